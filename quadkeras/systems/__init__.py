@@ -1,0 +1,5 @@
+"""Quadratic systems in NumPy: operators, monomials, equations and simulation."""
+
+from quadkeras.systems.system import QuadraticSystem
+
+__all__ = ["QuadraticSystem"]

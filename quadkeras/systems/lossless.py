@@ -1,0 +1,43 @@
+"""Lossless quadratic terms: those with `xᵀ H (x ⊗ x) = 0` for every `x`.
+
+The coefficient of `x_j x_k` in equation `i` feeds the cubic `x_i x_j x_k`. The at most three
+coefficients that feed one cubic form a triad, and `H` is lossless when every triad sums to zero.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from quadkeras.systems.terms import pairs
+from quadkeras.typing import Array
+
+
+@cache
+def triads(n: int) -> Array:
+    """The triad's number for each packed coefficient, shaped `(n, n (n + 1) / 2)`."""
+    j, k = pairs(n)
+    low, middle, high = np.sort(np.broadcast_arrays(np.arange(n)[:, None], j, k), axis=0)
+    numbers = np.unique((low * n + middle) * n + high, return_inverse=True)[1].reshape(n, -1)
+    numbers.flags.writeable = False
+    return numbers
+
+
+def project_lossless(products: Array, freedom: Array | float = 1.0) -> Array:
+    """The nearest lossless packed coefficients, in the norm `Σ change² / freedom`.
+
+    A coefficient whose `freedom` is 0 stays as it is, so a sparsity mask can serve.
+    """
+    triad = triads(len(products))
+    freedom = np.broadcast_to(freedom, products.shape)
+    excess = np.bincount(triad.ravel(), products.ravel())
+    total = np.bincount(triad.ravel(), freedom.ravel())
+    return products - freedom / np.where(total > 0, total, 1.0)[triad] * excess[triad]
+
+
+def skew_form(H: Array) -> Array:
+    """Skew matrices `S[i]` with `(Σ x_i S[i]) x = H (x ⊗ x)`.
+
+    `H` is `(n, n, n)`, lossless, and symmetric in its last two indices.
+    """
+    blocks = H.transpose(1, 0, 2)
+    return 2 / 3 * (blocks - blocks.transpose(0, 2, 1))

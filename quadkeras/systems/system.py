@@ -1,0 +1,102 @@
+"""The quadratic system `x' = A x + H (x ⊗ x) + B`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quadkeras.systems import terms
+from quadkeras.typing import Array
+
+
+class QuadraticSystem:
+    """The system `x' = A x + H (x ⊗ x) + B`, as read-only float64 arrays.
+
+    Example:
+        >>> logistic = QuadraticSystem([[1.0]], [[-1.0]], [0.0])
+        >>> logistic.rhs([0.5])
+        array([0.25])
+
+    Args:
+        A: `(n, n)`.
+        H: `(n, n * n)` or `(n, n, n)`. It is stored as `(n, n * n)`, symmetrised.
+        B: `(n,)`; zero if left out.
+        names: the states' names, for equations.
+        Q: with `center`, a hint at a Lyapunov function `(x − center)ᵀ Q (x − center)`. `certify`
+            checks it like any other candidate.
+        center: see `Q`.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        H: ArrayLike,
+        B: ArrayLike | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        Q: ArrayLike | None = None,
+        center: ArrayLike | None = None,
+    ) -> None:
+        n = self.n = max(len(np.atleast_1d(np.asarray(A))), 1)
+        self.A = _operator("A", A, (n, n))
+        given = _operator("H", H, (n, n * n), (n, n, n)).reshape(n, n, n)
+        self.H = _operator("H", (given / 2 + given.swapaxes(1, 2) / 2).reshape(n, -1), (n, n * n))
+        self.B = _operator("B", np.zeros(n) if B is None else B, (n,), (n, 1)).reshape(n)
+        self.Q = None if Q is None else _operator("Q", Q, (n, n))
+        self.center = None if center is None else _operator("center", center, (n,))
+        self.names = None if names is None else tuple(map(str, names))
+        if self.names is not None and len(self.names) != n:
+            raise ValueError(f"Got {len(self.names)} names for {n} states. Give one name a state.")
+
+    @classmethod
+    def from_coefficients(cls, coefficients: ArrayLike, **options: Any) -> "QuadraticSystem":
+        """The system with these `coefficients`; `options` go to the constructor."""
+        n = len(np.atleast_2d(np.asarray(coefficients)))
+        table = _operator("coefficients", coefficients, (n, terms.term_count(n)))
+        return cls(table[:, 1 : n + 1], terms.unpack(table[:, n + 1 :]), table[:, 0], **options)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """One row an equation, one column a monomial: `1`, each `x_i`, each `x_i x_j (i ≤ j)`."""
+        table = np.column_stack([self.B, self.A, terms.pack(self.H.reshape((self.n,) * 3))])
+        table.flags.writeable = False
+        return table
+
+    def rhs(self, x: ArrayLike) -> Array:
+        """The time derivative at states `(..., n)`."""
+        return terms.monomials(self._states(x)) @ self.coefficients.T
+
+    def jacobian(self, x: ArrayLike) -> Array:
+        """The Jacobian `A + 2 H x` at states `(..., n)`, as `(..., n, n)`."""
+        states = self._states(x)
+        bend = states @ self.H.reshape(-1, self.n).T
+        return self.A + 2 * bend.reshape(*states.shape, self.n)
+
+    def _states(self, x: ArrayLike) -> Array:
+        states = np.asarray(x, dtype=np.float64)
+        if states.shape[-1:] != (self.n,):
+            raise ValueError(
+                f"The system has {self.n} states, but got an array of shape {states.shape}. "
+                "Put the states on the last axis."
+            )
+        return states
+
+    def __repr__(self) -> str:
+        return f"QuadraticSystem({self.n} states, {np.count_nonzero(self.coefficients)} terms)"
+
+
+def _operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+    if np.iscomplexobj(value):
+        raise ValueError(f"{name} is complex. Split the states into real and imaginary parts.")
+    array = np.array(value, dtype=np.float64)
+    if array.shape not in shapes:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but a system of {shapes[0][0]} states needs "
+            f"{' or '.join(map(str, shapes))}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
+    array.flags.writeable = False
+    return array

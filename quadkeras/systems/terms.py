@@ -1,0 +1,45 @@
+"""The monomials `1, x_i, x_i x_j (i ≤ j)`, in the one order that the whole package uses.
+
+A system's coefficients form an `(n, term_count(n))` matrix with one row an equation.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from quadkeras.typing import Array
+
+
+def term_count(n: int) -> int:
+    """The number of monomials of degree at most two in `n` states."""
+    return (n + 1) * (n + 2) // 2
+
+
+@cache
+def pairs(n: int) -> tuple[Array, Array]:
+    """The factors `i ≤ j` of each product, row by row: `(0, 0), (0, 1), …, (1, 1), …`."""
+    i, j = np.triu_indices(n)
+    i.flags.writeable = j.flags.writeable = False
+    return i, j
+
+
+def monomials(x: Array) -> Array:
+    """All monomials of states `(..., n)`, as `(..., term_count(n))`."""
+    padded = np.concatenate([np.ones_like(x[..., :1]), x], axis=-1)
+    i, j = pairs(padded.shape[-1])
+    return padded[..., i] * padded[..., j]
+
+
+def pack(H: Array) -> Array:
+    """The coefficients of `x_i x_j (i ≤ j)` in `H (x ⊗ x)`, for `H` of shape `(n, n, n)`."""
+    i, j = pairs(H.shape[-1])
+    return np.where(i == j, H[..., i, j], H[..., i, j] + H[..., j, i])
+
+
+def unpack(products: Array) -> Array:
+    """The `(n, n, n)` tensor, symmetric in its last two indices, that packs to `products`."""
+    n = len(products)
+    i, j = pairs(n)
+    H = np.zeros((n, n, n))
+    H[:, i, j] = H[:, j, i] = np.where(i == j, products, products / 2)
+    return H
