@@ -1,0 +1,5 @@
+"""The coordinates in which a model is learned."""
+
+from quadkeras.coordinates.pod import POD, Basis
+
+__all__ = ["POD", "Basis"]

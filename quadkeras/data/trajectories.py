@@ -1,0 +1,122 @@
+"""Runs of a system, checked once so that nothing later has to doubt them."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quadkeras.data import checks
+
+
+class Trajectories:
+    """One or more runs of a system, as read-only float64 arrays.
+
+    Example:
+        >>> Trajectories([[1.0, 0.0], [0.9, 0.1], [0.8, 0.2]], 0.5, names=["x", "y"])
+        Trajectories(1 run, 3 samples, 2 states (x, y), times 0 to 1)
+
+    Args:
+        states: one `(T, N)` array, a list of them of any lengths, or a `(runs, T, N)` array.
+            NaN marks a missing value.
+        times: a step, one `(T,)` array for all runs, or a list with one array a run.
+        derivatives: the states' time derivatives where they are known, shaped like `states`.
+        names: one name a state.
+
+    Attributes:
+        states: a tuple with one `(T, N)` array a run. So are `derivatives`, unless `None`.
+        times: a tuple with one strictly increasing `(T,)` array a run.
+        names: a tuple of `N` names, or `None`.
+        source: for data from `read`, a text that says what was read as what. Otherwise `None`.
+    """
+
+    def __init__(
+        self,
+        states: ArrayLike | Sequence[ArrayLike],
+        times: ArrayLike | Sequence[ArrayLike],
+        *,
+        derivatives: ArrayLike | Sequence[ArrayLike] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.states = checks.as_states(states)
+        self.times = checks.as_times(times, self.states)
+        checks.check_alike(self.states)
+        checks.check_motion(self.states)
+        self.derivatives = (
+            None if derivatives is None else checks.as_derivatives(derivatives, self.states)
+        )
+        self.names = None if names is None else checks.as_names(names, self.n_states)
+        self.source: str | None = None
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, `N`."""
+        return self.states[0].shape[1]
+
+    def windows(
+        self,
+        steps: int = 1,
+        *,
+        derivatives: bool = False,
+        stride: int = 1,
+        batch_size: int | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """A finite, batched `tf.data` set of windows of `steps` steps, for `model.fit`.
+
+        Args:
+            steps: the steps in a window.
+            derivatives: fit the states' derivatives instead of their next values.
+            stride: the samples between the starts of two windows.
+            batch_size: the windows in a batch; left out, a default that suits small models.
+            seed: fixes the order of the windows.
+        """
+        from quadkeras.data.windows import windows  # needs TensorFlow
+
+        batch: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
+        return windows(self, steps, derivatives=derivatives, stride=stride, seed=seed, **batch)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, index: int | slice | Sequence[int]) -> "Trajectories":
+        """The chosen runs, which share their arrays with these."""
+        chosen = np.atleast_1d(np.arange(len(self))[index])
+        if not len(chosen):
+            raise IndexError(f"{index} selects none of the {len(self)} run(s).")
+        # A copy skips the checks: one run of good data may well rest at an equilibrium.
+        part = copy(self)
+        part.states = tuple(self.states[k] for k in chosen)
+        part.times = tuple(self.times[k] for k in chosen)
+        if self.derivatives is not None:
+            part.derivatives = tuple(self.derivatives[k] for k in chosen)
+        part.source = None
+        return part
+
+    def __iter__(self) -> Iterator["Trajectories"]:
+        return (self[k] for k in range(len(self)))
+
+    def __repr__(self) -> str:
+        states = counted(self.n_states, "state")
+        parts = [
+            counted(len(self), "run"),
+            counted(sum(map(len, self.times)), "sample"),
+            f"{states} ({listed(self.names)})" if self.names else states,
+            f"times {min(t[0] for t in self.times):g} to {max(t[-1] for t in self.times):g}",
+        ]
+        if missing := sum(int(np.isnan(run).sum()) for run in self.states):
+            parts.append(counted(missing, "missing value"))
+        if self.derivatives is not None:
+            parts.append("with derivatives")
+        return f"Trajectories({', '.join(parts)})"
+
+
+def counted(count: int, noun: str) -> str:
+    """`"1 run"`, `"2 runs"`."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """The names, or the ends of a long list of them."""
+    return ", ".join(names if len(names) <= 10 else [*names[:3], "...", names[-1]])

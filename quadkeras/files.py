@@ -1,0 +1,107 @@
+"""Write files and folders so that a failure leaves the earlier ones whole."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_file(path: PathLike) -> Path:
+    """The file that `path` leads to, if `atomic_file` can write it. Call this before long work."""
+    target = _target(path)
+    if target.exists() and not target.is_file():
+        kind = "a folder" if target.is_dir() else "not a regular file"
+        raise ValueError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
+    return target
+
+
+def check_folder(path: PathLike, is_ours: Callable[[Path], bool]) -> Path:
+    """The folder that `path` leads to, if `atomic_folder` can write it."""
+    target = _target(path)
+    if target.exists() and not target.is_dir():
+        raise ValueError(f"Cannot write the folder {path}: a file has that name. Choose another.")
+    if target.exists() and any(target.iterdir()) and not is_ours(target):
+        raise ValueError(
+            f"The folder {path} holds files that quadkeras did not write, and replacing it would "
+            "delete them. Choose a new or empty folder."
+        )
+    if Path.cwd().is_relative_to(target):
+        raise ValueError(
+            f"Cannot replace {path}, since it holds the working folder. Name a new folder in it."
+        )
+    return target
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path with `path`'s name, which replaces `path` if the block succeeds."""
+    target = check_file(path)
+    with _scratch(target) as scratch:
+        draft = scratch / Path(path).name
+        yield draft
+        _sync(draft)
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+        _sync(target.parent)
+
+
+@contextmanager
+def atomic_folder(path: PathLike, is_ours: Callable[[Path], bool]) -> Iterator[Path]:
+    """Yield an empty temporary folder, which replaces `path` if the block succeeds.
+
+    A folder with anything in it is replaced only if `is_ours(path)`.
+    """
+    target = check_folder(path, is_ours)
+    with _scratch(target) as scratch:
+        draft, earlier = scratch / "new", scratch / "earlier"
+        draft.mkdir()
+        yield draft
+        for entry in [*draft.rglob("*"), draft]:
+            _sync(entry)
+        check_folder(target, is_ours)  # files may have arrived during the block
+        # No portable call swaps two folders. A kill between these renames leaves both in `scratch`.
+        try:
+            if target.exists():
+                os.replace(target, earlier)
+            os.replace(draft, target)
+        except BaseException:
+            if earlier.exists() and not target.exists():
+                os.replace(earlier, target)
+            raise
+        _sync(target.parent)
+
+
+def _target(path: PathLike) -> Path:
+    target = Path(path).expanduser().resolve()  # write through a link, not over it
+    existing = next(parent for parent in [*target.parents, target] if parent.exists())
+    if not existing.is_dir():
+        raise ValueError(f"Cannot write {path}: {existing} is not a folder. Choose another path.")
+    for place in (existing, target):
+        if place.exists() and not os.access(place, os.W_OK):
+            raise PermissionError(
+                f"Cannot write {path}: {place} is read-only. Choose another path."
+            )
+    return target
+
+
+@contextmanager
+def _scratch(target: Path) -> Iterator[Path]:
+    """A hidden folder beside `target`: a rename is atomic only within one file system."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{target.name[:40]}.", dir=target.parent) as folder:
+        yield Path(folder)
+
+
+def _sync(path: Path) -> None:
+    if os.name == "nt" and path.is_dir():  # Windows cannot open a folder
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
