@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.systems import terms
+from quadkeras.systems.equations import format_equations
 from quadkeras.typing import Array
+
+MAX_STEPS = 500_000
 
 
 class QuadraticSystem:
@@ -73,6 +76,29 @@ class QuadraticSystem:
         states = self._states(x)
         bend = states @ self.H.reshape(-1, self.n).T
         return self.A + 2 * bend.reshape(*states.shape, self.n)
+
+    def simulate(
+        self, x0: ArrayLike, times: ArrayLike, *, rtol: float = 1e-9, max_steps: int = MAX_STEPS
+    ) -> Array:
+        """The states at `times`, from `x0` at `times[0]`, by adaptive steps. It may be stiff.
+
+        Args:
+            x0: one start `(n,)`, which gives `(T, n)`, or `(batch, n)`, giving `(batch, T, n)`.
+            times: `(T,)`, increasing. They choose the output, not the steps.
+            rtol: the error allowed in a step, relative to each state's own size.
+            max_steps: the budget of steps for each start.
+
+        Raises:
+            SimulationError: a start diverged or ran out of steps. Its `time` says when.
+        """
+        # Imported here because it builds on this module, and SciPy's solvers are slow to load.
+        from quadkeras.systems.simulate import simulate
+
+        return simulate(self, x0, times, rtol=rtol, max_steps=max_steps)
+
+    def equations(self, precision: int = 4) -> str:
+        """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits."""
+        return format_equations(self.coefficients, self.names, precision)
 
     def _states(self, x: ArrayLike) -> Array:
         states = np.asarray(x, dtype=np.float64)

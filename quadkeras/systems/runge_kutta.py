@@ -1,0 +1,145 @@
+"""Many starts at once by Dormand and Prince's pair of order 8, each with its own step.
+
+Starts lie on the last axis here, so that every operation runs over long rows.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.integrate import DOP853
+
+from quadkeras.systems import terms
+from quadkeras.systems.lsoda import SMALLEST_STEP
+from quadkeras.systems.system import QuadraticSystem
+from quadkeras.typing import Array
+
+# Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve interpolation.
+_TABLEAU = np.zeros((16, 16))
+_TABLEAU[:12, :12], _TABLEAU[12, :12], _TABLEAU[13:] = DOP853.A, DOP853.B, DOP853.A_EXTRA
+_ERRORS = np.stack([DOP853.E5, DOP853.E3])
+# The method is stable up to about 6 in step × rate. Steps near that are not set by accuracy.
+_STIFF = 4.0
+_CHECK_EVERY = 25
+
+
+def integrate(
+    system: QuadraticSystem,
+    starts: Array,
+    times: Array,
+    rtol: float,
+    atol: Array,
+    first_steps: Array,
+    max_steps: int,
+    out: Array,
+) -> Iterator[int]:
+    """Fill `out` `(batch, T, n)` at `times` `(batch, T)`, which begin at 0.
+
+    Yields each start that it abandons as stiff, diverging or too slow, as soon as it does.
+    """
+    count, length = times.shape
+    rows = np.arange(count)
+    # Complex numbers sort by real part first, so one search serves every start's own times.
+    keys = (rows[:, None] + 1j * times).ravel()
+    x, atol, h, end = starts.T.copy(), atol.T.copy(), first_steps, times[:, -1]
+    t, filled, stiff = np.zeros(count), np.ones(count, dtype=int), np.zeros(count)
+    out[:, 0] = starts
+    stepper = _Stepper(system, x)
+
+    for step in range(1, max_steps + 1):
+        last = h >= end - t
+        h = np.where(last, end - t, h)
+        new, error, stiffness = stepper.attempt(x, h, rtol, atol)
+        good = error <= 1
+        reached = np.where(good, np.where(last, end, t + h), t)
+
+        due = np.searchsorted(keys, rows + 1j * reached, side="right") - rows * length - filled
+        broken = np.zeros(len(rows), dtype=bool)
+        if due.any():
+            which = np.repeat(np.arange(len(rows)), due)
+            index = np.arange(len(which)) + (filled + due - due.cumsum())[which]
+            fraction = (times[rows[which], index] - t[which]) / h[which]
+            values = stepper.interpolate(x, new, h, which, fraction)
+            out[rows[which], index] = values.T
+            broken[which[~np.isfinite(values).all(axis=0)]] = True
+            filled += due
+
+        x, t = np.where(good, new, x), reached
+        np.copyto(stepper.slopes[0], stepper.slopes[12], where=good)
+        h = h * np.fmin(np.fmax(0.9 * error**-0.125, 0.2), 10.0)
+        stiff += stiffness > _STIFF
+
+        done = good & last & ~broken
+        abandoned = broken | ~(h > SMALLEST_STEP * t)
+        if step % _CHECK_EVERY == 0:
+            # A large batch shares the cost of a step, and so can afford more of them.
+            affordable = 1000 * len(rows) / (len(rows) + 40)
+            abandoned |= (stiff > _CHECK_EVERY / 2) & (end - t > affordable * h)
+            stiff[:] = 0
+            if step >= 20 * _CHECK_EVERY:
+                abandoned |= t * max_steps < end * step
+        yield from rows[abandoned & ~done].tolist()
+
+        keep = ~(done | abandoned)
+        if not keep.any():
+            return
+        if not keep.all():
+            rows, t, h, end, filled, stiff = (a[keep] for a in (rows, t, h, end, filled, stiff))
+            x, atol = x.compress(keep, axis=1), atol.compress(keep, axis=1)
+            stepper = _Stepper(system, x)
+    yield from rows.tolist()
+
+
+class _Stepper:
+    """The stages of one step from states `(n, batch)`."""
+
+    def __init__(self, system: QuadraticSystem, x: Array) -> None:
+        n, count = x.shape
+        self.table = system.coefficients
+        self.monomials = np.ones((terms.term_count(n), count))
+        self.state = self.monomials[1 : n + 1]
+        blocks = np.split(self.monomials[n + 1 :], np.arange(n, 1, -1).cumsum())
+        self.products = [(self.state[i], self.state[i:], blocks[i]) for i in range(n)]
+        self.slopes = np.empty((16, n, count))
+        self.flat = self.slopes.reshape(16, -1)
+        self.state[:] = x
+        self._evaluate(0)
+
+    def attempt(self, x: Array, h: Array, rtol: float, atol: Array) -> tuple[Array, Array, Array]:
+        """The new states, their errors over the tolerance, and step × the fastest rate."""
+        self._stages(x, h, range(1, 12))
+        nearby = self.state.copy()
+        self._stages(x, h, range(12, 13))
+        new = self.state.copy()
+        weight = 1 / (atol + rtol * np.maximum(np.abs(x), np.abs(new)))
+        errors = (_ERRORS @ self.flat[:13]).reshape(2, *x.shape) * (h * weight)
+        fifth, third = np.square(errors).sum(axis=1)
+        error = fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
+        # Stages 11 and 12 share their time, so their difference probes the Jacobian.
+        rise = np.square((self.slopes[12] - self.slopes[11]) * (h * weight)).sum(axis=0)
+        run = np.square((new - nearby) * weight).sum(axis=0)
+        return new, error, np.sqrt(rise / run)
+
+    def interpolate(self, x: Array, new: Array, h: Array, which: Array, fraction: Array) -> Array:
+        """The states of starts `which`, each at its `fraction` of the step just attempted."""
+        self._stages(x, h, range(13, 16))
+        change, first, final = new - x, h * self.slopes[0], h * self.slopes[12]
+        higher = h * (DOP853.D @ self.flat).reshape(4, *x.shape)
+        series = [x, change, first - change, 2 * change - first - final, *higher]
+        factors = (fraction, 1 - fraction)
+        values: Array = series[7].take(which, axis=1)
+        for order in range(6, -1, -1):
+            values *= factors[order % 2]
+            values += series[order].take(which, axis=1)
+        return values
+
+    def _stages(self, x: Array, h: Array, stages: range) -> None:
+        for stage in stages:
+            np.dot(_TABLEAU[stage, :stage], self.flat[:stage], out=self.state.reshape(-1))
+            self.state *= h
+            self.state += x
+            self._evaluate(stage)
+
+    def _evaluate(self, stage: int) -> None:
+        for factor, others, product in self.products:
+            np.multiply(factor, others, out=product)
+        np.dot(self.table, self.monomials, out=self.slopes[stage])

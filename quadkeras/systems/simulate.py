@@ -1,0 +1,143 @@
+"""Adaptive simulation that ends with finite states or a clear error."""
+
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quadkeras.systems import lsoda, runge_kutta, terms
+from quadkeras.systems.failure import SimulationError
+from quadkeras.systems.sizes import natural_sizes
+from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
+from quadkeras.typing import Array
+
+# Fewer starts than this run faster one by one.
+_SMALLEST_BATCH = 8
+# The most monomials held at once, which bounds the working memory.
+_CHUNK_ENTRIES = 500_000
+
+
+def simulate(
+    system: QuadraticSystem,
+    x0: ArrayLike,
+    times: ArrayLike,
+    *,
+    rtol: float = 1e-9,
+    max_steps: int = MAX_STEPS,
+) -> Array:
+    """The states at `times`, from `x0` at `times[0]`. See `QuadraticSystem.simulate`."""
+    clock = _finite("times", times)
+    if clock.ndim != 1 or not clock.size:
+        raise ValueError(
+            f"times has shape {clock.shape}. Give a one-dimensional array that begins with the "
+            "start's time, such as np.linspace(0, 10, 101)."
+        )
+    return simulate_each(system, x0, clock, rtol=rtol, max_steps=max_steps)
+
+
+def simulate_each(
+    system: QuadraticSystem,
+    x0: ArrayLike,
+    times: ArrayLike,
+    *,
+    rtol: float = 1e-9,
+    max_steps: int = MAX_STEPS,
+) -> Array:
+    """Like `simulate`, but `times` may be `(batch, T)`: a row for each start."""
+    given, clock = _finite("x0", x0), _finite("times", times)
+    _check(system.n, given, clock, rtol, max_steps)
+    starts = np.atleast_2d(given)
+    shape = (len(starts), clock.shape[-1])
+    out = np.empty((*shape, system.n))
+    out[:, 0] = starts
+    # Counting from the start keeps small steps representable when the clock reads 1e9.
+    elapsed = np.broadcast_to(clock - clock[..., :1], shape)
+    chunk = max(_CHUNK_ENTRIES // terms.term_count(system.n), 64)
+
+    for first in range(0, len(starts) if shape[1] > 1 else 0, chunk):
+        part = slice(first, first + chunk)
+        x, t = starts[part], elapsed[part]
+        with np.errstate(all="ignore"):
+            sizes, moments = natural_sizes(system, x, t[:, -1])
+            atol = max(1e-3 * rtol, 1e-14) * sizes
+            singly: Iterable[int] = range(len(x))
+            if len(x) >= _SMALLEST_BATCH:
+                singly = runge_kutta.integrate(
+                    system, x, t, rtol, atol, 0.1 * moments, int(max_steps), out[part]
+                )
+            for i in singly:
+                step = 0.01 * rtol**0.5 * moments[i]
+                try:
+                    out[first + i] = lsoda.integrate(
+                        system, x[i], t[i], rtol, atol[i], step, max_steps
+                    )
+                except lsoda.Stopped as stop:
+                    own = np.broadcast_to(clock, shape)[first + i]
+                    index = first + i if given.ndim == 2 else None
+                    raise _explain(stop, index, x[i], sizes[i], own, max_steps) from None
+    return out if given.ndim == 2 else out[0]
+
+
+def _finite(name: str, value: ArrayLike) -> Array:
+    if np.iscomplexobj(value):
+        raise ValueError(f"{name} is complex. Give real numbers.")
+    array = np.asarray(value, dtype=np.float64)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
+    return array
+
+
+def _check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None:
+    if x0.ndim not in (1, 2) or x0.shape[-1] != n:
+        raise ValueError(
+            f"x0 has shape {x0.shape}, but the system has {n} states. "
+            f"Give one start as ({n},), or many as (batch, {n})."
+        )
+    if not times.ndim or not times.shape[-1] or times.shape[:-1] not in ((), x0.shape[:-1]):
+        raise ValueError(
+            f"times has shape {times.shape}, but x0 has shape {x0.shape}. "
+            "Give one row of times, or one for each start."
+        )
+    if (wrong := np.argwhere(np.diff(times) <= 0)).size:
+        *row, k = wrong[0]
+        before, after = times[tuple(row)][k : k + 2]
+        raise ValueError(
+            f"times must increase, but {before} is followed by {after} at index {k + 1}. "
+            "Sort them and drop repeats."
+        )
+    if not (isinstance(rtol, Real) and 1e-13 <= rtol <= 1e-2):
+        raise ValueError(f"rtol is {rtol!r}. Choose a number from 1e-13 to 1e-2.")
+    if not (isinstance(max_steps, Real) and max_steps >= 1 and np.isfinite(max_steps)):
+        raise ValueError(f"max_steps is {max_steps!r}. Choose a finite number, at least 1.")
+
+
+def _explain(
+    stop: lsoda.Stopped, index: int | None, x0: Array, sizes: Array, times: Array, max_steps: int
+) -> SimulationError:
+    time = float(min(times[0] + stop.time, times[-1]))
+    grown = np.max(np.abs(stop.state) / np.maximum(sizes, np.abs(x0))) > 1e4
+    diverged = stop.cause == "overflow" or (stop.cause == "stall" and bool(grown))
+    shown = ", ".join(f"{value:.4g}" for value in x0[:4]) + (", ..." if len(x0) > 4 else "")
+    subject = f"The simulation from {'x0' if index is None else f'x0[{index}]'} = ({shown})"
+    # Enough digits to tell the time from the start's, whatever the clock reads.
+    digits = 6 + int(np.log10(max(abs(times[0]) / (times[-1] - times[0]), 1)))
+    when = f"at t = {time:.{digits}g}, on its way to t = {times[-1]:.{digits}g}"
+    if diverged:
+        message = (
+            f"{subject} diverged {when}. Start closer to the data, stop earlier, or fit a model "
+            'that cannot diverge, with stability="trapping" or "global".'
+        )
+    elif stop.cause == "stall":
+        message = (
+            f"{subject} stalled {when}: it needs steps too small for float64. "
+            "Loosen rtol, or simulate in shorter pieces."
+        )
+    else:
+        message = (
+            f"{subject} ran out of its budget of {int(max_steps)} steps {when}. "
+            "Raise max_steps, loosen rtol, or simulate a shorter time."
+        )
+        if grown:
+            message += f" A state has grown to {np.abs(stop.state).max():.3g}: it may be diverging."
+    return SimulationError(message, time, index, diverged)
