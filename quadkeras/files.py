@@ -81,11 +81,15 @@ def _target(path: PathLike) -> Path:
     existing = next(parent for parent in [*target.parents, target] if parent.exists())
     if not existing.is_dir():
         raise ValueError(f"Cannot write {path}: {existing} is not a folder. Choose another path.")
-    for place in (existing, target):
-        if place.exists() and not os.access(place, os.W_OK):
-            raise PermissionError(
-                f"Cannot write {path}: {place} is read-only. Choose another path."
-            )
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: it is read-only. Choose another path.")
+    try:  # permissions alone do not tell: the file system may be read-only
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise PermissionError(
+            f"Cannot write {path}: {existing} takes no new files ({error.strerror}). "
+            "Choose another folder."
+        ) from error
     return target
 
 
