@@ -43,12 +43,14 @@ class QuadraticSystem:
         center: ArrayLike | None = None,
     ) -> None:
         n = self.n = max(len(np.atleast_1d(np.asarray(A))), 1)
-        self.A = _operator("A", A, (n, n))
-        given = _operator("H", H, (n, n * n), (n, n, n)).reshape(n, n, n)
-        self.H = _operator("H", (given / 2 + given.swapaxes(1, 2) / 2).reshape(n, -1), (n, n * n))
-        self.B = _operator("B", np.zeros(n) if B is None else B, (n,), (n, 1)).reshape(n)
-        self.Q = None if Q is None else _operator("Q", Q, (n, n))
-        self.center = None if center is None else _operator("center", center, (n,))
+        self.A = checked_operator("A", A, (n, n))
+        given = checked_operator("H", H, (n, n * n), (n, n, n)).reshape(n, n, n)
+        self.H = checked_operator(
+            "H", (given / 2 + given.swapaxes(1, 2) / 2).reshape(n, -1), (n, n * n)
+        )
+        self.B = checked_operator("B", np.zeros(n) if B is None else B, (n,), (n, 1)).reshape(n)
+        self.Q = None if Q is None else checked_operator("Q", Q, (n, n))
+        self.center = None if center is None else checked_operator("center", center, (n,))
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and len(self.names) != n:
             raise ValueError(f"Got {len(self.names)} names for {n} states. Give one name a state.")
@@ -57,7 +59,7 @@ class QuadraticSystem:
     def from_coefficients(cls, coefficients: ArrayLike, **options: Any) -> "QuadraticSystem":
         """The system with these `coefficients`; `options` go to the constructor."""
         n = len(np.atleast_2d(np.asarray(coefficients)))
-        table = _operator("coefficients", coefficients, (n, terms.term_count(n)))
+        table = checked_operator("coefficients", coefficients, (n, terms.term_count(n)))
         return cls(table[:, 1 : n + 1], terms.unpack(table[:, n + 1 :]), table[:, 0], **options)
 
     @cached_property
@@ -113,7 +115,8 @@ class QuadraticSystem:
         return f"QuadraticSystem({self.n} states, {np.count_nonzero(self.coefficients)} terms)"
 
 
-def _operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+def checked_operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
+    """A read-only float64 copy of `value`, which must be finite and have one of the `shapes`."""
     if np.iscomplexobj(value):
         raise ValueError(f"{name} is complex. Split the states into real and imaginary parts.")
     array = np.array(value, dtype=np.float64)

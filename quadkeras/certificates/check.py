@@ -1,0 +1,78 @@
+"""The strongest proof that one candidate `(Q, center)` gives. Nothing else makes a claim."""
+
+import numpy as np
+
+from quadkeras.certificates import bounds, equalities
+from quadkeras.certificates.certificate import Certificate
+from quadkeras.certificates.enclosure import EPS, Enclosure, size
+from quadkeras.certificates.frame import Frame
+from quadkeras.typing import Array
+
+
+def check(frame: Frame, center: Array) -> Certificate:
+    """What `V = (x − center)ᵀ frame.Q (x − center)` proves, or in a clause why it does not."""
+    constant, linear = frame.about(center)
+    if not np.isfinite(constant.error + linear.error):
+        return Certificate("none", reason="the terms at the centre overflow")
+    rates, axes = bounds.damping(linear)
+
+    # Damping within the tolerance may be rounding's doing, and then conservation says more.
+    if (
+        rates[0] <= equalities.TOLERANCE * size(linear.high)
+        and equalities.is_undamped(frame, linear)
+        and equalities.is_at_rest(frame, center, constant)
+        and equalities.is_lossless(frame)
+    ):
+        return Certificate("conserved", frame.Q, center, None, np.inf)
+    if not rates[0] > 0:
+        return Certificate("none", reason="the linear term does not damp V in every direction")
+
+    gain = bounds.cubic_gain(frame, rates, axes)
+    if not np.isfinite(gain):
+        return Certificate("none", reason="the quadratic term overflows")
+    lossless = equalities.is_lossless(frame)
+    if found := _attractor(frame, center, constant, linear, rates[0], gain):
+        equilibrium, radius = found
+        kind = "global" if lossless else "local"
+        return Certificate(kind, frame.Q, equilibrium, 0.0, _level_within(frame, radius))
+    if not lossless:
+        return Certificate("none", reason="H is not lossless and the centre is no equilibrium")
+
+    # At radius r the defect leaves 1 − gain r of the damping, so V falls where
+    # r (1 − gain r) > tight: between the two roots.
+    tight = bounds.tight_radius(constant, rates, axes)
+    discriminant = 1 - 4 * gain * tight * bounds.SAFETY
+    if discriminant > 0:
+        half = (1 + np.sqrt(discriminant)) / 2
+        level = float(np.square(tight / half) * (1 + frame.distortion) * bounds.SAFETY)
+        basin = _level_within(frame, half / gain if gain else np.inf)
+        if level < basin:
+            return Certificate("trapping", frame.Q, center, level, basin)
+    return Certificate("none", reason="the damping is too weak to outweigh the rounding in H")
+
+
+def _attractor(
+    frame: Frame, center: Array, constant: Enclosure, linear: Enclosure, rate: float, gain: float
+) -> tuple[Array, float] | None:
+    """The equilibrium that `center` is a rounding of, if any, and the radius it attracts from."""
+    n, far = len(center), size(frame.stretch * center)
+    doubt = linear.error + bounds.margin(n) * size(linear.high)
+    left, singular, right = np.linalg.svd(linear.high)
+    least = max(singular[-1] - doubt, rate)
+    step = right.T @ (left.T @ constant.high[:, 0] / np.maximum(singular, rate))
+    if not size(step) <= 8 * EPS * far:
+        return None
+    # By Kantorovich's theorem a true equilibrium lies within twice the exact Newton step, as long
+    # as `kept` is positive. That share of the damping remains there.
+    residual = size(linear.high @ step - constant.high[:, 0]) + constant.error + doubt * size(step)
+    distance = 2 * (size(step) + residual / least)
+    kept = 1 - 2 * (size(frame.quadratic.high) + frame.quadratic.error) * distance / rate
+    if not (kept > 0 and distance <= equalities.TOLERANCE * far):
+        return None
+    radius = (kept / gain if gain else np.inf) - 2 * distance - n * EPS * far
+    return (center - frame.W @ step, radius) if radius > 0 else None
+
+
+def _level_within(frame: Frame, radius: float) -> float:
+    """A level of `V` whose set lies inside `|w| < radius`."""
+    return float(np.square(radius) * (1 - frame.distortion) / bounds.SAFETY)

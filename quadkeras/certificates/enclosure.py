@@ -1,0 +1,84 @@
+"""Arrays with about 23 bits more than float64, and a bound on their own error.
+
+A proof's terms cancel: by 1e12 when `Q` has condition 1e8. The worst-case error of a plain product
+would swamp what is left, so the leading bits are multiplied exactly and only the rest is rounded.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import norm
+
+from quadkeras.typing import Array
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def size(array: Array) -> float:
+    """The Frobenius norm, safe from overflow and underflow in the squares."""
+    return float(norm(array.ravel(), check_finite=False))
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """An exact array that lies within `radius` of `high + low`, entry by entry."""
+
+    high: Array
+    low: Array
+    radius: Array
+
+    @classmethod
+    def exact(cls, array: Array) -> "Enclosure":
+        zero = np.zeros_like(array)
+        return cls(array, zero, zero)
+
+    @property
+    def error(self) -> float:
+        """A bound on the Frobenius distance from `high` to the exact array."""
+        return size(self.low) + size(self.radius)
+
+    def arranged(self, move: Callable[[Array], Array]) -> "Enclosure":
+        """The result of `move`, which only reorders or reshapes entries."""
+        return Enclosure(move(self.high), move(self.low), move(self.radius))
+
+    @property
+    def T(self) -> "Enclosure":
+        return self.arranged(np.transpose)
+
+    def __add__(self, other: "Enclosure") -> "Enclosure":
+        high, lost = _two_sum(self.high, other.high)
+        rounding = 2 * EPS * (np.abs(lost) + np.abs(self.low) + np.abs(other.low))
+        radius = self.radius + other.radius + rounding
+        return Enclosure(*_two_sum(high, lost + self.low + other.low), radius)
+
+    def __matmul__(self, other: "Enclosure") -> "Enclosure":
+        inner = len(other.high)
+        # Moving a power of two between the factors is exact, and evens out the states' units.
+        peak = np.abs(other.high).max(axis=1)
+        balance = np.ldexp(1.0, np.frexp(peak)[1])
+        bits = (52 - inner.bit_length()) // 2
+        left = _leading(self.high * (balance * (peak > 0)), bits, axis=1) / balance
+        right = _leading(other.high / balance[:, None], bits, axis=0) * balance[:, None]
+        left_rest, right_rest = self.high - left + self.low, other.high - right + other.low
+        rest = left @ right_rest + left_rest @ other.high
+
+        rounding = (inner + 4) * EPS
+        radius = np.abs(left) @ (rounding * np.abs(right_rest) + other.radius)
+        radius += (rounding * np.abs(left_rest) + self.radius) @ np.abs(other.high)
+        radius += (np.abs(left_rest) + self.radius) @ (np.abs(other.low) + other.radius)
+        return Enclosure(*_two_sum(left @ right, rest), radius * (1 + rounding))
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum and exactly what the rounding lost (Knuth)."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def _leading(array: Array, bits: int, axis: int) -> Array:
+    """Entries cut to `bits` bits below the largest along `axis`, so that products sum exactly."""
+    exponent = np.frexp(np.abs(array).max(axis=axis, keepdims=True))[1]
+    unit = np.ldexp(1.0, np.maximum(exponent - bits, -1000))
+    return np.rint(array / unit) * unit

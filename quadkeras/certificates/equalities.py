@@ -1,0 +1,60 @@
+"""The equalities of a proof, which stored numbers meet only to a tolerance.
+
+Each is judged where `V = |w|²`, so units drop out. A defect may be `TOLERANCE` of the terms that
+cancel, plus what rounding the stored numbers explains. An ill-conditioned `Q` or a far centre
+inflates only the second part, and that is capped.
+"""
+
+import numpy as np
+
+from quadkeras.certificates.enclosure import EPS, Enclosure, size
+from quadkeras.certificates.frame import Frame
+from quadkeras.typing import Array
+
+TOLERANCE = 1e-10
+# Stored operators have been through several products and changes of coordinates.
+_ROUNDINGS = 16
+# The largest share of an operator that is ever put down to rounding.
+_CAP = 1e-3
+
+
+def is_lossless(frame: Frame) -> bool:
+    """Whether the quadratic term leaves `V` alone."""
+    n = frame.system.n
+    terms, (defect, error) = frame.quadratic.high, frame.cubic
+    stored = frame.system.H.reshape(n, n, n) * frame.stretch[:, None, None]
+    rounding = EPS * size(stored * np.outer(frame.reach, frame.reach)) + frame.blur * size(terms)
+    allowance = min(_ROUNDINGS * rounding, _CAP * size(terms))
+    return _cancels(defect, error, _by_state(terms), allowance)
+
+
+def is_undamped(frame: Frame, linear: Enclosure) -> bool:
+    """Whether the linear term about the centre leaves `V` alone."""
+    A = frame.system.A
+    # A far centre can make `linear` as large as it likes, so the stored A limits the tolerance.
+    stored = frame.W.T @ frame.Q @ A @ frame.W
+    rounding = EPS * size(A * np.outer(frame.stretch, frame.reach)) + frame.blur * size(stored)
+    allowance = min(_ROUNDINGS * rounding, _CAP * size(stored))
+    terms = np.minimum(_by_state(linear.high), _by_state(stored))
+    twice = linear + linear.T
+    return _cancels(twice.high / 2, twice.error, terms, allowance)
+
+
+def is_at_rest(frame: Frame, center: Array, constant: Enclosure) -> bool:
+    """Whether the right-hand side at the centre is only the rounding of its terms."""
+    system, far = frame.system, np.abs(center)
+    terms = np.abs(system.B) + np.abs(system.A) @ far + np.abs(system.H) @ np.kron(far, far)
+    allowance = min(1e-13 * size(frame.stretch * terms), 1e-6 * size(frame.stretch * system.B))
+    return size(constant.high) + constant.error <= allowance
+
+
+def _by_state(operator: Array) -> Array:
+    """For each state, the size of the entries in which it takes part."""
+    axes = range(operator.ndim)
+    return np.max([[size(part) for part in np.moveaxis(operator, a, 0)] for a in axes], axis=0)
+
+
+def _cancels(defect: Array, error: float, terms: Array, allowance: float) -> bool:
+    # State by state, so that large terms elsewhere cannot hide a small state's defect.
+    excess = np.maximum(_by_state(defect) - TOLERANCE * terms, 0)
+    return size(excess) + error <= allowance
