@@ -1,0 +1,6 @@
+"""Callbacks of the paper's training protocol. Both count in steps, not epochs."""
+
+from quadkeras.callbacks.cyclic_lr import CyclicLR
+from quadkeras.callbacks.sparsity_threshold import SparsityThreshold
+
+__all__ = ["CyclicLR", "SparsityThreshold"]

@@ -1,0 +1,93 @@
+"""Rounds of hard pruning."""
+
+from typing import Any
+
+import keras
+import numpy as np
+
+from quadkeras.arguments import non_negative, whole
+from quadkeras.layers import Operators
+from quadkeras.models import QuadraticModel
+
+ROUNDS = 4
+
+
+class SparsityThreshold(keras.callbacks.Callback):
+    """Prune the terms of `model.system()` whose coefficients are below `threshold` in size.
+
+    A pruned term stays exactly 0, the guarantee holds throughout, and a term that the stability
+    class needs is never pruned. In a model of your own, each `Operators` layer is pruned by its
+    own `system()`.
+
+    Args:
+        threshold: in the units of the coefficients.
+        every: the steps between rounds. By default there are four, one after each of the first
+            four fifths of the fit.
+    """
+
+    def __init__(self, threshold: float, every: int | None = None) -> None:
+        super().__init__()
+        self.threshold = non_negative("threshold", threshold)
+        self.every = None if every is None else whole("every", every)
+        self._steps = 0
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        self._targets = _targets(self.model)
+        if not self._targets:
+            raise ValueError("SparsityThreshold found no quadkeras layer to prune in this model.")
+        for owner, layer in self._targets:
+            if owner is not layer and owner.offset.any():
+                raise ValueError(
+                    "Pruning needs offset=0, since undoing a shift fills pruned terms in again. "
+                    "Leave offset out, or shift the data itself."
+                )
+            layer.prune(np.ones(layer.mask.shape))  # refuses an unfit Q before any training
+        self._epoch_steps: int | None = self.params.get("steps")
+        self._first_epoch: int | None = None
+        if self.every is None:
+            self._steps = 0
+            if self._epoch_steps is None and self.params["epochs"] == 1:
+                raise ValueError(
+                    "The fit's length is unknown, so the rounds cannot be spread over it. "
+                    "Pass every= to SparsityThreshold, or steps_per_epoch= to fit."
+                )
+        self._rounds = self._rounds_due()
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        if self._first_epoch is None:
+            self._first_epoch = epoch
+        self._epoch_start = self._steps
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        # With steps_per_execution, `batch` jumps, and may pass the epoch's end.
+        self._steps = self._epoch_start + min(batch + 1, self._epoch_steps or batch + 1)
+        self._prune_if_due()
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        if self._epoch_steps is None:
+            self._epoch_steps = self._steps - self._epoch_start
+            self._prune_if_due()
+
+    def _rounds_due(self) -> int:
+        if self.every is not None:
+            return self._steps // self.every
+        if not self._epoch_steps or self._first_epoch is None:
+            return 0
+        planned = self._epoch_steps * (self.params["epochs"] - self._first_epoch)
+        return min(self._steps * (ROUNDS + 1) // planned, ROUNDS)
+
+    def _prune_if_due(self) -> None:
+        if (due := self._rounds_due()) > self._rounds:
+            self._rounds = due
+            for owner, layer in self._targets:
+                layer.prune(np.abs(owner.system().coefficients) >= self.threshold)
+
+
+def _targets(layer: keras.Layer) -> list[tuple[Any, Operators]]:
+    """Each `Operators` layer within `layer`, after the object whose `system()` judges its terms."""
+    if isinstance(layer, QuadraticModel):
+        return [(layer, layer.operators)]
+    if isinstance(layer, Operators):
+        return [(layer, layer)]
+    # Only models list their layers in public.
+    return [target for inner in layer._layers for target in _targets(inner)]

@@ -1,0 +1,104 @@
+"""Training windows as a `tf.data` set."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from quadkeras.arguments import whole
+from quadkeras.typing import Array, Tensor
+
+if TYPE_CHECKING:
+    from quadkeras.data.trajectories import Trajectories
+
+
+def windows(
+    data: "Trajectories",
+    steps: int = 1,
+    *,
+    derivatives: bool = False,
+    stride: int = 1,
+    batch_size: int = 256,
+    seed: int = 0,
+) -> Any:
+    """Finite batches of `({"state": (batch, N), "dt": (batch, steps)}, (batch, steps, N))`.
+
+    No window spans two runs, starts at a missing value, or has only missing targets. Several
+    batches are shuffled anew each epoch; a single batch is in the data's order.
+
+    Args:
+        data: the runs.
+        steps: the samples that follow each window's start.
+        derivatives: give `({"state": x}, x')` instead, from the data's derivatives or else from
+            second-order finite differences.
+        stride: the samples from one window's start to the next one's.
+        batch_size: the most windows in a batch.
+        seed: for the shuffling.
+    """
+    steps, stride = whole("steps", steps), whole("stride", stride)
+    batch_size, seed = whole("batch_size", batch_size), whole("seed", seed, 0)
+    if derivatives and steps != 1:
+        raise ValueError("The derivative form takes no steps. Leave out steps, or derivatives.")
+    targets = _derivatives(data) if derivatives else data.states
+    ahead = np.arange(1) if derivatives else np.arange(1, steps + 1)
+    starts = _starts(data, targets, ahead, stride)
+
+    import tensorflow as tf
+
+    # Windows are gathered a batch at a time, so overlapping ones cost no memory.
+    states = tf.constant(np.concatenate(data.states), tf.float64)
+    rates = tf.constant(np.concatenate(targets), tf.float64) if derivatives else None
+    gaps = tf.constant(np.concatenate([np.diff(t, prepend=t[0]) for t in data.times]), tf.float64)
+
+    def gather(first: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        inputs = {"state": tf.gather(states, first)}
+        if derivatives:
+            return inputs, tf.gather(rates, first)
+        later = first[:, None] + ahead
+        return {**inputs, "dt": tf.gather(gaps, later)}, tf.gather(states, later)
+
+    firsts = tf.constant(starts)
+    if len(starts) <= batch_size:
+        return tf.data.Dataset.from_tensors(gather(firsts))
+    quiet = tf.autograph.experimental.do_not_convert
+    count = -(-len(starts) // batch_size)
+
+    def epoch(draw: Tensor) -> Any:
+        order = tf.random.experimental.stateless_shuffle(firsts, tf.stack([draw, draw]))
+        batch = quiet(lambda k: gather(order[k * batch_size : (k + 1) * batch_size]))
+        return tf.data.Dataset.range(count).map(batch)
+
+    draws = tf.data.Dataset.random(seed, rerandomize_each_iteration=True).take(1)
+    return draws.flat_map(quiet(epoch)).apply(tf.data.experimental.assert_cardinality(count))
+
+
+def _derivatives(data: "Trajectories") -> tuple[Array, ...]:
+    if data.derivatives is not None:
+        return tuple(data.derivatives)
+    return tuple(
+        np.gradient(x, t, axis=0, edge_order=min(len(t) - 1, 2)) if len(t) > 1 else x * np.nan  # type: ignore[call-overload]
+        for x, t in zip(data.states, data.times, strict=True)
+    )
+
+
+def _starts(data: "Trajectories", targets: tuple[Array, ...], ahead: Array, stride: int) -> Array:
+    """The usable windows' first rows, counted through all runs."""
+    found, passed = [], 0
+    for x, y in zip(data.states, targets, strict=True):
+        first = np.arange(0, len(x) - ahead[-1], stride)
+        seen = np.concatenate([[0], np.cumsum(~np.isnan(y).all(axis=1))])
+        has_target = seen[first + ahead[-1] + 1] > seen[first + ahead[0]]
+        found.append(passed + first[has_target & ~np.isnan(x).any(axis=1)[first]])
+        passed += len(x)
+    starts = np.concatenate(found)
+    if len(starts):
+        return starts
+    longest = max(map(len, data.states))
+    if longest <= ahead[-1]:
+        raise ValueError(
+            f"The longest run has {longest} samples, too few for windows of {ahead[-1]} steps. "
+            f"Use steps={longest - 1} or fewer."
+        )
+    raise ValueError(
+        "Every window starts at a missing value or has only missing targets. "
+        "Use more steps or a smaller stride, or fill in the gaps."
+    )

@@ -1,0 +1,112 @@
+"""The functions that an exported model offers."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from quadkeras.export.controlled_step import controlled_step
+from quadkeras.layers import Decoder, Encoder, Operators
+from quadkeras.layers.products import rhs
+from quadkeras.typing import Array, Tensor
+
+
+class Endpoints:
+    """A model's present operators and coordinates, as functions of float64 batches.
+
+    The arguments mean what they do in `QuadraticModel`.
+    """
+
+    def __init__(
+        self,
+        operators: Operators,
+        encoder: Encoder | None,
+        decoder: Decoder | None,
+        scale: Array,
+        offset: Array,
+        time_scale: float,
+    ) -> None:
+        self.n, self.encoder, self.decoder = operators.n, encoder, decoder
+        self.width = self.n if encoder is None else encoder.basis.shape[0]
+        self.scale, self.offset, self.time_scale = scale, offset, time_scale
+        # Going through system() refuses weights that are not finite.
+        self.coefficients = tf.Variable(operators.system().coefficients, trainable=False)
+        held = [w.value for layer in (encoder, decoder) if layer is not None for w in layer.weights]
+        self.variables = [self.coefficients, *held]
+        # Traced once, for both `step` and `simulate`.
+        self._advance = tf.function(
+            controlled_step,
+            [_spec(*self.coefficients.shape), _spec(None, self.n), _spec(None)],
+            autograph=False,
+        )
+
+    def table(self) -> dict[str, tuple[Callable[..., Tensor], list[tf.TensorSpec], str]]:
+        """For each endpoint: its function, its arguments, and its output's name."""
+        x0, x = (_spec(None, self.width, name=name) for name in ("x0", "x"))
+        z, dt = _spec(None, self.n, name="z"), tf.TensorSpec(None, tf.float64, "dt")
+        return {
+            "simulate": (self.simulate, [x0, _spec(None, name="times")], "states"),
+            "encode": (self.encode, [x], "z"),
+            "decode": (self.decode, [z], "x"),
+            "rhs": (self.rhs, [z], "dz"),
+            "step": (self.step, [z, dt], "z"),
+        }
+
+    def encode(self, x: Tensor) -> Tensor:
+        return tf.identity(x) if self.encoder is None else self.encoder.call(x)
+
+    def decode(self, z: Tensor) -> Tensor:
+        return tf.identity(z) if self.decoder is None else self.decoder.call(z)
+
+    def rhs(self, z: Tensor) -> Tensor:
+        return rhs(self.coefficients, self._scaled(z)) * (self.scale / self.time_scale)
+
+    def step(self, z: Tensor, dt: Tensor) -> Tensor:
+        batch = tf.shape(z)[0]
+        dt = tf.reshape(dt, [-1])
+        fits = tf.equal(tf.size(dt), 1) | tf.equal(tf.size(dt), batch)
+        checks = [
+            tf.Assert(fits, ["dt must be one number, or one for each sample."]),
+            tf.Assert(_finite(dt) & tf.reduce_all(dt >= 0), ["dt must be finite and at least 0."]),
+            tf.Assert(_finite(z), ["z holds NaN or infinity. Give finite states."]),
+        ]
+        with tf.control_dependencies(checks):
+            w = self._interval(self._scaled(z), tf.broadcast_to(dt, [batch]), "within dt =", dt)
+        return w * self.scale + self.offset
+
+    def simulate(self, x0: Tensor, times: Tensor) -> Tensor:
+        count, gaps = tf.size(times), times[1:] - times[:-1]
+        ordered = (count > 0) & _finite(times) & tf.reduce_all(gaps > 0)
+        checks = [
+            tf.Assert(ordered, ["times must be finite and increasing, and not empty."]),
+            tf.Assert(_finite(x0), ["x0 holds NaN or infinity. Give finite starts."]),
+        ]
+
+        def advance(k: Tensor, w: Tensor, path: Tensor) -> tuple[Tensor, ...]:
+            w = self._interval(w, tf.fill(tf.shape(w)[:1], gaps[k - 1]), "before t =", times[k])
+            return k + 1, w, path.write(k, w)
+
+        with tf.control_dependencies(checks):
+            w = self._scaled(self.encode(x0))
+            path = tf.TensorArray(tf.float64, count).write(0, w)
+            path = tf.while_loop(lambda k, *_: k < count, advance, (1, w, path))[2].stack()
+        return self.decode(tf.transpose(path, (1, 0, 2)) * self.scale + self.offset)
+
+    def _interval(self, w: Tensor, dt: Tensor, *when: Tensor) -> Tensor:
+        end, diverged, unfinished = self._advance(self.coefficients, w, dt / self.time_scale)
+        blown = ["The model diverges", *when, "Start nearer the data, or fit a stable class."]
+        spent = ["The step budget ran out", *when, "Use shorter intervals, or a stiff solver."]
+        with tf.control_dependencies([tf.Assert(~diverged, blown)]):
+            budget = tf.Assert(~unfinished, spent)
+        with tf.control_dependencies([budget]):
+            return tf.ensure_shape(tf.identity(end), w.shape)
+
+    def _scaled(self, z: Tensor) -> Tensor:
+        return (z - self.offset) / self.scale
+
+
+def _spec(*shape: int | None, name: str | None = None) -> tf.TensorSpec:
+    return tf.TensorSpec(shape, tf.float64, name)
+
+
+def _finite(values: Tensor) -> Tensor:
+    return tf.reduce_all(tf.math.is_finite(values))

@@ -1,0 +1,28 @@
+"""Keras layers: one stability class a file, time stepping, and coordinates."""
+
+from quadkeras.layers.conserved import Conserved
+from quadkeras.layers.coordinates import Decoder, Encoder
+from quadkeras.layers.globally_stable import GloballyStable
+from quadkeras.layers.locally_stable import LocallyStable
+from quadkeras.layers.operators import Operators
+from quadkeras.layers.rk4 import RK4
+from quadkeras.layers.trapping import Trapping
+from quadkeras.layers.unconstrained import Unconstrained
+
+CLASSES: dict[str, type[Operators]] = {
+    layer.stability: layer
+    for layer in (Unconstrained, LocallyStable, GloballyStable, Trapping, Conserved)
+}
+
+__all__ = [
+    "CLASSES",
+    "RK4",
+    "Conserved",
+    "Decoder",
+    "Encoder",
+    "GloballyStable",
+    "LocallyStable",
+    "Operators",
+    "Trapping",
+    "Unconstrained",
+]

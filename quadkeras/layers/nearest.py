@@ -1,0 +1,44 @@
+"""The weights that come nearest to given operators, in the norm of `V`."""
+
+import numpy as np
+
+from quadkeras.layers.algebra import Field
+from quadkeras.layers.margin import RATE, margin
+from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.systems.lossless import project_lossless, skew_form
+from quadkeras.typing import Array
+
+
+class Nearest:
+    """`system` about `center`, split into the parts of `(J − R + S(y)) Q y + b`.
+
+    The parts are found for `u = Cᵀ y`, where `Q = C Cᵀ`, since `V` is `‖u‖²` there.
+    """
+
+    def __init__(self, system: QuadraticSystem, Q: Array, center: Array) -> None:
+        self.Q, self.center = Q, center
+        self.A, self.b = system.jacobian(center), system.rhs(center)
+        self.H = system.H.reshape((system.n,) * 3)
+        self._C = np.linalg.cholesky(Q)
+        self._inverse = np.linalg.inv(self._C)
+        self._A = self._C.T @ self.A @ self._inverse.T
+
+    def rotation(self) -> Array:
+        """`W` with `J = W − Wᵀ`."""
+        return self._inverse.T @ (self._A - self._A.T) @ self._inverse / 4
+
+    def damping(self, forced: bool = False) -> Array:
+        """`L` with `R = L Lᵀ + margin · Q⁻¹`; `forced` says whether the class keeps `b`."""
+        rate = float(margin(Field(self.A, self.H, self.b * forced), self.Q, self.center))
+        values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
+        values = values - rate
+        # A direction in which L is 0 gets no gradient, so a clipped one keeps a little damping.
+        floor = np.clip(-values, 1e-16 * max(values[-1], RATE), RATE)
+        return self._inverse.T @ (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
+
+    def mixing(self) -> Array:
+        """`W` with `S_i = W_i − W_iᵀ`."""
+        H = self._inverse @ np.tensordot(self._C.T, self.H, 1) @ self._inverse.T
+        i, j = terms.pairs(len(H))
+        H = terms.unpack(project_lossless(terms.pack(H), np.where(i == j, 1.0, 2.0)))
+        return self._inverse.T @ np.tensordot(self._C, skew_form(H), 1) @ self._inverse / 2

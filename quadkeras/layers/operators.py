@@ -1,0 +1,119 @@
+"""The base of every stability class."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from quadkeras.arguments import whole
+from quadkeras.layers.products import rhs
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.terms import term_count
+from quadkeras.typing import Array, Tensor
+
+START_DEVIATION = 0.1
+
+
+class Operators(keras.layers.Layer, ABC):
+    """The right-hand side `A x + H (x ⊗ x) + B`, for states `(..., n)`, in float64.
+
+    A subclass says how weights become operators, and how given operators become weights.
+
+    Attributes:
+        stability: the class's name in `build_model`.
+        constraints: what the class asks of the operators.
+        mask: a non-trainable weight shaped like `coefficients()`, 0 at each pruned term.
+    """
+
+    stability: ClassVar[str]
+    constraints: ClassVar[Constraints]
+
+    def __init__(self, n: int, *, Q: Any = None, seed: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "dtype": "float64"})
+        self.n = whole("n, the number of states,", n)
+        self._seed = None if seed is None else whole("seed", seed, 0)
+        # Without a seed, follow keras.utils.set_random_seed.
+        start = keras.random.SeedGenerator(self._seed).get_config()["seed"]
+        self._random = np.random.default_rng(start)
+        self.mask = self._weight("mask", np.ones((n, term_count(n))), trainable=False)
+        self._add_metric(Q)
+        self._add_weights()
+        self.built = True
+
+    @abstractmethod
+    def coefficients(self) -> Tensor:
+        """The `(n, term_count(n))` table of `QuadraticSystem.coefficients`, differentiable."""
+
+    def system(self) -> QuadraticSystem:
+        """The present operators, with the class's `Q` and centre as hints."""
+        return QuadraticSystem.from_coefficients(self.coefficients().numpy(), **self._hints())
+
+    def assign(self, system: QuadraticSystem) -> None:
+        """Set the weights to give `system`, or the nearest system of the class.
+
+        The system's `Q` and `center` replace the layer's, also where those are fixed. Pruned terms
+        stay pruned.
+        """
+        if system.n != self.n:
+            raise ValueError(
+                f"The layer has {self.n} states but the system has {system.n}. "
+                f"Build the layer with n={system.n}."
+            )
+        self._assign(system)
+
+    def prune(self, keep: ArrayLike) -> None:
+        """Hold at exactly 0 each coefficient where `keep` is false, unless the class needs it."""
+        wanted = np.asarray(keep, dtype=bool)
+        if wanted.shape != tuple(self.mask.shape):
+            raise ValueError(
+                f"keep has shape {wanted.shape}, but needs that of the coefficients, "
+                f"{tuple(self.mask.shape)}."
+            )
+        self.mask.assign(self._allowed_mask(wanted & (self.mask.numpy() != 0)).astype(np.float64))
+
+    def call(self, x: Tensor) -> Tensor:
+        return rhs(self.coefficients(), x)
+
+    def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "n": self.n, "seed": self._seed}
+
+    @abstractmethod
+    def _add_metric(self, Q: Any) -> None:
+        """Check the `Q` argument and create its weight."""
+
+    @abstractmethod
+    def _add_weights(self) -> None:
+        """Create the class's own weights."""
+
+    @abstractmethod
+    def _assign(self, system: QuadraticSystem) -> None:
+        """`assign`, for a system of the right size."""
+
+    def _hints(self) -> dict[str, Array]:
+        return {}
+
+    def _allowed_mask(self, keep: Array) -> Array:
+        return keep
+
+    def _kept(self) -> Tensor:
+        return tf.not_equal(self.mask, 0)
+
+    def _noise(self, *shape: int) -> Array:
+        return self._random.normal(0.0, START_DEVIATION, shape)
+
+    def _weight(self, name: str, value: Array, trainable: bool = True) -> keras.Variable:
+        # Keras's Constant initialiser would round to float32.
+        return self.add_weight(
+            name=name,
+            shape=value.shape,
+            initializer=lambda shape, dtype: tf.constant(value, tf.float64),
+            trainable=trainable,
+            autocast=False,
+        )

@@ -1,0 +1,66 @@
+"""Sparsity that keeps a class's guarantee, for a diagonal `Q`: mask, then repair."""
+
+import numpy as np
+import tensorflow as tf
+
+from quadkeras.layers.algebra import Field, symmetric, transpose
+from quadkeras.layers.margin import margin
+from quadkeras.systems import terms
+from quadkeras.systems.constraints import Constraints
+from quadkeras.typing import Array, Tensor
+
+
+def allowed_mask(keep: Array, center: Array, constraints: Constraints) -> Array:
+    """`keep`, with the terms that the class needs put back."""
+    n, keep = len(keep), keep.copy()
+    linear = keep[:, 1 : n + 1]
+    if constraints.damping == "definite":
+        np.fill_diagonal(linear, True)
+    else:
+        # A skew pair goes only when both may. Off the origin, A must also balance 2 H center.
+        linear |= linear.T | center.any()
+    if constraints.equilibrium and center.any():
+        keep[:, 0] = True
+    return keep
+
+
+def pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constraints) -> Field:
+    """A `field` about `center` as one about the origin, in its class, and 0 outside `keep`."""
+    n = Q.shape[0]
+    keep = tf.cast(keep, tf.float64)
+    i, j = terms.pairs(n)
+    column = np.zeros((n, n), dtype=np.int32)
+    column[i, j] = column[j, i] = n + 1 + np.arange(len(i))
+    linear, quadratic = keep[:, 1 : n + 1], tf.gather(keep, column, axis=1)
+    weight = tf.linalg.diag_part(Q)
+    H = _lossless(field.H, quadratic, weight) if rules.lossless else field.H * quadratic
+    field = field._replace(H=H)
+    if rules.damping == "zero":
+        return field._replace(A=field.A * linear * transpose(linear)).about(-center)
+
+    A, _, B = field.about(-center)
+    field = Field(A * tf.maximum(linear, np.eye(n)), H, B * keep[:, 0])
+    root = tf.sqrt(weight)
+    growth = tf.linalg.eigvalsh(symmetric(field.about(center).A * (root[:, None] / root)))[-1]
+    # The margin depends on the shift's size, both before and after the shift.
+    sizes = field.about(center), field.damped(tf.nn.relu(growth)).about(center)
+    if rules.equilibrium:
+        sizes = sizes[0]._replace(b=0 * B), sizes[1]._replace(b=0 * B)
+    rate = tf.maximum(margin(sizes[0], Q, center), margin(sizes[1], Q, center))
+    field = field.damped(tf.nn.relu(growth + rate))
+    if rules.equilibrium:
+        return field._replace(b=-field._replace(b=0 * B).about(center).b)
+    return field
+
+
+def _lossless(H: Tensor, keep: Tensor, weight: Tensor) -> Tensor:
+    """`H` with each triad's excess taken evenly from its kept terms."""
+
+    def triad_sum(T: Tensor) -> Tensor:
+        return T + tf.transpose(T, (1, 2, 0)) + tf.transpose(T, (2, 0, 1))
+
+    T, count = H * keep * weight[:, None, None], tf.maximum(triad_sum(keep), 1)
+    # The second pass removes the first one's rounding, which matters if little is left.
+    for _ in range(2):
+        T = symmetric(T - keep * triad_sum(T) / count)
+    return T / weight[:, None, None]

@@ -1,0 +1,118 @@
+"""Classical Runge–Kutta roll-outs as two compiled loops: forward, and the exact adjoint.
+
+TensorFlow cannot differentiate through a compiled loop from outside it. With the adjoint written
+out, the loops compile once for a shape, whichever model or training step calls them.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import tensorflow as tf
+
+from quadkeras.layers.products import Packed, check_states
+from quadkeras.systems.terms import term_count
+from quadkeras.typing import Tensor
+
+# Stage s is taken at x + NODES[s] h k[s − 1], and the step is x + h Σ WEIGHTS[s] k[s].
+NODES = (0.0, 0.5, 0.5, 1.0)
+WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+def runge_kutta(
+    rhs: Callable[[Tensor], Tensor], x: Tensor, h: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """The mean slope over a step `h` from `x`, and the four stages' slopes."""
+    k = [rhs(x)]
+    for node in NODES[1:]:
+        k.append(rhs(x + node * h * k[-1]))
+    return tf.add_n([weight * slope for weight, slope in zip(WEIGHTS, k, strict=True)]), k
+
+
+def roll_out(
+    coefficients: Tensor,
+    x0: Tensor,
+    dt: Tensor,
+    substeps: int = 1,
+    precision: str = "float64",
+    xla: bool = True,
+) -> Tensor:
+    """The states `(batch, steps, n)` after each step `dt` `(batch, steps)` from `x0` `(batch, n)`.
+
+    `precision` is that of the right-hand side. States always add up in float64.
+    """
+    n = coefficients.shape[0]
+    x0, dt = tf.cast(x0, tf.float64), tf.cast(dt, tf.float64)
+    check_states(x0, n)
+    if not (x0.shape.rank == dt.shape.rank == 2 and x0.shape[:1].is_compatible_with(dt.shape[:1])):
+        raise ValueError(
+            f"A roll-out needs starts (batch, {n}) and steps dt (batch, steps), "
+            f"but got {x0.shape} and {dt.shape}."
+        )
+    forward, backward = _loops(n, precision, xla)
+
+    @tf.custom_gradient
+    def advance(table: Tensor, x: Tensor, h: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
+        states, slopes = forward(table, x, h)
+        return states, lambda g: backward(table, x, h, states, slopes, tf.convert_to_tensor(g))
+
+    h = tf.transpose(dt)
+    if substeps > 1:
+        h = tf.reshape(tf.tile(h / substeps, (1, substeps)), (-1, tf.shape(dt)[0]))
+    states = advance(coefficients, tf.transpose(x0), h)
+    if substeps > 1:
+        states = states[substeps - 1 :: substeps]
+    return tf.ensure_shape(tf.transpose(states, (2, 0, 1)), (*dt.shape, n))
+
+
+@cache
+def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ...]:
+    def forward(table: Tensor, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        field, count = Packed(tf.cast(table, precision)), tf.shape(h)[0]
+
+        def step(t: Tensor, x: Tensor, states: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
+            mean, k = runge_kutta(field.rhs, tf.cast(x, precision), tf.cast(h[t], precision))
+            x = tf.ensure_shape(x + h[t] * tf.cast(mean, tf.float64), (n, None))
+            return t + 1, x, states.write(t, x), slopes.write(t, tf.stack(k))
+
+        tapes = tf.TensorArray(tf.float64, count), tf.TensorArray(precision, count)
+        *_, states, slopes = tf.while_loop(
+            lambda t, *_: t < count, step, (0, x, *tapes), maximum_iterations=count
+        )
+        return states.stack(), slopes.stack()
+
+    def backward(
+        table: Tensor, x0: Tensor, h: Tensor, states: Tensor, slopes: Tensor, seeds: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        field, count = Packed(tf.cast(table, precision)), tf.shape(h)[0]
+        starts = tf.cast(tf.concat([x0[None], states[:-1]], axis=0), precision)
+        h, seeds = tf.cast(h, precision), tf.cast(seeds, precision)
+
+        def step(t: Tensor, dx: Tensor, dtable: Tensor, dh: Tensor) -> tuple[Tensor, ...]:
+            x, k, size = starts[t], tf.unstack(slopes[t], 4), h[t]
+            dx = after = dx + seeds[t]
+            carried = dsize = tf.zeros_like(x)
+            for s in reversed(range(4)):
+                pull = WEIGHTS[s] * after + carried
+                stage = x + NODES[s] * size * k[s - 1] if s else x
+                dstage, dpart = field.pull_back(stage, size * pull)
+                dx, dtable, dsize = dx + dstage, dtable + dpart, dsize + pull * k[s]
+                carried = NODES[s] * dstage
+            dx = tf.ensure_shape(dx, (n, None))
+            return t - 1, dx, dtable, dh.write(t, tf.reduce_sum(dsize, axis=0))
+
+        zeros = tf.zeros_like(x0, precision), tf.zeros_like(field.table)
+        start = count - 1, *zeros, tf.TensorArray(precision, count)
+        _, dx, dtable, dh = tf.while_loop(lambda t, *_: t >= 0, step, start)
+        return tf.cast(dtable, tf.float64), tf.cast(dx, tf.float64), tf.cast(dh.stack(), tf.float64)
+
+    table, x, h, states = (
+        tf.TensorSpec(shape, tf.float64)
+        for shape in ((n, term_count(n)), (n, None), (None, None), (None, n, None))
+    )
+    slopes = tf.TensorSpec((None, 4, n, None), precision)
+    return (
+        tf.function(forward, (table, x, h), autograph=False, jit_compile=xla),
+        tf.function(
+            backward, (table, x, h, states, slopes, states), autograph=False, jit_compile=xla
+        ),
+    )

@@ -1,0 +1,116 @@
+"""What the classes with a Lyapunov function share."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import tensorflow as tf
+
+from quadkeras.layers import pruning
+from quadkeras.layers.algebra import Field
+from quadkeras.layers.margin import margin
+from quadkeras.layers.metric import checked_metric, factor_of, metric_from
+from quadkeras.layers.nearest import Nearest
+from quadkeras.layers.operators import Operators
+from quadkeras.systems import QuadraticSystem
+from quadkeras.typing import Array, Tensor
+
+
+class Stable(Operators):
+    """Operators built round `V = yᵀ Q y`, where `y = x − center`.
+
+    Attributes:
+        Q: the fixed `Q`, a non-trainable weight; None when `Q` is trainable.
+        center: a weight.
+    """
+
+    # Beyond this condition number of Q, rounding would show as a loss of energy.
+    _condition: ClassVar[float] = 1e5
+
+    def coefficients(self) -> Tensor:
+        Q, center = self._metric(), tf.convert_to_tensor(self.center)
+        field = self._field(Q)
+        if self.constraints.damping == "definite":
+            field = field.damped(margin(field, Q, center))
+        if self.Q is None:
+            return field.about(-center).coefficients()
+        # Decided in the graph, so that a step traced before pruning obeys the mask too.
+        keep = self._kept()
+        return tf.cond(
+            tf.reduce_all(keep),
+            lambda: field.about(-center),
+            lambda: pruning.pruned(field, keep, Q, center, self.constraints),
+        ).coefficients()
+
+    def get_config(self) -> dict[str, Any]:
+        Q = "trainable" if self.Q is None else self.Q.numpy().tolist()
+        return {**super().get_config(), "Q": Q}
+
+    @abstractmethod
+    def _field(self, Q: Tensor) -> Field:
+        """The operators about the centre, before the margin."""
+
+    @abstractmethod
+    def _adopt(self, nearest: Nearest) -> None:
+        """Assign the class's own weights."""
+
+    def _add_metric(self, Q: Any) -> None:
+        n = self.n
+        if isinstance(Q, str) and Q == "trainable":
+            self.Q = None
+            self._Q_factor = self._weight("Q_factor", np.eye(n) + self._noise(n, n))
+        else:
+            fixed = np.eye(n) if Q is None else checked_metric(Q, n, self._condition)
+            self.Q = self._weight("Q", fixed, trainable=False)
+        moves = not self.constraints.equilibrium
+        self.center = self._weight("center", self._noise(n) if moves else np.zeros(n), moves)
+
+    def _metric(self) -> Tensor:
+        if self.Q is None:
+            return metric_from(tf.convert_to_tensor(self._Q_factor), self._condition)
+        return tf.convert_to_tensor(self.Q)
+
+    def _hints(self) -> dict[str, Array]:
+        return {"Q": self._metric().numpy(), "center": self.center.numpy()}
+
+    def _guess_metric(self, A: Array) -> Array:
+        """A trainable `Q` for a system that brings none, and has the Jacobian `A` at the centre."""
+        return np.eye(self.n)
+
+    def _assign(self, system: QuadraticSystem) -> None:
+        center = system.center
+        if center is None:
+            center = self.center.numpy() if self.constraints.equilibrium else np.zeros(self.n)
+        if self.Q is None:
+            Q = self._guess_metric(system.jacobian(center)) if system.Q is None else system.Q
+            self._Q_factor.assign(factor_of(Q, self._condition))
+        else:
+            Q = self.Q.numpy() if system.Q is None else system.Q
+            Q = checked_metric(Q, self.n, self._condition)
+            self._check_mask_fits(Q, center)
+            self.Q.assign(Q)
+        self.center.assign(center)
+        self._adopt(Nearest(system, self._metric().numpy(), center))
+
+    def _check_mask_fits(self, Q: Array, center: Array) -> None:
+        keep = self._kept().numpy()
+        if keep.all():
+            return
+        if not _diagonal(Q) or (pruning.allowed_mask(keep, center, self.constraints) != keep).any():
+            raise ValueError(
+                "This layer's pruned terms cannot stay 0 with that system's Q and centre. "
+                "Assign the system to a new layer, and prune afterwards."
+            )
+
+    def _allowed_mask(self, keep: Array) -> Array:
+        if self.Q is None or not _diagonal(self.Q.numpy()):
+            raise ValueError(
+                f"Pruning keeps the guarantee only with a fixed, diagonal Q, but this layer's is "
+                f"{'trainable' if self.Q is None else 'not diagonal'}. Build it with "
+                f"Q=np.eye({self.n}) or another diagonal matrix."
+            )
+        return pruning.allowed_mask(keep, self.center.numpy(), self.constraints)
+
+
+def _diagonal(Q: Array) -> bool:
+    return np.count_nonzero(Q) == len(Q)

@@ -1,0 +1,44 @@
+"""Systems with an attracting trapping region: the paper's atrMI."""
+
+import keras
+import tensorflow as tf
+
+from quadkeras.layers.algebra import Field, gram, lossless, skew
+from quadkeras.layers.nearest import Nearest
+from quadkeras.layers.stable import Stable
+from quadkeras.systems.constraints import Constraints
+from quadkeras.typing import Tensor
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class Trapping(Stable):
+    """`y' = (J − R + S(y)) Q y + b`, where `y = x − center`, with a trainable centre.
+
+    Every start approaches a level of `V = yᵀ Q y`, and none leaves it. Inside there may be cycles
+    or chaos.
+
+    Args:
+        n: the number of states.
+        Q: None for the identity, a fixed matrix, or `"trainable"`.
+        seed: for the random start.
+    """
+
+    stability = "trapping"
+    constraints = Constraints(lossless=True, damping="definite")
+
+    def _add_weights(self) -> None:
+        n = self.n
+        self._b = self._weight("b", self._noise(n))
+        self._J = self._weight("J", self._noise(n, n))
+        self._L = self._weight("L", self._noise(n, n))
+        self._S = self._weight("S", self._noise(n, n, n))
+
+    def _field(self, Q: Tensor) -> Field:
+        A = (skew(self._J) - gram(self._L)) @ Q
+        return Field(A, lossless(self._S, Q), tf.convert_to_tensor(self._b))
+
+    def _adopt(self, nearest: Nearest) -> None:
+        self._b.assign(nearest.b)
+        self._J.assign(nearest.rotation())
+        self._L.assign(nearest.damping(forced=True))
+        self._S.assign(nearest.mixing())

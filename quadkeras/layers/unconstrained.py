@@ -1,0 +1,40 @@
+"""Quadratic systems without a guarantee."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from quadkeras.layers.operators import Operators
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.constraints import Constraints
+from quadkeras.typing import Tensor
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class Unconstrained(Operators):
+    """`x' = A x + H (x ⊗ x) + B`, with one free weight a coefficient.
+
+    Args:
+        n: the number of states.
+        Q: must be None, since there is no Lyapunov function.
+        seed: for the random start.
+    """
+
+    stability = "none"
+    constraints = Constraints()
+
+    def coefficients(self) -> Tensor:
+        return tf.where(self._kept(), self._table, tf.zeros((), tf.float64))
+
+    def _add_metric(self, Q: Any) -> None:
+        if Q is not None:
+            raise ValueError(
+                "An unconstrained model has no Q. Leave Q out, or pick a stable class."
+            )
+
+    def _add_weights(self) -> None:
+        self._table = self._weight("table", self._noise(*self.mask.shape))
+
+    def _assign(self, system: QuadraticSystem) -> None:
+        self._table.assign(system.coefficients)

@@ -1,0 +1,221 @@
+"""The trainable form of a quadratic system, with its coordinates."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from quadkeras.arguments import non_negative, positive, whole
+from quadkeras.export import Endpoints, write_saved_model
+from quadkeras.files import PathLike
+from quadkeras.layers import Decoder, Encoder, Operators
+from quadkeras.layers.products import check_states, rhs
+from quadkeras.layers.rollout import roll_out
+from quadkeras.models.options import Option, per_state, precision_name, working_precision
+from quadkeras.models.training import Float64Model
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.transform import transform
+from quadkeras.typing import Tensor
+
+FORMAT_VERSION = 1
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class QuadraticModel(Float64Model):
+    """An `Operators` layer with coordinates, time stepping and a loss.
+
+    The user's `x` has the system's coordinates `z = x @ basis`. The layer sees
+    `w = (z − offset) / scale` and the time `t / time_scale`.
+
+    `{"state": (batch, N), "dt": (batch, steps)}` gives the states `(batch, steps, N)` by RK4.
+    States alone give their time derivative. The loss is the mean square error in `w`, over the
+    targets that are not NaN, plus `l1 · mean|H|`.
+
+    Args:
+        operators: the layer, which is shared and not copied.
+        substeps: Runge–Kutta steps for each `dt`.
+        l1: the weight of the penalty on the layer's `H`.
+        seed: for the perturbations.
+        basis: `(N, n)` with orthonormal columns, or None for `z = x`.
+        scale: a number, or one a state.
+        offset: a number, or one a state.
+        time_scale: the layer's unit of time.
+        names: of the system's states.
+        perturbation: in training, each component of a window's start gets fresh Gaussian noise
+            with the deviation `perturbation · ‖w‖`.
+        precision: of the right-hand side in training roll-outs: `"float64"`, `"float32"`, or
+            `"auto"`, which is float32 for large systems only.
+        metadata: anything that JSON can hold, saved with the model.
+    """
+
+    substeps = Option(whole)
+    l1 = Option(non_negative)
+    perturbation = Option(non_negative)
+    precision = Option(precision_name)
+
+    def __init__(
+        self,
+        operators: Operators,
+        *,
+        substeps: int = 1,
+        l1: float = 0.0,
+        seed: int | None = None,
+        basis: ArrayLike | None = None,
+        scale: ArrayLike = 1.0,
+        offset: ArrayLike = 0.0,
+        time_scale: float = 1.0,
+        names: Sequence[str] | None = None,
+        perturbation: float = 0.0,
+        precision: str = "auto",
+        metadata: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if not isinstance(operators, Operators):
+            raise TypeError(f"Expected a layer such as GloballyStable(n), but got {operators!r}.")
+        n = operators.n
+        self.operators = operators
+        self.encoder = None if basis is None else Encoder(basis)
+        self.decoder = None if basis is None else Decoder(basis)
+        if basis is not None and (rank := np.shape(basis)[1]) != n:
+            raise ValueError(f"The basis has {rank} columns, so n must be {rank} and not {n}.")
+        self.scale, self.offset = per_state("scale", scale, n), per_state("offset", offset, n)
+        if (self.scale <= 0).any():
+            raise ValueError(f"scale must be above 0, but got {scale!r}.")
+        self.time_scale = positive("time_scale", time_scale)
+        self.names = None if names is None else tuple(map(str, names))
+        if self.names is not None and len(self.names) != n:
+            raise ValueError(f"Got {len(self.names)} names for {n} states. Give one name a state.")
+        self.substeps, self.l1 = substeps, l1
+        self.perturbation, self.precision = perturbation, precision
+        self.metadata = dict(metadata or {})
+        self._seed = None if seed is None else whole("seed", seed, 0)
+        self._draws = keras.random.SeedGenerator(self._seed)
+        self.built = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "metadata":
+            # Keras would swap the dict and its lists for tracked copies.
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def system(self) -> QuadraticSystem:
+        """The system in `z` and the user's time, with hints for `certify`."""
+        moved = transform(self.operators.system(), self.scale, self.offset, self.time_scale)
+        return QuadraticSystem(
+            moved.A, moved.H, moved.B, names=self.names, Q=moved.Q, center=moved.center
+        )
+
+    def export(
+        self, filepath: PathLike, format: str = "tf_saved_model", verbose: Any = None
+    ) -> None:
+        """Write a SavedModel with `simulate`, `encode`, `decode`, `rhs` and `step`, silently."""
+        if format != "tf_saved_model":
+            raise ValueError(f"Cannot export as {format!r}. Leave format out for a SavedModel.")
+        units = self.scale, self.offset, self.time_scale
+        write_saved_model(Endpoints(self.operators, self.encoder, self.decoder, *units), filepath)
+
+    def call(self, inputs: Any) -> Tensor:
+        state, dt = _state_and_dt(inputs)
+        w = self._advance(self.operators.coefficients(), self._scaled(state), dt, "float64")
+        z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
+        return z if self.decoder is None else self.decoder(z)
+
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Tensor = None,
+        y_pred: Tensor = None,
+        sample_weight: Tensor = None,
+        training: bool = False,
+    ) -> Tensor:
+        """The loss on inputs `x` and targets `y`. It predicts for itself unless given `y_pred`."""
+        if y is None:
+            raise ValueError("The data hold no targets. Pass data.windows(...), or both x and y.")
+        (state, dt), table = _state_and_dt(x), self.operators.coefficients()
+        if y_pred is None:
+            w = self._scaled(state)
+            if training and self.perturbation and dt is not None:
+                noise = keras.random.normal(tf.shape(w), dtype="float64", seed=self._draws)
+                w += self.perturbation * tf.norm(w, axis=-1, keepdims=True) * noise
+            precision = working_precision(self.precision, self.operators.n)
+            predicted = self._advance(table, w, dt, precision if training else "float64")
+        else:
+            predicted = self._scaled(y_pred, rate=dt is None)
+        loss = _mean_square(predicted, self._scaled(y, rate=dt is None), sample_weight)
+        if self.l1:
+            n = self.operators.n
+            loss += self.l1 / n**3 * tf.reduce_sum(tf.abs(table[:, n + 1 :]))
+        return loss
+
+    def _advance(self, table: Tensor, w: Tensor, dt: Tensor, precision: str) -> Tensor:
+        if dt is None:
+            return rhs(table, w)
+        return roll_out(
+            table, w, tf.cast(dt, "float64") / self.time_scale, self.substeps, precision
+        )
+
+    def _scaled(self, x: Tensor, rate: bool = False) -> Tensor:
+        """States, or their time derivatives, as the layer sees them."""
+        z = tf.cast(x, tf.float64) if self.encoder is None else self.encoder(x)
+        check_states(z, self.operators.n)
+        return z * (self.time_scale / self.scale) if rate else (z - self.offset) / self.scale
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "trainable": self.trainable,
+            "format_version": FORMAT_VERSION,
+            "operators": keras.saving.serialize_keras_object(self.operators),
+            "basis_shape": None if self.encoder is None else list(self.encoder.basis.shape),
+            "scale": self.scale.tolist(),
+            "offset": self.offset.tolist(),
+            "time_scale": self.time_scale,
+            "names": None if self.names is None else list(self.names),
+            "substeps": self.substeps,
+            "l1": self.l1,
+            "seed": self._seed,
+            "perturbation": self.perturbation,
+            "precision": self.precision,
+            # As text, so that Keras reads nothing in it as an object to build.
+            "metadata": json.dumps(self.metadata),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "QuadraticModel":
+        options = dict(config)
+        if (version := options.pop("format_version")) > FORMAT_VERSION:
+            raise ValueError(
+                f"This model has format version {version}, but this quadkeras reads up to "
+                f"{FORMAT_VERSION}. Upgrade with `pip install -U quadkeras`."
+            )
+        shape = options.pop("basis_shape")
+        options["basis"] = None if shape is None else np.eye(*shape)
+        options["metadata"] = json.loads(options["metadata"])
+        return cls(keras.saving.deserialize_keras_object(options.pop("operators")), **options)
+
+
+def _state_and_dt(inputs: Any) -> tuple[Tensor, Tensor]:
+    if isinstance(inputs, Mapping) and set(inputs) in ({"state"}, {"state", "dt"}):
+        return inputs["state"], inputs.get("dt")
+    if isinstance(inputs, Mapping | tuple | list):
+        raise ValueError("The input must be an array of states, or {'state': ..., 'dt': ...}.")
+    return inputs, None
+
+
+def _mean_square(predicted: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+    if not predicted.shape.is_compatible_with(target.shape):
+        raise ValueError(
+            f"The targets have shape {target.shape}, but the predictions {predicted.shape}. "
+            "Roll-outs need targets (batch, steps, states), and derivatives (batch, states)."
+        )
+    missing, zero = tf.math.is_nan(target), tf.zeros((), tf.float64)
+    squares = tf.square(tf.where(missing, zero, predicted - target))
+    if weight is not None:
+        squares = tf.transpose(squares) * tf.transpose(tf.cast(weight, tf.float64))
+    return tf.reduce_sum(squares) / tf.maximum(tf.reduce_sum(tf.cast(~missing, tf.float64)), 1)

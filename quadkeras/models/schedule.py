@@ -1,0 +1,23 @@
+"""The triangular learning rate."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from quadkeras.typing import Tensor
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class Triangular(keras.optimizers.schedules.LearningRateSchedule):
+    """From `low` at step `start` up to `high` and back, once every `period` steps."""
+
+    def __init__(self, low: float, high: float, period: int, start: int = 0) -> None:
+        self.low, self.high, self.period, self.start = low, high, period, start
+
+    def __call__(self, step: Tensor) -> Tensor:
+        phase = (tf.cast(step, tf.float64) - self.start) % self.period / self.period
+        return self.low + (self.high - self.low) * (1 - tf.abs(2 * phase - 1))
+
+    def get_config(self) -> dict[str, Any]:
+        return {"low": self.low, "high": self.high, "period": self.period, "start": self.start}
