@@ -37,8 +37,7 @@ def read_text(path: Path) -> Table:
         return _split(lines[k - 1], delimiter)
 
     top, first, header, notes = rows[0], cells(rows[0]), None, []
-    # A row that starts with a number is data even if a later cell is not: that is a typing error.
-    if _number(next((cell for cell in first if cell), "")) is None:
+    if _is_header(first):
         header, rows = first, rows[1:]
     elif above := [k for k in filled if k < top]:  # numpy.savetxt makes its header a comment
         words = _split(lines[above[-1] - 1].strip().lstrip("#%"), delimiter)
@@ -69,6 +68,13 @@ def read_text(path: Path) -> Table:
         values, header = values[:, :-1], header and header[:-1]
         notes.append("skipped an empty last column")
     return Table(values, tuple(header) if header else None, np.array(rows), tuple(notes))
+
+
+def _is_header(cells: list[str]) -> bool:
+    """Words among numbers are a typing error in a row of data, unless one of them is the time."""
+    words = [cell for cell in cells if _number(cell) is None]
+    numbers = [cell for cell in cells if cell not in words and re.search(r"\d", cell)]
+    return bool(words) and (not numbers or any(map(is_time_name, words)))
 
 
 def _decode(raw: bytes) -> str:

@@ -1,0 +1,68 @@
+"""Arguments that several commands take, checked before TensorFlow loads."""
+
+import math
+import zipfile
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import quadkeras as qk
+from quadkeras.cli.output import tell
+
+if TYPE_CHECKING:
+    from quadkeras.data import Trajectories
+
+
+def add_reading(parser: ArgumentParser, dt_help: str) -> None:
+    """Add the options of `read`."""
+    parser.add_argument(
+        "--time",
+        metavar="COLUMN",
+        help="the time column's name, its number from 0, or 'none' (default: the column named t "
+        "or time, or without a header a first column that rises)",
+    )
+    parser.add_argument("--dt", type=positive, metavar="STEP", help=dt_help)
+
+
+def add_seed(parser: ArgumentParser) -> None:
+    """Add `--seed`."""
+    parser.add_argument("--seed", type=_seed, default=0, help="fixes all randomness (default: 0)")
+
+
+def read_data(files: str | list[str], args: Namespace) -> "Trajectories":
+    """Read the files, and say what was read as what."""
+    data = qk.read(files, time=False if args.time == "none" else args.time, dt=args.dt)
+    tell(args, data.source)
+    return data
+
+
+def check_model(path: Path) -> None:
+    """Refuse what is plainly not a saved model."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. `quadkeras fit` makes a model.")
+    if path.suffix != ".keras" or path.is_dir():
+        raise ValueError(f"{path} is not a .keras file. Give the model from `quadkeras fit`.")
+    with path.open("rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError(f"{path} is cut short or is not a model. Copy or fit it again.")
+
+
+def is_saved_model(folder: Path) -> bool:
+    """Whether a folder looks like an export. The export itself checks more closely."""
+    return (folder / "saved_model.pb").is_file()
+
+
+def positive(text: str) -> float:
+    """A finite number above 0."""
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _seed(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**31):
+        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**31 - 1}")
+    return int(text)

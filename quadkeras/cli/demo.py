@@ -1,0 +1,126 @@
+"""Fit a stable and an unconstrained model to Burgers' equation, and compare them."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import quadkeras as qk
+from quadkeras.cli.arguments import add_seed, is_saved_model
+from quadkeras.cli.output import Result, tell
+from quadkeras.files import atomic_file, check_file, check_folder
+
+if TYPE_CHECKING:
+    from quadkeras.typing import Array
+
+_RANK = 20
+_FAR = 30
+_MODELS = {"none": "unconstrained", "global": "globally stable"}
+_FILES = {
+    "burgers.keras": "the stable model",
+    "burgers": "the same as a SavedModel",
+    "stability.png": "both models from the far starts",
+    "forecast.png": "the stable model on a test run",
+}
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("quadkeras-demo"),
+        metavar="FOLDER",
+        help="where to write the model and figures (default: quadkeras-demo)",
+    )
+    add_seed(parser)
+
+
+def run(args: Namespace) -> Result:
+    import numpy as np
+
+    paths = model, export, growth, forecast = [args.output / name for name in _FILES]
+    check_folder(export, is_saved_model)
+    for path in (model, growth, forecast):
+        check_file(path)
+
+    tell(args, "Simulating Burgers' equation")
+    example = qk.examples.burgers_dirichlet(amplitude=10)
+    train, test = example.train, example.test
+    times, truth = test.times[0], test.states[0]
+    size = max(np.linalg.norm(run, axis=1).max() for run in train.states)
+    starts = np.array([run[0] for run in test.states])
+    starts = np.concatenate([starts, -starts])
+    starts *= _FAR * size / np.linalg.norm(starts, axis=1, keepdims=True)
+
+    solutions, panels, fields, rows = {}, {}, {}, []
+    for stability, label in _MODELS.items():
+        tell(args, f"Fitting the {label} model")
+        problem = qk.Problem(train, stability=stability, basis=qk.POD(_RANK))
+        solution = solutions[stability] = qk.solve(problem, seed=args.seed, progress=not args.quiet)
+        runs = [_as_far_as_it_goes(solution, start, times[-1]) for start in starts]
+        lost = sum(int(t[-1] < times[-1]) for t, _ in runs)
+        error = _test_error(solution, test)
+        panels[f"{label.capitalize()}: {lost} of {len(runs)} far starts blow up"] = runs
+        rows.append(
+            f"{label:<17}{error:<12.3g}{f'{lost} of {len(runs)}':<25}{solution.certificate.kind}"
+        )
+        fields[stability] = {**solution.summary(), "test_error": error, "blown_up": lost}
+
+    tell(args, "Writing the model and the figures")
+    stable = solutions["global"]
+    floor = np.mean(
+        [
+            np.linalg.norm(x - stable.decode(stable.encode(x))) / np.linalg.norm(x)
+            for x in test.states
+        ]
+    )
+    stable.save(model)
+    stable.export(export)
+    with atomic_file(growth) as draft:
+        figure = qk.plots.growth(panels, until=times[-1], data_size=size)
+        figure.suptitle(f"Two models of Burgers' equation, started at {_FAR} times the data's size")
+        figure.axes[0].set_xscale("symlog", linthresh=1e-3)
+        figure.axes[0].set_xlim(0, times[-1])
+        figure.savefig(draft)
+    with atomic_file(forecast) as draft:
+        qk.plots.forecast(times, truth, stable.simulate(truth[0], times)).savefig(draft)
+
+    text = [
+        f"Burgers' equation on {train.n_states} points, reduced to {_RANK} states. "
+        f"{len(train)} runs to fit, {len(test)} to test.",
+        "",
+        f"{'model':<17}{'test error':<12}{'far starts that blow up':<25}proof",
+        *rows,
+        "",
+        f"No model in this basis can have a test error below {floor:.3g}.",
+        f"The far starts are the test runs' and their negatives, at {_FAR} times the data's size.",
+        "",
+        str(stable.certificate),
+        "",
+        *(f"Wrote {path}: {_FILES[path.name]}" for path in paths),
+    ]
+    return Result(
+        "\n".join(text),
+        {"models": fields, "floor": floor, "far_starts": len(starts), "output": str(args.output)},
+    )
+
+
+def _test_error(solution: Any, test: Any) -> float:
+    try:
+        return solution.error(test)
+    except qk.SimulationError:
+        return float("inf")
+
+
+def _as_far_as_it_goes(solution: Any, start: "Array", end: float) -> tuple["Array", "Array"]:
+    """The run to `end`, or to just before it blows up."""
+    import numpy as np
+
+    times = end * np.append(0, np.geomspace(1e-5, 1, 400))
+    try:
+        return times, solution.simulate(start, times)
+    except qk.SimulationError as error:
+        if not error.diverged:
+            raise
+        times = error.time * (1 - np.geomspace(1, 1e-3, 400))
+        return times, solution.simulate(start, times)

@@ -1,0 +1,30 @@
+"""Write a model as a SavedModel, which runs with TensorFlow alone."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import quadkeras as qk
+from quadkeras.cli.arguments import check_model, is_saved_model
+from quadkeras.cli.output import Result
+from quadkeras.files import check_folder
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL.keras", help="from `quadkeras fit`")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        help="a new or empty folder, or an earlier export (default: MODEL, without .keras)",
+    )
+
+
+def run(args: Namespace) -> Result:
+    check_model(args.model)
+    folder = args.output or args.model.with_suffix("")
+    if folder.suffix in (".keras", ".onnx", ".tflite", ".h5", ".npz", ".mat"):
+        raise ValueError(f"An export is a SavedModel folder. Name it without {folder.suffix}.")
+    check_folder(folder, is_saved_model)
+    qk.load(args.model).export(folder)
+    return Result(f"Wrote the SavedModel {folder}", {"output": str(folder)})

@@ -1,0 +1,53 @@
+"""Results go to standard output, progress to standard error, and libraries' chatter nowhere."""
+
+import json
+import logging
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Result:
+    """A command's result for people and for programs, and its exit status."""
+
+    text: str
+    fields: dict[str, Any]
+    status: int = 0
+
+    def json(self) -> str:
+        """Strict JSON, which has no infinity: that becomes the string "Infinity"."""
+        loose = json.dumps(self.fields, default=lambda array: array.tolist())
+        return json.dumps(json.loads(loose, parse_constant=str))
+
+
+def tell(args: Namespace, text: str) -> None:
+    """Report progress, unless `--quiet`."""
+    if not args.quiet:
+        print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Drop prints, logs and all that native code writes to standard error. `sys.stderr` works."""
+    with ExitStack() as stack:
+        nowhere = stack.enter_context(open(os.devnull, "w", encoding="utf-8"))
+        stack.enter_context(redirect_stdout(nowhere))
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.CRITICAL)
+        # TensorFlow's first lines ignore its own log level, so the descriptor itself has to move.
+        with suppress(OSError):  # standard error may be closed
+            saved = os.dup(2)
+            stack.callback(os.close, saved)
+            stack.callback(os.dup2, saved, 2)
+            if sys.stderr is sys.__stderr__:
+                stream = open(  # noqa: SIM115 (log handlers keep it, and flush it at exit)
+                    os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace"
+                )
+                stack.enter_context(redirect_stderr(stream))
+            os.dup2(nowhere.fileno(), 2)
+        yield

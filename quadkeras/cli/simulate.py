@@ -1,0 +1,127 @@
+"""Run a model from a start, or along a data file, and write the states as CSV."""
+
+import csv
+import io
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import quadkeras as qk
+from quadkeras.cli.arguments import add_reading, check_model, positive, read_data
+from quadkeras.cli.output import Result, tell
+from quadkeras.files import atomic_file, check_file
+
+if TYPE_CHECKING:
+    from quadkeras.data import Trajectories
+
+_DEFAULT_STEPS = 1000
+_MAX_STEPS = 1_000_000
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL.keras", help="from `quadkeras fit`")
+    parser.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a run: start from its first row, use its times, and report the error against it",
+    )
+    parser.add_argument(
+        "--start", type=_numbers, metavar="X,Y,...", help="instead of FILE, the state at time 0"
+    )
+    parser.add_argument(
+        "--until", type=positive, metavar="TIME", help="with --start, the last time"
+    )
+    add_reading(
+        parser,
+        f"the step between rows: of the output with --start (default: {_DEFAULT_STEPS} steps in "
+        "all), or of a FILE without a time column",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="OUT.csv", help="write here, not to standard output"
+    )
+
+
+def run(args: Namespace) -> Result:
+    check_model(args.model)
+    if (args.file is None) == (args.start is None) or (args.start is None) != (args.until is None):
+        raise ValueError("Give either a data FILE, or both --start and --until.")
+    if args.file is None and args.time is not None:
+        raise ValueError("--time names a column of a data FILE. For the last time, use --until.")
+    if args.output:
+        _check_output(args)
+    data = None if args.file is None else _read_run(args)
+    start = args.start if data is None else data.states[0][0]
+    times = _times(args.until, args.dt) if data is None else data.times[0].tolist()
+
+    solution = qk.load(args.model)
+    names = solution.names or (data and data.names) or [f"x{k + 1}" for k in range(len(start))]
+    if data and data.names and list(data.names) != list(names):
+        raise ValueError(
+            f"{args.file} has the states {', '.join(data.names)}, but the model has "
+            f"{', '.join(names)}. Give the same columns in the same order."
+        )
+    states = solution.simulate(start, times).tolist()
+    error = None if data is None else solution.error(data)
+    verdict = [] if error is None else [f"Relative error against {args.file}: {error:.3g}"]
+
+    if args.output:
+        with atomic_file(args.output) as draft:
+            draft.write_text(_csv(names, times, states), encoding="utf-8")
+        text = "\n".join([*verdict, f"Wrote {len(times)} rows to {args.output}"])
+        return Result(text, {"names": names, "error": error, "output": str(args.output)})
+    for line in verdict:
+        tell(args, line)
+    fields = {"names": names, "error": error, "times": times, "states": states}
+    return Result(_csv(names, times, states).removesuffix("\n"), fields)
+
+
+def _check_output(args: Namespace) -> None:
+    if args.output.suffix.lower() != ".csv":
+        raise ValueError(f"The output is CSV, so {args.output} must end in .csv.")
+    target = check_file(args.output)
+    if args.file and Path(args.file).expanduser().resolve() == target:
+        raise ValueError(f"The output would replace the data in {args.file}. Choose another name.")
+
+
+def _read_run(args: Namespace) -> "Trajectories":
+    if not Path(args.file).expanduser().exists():  # no patterns: this is one run
+        raise FileNotFoundError(f"There is no file {args.file}. For numbers, use --start.")
+    data = read_data(args.file, args)
+    if any(map(math.isnan, data.states[0][0])):
+        raise ValueError(
+            f"The first row of {args.file} has a missing value, so it cannot be the start. "
+            "Begin the file with a complete row."
+        )
+    return data
+
+
+def _times(until: float, dt: float | None) -> list[float]:
+    step = dt or until / _DEFAULT_STEPS
+    if until > _MAX_STEPS * step:
+        raise ValueError(
+            f"That makes over {_MAX_STEPS:,} rows. Raise --dt: it only spaces the output, and "
+            "does not change the accuracy."
+        )
+    count = math.ceil(until / step * (1 - 1e-12))
+    # Fifteen digits make three steps of 0.1 read 0.3.
+    return [*(float(f"{k * step:.15g}") for k in range(count)), until]
+
+
+def _csv(names: Any, times: list[float], states: list[list[float]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["time" if "t" in names else "t", *names])
+    writer.writerows([time, *row] for time, row in zip(times, states, strict=True))
+    return text.getvalue()
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.split("," if "," in text else None)]
+        if numbers and all(map(math.isfinite, numbers)):
+            return numbers
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a list of finite numbers such as -8,7,27.5")
