@@ -41,7 +41,7 @@ def _read_operators(path: Path) -> "QuadraticSystem":
     import numpy as np
 
     try:
-        with np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             found = archive.files
             arrays = {key: archive[key] for key in ("A", "H", "B", "Q", "center") if key in found}
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:

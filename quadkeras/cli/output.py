@@ -20,9 +20,9 @@ class Result:
     status: int = 0
 
     def json(self) -> str:
-        """Strict JSON, which has no infinity: that becomes the string "Infinity"."""
+        """Strict JSON, which has no infinity: that becomes null."""
         loose = json.dumps(self.fields, default=lambda array: array.tolist())
-        return json.dumps(json.loads(loose, parse_constant=str))
+        return json.dumps(json.loads(loose, parse_constant=lambda _: None))
 
 
 def tell(args: Namespace, text: str) -> None:
@@ -44,9 +44,9 @@ def hushed() -> Iterator[None]:
             saved = os.dup(2)
             stack.callback(os.close, saved)
             stack.callback(os.dup2, saved, 2)
-            if sys.stderr is sys.__stderr__:
+            if sys.__stderr__ and sys.stderr is sys.__stderr__:
                 stream = open(  # noqa: SIM115 (log handlers keep it, and flush it at exit)
-                    os.dup(2), "w", 1, sys.stderr.encoding, "backslashreplace"
+                    os.dup(2), "w", 1, sys.__stderr__.encoding, "backslashreplace"
                 )
                 stack.enter_context(redirect_stderr(stream))
             os.dup2(nowhere.fileno(), 2)

@@ -1,11 +1,12 @@
 """Proper orthogonal decomposition: the subspace of a given rank that holds most of the data."""
 
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.arguments import whole
 from quadkeras.data import Trajectories
 from quadkeras.typing import Array
 
@@ -61,12 +62,8 @@ class POD:
         rank, energy = self.rank, self.energy
         if (rank is None) == (energy is None):
             raise ValueError("Give either a rank, as in POD(20), or POD(energy=0.9999).")
-        if rank is not None and (
-            isinstance(rank, bool) or not isinstance(rank, Integral) or rank < 1
-        ):
-            raise ValueError(
-                f"The rank is {rank!r}. Give a whole number from 1 up, or a share as the energy."
-            )
+        if rank is not None:
+            whole("rank", rank)
         if energy is not None and not (isinstance(energy, Real) and 0 < energy <= 1):
             raise ValueError(f"The energy is {energy!r}. Give a share in (0, 1], such as 0.9999.")
 

@@ -60,7 +60,7 @@ class Trajectories:
         *,
         derivatives: bool = False,
         stride: int = 1,
-        batch_size: int | None = None,
+        batch_size: int = 256,
         seed: int = 0,
     ) -> Any:
         """A finite, batched `tf.data` set of windows of `steps` steps, for `model.fit`.
@@ -69,13 +69,14 @@ class Trajectories:
             steps: the steps in a window.
             derivatives: fit the states' derivatives instead of their next values.
             stride: the samples between the starts of two windows.
-            batch_size: the windows in a batch; left out, a default that suits small models.
+            batch_size: the most windows in a batch.
             seed: fixes the order of the windows.
         """
-        from quadkeras.data.windows import windows  # needs TensorFlow
+        from quadkeras.data.windows import windows
 
-        batch: dict[str, Any] = {} if batch_size is None else {"batch_size": batch_size}
-        return windows(self, steps, derivatives=derivatives, stride=stride, seed=seed, **batch)
+        return windows(
+            self, steps, derivatives=derivatives, stride=stride, batch_size=batch_size, seed=seed
+        )
 
     def __len__(self) -> int:
         return len(self.states)

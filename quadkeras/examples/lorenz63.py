@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.integrate import odeint
 
+from quadkeras.arguments import non_negative, whole
 from quadkeras.data import Trajectories
 from quadkeras.examples.experiment import Experiment
 from quadkeras.systems import QuadraticSystem
@@ -22,8 +23,7 @@ def lorenz(noise: float = 0.1, seed: int = 0) -> Experiment:
         noise: the standard deviation of the Gaussian noise on the training run.
         seed: fixes the noise.
     """
-    if not 0 <= noise < np.inf:
-        raise ValueError(f"The noise is {noise}. Give a standard deviation of 0 or more.")
+    noise, seed = non_negative("noise", noise), whole("seed", seed, 0)
     H = np.zeros((3, 3, 3))
     H[1, 0, 2], H[2, 0, 1] = -1.0, 1.0
     A = np.array([[-10.0, 10.0, 0.0], [28.0, -1.0, 0.0], [0.0, 0.0, -8 / 3]])

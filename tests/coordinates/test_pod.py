@@ -58,5 +58,5 @@ def test_a_rank_above_the_datas_is_refused(shape, rank):
     [{}, {"rank": 2, "energy": 0.9}, {"rank": 0}, {"rank": 0.99}, {"energy": 99}, {"energy": 0}],
 )
 def test_bad_arguments(options):
-    with pytest.raises(ValueError, match="Give"):
+    with pytest.raises(ValueError, match=r"rank|energy"):
         qk.POD(**options)
