@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,14 @@ _FORMAT_VERSION = 1
 _PROMISES = {
     "global": "every start goes to the equilibrium at the centre",
     "conserved": "V keeps its value along every trajectory, so each stays bounded",
-    "trapping": "every start approaches the set V <= {level:.6g}, and none leaves it",
-    "local": "every start with V < {basin:.6g} goes to the equilibrium at the centre",
+    "trapping": "every start approaches the set V <= {level}, and none leaves it",
+    "local": "every start with V < {basin} goes to the equilibrium at the centre",
 }
 _NOT_PROMISED = {
     "global": "",
     "conserved": "that anything decays or attracts, ",
     "trapping": "what happens inside the set, ",
-    "local": "anything about starts farther out, which may diverge, ",
+    "local": "anything about starts farther out (they may diverge), ",
 }
 
 
@@ -86,7 +87,8 @@ class Certificate:
         if self.center is None:
             lines = ["No guarantee (none): simulations may diverge.", self.reason or ""]
         else:
-            promise = _PROMISES[self.kind].format(level=self.level, basin=self.basin_level)
+            level, basin = _shown(self.level, ROUND_CEILING), _shown(self.basin_level, ROUND_FLOOR)
+            promise = _PROMISES[self.kind].format(level=level, basin=basin)
             center = ", ".join(f"{value + 0:.6g}" for value in self.center[:6])
             more = ", ..." if len(self.center) > 6 else ""
             lines = [
@@ -105,5 +107,10 @@ class Certificate:
             return ""
         return (
             "H is lossless to within rounding, so the stored numbers are proven for starts with "
-            f"V < {self.basin_level:.3g}."
+            f"V < {_shown(self.basin_level, ROUND_FLOOR)}."
         )
+
+
+def _shown(level: float | None, rounding: str) -> str:
+    """Six digits, rounded in the direction that keeps the printed promise true."""
+    return f"{float(Context(6, rounding).create_decimal(level or 0)):.6g}"

@@ -19,7 +19,7 @@ def check(frame: Frame, center: Array) -> Certificate:
     # Damping within the tolerance may be rounding's doing, and then conservation says more.
     if (
         rates[0] <= equalities.TOLERANCE * size(linear.high)
-        and equalities.is_undamped(frame, linear)
+        and equalities.is_undamped(frame, center, linear)
         and equalities.is_at_rest(frame, center, constant)
         and equalities.is_lossless(frame)
     ):

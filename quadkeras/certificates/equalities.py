@@ -20,20 +20,23 @@ _CAP = 1e-3
 
 def is_lossless(frame: Frame) -> bool:
     """Whether the quadratic term leaves `V` alone."""
-    n = frame.system.n
     terms, (defect, error) = frame.quadratic.high, frame.cubic
-    stored = frame.system.H.reshape(n, n, n) * frame.stretch[:, None, None]
-    rounding = EPS * size(stored * np.outer(frame.reach, frame.reach)) + frame.blur * size(terms)
+    rounding = _rounding_of_H(frame) + frame.blur * size(terms)
     allowance = min(_ROUNDINGS * rounding, _CAP * size(terms))
     return _cancels(defect, error, _by_state(terms), allowance)
 
 
-def is_undamped(frame: Frame, linear: Enclosure) -> bool:
+def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
     """Whether the linear term about the centre leaves `V` alone."""
     A = frame.system.A
     # A far centre can make `linear` as large as it likes, so the stored A limits the tolerance.
     stored = frame.W.T @ frame.Q @ A @ frame.W
     rounding = EPS * size(A * np.outer(frame.stretch, frame.reach)) + frame.blur * size(stored)
+    if center.any() and frame.system.H.any():  # H's rounding enters through 2 H center.
+        far = np.sqrt(np.abs(center @ frame.Q @ center))
+        rounding += (
+            2 * _rounding_of_H(frame) * min(far, 100 * size(stored) / size(frame.quadratic.high))
+        )
     allowance = min(_ROUNDINGS * rounding, _CAP * size(stored))
     terms = np.minimum(_by_state(linear.high), _by_state(stored))
     twice = linear + linear.T
@@ -46,6 +49,12 @@ def is_at_rest(frame: Frame, center: Array, constant: Enclosure) -> bool:
     terms = np.abs(system.B) + np.abs(system.A) @ far + np.abs(system.H) @ np.kron(far, far)
     allowance = min(1e-13 * size(frame.stretch * terms), 1e-6 * size(frame.stretch * system.B))
     return size(constant.high) + constant.error <= allowance
+
+
+def _rounding_of_H(frame: Frame) -> float:
+    """How much the quadratic operator typically moves when each stored entry is rounded."""
+    rows = frame.system.H * frame.stretch[:, None]
+    return EPS * size(rows * np.kron(frame.reach, frame.reach))
 
 
 def _by_state(operator: Array) -> Array:

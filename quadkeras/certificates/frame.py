@@ -60,10 +60,11 @@ class Frame:
     def quadratic(self) -> Enclosure:
         """The quadratic operator, `(n, n, n)`."""
         n = self.system.n
-        tensor = Enclosure.exact(self.system.H)
-        for factor in (self._left, self._right.T, self._right.T):  # Each index in turn.
+        tensor = Enclosure.exact(self.system.H.T.reshape(n, -1))
+        # Each index in turn. Q comes last, when the cancelling in H is over and errors are small.
+        for factor in (self._right.T, self._right.T, self._left):
             tensor = (factor @ tensor).arranged(lambda a: a.T.reshape(n, -1))
-        return tensor.arranged(lambda a: a.reshape(n, n, n))
+        return tensor.arranged(lambda a: a.reshape(n, n, n).transpose(2, 0, 1))
 
     @cached_property
     def cubic(self) -> tuple[Array, float]:
