@@ -82,6 +82,8 @@ def simulate_each(
 def _finite(name: str, value: ArrayLike) -> Array:
     if np.iscomplexobj(value):
         raise ValueError(f"{name} is complex. Give real numbers.")
+    if np.asarray(value).dtype.kind in "mM":  # Casting would count in an arbitrary unit.
+        raise ValueError(f"{name} holds dates or durations. Give numbers, in the model's unit.")
     array = np.asarray(value, dtype=np.float64)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
