@@ -16,7 +16,7 @@ def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
 
     The states are `v` on 250 evenly spaced points, ends included, at 500 times from 0 to 1. Runs
     start from `amplitude · sin(2π f ζ) ζ (1 − ζ)` for `f = 3, 3.125, …, 5`. Those with `f` of
-    3.5, 4 and 4.5 are the test runs. The central differences keep the advection lossless.
+    3.5, 4 and 4.5 are the test runs. Derivatives in `ζ` are central differences.
 
     Args:
         amplitude: 1 is the paper's text. With 10 the flow is strongly nonlinear.
@@ -41,8 +41,7 @@ def _rate(flat: Array, _: float) -> Array:
     left, middle, right = flat[:-2], flat[1:-1], flat[2:]
     h = 1 / (_POINTS - 1)
     rate = np.empty_like(flat)
-    # A third of v v_ζ and two thirds of (v² / 2)_ζ: the mix that conserves Σ v².
-    advection = (left + middle + right) * (right - left) / (6 * h)
+    advection = middle * (right - left) / (2 * h)
     rate[1:-1] = _VISCOSITY / h**2 * (left - 2 * middle + right) - advection
     rate[::_POINTS] = rate[_POINTS - 1 :: _POINTS] = 0.0
     return rate

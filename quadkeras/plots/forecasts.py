@@ -50,7 +50,7 @@ def forecast(
             marker = "." if np.isnan(data[:, k]).any() else ""
             panel.plot(t, data[:, k], color=DATA, linewidth=2.5, marker=marker, label="data")
         panel.plot(t, model[:, k], color=MODEL, linewidth=1.1, label="model")
-        panel.set_ylabel(f"state {k}" if names is None else plain(names[k]))
+        panel.set_ylabel(f"x{k + 1}" if names is None else plain(names[k]))
         panel.spines[["top", "right"]].set_visible(False)
         panel.margins(x=0)
     panels[-1].set_xlabel("time")

@@ -1,0 +1,162 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import quadkeras as qk
+from quadkeras.cli import main
+from quadkeras.problem import STABILITIES
+
+# x' = −x / 2 + 2 y − x y and y' = −2 x − y / 2 + x², which is globally stable.
+OPERATORS = {"A": [[-0.5, 2], [-2, -0.5]], "H": [[0, -1, 0, 0], [1, 0, 0, 0]], "B": [0, 0]}
+TIMES = np.linspace(0, 5, 251)
+
+
+def truth(start, times=TIMES):
+    return qk.QuadraticSystem(**OPERATORS).simulate(start, times)
+
+
+def process(*arguments, cwd):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("command")
+    for k, start in enumerate([[2, 1], [-1, 2], [0.5, -2]]):
+        table = np.column_stack([TIMES, truth(start)])
+        np.savetxt(folder / f"run{k}.csv", table, delimiter=",", header="t,u,v", comments="")
+    arguments = "fit run*.csv --stability global -o model.keras --json --quiet"
+    return folder, process("-m", "quadkeras", *arguments.split(), cwd=folder)
+
+
+@pytest.fixture
+def command(capsys):
+    def run(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def beside_model(fitted, monkeypatch):
+    monkeypatch.chdir(fitted[0])
+    return fitted[0]
+
+
+def test_fit_prints_its_result_and_no_chatter(fitted):
+    done = fitted[1]
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "run2.csv: 251 samples of 2 states (u, v)" in json.loads(done.stdout)["source"]
+
+
+def test_simulate_from_numbers(beside_model, command):
+    status, out, _ = command("simulate model.keras --start -1e0,1.5 --until 1 --dt 0.3")
+    header, *rows = out.splitlines()
+    table = np.loadtxt(rows, delimiter=",")
+    assert (status, header, table[:, 0].tolist()) == (0, "t,u,v", [0, 0.3, 0.6, 0.9, 1])
+    np.testing.assert_allclose(table[:, 1:], truth([-1, 1.5], table[:, 0]), atol=1e-2)
+
+
+def test_simulate_along_a_file_reports_the_true_error(beside_model, command):
+    status, out, err = command("simulate model.keras run1.csv -o out.csv --json")
+    data, forecast = qk.read("run1.csv").states[0], qk.read("out.csv").states[0]
+    error = np.linalg.norm(forecast - data) / np.linalg.norm(data)
+    assert (status, json.loads(out)["error"]) == (0, pytest.approx(error, rel=1e-3, abs=1e-8))
+    assert "time from column 't'" in err
+
+
+def test_simulate_refuses_states_that_are_not_the_models(beside_model, command):
+    (beside_model / "swapped.csv").write_text("t,v,u\n0,1,2\n1,2,3")
+    for rest, cause in [("swapped.csv", "same order"), ("--start 1,2,3 --until 1", "2 states")]:
+        status, out, err = command(f"simulate model.keras {rest}")
+        assert (status, out) == (2, "")
+        assert cause in err
+
+
+def test_certify_and_export(beside_model, command):
+    import tensorflow as tf
+
+    status, out, _ = command("certify model.keras --json")
+    assert (status, json.loads(out)["kind"]) == (0, "global")
+    assert command("export model.keras") == (0, "Wrote the SavedModel model\n", "")
+    served = tf.saved_model.load("model")
+    states = served.simulate(np.array([[1.0, 1.0]]), TIMES)
+    np.testing.assert_allclose(states[0], truth([1, 1]), atol=1e-2)
+
+
+@pytest.fixture
+def clutter(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("good.csv", np.column_stack([TIMES, truth([1, 1])]))
+    np.savez("stable.npz", **OPERATORS)
+    np.savez("unstable.npz", A=[[1.0]], H=[[0.0]], B=[0.0])
+    np.savez("misnamed.npz", A=[[-1.0]], H=[[0.0]], b=[1.0])
+    (tmp_path / "zip.keras").write_bytes((tmp_path / "stable.npz").read_bytes())
+    (tmp_path / "back.csv").write_text("t,x\n0,1\n2,2\n1,3")
+    (tmp_path / "old.keras").write_text("old")
+    (tmp_path / "text.npz").write_text("text")
+    (tmp_path / "papers").mkdir()
+    (tmp_path / "papers" / "thesis").write_text("mine")
+    return tmp_path
+
+
+REFUSALS = {
+    "fit back.csv -o old.keras": "go back",
+    "fit absent.csv -o old.keras": "No file matches",
+    "fit good.csv -o old.keras --rank 3": "at most 2",
+    "fit good.csv -o old.keras --stability stable": "trapping",
+    "fit good.csv -o old.keras --dt -1": "positive",
+    "fit good.csv -o old.h5": ".keras",
+    "fit good.csv -o good.csv/a.keras": "not a folder",
+    "simulate old.keras --start 1 --until 1": "not a model",
+    "simulate zip.keras --start 1": "--until",
+    "simulate zip.keras --start 1,nan --until 1": "finite",
+    "simulate zip.keras --start 1 --until 1e300 --dt 1e-300": "rows",
+    "simulate zip.keras good.csv -o good.csv": "replace the data",
+    "certify misnamed.npz": "lacks B",
+    "certify text.npz": "not a whole .npz",
+    "certify absent.npz": "No such file",
+    "export zip.keras -o papers": "did not write",
+    "demo -o good.csv": "not a folder",
+}
+
+
+@pytest.mark.parametrize("line", REFUSALS)
+def test_a_refusal_is_one_line_and_changes_nothing(clutter, command, line):
+    def files():
+        return {path: path.is_file() and path.read_bytes() for path in clutter.rglob("*")}
+
+    before = files()
+    status, out, err = command(f"{line} --quiet")
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert REFUSALS[line] in err
+    assert files() == before
+
+
+def test_certify_operators(clutter, command):
+    for name, expected in [("stable", (0, "global")), ("unstable", (1, "none"))]:
+        status, out, _ = command(f"certify {name}.npz --json")
+        assert (status, json.loads(out)["kind"]) == expected
+
+
+def test_help_refusals_and_operators_need_no_tensorflow(clutter):
+    script = """
+import contextlib, sys
+from quadkeras.cli import main
+for line in sys.argv[1:]:
+    with contextlib.suppress(SystemExit):
+        main(line.split())
+print("loaded:", {"keras", "tensorflow"} & set(sys.modules))
+"""
+    done = process("-c", script, "fit --help", "certify stable.npz", *REFUSALS, cwd=clutter)
+    assert done.stdout.endswith("loaded: set()\n")
+    assert done.stderr.count("error:") == len(REFUSALS)
+    assert all(name in done.stdout for name in STABILITIES)
