@@ -33,7 +33,7 @@ def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
     stored = frame.W.T @ frame.Q @ A @ frame.W
     rounding = EPS * size(A * np.outer(frame.stretch, frame.reach)) + frame.blur * size(stored)
     if center.any() and frame.system.H.any():  # H's rounding enters through 2 H center.
-        far = np.sqrt(np.abs(center @ frame.Q @ center))
+        far = float(np.sqrt(np.abs(center @ frame.Q @ center)))
         rounding += (
             2 * _rounding_of_H(frame) * min(far, 100 * size(stored) / size(frame.quadratic.high))
         )

@@ -37,11 +37,13 @@ def integrate(
     Yields each start that it abandons as stiff, diverging or too slow, as soon as it does.
     """
     count, length = times.shape
-    rows = np.arange(count)
+    rows: Array = np.arange(count)
     # Complex numbers sort by real part first, so one search serves every start's own times.
     keys = (rows[:, None] + 1j * times).ravel()
     x, atol, h, end = starts.T.copy(), atol.T.copy(), first_steps, times[:, -1]
-    t, filled, stiff = np.zeros(count), np.ones(count, dtype=int), np.zeros(count)
+    t: Array = np.zeros(count)
+    filled: Array = np.ones(count, dtype=int)
+    stiff: Array = np.zeros(count)
     out[:, 0] = starts
     stepper = _Stepper(system, x)
 

@@ -18,7 +18,8 @@ def transform(
     The hints move along, so that `V` keeps its values. Names are dropped.
     """
     n = system.n
-    forward = np.asarray(matrix, dtype=np.float64)
+    forward: Array = np.asarray(matrix, dtype=np.float64)
+    inverse: Array
     if forward.ndim < 2:
         diagonal = np.broadcast_to(forward, n)
         forward, inverse = np.diag(diagonal), np.diag(1 / diagonal)
