@@ -19,7 +19,7 @@ class _Projection(keras.layers.Layer):
         matrix = np.asarray(basis, dtype=np.float64)
         if matrix.ndim != 2 or not 0 < matrix.shape[1] <= matrix.shape[0]:
             raise ValueError(
-                f"The basis has shape {matrix.shape}, but needs (N, r) with r ≤ N: one mode a column."
+                f"The basis has shape {matrix.shape}, but needs (N, r), r ≤ N: one mode a column."
             )
         # False for NaN too.
         if not np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() < 1e-5:

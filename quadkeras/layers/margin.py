@@ -7,11 +7,13 @@ from quadkeras.layers.algebra import Field
 from quadkeras.typing import Tensor
 
 RATE = 1e-6
+# Twice the share of the linear term below which a certificate reads damping as conservation.
+SHARE = 2e-10
 # Covers the rounding in building the operators, and again in checking them.
 ROUNDING = 64 * float(np.finfo(np.float64).eps)
 
 
-def margin(field: Field, Q: Tensor, center: Tensor) -> Tensor:
+def margin(field: Field, Q: Tensor, center: Tensor, equilibrium: bool) -> Tensor:
     """The least decay rate for a `field` about `center`: `RATE`, plus what rounding can cost.
 
     Sizes are taken where `Q` has a unit diagonal, since rounding is blind to each state's unit.
@@ -25,10 +27,16 @@ def margin(field: Field, Q: Tensor, center: Tensor) -> Tensor:
     error = ROUNDING * (Q.shape[0] + 2) * condition
     bend, reach = tf.norm(H * (root[:, None, None] / area)), tf.norm(center * root)
     # J − R = A Q⁻¹ may be far larger than A, and moving the origin adds 2 H center to A.
-    linear = tf.norm(A) + tf.norm(A @ inverse) / tf.sqrt(condition) + 2 * bend * reach
-    # A cubic defect d in V' leaves a trapping region only if rate² > 4 ‖b‖ d.
-    forcing = tf.norm(b * root) + error * linear * reach
-    return RATE + error * linear + tf.sqrt(4 * forcing * error * bend)
+    factor = A @ inverse
+    drift = error * (tf.norm(A) + tf.norm(factor) / tf.sqrt(condition) + 2 * bend * reach)
+    if equilibrium:
+        # Rounding leaves a constant b, and an equilibrium survives it if rate² > 4 ‖b‖ ‖H‖.
+        threat = drift * reach * bend * tf.sqrt(condition)
+    else:
+        # A cubic defect d in V' leaves a trapping region if rate² > 4 ‖b‖ d.
+        threat = (tf.norm(b * root) + drift * reach) * error * bend
+    size = tf.sqrt(tf.abs(tf.reduce_sum((Q @ A) * factor)))
+    return RATE + SHARE * size + drift + tf.sqrt(4 * threat)
 
 
 def _row_norm(matrix: Tensor) -> Tensor:

@@ -27,9 +27,9 @@ class Nearest:
         """`W` with `J = W − Wᵀ`."""
         return self._inverse.T @ (self._A - self._A.T) @ self._inverse / 4
 
-    def damping(self, forced: bool = False) -> Array:
-        """`L` with `R = L Lᵀ + margin · Q⁻¹`; `forced` says whether the class keeps `b`."""
-        rate = float(margin(Field(self.A, self.H, self.b * forced), self.Q, self.center))
+    def damping(self, equilibrium: bool = True) -> Array:
+        """`L` with `R = L Lᵀ + margin · Q⁻¹`; `equilibrium` is false if the class has `b`."""
+        rate = float(margin(Field(self.A, self.H, self.b), self.Q, self.center, equilibrium))
         values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
         values = values - rate
         # A direction in which L is 0 gets no gradient, so a clipped one keeps a little damping.

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.systems import terms
-from quadkeras.typing import Tensor
+from quadkeras.typing import Array, Tensor
 
 
 def check_states(x: Tensor, n: int) -> None:
@@ -23,39 +23,48 @@ def rhs(coefficients: Tensor, x: Tensor) -> Tensor:
     n = coefficients.shape[0]
     x = tf.cast(x, coefficients.dtype)
     check_states(x, n)
-    padded = _padded(tf.transpose(tf.reshape(x, (-1, n))))
-    i, j = terms.pairs(n + 1)
-    monomials = tf.gather(padded, i) * tf.gather(padded, j)
+    monomials = _monomials(tf.transpose(tf.reshape(x, (-1, n))))
     rates = tf.matmul(monomials, coefficients, transpose_a=True, transpose_b=True)
     return tf.ensure_shape(tf.reshape(rates, tf.shape(x)), x.shape)
 
 
-def _padded(x: Tensor) -> Tensor:
-    return tf.concat([tf.ones_like(x[:1]), x], axis=0)
-
-
 class Packed:
-    """A table of coefficients, arranged once for many evaluations."""
+    """A table of coefficients, arranged once for many evaluations at states `(n, batch)`."""
 
     def __init__(self, coefficients: Tensor) -> None:
         n = self.n = coefficients.shape[0]
         self.table = coefficients
-        i, j = terms.pairs(n + 1)
-        column = np.zeros((n + 1, n + 1), dtype=np.int32)
-        column[i, j] = column[j, i] = np.arange(len(i))
-        slopes = tf.gather(coefficients, column[1:], axis=1) * (1 + np.eye(n + 1)[1:])
-        self.slopes = tf.reshape(slopes, (n, -1))
-
-    def monomials(self, x: Tensor) -> Tensor:
-        rows = [x[i : i + 1] * x[i:] for i in range(self.n)]
-        return tf.concat([tf.ones_like(x[:1]), x, *rows], axis=0)
+        # slopes[j, (i, k)] · (1, x)[k] is the derivative of equation i by state j.
+        slopes = tf.gather(coefficients, columns(n)[1:], axis=1) * (1 + np.eye(n + 1)[1:])
+        self.slopes = tf.reshape(tf.transpose(slopes, (1, 0, 2)), (n, -1))
 
     def rhs(self, x: Tensor) -> Tensor:
-        return self.table @ self.monomials(x)
+        """The time derivative."""
+        return self.table @ _monomials(x)
 
     def pull_back(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of `Σ g · rhs(x)` with respect to `x` and the table."""
-        n = self.n
-        spread = tf.reshape(tf.matmul(self.slopes, g, transpose_a=True), (n, n + 1, -1))
-        dx = tf.reduce_sum(spread * _padded(x), axis=1)
-        return dx, tf.matmul(g, self.monomials(x), transpose_b=True)
+        """The gradients of `Σ g · rhs(x)` with respect to `x` and the table.
+
+        Automatic differentiation would scatter into the gathered rows, which costs more than all
+        the matrix products together.
+        """
+        outer = tf.reshape(g[:, None] * _padded(x), (self.n * (self.n + 1), -1))
+        return self.slopes @ outer, tf.matmul(g, _monomials(x), transpose_b=True)
+
+
+def columns(n: int) -> Array:
+    """The table's column for the product of each two entries of `(1, x)`."""
+    i, j = terms.pairs(n + 1)
+    column = np.zeros((n + 1, n + 1), dtype=np.int32)
+    column[i, j] = column[j, i] = np.arange(len(i))
+    return column
+
+
+def _padded(x: Tensor) -> Tensor:
+    return tf.pad(x, [[1, 0], [0, 0]], constant_values=1)
+
+
+def _monomials(x: Tensor) -> Tensor:
+    padded = _padded(x)
+    i, j = terms.pairs(padded.shape[0])
+    return tf.gather(padded, i) * tf.gather(padded, j)

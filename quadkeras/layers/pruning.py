@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from quadkeras.layers.algebra import Field, symmetric, transpose
 from quadkeras.layers.margin import margin
-from quadkeras.systems import terms
+from quadkeras.layers.products import columns
 from quadkeras.systems.constraints import Constraints
 from quadkeras.typing import Array, Tensor
 
@@ -28,10 +28,7 @@ def pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constra
     """A `field` about `center` as one about the origin, in its class, and 0 outside `keep`."""
     n = Q.shape[0]
     keep = tf.cast(keep, tf.float64)
-    i, j = terms.pairs(n)
-    column = np.zeros((n, n), dtype=np.int32)
-    column[i, j] = column[j, i] = n + 1 + np.arange(len(i))
-    linear, quadratic = keep[:, 1 : n + 1], tf.gather(keep, column, axis=1)
+    linear, quadratic = keep[:, 1 : n + 1], tf.gather(keep, columns(n)[1:, 1:], axis=1)
     weight = tf.linalg.diag_part(Q)
     H = _lossless(field.H, quadratic, weight) if rules.lossless else field.H * quadratic
     field = field._replace(H=H)
@@ -43,10 +40,8 @@ def pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constra
     root = tf.sqrt(weight)
     growth = tf.linalg.eigvalsh(symmetric(field.about(center).A * (root[:, None] / root)))[-1]
     # The margin depends on the shift's size, both before and after the shift.
-    sizes = field.about(center), field.damped(tf.nn.relu(growth)).about(center)
-    if rules.equilibrium:
-        sizes = sizes[0]._replace(b=0 * B), sizes[1]._replace(b=0 * B)
-    rate = tf.maximum(margin(sizes[0], Q, center), margin(sizes[1], Q, center))
+    shifts = field, field.damped(tf.nn.relu(growth))
+    rate = tf.maximum(*(margin(f.about(center), Q, center, rules.equilibrium) for f in shifts))
     field = field.damped(tf.nn.relu(growth + rate))
     if rules.equilibrium:
         return field._replace(b=-field._replace(b=0 * B).about(center).b)

@@ -31,7 +31,7 @@ class Stable(Operators):
         Q, center = self._metric(), tf.convert_to_tensor(self.center)
         field = self._field(Q)
         if self.constraints.damping == "definite":
-            field = field.damped(margin(field, Q, center))
+            field = field.damped(margin(field, Q, center, self.constraints.equilibrium))
         if self.Q is None:
             return field.about(-center).coefficients()
         # Decided in the graph, so that a step traced before pruning obeys the mask too.

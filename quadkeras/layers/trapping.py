@@ -40,5 +40,5 @@ class Trapping(Stable):
     def _adopt(self, nearest: Nearest) -> None:
         self._b.assign(nearest.b)
         self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping(forced=True))
+        self._L.assign(nearest.damping(equilibrium=False))
         self._S.assign(nearest.mixing())
