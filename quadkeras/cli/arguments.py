@@ -1,7 +1,6 @@
 """Arguments that several commands take, checked before TensorFlow loads."""
 
 import math
-import zipfile
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,17 +33,6 @@ def read_data(files: str | list[str], args: Namespace) -> "Trajectories":
     data = qk.read(files, time=False if args.time == "none" else args.time, dt=args.dt)
     tell(args, data.source)
     return data
-
-
-def check_model(path: Path) -> None:
-    """Refuse what is plainly not a saved model."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}. `quadkeras fit` makes a model.")
-    if path.suffix != ".keras" or path.is_dir():
-        raise ValueError(f"{path} is not a .keras file. Give the model from `quadkeras fit`.")
-    with path.open("rb") as file:
-        if not zipfile.is_zipfile(file):
-            raise ValueError(f"{path} is cut short or is not a model. Copy or fit it again.")
 
 
 def is_saved_model(folder: Path) -> bool:

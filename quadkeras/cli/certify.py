@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import check_model
 from quadkeras.cli.output import Result
 
 if TYPE_CHECKING:
@@ -27,7 +26,6 @@ def run(args: Namespace) -> Result:
     if args.model.suffix == ".npz":
         system = _read_operators(args.model)
     elif args.model.suffix == ".keras":
-        check_model(args.model)
         system = qk.load(args.model).system
     else:
         raise ValueError(

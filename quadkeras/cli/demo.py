@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import quadkeras as qk
 from quadkeras.cli.arguments import add_seed, is_saved_model
@@ -10,6 +10,8 @@ from quadkeras.cli.output import Result, tell
 from quadkeras.files import atomic_file, check_file, check_folder
 
 if TYPE_CHECKING:
+    from quadkeras.data import Trajectories
+    from quadkeras.solution import Solution
     from quadkeras.typing import Array
 
 _RANK = 20
@@ -56,13 +58,16 @@ def run(args: Namespace) -> Result:
     for stability, label in _MODELS.items():
         tell(args, f"Fitting the {label} model")
         problem = qk.Problem(train, stability=stability, basis=qk.POD(_RANK))
-        solution = solutions[stability] = qk.solve(problem, seed=args.seed, progress=not args.quiet)
+        # On clean, dense data like these, roll-out training has next to nothing to add.
+        solution = solutions[stability] = qk.solve(
+            problem, qk.algorithms.ConvexStart(), seed=args.seed, progress=not args.quiet
+        )
         runs = [_as_far_as_it_goes(solution, start, times[-1]) for start in starts]
         lost = sum(int(t[-1] < times[-1]) for t, _ in runs)
         error = _test_error(solution, test)
         panels[f"{label.capitalize()}: {lost} of {len(runs)} far starts blow up"] = runs
         rows.append(
-            f"{label:<17}{error:<12.3g}{f'{lost} of {len(runs)}':<25}{solution.certificate.kind}"
+            f"{label:<17}{error:<#12.3g}{f'{lost} of {len(runs)}':<25}{solution.certificate.kind}"
         )
         fields[stability] = {**solution.summary(), "test_error": error, "blown_up": lost}
 
@@ -105,14 +110,14 @@ def run(args: Namespace) -> Result:
     )
 
 
-def _test_error(solution: Any, test: Any) -> float:
+def _test_error(solution: "Solution", test: "Trajectories") -> float:
     try:
         return solution.error(test)
     except qk.SimulationError:
         return float("inf")
 
 
-def _as_far_as_it_goes(solution: Any, start: "Array", end: float) -> tuple["Array", "Array"]:
+def _as_far_as_it_goes(solution: "Solution", start: "Array", end: float) -> tuple["Array", "Array"]:
     """The run to `end`, or to just before it blows up."""
     import numpy as np
 
@@ -122,5 +127,6 @@ def _as_far_as_it_goes(solution: Any, start: "Array", end: float) -> tuple["Arra
     except qk.SimulationError as error:
         if not error.diverged:
             raise
-        times = error.time * (1 - np.geomspace(1, 1e-3, 400))
+        closing = error.time * (1 - np.geomspace(0.1, 1e-3, 100))
+        times = np.append(times[times < closing[0]], closing)
         return times, solution.simulate(start, times)

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
-from quadkeras.cli.arguments import check_model, is_saved_model
+from quadkeras.cli.arguments import is_saved_model
 from quadkeras.cli.output import Result
 from quadkeras.files import check_folder
 
@@ -21,7 +21,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Result:
-    check_model(args.model)
+    if args.model.suffix != ".keras":
+        raise ValueError(f"{args.model} is not a .keras file. Give the model from `quadkeras fit`.")
     folder = args.output or args.model.with_suffix("")
     if folder.suffix in (".keras", ".onnx", ".tflite", ".h5", ".npz", ".mat"):
         raise ValueError(f"An export is a SavedModel folder. Name it without {folder.suffix}.")

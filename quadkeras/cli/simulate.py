@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, check_model, positive, read_data
+from quadkeras.cli.arguments import add_reading, positive, read_data
 from quadkeras.cli.output import Result, tell
 from quadkeras.files import atomic_file, check_file
 
@@ -44,7 +44,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Result:
-    check_model(args.model)
     if (args.file is None) == (args.start is None) or (args.start is None) != (args.until is None):
         raise ValueError("Give either a data FILE, or both --start and --until.")
     if args.file is None and args.time is not None:

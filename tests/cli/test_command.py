@@ -92,6 +92,18 @@ def test_certify_and_export(beside_model, command):
     np.testing.assert_allclose(states[0], truth([1, 1]), atol=1e-2)
 
 
+def test_demo_shows_why_the_guarantee_matters(tmp_path, command):
+    status, out, _ = command(f"demo -o {tmp_path} --json")
+    result = json.loads(out)
+    stable, free = result["models"]["global"], result["models"]["none"]
+    assert (status, stable["certificate"]["kind"], stable["blown_up"]) == (0, "global", 0)
+    assert free["blown_up"] > 0
+    assert result["floor"] < stable["test_error"] < 1.1 * result["floor"]
+    assert qk.load(tmp_path / "burgers.keras").system.n == 20
+    assert (tmp_path / "burgers" / "saved_model.pb").exists()
+    assert (tmp_path / "stability.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.fixture
 def clutter(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -99,7 +111,6 @@ def clutter(tmp_path, monkeypatch):
     np.savez("stable.npz", **OPERATORS)
     np.savez("unstable.npz", A=[[1.0]], H=[[0.0]], B=[0.0])
     np.savez("misnamed.npz", A=[[-1.0]], H=[[0.0]], b=[1.0])
-    (tmp_path / "zip.keras").write_bytes((tmp_path / "stable.npz").read_bytes())
     (tmp_path / "back.csv").write_text("t,x\n0,1\n2,2\n1,3")
     (tmp_path / "old.keras").write_text("old")
     (tmp_path / "text.npz").write_text("text")
@@ -116,15 +127,15 @@ REFUSALS = {
     "fit good.csv -o old.keras --dt -1": "positive",
     "fit good.csv -o old.h5": ".keras",
     "fit good.csv -o good.csv/a.keras": "not a folder",
-    "simulate old.keras --start 1 --until 1": "not a model",
-    "simulate zip.keras --start 1": "--until",
-    "simulate zip.keras --start 1,nan --until 1": "finite",
-    "simulate zip.keras --start 1 --until 1e300 --dt 1e-300": "rows",
-    "simulate zip.keras good.csv -o good.csv": "replace the data",
+    "simulate old.keras --start 1 --until 1": "not a whole .keras",
+    "simulate old.keras --start 1": "--until",
+    "simulate old.keras --start 1,nan --until 1": "finite",
+    "simulate old.keras --start 1 --until 1e300 --dt 1e-300": "rows",
+    "simulate old.keras good.csv -o good.csv": "replace the data",
     "certify misnamed.npz": "lacks B",
     "certify text.npz": "not a whole .npz",
     "certify absent.npz": "No such file",
-    "export zip.keras -o papers": "did not write",
+    "export old.keras -o papers": "did not write",
     "demo -o good.csv": "not a folder",
 }
 
