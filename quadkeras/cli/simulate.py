@@ -55,6 +55,11 @@ def run(args: Namespace) -> Result:
     times = _times(args.until, args.dt) if data is None else data.times[0].tolist()
 
     solution = qk.load(args.model)
+    if len(start) != (size := solution.summary()["states"]):
+        raise ValueError(
+            f"The model has {size} states, but {args.file or '--start'} has {len(start)}. "
+            "Give the states that it was fitted on."
+        )
     names = solution.names or (data and data.names) or [f"x{k + 1}" for k in range(len(start))]
     if data and data.names and list(data.names) != list(names):
         raise ValueError(
