@@ -1,0 +1,88 @@
+"""The paper's training protocol."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+
+from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.watch import Report
+from quadkeras.arguments import non_negative, positive, whole
+from quadkeras.callbacks import CyclicLR, SparsityThreshold
+
+# All of the paper's data sets fit in one batch of this size.
+_BATCH = 16384
+
+
+@dataclass(frozen=True)
+class Adam(Algorithm):
+    """One-step training by Adam at a triangular rate. The defaults are the paper's protocol.
+
+    First in a chain, it starts from random weights. It chooses nothing by held-out data.
+
+    Args:
+        steps: the updates in a round.
+        rates: the lowest and the highest learning rate.
+        period: the steps in one cycle of the rate.
+        loss: `"rk4"` compares each next sample with an RK4 step; `"derivative"` compares slopes.
+        l1: the weight of the mean `|H|` beside the mean-square loss, both in scaled units.
+        threshold: after each round, prune the coefficients below this, in the user's units.
+        rounds: how many rounds there are, if there is a `threshold`.
+    """
+
+    steps: int = 12_000
+    _: KW_ONLY
+    rates: tuple[float, float] = (1e-6, 1e-2)
+    period: int = 4000
+    loss: str = "rk4"
+    l1: float = 0.0
+    threshold: float | None = None
+    rounds: int = 4
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps)
+        whole("rounds", self.rounds)
+        non_negative("l1", self.l1)
+        if np.shape(self.rates) != (2,):
+            raise ValueError(f"rates is {self.rates!r}. Give a pair, such as (1e-6, 1e-2).")
+        CyclicLR(*self.rates, period=self.period)
+        if self.loss not in ("rk4", "derivative"):
+            raise ValueError(f"Unknown loss {self.loss!r}. Choose 'rk4' or 'derivative'.")
+        if self.threshold is not None:
+            positive("threshold", self.threshold)
+
+    @property
+    def _chooses(self) -> bool:
+        return False
+
+    @property
+    def _prunes(self) -> bool:
+        return self.threshold is not None
+
+    def _run(self, task: Task, start: Fit | None) -> Fit:
+        n = task.material.data.n_states
+        if start is None:
+            fixed = self._prunes and task.constraints.damping != "free"
+            layer = task.kind(n, Q=np.eye(n) if fixed else None, seed=task.seed)
+        elif self._prunes and start.mask is None:
+            layer = task.layer(start.system, np.ones(start.system.coefficients.shape, bool))
+        else:
+            layer = task.layer(start.system, start.mask)
+        steps = self.steps * (self.rounds if self._prunes else 1)
+        callbacks = [CyclicLR(*self.rates, period=self.period), Report(task, steps)]
+        if self.threshold is not None:
+            callbacks.append(SparsityThreshold(self.threshold, every=self.steps))
+        model = task.model(layer)
+        model.l1 = self.l1
+        model.compile("adam", steps_per_execution=math.gcd(self.steps, 100))
+        batches = task.material.data.windows(
+            derivatives=self.loss == "derivative", batch_size=_BATCH, seed=task.seed
+        )
+        model.fit(batches.repeat(), steps_per_epoch=steps, callbacks=callbacks, verbose=0)
+
+        mask = layer.mask.numpy() != 0
+        fit = task.judged(layer.system(), partial(self._run, start=start), None if mask.all() else mask)
+        task.report("Adam", fit)
+        return fit

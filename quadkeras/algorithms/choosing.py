@@ -1,0 +1,37 @@
+"""Fitting one class or several, and choosing among them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.task import Fit, Task
+
+# "auto" takes the first class whose error is within this factor of the best one's.
+TOLERANCE = 1.5
+
+
+def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str, float]]:
+    """The first of `tasks` that is about as good as the best, its fit, and each class's error.
+
+    The classes advance through the chain together, the most promising first, so that work which
+    cannot change the choice is skipped.
+    """
+    judge = tasks[0].material.judge
+    fits: dict[Task, Fit] = {}
+
+    def error(task: Task) -> float:
+        return task.error(fits[task]) if task in fits else np.inf
+
+    for stage in algorithm._stages:
+        for task in sorted(tasks, key=error):
+            if task not in tasks:
+                continue
+            others = min((error(other) for other in tasks if other is not task), default=np.inf)
+            fits[task] = stage._run(replace(task, useless_above=TOLERANCE * others), fits.get(task))
+            # No model beats the floor, so no later class can displace one that is near it.
+            if error(task) <= TOLERANCE * judge.floor:
+                tasks = tasks[: tasks.index(task) + 1]
+    least = min(map(error, tasks))
+    chosen = next(task for task in tasks if error(task) <= TOLERANCE * least)
+    return chosen, fits[chosen], {task.kind.stability: error(task) for task in fits}

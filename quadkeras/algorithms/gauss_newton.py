@@ -1,0 +1,73 @@
+"""Damped Gauss–Newton on roll-outs, as an optimizer for `model.fit`."""
+
+from typing import Any
+
+import keras
+import numpy as np
+from scipy import linalg
+
+from quadkeras.fitting import starts
+from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.nearest import nearest
+from quadkeras.fitting.shooting import DIVERGED, normal_equations, window_errors
+from quadkeras.fitting.windows import Windows, perturbed
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.constraints import Constraints
+from quadkeras.typing import Array
+
+# A window whose relative error is past this has slipped out of phase, and counts for less.
+_SLIPPED = 0.1
+
+
+class GaussNewton(keras.optimizers.Optimizer):
+    """Levenberg–Marquardt steps that are solved inside the model's stability class.
+
+    A batch is a `Windows`. After a step, `stalled` says whether it failed to gain.
+    """
+
+    def __init__(self, perturbation: float, rng: np.random.Generator) -> None:
+        super().__init__(learning_rate=1.0)
+        self.perturbation, self.rng = perturbation, rng
+        self.damping, self.stalled = 1e-3, False
+
+    def fit_step(self, model: Any, batch: Any) -> float:
+        layer = model.operators
+        system, windows = layer.system(), Windows(*(np.asarray(part) for part in batch))
+        if self.perturbation:
+            windows = perturbed(windows, system, self.perturbation, self.rng)
+        better, loss = self._improve(system, layer.constraints, windows)
+        if better is not system:
+            layer.assign(better)
+        return loss
+
+    def _improve(
+        self, system: QuadraticSystem, constraints: Constraints, windows: Windows
+    ) -> tuple[QuadraticSystem, float]:
+        errors = window_errors(system, windows)
+        knee = max(_SLIPPED**2 / system.n, float(np.median(errors)))
+
+        def robust(errors: Array) -> float:
+            return float(knee * np.log1p(errors / knee).mean())
+
+        loss, alive, self.stalled = robust(errors), errors < DIVERGED, True
+        if not alive.any():
+            return system, loss
+        weights = 1 / (1 + errors[alive] / knee) / len(errors)
+        hessian, gradient = normal_equations(system, windows.pick(alive), weights)
+        unit = np.eye(len(hessian)) * np.trace(hessian) / len(hessian)
+        frame, freedom = Frame.hinted(system), starts.freedom(constraints)
+        for _ in range(6):
+            damped = hessian + self.damping * unit
+            try:
+                step = linalg.cho_solve(linalg.cho_factor(damped), gradient)
+                target = system.coefficients - step.reshape(system.n, -1)
+                trial = nearest(damped, target, constraints, frame, freedom, 2, 1e-3 * loss)
+                trial_loss = robust(window_errors(trial, windows))
+            except ValueError:  # singular or overflowed, which more damping cures
+                trial_loss = np.inf
+            if trial_loss < loss:
+                self.damping = max(self.damping / 6, 1e-13)
+                self.stalled = trial_loss > 0.99 * loss and self.damping < 1e-6
+                return trial, trial_loss
+            self.damping *= 8
+        return system, loss

@@ -1,0 +1,88 @@
+"""Roll-out training."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.stages import Stage
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.arguments import non_negative, whole
+from quadkeras.fitting.runs import typical_step
+
+# A model's own errors push it off the data, so it must return from a few times as far.
+_PUSH_OVER_MISFIT = 4.0
+_LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
+# Perturbed training buys robustness that a held-out part may be too short to show.
+_WORTH_OF_ROBUSTNESS = 1.3
+
+
+@dataclass(frozen=True)
+class RollOut(Algorithm):
+    """Training on forecasts of lengthening windows, with and without perturbed starts.
+
+    It runs through `model.fit`: damped Gauss–Newton up to 14 states, and Adam beyond. It returns
+    the model that forecasts the held-out data best, which may be the one it started from. First in
+    a chain, it starts from `ConvexStart()`.
+
+    Args:
+        windows: the windows' lengths, in samples. By default they grow fourfold from the data's
+            time scale up to the horizon of the held-out forecasts.
+        perturbation: the noise on each component of a window's start, as a share of its norm. By
+            default both none and a multiple of the model's misfit are tried.
+    """
+
+    windows: Sequence[int] | None = None
+    perturbation: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.windows is not None:
+            lengths = tuple(whole("a window's length", k) for k in np.atleast_1d(self.windows))
+            if not lengths:
+                raise ValueError("windows is empty. Give lengths such as (20, 80), or None.")
+            object.__setattr__(self, "windows", lengths)
+        if self.perturbation is not None:
+            non_negative("perturbation", self.perturbation)
+
+    def _run(self, task: Task, start: Fit | None) -> Fit:
+        start = start or ConvexStart()._run(task, None)
+        if task.is_done(start):
+            return start
+        if self.perturbation is not None:
+            return self._lengthen(task, start, self.perturbation)
+
+        first = Stage(next(self._lengths(task)), 0.0)
+        watch = first.run(task, start)
+        misfit = first.misfit(task, watch.last)
+        # What a class misses on short windows of the training data, it misses on forecasts too.
+        if task.is_done(watch.best) or misfit * np.sqrt(start.system.n) > 3 * task.useless_above:
+            return watch.best
+        plain = task.best(watch.best, self._lengthen(task, watch.last, 0.0, skip=1))
+        push = min(_PUSH_OVER_MISFIT * misfit, _MOST_PUSH)
+        if push < _LEAST_PUSH or task.is_done(plain):
+            return plain
+        robust = self._lengthen(task, watch.last, push)
+        limit = min(_WORTH_OF_ROBUSTNESS * task.error(plain), task.error(start))
+        return robust if task.error(robust) < limit else plain
+
+    def _lengthen(self, task: Task, start: Fit, perturbation: float, skip: int = 0) -> Fit:
+        best = last = start
+        for k, length in enumerate(self._lengths(task)):
+            if k >= skip and not task.is_done(best):
+                watch = Stage(length, perturbation).run(task, last)
+                best, last = task.best(best, watch.best), watch.last
+        return best
+
+    def _lengths(self, task: Task) -> Iterator[int]:
+        longest = max(map(len, task.material.runs)) - 1
+        if self.windows is not None:
+            yield from (min(length, longest) for length in self.windows)
+            return
+        length = max(round(2 / typical_step(task.material.runs)), 1)
+        # The horizon is read anew each time, since it grows as the models improve.
+        while 2 * length <= (horizon := min(task.material.judge.horizon, longest)):
+            yield length
+            length *= 4
+        yield min(length, horizon)

@@ -1,0 +1,79 @@
+"""One stage of roll-out training: a call of `model.fit` on windows of one length."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from quadkeras.algorithms.gauss_newton import GaussNewton
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.watch import Watch
+from quadkeras.callbacks import CyclicLR
+from quadkeras.fitting.nearest import MAX_STATES
+from quadkeras.fitting.runs import typical_step
+from quadkeras.fitting.shooting import window_errors
+from quadkeras.fitting.windows import Windows, accurate_step, cut
+from quadkeras.models import QuadraticModel
+
+# Windows that need more RK4 steps than this are too slow to train on.
+_MOST_STEPS = 2500
+_SECOND_ORDER_STEPS = 12
+_ADAM_STEPS, _ADAM_CHECKS, _ADAM_RATE = 400, 8, 3e-4
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Training on windows of `length` samples, whose starts are perturbed by `perturbation`."""
+
+    length: int
+    perturbation: float
+
+    def run(self, task: Task, start: Fit) -> Watch:
+        """Train from `start`. The result holds the best model on the way, and the last."""
+        name = f"windows of {self.length}" + ", perturbed" * (self.perturbation > 0)
+        second_order = start.system.n <= MAX_STATES and start.mask is None
+        watch = Watch(task, name, start, self._redo, patience=6 if second_order else 8)
+        windows = self._windows(task, start)
+        if len(windows.starts) and windows.steps[0].size <= _MOST_STEPS:
+            if second_order:
+                self._gauss_newton(task, start, windows, watch)
+            else:
+                self._adam(task, start, watch)
+            task.report(name, watch.best)
+        return watch
+
+    def misfit(self, task: Task, fit: Fit) -> float:
+        """The root-mean-square error of a scaled state on the windows, less the worst tenth."""
+        windows = self._windows(task, fit)
+        if not len(windows.starts) or windows.steps[0].size > _MOST_STEPS:
+            return 0.0
+        errors = window_errors(fit.system, windows)
+        return float(np.sqrt(np.minimum(errors, np.quantile(errors, 0.9)).mean()))
+
+    def _redo(self, task: Task, fit: Fit) -> Fit:
+        return self.run(task, fit).best
+
+    def _windows(self, task: Task, start: Fit) -> Windows:
+        count = int(np.clip(64 * (9 / start.system.n) ** 2, 64, 256))
+        return cut(task.material.runs, self.length, count, _max_step(task, start))
+
+    def _gauss_newton(self, task: Task, start: Fit, windows: Windows, watch: Watch) -> None:
+        rng = np.random.default_rng([task.seed, self.length])
+        model = QuadraticModel(task.layer(start.system))
+        model.compile(GaussNewton(self.perturbation, rng), run_eagerly=True)
+        batches = tf.data.Dataset.from_tensors(tuple(windows)).repeat(_SECOND_ORDER_STEPS)
+        model.fit(batches, callbacks=[watch], verbose=0)
+
+    def _adam(self, task: Task, start: Fit, watch: Watch) -> None:
+        model = task.model(task.layer(start.system, start.mask))
+        model.perturbation = self.perturbation
+        model.substeps = int(np.ceil(typical_step(task.material.runs) / _max_step(task, start)))
+        model.compile("adam", steps_per_execution=_ADAM_STEPS // _ADAM_CHECKS)
+        size = max(4096 // (self.length * model.substeps), 16)
+        batches = task.material.data.windows(self.length, batch_size=size, seed=task.seed)
+        rate = CyclicLR(_ADAM_RATE / 1000, _ADAM_RATE, period=_ADAM_STEPS)
+        model.fit(batches.repeat(), steps_per_epoch=_ADAM_STEPS, callbacks=[rate, watch], verbose=0)
+
+
+def _max_step(task: Task, fit: Fit) -> float:
+    return accurate_step(fit.system, task.material.runs, min(task.error(fit), 1e-2))

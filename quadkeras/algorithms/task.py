@@ -1,0 +1,130 @@
+"""What an algorithm is given, and what it hands on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from quadkeras.data import Trajectories
+from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.judge import Judge, Score
+from quadkeras.fitting.regression import Regression
+from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.scaling import Scaling
+from quadkeras.layers import Operators
+from quadkeras.models import QuadraticModel
+from quadkeras.progress import Progress
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.constraints import Constraints
+from quadkeras.typing import Array
+
+# Within this factor of the basis's own error, more training cannot pay.
+_NEAR_FLOOR = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """Scaled runs to fit, and the judge of the fits. All classes of one problem share it."""
+
+    runs: Runs
+    judge: Judge
+    scaling: Scaling
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression.of(self.runs)
+
+    @cached_property
+    def data(self) -> Trajectories:
+        """The runs in the system's own units, for a model that scales by itself."""
+        scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
+        slopes = [run.slopes * rate for run in self.runs if run.slopes is not None]
+        return Trajectories(
+            [scaling.undo(run.x) for run in self.runs],
+            [run.t * scaling.time for run in self.runs],
+            derivatives=slopes or None,
+        )
+
+    @property
+    def frame(self) -> Frame:
+        """The user's own `Q = I` and origin."""
+        sizes = self.scaling.scale / np.exp(np.log(self.scaling.scale).mean())
+        # States in very different units have no common energy; their scaled ones may.
+        return Frame(np.diag(sizes if sizes.max() < 1e3 * sizes.min() else sizes**0), self.scaling.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model in scaled units.
+
+    Attributes:
+        system: its operators, with their `Q` and centre.
+        score: the judge's.
+        redo: the same fit, with its choices kept, on a task with more data.
+        mask: which coefficients are left, if some were pruned.
+    """
+
+    system: QuadraticSystem
+    score: Score
+    redo: Callable[["Task"], "Fit"]
+    mask: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One class to fit to one material.
+
+    Attributes:
+        useless_above: the error past which `auto` will pick another class anyway.
+    """
+
+    material: Material
+    kind: type[Operators]
+    seed: int
+    progress: Progress
+    useless_above: float = np.inf
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.kind.constraints
+
+    def judged(
+        self, system: QuadraticSystem, redo: Callable[["Task"], Fit], mask: Array | None = None
+    ) -> Fit:
+        return Fit(system, self.material.judge.score(system), redo, mask)
+
+    def error(self, fit: Fit) -> float:
+        return self.material.judge.error(fit.score)
+
+    def best(self, *fits: Fit | None) -> Fit:
+        """The fit of least error; of equals, the first."""
+        return min((fit for fit in fits if fit is not None), key=self.error)
+
+    def is_done(self, fit: Fit) -> bool:
+        """Whether no model can be much better."""
+        return self.error(fit) <= _NEAR_FLOOR * self.material.judge.floor
+
+    def layer(self, system: QuadraticSystem, mask: Array | None = None) -> Operators:
+        """A layer of this class that holds `system`."""
+        layer = self.kind(system.n, Q=None if mask is None else system.Q, seed=self.seed)
+        layer.assign(system)
+        if mask is not None:
+            layer.prune(mask)
+        return layer
+
+    def model(self, layer: Operators, **options: Any) -> QuadraticModel:
+        """A model round `layer` that takes data in the system's own units."""
+        scaling = self.material.scaling
+        return QuadraticModel(
+            layer,
+            scale=scaling.scale,
+            offset=scaling.offset,
+            time_scale=scaling.time,
+            seed=self.seed,
+            **options,
+        )
+
+    def report(self, stage: str, fit: Fit) -> None:
+        self.progress.done(f"{self.kind.stability}, {stage}: error {self.error(fit):.2e}")

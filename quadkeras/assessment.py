@@ -1,0 +1,119 @@
+"""What a fit reports about itself: errors, warnings and an example, saved with the model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from quadkeras.algorithms import ConvexStart
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.certificates import certify
+from quadkeras.data import Trajectories
+from quadkeras.fitting.judge import LOST, predict
+from quadkeras.fitting.runs import complete, spread
+from quadkeras.layers import Unconstrained
+from quadkeras.models import QuadraticModel
+from quadkeras.progress import Progress
+from quadkeras.storage import fingerprint
+from quadkeras.typing import Array
+
+# A class is said not to fit when it errs this many times more than an unconstrained model, and
+# by enough to matter.
+_MISFIT_FACTOR, _MISFIT_MATTERS = 3.0, 1e-3
+_EXAMPLE_SAMPLES, _EXAMPLE_STATES = 600, 6
+
+
+def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
+    """Measure `fit` on the judge's forecasts, in the user's units. It has not seen held-out ones."""
+    scaling, parts = task.material.scaling, task.material.judge.forecasts
+    unit = np.mean(scaling.scale**2)
+    lost = sum(unit * part.lost.sum() for part in parts if part.lost is not None)
+    total = lost + sum(np.nansum(scaling.undo(part.x) ** 2) for part in parts)
+    paths = predict(fit.system, parts)
+    wrong = sum(
+        np.nansum(((path - part.x) * scaling.scale) ** 2)
+        for path, part in zip(paths, parts, strict=True)
+    )
+    return {
+        "error": _finite(np.sqrt((wrong + lost) / max(total, 1e-300))),
+        "held_out": held_out,
+        "horizon": float(max(part.t[-1] - part.t[0] for part in parts) * scaling.time),
+        "projection_error": float(np.sqrt(lost / max(total, 1e-300))),
+        "class_errors": {name: _finite(error) for name, error in errors.items()},
+        "warnings": _warnings(task, fit, errors, held_out),
+    }
+
+
+def record(
+    model: QuadraticModel, found: dict[str, Any], data: Trajectories, reduced: list[Array]
+) -> None:
+    """Put `found` in the model's metadata, with what the final model's proof says of the data."""
+    certificate = certify(model.system())
+    z = np.concatenate(reduced)
+    z = z[complete(z)]
+    coverage = None
+    if certificate.kind != "none":
+        coverage = float(np.mean(certificate.V(z) < certificate.basin_level))
+    model.metadata = {
+        **found,
+        "weights": fingerprint(model),
+        "names": None if data.names is None else list(data.names),
+        "basin_coverage": coverage,
+        "example": _example(data, reduced),
+    }
+
+
+def _warnings(task: Task, fit: Fit, errors: dict[str, float], held_out: bool) -> list[str]:
+    name, error, notes = task.kind.stability, task.error(fit), []
+    free = Unconstrained.stability
+    if task.kind is Unconstrained and len(errors) > 1:
+        runner_up = min((other for other in errors if other != free), key=errors.__getitem__)
+        notes.append(
+            f"No guarantee fits these data. The best stable class, {runner_up}, has the error "
+            f"{errors[runner_up]:.2g}, against {error:.2g} without constraints. This model may "
+            "diverge, above all far from the data."
+        )
+    elif len(errors) == 1 and task.kind is not Unconstrained and _has_room(task, error):
+        rival = replace(task, kind=Unconstrained, progress=Progress())
+        rival_error = task.error(ConvexStart()._run(rival, None))
+        if task.error(fit) > _MISFIT_FACTOR * rival_error:
+            notes.append(
+                f"The class {name!r} does not fit these data: its error is {task.error(fit):.2g}, "
+                f"against {rival_error:.2g} without constraints. The proof holds for the model, but "
+                'the model is a poor one. Try stability="auto".'
+            )
+    if error == np.inf:
+        notes.append("The model diverges on the data's own starts. Try a stable class.")
+    elif error > LOST:
+        notes.append(
+            "Forecasts miss much of the data's motion. The data may be noisy, sampled too coarsely, "
+            "or not quadratic in these states."
+        )
+    if not held_out:
+        notes.append("Nothing was held out, so the error is that on the training data.")
+    return notes
+
+
+def _has_room(task: Task, error: float) -> bool:
+    return error > max(_MISFIT_FACTOR * task.material.judge.floor, _MISFIT_MATTERS)
+
+
+def _example(data: Trajectories, reduced: list[Array]) -> dict[str, Any] | None:
+    """A thinned copy of a few states of the longest run, for `Solution.plot`."""
+    k = max(range(len(data)), key=lambda run: complete(reduced[run][:-1]).sum())
+    first = int(np.argmax(complete(reduced[k])))
+    rows = first + spread(len(reduced[k]) - first, _EXAMPLE_SAMPLES)
+    count = min(data.n_states, _EXAMPLE_STATES)
+    # The middles of equal parts: a field's two ends are often fixed, and show nothing.
+    columns = ((np.arange(count) + 0.5) * data.n_states / count).astype(int)
+    return {
+        "start": reduced[k][first].tolist(),
+        "times": data.times[k][rows].tolist(),
+        "columns": columns.tolist(),
+        "states": [[_finite(value) for value in row] for row in data.states[k][rows][:, columns]],
+    }
+
+
+def _finite(value: float) -> float | None:
+    """JSON has no infinity and no NaN."""
+    return float(value) if np.isfinite(value) else None

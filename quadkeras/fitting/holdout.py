@@ -1,0 +1,46 @@
+"""Which parts of the training data are held out to choose by."""
+
+import numpy as np
+
+from quadkeras.fitting.runs import Run, Runs, complete, travel
+
+_SHARE = 0.2
+_SHORTEST_TO_SPLIT = 10
+
+
+def split(runs: Runs) -> tuple[list[Run], list[Run]]:
+    """The parts to fit and the parts to hold out. Too little data holds nothing out.
+
+    Of four or more runs alike in length, whole runs are held out, since users forecast from new
+    starts. Otherwise each run's end is.
+    """
+    lengths = [len(run) for run in runs]
+    if len(runs) >= 4 and max(lengths) <= sum(lengths) / 3:
+        count = max(round(_SHARE * len(runs)), 1)
+        out = set(((np.arange(count) + 0.5) * len(runs) / count).astype(int))
+        kept = [run for k, run in enumerate(runs) if k not in out]
+        held = [run for k, run in enumerate(runs) if k in out]
+    else:
+        kept, held = [], []
+        for run in runs:
+            edges = _edges(run)
+            parts = [run[a : b + 1] for a, b in zip(edges[:-1], edges[1:], strict=True)]
+            kept += parts[::2]
+            held += parts[1::2]
+    held = [run for run in held if complete(run.x[:-1]).any()]
+    return (kept, held) if held else (list(runs), [])
+
+
+def _edges(run: Run) -> list[int]:
+    """The samples between which fitted and held-out parts take turns."""
+    last = len(run) - 1
+    if len(run) < _SHORTEST_TO_SPLIT:
+        return [0, last]
+    tail = round((1 - _SHARE) * last)
+    path = travel(run)
+    # The end of a run that has come to rest tests nothing, so a moving part is held out too.
+    if path[-1] - path[tail] < _SHARE / 4 * path[-1]:
+        begin, end = np.searchsorted(path, [0.55 * path[-1], 0.7 * path[-1]])
+        if 2 <= begin < end <= tail - 2:
+            return [0, begin, end, tail, last]
+    return [0, tail, last]

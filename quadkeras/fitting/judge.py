@@ -1,0 +1,106 @@
+"""Comparing models by free simulation of held-out data."""
+
+import numpy as np
+
+from quadkeras.fitting.runs import Run, Runs, complete, spread
+from quadkeras.systems import QuadraticSystem, SimulationError
+from quadkeras.systems.simulate import simulate_each
+from quadkeras.typing import Array
+
+Score = tuple[float, ...]
+
+# Errors below this are the integrator's, and count as equal.
+RESOLUTION = 1e-6
+# Above this error a forecast has lost track, and no longer tells models apart.
+LOST = 0.2
+# The longest forecast, in scaled time, and the most samples of it that are compared.
+_LONGEST, _SAMPLES = 200.0, 256
+
+
+class Judge:
+    """Scores models by their relative error on forecasts of `runs`.
+
+    Chaos defeats long forecasts by even the true model. So a score holds the errors at horizons
+    that shrink by four, and is read at the longest one that some model so far has managed.
+    """
+
+    def __init__(self, runs: Runs) -> None:
+        longest = max(min(len(run) - 1, int(np.searchsorted(run.t - run.t[0], _LONGEST))) for run in runs)
+        lengths = [longest]
+        while lengths[-1] >= 16 and len(lengths) < 5:
+            lengths.append(lengths[-1] // 4)
+        self._levels = [_forecasts(runs, length) for length in lengths]
+        self._lengths = lengths
+        self._best = np.full(len(lengths), np.inf)
+
+    @property
+    def level(self) -> int:
+        """The horizon at which scores are read now: 0 is the longest."""
+        best = self._best
+        return int(np.argmax(best <= (LOST if best.min() <= LOST else 2 * best[-1])))
+
+    @property
+    def horizon(self) -> int:
+        """The present horizon, in steps."""
+        return self._lengths[self.level]
+
+    @property
+    def forecasts(self) -> list[Run]:
+        """The stretches that are forecast at the present horizon."""
+        return self._levels[self.level]
+
+    @property
+    def floor(self) -> float:
+        """The error that no model can beat."""
+        parts = self.forecasts
+        return max(_relative(parts, [part.x for part in parts]), RESOLUTION)
+
+    def score(self, system: QuadraticSystem) -> Score:
+        errors: list[float] = []
+        for k, parts in enumerate(self._levels):
+            errors.append(max(_relative(parts, predict(system, parts)), RESOLUTION))
+            self._best[k] = min(self._best[k], errors[k])
+            # Shorter horizons will never be read, or this model must not win by them.
+            if self._best[k] <= LOST or errors[k] == np.inf:
+                break
+        return (*errors, *errors[-1:] * (len(self._levels) - len(errors)))
+
+    def error(self, score: Score) -> float:
+        return score[self.level]
+
+
+def predict(system: QuadraticSystem, parts: Runs) -> list[Array]:
+    """Free simulations of `parts` from their first samples; infinite if one diverges."""
+    size = max(map(len, parts))
+    # Short parts go on for a moment, so that all can run as one batch.
+    times = [
+        np.concatenate([t, t[-1] * (1 + 1e-6 * np.arange(1, size - len(t) + 1))])
+        for t in (part.t - part.t[0] for part in parts)
+    ]
+    starts = [part.x[0] for part in parts]
+    try:
+        paths = simulate_each(system, starts, times, rtol=RESOLUTION / 30, max_steps=30_000)
+    except SimulationError:
+        paths = np.full((len(parts), size, system.n), np.inf)
+    return [path[: len(part)] for path, part in zip(paths, parts, strict=True)]
+
+
+def _forecasts(runs: Runs, length: int) -> list[Run]:
+    """Stretches of up to `length` steps from complete samples, as many as are quick to run."""
+    parts: list[Run] = []
+    for run in runs:
+        starts, k = np.flatnonzero(complete(run.x[:-1])), 0
+        while k < len(starts):
+            if k == 0 or len(run) - starts[k] > length / 2:
+                parts.append(run[starts[k] : starts[k] + length + 1])
+            k = int(np.searchsorted(starts, starts[k] + length))
+    chosen = spread(len(parts), int(np.clip(4096 // length, 4, 64)))
+    return [parts[k][:: -(-len(parts[k]) // _SAMPLES)] for k in chosen]
+
+
+def _relative(parts: Runs, paths: list[Array]) -> float:
+    missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)
+    with np.errstate(over="ignore"):
+        wrong = sum(np.nansum((path - part.x) ** 2) for path, part in zip(paths, parts, strict=True))
+    total = sum(np.nansum(part.x**2) for part in parts)
+    return float(np.sqrt((wrong + missed) / max(total + missed, 1e-300)))

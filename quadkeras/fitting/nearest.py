@@ -1,0 +1,160 @@
+"""The member of a class that is nearest to given coefficients, in any quadratic norm.
+
+This is the step of every second-order method here. For a fixed frame the constraints are linear
+but for one matrix inequality, and the answer is exact. The frame then moves by linearised steps
+within a trust region, each followed by an exact solve, so that every iterate is in the class.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import linalg, sparse
+
+from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
+from quadkeras.fitting.frame import Frame, least_damping
+from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.lossless import triads
+from quadkeras.typing import Array
+
+# The most states for which these dense solves, of order n⁹, take a fraction of a second.
+MAX_STATES = 14
+# The largest condition of a frame. That of its Q is the square, and proofs need digits to spare.
+_MAX_STRETCH = 3e3
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """Which parts of the Lyapunov function a fit may move."""
+
+    center: bool = False
+    Q: bool = False
+
+
+def nearest(
+    hessian: Array,
+    target: Array,
+    constraints: Constraints,
+    frame: Frame,
+    freedom: Freedom,
+    moves: int = 3,
+    enough: float = 0.0,
+) -> QuadraticSystem:
+    """Minimise `dᵀ hessian d` over the class, with `d` the flattened `coefficients − target`.
+
+    The frame moves at most `moves` times, and not for a gain below `enough`.
+    """
+    problem = _Projection(linalg.cholesky(hessian, lower=True), target, constraints)
+    best = problem.solve(frame)
+    generators, radius = _generators(len(target), freedom), 1.0
+    for _ in range(moves if len(generators) else 0):
+        if best.cost <= enough or radius < 1e-3:
+            break
+        trial = problem.solve(problem.move(best, generators, radius))
+        gain = best.cost - trial.cost
+        radius = min(2 * radius, 8.0) if gain > 0 else radius / 4
+        if gain > 0:
+            best = trial
+            if gain < max(enough, 1e-4 * best.cost):
+                break
+    return best.frame.system(best.coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    frame: Frame
+    coefficients: Array
+    cost: float
+    slack: Array  # the constraints' values at the target
+    response: Array  # how they respond to their multipliers
+
+
+class _Projection:
+    def __init__(self, factor: Array, target: Array, constraints: Constraints) -> None:
+        self.factor, self.target = factor, target
+        self.rows, self.floor, self.equalities = _conditions(len(target), constraints)
+
+    def solve(self, frame: Frame) -> _Point:
+        n, p = self.target.shape
+        rows = frame.T.T @ self.rows.toarray().reshape(-1, n, p) @ frame.from_frame.T
+        rows = rows.reshape(-1, n * p)
+        whitened = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
+        response, slack = whitened.T @ whitened, rows @ self.target.ravel() - self.floor
+        step = whitened @ self._multipliers(slack, response)
+        change = linalg.solve_triangular(self.factor.T, step, check_finite=False)
+        coefficients = self.target + change.reshape(n, p)
+        return _Point(frame, coefficients, float(step @ step), slack, response)
+
+    def move(self, point: _Point, generators: Array, radius: float) -> Frame:
+        """The frame after one linearised step, priced so that its length stays below `radius`."""
+        frame = point.frame
+        effects = self.rows @ _effects(frame.inside(point.coefficients), generators).T
+        price = point.cost / radius**2
+        multipliers = self._multipliers(point.slack, point.response + effects @ effects.T / price)
+        Z = np.tensordot(effects.T @ multipliers / price, generators, 1)
+        T = linalg.expm(Z[:, 1:]) @ frame.T
+        if np.linalg.cond(T) > _MAX_STRETCH:
+            T = frame.T
+        return Frame(T, frame.center - frame.inverse @ Z[:, 0])
+
+    def _multipliers(self, slack: Array, response: Array) -> Array:
+        e = self.equalities
+        size = np.sqrt(np.diag(response)[:e])
+        scaled = response[:e, :e] / size / size[:, None] + 1e-14 * np.eye(e)
+        sides = np.column_stack([slack[:e], response[:e, e:]]) / size[:, None]
+        solved = np.linalg.solve(scaled, sides) / size[:, None]
+        if e == len(slack):
+            return -solved[:, 0]
+        cone = cone_multiplier(
+            slack[e:] - response[e:, :e] @ solved[:, 0],
+            response[e:, e:] - response[e:, :e] @ solved[:, 1:],
+        )
+        return np.concatenate([-solved[:, 0] - solved[:, 1:] @ cone, cone])
+
+
+
+@cache
+def _conditions(n: int, constraints: Constraints) -> tuple[sparse.csr_array, Array, int]:
+    """Rows on the flattened coefficients in a frame, their lower bounds, and the equalities' count.
+
+    Rows past the equalities hold the damping matrix `−sym(A)`.
+    """
+    index = np.arange(n * terms.term_count(n)).reshape(n, -1)
+    pick = sparse.eye_array(index.size, format="csr")
+    blocks = [pick[:0]]
+    if constraints.lossless:
+        where = (triads(n).ravel(), index[:, n + 1 :].ravel())
+        blocks.append(sparse.csr_array((np.ones(len(where[0])), where)))
+    if constraints.equilibrium:
+        blocks.append(pick[index[:, 0]])
+    if constraints.damping != "free":
+        blocks.append(sparse.csr_array(-symmetric_basis(n)) @ pick[index[:, 1 : n + 1].ravel()])
+    rows = sparse.vstack(blocks, format="csr")
+    floor, equalities = np.zeros(rows.shape[0]), rows.shape[0]
+    if constraints.damping == "definite":
+        equalities -= blocks[-1].shape[0]
+        floor[equalities:] = least_damping(constraints) * symmetric_basis(n) @ np.eye(n).ravel()
+    return rows, floor, equalities
+
+
+def _generators(n: int, freedom: Freedom) -> Array:
+    """Matrices `Z`, `(k, n, n + 1)`, for the allowed small changes `y → y + Z (1, y)`."""
+    shifts = np.zeros((n * freedom.center, n, n + 1))
+    shifts[:, :, 0] = np.eye(n)[: len(shifts)]
+    stretches = np.zeros((n * (n + 1) // 2 * freedom.Q, n, n + 1))
+    stretches[:, :, 1:] = symmetric_basis(n).reshape(-1, n, n)[: len(stretches)]
+    # The size of V means nothing, so stretches keep volumes.
+    stretches[:, :, 1:] -= np.einsum("kii,ab->kab", stretches[:, :, 1:], np.eye(n) / n)
+    return np.concatenate([shifts, stretches / 2])
+
+
+def _effects(coefficients: Array, generators: Array) -> Array:
+    """How each generator changes the coefficients of one and the same system, flattened."""
+    n = len(coefficients)
+    i, j = terms.pairs(n + 1)
+    form = np.zeros((n, n + 1, n + 1))
+    form[:, i, j] = coefficients
+    form = form + form.swapaxes(1, 2)
+    inner = terms.pack(form[None, :, :, 1:] @ generators[:, None])
+    return (generators[:, :, 1:] @ coefficients - inner).reshape(len(generators), -1)

@@ -1,0 +1,59 @@
+"""Scaled runs, as the fitting code passes them round."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadkeras.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """States `x` at times `t`.
+
+    Attributes:
+        slopes: the derivatives, where the user gave them.
+        lost: for each sample, the squared norm of the part that the basis misses.
+    """
+
+    x: Array
+    t: Array
+    slopes: Array | None = None
+    lost: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, part: slice) -> "Run":
+        extras = (None if extra is None else extra[part] for extra in (self.slopes, self.lost))
+        return Run(self.x[part], self.t[part], *extras)
+
+
+Runs = Sequence[Run]
+
+
+def travel(run: Run) -> Array:
+    """The length of the path up to each sample. Missing values add nothing."""
+    strides = np.sqrt(np.nansum(np.diff(run.x, axis=0) ** 2, axis=1))
+    return np.concatenate([[0.0], np.cumsum(strides)])
+
+
+def complete(x: Array) -> Array:
+    """Which samples have no missing value."""
+    return np.isfinite(x).all(axis=-1)
+
+
+def typical_step(runs: Runs) -> float:
+    return float(np.median(np.concatenate([np.diff(run.t) for run in runs])))
+
+
+def spread(total: int, count: int) -> Array:
+    """At most `count` evenly spread indices below `total`, the first and last among them."""
+    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))
+
+
+def some_states(runs: Runs, count: int = 200) -> Array:
+    """About `count` complete samples from all over the runs."""
+    chosen = [runs[k].x[complete(runs[k].x)] for k in spread(len(runs), count // 2)]
+    return np.concatenate([x[spread(len(x), count // len(chosen))] for x in chosen])

@@ -1,0 +1,91 @@
+"""RK4 roll-outs over many windows at once, and their exact derivatives."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from quadkeras.fitting.windows import Windows
+from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.typing import Array
+
+# A mean squared error, in scaled states, that only a diverging forecast reaches.
+DIVERGED = 1e4
+# RK4's stages from last to first: the weight of each, and how far the next one steps along it.
+_STAGES = ((3, 1 / 6, 0.0), (2, 1 / 3, 1.0), (1, 1 / 3, 0.5), (0, 1 / 6, 0.5))
+
+
+def window_errors(system: QuadraticSystem, windows: Windows) -> Array:
+    """Each forecast's mean squared error, capped for those that diverge."""
+    known = np.isfinite(windows.targets)
+    with np.errstate(all="ignore"):
+        ends = np.stack([x for x, _ in legs(system, windows)], axis=1)
+        errors = np.mean((ends - windows.targets) ** 2, axis=(1, 2), where=known)
+    return np.fmin(errors, DIVERGED)
+
+
+def normal_equations(
+    system: QuadraticSystem, windows: Windows, weights: Array
+) -> tuple[Array, Array]:
+    """`JᵀJ` and `Jᵀr` of `weights @ window_errors`, for the flattened coefficients."""
+    size = system.coefficients.size
+    hessian, gradient = np.zeros((size, size), order="F"), np.zeros(size)
+    known = np.isfinite(windows.targets)
+    roots = np.sqrt(weights / known.sum(axis=(1, 2)))
+    for leg, (x, by_coefficients) in enumerate(sensitivities(system, windows)):
+        window, state = np.nonzero(known[:, leg])
+        if len(window):
+            J = by_coefficients[window, state] * roots[window, None]
+            hessian = dsyrk(1.0, J.T, 1.0, hessian, overwrite_c=True)
+            gradient += (x - windows.targets[:, leg])[window, state] * roots[window] @ J
+    return hessian + np.triu(hessian, 1).T, gradient
+
+
+def legs(system: QuadraticSystem, windows: Windows) -> Iterator[tuple[Array, list[Array]]]:
+    """For each leg, the states at its end and the monomials at each RK4 stage on the way."""
+    n, coefficients = system.n, system.coefficients
+    i, j = terms.pairs(n + 1)
+    # States by windows, so that products take whole rows.
+    x, padded = windows.starts.T, np.ones((n + 1, len(windows.starts)))
+
+    def slope(at: Array) -> Array:
+        padded[1:] = at
+        stages.append(padded[i] * padded[j])
+        return coefficients @ stages[-1]
+
+    for steps in windows.steps.transpose(1, 2, 0):
+        stages: list[Array] = []
+        for h in steps:
+            k1 = slope(x)
+            k2 = slope(x + h / 2 * k1)
+            k3 = slope(x + h / 2 * k2)
+            k4 = slope(x + h * k3)
+            x = x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
+        yield x.T, stages
+
+
+def sensitivities(system: QuadraticSystem, windows: Windows) -> Iterator[tuple[Array, Array]]:
+    """For each leg, the states at its end and their derivatives `(windows, n, coefficients)`.
+
+    Within a leg only `n × n` matrices are carried, backwards. The wide derivative is touched once
+    a leg, which is what makes long windows cheap.
+    """
+    count, n = windows.starts.shape
+    total = np.zeros((count, n, system.coefficients.size))
+    for leg, (x, stages) in enumerate(legs(system, windows)):
+        features = np.stack(stages).transpose(2, 0, 1)
+        jacobians = system.jacobian(features[:, :, 1 : n + 1].swapaxes(0, 1))
+        by_slopes = np.empty_like(jacobians)
+        flow = np.broadcast_to(np.eye(n), (count, n, n))
+        for step in reversed(range(windows.steps.shape[2])):
+            h = windows.steps[:, leg, step, None, None]
+            later, through = flow, np.zeros_like(flow)
+            for stage, weight, reach in _STAGES:
+                k = 4 * step + stage
+                by_slopes[k] = (h * weight) * later + (h * reach) * through
+                through = by_slopes[k] @ jacobians[k]
+                flow = flow + through
+        stacked = by_slopes.reshape(len(stages), count, -1).transpose(1, 2, 0)
+        direct = stacked @ np.ascontiguousarray(features)
+        total = flow @ total + direct.reshape(total.shape)
+        yield x, total

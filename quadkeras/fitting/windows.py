@@ -1,0 +1,90 @@
+"""Cutting runs into the windows that second-order training forecasts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quadkeras.fitting.runs import Runs, complete, some_states, spread, travel
+from quadkeras.systems import QuadraticSystem
+from quadkeras.typing import Array
+
+_LEGS = 16
+
+
+class Windows(NamedTuple):
+    """Stretches of data to forecast, in legs that each end at an observation.
+
+    Attributes:
+        starts: `(windows, n)`.
+        steps: `(windows, legs, RK4 steps a leg)`; zero past a run's end.
+        targets: `(windows, legs, n)`; NaN where nothing was observed.
+    """
+
+    starts: Array
+    steps: Array
+    targets: Array
+
+    def pick(self, which: Array) -> "Windows":
+        return Windows(*(part[which] for part in self))
+
+
+def cut(runs: Runs, length: int, count: int, max_step: float) -> Windows:
+    """About `count` windows of `length` samples, with RK4 steps of at most about `max_step`."""
+    stride = -(-length // _LEGS)
+    offsets = np.arange(0, length + 1, stride)
+    starts, spans, targets = [], [], []
+    for k, first in _starts(runs, length, count):
+        run = runs[k]
+        reach = np.minimum(first + offsets, len(run) - 1)
+        fresh = np.diff(reach) > 0
+        if np.isfinite(run.x[reach[1:][fresh]]).any():
+            starts.append(run.x[first])
+            spans.append(np.diff(run.t[reach]))
+            targets.append(np.where(fresh[:, None], run.x[reach[1:]], np.nan))
+    if not starts:
+        n = runs[0].x.shape[1]
+        return Windows(np.empty((0, n)), np.empty((0, 1, 1)), np.empty((0, 1, n)))
+    # One long gap in the sampling should not set the cost of every leg.
+    substeps = int(np.ceil(np.quantile(np.max(spans, axis=1), 0.9) / max_step))
+    steps = np.repeat(np.array(spans)[..., None] / substeps, substeps, axis=-1)
+    return Windows(np.array(starts), steps, np.array(targets))
+
+
+def _starts(runs: Runs, length: int, count: int) -> list[tuple[int, int]]:
+    """Runs and samples to start from: the runs' beginnings, and more where the state moves fast."""
+    owners, samples, shares = [], [], []
+    for k, run in enumerate(runs):
+        usable = np.flatnonzero(complete(run.x[: max(len(run) - 1 - length // 2, 1)]))
+        owners.append(np.full(len(usable), k))
+        samples.append(usable)
+        shares.append(np.diff(travel(run))[usable])
+    owner, sample, share = map(np.concatenate, (owners, samples, shares))
+    if not len(owner):
+        return []
+    position = np.cumsum(share + share.mean() + 1e-300)
+    chosen = np.searchsorted(position, np.linspace(0, position[-1], count))
+    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+    return [(owner[i], sample[i]) for i in np.union1d(chosen, firsts[spread(len(firsts), count)])]
+
+
+def perturbed(
+    windows: Windows, system: QuadraticSystem, size: float, rng: np.random.Generator
+) -> Windows:
+    """Each window twice, its start pushed both ways by `size` times its norm, per component.
+
+    Data on an attractor do not say that it attracts; returning to them from nearby does. No model
+    can undo a push along the flow, so none is given, and opposite pushes cancel each other's noise.
+    """
+    starts = windows.starts
+    push = size * np.linalg.norm(starts, axis=1, keepdims=True) * rng.normal(size=starts.shape)
+    flow = system.rhs(starts)
+    push -= flow * ((flow * push).sum(axis=1) / ((flow**2).sum(axis=1) + 1e-300))[:, None]
+    doubled = windows.pick(np.tile(np.arange(len(starts)), 2))
+    return doubled._replace(starts=np.concatenate([starts + push, starts - push]))
+
+
+def accurate_step(system: QuadraticSystem, runs: Runs, error: float) -> float:
+    """An RK4 step that is stable on the data, and adds little to a relative `error`."""
+    rate = np.abs(np.linalg.eigvals(system.jacobian(some_states(runs)))).max()
+    # RK4 errs by (rate · step)⁴ / 120 in each unit of the fastest mode's time.
+    return float(np.clip((12 * error) ** 0.25, 0.05, 1.0) / max(rate, 1.0))

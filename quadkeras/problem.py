@@ -1,0 +1,81 @@
+"""What to fit: data, a stability class and a basis."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from difflib import get_close_matches
+
+from quadkeras.coordinates import POD
+from quadkeras.coordinates.pod import Basis
+from quadkeras.data import Trajectories
+from quadkeras.systems.terms import term_count
+
+# The order in which "auto" prefers them.
+PREFERENCE = ("global", "conserved", "trapping", "local", "none")
+STABILITIES = ("auto", *PREFERENCE)
+# A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
+MAX_STATES = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A fitting problem. It is checked when made, before any long work.
+
+    Example:
+        >>> problem = Problem(data, stability="trapping", basis=POD(20))
+
+    Args:
+        data: the training runs.
+        stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
+            first of these whose held-out error is within 1.5 times the best one's.
+        basis: reduces the states before fitting. Without one, the model is in the data's states.
+    """
+
+    data: Trajectories
+    _: KW_ONLY
+    stability: str = "auto"
+    basis: POD | None = None
+    _basis: Basis | None = field(init=False, repr=False, default=None)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.data, Trajectories):
+            raise TypeError(
+                f"The data are a {type(self.data).__name__}. Wrap arrays in "
+                "quadkeras.Trajectories(states, times), or open files with quadkeras.read."
+            )
+        if not isinstance(self.stability, str) or self.stability not in STABILITIES:
+            close = get_close_matches(str(self.stability).lower(), STABILITIES, 1)
+            raise ValueError(
+                f"Unknown stability {self.stability!r}. "
+                + (f"Did you mean {close[0]!r}? " if close else "")
+                + f"Choose from {', '.join(STABILITIES)}."
+            )
+        if self.basis is None:
+            _check_unreduced(self.data)
+            return
+        if not isinstance(self.basis, POD):
+            raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
+        _check_rank(self.basis.rank or 0)
+        basis = self.basis.fit(self.data)
+        _check_rank(basis.vectors.shape[1])
+        object.__setattr__(self, "_basis", basis)
+
+
+def _check_unreduced(data: Trajectories) -> None:
+    n, samples = data.n_states, sum(map(len, data.times))
+    reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
+    if samples <= n:
+        raise ValueError(
+            f"The data have {n} states but only {samples} samples, too few for even a linear model. "
+            f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"
+        )
+    if n > MAX_STATES:
+        raise ValueError(
+            f"{n} states are too many to fit without a basis: the model would have "
+            f"{n * term_count(n):,} coefficients, and the limit is {MAX_STATES} states. {reduce}"
+        )
+
+
+def _check_rank(rank: int) -> None:
+    if rank > MAX_STATES:
+        raise ValueError(
+            f"A rank of {rank} is above the limit of {MAX_STATES}. Choose a lower rank or energy."
+        )

@@ -1,0 +1,37 @@
+"""Progress on standard error: a live line on a terminal, and a line a stage anywhere."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+
+class Progress:
+    """Shows what a fit is doing. Made without a console, it shows nothing."""
+
+    def __init__(self, console: Console | None = None, status: Status | None = None) -> None:
+        self._console, self._status = console, status
+
+    def now(self, text: str) -> None:
+        """Replace the live line."""
+        if self._status is not None:
+            self._status.update(Text(text))
+
+    def done(self, text: str) -> None:
+        """Print a line that stays."""
+        if self._console is not None:
+            self._console.print(Text(text), soft_wrap=True)
+
+
+@contextmanager
+def showing(enabled: bool) -> Iterator[Progress]:
+    console = Console(stderr=True, force_jupyter=False)
+    if not enabled:
+        yield Progress()
+    elif not console.is_terminal:
+        yield Progress(console)
+    else:
+        with console.status("fitting") as status:
+            yield Progress(console, status)

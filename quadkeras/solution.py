@@ -1,0 +1,208 @@
+"""A fitted model with its proof."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quadkeras import storage
+from quadkeras.certificates import Certificate, certify
+from quadkeras.coordinates.pod import _multiply as multiply
+from quadkeras.data import Trajectories
+from quadkeras.files import PathLike
+from quadkeras.storage import fingerprint
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.system import MAX_STEPS
+from quadkeras.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from quadkeras.models import QuadraticModel
+
+
+class Solution:
+    """What `solve` and `load` return. `Solution(model)` wraps a model that you trained yourself.
+
+    The system and the proof always follow the model's present weights.
+
+    Attributes:
+        model: the `keras.Model`, which holds everything else.
+    """
+
+    def __init__(self, model: "QuadraticModel") -> None:
+        self.model = model
+        self._known: dict[str, Any] = {}
+
+    @property
+    def system(self) -> QuadraticSystem:
+        """The operators, in the user's units, or in the basis's coordinates if there is one."""
+        if self._known.get("weights") != (weights := fingerprint(self.model)):
+            self._known = {"weights": weights, "system": self.model.system()}
+        return self._known["system"]
+
+    @property
+    def certificate(self) -> Certificate:
+        """The proof, computed from `system` alone."""
+        system = self.system
+        if "certificate" not in self._known:
+            self._known["certificate"] = certify(system)
+        return self._known["certificate"]
+
+    @property
+    def stability(self) -> str:
+        """The class that was fitted. `certificate.kind` is what was proven."""
+        return self.model.operators.stability
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the user's states."""
+        names = self.model.metadata.get("names")
+        if names is None and self.model.encoder is None:
+            names = self.model.names
+        return None if names is None else tuple(names)
+
+    @property
+    def held_out_error(self) -> float | None:
+        """The relative error of forecasts of held-out data, made before the refit on all data."""
+        if not self._measured.get("held_out"):
+            return None
+        return np.inf if self._measured["error"] is None else self._measured["error"]
+
+    @property
+    def projection_error(self) -> float | None:
+        """The error of merely projecting the same data on the basis, which no model can beat."""
+        return self._measured.get("projection_error")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before trusting the model."""
+        notes = list(self._measured.get("warnings", ()))
+        if "weights" in self.model.metadata and not self._measured:
+            notes.append("The weights have changed since the fit, so its errors no longer apply.")
+        if self.certificate.kind == "none" and self.model.operators.constraints.damping != "free":
+            notes.append(f"The {self.stability} class was fitted, but nothing could be proven.")
+        if (coverage := self._measured.get("basin_coverage")) is not None and coverage < 1:
+            notes.append(
+                f"The proven basin holds {_percent(coverage)} of the data. "
+                "From starts outside it, nothing is promised."
+            )
+        return tuple(notes)
+
+    def encode(self, x: ArrayLike) -> Array:
+        """The system's coordinates of the user's states `(..., N)`."""
+        return multiply(x, self._basis, "states")
+
+    def decode(self, z: ArrayLike) -> Array:
+        """The user's states at the system's coordinates `(..., n)`."""
+        return multiply(z, self._basis.T, "coordinates")
+
+    def simulate(
+        self, x0: ArrayLike, times: ArrayLike, *, rtol: float = 1e-9, max_steps: int = MAX_STEPS
+    ) -> Array:
+        """The states `(T, N)` from `x0` at `times[0]`, or `(batch, T, N)` from many starts.
+
+        Raises:
+            SimulationError: when the model diverges or needs more than `max_steps`.
+        """
+        z = self.system.simulate(self.encode(x0), times, rtol=rtol, max_steps=max_steps)
+        return z if self.model.encoder is None else self.decode(z)
+
+    def error(self, data: Trajectories) -> float:
+        """The relative Frobenius error of simulating each run from its start, averaged over runs."""
+        errors = []
+        for k, (x, t) in enumerate(zip(data.states, data.times, strict=True)):
+            whole = np.flatnonzero(np.isfinite(x[:-1]).all(axis=1))
+            if not len(whole):
+                raise ValueError(f"Run {k} has no complete sample to start from. Leave it out.")
+            x, t = x[whole[0] :], t[whole[0] :]
+            known = np.isfinite(x)
+            wrong = np.linalg.norm((self.simulate(x[0], t) - x)[known])
+            errors.append(wrong and wrong / np.linalg.norm(x[known]))
+        return float(np.mean(errors))
+
+    def equations(self, precision: int = 4) -> str:
+        """The system as a person writes it, with `precision` significant digits."""
+        return self.system.equations(precision)
+
+    def plot(self, data: Trajectories | None = None) -> "Figure":
+        """A simulation beside the first run of `data`; by default, beside a training run."""
+        from quadkeras.plots import forecast
+
+        if data is not None:
+            x, t = data.states[0], data.times[0]
+            return forecast(t, x, self.simulate(x[0], t), names=data.names or self.names)
+        example = self.model.metadata.get("example")
+        if example is None:
+            raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
+        t, columns = example["times"], example["columns"]
+        states = self.decode(self.system.simulate(example["start"], t))[:, columns]
+        names = [self.names[k] if self.names else f"x{k + 1}" for k in columns]
+        return forecast(t, np.array(example["states"], dtype=float), states, names=names)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.keras` file, atomically."""
+        storage.save_model(self.model, path)
+
+    def export(self, path: PathLike) -> None:
+        """Write a SavedModel, which runs with TensorFlow alone."""
+        self.model.export(path)
+
+    def summary(self) -> dict[str, Any]:
+        """What printing shows, as strict JSON."""
+        measured = self._measured
+        return {
+            "stability": self.stability,
+            "states": len(self._basis),
+            "rank": None if self.model.encoder is None else self.system.n,
+            "held_out_error": measured["error"] if measured.get("held_out") else None,
+            "horizon": measured.get("horizon"),
+            "projection_error": self.projection_error,
+            "class_errors": measured.get("class_errors"),
+            "basin_coverage": measured.get("basin_coverage"),
+            "certificate": self.certificate.to_dict(),
+            "warnings": list(self.warnings),
+        }
+
+    def __str__(self) -> str:
+        measured, reduced = self._measured, self.model.encoder is not None
+        size = f"{len(self._basis)} states" + f" reduced to {self.system.n}" * reduced
+        lines = [f"Quadratic model of {size}, class {self.stability!r}.", str(self.certificate)]
+        if measured.get("basin_coverage") == 1:
+            lines.append("The proof covers all of the data.")
+        if measured:
+            error = np.inf if measured["error"] is None else measured["error"]
+            lines.append(
+                f"{'Held-out' if measured['held_out'] else 'Training'} error: {error:.3g}, "
+                f"on forecasts over a time of {measured['horizon']:.3g}."
+            )
+            if reduced:
+                lines.append(f"Projection error: {self.projection_error:.3g}, the least possible.")
+        lines += [
+            textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in self.warnings
+        ]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    @property
+    def _basis(self) -> Array:
+        encoder = self.model.encoder
+        return np.eye(self.model.operators.n) if encoder is None else encoder.basis.numpy()
+
+    @property
+    def _measured(self) -> dict[str, Any]:
+        """The fit's own record, unless the weights have changed since."""
+        metadata = self.model.metadata
+        return metadata if metadata.get("weights") == fingerprint(self.model) else {}
+
+
+def load(path: PathLike) -> Solution:
+    """Open a `.keras` file from `Solution.save` or `model.save`. Its proof is computed anew."""
+    return Solution(storage.load_model(path))
+
+
+def _percent(share: float) -> str:
+    """Rounded down, so that "100%" means all."""
+    return f"{int(100 * share)}%"
