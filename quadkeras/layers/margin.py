@@ -9,6 +9,8 @@ from quadkeras.typing import Tensor
 RATE = 1e-6
 # Twice the share of the linear term below which a certificate reads damping as conservation.
 SHARE = 2e-10
+# Off the origin, a certificate must locate the equilibrium, so A must be well conditioned.
+OFF_ORIGIN_SHARE = 1e-7
 # Covers the rounding in building the operators, and again in checking them.
 ROUNDING = 64 * float(np.finfo(np.float64).eps)
 
@@ -31,12 +33,13 @@ def margin(field: Field, Q: Tensor, center: Tensor, equilibrium: bool) -> Tensor
     drift = error * (tf.norm(A) + tf.norm(factor) / tf.sqrt(condition) + 2 * bend * reach)
     if equilibrium:
         # Rounding leaves a constant b, and an equilibrium survives it if rate² > 4 ‖b‖ ‖H‖.
-        threat = drift * reach * bend * tf.sqrt(condition)
+        threat = ROUNDING * (tf.norm(A) + bend * reach) * reach * bend * tf.sqrt(condition)
     else:
         # A cubic defect d in V' leaves a trapping region if rate² > 4 ‖b‖ d.
         threat = (tf.norm(b * root) + drift * reach) * error * bend
+    share = SHARE + equilibrium * OFF_ORIGIN_SHARE * tf.sign(reach)
     size = tf.sqrt(tf.abs(tf.reduce_sum((Q @ A) * factor)))
-    return RATE + SHARE * size + drift + tf.sqrt(4 * threat)
+    return RATE + share * size + drift + tf.sqrt(4 * threat)
 
 
 def _row_norm(matrix: Tensor) -> Tensor:

@@ -29,7 +29,10 @@ class Nearest:
 
     def damping(self, equilibrium: bool = True) -> Array:
         """`L` with `R = L Lᵀ + margin · Q⁻¹`; `equilibrium` is false if the class has `b`."""
-        rate = float(margin(Field(self.A, self.H, self.b), self.Q, self.center, equilibrium))
+        field, rate = Field(self.A, self.H, self.b), 0.0
+        # The layer sizes its margin before adding it, so take it off again for a second guess.
+        for _ in range(2):
+            rate = float(margin(field.damped(-rate), self.Q, self.center, equilibrium))
         values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
         values = values - rate
         # A direction in which L is 0 gets no gradient, so a clipped one keeps a little damping.

@@ -1,5 +1,8 @@
 """Sparsity that keeps a class's guarantee, for a diagonal `Q`: mask, then repair."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 import tensorflow as tf
 
@@ -24,7 +27,55 @@ def allowed_mask(keep: Array, center: Array, constraints: Constraints) -> Array:
     return keep
 
 
-def pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constraints) -> Field:
+def coefficients(
+    field: Field, center: Tensor, keep: Tensor, Q: Tensor, rules: Constraints
+) -> Tensor:
+    """The table of a `field` about `center`, masked and repaired only if a term is pruned."""
+    if tf.executing_eagerly():
+        return _table(not keep.numpy().all(), (*field, center), keep, Q, rules)
+    forward, backward = _switches(rules)
+
+    @tf.custom_gradient
+    def switched(*parts: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
+        return forward(parts, keep, Q), lambda g: backward(parts, keep, Q, tf.convert_to_tensor(g))
+
+    return switched(*field, center)
+
+
+@cache
+def _switches(rules: Constraints) -> tuple[Callable[..., Tensor], ...]:
+    """`_table` and its gradient, which choose in the graph, so a traced step obeys a later mask.
+
+    TensorFlow's own gradient of a `cond` would be traced anew for each model, and fails under XLA.
+    """
+
+    def choose(keep: Tensor, branch: Callable[[bool], Tensor]) -> Tensor:
+        return tf.cond(tf.reduce_all(keep), lambda: branch(False), lambda: branch(True))
+
+    def forward(parts: tuple[Tensor, ...], keep: Tensor, Q: Tensor) -> Tensor:
+        return choose(keep, lambda sparse: _table(sparse, parts, keep, Q, rules))
+
+    def backward(parts: tuple[Tensor, ...], keep: Tensor, Q: Tensor, g: Tensor) -> Tensor:
+        def gradient(sparse: bool) -> Tensor:
+            with tf.GradientTape() as tape:
+                tape.watch(parts)
+                table = _table(sparse, parts, keep, Q, rules)
+            return tape.gradient(table, parts, g, unconnected_gradients="zero")
+
+        return choose(keep, gradient)
+
+    return tf.function(forward, autograph=False), tf.function(backward, autograph=False)
+
+
+def _table(
+    sparse: bool, parts: tuple[Tensor, ...], keep: Tensor, Q: Tensor, rules: Constraints
+) -> Tensor:
+    field, center = Field(*parts[:3]), parts[3]
+    moved = _pruned(field, keep, Q, center, rules) if sparse else field.about(-center)
+    return moved.coefficients()
+
+
+def _pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constraints) -> Field:
     """A `field` about `center` as one about the origin, in its class, and 0 outside `keep`."""
     n = Q.shape[0]
     keep = tf.cast(keep, tf.float64)

@@ -52,7 +52,8 @@ def roll_out(
 
     @tf.custom_gradient
     def advance(table: Tensor, x: Tensor, h: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
-        states, slopes = forward(table, x, h)
+        # An eager tape would otherwise try to differentiate the loop itself.
+        states, slopes = forward(*map(tf.stop_gradient, (table, x, h)))
         return states, lambda g: backward(table, x, h, states, slopes, tf.convert_to_tensor(g))
 
     h = tf.transpose(dt)

@@ -34,13 +34,7 @@ class Stable(Operators):
             field = field.damped(margin(field, Q, center, self.constraints.equilibrium))
         if self.Q is None:
             return field.about(-center).coefficients()
-        # Decided in the graph, so that a step traced before pruning obeys the mask too.
-        keep = self._kept()
-        return tf.cond(
-            tf.reduce_all(keep),
-            lambda: field.about(-center),
-            lambda: pruning.pruned(field, keep, Q, center, self.constraints),
-        ).coefficients()
+        return pruning.coefficients(field, center, self._kept(), Q, self.constraints)
 
     def get_config(self) -> dict[str, Any]:
         Q = "trainable" if self.Q is None else self.Q.numpy().tolist()

@@ -1,0 +1,60 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from quadkeras.layers import RK4, Decoder, Encoder, Trapping
+from quadkeras.layers.products import rhs
+from quadkeras.layers.rollout import roll_out
+
+RNG = np.random.default_rng(0)
+X0, DT = RNG.normal(size=(5, 3)), RNG.uniform(0.1, 0.4, (5, 2))
+
+
+def textbook(table, x, dt, substeps):
+    path = []
+    for h in tf.unstack(dt[:, :, None] / substeps, axis=1):
+        for _ in range(substeps):
+            k1 = rhs(table, x)
+            k2 = rhs(table, x + h / 2 * k1)
+            k3 = rhs(table, x + h / 2 * k2)
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rhs(table, x + h * k3))
+        path.append(x)
+    return tf.stack(path, axis=1)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-13), ("float32", 1e-5)])
+@pytest.mark.parametrize("batch", [5, 1100])
+def test_roll_out_and_its_adjoint_match_automatic_differentiation(precision, tolerance, batch):
+    rng = np.random.default_rng(1)
+    x0, dt = rng.normal(size=(batch, 3)), rng.uniform(0.1, 0.4, (batch, 2))
+    inputs = [Trapping(3, seed=0).coefficients(), tf.constant(x0), tf.constant(dt)]
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(inputs)
+        paths = roll_out(*inputs, 2, precision), textbook(*inputs, 2)
+        losses = [tf.reduce_sum(tf.sin(path)) for path in paths]
+    found, expected = ([p, *tape.gradient(s, inputs)] for p, s in zip(paths, losses, strict=True))
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=tolerance * np.abs(other).max())
+
+
+def test_halving_the_substep_gains_fourth_order():
+    layer = Trapping(3, seed=0)
+    exact = layer.system().simulate(X0, [0, 1], rtol=1e-13)[:, 1:]
+    coarse, fine = (np.abs(RK4(layer, k)(X0, np.ones((5, 1))) - exact).max() for k in (2, 4))
+    assert 12 < coarse / fine < 20
+
+
+def test_functional_model_with_coordinates_saves(tmp_path):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(7, 3))).Q
+    x, dt = keras.Input((7,), dtype="float64"), keras.Input((None,), dtype="float64")
+    stepper = RK4(Trapping(3, seed=0), substeps=2)
+    keras.Model([x, dt], Decoder(basis)(stepper(Encoder(basis)(x), dt))).save(tmp_path / "m.keras")
+    found = keras.saving.load_model(tmp_path / "m.keras")([X0 @ basis.T, DT])
+    np.testing.assert_allclose(found, stepper((X0, DT)).numpy() @ basis.T, atol=1e-14)
+
+
+@pytest.mark.parametrize("dt", [DT[:, 0], DT[:2]])
+def test_misshapen_steps_are_refused(dt):
+    with pytest.raises(ValueError, match=r"dt \(batch, steps\)"):
+        RK4(Trapping(3))(X0, dt)
