@@ -87,7 +87,7 @@ def _starts(data: "Trajectories", targets: tuple[Array, ...], ahead: Array, stri
         first = np.arange(0, len(x) - ahead[-1], stride)
         seen = np.concatenate([[0], np.cumsum(~np.isnan(y).all(axis=1))])
         has_target = seen[first + ahead[-1] + 1] > seen[first + ahead[0]]
-        found.append(passed + first[has_target & ~np.isnan(x).any(axis=1)[first]])
+        found.append(passed + first[has_target & ~np.isnan(x[first]).any(axis=1)])
         passed += len(x)
     starts = np.concatenate(found)
     if len(starts):

@@ -42,14 +42,13 @@ class Packed:
         """The time derivative."""
         return self.table @ _monomials(x)
 
-    def pull_back(self, x: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of `Σ g · rhs(x)` with respect to `x` and the table.
+    def state_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """The gradient of `Σ g · rhs(x)` by `x`, free of automatic differentiation's scatters."""
+        return self.slopes @ tf.reshape(g[:, None] * _padded(x), (self.n * (self.n + 1), -1))
 
-        Automatic differentiation would scatter into the gathered rows, which costs more than all
-        the matrix products together.
-        """
-        outer = tf.reshape(g[:, None] * _padded(x), (self.n * (self.n + 1), -1))
-        return self.slopes @ outer, tf.matmul(g, _monomials(x), transpose_b=True)
+    def table_gradient(self, x: Tensor, g: Tensor) -> Tensor:
+        """The gradient of `Σ g · rhs(x)` by the table."""
+        return tf.matmul(g, _monomials(x), transpose_b=True)
 
 
 def columns(n: int) -> Array:

@@ -35,10 +35,12 @@ def roll_out(
     substeps: int = 1,
     precision: str = "float64",
     xla: bool = True,
+    fixed_start: bool = False,
 ) -> Tensor:
     """The states `(batch, steps, n)` after each step `dt` `(batch, steps)` from `x0` `(batch, n)`.
 
-    `precision` is that of the right-hand side. States always add up in float64.
+    `precision` is that of the right-hand side. States always add up in float64. With
+    `fixed_start`, `x0` gets no gradient, which saves an eighth of a single step's work.
     """
     n = coefficients.shape[0]
     x0, dt = tf.cast(x0, tf.float64), tf.cast(dt, tf.float64)
@@ -49,12 +51,16 @@ def roll_out(
             f"but got {x0.shape} and {dt.shape}."
         )
     forward, backward = _loops(n, precision, xla)
+    if fixed_start:
+        x0 = tf.stop_gradient(x0)
 
     @tf.custom_gradient
     def advance(table: Tensor, x: Tensor, h: Tensor) -> tuple[Tensor, Callable[..., Tensor]]:
         # An eager tape would otherwise try to differentiate the loop itself.
         states, slopes = forward(*map(tf.stop_gradient, (table, x, h)))
-        return states, lambda g: backward(table, x, h, states, slopes, tf.convert_to_tensor(g))
+        return states, lambda g: backward(
+            table, x, h, states, slopes, tf.convert_to_tensor(g), tf.constant(fixed_start)
+        )
 
     h = tf.transpose(dt)
     if substeps > 1:
@@ -82,7 +88,13 @@ def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ..
         return states.stack(), slopes.stack()
 
     def backward(
-        table: Tensor, x0: Tensor, h: Tensor, states: Tensor, slopes: Tensor, seeds: Tensor
+        table: Tensor,
+        x0: Tensor,
+        h: Tensor,
+        states: Tensor,
+        slopes: Tensor,
+        seeds: Tensor,
+        fixed_start: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
         field, count = Packed(tf.cast(table, precision)), tf.shape(h)[0]
         starts = tf.cast(tf.concat([x0[None], states[:-1]], axis=0), precision)
@@ -92,12 +104,15 @@ def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ..
             x, k, size = starts[t], tf.unstack(slopes[t], 4), h[t]
             dx = after = dx + seeds[t]
             carried = dsize = tf.zeros_like(x)
-            for s in reversed(range(4)):
+            for s in (3, 2, 1, 0):
                 pull = WEIGHTS[s] * after + carried
-                stage = x + NODES[s] * size * k[s - 1] if s else x
-                dstage, dpart = field.pull_back(stage, size * pull)
-                dx, dtable, dsize = dx + dstage, dtable + dpart, dsize + pull * k[s]
-                carried = NODES[s] * dstage
+                stage, g = x + NODES[s] * size * k[s - 1] if s else x, size * pull
+                dtable, dsize = dtable + field.table_gradient(stage, g), dsize + pull * k[s]
+                if s:
+                    dstage = field.state_gradient(stage, g)
+                    dx, carried = dx + dstage, NODES[s] * dstage
+            unwanted = fixed_start & tf.equal(t, 0)
+            dx += tf.cond(unwanted, lambda: tf.zeros_like(x), lambda: field.state_gradient(x, g))
             dx = tf.ensure_shape(dx, (n, None))
             return t - 1, dx, dtable, dh.write(t, tf.reduce_sum(dsize, axis=0))
 
@@ -110,10 +125,10 @@ def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ..
         tf.TensorSpec(shape, tf.float64)
         for shape in ((n, term_count(n)), (n, None), (None, None), (None, n, None))
     )
-    slopes = tf.TensorSpec((None, 4, n, None), precision)
+    slopes, flag = tf.TensorSpec((None, 4, n, None), precision), tf.TensorSpec((), tf.bool)
     return (
         tf.function(forward, (table, x, h), autograph=False, jit_compile=xla),
         tf.function(
-            backward, (table, x, h, states, slopes, states), autograph=False, jit_compile=xla
+            backward, (table, x, h, states, slopes, states, flag), autograph=False, jit_compile=xla
         ),
     )

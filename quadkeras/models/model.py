@@ -122,7 +122,7 @@ class QuadraticModel(Float64Model):
 
     def call(self, inputs: Any) -> Tensor:
         state, dt = _state_and_dt(inputs)
-        w = self._advance(self.operators.coefficients(), self._scaled(state), dt, "float64")
+        w = self._advance(self.operators.coefficients(), self._scaled(state), dt)
         z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
         return z if self.decoder is None else self.decoder(z)
 
@@ -143,8 +143,7 @@ class QuadraticModel(Float64Model):
             if training and self.perturbation and dt is not None:
                 noise = keras.random.normal(tf.shape(w), dtype="float64", seed=self._draws)
                 w += self.perturbation * tf.norm(w, axis=-1, keepdims=True) * noise
-            precision = working_precision(self.precision, self.operators.n)
-            predicted = self._advance(table, w, dt, precision if training else "float64")
+            predicted = self._advance(table, w, dt, training)
         else:
             predicted = self._scaled(y_pred, rate=dt is None)
         loss = _mean_square(predicted, self._scaled(y, rate=dt is None), sample_weight)
@@ -153,18 +152,21 @@ class QuadraticModel(Float64Model):
             loss += self.l1 / n**3 * tf.reduce_sum(tf.abs(table[:, n + 1 :]))
         return loss
 
-    def _advance(self, table: Tensor, w: Tensor, dt: Tensor, precision: str) -> Tensor:
+    def _advance(self, table: Tensor, w: Tensor, dt: Tensor, training: bool = False) -> Tensor:
         if dt is None:
             return rhs(table, w)
-        return roll_out(
-            table, w, tf.cast(dt, "float64") / self.time_scale, self.substeps, precision
-        )
+        precision = working_precision(self.precision, self.operators.n) if training else "float64"
+        dt = tf.cast(dt, tf.float64) / self.time_scale
+        return roll_out(table, w, dt, self.substeps, precision, fixed_start=training)
 
     def _scaled(self, x: Tensor, rate: bool = False) -> Tensor:
         """States, or their time derivatives, as the layer sees them."""
         z = tf.cast(x, tf.float64) if self.encoder is None else self.encoder(x)
         check_states(z, self.operators.n)
-        return z * (self.time_scale / self.scale) if rate else (z - self.offset) / self.scale
+        if rate:
+            return z * (self.time_scale / self.scale)
+        z = z - self.offset if self.offset.any() else z
+        return z / self.scale if (self.scale != 1).any() else z
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -24,11 +24,8 @@ def textbook(table, x, dt, substeps):
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("float64", 1e-13), ("float32", 1e-5)])
-@pytest.mark.parametrize("batch", [5, 1100])
-def test_roll_out_and_its_adjoint_match_automatic_differentiation(precision, tolerance, batch):
-    rng = np.random.default_rng(1)
-    x0, dt = rng.normal(size=(batch, 3)), rng.uniform(0.1, 0.4, (batch, 2))
-    inputs = [Trapping(3, seed=0).coefficients(), tf.constant(x0), tf.constant(dt)]
+def test_roll_out_and_its_adjoint_match_automatic_differentiation(precision, tolerance):
+    inputs = [Trapping(3, seed=0).coefficients(), tf.constant(X0), tf.constant(DT)]
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(inputs)
         paths = roll_out(*inputs, 2, precision), textbook(*inputs, 2)
