@@ -27,7 +27,24 @@ _SUBPACKAGES = ("algorithms", "examples", "layers", "plots")
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    pass
+    from quadkeras import algorithms as algorithms
+    from quadkeras import examples as examples
+    from quadkeras import layers as layers
+    from quadkeras import plots as plots
+    from quadkeras.callbacks import CyclicLR as CyclicLR
+    from quadkeras.callbacks import SparsityThreshold as SparsityThreshold
+    from quadkeras.certificates import Certificate as Certificate
+    from quadkeras.certificates import certify as certify
+    from quadkeras.coordinates import POD as POD
+    from quadkeras.data import Trajectories as Trajectories
+    from quadkeras.data import read as read
+    from quadkeras.models import build_model as build_model
+    from quadkeras.problem import Problem as Problem
+    from quadkeras.solution import Solution as Solution
+    from quadkeras.solution import load as load
+    from quadkeras.solving import solve as solve
+    from quadkeras.systems import QuadraticSystem as QuadraticSystem
+    from quadkeras.systems import SimulationError as SimulationError
 
 
 def __getattr__(name: str) -> Any:

@@ -24,7 +24,7 @@ _EXAMPLE_SAMPLES, _EXAMPLE_STATES = 600, 6
 
 
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
-    """Measure `fit` on the judge's forecasts, in the user's units. It has not seen held-out ones."""
+    """Measure `fit` on the judge's forecasts, in the user's units."""
     scaling, parts = task.material.scaling, task.material.judge.forecasts
     unit = np.mean(scaling.scale**2)
     lost = sum(unit * part.lost.sum() for part in parts if part.lost is not None)
@@ -73,29 +73,30 @@ def _warnings(task: Task, fit: Fit, errors: dict[str, float], held_out: bool) ->
             f"{errors[runner_up]:.2g}, against {error:.2g} without constraints. This model may "
             "diverge, above all far from the data."
         )
-    elif len(errors) == 1 and task.kind is not Unconstrained and _has_room(task, error):
+    elif len(errors) == 1 and task.kind is not Unconstrained and _has_room(task, fit):
         rival = replace(task, kind=Unconstrained, progress=Progress())
         rival_error = task.error(ConvexStart()._run(rival, None))
         if task.error(fit) > _MISFIT_FACTOR * rival_error:
             notes.append(
                 f"The class {name!r} does not fit these data: its error is {task.error(fit):.2g}, "
-                f"against {rival_error:.2g} without constraints. The proof holds for the model, but "
-                'the model is a poor one. Try stability="auto".'
+                f"against {rival_error:.2g} without constraints. The proof holds for the model, "
+                'but the model is a poor one. Try stability="auto".'
             )
     if error == np.inf:
         notes.append("The model diverges on the data's own starts. Try a stable class.")
     elif error > LOST:
         notes.append(
-            "Forecasts miss much of the data's motion. The data may be noisy, sampled too coarsely, "
-            "or not quadratic in these states."
+            "Forecasts miss much of the data's motion. The data may be noisy, sampled too "
+            "coarsely, or not quadratic in these states."
         )
     if not held_out:
         notes.append("Nothing was held out, so the error is that on the training data.")
     return notes
 
 
-def _has_room(task: Task, error: float) -> bool:
-    return error > max(_MISFIT_FACTOR * task.material.judge.floor, _MISFIT_MATTERS)
+def _has_room(task: Task, fit: Fit) -> bool:
+    least = max(_MISFIT_FACTOR * task.material.judge.floor, _MISFIT_MATTERS)
+    return task.error(fit) > least and not task.is_learned(fit)
 
 
 def _example(data: Trajectories, reduced: list[Array]) -> dict[str, Any] | None:

@@ -64,7 +64,7 @@ def _check_unreduced(data: Trajectories) -> None:
     reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
     if samples <= n:
         raise ValueError(
-            f"The data have {n} states but only {samples} samples, too few for even a linear model. "
+            f"The data have {n} states but only {samples} samples, too few for any model. "
             f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"
         )
     if n > MAX_STATES:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras import storage
 from quadkeras.certificates import Certificate, certify
-from quadkeras.coordinates.pod import _multiply as multiply
+from quadkeras.coordinates.pod import multiply
 from quadkeras.data import Trajectories
 from quadkeras.files import PathLike
 from quadkeras.storage import fingerprint
@@ -110,7 +110,7 @@ class Solution:
         return z if self.model.encoder is None else self.decode(z)
 
     def error(self, data: Trajectories) -> float:
-        """The relative Frobenius error of simulating each run from its start, averaged over runs."""
+        """The relative Frobenius error of simulating each run from its start, averaged."""
         errors = []
         for k, (x, t) in enumerate(zip(data.states, data.times, strict=True)):
             whole = np.flatnonzero(np.isfinite(x[:-1]).all(axis=1))

@@ -15,7 +15,7 @@ from quadkeras.fitting import holdout
 from quadkeras.fitting.judge import Judge
 from quadkeras.fitting.runs import Run, typical_step
 from quadkeras.fitting.scaling import Scaling
-from quadkeras.fitting.windows import accurate_step
+from quadkeras.fitting.shooting import accurate_step
 from quadkeras.layers import CLASSES
 from quadkeras.problem import PREFERENCE, Problem
 from quadkeras.progress import showing

@@ -72,4 +72,6 @@ def _check(file: Path) -> None:
             f"{file} is a Keras model, but not one of quadkeras. Use keras.saving.load_model."
         )
     if file.suffix != ".keras":
-        raise ValueError(f"Keras opens a model only under a name that ends in .keras. Rename {file}.")
+        raise ValueError(
+            f"Keras opens a model only under a name that ends in .keras. Rename {file}."
+        )

@@ -83,6 +83,8 @@ class Adam(Algorithm):
         model.fit(batches.repeat(), steps_per_epoch=steps, callbacks=callbacks, verbose=0)
 
         mask = layer.mask.numpy() != 0
-        fit = task.judged(layer.system(), partial(self._run, start=start), None if mask.all() else mask)
+        fit = task.judged(
+            layer.system(), partial(self._run, start=start), None if mask.all() else mask
+        )
         task.report("Adam", fit)
         return fit

@@ -1,6 +1,6 @@
 """The convex start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,13 @@ from quadkeras.algorithms.task import Fit, Task
 from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex
-from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.frame import WEAK_RATE, Frame
 from quadkeras.fitting.nearest import MAX_STATES, nearest
 
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
 _RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
+# Weaker damping makes the proven set far wider, so it must cut the error to this share.
+_WORTH_A_WIDER_SET = 0.6
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,17 @@ class ConvexStart(Algorithm):
         best = tried[ridge, k]
         if task.constraints.damping != "free" and best.system.n <= MAX_STATES:
             best = task.best(_exact(task, ridge, Frame.hinted(best.system), moves=15), best)
+        if _is_forced(task) and not task.is_done(best):
+            weak = replace(Frame.hinted(best.system), rate=WEAK_RATE)
+            small = best.system.n <= MAX_STATES
+            rival = _exact(task, ridge, weak, 8) if small else _alternating(task, ridge, weak)
+            best = rival if task.error(rival) < _WORTH_A_WIDER_SET * task.error(best) else best
         task.report(f"convex start (ridge {ridge:g})", best)
         return task.best(best, start)
+
+
+def _is_forced(task: Task) -> bool:
+    return task.constraints.damping == "definite" and not task.constraints.equilibrium
 
 
 def _alternating(task: Task, ridge: float, frame: Frame) -> Fit:

@@ -10,6 +10,7 @@ from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.arguments import non_negative, whole
+from quadkeras.fitting.nearest import MAX_STATES
 from quadkeras.fitting.runs import typical_step
 
 # A model's own errors push it off the data, so it must return from a few times as far.
@@ -17,6 +18,9 @@ _PUSH_OVER_MISFIT = 4.0
 _LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
 # Perturbed training buys robustness that a held-out part may be too short to show.
 _WORTH_OF_ROBUSTNESS = 1.3
+# Under "auto", a class this many times behind the others is not trained to the end.
+_FAR_BEHIND = 3.0
+_LONGEST_FOR_ADAM = 128
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class RollOut(Algorithm):
 
     def _run(self, task: Task, start: Fit | None) -> Fit:
         start = start or ConvexStart()._run(task, None)
-        if task.is_done(start):
+        if task.is_learned(start):
             return start
         if self.perturbation is not None:
             return self._lengthen(task, start, self.perturbation)
@@ -57,11 +61,15 @@ class RollOut(Algorithm):
         watch = first.run(task, start)
         misfit = first.misfit(task, watch.last)
         # What a class misses on short windows of the training data, it misses on forecasts too.
-        if task.is_done(watch.best) or misfit * np.sqrt(start.system.n) > 3 * task.useless_above:
+        too_rigid = misfit * np.sqrt(start.system.n) > _FAR_BEHIND * task.useless_above
+        # Adam is dear, and where it gains nothing on short windows, it gains nothing on long ones.
+        too_dear = start.system.n > MAX_STATES and watch.best is start
+        if too_rigid or too_dear or _is_settled(task, start, watch.best):
             return watch.best
         plain = task.best(watch.best, self._lengthen(task, watch.last, 0.0, skip=1))
         push = min(_PUSH_OVER_MISFIT * misfit, _MOST_PUSH)
-        if push < _LEAST_PUSH or task.is_done(plain):
+        behind = task.error(plain) > _FAR_BEHIND**2 * task.useless_above
+        if push < _LEAST_PUSH or task.is_done(plain) or behind:
             return plain
         robust = self._lengthen(task, watch.last, push)
         limit = min(_WORTH_OF_ROBUSTNESS * task.error(plain), task.error(start))
@@ -70,9 +78,11 @@ class RollOut(Algorithm):
     def _lengthen(self, task: Task, start: Fit, perturbation: float, skip: int = 0) -> Fit:
         best = last = start
         for k, length in enumerate(self._lengths(task)):
-            if k >= skip and not task.is_done(best):
+            if k >= skip:
                 watch = Stage(length, perturbation).run(task, last)
-                best, last = task.best(best, watch.best), watch.last
+                before, best, last = best, task.best(best, watch.best), watch.last
+                if _is_settled(task, before, best):
+                    break
         return best
 
     def _lengths(self, task: Task) -> Iterator[int]:
@@ -80,9 +90,18 @@ class RollOut(Algorithm):
         if self.windows is not None:
             yield from (min(length, longest) for length in self.windows)
             return
+        if task.material.data.n_states > MAX_STATES:
+            longest = min(longest, _LONGEST_FOR_ADAM)
         length = max(round(2 / typical_step(task.material.runs)), 1)
         # The horizon is read anew each time, since it grows as the models improve.
         while 2 * length <= (horizon := min(task.material.judge.horizon, longest)):
             yield length
             length *= 4
         yield min(length, horizon)
+
+
+def _is_settled(task: Task, before: Fit, after: Fit) -> bool:
+    """Whether `after` is as good as can be, or far behind the other classes and hardly gaining."""
+    error = task.error(after)
+    stuck = error > 0.7 * task.error(before) and error > _FAR_BEHIND * task.useless_above
+    return stuck or task.is_done(after)

@@ -11,8 +11,8 @@ from quadkeras.algorithms.watch import Watch
 from quadkeras.callbacks import CyclicLR
 from quadkeras.fitting.nearest import MAX_STATES
 from quadkeras.fitting.runs import typical_step
-from quadkeras.fitting.shooting import window_errors
-from quadkeras.fitting.windows import Windows, accurate_step, cut
+from quadkeras.fitting.shooting import accurate_step, window_errors
+from quadkeras.fitting.windows import Windows, cut
 from quadkeras.models import QuadraticModel
 
 # Windows that need more RK4 steps than this are too slow to train on.
@@ -55,6 +55,7 @@ class Stage:
 
     def _windows(self, task: Task, start: Fit) -> Windows:
         count = int(np.clip(64 * (9 / start.system.n) ** 2, 64, 256))
+        count = count * 2 // 3 if self.perturbation else count  # each will be doubled
         return cut(task.material.runs, self.length, count, _max_step(task, start))
 
     def _gauss_newton(self, task: Task, start: Fit, windows: Windows, watch: Watch) -> None:

@@ -37,6 +37,11 @@ class Material:
         return Regression.of(self.runs)
 
     @cached_property
+    def own_judge(self) -> Judge:
+        """A judge on the runs that are fitted."""
+        return Judge(self.runs)
+
+    @cached_property
     def data(self) -> Trajectories:
         """The runs in the system's own units, for a model that scales by itself."""
         scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
@@ -52,7 +57,9 @@ class Material:
         """The user's own `Q = I` and origin."""
         sizes = self.scaling.scale / np.exp(np.log(self.scaling.scale).mean())
         # States in very different units have no common energy; their scaled ones may.
-        return Frame(np.diag(sizes if sizes.max() < 1e3 * sizes.min() else sizes**0), self.scaling.origin)
+        return Frame(
+            np.diag(sizes if sizes.max() < 1e3 * sizes.min() else sizes**0), self.scaling.origin
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +112,11 @@ class Task:
     def is_done(self, fit: Fit) -> bool:
         """Whether no model can be much better."""
         return self.error(fit) <= _NEAR_FLOOR * self.material.judge.floor
+
+    def is_learned(self, fit: Fit) -> bool:
+        """Whether the fitted runs have nothing left to teach, however the held-out ones fare."""
+        own = self.material.own_judge
+        return self.is_done(fit) or own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
 
     def layer(self, system: QuadraticSystem, mask: Array | None = None) -> Operators:
         """A layer of this class that holds `system`."""

@@ -29,11 +29,11 @@ class Basis:
 
     def encode(self, x: ArrayLike) -> Array:
         """The coordinates `(..., r)` of states `(..., N)`."""
-        return _multiply(x, self.vectors, "states")
+        return multiply(x, self.vectors, "states")
 
     def decode(self, z: ArrayLike) -> Array:
         """The states `(..., N)` with coordinates `(..., r)`."""
-        return _multiply(z, self.vectors.T, "coordinates")
+        return multiply(z, self.vectors.T, "coordinates")
 
     def __repr__(self) -> str:
         return f"Basis({self.vectors.shape[1]} vectors of {len(self.vectors)} states)"
@@ -125,11 +125,12 @@ def _by_svd(samples: Array) -> tuple[Array, Array]:
     return values[values > max(samples.shape) * np.finfo(float).eps * values[0]], rows.T
 
 
-def _multiply(value: ArrayLike, matrix: Array, what: str) -> Array:
+def multiply(value: ArrayLike, matrix: Array, what: str) -> Array:
+    """`value @ matrix`, with a clear error when the last axis of `value` is not `what`."""
     array = np.asarray(value, dtype=np.float64)
     if array.shape[-1:] != matrix.shape[:1]:
         raise ValueError(
-            f"The basis has {len(matrix)} {what}, but got an array of shape {array.shape}. "
+            f"Expected {len(matrix)} {what}, but got an array of shape {array.shape}. "
             f"Put the {what} on the last axis."
         )
     return array @ matrix

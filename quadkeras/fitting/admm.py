@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from quadkeras.fitting.frame import Frame, least_damping
+from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
@@ -15,11 +15,9 @@ _RELAXATION = 1.7
 _ROUNDS = 200
 
 
-def fit_convex(
-    regression: Regression, constraints: Constraints, frame: Frame
-) -> QuadraticSystem:
+def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> QuadraticSystem:
     """Alternate a linear solve with the projection on the class (ADMM), and end in the class."""
-    n = len(frame.T)
+    n, rate = len(frame.T), frame.least_damping(constraints)
     gram = frame.to_frame @ regression.gram @ frame.to_frame.T
     moments = frame.T @ regression.moments @ frame.to_frame.T
     # The constant is either zero or free, so it leaves the problem.
@@ -38,7 +36,7 @@ def fit_convex(
     pull = moments / roots @ vectors
 
     def project(scaled: Array) -> Array:
-        return _project(scaled / roots, constraints, 1 / weights[n:]) * roots
+        return _project(scaled / roots, constraints, rate, 1 / weights[n:]) * roots
 
     anchor = pull / (values + _PENALTY) @ vectors.T
     blend = vectors * (_PENALTY / (values + _PENALTY)) @ vectors.T
@@ -50,20 +48,22 @@ def fit_convex(
         moved = feasible + dual + step
         previous, feasible = feasible, project(moved)
         dual = moved - feasible
-        if np.linalg.norm(step) + np.linalg.norm(feasible - previous) < 1e-11 * np.linalg.norm(moved):
+        if np.linalg.norm(step) + np.linalg.norm(feasible - previous) < 1e-11 * np.linalg.norm(
+            moved
+        ):
             break
     rest = feasible / roots
     return frame.system(frame.outside(np.column_stack([mean_slope - rest @ constant[1:], rest])))
 
 
-def _project(coefficients: Array, constraints: Constraints, freedom: Array) -> Array:
+def _project(coefficients: Array, constraints: Constraints, rate: float, freedom: Array) -> Array:
     n = len(coefficients)
     A, products = coefficients[:, :n], coefficients[:, n:]
     if constraints.damping == "zero":
         A = (A - A.T) / 2
     elif constraints.damping == "definite":
         growth, modes = np.linalg.eigh((A + A.T) / 2)
-        A = A - modes * np.maximum(growth + least_damping(constraints), 0) @ modes.T
+        A = A - modes * np.maximum(growth + rate, 0) @ modes.T
     if constraints.lossless:
         products = project_lossless(products, freedom)
     return np.hstack([A, products])

@@ -1,6 +1,6 @@
 """The coordinates `y = T (x − center)` in which `V` is `‖y‖²` and the constraints are simple."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,22 @@ from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.typing import Array
 
+# Decay rates in scaled time, all above the layers' own margin. A trapping region's radius falls as
+# the rate grows, so a fit gets the firm one unless the data object. An equilibrium gains nothing
+# from a rate, and slow modes would suffer.
+FIRM_RATE, WEAK_RATE, _EQUILIBRIUM_RATE = 1e-2, 1e-4, 4e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A Lyapunov function `V = ‖T (x − center)‖²`, seen as a change of coordinates."""
+    """A Lyapunov function `V = ‖T (x − center)‖²`, seen as a change of coordinates.
+
+    `rate` is the least damping of a trapping fit in this frame.
+    """
 
     T: Array
     center: Array
+    rate: float = FIRM_RATE
 
     @classmethod
     def of(cls, Q: Array, center: Array) -> "Frame":
@@ -26,9 +35,15 @@ class Frame:
 
     @classmethod
     def hinted(cls, system: QuadraticSystem) -> "Frame":
-        """The frame of a system's own hints."""
+        """The frame of a system's own hints, with a rate that the system has."""
         Q = np.eye(system.n) if system.Q is None else system.Q
-        return cls.of(Q, np.zeros(system.n) if system.center is None else system.center)
+        frame = cls.of(Q, np.zeros(system.n) if system.center is None else system.center)
+        A = frame.T @ system.jacobian(frame.center) @ frame.inverse
+        firm = -np.linalg.eigvalsh(A + A.T)[-1] / 2 > 0.9 * FIRM_RATE
+        return frame if firm else replace(frame, rate=WEAK_RATE)
+
+    def least_damping(self, constraints: Constraints) -> float:
+        return _EQUILIBRIUM_RATE if constraints.equilibrium else self.rate
 
     @cached_property
     def inverse(self) -> Array:
@@ -57,15 +72,6 @@ class Frame:
         return QuadraticSystem.from_coefficients(
             coefficients, Q=self.T.T @ self.T, center=self.center
         )
-
-
-def least_damping(constraints: Constraints) -> float:
-    """The smallest decay rate that a fit may have, in scaled time.
-
-    Both lie above the layers' own margin. A trapping region's radius grows as the rate falls, so
-    it gets more; an equilibrium gains nothing from it, and slow modes would suffer.
-    """
-    return 4e-6 if constraints.equilibrium else 1e-4
 
 
 def _monomial_map(matrix: Array, offset: Array) -> Array:

@@ -1,5 +1,7 @@
 """Which parts of the training data are held out to choose by."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs, complete, travel
@@ -24,7 +26,7 @@ def split(runs: Runs) -> tuple[list[Run], list[Run]]:
         kept, held = [], []
         for run in runs:
             edges = _edges(run)
-            parts = [run[a : b + 1] for a, b in zip(edges[:-1], edges[1:], strict=True)]
+            parts = [run[a : b + 1] for a, b in pairwise(edges)]
             kept += parts[::2]
             held += parts[1::2]
     held = [run for run in held if complete(run.x[:-1]).any()]

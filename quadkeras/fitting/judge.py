@@ -25,7 +25,9 @@ class Judge:
     """
 
     def __init__(self, runs: Runs) -> None:
-        longest = max(min(len(run) - 1, int(np.searchsorted(run.t - run.t[0], _LONGEST))) for run in runs)
+        longest = max(
+            min(len(run) - 1, int(np.searchsorted(run.t - run.t[0], _LONGEST))) for run in runs
+        )
         lengths = [longest]
         while lengths[-1] >= 16 and len(lengths) < 5:
             lengths.append(lengths[-1] // 4)
@@ -101,6 +103,8 @@ def _forecasts(runs: Runs, length: int) -> list[Run]:
 def _relative(parts: Runs, paths: list[Array]) -> float:
     missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)
     with np.errstate(over="ignore"):
-        wrong = sum(np.nansum((path - part.x) ** 2) for path, part in zip(paths, parts, strict=True))
+        wrong = sum(
+            np.nansum((path - part.x) ** 2) for path, part in zip(paths, parts, strict=True)
+        )
     total = sum(np.nansum(part.x**2) for part in parts)
     return float(np.sqrt((wrong + missed) / max(total + missed, 1e-300)))

@@ -5,14 +5,14 @@ but for one matrix inequality, and the answer is exact. The frame then moves by 
 within a trust region, each followed by an exact solve, so that every iterate is in the class.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy import linalg, sparse
 
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
-from quadkeras.fitting.frame import Frame, least_damping
+from quadkeras.fitting.frame import Frame
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.lossless import triads
@@ -20,8 +20,8 @@ from quadkeras.typing import Array
 
 # The most states for which these dense solves, of order n⁹, take a fraction of a second.
 MAX_STATES = 14
-# The largest condition of a frame. That of its Q is the square, and proofs need digits to spare.
-_MAX_STRETCH = 3e3
+# The largest condition of a frame. That of its Q is the square, and the layers take 1e5.
+_MAX_STRETCH = 300.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class _Point:
 
 class _Projection:
     def __init__(self, factor: Array, target: Array, constraints: Constraints) -> None:
-        self.factor, self.target = factor, target
+        self.factor, self.target, self.constraints = factor, target, constraints
         self.rows, self.floor, self.equalities = _conditions(len(target), constraints)
 
     def solve(self, frame: Frame) -> _Point:
@@ -80,7 +80,8 @@ class _Projection:
         rows = frame.T.T @ self.rows.toarray().reshape(-1, n, p) @ frame.from_frame.T
         rows = rows.reshape(-1, n * p)
         whitened = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
-        response, slack = whitened.T @ whitened, rows @ self.target.ravel() - self.floor
+        response = whitened.T @ whitened
+        slack = rows @ self.target.ravel() - frame.least_damping(self.constraints) * self.floor
         step = whitened @ self._multipliers(slack, response)
         change = linalg.solve_triangular(self.factor.T, step, check_finite=False)
         coefficients = self.target + change.reshape(n, p)
@@ -96,7 +97,7 @@ class _Projection:
         T = linalg.expm(Z[:, 1:]) @ frame.T
         if np.linalg.cond(T) > _MAX_STRETCH:
             T = frame.T
-        return Frame(T, frame.center - frame.inverse @ Z[:, 0])
+        return replace(frame, T=T, center=frame.center - frame.inverse @ Z[:, 0])
 
     def _multipliers(self, slack: Array, response: Array) -> Array:
         e = self.equalities
@@ -113,12 +114,11 @@ class _Projection:
         return np.concatenate([-solved[:, 0] - solved[:, 1:] @ cone, cone])
 
 
-
 @cache
 def _conditions(n: int, constraints: Constraints) -> tuple[sparse.csr_array, Array, int]:
-    """Rows on the flattened coefficients in a frame, their lower bounds, and the equalities' count.
+    """Rows on the flattened coefficients in a frame, their bounds, and the equalities' count.
 
-    Rows past the equalities hold the damping matrix `−sym(A)`.
+    Rows past the equalities hold the damping matrix `−sym(A)`; the bounds are for a rate of 1.
     """
     index = np.arange(n * terms.term_count(n)).reshape(n, -1)
     pick = sparse.eye_array(index.size, format="csr")
@@ -134,7 +134,7 @@ def _conditions(n: int, constraints: Constraints) -> tuple[sparse.csr_array, Arr
     floor, equalities = np.zeros(rows.shape[0]), rows.shape[0]
     if constraints.damping == "definite":
         equalities -= blocks[-1].shape[0]
-        floor[equalities:] = least_damping(constraints) * symmetric_basis(n) @ np.eye(n).ravel()
+        floor[equalities:] = symmetric_basis(n) @ np.eye(n).ravel()
     return rows, floor, equalities
 
 

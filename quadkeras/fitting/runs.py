@@ -41,7 +41,7 @@ def travel(run: Run) -> Array:
 
 def complete(x: Array) -> Array:
     """Which samples have no missing value."""
-    return np.isfinite(x).all(axis=-1)
+    return np.asarray(np.isfinite(x).all(axis=-1))
 
 
 def typical_step(runs: Runs) -> float:

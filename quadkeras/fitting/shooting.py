@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
+from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.windows import Windows
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.typing import Array
@@ -13,6 +14,19 @@ from quadkeras.typing import Array
 DIVERGED = 1e4
 # RK4's stages from last to first: the weight of each, and how far the next one steps along it.
 _STAGES = ((3, 1 / 6, 0.0), (2, 1 / 3, 1.0), (1, 1 / 3, 0.5), (0, 1 / 6, 0.5))
+
+
+def accurate_step(system: QuadraticSystem, runs: Runs, error: float) -> float:
+    """An RK4 step that is stable on the data, and adds little to a relative `error`."""
+    x = some_states(runs)
+    stable = 1.5 / max(np.abs(np.linalg.eigvals(system.jacobian(x))).max(), 3.0)
+    one, two = (
+        next(legs(system, Windows(x, np.full((len(x), 1, k), stable / k), x[:, None])))[0]
+        for k in (1, 2)
+    )
+    drift = np.sqrt(np.mean(np.sum((one - two) ** 2, axis=1))) / stable
+    # The drift in a unit of time falls with the step's fourth power.
+    return float(stable * np.clip((error / 20 / (drift + 1e-300)) ** 0.25, 0.05, 1))
 
 
 def window_errors(system: QuadraticSystem, windows: Windows) -> Array:

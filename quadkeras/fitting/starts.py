@@ -59,6 +59,6 @@ def _lyapunov(A: Array) -> Array:
         shifted = A - max(growth + rate, 0) * np.eye(len(A))
         Q = linalg.solve_continuous_lyapunov(shifted.T, -np.eye(len(A)))
         values = np.linalg.eigvalsh(Q)
-        if values[0] > 1e-6 * values[-1] > 0:
+        if values[0] > 2e-5 * values[-1] > 0:
             return Q
     return np.eye(len(A))

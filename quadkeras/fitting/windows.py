@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadkeras.fitting.runs import Runs, complete, some_states, spread, travel
+from quadkeras.fitting.runs import Runs, complete, spread, travel
 from quadkeras.systems import QuadraticSystem
 from quadkeras.typing import Array
 
@@ -81,10 +81,3 @@ def perturbed(
     push -= flow * ((flow * push).sum(axis=1) / ((flow**2).sum(axis=1) + 1e-300))[:, None]
     doubled = windows.pick(np.tile(np.arange(len(starts)), 2))
     return doubled._replace(starts=np.concatenate([starts + push, starts - push]))
-
-
-def accurate_step(system: QuadraticSystem, runs: Runs, error: float) -> float:
-    """An RK4 step that is stable on the data, and adds little to a relative `error`."""
-    rate = np.abs(np.linalg.eigvals(system.jacobian(some_states(runs)))).max()
-    # RK4 errs by (rate · step)⁴ / 120 in each unit of the fastest mode's time.
-    return float(np.clip((12 * error) ** 0.25, 0.05, 1.0) / max(rate, 1.0))

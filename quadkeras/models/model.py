@@ -194,7 +194,7 @@ class QuadraticModel(Float64Model):
         if (version := options.pop("format_version")) > FORMAT_VERSION:
             raise ValueError(
                 f"This model has format version {version}, but this quadkeras reads up to "
-                f"{FORMAT_VERSION}. Upgrade with `pip install -U quadkeras`."
+                f"{FORMAT_VERSION}. Install a newer quadkeras."
             )
         shape = options.pop("basis_shape")
         options["basis"] = None if shape is None else np.eye(*shape)
