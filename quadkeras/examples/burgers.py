@@ -1,14 +1,12 @@
 """The viscous Burgers equation."""
 
 import numpy as np
-from scipy.integrate import odeint
 
-from quadkeras.data import Trajectories
 from quadkeras.examples.experiment import Experiment
+from quadkeras.examples.lines import differences, integrate
 from quadkeras.typing import Array
 
 _VISCOSITY = 0.05
-_POINTS = 250
 
 
 def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
@@ -24,24 +22,31 @@ def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
     # Beyond this the cell Péclet number passes 2, and the grid no longer resolves the fronts.
     if not 0 < abs(amplitude) <= 100:
         raise ValueError(f"The amplitude is {amplitude}. Give a nonzero one of size at most 100.")
-    grid, times = np.linspace(0, 1, _POINTS), np.linspace(0, 1, 500)
+    grid, times = np.linspace(0, 1, 250), np.linspace(0, 1, 500)
     frequencies = np.linspace(3, 5, 17)
     starts = amplitude * np.sin(2 * np.pi * frequencies[:, None] * grid) * grid * (1 - grid)
-    # The runs form one long state with a tridiagonal Jacobian, which LSODA exploits.
-    flat = odeint(
-        _rate, starts.ravel(), times, ml=1, mu=1, rtol=1e-11, atol=1e-12 * abs(amplitude),
-        mxstep=10_000,
-    )  # fmt: skip
-    runs = flat.reshape(len(times), -1, _POINTS).swapaxes(0, 1)
     test = np.isin(frequencies, [3.5, 4.0, 4.5])
-    return Experiment(Trajectories(runs[~test], times), Trajectories(runs[test], times))
+    return integrate(_rate_with_fixed_ends, starts, times, test, rtol=1e-11)
 
 
-def _rate(flat: Array, _: float) -> Array:
-    left, middle, right = flat[:-2], flat[1:-1], flat[2:]
-    h = 1 / (_POINTS - 1)
-    rate = np.empty_like(flat)
-    advection = middle * (right - left) / (2 * h)
-    rate[1:-1] = _VISCOSITY / h**2 * (left - 2 * middle + right) - advection
-    rate[::_POINTS] = rate[_POINTS - 1 :: _POINTS] = 0.0
+def burgers_neumann() -> Experiment:
+    """`v_t + v v_ζ = 0.05 v_ζζ` on `0 < ζ < 1`, with `v_ζ = 0` at both ends.
+
+    The states are `v` on 1000 evenly spaced points, ends included, at 501 times from 0 to 1. Runs
+    start from `α cos²(2π ζ)` for `α = 0.8, 1, …, 4`. Those with `α` of 1.6, 2.4 and 3.2 are the
+    test runs. Energy flows through the ends, so the quadratic term is not lossless.
+    """
+    tenths = np.arange(8, 41, 2)
+    starts = np.outer(tenths / 10, np.cos(2 * np.pi * np.linspace(0, 1, 1000)) ** 2)
+    return integrate(_rate, starts, np.linspace(0, 1, 501), np.isin(tenths, [16, 24, 32]))
+
+
+def _rate(v: Array) -> Array:
+    slope, curvature = differences(v)
+    return _VISCOSITY * curvature - v * slope
+
+
+def _rate_with_fixed_ends(v: Array) -> Array:
+    rate = _rate(v)
+    rate[..., 0] = rate[..., -1] = 0.0
     return rate

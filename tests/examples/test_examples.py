@@ -27,7 +27,12 @@ def test_burgers_follows_the_cole_hopf_solution(strong):
 def test_burgers_is_integrated_accurately(strong):
     run, times = strong.train.states[-1][:60], strong.train.times[-1][:60]
     other = solve_ivp(
-        lambda t, v: burgers._rate(v, t), times[[0, -1]], run[0], "DOP853", times, max_step=1e-4
+        lambda t, v: burgers._rate_with_fixed_ends(v),
+        times[[0, -1]],
+        run[0],
+        "DOP853",
+        times,
+        max_step=1e-4,
     )
     np.testing.assert_allclose(run, other.y.T, rtol=0, atol=1e-8)
 

@@ -1,0 +1,53 @@
+"""A triad of magnetohydrodynamic modes."""
+
+import numpy as np
+from scipy.integrate import odeint
+
+from quadkeras.arguments import non_negative, whole
+from quadkeras.data import Trajectories
+from quadkeras.examples.experiment import Experiment
+from quadkeras.systems import QuadraticSystem
+
+_NAMES = ("v1", "v2", "v3", "b1", "b2", "b3")
+
+
+def mhd(
+    noise: float = 0.0, seed: int = 0, viscosity: float = 0.0, resistivity: float = 0.0
+) -> Experiment:
+    """Three velocity and three magnetic modes, whose energy `‖x‖²` only damping changes.
+
+    ```text
+    v1' = −2 ν v1 + 4 (v2 v3 − b2 b3)        b1' = −2 μ b1 + 2 (b3 v2 − v3 b2)
+    v2' = −5 ν v2 − 7 (v1 v3 − b1 b3)        b2' = −5 μ b2 + 5 (b1 v3 − v1 b3)
+    v3' = −9 ν v3 + 3 (v1 v2 − b1 b2)        b3' = −9 μ b3 + 9 (b2 v1 − b1 v2)
+    ```
+
+    There is one training run and one test run, each of 2500 samples from time 0 to 50. Their starts
+    are one fixed draw, uniform in (−0.5, 0.5).
+
+    Args:
+        noise: the Gaussian noise on the training run, as a share of each state's standard
+            deviation: 0.05 is 5%.
+        seed: fixes the noise. The starts do not depend on it.
+        viscosity: `ν`.
+        resistivity: `μ`.
+    """
+    noise, seed = non_negative("noise", noise), whole("seed", seed, 0)
+    damping = [non_negative("viscosity", viscosity), non_negative("resistivity", resistivity)]
+    A, H = np.diag(0 - np.kron(damping, [2, 5, 9])), np.zeros((6, 6, 6))
+    for i, (flow, field) in enumerate([(4, 2), (-7, 5), (3, 9)]):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        H[i, j, k], H[i, 3 + j, 3 + k] = flow, -flow
+        H[3 + i, j, 3 + k], H[3 + i, k, 3 + j] = field, -field
+
+    times = np.linspace(0, 50, 2500)
+    train, test = (
+        odeint(lambda x, _: (A + H @ x) @ x, start, times, rtol=1e-13, atol=1e-14, mxstep=10_000)
+        for start in np.random.default_rng(0).uniform(-0.5, 0.5, (2, 6))
+    )
+    errors = np.random.default_rng(seed).normal(0.0, noise * train.std(axis=0), train.shape)
+    return Experiment(
+        Trajectories(train + errors, times, names=_NAMES),
+        Trajectories(test, times, names=_NAMES),
+        QuadraticSystem(A, H, names=_NAMES),
+    )

@@ -1,0 +1,33 @@
+"""The Chafee–Infante reaction–diffusion equation."""
+
+import numpy as np
+
+from quadkeras.arguments import positive
+from quadkeras.examples.experiment import Experiment
+from quadkeras.examples.lines import differences, integrate
+from quadkeras.typing import Array
+
+
+def chafee_infante(diffusion: float = 1.0) -> Experiment:
+    """`v_t = diffusion · v_ζζ + v − v³` on `0 < ζ < 1`, with `v_ζ = 0` at both ends.
+
+    The states are `v` on 1000 evenly spaced points, ends included, at 500 times from 0 to 8. Runs
+    start from `0.1 + f sin²(4π ζ)` for 13 evenly spaced `f` from 1 to 3, and tend to `v = 1`. The
+    4th, 8th and 11th are the test runs. The equation is cubic: it becomes quadratic with
+    `(v − 1)² / 2` as a second field.
+
+    Args:
+        diffusion: 1 is the paper's text. Then the start's ripples die within the first sample
+            interval, and the data have a rank near 5. With 1e-3 the samples resolve them.
+    """
+    if positive("diffusion", diffusion) > 1e3:
+        raise ValueError(
+            f"The diffusion is {diffusion}, too stiff to integrate. Give at most 1000."
+        )
+
+    def rate(v: Array) -> Array:
+        return diffusion * differences(v)[1] + v * (1 - v * v)
+
+    ripples = np.sin(4 * np.pi * np.linspace(0, 1, 1000)) ** 2
+    starts = 0.1 + np.outer(np.linspace(1, 3, 13), ripples)
+    return integrate(rate, starts, np.linspace(0, 8, 500), np.isin(np.arange(1, 14), [4, 8, 11]))
