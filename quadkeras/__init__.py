@@ -9,9 +9,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "Certificate": "certificates",
     "CyclicLR": "callbacks",
+    "Lift": "coordinates",
     "POD": "coordinates",
     "Problem": "problem",
     "QuadraticSystem": "systems",
+    "Shift": "coordinates",
     "SimulationError": "systems",
     "Solution": "solution",
     "SparsityThreshold": "callbacks",
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
     from quadkeras.certificates import Certificate as Certificate
     from quadkeras.certificates import certify as certify
     from quadkeras.coordinates import POD as POD
+    from quadkeras.coordinates import Lift as Lift
+    from quadkeras.coordinates import Shift as Shift
     from quadkeras.data import Trajectories as Trajectories
     from quadkeras.data import read as read
     from quadkeras.models import build_model as build_model

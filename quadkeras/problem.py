@@ -3,8 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
 
-from quadkeras.coordinates import POD
-from quadkeras.coordinates.pod import Basis
+from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.data import Trajectories
 from quadkeras.systems.terms import term_count
 
@@ -26,13 +25,14 @@ class Problem:
         data: the training runs.
         stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
             first of these whose held-out error is within 1.5 times the best one's.
-        basis: reduces the states before fitting. Without one, the model is in the data's states.
+        basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
+            Without one, the model is in the data's states.
     """
 
     data: Trajectories
     _: KW_ONLY
     stability: str = "auto"
-    basis: POD | None = None
+    basis: Part | None = None
     _basis: Basis | None = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
@@ -49,27 +49,32 @@ class Problem:
                 + f"Choose from {', '.join(STABILITIES)}."
             )
         if self.basis is None:
-            _check_unreduced(self.data)
+            _check_unreduced(self.data, self.data.n_states)
             return
-        if not isinstance(self.basis, POD):
+        if not isinstance(self.basis, Part):
             raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
-        _check_rank(self.basis.rank or 0)
+        if isinstance(last := self.basis._parts()[-1], POD):
+            _check_rank(last.rank or 0)
         basis = self.basis.fit(self.data)
-        _check_rank(basis.vectors.shape[1])
+        if basis.reduces:
+            _check_rank(basis.n)
+        else:
+            _check_unreduced(self.data, basis.n)
         object.__setattr__(self, "_basis", basis)
 
 
-def _check_unreduced(data: Trajectories) -> None:
-    n, samples = data.n_states, sum(map(len, data.times))
+def _check_unreduced(data: Trajectories, n: int) -> None:
+    samples = sum(map(len, data.times))
+    states = f"{n} states" + " (with the lifted ones)" * (n > data.n_states)
     reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
     if samples <= n:
         raise ValueError(
-            f"The data have {n} states but only {samples} samples, too few for any model. "
+            f"The data have {states} but only {samples} samples, too few for any model. "
             f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"
         )
     if n > MAX_STATES:
         raise ValueError(
-            f"{n} states are too many to fit without a basis: the model would have "
+            f"{states} are too many to fit unreduced: the model would have "
             f"{n * term_count(n):,} coefficients, and the limit is {MAX_STATES} states. {reduce}"
         )
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras import storage
 from quadkeras.certificates import Certificate, certify
-from quadkeras.coordinates.pod import multiply
+from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
 from quadkeras.files import PathLike
 from quadkeras.storage import fingerprint
@@ -92,11 +92,11 @@ class Solution:
 
     def encode(self, x: ArrayLike) -> Array:
         """The system's coordinates of the user's states `(..., N)`."""
-        return multiply(x, self._basis, "states")
+        return self._basis.encode(x)
 
     def decode(self, z: ArrayLike) -> Array:
         """The user's states at the system's coordinates `(..., n)`."""
-        return multiply(z, self._basis.T, "coordinates")
+        return self._basis.decode(z)
 
     def simulate(
         self, x0: ArrayLike, times: ArrayLike, *, rtol: float = 1e-9, max_steps: int = MAX_STEPS
@@ -154,7 +154,7 @@ class Solution:
         measured = self._measured
         return {
             "stability": self.stability,
-            "states": len(self._basis),
+            "states": self._basis.n_states,
             "rank": None if self.model.encoder is None else self.system.n,
             "held_out_error": measured["error"] if measured.get("held_out") else None,
             "horizon": measured.get("horizon"),
@@ -167,7 +167,7 @@ class Solution:
 
     def __str__(self) -> str:
         measured, reduced = self._measured, self.model.encoder is not None
-        size = f"{len(self._basis)} states" + f" reduced to {self.system.n}" * reduced
+        size = f"{self._basis.n_states} states" + f" reduced to {self.system.n}" * reduced
         lines = [f"Quadratic model of {size}, class {self.stability!r}.", str(self.certificate)]
         if measured.get("basin_coverage") == 1:
             lines.append("The proof covers all of the data.")
@@ -187,9 +187,11 @@ class Solution:
     __repr__ = __str__
 
     @property
-    def _basis(self) -> Array:
-        encoder = self.model.encoder
-        return np.eye(self.model.operators.n) if encoder is None else encoder.basis.numpy()
+    def _basis(self) -> Basis:
+        encoder, n = self.model.encoder, self.model.operators.n
+        if encoder is None:
+            return Basis(np.zeros(n))
+        return Basis(np.zeros(encoder.basis.shape[0]), (), encoder.basis.numpy(), np.ones(n))
 
     @property
     def _measured(self) -> dict[str, Any]:

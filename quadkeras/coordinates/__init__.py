@@ -1,5 +1,9 @@
 """The coordinates in which a model is learned."""
 
-from quadkeras.coordinates.pod import POD, Basis
+from quadkeras.coordinates.basis import Basis
+from quadkeras.coordinates.lift import Lift
+from quadkeras.coordinates.parts import Part
+from quadkeras.coordinates.pod import POD
+from quadkeras.coordinates.shift import Shift
 
-__all__ = ["POD", "Basis"]
+__all__ = ["POD", "Basis", "Lift", "Part", "Shift"]

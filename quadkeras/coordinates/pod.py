@@ -1,47 +1,28 @@
 """Proper orthogonal decomposition: the subspace of a given rank that holds most of the data."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from quadkeras.arguments import whole
+from quadkeras.arguments import positive, whole
+from quadkeras.coordinates.basis import Basis
+from quadkeras.coordinates.features import lifted
+from quadkeras.coordinates.parts import Part
+from quadkeras.coordinates.spectrum import GRAM_REACH, decompose, leading
 from quadkeras.data import Trajectories
 from quadkeras.typing import Array
 
-# A Gram matrix squares the condition number. Down to this ratio to the first singular value, its
-# eigenvalues still give about eight digits.
-_GRAM_REACH = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """Orthonormal vectors `V`, with coordinates `z = Vᵀ x`.
-
-    Attributes:
-        vectors: `(N, r)`. Each column's first large entry is positive.
-        singular_values: `(r,)`, the size of the data along each vector, largest first.
-    """
-
-    vectors: Array
-    singular_values: Array
-
-    def encode(self, x: ArrayLike) -> Array:
-        """The coordinates `(..., r)` of states `(..., N)`."""
-        return multiply(x, self.vectors, "states")
-
-    def decode(self, z: ArrayLike) -> Array:
-        """The states `(..., N)` with coordinates `(..., r)`."""
-        return multiply(z, self.vectors.T, "coordinates")
-
-    def __repr__(self) -> str:
-        return f"Basis({self.vectors.shape[1]} vectors of {len(self.vectors)} states)"
-
 
 @dataclass(frozen=True)
-class POD:
+class POD(Part):
     """Asks for the leading singular vectors of the data as a basis. No mean is removed.
+
+    Each block of variables has vectors of its own, and the rank goes to the largest singular
+    values of all blocks. Every block of original states gets at least one vector. Samples with a
+    missing value are left out.
 
     Example:
         >>> data = Trajectories([[3.0, 4.0], [6.0, 8.0]], 0.1)
@@ -50,87 +31,137 @@ class POD:
                [0.8]])
 
     Args:
-        rank: the number of vectors.
+        rank: the number of vectors, over all blocks.
         energy: instead of `rank`, the share of the data's sum of squares to keep, such as 0.9999.
+        blocks: for stacked variables, the number of equal blocks, or the size of each. Every
+            `Lift` adds a block for each block that it draws on.
+        scales: what each block is divided by, lifted ones last; or `"auto"`, which gives all
+            blocks the same sum of squares. By default 1.
     """
 
     rank: int | None = None
     _: KW_ONLY
     energy: float | None = None
+    blocks: int | Sequence[int] = 1
+    scales: Sequence[float] | str | None = None
+    _place = 2
 
     def __post_init__(self) -> None:
-        rank, energy = self.rank, self.energy
+        rank, energy, blocks, scales = self.rank, self.energy, self.blocks, self.scales
         if (rank is None) == (energy is None):
             raise ValueError("Give either a rank, as in POD(20), or POD(energy=0.9999).")
         if rank is not None:
             whole("rank", rank)
         if energy is not None and not (isinstance(energy, Real) and 0 < energy <= 1):
             raise ValueError(f"The energy is {energy!r}. Give a share in (0, 1], such as 0.9999.")
+        if isinstance(blocks, Sequence | np.ndarray):
+            object.__setattr__(self, "blocks", tuple(whole("A block's size", k) for k in blocks))
+        else:
+            object.__setattr__(self, "blocks", whole("blocks", blocks))
+        if isinstance(scales, Sequence | np.ndarray) and not isinstance(scales, str):
+            object.__setattr__(self, "scales", tuple(positive("A scale", s) for s in scales))
+        elif scales not in (None, "auto"):
+            raise ValueError(f'The scales are {scales!r}. Give one number a block, or "auto".')
 
-    def fit(self, data: Trajectories) -> Basis:
-        """The basis of all samples in `data` that have no missing value."""
-        samples = np.concatenate(data.states)
-        if np.isnan(samples.max()):
-            samples = samples[~np.isnan(samples).any(axis=1)]
-        scale = max(samples.max(initial=0.0), -samples.min(initial=0.0))
-        if scale == 0:
+    def _extend(self, basis: Basis, data: Trajectories) -> Basis:
+        columns, originals = self._columns(basis)
+        blocks, peaks = _samples(basis, data, columns)
+        if not peaks[:originals].all():
             raise ValueError(
-                "POD needs nonzero samples without missing values, and the data have none. "
-                "Fill the gaps, or drop the states that have most of them."
+                "POD needs nonzero samples without missing values, and "
+                + ("the data have" if originals == 1 else f"block {np.argmin(peaks) + 1} has")
+                + " none. Fill the gaps, or drop the states that are zero or have most gaps."
             )
-        samples /= scale  # squares neither overflow nor vanish
-
-        values, vectors = _by_gram(samples)
-        rank = self._rank(values)
-        if rank > len(values) or values[rank - 1] < _GRAM_REACH * values[0] or self._needs_tail():
-            values, vectors = _by_svd(samples)
-            rank = self._rank(values)
-        if rank > len(values):
+        scales = self._scales(blocks, peaks)
+        units = peaks / scales
+        # With so little energy to drop, the Gram matrix's rounding would count.
+        tail = self.energy is not None and 1 - self.energy < GRAM_REACH**2
+        for exact in (True,) if tail else (False, True):
+            found = [decompose(block, exact=exact) for block in blocks]
+            values = [unit * each for unit, (each, _) in zip(units, found, strict=True)]
+            ranks = self._share(values, originals)
+            kept = np.concatenate([each[:rank] for each, rank in zip(values, ranks, strict=True)])
+            if len(kept) >= (self.rank or 0) and kept.min() >= GRAM_REACH * kept.max():
+                break
+        if len(kept) < (self.rank or 0):
             raise ValueError(
-                f"A rank of {rank} is above the data's own: {len(samples)} complete samples of "
-                f"{data.n_states} states have numerical rank {len(values)}. "
-                f"Choose a rank of at most {len(values)}."
+                f"A rank of {self.rank} is above the data's own: {len(blocks[0])} complete samples "
+                f"of {basis.n} states have numerical rank {len(kept)}. "
+                f"Choose a rank of at most {len(kept)}."
             )
-        kept = vectors[:, :rank]
-        if len(kept) < data.n_states:  # the Gram matrix was that of the samples
-            kept = np.linalg.qr(samples.T @ kept)[0]
-        # Symmetric fields tie for their largest entry, so that entry cannot settle the sign.
-        leading = np.argmax(abs(kept) > 0.7 * abs(kept).max(axis=0), axis=0)
-        basis = Basis(kept * np.sign(kept[leading, np.arange(rank)]), scale * values[:rank])
-        basis.vectors.flags.writeable = basis.singular_values.flags.writeable = False
-        return basis
-
-    def _rank(self, values: Array) -> int:
-        if self.energy is None:
-            return int(self.rank or 0)
-        tails = np.cumsum(values[::-1] ** 2)[::-1]
-        return max(int(np.sum(tails > (1 - self.energy) * tails[0])), 1)
-
-    def _needs_tail(self) -> bool:
-        """Whether the energy to drop is so small that the Gram matrix's rounding would count."""
-        return self.energy is not None and 1 - self.energy < _GRAM_REACH**2
-
-
-def _by_gram(samples: Array) -> tuple[Array, Array]:
-    """Singular values, and the singular vectors of the shorter side."""
-    tall = samples if len(samples) >= samples.shape[1] else samples.T
-    squares, vectors = np.linalg.eigh(tall.T @ tall)
-    return np.sqrt(np.maximum(squares[::-1], 0.0)), vectors[:, ::-1]
-
-
-def _by_svd(samples: Array) -> tuple[Array, Array]:
-    """The singular values above rounding, and the right singular vectors."""
-    factor = np.linalg.qr(samples, mode="r") if len(samples) > samples.shape[1] else samples
-    _, values, rows = np.linalg.svd(factor, full_matrices=False)
-    return values[values > max(samples.shape) * np.finfo(float).eps * values[0]], rows.T
-
-
-def multiply(value: ArrayLike, matrix: Array, what: str) -> Array:
-    """`value @ matrix`, with a clear error when the last axis of `value` is not `what`."""
-    array = np.asarray(value, dtype=np.float64)
-    if array.shape[-1:] != matrix.shape[:1]:
-        raise ValueError(
-            f"Expected {len(matrix)} {what}, but got an array of shape {array.shape}. "
-            f"Put the {what} on the last axis."
+        vectors, ends = np.zeros((basis.n, len(kept))), np.cumsum(ranks)
+        for k in np.flatnonzero(ranks):
+            own = leading(blocks[k], found[k][1], ranks[k])
+            vectors[columns[k], ends[k] - ranks[k] : ends[k]] = own
+        return replace(
+            basis,
+            vectors=vectors,
+            scales=np.repeat(scales, ranks),
+            names=None,
+            singular_values=kept,
+            _spectra=partial(_spectra, basis, data, columns, units),
         )
-    return array @ matrix
+
+    def _columns(self, basis: Basis) -> tuple[list[Array], int]:
+        """Each block's variables, and the number of blocks of original states."""
+        n, blocks = basis.n_states, self.blocks
+        sizes = [n // blocks] * min(blocks, n) if isinstance(blocks, int) else blocks
+        if sum(sizes) != n:
+            raise ValueError(
+                f"blocks={blocks} does not fit {n} states. Give a number that divides {n}, or "
+                f"sizes that add up to {n}. Lifted variables do not count."
+            )
+        if self.rank is not None and self.rank < len(sizes):
+            raise ValueError(
+                f"A rank of {self.rank} leaves one of {len(sizes)} blocks without a vector. "
+                f"Choose a rank of at least {len(sizes)}."
+            )
+        labels = np.repeat(np.arange(len(sizes)), sizes)
+        for feature in basis._features:
+            sources = labels[np.array(feature.columns)]
+            own = np.unique(sources, axis=1, return_inverse=True)[1].ravel()
+            labels = np.concatenate([labels, labels.max() + 1 + own])
+        return [np.flatnonzero(labels == k) for k in range(labels.max() + 1)], len(sizes)
+
+    def _scales(self, blocks: list[Array], peaks: Array) -> Array:
+        if self.scales == "auto":
+            sizes = peaks * [np.linalg.norm(block) / np.sqrt(len(block)) for block in blocks]
+            return np.where(sizes > 0, sizes, 1.0)
+        if self.scales is not None and len(self.scales) != len(blocks):
+            raise ValueError(
+                f"Got {len(self.scales)} scales for {len(blocks)} blocks. "
+                "Give one a block, the lifted ones last."
+            )
+        return np.ones(len(blocks)) if self.scales is None else np.array(self.scales)
+
+    def _share(self, values: list[Array], originals: int) -> Array:
+        """Each block's number of vectors."""
+        owners = np.repeat(np.arange(len(values)), [len(each) for each in values])
+        pooled = np.concatenate(values)
+        owed = np.isin(np.arange(len(pooled)), np.searchsorted(owners, np.arange(originals)))
+        order = np.lexsort((-pooled, ~owed))
+        rank = self.rank
+        if self.energy is not None:
+            tails = np.cumsum((pooled[order][::-1] / pooled.max()) ** 2)[::-1]
+            rank = max(int(np.sum(tails > (1 - self.energy) * tails[0])), originals)
+        return np.bincount(owners[order[:rank]], minlength=len(values))
+
+
+def _samples(basis: Basis, data: Trajectories, columns: list[Array]) -> tuple[list[Array], Array]:
+    """Each block's complete samples over their largest size, and those sizes."""
+    samples = np.concatenate(data.states)
+    if np.isnan(samples.max()):
+        samples = samples[~np.isnan(samples).any(axis=1)]
+    samples = lifted(basis._shifted(samples), basis._features)
+    blocks = [samples] if len(columns) == 1 else [samples.take(own, axis=1) for own in columns]
+    peaks = np.array([max(block.max(initial=0.0), -block.min(initial=0.0)) for block in blocks])
+    for block, peak in zip(blocks, peaks, strict=True):
+        block /= peak or 1.0  # squares neither overflow nor vanish
+    return blocks, peaks
+
+
+def _spectra(
+    basis: Basis, data: Trajectories, columns: list[Array], units: Array
+) -> tuple[Array, ...]:
+    blocks = zip(units, _samples(basis, data, columns)[0], strict=True)
+    return tuple(unit * decompose(block, exact=True)[0] for unit, block in blocks)

@@ -1,0 +1,67 @@
+"""What `Shift`, `Lift` and `POD` share: they chain with `>>`, and fit to a `Basis`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+
+from quadkeras.coordinates.basis import Basis
+from quadkeras.data import Trajectories
+
+
+class Part(ABC):
+    """A step from the user's states towards a system's coordinates."""
+
+    # Where in a chain the part belongs, and whether another of its kind may follow.
+    _place: ClassVar[int]
+    _repeats: ClassVar[bool] = False
+
+    def fit(self, data: Trajectories) -> Basis:
+        """The coordinates that this gives for `data`."""
+        if not isinstance(data, Trajectories):
+            raise TypeError(
+                f"The data are a {type(data).__name__}. "
+                "Wrap arrays in quadkeras.Trajectories(states, times)."
+            )
+        names = data.names or [f"x{k + 1}" for k in range(data.n_states)]
+        return self._extend(Basis(np.zeros(data.n_states), names=tuple(names)), data)
+
+    def __rshift__(self, other: "Part") -> "Part":
+        if not isinstance(other, Part):
+            return NotImplemented
+        return Chain((*self._parts(), *other._parts()))
+
+    def _parts(self) -> tuple["Part", ...]:
+        return (self,)
+
+    @abstractmethod
+    def _extend(self, basis: Basis, data: Trajectories) -> Basis:
+        """`basis` followed by this part."""
+
+
+@dataclass(frozen=True, repr=False)
+class Chain(Part):
+    """Parts in a row."""
+
+    _members: tuple[Part, ...]
+
+    def __post_init__(self) -> None:
+        for first, second in pairwise(self._members):
+            if second._place < first._place + (not first._repeats):
+                raise ValueError(
+                    f"{type(second).__name__} cannot follow {type(first).__name__}. The order is "
+                    "Shift >> Lift >> POD. Each is optional, and only Lift may repeat."
+                )
+
+    def _parts(self) -> tuple[Part, ...]:
+        return self._members
+
+    def _extend(self, basis: Basis, data: Trajectories) -> Basis:
+        for part in self._members:
+            basis = part._extend(basis, data)
+        return basis
+
+    def __repr__(self) -> str:
+        return " >> ".join(map(repr, self._members))

@@ -1,0 +1,46 @@
+"""A change of origin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadkeras.coordinates.basis import Basis
+from quadkeras.coordinates.features import bracketed
+from quadkeras.coordinates.parts import Part
+from quadkeras.data import Trajectories
+from quadkeras.typing import Array
+
+
+@dataclass(frozen=True)
+class Shift(Part):
+    """Learn in `x − value`, for instance to put a known equilibrium at the origin.
+
+    Args:
+        value: a number, or one a state.
+    """
+
+    value: float | Sequence[float] | Array
+    _place = 0
+
+    def __post_init__(self) -> None:
+        value = np.asarray(self.value)
+        if value.dtype.kind not in "iuf" or value.ndim > 1 or not np.isfinite(value).all():
+            raise ValueError(
+                f"The shift must be one finite number, or one a state, but got {self.value!r}."
+            )
+        numbers = value.astype(float).tolist()
+        object.__setattr__(self, "value", tuple(numbers) if value.ndim else numbers)
+
+    def _extend(self, basis: Basis, data: Trajectories) -> Basis:
+        if np.shape(self.value) not in ((), (data.n_states,)):
+            raise ValueError(
+                f"The shift has {np.size(self.value)} values, but the data {data.n_states} states. "
+                "Give one number, or one a state."
+            )
+        shift = np.full(data.n_states, self.value)
+        names = [
+            f"{bracketed(name)}{-value:+.12g}" if value else name
+            for name, value in zip(basis.names or (), shift, strict=True)
+        ]
+        return Basis(shift, names=tuple(names))
