@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scipy.integrate import cumulative_simpson, solve_ivp
+from scipy.integrate import cumulative_simpson, odeint, solve_ivp
+from scipy.interpolate import CubicSpline
 
 import quadkeras as qk
-from quadkeras.examples import burgers
+from quadkeras.examples import burgers, lines
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +58,81 @@ def test_bad_arguments():
         qk.examples.burgers_dirichlet(np.nan)
     with pytest.raises(ValueError, match="noise"):
         qk.examples.lorenz(-1)
+    with pytest.raises(ValueError, match="diffusion"):
+        qk.examples.chafee_infante(0)
+    with pytest.raises(ValueError, match="resistivity"):
+        qk.examples.mhd(resistivity=-1)
+
+
+def test_neumann_burgers_agrees_with_a_spectral_solution():
+    data = qk.examples.burgers_neumann()
+    assert (len(data.train), data.train.states[0].shape) == (14, (501, 1000))
+    assert [run[0, 0] for run in data.test.states] == [1.6, 2.4, 3.2]
+    # Galerkin's method on cosines, which meet the boundary conditions exactly.
+    k, nodes = np.pi * np.arange(100), (np.arange(400) + 0.5) / 400
+    cosines, slopes = np.cos(np.outer(k, nodes)), -k[:, None] * np.sin(np.outer(k, nodes))
+    project = np.linalg.pinv(cosines)
+    modes = odeint(
+        lambda a, _: -0.05 * k**2 * a - (a @ cosines * (a @ slopes)) @ project,
+        3.2 * np.cos(2 * np.pi * nodes) ** 2 @ project,
+        data.test.times[2],
+    )
+    other = modes @ np.cos(np.outer(k, np.linspace(0, 1, 1000)))
+    assert np.linalg.norm(data.test.states[2] - other) < 5e-4 * np.linalg.norm(other)
+
+
+def test_chafee_infante_loses_energy_at_the_rate_of_a_gradient_flow():
+    data = qk.examples.chafee_infante(1e-3)
+    assert (len(data.train), data.train.states[0].shape) == (10, (500, 1000))
+    peaks = [run[0].max() - 0.1 for run in data.test.states]
+    np.testing.assert_allclose(peaks, [1.5, 13 / 6, 8 / 3], rtol=1e-5)
+    # E = ∫ diffusion v_ζ² / 2 + (v² − 1)² / 4 obeys E' = −∫ v_t².
+    v, t, h = data.test.states[0], data.test.times[0], 1 / 999
+    E = 1e-3 / (2 * h) * np.sum(np.diff(v) ** 2, axis=1) + np.trapezoid((v**2 - 1) ** 2 / 4, dx=h)
+    loss = np.trapezoid(CubicSpline(t, v)(t, 1) ** 2, dx=h)
+    np.testing.assert_allclose(E[0] - E, cumulative_simpson(loss, x=t, initial=0), rtol=1e-3)
+
+
+def test_chafee_infante_as_printed_flattens_and_then_follows_the_exact_solution():
+    data = qk.examples.chafee_infante().test
+    v, t = data.states[2][10:], data.times[2][10:, None]
+    exact = (1 + (v[0].mean() ** -2 - 1) * np.exp(-2 * (t - t[0]))) ** -0.5
+    assert abs(v - exact).max() < 1e-7
+
+
+def test_the_differences_are_of_second_order_up_to_the_ends():
+    def errors(points):
+        z = np.pi * np.linspace(0, 1, points)
+        exact = -np.pi * np.sin(z), -(np.pi**2) * np.cos(z)
+        return abs(np.subtract(lines.differences(np.cos(z)), exact)).max(axis=1)
+
+    np.testing.assert_allclose(errors(51) / errors(101), 4, rtol=1e-2)
+
+
+def test_mhd_keeps_its_energy_and_cross_helicity():
+    clean, noisy = qk.examples.mhd(), qk.examples.mhd(noise=0.05, seed=3)
+    assert clean.train.names == ("v1", "v2", "v3", "b1", "b2", "b3")
+    np.testing.assert_allclose(clean.system.rhs([1, 2, 3, 4, 5, 7]), [-116, 175, -54, -2, 25, -27])
+    for x in (clean.train.states[0], clean.test.states[0]):
+        assert np.ptp(np.sum(x * x, axis=1)) < 1e-10
+        assert np.ptp(np.sum(x[:, :3] * x[:, 3:], axis=1)) < 1e-10
+    x = clean.train.states[0]
+    np.testing.assert_allclose((noisy.train.states[0] - x).std(0), 0.05 * x.std(0), rtol=0.06)
+    np.testing.assert_array_equal(noisy.test.states, clean.test.states)
+
+
+def test_damped_mhd_balances_its_energy():
+    data = qk.examples.mhd(viscosity=0.01, resistivity=0.03).train
+    x, t = data.states[0], data.times[0]
+    lost = cumulative_simpson(2 * x**2 @ [0.02, 0.05, 0.09, 0.06, 0.15, 0.27], x=t, initial=0)
+    assert np.ptp(np.sum(x * x, axis=1) + lost) < 1e-6
+
+
+def test_lorenz_in_the_papers_variables():
+    plain, scaled = qk.examples.lorenz(), qk.examples.lorenz(scaled=True)
+    starts = [[10, 10, -10], [100, -100, 100], [-500, 500, 500]]
+    np.testing.assert_array_equal([run[0] for run in plain.test.states], starts)
+    for a, b in ((plain.train, scaled.train), (plain.test, scaled.test)):
+        np.testing.assert_allclose(8 * np.array(b.states) + [0, 0, 25], a.states, atol=1e-12)
+    assert np.count_nonzero(scaled.system.coefficients) == 8
+    np.testing.assert_allclose(8 * scaled.system.rhs([1, 2, 3]), plain.system.rhs([8, 16, 49]))
