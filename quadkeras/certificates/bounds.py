@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import Frame, expand, whiten
 from quadkeras.typing import Array
 
 # Covers the rounding of sums of positive numbers, in which nothing cancels.
@@ -45,6 +45,33 @@ def cubic_gain(frame: Frame, rates: Array, axes: Array) -> float:
         _tensor_norm(frame.quadratic.high) + frame.quadratic.error,
     )
     return float(SAFETY * best / rates[0])
+
+
+def euclidean_gain(frame: Frame, center: Array) -> float:
+    """Another such gain, from the paper's Lemma 1, which measures `y = x − center` and not `w`.
+
+    `|C| ≤ ‖Q H‖ |y|³`, while `wᵀ D w ≥ rate |y|²` and `|y| ≤ ‖W‖ |w|`. It can be the better one
+    when `Q` is far from the identity.
+    """
+    Q, n = Enclosure.exact(frame.Q), len(center)
+    rate = damping(Q @ expand(frame.system, center)[1])[0][0]
+    if not rate > 0:
+        return np.inf
+    pull = Q @ Enclosure.exact(frame.system.H)
+    strength = _tensor_norm(pull.high.reshape(n, n, n)) + pull.error
+    return float(SAFETY * strength * np.linalg.norm(frame.W, 2) / rate)
+
+
+def inner_radius(Q: Array, level: float) -> float:
+    """A lower bound on the shortest half-axis of `yᵀ Q y ≤ level`."""
+    return float(np.sqrt(level) / np.sqrt(np.linalg.norm(Q, 2)) / SAFETY)
+
+
+def outer_radius(Q: Array, level: float) -> float:
+    """An upper bound on the longest half-axis of `yᵀ Q y ≤ level`."""
+    # Through W, since rounding can swamp the least eigenvalue of a badly scaled Q.
+    W, distortion = whiten(Q)
+    return float(SAFETY * np.sqrt(level / (1 - distortion)) * np.linalg.norm(W, 2))
 
 
 def tight_radius(constant: Enclosure, rates: Array, axes: Array) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.certificates.bounds import inner_radius, outer_radius
 from quadkeras.typing import Array
 
 _FORMAT_VERSION = 1
@@ -54,6 +55,20 @@ class Certificate:
                 array = np.array(getattr(self, name), dtype=np.float64)
                 array.flags.writeable = False
                 object.__setattr__(self, name, array)
+
+    @property
+    def radius(self) -> float | None:
+        """The proof as a Euclidean ball about the centre, rounded to the safe side.
+
+        For local and global, the largest ball inside the proven basin; it may be infinite. For
+        trapping, the smallest ball that holds the proven set. Otherwise `None`. Unlike a level of
+        `V`, a ball need not be invariant.
+        """
+        if self.Q is None or self.level is None or self.basin_level is None:
+            return None
+        if self.kind == "trapping":
+            return outer_radius(self.Q, self.level)
+        return inner_radius(self.Q, self.basin_level)
 
     def V(self, x: ArrayLike) -> Array:
         """The value of `V` at states `(..., n)`."""

@@ -6,6 +6,7 @@ from quadkeras.certificates import bounds, equalities
 from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import Frame
+from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.typing import Array
 
 
@@ -18,7 +19,7 @@ def check(frame: Frame, center: Array) -> Certificate:
 
     # Damping within the tolerance may be rounding's doing, and then conservation says more.
     if (
-        rates[0] <= equalities.TOLERANCE * size(linear.high)
+        rates[0] <= TOLERANCE * size(linear.high)
         and equalities.is_undamped(frame, center, linear)
         and equalities.is_at_rest(frame, center, constant)
         and equalities.is_lossless(frame)
@@ -31,6 +32,8 @@ def check(frame: Frame, center: Array) -> Certificate:
     if not np.isfinite(gain):
         return Certificate("none", reason="the quadratic term overflows")
     lossless = equalities.is_lossless(frame)
+    if not lossless:
+        gain = min(gain, bounds.euclidean_gain(frame, center))
     if found := _attractor(frame, center, constant, linear, rates[0], gain):
         equilibrium, radius = found
         kind = "global" if lossless else "local"
@@ -67,7 +70,7 @@ def _attractor(
     residual = size(linear.high @ step - constant.high[:, 0]) + constant.error + doubt * size(step)
     distance = 2 * (size(step) + residual / least)
     kept = 1 - 2 * (size(frame.quadratic.high) + frame.quadratic.error) * distance / rate
-    if not (kept > 0 and distance <= equalities.TOLERANCE * far):
+    if not (kept > 0 and distance <= TOLERANCE * far):
         return None
     radius = (kept / gain if gain else np.inf) - 2 * distance - n * EPS * far
     return (center - frame.W @ step, radius) if radius > 0 else None

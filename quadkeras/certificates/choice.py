@@ -8,7 +8,7 @@ from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.check import check
 from quadkeras.certificates.frame import Frame, Unusable
 from quadkeras.systems import QuadraticSystem
-from quadkeras.systems.system import checked_operator
+from quadkeras.systems.system import checked_metric
 from quadkeras.typing import Array
 
 _STRONGEST_FIRST = ("global", "conserved", "trapping", "local")
@@ -33,7 +33,7 @@ def certify(system: QuadraticSystem, *, Q: ArrayLike | None = None) -> Certifica
             f"certify takes a QuadraticSystem, but got {type(system).__name__}. "
             "Pass solution.system, model.system() or QuadraticSystem(A, H, B)."
         )
-    given = None if Q is None else _checked(Q, system.n)
+    given = None if Q is None else checked_metric(Q, system.n)
     best: Certificate | None = None
     refusals: dict[str, list[str]] = {}
     with np.errstate(all="ignore"):  # An overflow fails the comparisons that a proof needs.
@@ -54,21 +54,6 @@ def certify(system: QuadraticSystem, *, Q: ArrayLike | None = None) -> Certifica
     causes = " ".join(f"With {', or '.join(tried)}, {why}." for why, tried in refusals.items())
     advice = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
     return best or Certificate("none", reason=f"{causes} {advice}")
-
-
-def _checked(Q: ArrayLike, n: int) -> Array:
-    matrix = checked_operator("Q", Q, (n, n))
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(scale, scale)).any():
-        raise ValueError("Q is not symmetric. Pass (Q + Q.T) / 2, which gives the same V.")
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "Q is not positive definite, so V would not bound the state. "
-            "Give a Q whose eigenvalues are all positive, or leave it out."
-        ) from None
-    return matrix
 
 
 def _improves(new: Certificate, old: Certificate) -> bool:

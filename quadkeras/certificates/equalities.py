@@ -9,21 +9,16 @@ import numpy as np
 
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import Frame
+from quadkeras.systems.lossless import CAP, ROUNDINGS, TOLERANCE, by_state
 from quadkeras.typing import Array
-
-TOLERANCE = 1e-10
-# Stored operators have been through several products and changes of coordinates.
-_ROUNDINGS = 16
-# The largest share of an operator that is ever put down to rounding.
-_CAP = 1e-3
 
 
 def is_lossless(frame: Frame) -> bool:
     """Whether the quadratic term leaves `V` alone."""
     terms, (defect, error) = frame.quadratic.high, frame.cubic
     rounding = _rounding_of_H(frame) + frame.blur * size(terms)
-    allowance = min(_ROUNDINGS * rounding, _CAP * size(terms))
-    return _cancels(defect, error, _by_state(terms), allowance)
+    allowance = min(ROUNDINGS * rounding, CAP * size(terms))
+    return _cancels(defect, error, by_state(terms), allowance)
 
 
 def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
@@ -37,8 +32,8 @@ def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
         rounding += (
             2 * _rounding_of_H(frame) * min(far, 100 * size(stored) / size(frame.quadratic.high))
         )
-    allowance = min(_ROUNDINGS * rounding, _CAP * size(stored))
-    terms = np.minimum(_by_state(linear.high), _by_state(stored))
+    allowance = min(ROUNDINGS * rounding, CAP * size(stored))
+    terms = np.minimum(by_state(linear.high), by_state(stored))
     twice = linear + linear.T
     return _cancels(twice.high / 2, twice.error, terms, allowance)
 
@@ -57,13 +52,7 @@ def _rounding_of_H(frame: Frame) -> float:
     return EPS * size(rows * np.kron(frame.reach, frame.reach))
 
 
-def _by_state(operator: Array) -> Array:
-    """For each state, the size of the entries in which it takes part."""
-    axes = range(operator.ndim)
-    return np.max([[size(part) for part in np.moveaxis(operator, a, 0)] for a in axes], axis=0)
-
-
 def _cancels(defect: Array, error: float, terms: Array, allowance: float) -> bool:
     # State by state, so that large terms elsewhere cannot hide a small state's defect.
-    excess = np.maximum(_by_state(defect) - TOLERANCE * terms, 0)
+    excess = np.maximum(by_state(defect) - TOLERANCE * terms, 0)
     return size(excess) + error <= allowance

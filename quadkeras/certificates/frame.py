@@ -23,6 +23,20 @@ def expand(system: QuadraticSystem, center: Array) -> tuple[Enclosure, Enclosure
     return Enclosure.exact(system.B[:, None]) + secant @ point, secant + bend
 
 
+def whiten(Q: Array) -> tuple[Array, float]:
+    """`W` with `Wᵀ Q W` near the identity, and a bound on its distance from it."""
+    try:
+        factor = np.linalg.cholesky(Q)
+    except np.linalg.LinAlgError:
+        raise Unusable("Q is not positive definite") from None
+    W = solve_triangular(factor, np.eye(len(Q)), lower=True).T
+    gram = Enclosure.exact(W.T) @ Enclosure.exact(Q) @ Enclosure.exact(W)
+    distortion = size(gram.high - np.eye(len(Q))) + gram.error
+    if not distortion < 1e-3:
+        raise Unusable("Q is singular to within rounding")
+    return W, distortion
+
+
 class Frame:
     """The part of the change of coordinates that every centre shares.
 
@@ -32,17 +46,9 @@ class Frame:
 
     def __init__(self, system: QuadraticSystem, Q: Array) -> None:
         self.system, self.Q = system, Q / 2 + Q.T / 2
-        try:
-            factor = np.linalg.cholesky(self.Q)
-        except np.linalg.LinAlgError:
-            raise Unusable("Q is not positive definite") from None
-        self.W = solve_triangular(factor, np.eye(system.n), lower=True).T
+        self.W, self.distortion = whiten(self.Q)
         self._right = Enclosure.exact(self.W)
         self._left = self._right.T @ Enclosure.exact(self.Q)
-        gram = self._left @ self._right
-        self.distortion = size(gram.high - np.eye(system.n)) + gram.error
-        if not self.distortion < 1e-3:
-            raise Unusable("Q is singular to within rounding")
         # How far a unit of each state reaches in w, and a unit of w in each state.
         self.stretch, self.reach = np.sqrt(np.diag(self.Q)), np.linalg.norm(self.W, axis=1)
         # The relative change in w's geometry when each entry of Q moves by one rounding.

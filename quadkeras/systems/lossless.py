@@ -7,9 +7,17 @@ coefficients that feed one cubic form a triad, and `H` is lossless when every tr
 from functools import cache
 
 import numpy as np
+from scipy.linalg import norm
 
 from quadkeras.systems.terms import pairs
 from quadkeras.typing import Array
+
+# The share of its terms that the defect of an equality may be.
+TOLERANCE = 1e-10
+# Stored operators have been through several products and changes of coordinates.
+ROUNDINGS = 16
+# The largest share of an operator that is ever put down to rounding.
+CAP = 1e-3
 
 
 @cache
@@ -32,6 +40,18 @@ def project_lossless(products: Array, freedom: Array | float = 1.0) -> Array:
     excess = np.bincount(triad.ravel(), products.ravel())
     total = np.bincount(triad.ravel(), freedom.ravel())
     return products - freedom / np.where(total > 0, total, 1.0)[triad] * excess[triad]
+
+
+def by_state(operator: Array) -> Array:
+    """For each state, the size of the entries in which it takes part."""
+    axes = range(operator.ndim)
+    return np.max(
+        [
+            [norm(part.ravel(), check_finite=False) for part in np.moveaxis(operator, a, 0)]
+            for a in axes
+        ],
+        axis=0,
+    )
 
 
 def skew_form(H: Array) -> Array:

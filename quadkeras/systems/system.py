@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.systems import terms
 from quadkeras.systems.equations import format_equations
+from quadkeras.systems.skew import skew_blocks
 from quadkeras.typing import Array
 
 MAX_STEPS = 500_000
@@ -102,6 +103,19 @@ class QuadraticSystem:
         """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits."""
         return format_equations(self.coefficients, self.names, precision)
 
+    def skew_blocks(self, Q: ArrayLike | None = None) -> Array:
+        """Skew matrices `G[i]`, as `(n, n, n)`, with `H (x ⊗ x) = [G[0] Q, …, G[n − 1] Q] (x ⊗ x)`.
+
+        Args:
+            Q: symmetric positive definite, with `xᵀ Q H (x ⊗ x) = 0` for every `x`. If left out it
+                is the identity, whatever the system's hint.
+
+        Raises:
+            ValueError: `H` does not preserve the energy `xᵀ Q x`, so there are no such blocks.
+        """
+        metric = np.eye(self.n) if Q is None else checked_metric(Q, self.n)
+        return skew_blocks(self.H.reshape((self.n,) * 3), metric)
+
     def _states(self, x: ArrayLike) -> Array:
         states = np.asarray(x, dtype=np.float64)
         if states.shape[-1:] != (self.n,):
@@ -129,3 +143,19 @@ def checked_operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> A
         raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
     array.flags.writeable = False
     return array
+
+
+def checked_metric(Q: ArrayLike, n: int) -> Array:
+    """`Q` as an operator that is symmetric and positive definite."""
+    matrix = checked_operator("Q", Q, (n, n))
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(scale, scale)).any():
+        raise ValueError("Q is not symmetric. Pass (Q + Q.T) / 2, which gives the same V.")
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "Q is not positive definite, so V would not bound the state. "
+            "Give a Q whose eigenvalues are all positive, or leave it out."
+        ) from None
+    return matrix
