@@ -1,11 +1,14 @@
 """What all figures share."""
 
 from io import BytesIO
+from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Told apart with any kind of colour blindness.
 DATA, MODEL, ALARM = "0.6", "#0072B2", "#D55E00"
+_COLORS = (MODEL, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "black")
 
 
 class _Figure(Figure):
@@ -25,3 +28,23 @@ def new_figure(width: float, height: float) -> Figure:
 def plain(text: str) -> str:
     """A user's text, kept from being parsed as a formula."""
     return text.replace("$", r"\$")
+
+
+def new_panel(width: float = 6.4, height: float = 4.2) -> tuple[Figure, Axes]:
+    """A figure of one panel."""
+    figure = new_figure(width, height)
+    panel = figure.subplots()
+    panel.spines[["top", "right"]].set_visible(False)
+    return figure, panel
+
+
+def style(k: int) -> dict[str, Any]:
+    """The colour and the marker of series number `k`."""
+    return {"color": _COLORS[k % len(_COLORS)], "marker": "os^Dv"[k % 5]}
+
+
+def add_legend(figure: Figure, panel: Axes) -> None:
+    """The labels in `panel`, if any, above the figure, where they hide nothing."""
+    handles, labels = panel.get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)

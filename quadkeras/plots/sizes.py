@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from quadkeras.plots.figure import ALARM, DATA, MODEL, new_figure, plain
+from quadkeras.plots.inputs import shaped
 
 
 def growth(
@@ -28,7 +29,8 @@ def growth(
     panels = figure.subplots(1, len(models), sharex=True, sharey=True, squeeze=False)[0]
     for panel, (title, runs) in zip(panels, models.items(), strict=True):
         for times, states in runs:
-            t, size = np.asarray(times), np.linalg.norm(np.asarray(states), axis=1)
+            t = shaped("times", times, "T")
+            size = np.linalg.norm(shaped("states", states, len(t), "N"), axis=1)
             if t[-1] < until:
                 panel.plot(t, size, "x-", markevery=[-1], color=ALARM, linewidth=1.1)
             else:

@@ -1,0 +1,51 @@
+"""A field in space and time."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from quadkeras.plots.figure import DATA, new_figure
+from quadkeras.plots.inputs import increasing, shaped
+
+
+def field(
+    times: ArrayLike, truth: ArrayLike, prediction: ArrayLike, *, grid: ArrayLike | None = None
+) -> Figure:
+    """The data and the forecast on the data's colour scale, and their difference.
+
+    Args:
+        times: `(T,)`, increasing.
+        truth: `(T, N)`. Here and in the forecast, NaN and infinity are drawn in grey.
+        prediction: `(T, N)`.
+        grid: the states' positions, `(N,)` and increasing. If left out, their indices.
+    """
+    t = increasing("times", times)
+    data = shaped("truth", truth, len(t), "N")
+    model, n = shaped("prediction", prediction, *data.shape), data.shape[1]
+    x = np.arange(n) if grid is None else increasing("grid", grid, n)
+    if min(data.shape) < 2 or not np.isfinite(data).any():
+        raise ValueError("A field needs two times, two states and a finite value in the truth.")
+    known, forecast = np.ma.masked_invalid(data), np.ma.masked_invalid(model)
+    error = forecast - known
+    reach = np.abs(error.filled(0)).max() or 1.0
+    scale = Normalize(known.min(), known.max())
+
+    figure = new_figure(11, 3.6)
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    parts = [
+        ("data", known, "viridis", scale),
+        ("model", forecast, "viridis", scale),
+        ("model − data", error, "RdBu_r", Normalize(-reach, reach)),
+    ]
+    meshes = []
+    for panel, (title, values, colors, norm) in zip(panels, parts, strict=True):
+        palette = colormaps[colors].with_extremes(bad=DATA)
+        meshes.append(panel.pcolormesh(t, x, values.T, cmap=palette, norm=norm, rasterized=True))
+        panel.set(title=title, xlabel="time")
+    panels[0].set_ylabel("state" if grid is None else "position")
+    clipped = ((forecast < known.min()) | (forecast > known.max())).filled(False).any()
+    figure.colorbar(meshes[1], ax=panels[1], extend="both" if clipped else "neither")
+    figure.colorbar(meshes[2], ax=panels[2])
+    return figure
