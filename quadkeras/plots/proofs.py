@@ -1,7 +1,6 @@
 """Runs beside what has been proven about them."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -37,16 +36,16 @@ def phase_portrait(
     """
     curves = _curves(runs, "T", certificate)
     n = next(iter(curves.values())).shape[1]
-    pair = list(np.ravel(states))
-    if len(pair) != 2 or len({k for k in pair if isinstance(k, Integral) and 0 <= k < n}) != 2:
+    pair = np.ravel(states).tolist()
+    if len(pair) != 2 or len({k for k in pair if isinstance(k, int) and 0 <= k < n}) != 2:
         raise ValueError(f"states is {states}. Give two different indices from 0 to {n - 1}.")
     if names is not None and len(names) != n:
         raise ValueError(f"Got {len(names)} names for {n} states. Give one name a state.")
 
     figure, panel = new_panel(6, 5.4)
     for k, (label, run) in enumerate(curves.items()):
-        look = style(k) | {"marker": "o", "markevery": [0], "markersize": 4, "linewidth": 0.8}
-        panel.plot(*run[:, pair].T, label=label, **look)
+        color = style(k)["color"]
+        panel.plot(*run[:, pair].T, "o-", color=color, markevery=[0], ms=4, lw=0.8, label=label)
     if certificate is not None and certificate.Q is not None and certificate.center is not None:
         center = certificate.center[pair]
         panel.plot(*center, "+", color="black", markersize=9, label="centre")

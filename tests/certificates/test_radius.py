@@ -36,10 +36,10 @@ def test_the_local_radius_is_true_and_never_below_the_papers(n, seed, condition,
 
 
 def test_the_papers_bound_is_reached_where_it_is_the_better_one():
-    # Q R Q is the identity, and H feeds the cubic (x + y)³ to V'.
-    Q, v = np.diag([1.0, 100.0]), np.ones(2) / np.sqrt(2)
-    system = QuadraticSystem(-np.linalg.inv(Q), np.outer(np.linalg.solve(Q, v), np.kron(v, v)))
-    assert certify(system, Q=Q).basin_level >= 1 - 1e-6
+    # V' / 2 = x (y² − x²) − x² − y² first vanishes at (−1, 0). The bounds in w stop at 3.9985.
+    Q = np.diag([4.0, 100.0])
+    system = QuadraticSystem(-np.linalg.inv(Q), [[-0.25, 0, 0, 0.25], [0, 0, 0, 0]])
+    assert 4 - 1e-6 < certify(system, Q=Q).basin_level < 4
 
 
 def test_known_radii():
