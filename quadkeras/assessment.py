@@ -1,19 +1,17 @@
 """What a fit reports about itself: errors, warnings and an example, saved with the model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms import ConvexStart
+from quadkeras.algorithms.convex import unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.certificates import certify
 from quadkeras.data import Trajectories
-from quadkeras.fitting.judge import LOST, predict
+from quadkeras.fitting.judge import LOST, predict, squared_error
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.layers import Unconstrained
 from quadkeras.models import QuadraticModel
-from quadkeras.progress import Progress
 from quadkeras.storage import fingerprint
 from quadkeras.typing import Array
 
@@ -26,14 +24,9 @@ _EXAMPLE_SAMPLES, _EXAMPLE_STATES = 600, 6
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
     """Measure `fit` on the judge's forecasts, in the user's units."""
     scaling, parts = task.material.scaling, task.material.judge.forecasts
-    unit = np.mean(scaling.scale**2)
-    lost = sum(unit * part.lost.sum() for part in parts if part.lost is not None)
-    total = lost + sum(np.nansum(scaling.undo(part.x) ** 2) for part in parts)
-    paths = predict(fit.system, parts)
-    wrong = sum(
-        np.nansum(((path - part.x) * scaling.scale) ** 2)
-        for path, part in zip(paths, parts, strict=True)
-    )
+    lost = sum(scaling.unit**2 * part.lost.sum() for part in parts if part.lost is not None)
+    total = sum(part.norms.sum() for part in parts if part.norms is not None)
+    wrong = squared_error(parts, predict(fit.system, parts), scaling.scale * scaling.reach)
     return {
         "error": _finite(np.sqrt((wrong + lost) / max(total, 1e-300))),
         "held_out": held_out,
@@ -74,8 +67,7 @@ def _warnings(task: Task, fit: Fit, errors: dict[str, float], held_out: bool) ->
             "diverge, above all far from the data."
         )
     elif len(errors) == 1 and task.kind is not Unconstrained and _has_room(task, fit):
-        rival = replace(task, kind=Unconstrained, progress=Progress())
-        rival_error = task.error(ConvexStart()._run(rival, None))
+        rival_error = task.error(unconstrained(task)[1])
         if task.error(fit) > _MISFIT_FACTOR * rival_error:
             notes.append(
                 f"The class {name!r} does not fit these data: its error is {task.error(fit):.2g}, "

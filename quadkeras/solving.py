@@ -53,11 +53,16 @@ def solve(
     seed = whole("seed", seed, 0)
     basis = problem._basis
     runs = list(_reduced(problem))
-    scaling = Scaling.of(runs, same_units=basis is not None, shift=not algorithm._prunes)
+    scaling = Scaling.of(
+        runs,
+        same_units=basis is not None and basis.reduces,
+        shift=not algorithm._prunes,
+        reach=1.0 if basis is None else basis.weights,
+    )
     runs = [scaling.apply(run) for run in runs]
     auto = problem.stability == "auto"
     kept, held = holdout.split(runs) if auto or algorithm._chooses else (runs, [])
-    material = Material(kept, Judge(held or runs), scaling)
+    material = Material(kept, Judge(held or runs, scaling.weights), scaling)
     threads = 1 if len(scaling.scale) < _THREADED_STATES else None
 
     with showing(progress) as shown, threadpool_limits(threads, "blas"):
@@ -72,8 +77,8 @@ def solve(
 
     model = task.model(
         task.layer(fit.system, fit.mask),
-        basis=None if basis is None else basis.vectors,
-        names=problem.data.names if basis is None else None,
+        basis=basis,
+        names=problem.data.names if basis is None else basis.names,
         substeps=int(np.ceil(typical_step(runs) / accurate_step(fit.system, runs, 1e-2))),
     )
     assessment.record(model, found, problem.data, [scaling.undo(run.x) for run in runs])
@@ -85,9 +90,10 @@ def _reduced(problem: Problem) -> Iterator[Run]:
     data, basis = problem.data, problem._basis
     slopes = data.derivatives or [None] * len(data)
     for x, t, slope in zip(data.states, data.times, slopes, strict=True):
+        norms = np.nansum(x**2, axis=1)
         if basis is None:
-            yield Run(x, t, slope)
+            yield Run(x, t, slope, None, norms)
         else:
             z = basis.encode(x)
             lost = np.nan_to_num(((x - basis.decode(z)) ** 2).sum(axis=1))
-            yield Run(z, t, None if slope is None else basis.encode(slope), lost)
+            yield Run(z, t, None if slope is None else basis.encode_slopes(x, slope), lost, norms)

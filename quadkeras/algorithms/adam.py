@@ -11,14 +11,15 @@ from quadkeras.algorithms.task import Fit, Task
 from quadkeras.algorithms.watch import Report
 from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.callbacks import CyclicLR, SparsityThreshold
+from quadkeras.systems import QuadraticSystem
 
-# All of the paper's data sets fit in one batch of this size.
+# All of the paper's data sets fit in one batch of this size. Longer windows overlap, so fewer do.
 _BATCH = 16384
 
 
 @dataclass(frozen=True)
 class Adam(Algorithm):
-    """One-step training by Adam at a triangular rate. The defaults are the paper's protocol.
+    """Training by Adam at a triangular rate. The defaults are the paper's protocol.
 
     First in a chain, it starts from random weights. It chooses nothing by held-out data.
 
@@ -27,6 +28,7 @@ class Adam(Algorithm):
         rates: the lowest and the highest learning rate.
         period: the steps in one cycle of the rate.
         loss: `"rk4"` compares each next sample with an RK4 step; `"derivative"` compares slopes.
+        window: the steps that each start is rolled out. Noise biases a one-step fit; ten help.
         l1: the weight of the mean `|H|` beside the mean-square loss, both in scaled units.
         threshold: after each round, prune the coefficients below this, in the user's units.
         rounds: how many rounds there are, if there is a `threshold`.
@@ -37,12 +39,14 @@ class Adam(Algorithm):
     rates: tuple[float, float] = (1e-6, 1e-2)
     period: int = 4000
     loss: str = "rk4"
+    window: int = 1
     l1: float = 0.0
     threshold: float | None = None
     rounds: int = 4
 
     def __post_init__(self) -> None:
         whole("steps", self.steps)
+        whole("window", self.window)
         whole("rounds", self.rounds)
         non_negative("l1", self.l1)
         if np.shape(self.rates) != (2,):
@@ -67,7 +71,11 @@ class Adam(Algorithm):
             fixed = self._prunes and task.constraints.damping != "free"
             layer = task.kind(n, Q=np.eye(n) if fixed else None, seed=task.seed)
         elif self._prunes and start.mask is None:
-            layer = task.layer(start.system, np.ones(start.system.coefficients.shape, bool))
+            table, Q = start.system.coefficients, start.system.Q
+            # Pruning keeps the guarantee only for a diagonal Q.
+            Q = None if Q is None else np.diag(np.diag(Q))
+            system = QuadraticSystem.from_coefficients(table, Q=Q, center=start.system.center)
+            layer = task.layer(system, np.ones(table.shape, bool))
         else:
             layer = task.layer(start.system, start.mask)
         steps = self.steps * (self.rounds if self._prunes else 1)
@@ -78,7 +86,10 @@ class Adam(Algorithm):
         model.l1 = self.l1
         model.compile("adam", steps_per_execution=math.gcd(self.steps, 100))
         batches = task.material.data.windows(
-            derivatives=self.loss == "derivative", batch_size=_BATCH, seed=task.seed
+            self.window,
+            derivatives=self.loss == "derivative",
+            batch_size=max(_BATCH // self.window**2, 64),
+            seed=task.seed,
         )
         model.fit(batches.repeat(), steps_per_epoch=steps, callbacks=callbacks, verbose=0)
 

@@ -1,5 +1,6 @@
 """The convex start."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,20 +12,26 @@ from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.frame import WEAK_RATE, Frame
-from quadkeras.fitting.nearest import MAX_STATES, nearest
+from quadkeras.fitting.nearest import FREE, MAX_STATES, Freedom, nearest
+from quadkeras.fitting.runs import some_states
+from quadkeras.layers import Unconstrained
+from quadkeras.systems import terms
 
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
 _RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
 # Weaker damping makes the proven set far wider, so it must cut the error to this share.
 _WORTH_A_WIDER_SET = 0.6
+# So must a learned Q or equilibrium, since the user's own mean something to them.
+WORTH_LEARNING = 0.75
 
 
 @dataclass(frozen=True)
 class ConvexStart(Algorithm):
     """Least squares on the slopes under the class's constraints, with a ridge on `H`.
 
-    For a given `Q` and centre this is a convex problem, so it needs no starting weights. Later in
-    a chain, it also tries the `Q` and centre found so far, and keeps the better model.
+    For a given `Q` and centre this is a convex problem, so it needs no starting weights. It begins
+    with `Q = I` and the origin, and learns both if those fit worse than an unconstrained model.
+    Later in a chain, it also tries the `Q` and centre found so far, and keeps the better model.
 
     Args:
         ridge: the weight of `‖H‖²` in scaled units. By default held-out simulation picks it.
@@ -37,47 +44,88 @@ class ConvexStart(Algorithm):
             non_negative("ridge", self.ridge)
 
     def _run(self, task: Task, start: Fit | None) -> Fit:
-        material = task.material
+        material, constraints = task.material, task.constraints
         ridges = _RIDGES if self.ridge is None else (max(self.ridge, 1e-15),)
-        tried: dict[tuple[float, int], Fit] = {}
-        for ridge in ridges:
-            task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
-            regression = material.regression.with_ridge(ridge)
-            frames = starts.frames(regression, task.constraints, material.frame)
-            if start is not None:
-                frames.append(Frame.hinted(start.system))
-            for k, frame in enumerate(frames):
-                tried[ridge, k] = _alternating(task, ridge, frame)
-            if task.is_done(task.best(*tried.values())):
-                break
-        # Where every forecast diverges, the most cautious fit is the best one to train on.
-        ridge, k = min(tried, key=lambda key: (task.error(tried[key]), -key[0]))
-        best = tried[ridge, k]
-        if task.constraints.damping != "free" and best.system.n <= MAX_STATES:
-            best = task.best(_exact(task, ridge, Frame.hinted(best.system), moves=15), best)
-        if _is_forced(task) and not task.is_done(best):
-            weak = replace(Frame.hinted(best.system), rate=WEAK_RATE)
-            small = best.system.n <= MAX_STATES
-            rival = _exact(task, ridge, weak, 8) if small else _alternating(task, ridge, weak)
-            best = rival if task.error(rival) < _WORTH_A_WIDER_SET * task.error(best) else best
+        if task.kind is Unconstrained:
+            ridge, best = unconstrained(task, ridges)
+        else:
+
+            def frames(ridge: float) -> list[Frame]:
+                regression = material.regression.with_ridge(ridge)
+                found = starts.plain_frames(regression, constraints, material.frame)
+                return found if start is None else [*found, Frame.hinted(start.system)]
+
+            ridge, best = _scan(task, ridges, frames, starts.plain_freedom(constraints))
+            if not task.is_done(best):
+                ridge, best = _learn(task, ridges, ridge, best)
+            if not constraints.equilibrium and not task.is_done(best):
+                weak = replace(Frame.hinted(best.system), rate=WEAK_RATE)
+                rival = _polished(task, ridge, weak, best.freedom)
+                best = rival if task.error(rival) < _WORTH_A_WIDER_SET * task.error(best) else best
         task.report(f"convex start (ridge {ridge:g})", best)
         return task.best(best, start)
 
 
-def _is_forced(task: Task) -> bool:
-    return task.constraints.damping == "definite" and not task.constraints.equilibrium
+def unconstrained(task: Task, ridges: Sequence[float] = _RIDGES) -> tuple[float, Fit]:
+    """The best ridge and fit with no constraints. All classes of one material share them."""
+    material, key = task.material, tuple(ridges)
+    if key not in material.unconstrained:
+        free = replace(task, kind=Unconstrained)
+        material.unconstrained[key] = _scan(free, ridges, lambda _: [material.frame], Freedom())
+    return material.unconstrained[key]
 
 
-def _alternating(task: Task, ridge: float, frame: Frame) -> Fit:
+def _scan(
+    task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
+) -> tuple[float, Fit]:
+    """The ridge and fit that forecast best, over the `frames` of each ridge."""
+    tried: list[tuple[float, Fit]] = []
+    for ridge in ridges:
+        task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
+        tried += [(ridge, _alternating(task, ridge, frame, freedom)) for frame in frames(ridge)]
+        if any(task.is_done(fit) for _, fit in tried):
+            break
+    # Where every forecast diverges, the most cautious fit is the best one to train on.
+    ridge, best = min(tried, key=lambda entry: (task.error(entry[1]), -entry[0]))
+    if task.kind is not Unconstrained and best.system.n <= MAX_STATES:
+        best = task.best(_polished(task, ridge, Frame.hinted(best.system), freedom), best)
+    return ridge, best
+
+
+def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tuple[float, Fit]:
+    """A fit with a learned `Q` and centre, if that is clearly better than the `plain` one."""
+    material, n = task.material, plain.system.n
+    if task.is_learned(plain):
+        return ridge, plain
+    free_ridge, free = unconstrained(task, ridges)
+    if task.error(free) >= WORTH_LEARNING * task.error(plain):
+        return ridge, plain
+    task.progress.now(f"{task.kind.stability}: learning Q and the centre")
+    regression = material.regression.with_ridge(free_ridge)
+    states = some_states(material.runs, 4 * terms.term_count(n) + 200)
+    frames = starts.learned_frames(regression, states, task.constraints, material.frame)
+    frames.sort(key=lambda frame: regression.loss(fit_convex(regression, task.constraints, frame)))
+    fits = [_polished(task, free_ridge, frame, FREE) for frame in frames[: 3 if n <= 6 else 2]]
+    found = Frame.hinted(task.best(*fits).system)
+    options = [(free_ridge, task.best(*fits)), _scan(task, ridges, lambda _: [found], FREE)]
+    best = min(options, key=lambda entry: task.error(entry[1]))
+    return best if task.error(best[1]) < WORTH_LEARNING * task.error(plain) else (ridge, plain)
+
+
+def _alternating(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
     system = fit_convex(task.material.regression.with_ridge(ridge), task.constraints, frame)
-    return task.judged(system, partial(_alternating, ridge=ridge, frame=frame))
+    redo = partial(_alternating, ridge=ridge, frame=frame, freedom=freedom)
+    return task.judged(system, redo, freedom=freedom)
 
 
-def _exact(task: Task, ridge: float, frame: Frame, moves: int) -> Fit:
+def _polished(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
     """For few states: the exact optimum, with the frame moved to where the class fits best."""
+    n = len(frame.T)
+    if n > MAX_STATES:
+        return _alternating(task, ridge, frame, freedom)
     regression = task.material.regression.with_ridge(ridge)
     target = np.linalg.solve(regression.gram, regression.moments.T).T
-    hessian = np.kron(np.eye(len(target)), regression.gram)
-    freedom = starts.freedom(task.constraints)
-    system = nearest(hessian, target, task.constraints, frame, freedom, moves)
-    return task.judged(system, partial(_exact, ridge=ridge, frame=Frame.hinted(system), moves=3))
+    hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
+    system = nearest(hessian, target, task.constraints, frame, freedom, moves, enough=1e-18)
+    redo = partial(_polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
+    return task.judged(system, redo, freedom=freedom)

@@ -6,9 +6,8 @@ import keras
 import numpy as np
 from scipy import linalg
 
-from quadkeras.fitting import starts
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.nearest import nearest
+from quadkeras.fitting.nearest import Freedom, nearest
 from quadkeras.fitting.shooting import DIVERGED, normal_equations, window_errors
 from quadkeras.fitting.windows import Windows, perturbed
 from quadkeras.systems import QuadraticSystem
@@ -22,17 +21,17 @@ _SLIPPED = 0.1
 class GaussNewton(keras.optimizers.Optimizer):
     """Levenberg–Marquardt steps that are solved inside the model's stability class.
 
-    A batch is a `Windows`. After a step, `stalled` says whether it failed to gain.
+    A batch holds the parts of a `Windows`. After a step, `stalled` says whether it failed to gain.
     """
 
-    def __init__(self, perturbation: float, rng: np.random.Generator) -> None:
+    def __init__(self, freedom: Freedom, perturbation: float, rng: np.random.Generator) -> None:
         super().__init__(learning_rate=1.0)
-        self.perturbation, self.rng = perturbation, rng
+        self.freedom, self.perturbation, self.rng = freedom, perturbation, rng
         self.damping, self.stalled = 1e-3, False
 
     def fit_step(self, model: Any, batch: Any) -> float:
         layer = model.operators
-        system, windows = layer.system(), Windows(*(np.asarray(part) for part in batch))
+        system, windows = layer.system(), Windows(*map(np.asarray, keras.tree.flatten(batch)))
         if self.perturbation:
             windows = perturbed(windows, system, self.perturbation, self.rng)
         better, loss = self._improve(system, layer.constraints, windows)
@@ -55,13 +54,13 @@ class GaussNewton(keras.optimizers.Optimizer):
         weights = 1 / (1 + errors[alive] / knee) / len(errors)
         hessian, gradient = normal_equations(system, windows.pick(alive), weights)
         unit = np.eye(len(hessian)) * np.trace(hessian) / len(hessian)
-        frame, freedom = Frame.hinted(system), starts.freedom(constraints)
+        frame = Frame.hinted(system)
         for _ in range(6):
             damped = hessian + self.damping * unit
             try:
                 step = linalg.cho_solve(linalg.cho_factor(damped), gradient)
                 target = system.coefficients - step.reshape(system.n, -1)
-                trial = nearest(damped, target, constraints, frame, freedom, 2, 1e-3 * loss)
+                trial = nearest(damped, target, constraints, frame, self.freedom, 2, 1e-3 * loss)
                 trial_loss = robust(window_errors(trial, windows))
             except ValueError:  # singular or overflowed, which more damping cures
                 trial_loss = np.inf

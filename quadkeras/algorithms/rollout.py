@@ -1,16 +1,16 @@
 """Roll-out training."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.convex import WORTH_LEARNING, ConvexStart
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.arguments import non_negative, whole
-from quadkeras.fitting.nearest import MAX_STATES
+from quadkeras.fitting.nearest import FREE, MAX_STATES
 from quadkeras.fitting.runs import typical_step
 
 # A model's own errors push it off the data, so it must return from a few times as far.
@@ -56,7 +56,22 @@ class RollOut(Algorithm):
             return start
         if self.perturbation is not None:
             return self._lengthen(task, start, self.perturbation)
+        best = self._both_ways(task, start)
+        return task.best(best, self._freed(task, best))
 
+    def _freed(self, task: Task, fit: Fit) -> Fit | None:
+        """Training on with `Q` and the centre set free, if that gains enough."""
+        able = fit.mask is None and fit.system.n <= MAX_STATES and fit.freedom != FREE
+        behind = task.error(fit) > _FAR_BEHIND**2 * task.useless_above
+        if not able or behind or task.constraints.damping == "free" or task.is_done(fit):
+            return None
+        lengths = list(self._lengths(task))
+        freed = Stage(lengths[len(lengths) // 2], 0.0).run(task, replace(fit, freedom=FREE)).best
+        if task.error(freed) >= WORTH_LEARNING * task.error(fit):
+            return None
+        return self._both_ways(task, freed)
+
+    def _both_ways(self, task: Task, start: Fit) -> Fit:
         first = Stage(next(self._lengths(task)), 0.0)
         watch = first.run(task, start)
         misfit = first.misfit(task, watch.last)

@@ -18,6 +18,7 @@ from quadkeras.models import QuadraticModel
 # Windows that need more RK4 steps than this are too slow to train on.
 _MOST_STEPS = 2500
 _SECOND_ORDER_STEPS = 12
+_LEAST_WEIGHT = 0.2
 _ADAM_STEPS, _ADAM_CHECKS, _ADAM_RATE = 400, 8, 3e-4
 
 
@@ -56,13 +57,15 @@ class Stage:
     def _windows(self, task: Task, start: Fit) -> Windows:
         count = int(np.clip(64 * (9 / start.system.n) ** 2, 64, 256))
         count = count * 2 // 3 if self.perturbation else count  # each will be doubled
-        return cut(task.material.runs, self.length, count, _max_step(task, start))
+        # Lifted coordinates are not scored, but steer the others, so they keep some weight.
+        weights = np.maximum(task.material.scaling.weights, _LEAST_WEIGHT)
+        return cut(task.material.runs, self.length, count, _max_step(task, start), weights)
 
     def _gauss_newton(self, task: Task, start: Fit, windows: Windows, watch: Watch) -> None:
         rng = np.random.default_rng([task.seed, self.length])
         model = QuadraticModel(task.layer(start.system))
-        model.compile(GaussNewton(self.perturbation, rng), run_eagerly=True)
-        batches = tf.data.Dataset.from_tensors(tuple(windows)).repeat(_SECOND_ORDER_STEPS)
+        model.compile(GaussNewton(start.freedom, self.perturbation, rng), run_eagerly=True)
+        batches = tf.data.Dataset.from_tensors((windows[:2], *windows[2:])).repeat(_SECOND_ORDER_STEPS)
         model.fit(batches, callbacks=[watch], verbose=0)
 
     def _adam(self, task: Task, start: Fit, watch: Watch) -> None:

@@ -1,7 +1,7 @@
 """What an algorithm is given, and what it hands on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from quadkeras.data import Trajectories
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.judge import Judge, Score
+from quadkeras.fitting.nearest import FIXED, Freedom
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.scaling import Scaling
@@ -31,6 +32,7 @@ class Material:
     runs: Runs
     judge: Judge
     scaling: Scaling
+    unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
 
     @cached_property
     def regression(self) -> Regression:
@@ -39,7 +41,7 @@ class Material:
     @cached_property
     def own_judge(self) -> Judge:
         """A judge on the runs that are fitted."""
-        return Judge(self.runs)
+        return Judge(self.runs, self.scaling.weights)
 
     @cached_property
     def data(self) -> Trajectories:
@@ -71,12 +73,14 @@ class Fit:
         score: the judge's.
         redo: the same fit, with its choices kept, on a task with more data.
         mask: which coefficients are left, if some were pruned.
+        freedom: what further training may move.
     """
 
     system: QuadraticSystem
     score: Score
     redo: Callable[["Task"], "Fit"]
     mask: Array | None = None
+    freedom: Freedom = FIXED
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +102,13 @@ class Task:
         return self.kind.constraints
 
     def judged(
-        self, system: QuadraticSystem, redo: Callable[["Task"], Fit], mask: Array | None = None
+        self,
+        system: QuadraticSystem,
+        redo: Callable[["Task"], Fit],
+        mask: Array | None = None,
+        freedom: Freedom = FIXED,
     ) -> Fit:
-        return Fit(system, self.material.judge.score(system), redo, mask)
+        return Fit(system, self.material.judge.score(system), redo, mask, freedom)
 
     def error(self, fit: Fit) -> float:
         return self.material.judge.error(fit.score)

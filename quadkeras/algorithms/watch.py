@@ -25,9 +25,8 @@ class Watch(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         task = self.task
-        fit: Fit = task.judged(
-            self.model.operators.system(), lambda more: self.redo(more, fit), self.last.mask
-        )
+        system, last = self.model.operators.system(), self.last
+        fit: Fit = task.judged(system, lambda more: self.redo(more, fit), last.mask, last.freedom)
         self._idle = 0 if task.error(fit) < 0.98 * task.error(self.best) else self._idle + 1
         self.best, self.last = task.best(self.best, fit), fit
         task.progress.now(f"{task.kind.stability}, {self.stage}: error {task.error(fit):.2e}")

@@ -1,5 +1,7 @@
 """The convex fit: least squares under a class's constraints, for a fixed `Q` and centre."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from quadkeras.fitting.frame import Frame
@@ -10,50 +12,59 @@ from quadkeras.systems.lossless import project_lossless
 from quadkeras.typing import Array
 
 # Relative to a Gram matrix of unit diagonal. Balancing the residuals instead drives it to zero.
-_PENALTY = 1e-2
+_LEAST_PENALTY = 1e-2
 _RELAXATION = 1.7
 _ROUNDS = 200
 
 
 def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> QuadraticSystem:
-    """Alternate a linear solve with the projection on the class (ADMM), and end in the class."""
+    """The best system of the class, as far as a few hundred rounds find it. It is in the class."""
     n, rate = len(frame.T), frame.least_damping(constraints)
-    gram = frame.to_frame @ regression.gram @ frame.to_frame.T
-    moments = frame.T @ regression.moments @ frame.to_frame.T
-    # The constant is either zero or free, so it leaves the problem.
-    constant = np.zeros(len(gram)) if constraints.equilibrium else gram[0] / gram[0, 0]
-    mean_slope = np.zeros(n) if constraints.equilibrium else moments[:, 0] / gram[0, 0]
-    moments = (moments - np.outer(moments[:, 0], constant))[:, 1:]
-    gram = (gram - np.outer(gram[0], constant))[1:, 1:]
+    inner = regression.inside(frame)
+    degree = np.searchsorted([0, n], np.arange(len(inner.gram)))
+    bound = np.array([False, constraints.damping != "free", constraints.lossless])[degree]
+    bound[1 : n + 1] |= constraints.lossless
+    # Terms that no constraint touches follow from the others, so they leave the problem.
+    free = ~bound & ((degree > 0) | (not constraints.equilibrium))
+    cross = inner.gram[np.ix_(free, bound)]
+    sides = np.hstack([cross, inner.moments[:, free].T])
+    follow, alone = np.hsplit(np.linalg.solve(inner.gram[np.ix_(free, free)], sides), [bound.sum()])
+    table = np.zeros_like(inner.moments)
+    if bound.any():
+        table[:, bound] = _alternate(
+            inner.gram[np.ix_(bound, bound)] - cross.T @ follow,
+            inner.moments[:, bound] - inner.moments[:, free] @ follow,
+            lambda part, freedom: _project(part, constraints, rate, freedom),
+        )
+    table[:, free] = alone.T - table[:, bound] @ follow.T
+    return frame.system(frame.outside(table))
 
+
+def _alternate(gram: Array, moments: Array, project: Callable[[Array, Array], Array]) -> Array:
+    """ADMM: a linear solve and a projection in turn. The first columns are those of `A`."""
     # The penalty follows the Gram diagonal. The matrix inequality's projection needs it equal
     # across the columns of A.
-    weights = np.maximum(np.diag(gram), 1e-300)
+    n, weights = len(moments), np.maximum(np.diag(gram), 1e-18)
     weights[:n] = np.exp(np.log(weights[:n]).mean())
     roots = np.sqrt(weights)
     values, vectors = np.linalg.eigh(gram / roots / roots[:, None])
-    values = np.maximum(values, 1e-15 * values[-1])
+    values = np.maximum(values, 1e-15 * abs(values[-1]) + 1e-300)
     pull = moments / roots @ vectors
+    penalty = max(np.sqrt(values[0] * values[-1]), _LEAST_PENALTY)
+    anchor = pull / (values + penalty) @ vectors.T
+    blend = vectors * (penalty / (values + penalty)) @ vectors.T
 
-    def project(scaled: Array) -> Array:
-        return _project(scaled / roots, constraints, rate, 1 / weights[n:]) * roots
-
-    anchor = pull / (values + _PENALTY) @ vectors.T
-    blend = vectors * (_PENALTY / (values + _PENALTY)) @ vectors.T
-    feasible = project(pull / values @ vectors.T)
+    feasible = project(pull / values @ vectors.T / roots, 1 / weights) * roots
     dual = np.zeros_like(feasible)
     for _ in range(_ROUNDS):
-        fitted = anchor + (feasible - dual) @ blend
-        step = _RELAXATION * (fitted - feasible)
+        step = _RELAXATION * (anchor + (feasible - dual) @ blend - feasible)
         moved = feasible + dual + step
-        previous, feasible = feasible, project(moved)
+        previous, feasible = feasible, project(moved / roots, 1 / weights) * roots
         dual = moved - feasible
-        if np.linalg.norm(step) + np.linalg.norm(feasible - previous) < 1e-11 * np.linalg.norm(
-            moved
-        ):
+        change = np.linalg.norm(step) + np.linalg.norm(feasible - previous)
+        if change < 1e-11 * np.linalg.norm(moved):
             break
-    rest = feasible / roots
-    return frame.system(frame.outside(np.column_stack([mean_slope - rest @ constant[1:], rest])))
+    return feasible / roots
 
 
 def _project(coefficients: Array, constraints: Constraints, rate: float, freedom: Array) -> Array:
@@ -65,5 +76,5 @@ def _project(coefficients: Array, constraints: Constraints, rate: float, freedom
         growth, modes = np.linalg.eigh((A + A.T) / 2)
         A = A - modes * np.maximum(growth + rate, 0) @ modes.T
     if constraints.lossless:
-        products = project_lossless(products, freedom)
+        products = project_lossless(products, freedom[n:])
     return np.hstack([A, products])

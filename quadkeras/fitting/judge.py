@@ -24,7 +24,8 @@ class Judge:
     that shrink by four, and is read at the longest one that some model so far has managed.
     """
 
-    def __init__(self, runs: Runs) -> None:
+    def __init__(self, runs: Runs, weights: Array | float = 1.0) -> None:
+        self._weights = weights
         longest = max(
             min(len(run) - 1, int(np.searchsorted(run.t - run.t[0], _LONGEST))) for run in runs
         )
@@ -55,12 +56,12 @@ class Judge:
     def floor(self) -> float:
         """The error that no model can beat."""
         parts = self.forecasts
-        return max(_relative(parts, [part.x for part in parts]), RESOLUTION)
+        return max(self._relative(parts, [part.x for part in parts]), RESOLUTION)
 
     def score(self, system: QuadraticSystem) -> Score:
         errors: list[float] = []
         for k, parts in enumerate(self._levels):
-            errors.append(max(_relative(parts, predict(system, parts)), RESOLUTION))
+            errors.append(max(self._relative(parts, predict(system, parts)), RESOLUTION))
             self._best[k] = min(self._best[k], errors[k])
             # Shorter horizons will never be read, or this model must not win by them.
             if self._best[k] <= LOST or errors[k] == np.inf:
@@ -69,6 +70,21 @@ class Judge:
 
     def error(self, score: Score) -> float:
         return score[self.level]
+
+    def _relative(self, parts: Runs, paths: list[Array]) -> float:
+        missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)
+        total = missed + sum(np.nansum((self._weights * part.x) ** 2) for part in parts)
+        wrong = missed + squared_error(parts, paths, self._weights)
+        return float(np.sqrt(wrong / max(total, 1e-300)))
+
+
+def squared_error(parts: Runs, paths: list[Array], weights: Array | float) -> float:
+    """The weighted sum of squares between `parts` and their forecasts."""
+    if not all(np.isfinite(path).all() for path in paths):
+        return np.inf
+    with np.errstate(over="ignore"):
+        pairs = zip(paths, parts, strict=True)
+        return float(sum(np.nansum((weights * (path - part.x)) ** 2) for path, part in pairs))
 
 
 def predict(system: QuadraticSystem, parts: Runs) -> list[Array]:
@@ -98,13 +114,3 @@ def _forecasts(runs: Runs, length: int) -> list[Run]:
             k = int(np.searchsorted(starts, starts[k] + length))
     chosen = spread(len(parts), int(np.clip(4096 // length, 4, 64)))
     return [parts[k][:: -(-len(parts[k]) // _SAMPLES)] for k in chosen]
-
-
-def _relative(parts: Runs, paths: list[Array]) -> float:
-    missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)
-    with np.errstate(over="ignore"):
-        wrong = sum(
-            np.nansum((path - part.x) ** 2) for path, part in zip(paths, parts, strict=True)
-        )
-    total = sum(np.nansum(part.x**2) for part in parts)
-    return float(np.sqrt((wrong + missed) / max(total + missed, 1e-300)))

@@ -32,6 +32,9 @@ class Freedom:
     Q: bool = False
 
 
+FIXED, FREE = Freedom(), Freedom(center=True, Q=True)
+
+
 def nearest(
     hessian: Array,
     target: Array,

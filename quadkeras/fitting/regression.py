@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.runs import Runs, complete
-from quadkeras.systems import terms
+from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.typing import Array
 
 _CHUNK = 2**21  # numbers held at a time, so that memory does not grow with the samples
@@ -34,6 +35,16 @@ class Regression:
                 "Leave out the states that are mostly missing."
             )
         return cls(gram / count, moments / count)
+
+    def inside(self, frame: Frame) -> "Regression":
+        """The same problem in a frame's coordinates, with errors measured there."""
+        M = frame.to_frame
+        return Regression(M @ self.gram @ M.T, frame.T @ self.moments @ M.T)
+
+    def loss(self, system: QuadraticSystem) -> float:
+        """The loss of `system`, but for a constant."""
+        table = system.coefficients
+        return float(np.sum(table * (table @ self.gram - 2 * self.moments)))
 
     def with_ridge(self, ridge: float) -> "Regression":
         """This loss plus `ridge` times the sum of the squared quadratic coefficients."""

@@ -15,18 +15,22 @@ class Run:
     Attributes:
         slopes: the derivatives, where the user gave them.
         lost: for each sample, the squared norm of the part that the basis misses.
+        norms: for each sample, the squared norm of the user's own states.
     """
 
     x: Array
     t: Array
     slopes: Array | None = None
     lost: Array | None = None
+    norms: Array | None = None
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, part: slice) -> "Run":
-        extras = (None if extra is None else extra[part] for extra in (self.slopes, self.lost))
+        extras = (
+            None if extra is None else extra[part] for extra in (self.slopes, self.lost, self.norms)
+        )
         return Run(self.x[part], self.t[part], *extras)
 
 

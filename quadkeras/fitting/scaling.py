@@ -15,14 +15,20 @@ _FAR_FROM_ORIGIN = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The scaled state is `(z − offset) / scale`, and the scaled time `t / time`."""
+    """The scaled state is `(z − offset) / scale`, and the scaled time `t / time`.
+
+    `reach` says how far a unit of each `z` moves the user's states: 0 for a lifted one.
+    """
 
     scale: Array
     offset: Array
     time: float
+    reach: Array
 
     @classmethod
-    def of(cls, runs: Runs, *, same_units: bool, shift: bool) -> "Scaling":
+    def of(
+        cls, runs: Runs, *, same_units: bool, shift: bool, reach: Array | float = 1.0
+    ) -> "Scaling":
         """Measure `runs`. `same_units` promises that their states are comparable in size.
 
         Without `shift` the offset is zero.
@@ -37,17 +43,29 @@ class Scaling:
             scale = np.full(len(sizes), np.hypot.reduce(sizes))
         else:
             scale = np.where(moving, sizes, sizes.max()) * np.sqrt(moving.sum())
-        return cls(scale, offset, _time_scale([Run(run.x / scale, run.t) for run in runs]))
+        time = _time_scale([Run(run.x / scale, run.t) for run in runs])
+        return cls(scale, offset, time, reach * np.ones(len(scale)))
 
     @property
     def origin(self) -> Array:
         """The user's zero, in scaled states."""
         return -self.offset / self.scale
 
+    @property
+    def weights(self) -> Array:
+        """How much an error in each scaled state counts in a fit: at most 1."""
+        return self.reach / self.reach.max()
+
+    @property
+    def unit(self) -> float:
+        """What a weighted, scaled error is worth in the user's states, where one scale serves."""
+        return float(self.scale.max() * self.reach.max())
+
     def apply(self, run: Run) -> Run:
         slopes = None if run.slopes is None else run.slopes * self.time / self.scale
-        lost = None if run.lost is None else run.lost / np.mean(self.scale**2)
-        return Run((run.x - self.offset) / self.scale, (run.t - run.t[0]) / self.time, slopes, lost)
+        lost = None if run.lost is None else run.lost / self.unit**2
+        x, t = (run.x - self.offset) / self.scale, (run.t - run.t[0]) / self.time
+        return Run(x, t, slopes, lost, run.norms)
 
     def undo(self, x: Array) -> Array:
         return x * self.scale + self.offset

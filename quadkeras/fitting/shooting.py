@@ -21,8 +21,7 @@ def accurate_step(system: QuadraticSystem, runs: Runs, error: float) -> float:
     x = some_states(runs)
     stable = 1.5 / max(np.abs(np.linalg.eigvals(system.jacobian(x))).max(), 3.0)
     one, two = (
-        next(legs(system, Windows(x, np.full((len(x), 1, k), stable / k), x[:, None])))[0]
-        for k in (1, 2)
+        next(legs(system, Windows(x, np.full((len(x), 1, k), stable / k), x, x)))[0] for k in (1, 2)
     )
     drift = np.sqrt(np.mean(np.sum((one - two) ** 2, axis=1))) / stable
     # The drift in a unit of time falls with the step's fourth power.
@@ -34,7 +33,9 @@ def window_errors(system: QuadraticSystem, windows: Windows) -> Array:
     known = np.isfinite(windows.targets)
     with np.errstate(all="ignore"):
         ends = np.stack([x for x, _ in legs(system, windows)], axis=1)
-        errors = np.mean((ends - windows.targets) ** 2, axis=(1, 2), where=known)
+        errors = np.mean(
+            (windows.weights * (ends - windows.targets)) ** 2, axis=(1, 2), where=known
+        )
     return np.fmin(errors, DIVERGED)
 
 
@@ -49,9 +50,10 @@ def normal_equations(
     for leg, (x, by_coefficients) in enumerate(sensitivities(system, windows)):
         window, state = np.nonzero(known[:, leg])
         if len(window):
-            J = by_coefficients[window, state] * roots[window, None]
+            root = roots[window] * windows.weights[window, leg, state]
+            J = by_coefficients[window, state] * root[:, None]
             hessian = dsyrk(1.0, J.T, 1.0, hessian, overwrite_c=True)
-            gradient += (x - windows.targets[:, leg])[window, state] * roots[window] @ J
+            gradient += (x - windows.targets[:, leg])[window, state] * root @ J
     return hessian + np.triu(hessian, 1).T, gradient
 
 

@@ -4,35 +4,60 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom
 from quadkeras.fitting.regression import Regression
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.typing import Array
 
+# The layers refuse a Q whose condition is above 1e5.
+_CONDITION = 5e4
+# The least decay rate to ask of an eigenvalue, with room above that of a fit.
+_SLOWEST = 1e-5
+# The energy balance has n (n + 1) / 2 unknowns and a dense interior-point solve.
+_MOST_STATES_TO_BALANCE = 32
 
-def freedom(constraints: Constraints) -> Freedom:
-    """What second-order training may move in this class."""
+
+def plain_freedom(constraints: Constraints) -> Freedom:
+    """What the class moves even in the paper's form: a trapping centre, or a local `Q`."""
     if constraints.damping == "free":
         return Freedom()
     return Freedom(center=not constraints.equilibrium, Q=not constraints.lossless)
 
 
-def frames(regression: Regression, constraints: Constraints, base: Frame) -> list[Frame]:
-    """Frames worth a convex fit, given the `base` with the user's own `Q = I` and origin."""
-    if constraints.damping != "definite":
+def plain_frames(regression: Regression, constraints: Constraints, base: Frame) -> list[Frame]:
+    """Frames in the paper's form, given the `base` with the user's own `Q = I` and origin."""
+    if constraints.damping != "definite" or (constraints.lossless and constraints.equilibrium):
         return [base]
-    relaxed = Constraints(lossless=constraints.lossless, equilibrium=constraints.equilibrium)
     if not constraints.lossless:
-        A = fit_convex(regression, relaxed, base).jacobian(base.center)
-        return [Frame.of(_lyapunov(A), base.center), base]
-    if constraints.equilibrium:
-        return [base]
+        return [_locally_stable(regression, base.center), base]
     # Flows lose energy about a point well beyond their mean state.
     mean = regression.gram[0, 1 : len(base.T) + 1] - base.center
     along = [Frame(base.T, base.center + factor * mean) for factor in (3, 1.5, 0)]
-    return [*along, most_damped(fit_convex(regression, relaxed, base), base)]
+    return [*along, most_damped(fit_convex(regression, Constraints(lossless=True), base), base)]
+
+
+def learned_frames(
+    regression: Regression, states: Array, constraints: Constraints, base: Frame
+) -> list[Frame]:
+    """Frames suggested by an unconstrained fit, and by `states` from the data."""
+    free = fit_convex(regression, Constraints(), base)
+    metrics = [base.T.T @ base.T]
+    if constraints.lossless:
+        white = _bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
+        if free.n <= _MOST_STATES_TO_BALANCE:
+            conserved = constraints.damping == "zero"
+            metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
+        metrics.append(white)
+    if not constraints.equilibrium:
+        lyapunov = _lyapunov(free.jacobian(states.mean(axis=0)))
+        return [most_damped(free, Frame.of(Q, states.mean(axis=0))) for Q in [*metrics, lyapunov]]
+    frames = []
+    for center in _equilibria(free, states, base.center):
+        frames += [_locally_stable(regression, center), *(Frame.of(Q, center) for Q in metrics)]
+    return frames
 
 
 def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
@@ -52,13 +77,71 @@ def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
     return Frame(frame.T, frame.center + frame.inverse @ shift)
 
 
+def _equilibria(free: QuadraticSystem, states: Array, origin: Array) -> list[Array]:
+    """The origin, the data's slowest state, and the rest points of `free` near the data."""
+    slowest = states[np.argmin(np.linalg.norm(free.rhs(states), axis=1))]
+    found = [origin]
+    roots = [optimize.root(free.rhs, x, jac=free.jacobian) for x in (slowest, states.mean(axis=0))]
+    for x in [*(root.x for root in roots if root.success), slowest]:
+        near = np.linalg.norm(x - slowest) < 10
+        if near and all(np.linalg.norm(x - other) > 1e-4 for other in found):
+            found.append(x)
+    return found
+
+
+def _balanced(free: QuadraticSystem, states: Array, near: Array, conserved: bool) -> Array:
+    """The `Q ⪰ near` for which the rate of `xᵀ Q x` at `states` is closest to having no cubic part.
+
+    For a `conserved` energy, the rate must vanish but for a shift of the centre.
+    """
+    n, T = free.n, Frame.of(near, states[0]).T
+    y, slopes = states @ T.T, free.rhs(states) @ T.T
+    basis = symmetric_basis(n)
+    rates = (y[:, :, None] * slopes[:, None, :]).reshape(len(y), -1) @ basis.T
+    allowed = slopes if conserved else terms.monomials(y)
+    unexplained = rates - allowed @ np.linalg.lstsq(allowed, rates, rcond=1e-7)[0]
+    # Among equally good answers, the trace of a ridge picks the one closest to `near`.
+    ridge = 1e-9 * np.sum(rates**2) / len(basis) + 1e-300
+    response = np.linalg.inv(unexplained.T @ unexplained / ridge + np.eye(len(basis)))
+    Q = response @ cone_multiplier(-basis @ np.eye(n).ravel(), response) @ basis
+    return _bounded(T.T @ Q.reshape(n, n) @ T)
+
+
+def _bounded(Q: Array) -> Array:
+    """`Q` with its small eigenvalues raised until a layer can hold it."""
+    values, vectors = np.linalg.eigh(Q)
+    if not values[-1] > 0:
+        return np.eye(len(Q))
+    return vectors * np.maximum(values / values[-1], 1 / _CONDITION) @ vectors.T
+
+
+def _locally_stable(regression: Regression, center: Array) -> Frame:
+    """The frame of a stable Jacobian at `center` that the data mind least."""
+    n, frame = len(center), Frame(np.eye(len(center)), center)
+    A = fit_convex(regression, Constraints(equilibrium=True), frame).jacobian(center)
+    gram = regression.inside(frame).gram[1:, 1:]
+    softness = np.linalg.solve(gram, np.eye(len(gram), n))[:n]
+    for _ in range(100):
+        values, right = np.linalg.eig(A)
+        k = np.argmax(values.real)
+        if values[k].real < -_SLOWEST:
+            break
+        # The least change in the loss that moves this eigenvalue left, to first order.
+        slope = np.outer(np.linalg.pinv(right)[k], right[:, k]).real
+        direction = slope @ softness
+        A = A - (0.7 * values[k].real + 3 * _SLOWEST) / np.sum(slope * direction) * direction
+    return Frame.of(_lyapunov(A), center)
+
+
 def _lyapunov(A: Array) -> Array:
     """A `Q` that proves `A` stable if it is, and else a shifted `A`, with a bounded condition."""
-    growth = np.linalg.eigvals(A).real.max()
-    for rate in 10.0 ** np.arange(-5, 6):
-        shifted = A - max(growth + rate, 0) * np.eye(len(A))
-        Q = linalg.solve_continuous_lyapunov(shifted.T, -np.eye(len(A)))
+    growth, identity = np.linalg.eigvals(A).real.max(), np.eye(len(A))
+    for rate in _SLOWEST * 10.0 ** np.arange(11) / 2:
+        shifted = A - max(growth + rate, -_SLOWEST / 2) * identity
+        # Asking fast modes to decay fast keeps Q near the identity in a stiff system.
+        _, sizes, rows = np.linalg.svd(shifted)
+        Q = linalg.solve_continuous_lyapunov(shifted.T, -rows.T * sizes @ rows)
         values = np.linalg.eigvalsh(Q)
-        if values[0] > 2e-5 * values[-1] > 0:
+        if _CONDITION * values[0] > values[-1] > 0:
             return Q
-    return np.eye(len(A))
+    return identity

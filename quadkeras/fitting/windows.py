@@ -18,17 +18,21 @@ class Windows(NamedTuple):
         starts: `(windows, n)`.
         steps: `(windows, legs, RK4 steps a leg)`; zero past a run's end.
         targets: `(windows, legs, n)`; NaN where nothing was observed.
+        weights: like `targets`; each multiplies its error.
     """
 
     starts: Array
     steps: Array
     targets: Array
+    weights: Array
 
     def pick(self, which: Array) -> "Windows":
         return Windows(*(part[which] for part in self))
 
 
-def cut(runs: Runs, length: int, count: int, max_step: float) -> Windows:
+def cut(
+    runs: Runs, length: int, count: int, max_step: float, weights: Array | float = 1.0
+) -> Windows:
     """About `count` windows of `length` samples, with RK4 steps of at most about `max_step`."""
     stride = -(-length // _LEGS)
     offsets = np.arange(0, length + 1, stride)
@@ -43,11 +47,11 @@ def cut(runs: Runs, length: int, count: int, max_step: float) -> Windows:
             targets.append(np.where(fresh[:, None], run.x[reach[1:]], np.nan))
     if not starts:
         n = runs[0].x.shape[1]
-        return Windows(np.empty((0, n)), np.empty((0, 1, 1)), np.empty((0, 1, n)))
+        return Windows(np.empty((0, n)), np.empty((0, 1, 1)), *np.empty((2, 0, 1, n)))
     # One long gap in the sampling should not set the cost of every leg.
     substeps = int(np.ceil(np.quantile(np.max(spans, axis=1), 0.9) / max_step))
     steps = np.repeat(np.array(spans)[..., None] / substeps, substeps, axis=-1)
-    return Windows(np.array(starts), steps, np.array(targets))
+    return Windows(np.array(starts), steps, np.array(targets), weights * np.ones_like(targets))
 
 
 def _starts(runs: Runs, length: int, count: int) -> list[tuple[int, int]]:

@@ -1,0 +1,165 @@
+"""The paper's experiments, by the default and by the paper's protocol.
+
+Name experiments to run only those. `--default-only` leaves out the protocol, which is slow.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from common import Targets, floor, forecast_error, relative, timed_solve
+
+import quadkeras as qk
+from quadkeras.algorithms import Adam, ConvexStart, RollOut
+
+# The paper's weight is on an unsquared norm, so it has no exact counterpart here.
+PENALTY = 1e-3
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+targets = Targets()
+
+
+def surrogate(label, data, stability, basis, algorithm=None):
+    """The solution, its test error, the floor, and a line that reports them."""
+    problem = qk.Problem(data.train, stability=stability, basis=basis)
+    solution, seconds = timed_solve(problem, algorithm)
+    error, least = forecast_error(solution, data.test), floor(solution, data.test)
+    line = (
+        f"{label}, {stability}: error {error:.2e}, {error / least:.2f} times the floor {least:.2e}, "
+        f"proof {solution.certificate.kind}, {seconds:.0f} s"
+    )
+    return solution, error, least, line
+
+
+def by_protocol(label, data, stability, basis):
+    if not args.default_only:
+        line = surrogate(label, data, stability, basis, Adam(l1=PENALTY))[3]
+        print(f"       protocol: {line}", flush=True)
+
+
+def dirichlet():
+    for amplitude in (1, 10):
+        data, label = qk.examples.burgers_dirichlet(amplitude), f"Dirichlet ×{amplitude}, rank 20"
+        _, error, least, line = surrogate(label, data, "global", qk.POD(20))
+        targets.check(f"{line} (at most 1.1 times)", error <= 1.1 * least)
+        by_protocol(label, data, "global", qk.POD(20))
+
+
+def ranks():
+    data, sweep, errors, floors = qk.examples.burgers_dirichlet(10), range(16, 31, 2), [], []
+    for rank in sweep:
+        _, error, least, line = surrogate(f"Dirichlet ×10, rank {rank}", data, "global", qk.POD(rank))
+        targets.check(f"{line} (at most 1.5 times)", error <= 1.5 * least)
+        errors.append(error)
+        floors.append(least)
+
+
+def penalties():
+    data = qk.examples.burgers_dirichlet(10)
+    for stability in ("none", "local", "global"):
+        for ridge in 10.0 ** np.arange(-14, -1, 2):
+            print(surrogate(f"ridge {ridge:g}", data, stability, qk.POD(20), ConvexStart(ridge))[3])
+
+
+def neumann():
+    data, label, basis = qk.examples.burgers_neumann(), "Neumann, rank 20", qk.POD(20)
+    solution, error, _, line = surrogate(label, data, "local", basis)
+    targets.check(f"{line} (at most 2e-4)", error <= 2e-4 and solution.certificate.kind == "local")
+    by_protocol(label, data, "local", basis)
+    solution, *_, line = surrogate(label, data, "global", basis)
+    targets.check(f"{line}; warns", any("does not fit" in note for note in solution.warnings))
+    solution, *_, line = surrogate(label, data, "auto", basis)
+    targets.check(f"{line}; picks {solution.stability}", solution.stability != "global")
+
+
+def lifted(rank):
+    return qk.Shift(1.0) >> qk.Lift(power=2, factor=0.5) >> qk.POD(rank)
+
+
+def chafee():
+    data = qk.examples.chafee_infante(1e-3)
+    for rank in (7, 9):
+        _, error, least, line = surrogate(f"Chafee–Infante, rank {rank}", data, "local", lifted(rank))
+        targets.check(f"{line} (at most 1.2 times)", error <= 1.2 * least)
+    _, error, _, line = surrogate("Chafee–Infante, rank 9", data, "global", lifted(9))
+    targets.check(f"{line} (at most 4e-3)", error <= 4e-3)
+    for stability in ("local", "global"):
+        by_protocol("Chafee–Infante, rank 7", data, stability, lifted(7))
+
+
+def stiff():
+    data, label = qk.examples.chafee_infante(), "Chafee–Infante as printed, rank 5"
+    _, error, _, line = surrogate(label, data, "auto", lifted(5))
+    targets.check(f"{line} (at most 1e-2)", error <= 1e-2)
+    by_protocol(label, data, "local", lifted(5))
+
+
+def pruned(data, stability, protocol):
+    """A fit pruned by the callback, whether its terms are the true ones, and a line on it."""
+    gentle = Adam(1500, rates=(1e-6, 1e-3), period=1500, window=10, threshold=0.1)
+    algorithm = Adam(threshold=0.1) if protocol else ConvexStart() >> RollOut() >> gentle
+    solution, seconds = timed_solve(qk.Problem(data.train, stability=stability), algorithm)
+    found, true = solution.system.coefficients, data.system.coefficients
+    line = (
+        f"{stability}: {np.count_nonzero(found)} terms for {np.count_nonzero(true)}, coefficient "
+        f"error {relative(found, true):.1e}, proof {solution.certificate.kind}, {seconds:.0f} s"
+    )
+    return solution, bool(((found != 0) == (true != 0)).all()), line
+
+
+def fates(solution, data):
+    """For each test start, whether the model ends on the attractor, elsewhere, or diverges."""
+    attractor, results = data.train.states[0], []
+    for x in data.test.states:
+        try:
+            end = solution.simulate(x[0], np.linspace(0, 40, 400))[200:]
+        except qk.SimulationError:
+            results.append("diverges")
+            continue
+        gap = np.linalg.norm(end[:, None] - attractor, axis=-1).min(axis=1).mean()
+        spread = end.std(axis=0) / attractor.std(axis=0)
+        near = gap < 0.1 * np.linalg.norm(attractor.std(axis=0)) and spread.min() > 0.5
+        results.append("attractor" if near else "elsewhere")
+    return results
+
+
+def lorenz():
+    for scaled in (False, True):
+        data = qk.examples.lorenz(scaled=scaled)
+        label = f"Lorenz, {'shifted' if scaled else 'original'} variables"
+        solution, exact, line = pruned(data, "trapping", protocol=False)
+        ends = fates(solution, data)
+        targets.check(f"{label}, {line}; {ends}", exact and set(ends) == {"attractor"})
+    for stability in () if args.default_only else ("trapping", "none"):
+        solution, _, line = pruned(data, stability, protocol=True)
+        print(f"       protocol: {label}, {line}; {fates(solution, data)}", flush=True)
+
+
+def drift(solution, data):
+    try:
+        x = solution.simulate(data.test.states[0][0], data.test.times[0], rtol=1e-10)
+    except qk.SimulationError:
+        return np.inf
+    energy = (x**2).sum(axis=1)
+    return np.ptp(energy) / energy[0]
+
+
+def mhd():
+    data = qk.examples.mhd()
+    solution, exact, line = pruned(data, "conserved", protocol=False)
+    change = drift(solution, data)
+    targets.check(f"MHD, {line}; energy drifts by {change:.0e}", exact and change < 1e-7)
+    for stability in () if args.default_only else ("conserved", "none"):
+        solution, _, line = pruned(data, stability, protocol=True)
+        print(f"       protocol: MHD, {line}; energy drifts by {drift(solution, data):.0e}")
+
+
+EXPERIMENTS = {f.__name__: f for f in (dirichlet, ranks, penalties, neumann, chafee, stiff, lorenz, mhd)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", help=", ".join(EXPERIMENTS))
+parser.add_argument("--default-only", action="store_true")
+args = parser.parse_args()
+if unknown := set(args.names) - set(EXPERIMENTS):
+    parser.error(f"unknown: {', '.join(unknown)}")
+for name in args.names or EXPERIMENTS:
+    EXPERIMENTS[name]()
+targets.finish()
