@@ -1,6 +1,7 @@
 """A fitted model with its proof."""
 
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,17 +39,12 @@ class Solution:
     @property
     def system(self) -> QuadraticSystem:
         """The operators, in the user's units, or in the basis's coordinates if there is one."""
-        if self._known.get("weights") != (weights := fingerprint(self.model)):
-            self._known = {"weights": weights, "system": self.model.system()}
-        return self._known["system"]
+        return self._cached("system", self.model.system)
 
     @property
     def certificate(self) -> Certificate:
         """The proof, computed from `system` alone."""
-        system = self.system
-        if "certificate" not in self._known:
-            self._known["certificate"] = certify(system)
-        return self._known["certificate"]
+        return self._cached("certificate", lambda: certify(self.system))
 
     @property
     def stability(self) -> str:
@@ -155,7 +151,7 @@ class Solution:
         return {
             "stability": self.stability,
             "states": self._basis.n_states,
-            "rank": None if self.model.encoder is None else self.system.n,
+            "rank": self._basis.n if self._basis.reduces else None,
             "held_out_error": measured["error"] if measured.get("held_out") else None,
             "horizon": measured.get("horizon"),
             "projection_error": self.projection_error,
@@ -166,8 +162,9 @@ class Solution:
         }
 
     def __str__(self) -> str:
-        measured, reduced = self._measured, self.model.encoder is not None
-        size = f"{self._basis.n_states} states" + f" reduced to {self.system.n}" * reduced
+        measured, basis = self._measured, self._basis
+        changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
+        size = f"{basis.n_states} states" + f" {' and '.join(changes)} to {basis.n}" * bool(changes)
         lines = [f"Quadratic model of {size}, class {self.stability!r}.", str(self.certificate)]
         if measured.get("basin_coverage") == 1:
             lines.append("The proof covers all of the data.")
@@ -177,7 +174,7 @@ class Solution:
                 f"{'Held-out' if measured['held_out'] else 'Training'} error: {error:.3g}, "
                 f"on forecasts over a time of {measured['horizon']:.3g}."
             )
-            if reduced:
+            if basis.reduces:
                 lines.append(f"Projection error: {self.projection_error:.3g}, the least possible.")
         lines += [
             textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in self.warnings
@@ -189,9 +186,15 @@ class Solution:
     @property
     def _basis(self) -> Basis:
         encoder, n = self.model.encoder, self.model.operators.n
-        if encoder is None:
-            return Basis(np.zeros(n))
-        return Basis(np.zeros(encoder.basis.shape[0]), (), encoder.basis.numpy(), np.ones(n))
+        return Basis(np.zeros(n)) if encoder is None else self._cached("basis", encoder.basis)
+
+    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
+        """What `compute` gives, kept until the weights change."""
+        if self._known.get("weights") != (weights := fingerprint(self.model)):
+            self._known = {"weights": weights}
+        if name not in self._known:
+            self._known[name] = compute()
+        return self._known[name]
 
     @property
     def _measured(self) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def add_seed(parser: ArgumentParser) -> None:
 def read_data(files: str | list[str], args: Namespace) -> "Trajectories":
     """Read the files, and say what was read as what."""
     data = qk.read(files, time=False if args.time == "none" else args.time, dt=args.dt)
-    tell(args, data.source)
+    tell(args, data.source or "")
     return data
 
 
@@ -54,3 +54,14 @@ def _seed(text: str) -> int:
     if not (text.isdecimal() and int(text) < 2**31):
         raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**31 - 1}")
     return int(text)
+
+
+def numbers(text: str) -> list[float]:
+    """Finite numbers, separated by commas or spaces."""
+    try:
+        found = [float(part) for part in text.split("," if "," in text else None)]
+        if found and all(map(math.isfinite, found)):
+            return found
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a list of finite numbers such as -8,7,27.5")

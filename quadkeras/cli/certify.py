@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
 from quadkeras.cli.output import Result
@@ -41,7 +41,8 @@ def _read_operators(path: Path) -> "QuadraticSystem":
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             found = archive.files
-            arrays = {key: archive[key] for key in ("A", "H", "B", "Q", "center") if key in found}
+            wanted = ("A", "H", "B", "Q", "center")
+            arrays: dict[str, Any] = {key: archive[key] for key in wanted if key in found}
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"{path} is not a whole .npz file of numbers. Write it with "

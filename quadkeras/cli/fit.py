@@ -1,12 +1,18 @@
 """Learn a model from data files, prove it stable, and save it."""
 
 from argparse import ArgumentParser, Namespace
+from functools import reduce
+from operator import rshift
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, add_seed, read_data
+from quadkeras.cli.arguments import add_reading, add_seed, numbers, read_data
 from quadkeras.cli.output import Result
 from quadkeras.files import check_file
+
+if TYPE_CHECKING:
+    from quadkeras.coordinates import Part
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -28,6 +34,23 @@ def configure(parser: ArgumentParser) -> None:
     basis.add_argument(
         "--energy", type=float, metavar="SHARE", help="or in one that keeps a share, such as 0.9999"
     )
+    parser.add_argument(
+        "--blocks",
+        type=int,
+        metavar="K",
+        help="with --rank or --energy: the columns are K stacked variables, each with own vectors",
+    )
+    parser.add_argument(
+        "--shift", type=numbers, metavar="X[,Y,...]", help="first subtract a number, or one a state"
+    )
+    parser.add_argument(
+        "--lift",
+        action="append",
+        default=[],
+        metavar="F[:STATE,...]",
+        help="add variables: F is an exponent, sin, cos, exp or product, as in 2, sin:angle or "
+        "product:x,y. May repeat",
+    )
     add_reading(parser, "the step between rows, for files without a time column")
     add_seed(parser)
 
@@ -39,8 +62,7 @@ def run(args: Namespace) -> Result:
             "`quadkeras export` on that file afterwards."
         )
     check_file(args.output)
-    reduced = args.rank is not None or args.energy is not None
-    basis = qk.POD(args.rank, energy=args.energy) if reduced else None
+    basis = _basis(args)
     data = read_data(args.files, args)
     problem = qk.Problem(data, stability=args.stability, basis=basis)
     solution = qk.solve(problem, seed=args.seed, progress=not args.quiet)
@@ -49,3 +71,28 @@ def run(args: Namespace) -> Result:
         f"{solution}\nWrote {args.output}",
         {**solution.summary(), "source": data.source, "output": str(args.output)},
     )
+
+
+def _basis(args: Namespace) -> "Part | None":
+    parts: list[Part] = []
+    if args.shift:
+        parts.append(qk.Shift(args.shift if len(args.shift) > 1 else args.shift[0]))
+    parts += map(_lift, args.lift)
+    if args.rank is not None or args.energy is not None:
+        blocks = 1 if args.blocks is None else args.blocks
+        parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks))
+    elif args.blocks is not None:
+        raise ValueError("--blocks divides a POD basis. Give --rank or --energy too.")
+    return reduce(rshift, parts) if parts else None
+
+
+def _lift(text: str) -> "Part":
+    function, colon, listed = text.partition(":")
+    states = [int(name) if name.isdecimal() else name for name in listed.split(",")]
+    if function == "product":
+        return qk.Lift(product=states)
+    try:
+        power = float(function)
+    except ValueError:
+        return qk.Lift(function, states=states if colon else None)
+    return qk.Lift(power=power, states=states if colon else None)

@@ -3,12 +3,12 @@
 import csv
 import io
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, positive, read_data
+from quadkeras.cli.arguments import add_reading, numbers, positive, read_data
 from quadkeras.cli.output import Result, tell
 from quadkeras.files import atomic_file, check_file
 
@@ -28,7 +28,7 @@ def configure(parser: ArgumentParser) -> None:
         help="a run: start from its first row, use its times, and report the error against it",
     )
     parser.add_argument(
-        "--start", type=_numbers, metavar="X,Y,...", help="instead of FILE, the state at time 0"
+        "--start", type=numbers, metavar="X,Y,...", help="instead of FILE, the state at time 0"
     )
     parser.add_argument(
         "--until", type=positive, metavar="TIME", help="with --start, the last time"
@@ -119,13 +119,3 @@ def _csv(names: Any, times: list[float], states: list[list[float]]) -> str:
     writer.writerow(["time" if "t" in names else "t", *names])
     writer.writerows([time, *row] for time, row in zip(times, states, strict=True))
     return text.getvalue()
-
-
-def _numbers(text: str) -> list[float]:
-    try:
-        numbers = [float(part) for part in text.split("," if "," in text else None)]
-        if numbers and all(map(math.isfinite, numbers)):
-            return numbers
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"{text!r} is not a list of finite numbers such as -8,7,27.5")

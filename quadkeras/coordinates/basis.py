@@ -19,7 +19,7 @@ class Basis:
         shift: `(N,)`.
         vectors: `(N + lifted variables, n)`, or None if nothing is reduced. The columns are
             orthonormal, and each lies in one block. Its first large entry is positive.
-        scales: `(n,)`, the scale of each vector's block, or None like `vectors`.
+        scales: `(n,)`, the scale of each vector's block; 1 where there are no blocks.
         names: of the coordinates, or None if they are reduced.
         singular_values: `(n,)`, the size of the scaled data along each vector, block by block
             and largest first. None unless a POD was fitted.
@@ -28,14 +28,14 @@ class Basis:
     shift: Array
     _features: tuple[Feature, ...] = ()
     vectors: Array | None = None
-    scales: Array | None = None
+    scales: Array | float = 1.0
     names: tuple[str, ...] | None = None
     singular_values: Array | None = None
     _spectra: Callable[[], tuple[Array, ...]] = tuple
 
     def __post_init__(self) -> None:
         for array in (self.shift, self.vectors, self.scales, self.singular_values):
-            if array is not None:
+            if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
     @property
@@ -60,7 +60,7 @@ class Basis:
         """`(n,)`, with `‖decode(z) − decode(y)‖ = ‖weights · (z − y)‖`. 0 for lifted variables."""
         if self.vectors is None:
             return (np.arange(self.n) < self.n_states).astype(float)
-        return self.scales * self.vectors[: self.n_states].any(axis=0)
+        return np.where(self.vectors[: self.n_states].any(axis=0), self.scales, 0.0)
 
     @cached_property
     def spectra(self) -> tuple[Array, ...]:

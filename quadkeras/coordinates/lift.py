@@ -71,7 +71,7 @@ class Lift(Part):
         feature = Feature(self.function or self.power or 1.0, self.factor, columns)
         features, names = (*basis._features, feature), basis.names or ()
         formulas = [
-            (each.function, *sorted(group))
+            _formula(each.function, group)
             for each in features
             for group in zip(*each.columns, strict=True)
         ]
@@ -88,6 +88,13 @@ class Lift(Part):
             if value not in (None, 1)
         ]
         return f"Lift({', '.join(shown)})"
+
+
+def _formula(function: str | float, group: tuple[int, ...]) -> tuple[str | float, ...]:
+    """The same for equal variables: `x y` is `y x`, and `x x` is `x²`."""
+    if len(group) > 1 and len(set(group)) == 1:
+        return len(group), group[0]
+    return function, *sorted(group)
 
 
 def _number(name: str, value: Any, *useless: int) -> float:

@@ -26,7 +26,7 @@ class Endpoints:
         time_scale: float,
     ) -> None:
         self.n, self.encoder, self.decoder = operators.n, encoder, decoder
-        self.width = self.n if encoder is None else encoder.basis.shape[0]
+        self.width = self.n if encoder is None else encoder.n_states
         self.scale, self.offset, self.time_scale = scale, offset, time_scale
         # Going through system() refuses weights that are not finite.
         self.coefficients = tf.Variable(operators.system().coefficients, trainable=False)
@@ -52,7 +52,13 @@ class Endpoints:
         }
 
     def encode(self, x: Tensor) -> Tensor:
-        return tf.identity(x) if self.encoder is None else self.encoder.call(x)
+        if self.encoder is None:
+            return tf.identity(x)
+        z = self.encoder.call(x)
+        given, found = (tf.reduce_all(tf.math.is_finite(each), axis=1) for each in (x, z))
+        outside = ["The coordinates are not finite. Give states that can be lifted."]
+        with tf.control_dependencies([tf.Assert(tf.reduce_all(found | ~given), outside)]):
+            return tf.identity(z)
 
     def decode(self, z: Tensor) -> Tensor:
         return tf.identity(z) if self.decoder is None else self.decoder.call(z)

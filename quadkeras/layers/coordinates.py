@@ -1,5 +1,8 @@
 """Layers between the user's states `x` and the system's coordinates `z`."""
 
+import json
+from dataclasses import asdict
+from types import SimpleNamespace
 from typing import Any
 
 import keras
@@ -7,60 +10,136 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from quadkeras.coordinates import Basis, Part
+from quadkeras.coordinates.features import Feature
 from quadkeras.layers.products import check_states
-from quadkeras.typing import Tensor
+from quadkeras.typing import Array, Tensor
+
+# TensorFlow under the names that a Feature uses.
+_TF = SimpleNamespace(take=tf.gather, sin=tf.sin, cos=tf.cos, exp=tf.exp)
 
 
-class _Projection(keras.layers.Layer):
-    """Holds a basis as a non-trainable weight, which keeps it out of the JSON config."""
+class _Coordinates(keras.layers.Layer):
+    """Holds a basis: its arrays as non-trainable weights, and the rest as JSON."""
 
-    def __init__(self, basis: ArrayLike, **kwargs: Any) -> None:
+    def __init__(self, basis: Basis | ArrayLike, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
-        matrix = np.asarray(basis, dtype=np.float64)
-        if matrix.ndim != 2 or not 0 < matrix.shape[1] <= matrix.shape[0]:
-            raise ValueError(
-                f"The basis has shape {matrix.shape}, but needs (N, r), r ≤ N: one mode a column."
-            )
-        # False for NaN too.
-        if not np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() < 1e-5:
-            raise ValueError(
-                "The basis's columns must be finite and orthonormal, or decoding would not undo "
-                "encoding. Pass np.linalg.qr(basis).Q."
-            )
-        self.basis = self.add_weight(
-            name="basis", shape=matrix.shape, initializer="zeros", trainable=False, autocast=False
+        basis = _as_basis(basis)
+        self.n_states, self.n = basis.n_states, basis.n
+        self._features = basis._features
+        # As text, so that Keras reads nothing in it as an object to build.
+        self._layout = json.dumps(
+            {
+                "states": basis.n_states,
+                "features": [asdict(feature) for feature in basis._features],
+                "rank": basis.n if basis.reduces else None,
+                "names": basis.names,
+            }
         )
-        self.basis.assign(matrix)
+        self._shift = self._held("shift", basis.shift)
+        self._scales = self._held("scales", np.full(basis.n, basis.scales))
+        self._vectors = None if basis.vectors is None else self._held("vectors", basis.vectors)
         self.built = True
 
+    def basis(self) -> Basis:
+        """The same coordinates in NumPy."""
+        vectors = None if self._vectors is None else self._vectors.numpy()
+        names = json.loads(self._layout)["names"]
+        arrays = self._shift.numpy(), tuple(self._features), vectors, self._scales.numpy()
+        return Basis(*arrays, names and tuple(names))
+
+    def _held(self, name: str, value: Array) -> keras.Variable:
+        weight = self.add_weight(
+            name=name, shape=value.shape, initializer="zeros", trainable=False, autocast=False
+        )
+        weight.assign(value)
+        return weight
+
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "shape": list(self.basis.shape)}
+        return {**super().get_config(), "basis": self._layout}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "_Projection":
-        options = dict(config)
-        return cls(np.eye(*options.pop("shape")), **options)
+    def from_config(cls, config: dict[str, Any]) -> "_Coordinates":
+        return cls(**{**config, "basis": blank_basis(config["basis"])})
 
 
 @keras.saving.register_keras_serializable("quadkeras")
-class Encoder(_Projection):
-    """`z = x @ basis`, from `(..., N)` to `(..., r)`, for an orthonormal `basis` `(N, r)`."""
+class Encoder(_Coordinates):
+    """From states `(..., N)` to coordinates `(..., n)`.
+
+    Args:
+        basis: a fitted one, such as `POD(20).fit(data)`; or an orthonormal matrix `(N, n)`, for
+            `z = x @ basis`.
+    """
 
     def call(self, x: Tensor) -> Tensor:
-        check_states(x, self.basis.shape[0])
-        return tf.tensordot(tf.cast(x, tf.float64), self.basis.value, [[-1], [0]])
+        x = _checked(x, self.n_states) - self._shift.value
+        return self._reduced([x, *[feature.values(x, _TF) for feature in self._features]])
+
+    def slopes(self, x: Tensor, x_dot: Tensor) -> Tensor:
+        """The coordinates' time derivative, at states `x` that move at the rate `x_dot`."""
+        x, x_dot = _checked(x, self.n_states) - self._shift.value, _checked(x_dot, self.n_states)
+        return self._reduced([x_dot, *[each.slopes(x, x_dot, _TF) for each in self._features]])
+
+    def _reduced(self, blocks: list[Tensor]) -> Tensor:
+        y = tf.concat(blocks, axis=-1)
+        if self._vectors is None:
+            return y
+        return tf.tensordot(y, self._vectors.value, [[-1], [0]]) / self._scales.value
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*input_shape[:-1], self.basis.shape[1])
+        return (*input_shape[:-1], self.n)
 
 
 @keras.saving.register_keras_serializable("quadkeras")
-class Decoder(_Projection):
-    """`x = z @ basis.T`, from `(..., r)` to `(..., N)`, for an orthonormal `basis` `(N, r)`."""
+class Decoder(_Coordinates):
+    """From coordinates `(..., n)` back to states `(..., N)`, for a `basis` as in `Encoder`."""
 
     def call(self, z: Tensor) -> Tensor:
-        check_states(z, self.basis.shape[1])
-        return tf.tensordot(tf.cast(z, tf.float64), self.basis.value, [[-1], [1]])
+        return self.slopes(z) + self._shift.value
+
+    def slopes(self, z_dot: Tensor) -> Tensor:
+        """The states' time derivative, from that of the coordinates."""
+        z_dot = _checked(z_dot, self.n)
+        if self._vectors is None:
+            return z_dot[..., : self.n_states]
+        vectors = self._vectors.value[: self.n_states]
+        return tf.tensordot(z_dot * self._scales.value, vectors, [[-1], [1]])
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return (*input_shape[:-1], self.basis.shape[0])
+        return (*input_shape[:-1], self.n_states)
+
+
+def blank_basis(layout: str) -> Basis:
+    """A basis of the form that a layer's config gives, for saved weights to fill."""
+    form = json.loads(layout)
+    features = tuple(Feature(**feature) for feature in form["features"])
+    width = form["states"] + sum(map(len, features))
+    vectors = None if form["rank"] is None else np.eye(width, form["rank"])
+    names = form["names"] and tuple(form["names"])
+    return Basis(np.zeros(form["states"]), features, vectors, names=names)
+
+
+def _as_basis(basis: Basis | ArrayLike) -> Basis:
+    if isinstance(basis, Basis):
+        return basis
+    if isinstance(basis, Part):
+        raise TypeError(f"The basis has seen no data yet. Pass ({basis!r}).fit(data).")
+    matrix = np.array(basis, dtype=np.float64)
+    if matrix.ndim != 2 or not 0 < matrix.shape[1] <= matrix.shape[0]:
+        raise ValueError(
+            f"The basis has shape {matrix.shape}, but needs (N, r), r ≤ N: one mode a column."
+        )
+    # False for NaN too.
+    if not np.abs(matrix.T @ matrix - np.eye(matrix.shape[1])).max() < 1e-5:
+        raise ValueError(
+            "The basis's columns must be finite and orthonormal, or decoding would not undo "
+            "encoding. Pass np.linalg.qr(basis).Q."
+        )
+    return Basis(np.zeros(len(matrix)), vectors=matrix)
+
+
+def _checked(x: Tensor, count: int) -> Tensor:
+    x = tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64)
+    check_states(x, count)
+    return x

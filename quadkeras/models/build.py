@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from quadkeras.coordinates import Basis
 from quadkeras.layers import CLASSES
 from quadkeras.models.model import QuadraticModel
 
@@ -17,7 +18,7 @@ def build_model(
     substeps: int = 1,
     l1: float = 0.0,
     seed: int | None = None,
-    basis: ArrayLike | None = None,
+    basis: Basis | ArrayLike | None = None,
     scale: ArrayLike = 1.0,
     offset: ArrayLike = 0.0,
     time_scale: float = 1.0,
@@ -33,7 +34,7 @@ def build_model(
         >>> history = model.fit(data.windows(steps=1), epochs=4)
 
     Args:
-        n: the number of states; with a basis, of its columns.
+        n: the number of states; with a basis, of its coordinates, `basis.n`.
         stability: `"global"`, `"trapping"`, `"conserved"`, `"local"` or `"none"`.
         Q: None for the class's default, a fixed matrix, or `"trainable"`.
 

@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from quadkeras.arguments import non_negative, positive, whole
+from quadkeras.coordinates import Basis
 from quadkeras.export import Endpoints, write_saved_model
 from quadkeras.files import PathLike
 from quadkeras.layers import Decoder, Encoder, Operators
+from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.products import check_states, rhs
 from quadkeras.layers.rollout import roll_out
 from quadkeras.models.options import Option, per_state, precision_name, working_precision
@@ -28,7 +29,7 @@ FORMAT_VERSION = 1
 class QuadraticModel(Float64Model):
     """An `Operators` layer with coordinates, time stepping and a loss.
 
-    The user's `x` has the system's coordinates `z = x @ basis`. The layer sees
+    The user's `x` has the system's coordinates `z = basis.encode(x)`. The layer sees
     `w = (z − offset) / scale` and the time `t / time_scale`.
 
     `{"state": (batch, N), "dt": (batch, steps)}` gives the states `(batch, steps, N)` by RK4.
@@ -40,11 +41,12 @@ class QuadraticModel(Float64Model):
         substeps: Runge–Kutta steps for each `dt`.
         l1: the weight of the penalty on the layer's `H`.
         seed: for the perturbations.
-        basis: `(N, n)` with orthonormal columns, or None for `z = x`.
+        basis: a fitted one, such as `POD(20).fit(data)`; an orthonormal matrix `(N, n)`; or None
+            for `z = x`.
         scale: a number, or one a state.
         offset: a number, or one a state.
         time_scale: the layer's unit of time.
-        names: of the system's states.
+        names: of the system's states; by default the basis's.
         perturbation: in training, each component of a window's start gets fresh Gaussian noise
             with the deviation `perturbation · ‖w‖`.
         precision: of the right-hand side in training roll-outs: `"float64"`, `"float32"`, or
@@ -64,7 +66,7 @@ class QuadraticModel(Float64Model):
         substeps: int = 1,
         l1: float = 0.0,
         seed: int | None = None,
-        basis: ArrayLike | None = None,
+        basis: Basis | ArrayLike | None = None,
         scale: ArrayLike = 1.0,
         offset: ArrayLike = 0.0,
         time_scale: float = 1.0,
@@ -81,8 +83,10 @@ class QuadraticModel(Float64Model):
         self.operators = operators
         self.encoder = None if basis is None else Encoder(basis)
         self.decoder = None if basis is None else Decoder(basis)
-        if basis is not None and (rank := np.shape(basis)[1]) != n:
-            raise ValueError(f"The basis has {rank} columns, so n must be {rank} and not {n}.")
+        if self.encoder is not None and (size := self.encoder.n) != n:
+            raise ValueError(f"The basis has {size} coordinates, so n must be {size} and not {n}.")
+        if names is None and isinstance(basis, Basis):
+            names = basis.names
         self.scale, self.offset = per_state("scale", scale, n), per_state("offset", offset, n)
         if (self.scale <= 0).any():
             raise ValueError(f"scale must be above 0, but got {scale!r}.")
@@ -124,7 +128,9 @@ class QuadraticModel(Float64Model):
         state, dt = _state_and_dt(inputs)
         w = self._advance(self.operators.coefficients(), self._scaled(state), dt)
         z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
-        return z if self.decoder is None else self.decoder(z)
+        if self.decoder is None:
+            return z
+        return self.decoder.slopes(z) if dt is None else self.decoder(z)
 
     def compute_loss(
         self,
@@ -138,6 +144,7 @@ class QuadraticModel(Float64Model):
         if y is None:
             raise ValueError("The data hold no targets. Pass data.windows(...), or both x and y.")
         (state, dt), table = _state_and_dt(x), self.operators.coefficients()
+        rate_at = state if dt is None else None
         if y_pred is None:
             w = self._scaled(state)
             if training and self.perturbation and dt is not None:
@@ -145,8 +152,8 @@ class QuadraticModel(Float64Model):
                 w += self.perturbation * tf.norm(w, axis=-1, keepdims=True) * noise
             predicted = self._advance(table, w, dt, training)
         else:
-            predicted = self._scaled(y_pred, rate=dt is None)
-        loss = _mean_square(predicted, self._scaled(y, rate=dt is None), sample_weight)
+            predicted = self._scaled(y_pred, rate_at)
+        loss = _mean_square(predicted, self._scaled(y, rate_at), sample_weight)
         if self.l1:
             n = self.operators.n
             loss += self.l1 / n**3 * tf.reduce_sum(tf.abs(table[:, n + 1 :]))
@@ -159,11 +166,14 @@ class QuadraticModel(Float64Model):
         dt = tf.cast(dt, tf.float64) / self.time_scale
         return roll_out(table, w, dt, self.substeps, precision, fixed_start=training)
 
-    def _scaled(self, x: Tensor, rate: bool = False) -> Tensor:
-        """States, or their time derivatives, as the layer sees them."""
-        z = tf.cast(x, tf.float64) if self.encoder is None else self.encoder(x)
+    def _scaled(self, x: Tensor, rate_at: Tensor = None) -> Tensor:
+        """States, or time derivatives at the states `rate_at`, as the layer sees them."""
+        if self.encoder is None:
+            z = tf.cast(x, tf.float64)
+        else:
+            z = self.encoder(x) if rate_at is None else self.encoder.slopes(rate_at, x)
         check_states(z, self.operators.n)
-        if rate:
+        if rate_at is not None:
             return z * (self.time_scale / self.scale)
         z = z - self.offset if self.offset.any() else z
         return z / self.scale if (self.scale != 1).any() else z
@@ -174,7 +184,7 @@ class QuadraticModel(Float64Model):
             "trainable": self.trainable,
             "format_version": FORMAT_VERSION,
             "operators": keras.saving.serialize_keras_object(self.operators),
-            "basis_shape": None if self.encoder is None else list(self.encoder.basis.shape),
+            "basis": None if self.encoder is None else self.encoder.get_config()["basis"],
             "scale": self.scale.tolist(),
             "offset": self.offset.tolist(),
             "time_scale": self.time_scale,
@@ -196,8 +206,7 @@ class QuadraticModel(Float64Model):
                 f"This model has format version {version}, but this quadkeras reads up to "
                 f"{FORMAT_VERSION}. Install a newer quadkeras."
             )
-        shape = options.pop("basis_shape")
-        options["basis"] = None if shape is None else np.eye(*shape)
+        options["basis"] = options["basis"] and blank_basis(options["basis"])
         options["metadata"] = json.loads(options["metadata"])
         return cls(keras.saving.deserialize_keras_object(options.pop("operators")), **options)
 

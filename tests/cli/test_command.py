@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import quadkeras as qk
 from quadkeras.cli import main
@@ -92,6 +93,25 @@ def test_certify_and_export(beside_model, command):
     np.testing.assert_allclose(states[0], truth([1, 1]), atol=1e-2)
 
 
+def test_a_lifted_pendulum_is_learned_in_its_own_variables(tmp_path, monkeypatch, command):
+    def swing(start):
+        def rhs(_, x):
+            return [x[1], -np.sin(x[0] - 1) - 0.3 * x[1]]
+
+        return solve_ivp(rhs, (0, 5), start, t_eval=TIMES, rtol=1e-10, atol=1e-12).y.T
+
+    monkeypatch.chdir(tmp_path)
+    for k, start in enumerate([[3, 1], [-1.5, 0], [1, -2], [0, 2.5]]):
+        table = np.column_stack([TIMES, swing(start)])
+        np.savetxt(f"run{k}.csv", table, delimiter=",", header="t,a,w", comments="")
+    lifting = "--shift 1,0 --lift sin:a --lift cos:0"
+    status, out, _ = command(f"fit run*.csv {lifting} --stability none -o m.keras --quiet")
+    assert (status, "2 states lifted to 4" in out) == (0, True)
+    solution = qk.load("m.keras")
+    assert (solution.names, solution.system.names[2:]) == (("a", "w"), ("sin(a-1)", "cos(a-1)"))
+    np.testing.assert_allclose(solution.simulate([2.5, 0], TIMES), swing([2.5, 0]), atol=1e-2)
+
+
 def test_demo_shows_why_the_guarantee_matters(tmp_path, command):
     status, out, _ = command(f"demo -o {tmp_path} --json")
     result = json.loads(out)
@@ -125,6 +145,12 @@ REFUSALS = {
     "fit good.csv -o old.keras --rank 3": "at most 2",
     "fit good.csv -o old.keras --stability stable": "trapping",
     "fit good.csv -o old.keras --dt -1": "positive",
+    "fit good.csv -o old.keras --blocks 2": "--rank",
+    "fit good.csv -o old.keras --blocks 3 --rank 3": "divides 2",
+    "fit good.csv -o old.keras --shift 1,2,3": "3 values",
+    "fit good.csv -o old.keras --lift tan": "Unknown function",
+    "fit good.csv -o old.keras --lift 2:w": "no state 'w'",
+    "fit good.csv -o old.keras --lift product:0": "two or more",
     "fit good.csv -o old.h5": ".keras",
     "fit good.csv -o good.csv/a.keras": "not a folder",
     "simulate old.keras --start 1 --until 1": "not a whole .keras",
