@@ -4,6 +4,7 @@ from quadkeras.layers.conserved import Conserved
 from quadkeras.layers.coordinates import Decoder, Encoder
 from quadkeras.layers.globally_stable import GloballyStable
 from quadkeras.layers.locally_stable import LocallyStable
+from quadkeras.layers.marginal import Marginal
 from quadkeras.layers.operators import Operators
 from quadkeras.layers.rk4 import RK4
 from quadkeras.layers.trapping import Trapping
@@ -11,7 +12,7 @@ from quadkeras.layers.unconstrained import Unconstrained
 
 CLASSES: dict[str, type[Operators]] = {
     layer.stability: layer
-    for layer in (Unconstrained, LocallyStable, GloballyStable, Trapping, Conserved)
+    for layer in (Unconstrained, LocallyStable, GloballyStable, Trapping, Marginal, Conserved)
 }
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Encoder",
     "GloballyStable",
     "LocallyStable",
+    "Marginal",
     "Operators",
     "Trapping",
     "Unconstrained",

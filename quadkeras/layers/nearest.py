@@ -37,7 +37,12 @@ class Nearest:
         values = values - rate
         # A direction in which L is 0 gets no gradient, so a clipped one keeps a little damping.
         floor = np.clip(-values, 1e-16 * max(values[-1], RATE), RATE)
-        return self._inverse.T @ (vectors * np.sqrt(np.maximum(values, floor))) @ vectors.T
+        return self._root(np.maximum(values, floor), vectors)
+
+    def semidefinite_damping(self) -> Array:
+        """`L` with `R = L Lᵀ`. An undamped direction stays so, and a growing one gets a little."""
+        values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
+        return self._root(np.maximum(values, np.clip(-values, 0, RATE)), vectors)
 
     def mixing(self) -> Array:
         """`W` with `S_i = W_i − W_iᵀ`."""
@@ -45,3 +50,6 @@ class Nearest:
         i, j = terms.pairs(len(H))
         H = terms.unpack(project_lossless(terms.pack(H), np.where(i == j, 1.0, 2.0)))
         return self._inverse.T @ np.tensordot(self._C, skew_form(H), 1) @ self._inverse / 2
+
+    def _root(self, values: Array, vectors: Array) -> Array:
+        return self._inverse.T @ (vectors * np.sqrt(values)) @ vectors.T

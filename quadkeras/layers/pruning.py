@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.algebra import Field, symmetric, transpose
+from quadkeras.layers.algebra import Field, skew, symmetric, transpose
 from quadkeras.layers.margin import margin
 from quadkeras.layers.products import columns
 from quadkeras.systems.constraints import Constraints
@@ -21,7 +21,8 @@ def allowed_mask(keep: Array, center: Array, constraints: Constraints) -> Array:
         np.fill_diagonal(linear, True)
     else:
         # A skew pair goes only when both may. Off the origin, A must also balance 2 H center.
-        linear |= linear.T | center.any()
+        damped = np.diag(linear) & (constraints.damping == "semidefinite")
+        linear |= (linear.T & ~np.outer(damped, damped)) | center.any()
     if constraints.equilibrium and center.any():
         keep[:, 0] = True
     return keep
@@ -85,6 +86,8 @@ def _pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constr
     field = field._replace(H=H)
     if rules.damping == "zero":
         return field._replace(A=field.A * linear * transpose(linear)).about(-center)
+    if rules.damping == "semidefinite":
+        return field._replace(A=_never_rising(field.A, linear, weight)).about(-center)
 
     A, _, B = field.about(-center)
     field = Field(A * tf.maximum(linear, np.eye(n)), H, B * keep[:, 0])
@@ -97,6 +100,17 @@ def _pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constr
     if rules.equilibrium:
         return field._replace(b=-field._replace(b=0 * B).about(center).b)
     return field
+
+
+def _never_rising(A: Tensor, keep: Tensor, weight: Tensor) -> Tensor:
+    """`A` masked, with `sym(Q A) ⪯ 0`. A state without its diagonal term has only skew pairs."""
+    root, damped = tf.sqrt(weight), tf.linalg.diag_part(keep)
+    ratio, both = root[:, None] / root, damped[:, None] * damped
+    A = A * ratio
+    block = A * keep * both
+    growth = tf.linalg.eigvalsh(symmetric(block))[-1]
+    pairs = skew(A) / 2 * keep * transpose(keep) * (1 - both)
+    return (block - tf.linalg.diag(tf.nn.relu(growth) * damped) + pairs) / ratio
 
 
 def _lossless(H: Tensor, keep: Tensor, weight: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from quadkeras.coordinates import Basis
 from quadkeras.layers import CLASSES
 from quadkeras.models.model import QuadraticModel
+from quadkeras.models.options import class_name
 
 
 def build_model(
@@ -35,15 +36,13 @@ def build_model(
 
     Args:
         n: the number of states; with a basis, of its coordinates, `basis.n`.
-        stability: `"global"`, `"trapping"`, `"conserved"`, `"local"` or `"none"`.
+        stability: `"global"`, `"trapping"`, `"conserved"`, `"marginal"`, `"local"` or `"none"`.
         Q: None for the class's default, a fixed matrix, or `"trainable"`.
 
     The other arguments are those of `QuadraticModel`.
     """
-    if not isinstance(stability, str) or stability not in CLASSES:
-        raise ValueError(f"Unknown stability {stability!r}. Choose from {', '.join(CLASSES)}.")
     return QuadraticModel(
-        CLASSES[stability](n, Q=Q, seed=seed),
+        CLASSES[class_name(stability)](n, Q=Q, seed=seed),
         substeps=substeps,
         l1=l1,
         seed=seed,

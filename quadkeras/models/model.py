@@ -16,13 +16,20 @@ from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.products import check_states, rhs
 from quadkeras.layers.rollout import roll_out
-from quadkeras.models.options import Option, per_state, precision_name, working_precision
+from quadkeras.models.options import (
+    Option,
+    checked_hint,
+    class_name,
+    per_state,
+    precision_name,
+    working_precision,
+)
 from quadkeras.models.training import Float64Model
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.transform import transform
 from quadkeras.typing import Tensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @keras.saving.register_keras_serializable("quadkeras")
@@ -51,6 +58,10 @@ class QuadraticModel(Float64Model):
             with the deviation `perturbation · ‖w‖`.
         precision: of the right-hand side in training roll-outs: `"float64"`, `"float32"`, or
             `"auto"`, which is float32 for large systems only.
+        hint: `(Q, center)` in the system's coordinates, which `system()` hands to `certify` when
+            the layer brings none. It is saved, and checked like any other candidate.
+        stability: the class that the model was fitted as, if that is not the layer's. It is only
+            a label: no proof rests on it.
         metadata: anything that JSON can hold, saved with the model.
     """
 
@@ -73,6 +84,8 @@ class QuadraticModel(Float64Model):
         names: Sequence[str] | None = None,
         perturbation: float = 0.0,
         precision: str = "auto",
+        hint: tuple[ArrayLike, ArrayLike] | None = None,
+        stability: str | None = None,
         metadata: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -96,6 +109,8 @@ class QuadraticModel(Float64Model):
             raise ValueError(f"Got {len(self.names)} names for {n} states. Give one name a state.")
         self.substeps, self.l1 = substeps, l1
         self.perturbation, self.precision = perturbation, precision
+        self._hint_Q, self._hint_center = checked_hint(hint, n)
+        self.stability = operators.stability if stability is None else class_name(stability)
         self.metadata = dict(metadata or {})
         self._seed = None if seed is None else whole("seed", seed, 0)
         self._draws = keras.random.SeedGenerator(self._seed)
@@ -111,9 +126,10 @@ class QuadraticModel(Float64Model):
     def system(self) -> QuadraticSystem:
         """The system in `z` and the user's time, with hints for `certify`."""
         moved = transform(self.operators.system(), self.scale, self.offset, self.time_scale)
-        return QuadraticSystem(
-            moved.A, moved.H, moved.B, names=self.names, Q=moved.Q, center=moved.center
+        Q, center = (
+            (self._hint_Q, self._hint_center) if moved.Q is None else (moved.Q, moved.center)
         )
+        return QuadraticSystem(moved.A, moved.H, moved.B, names=self.names, Q=Q, center=center)
 
     def export(
         self, filepath: PathLike, format: str = "tf_saved_model", verbose: Any = None
@@ -179,6 +195,7 @@ class QuadraticModel(Float64Model):
         return z / self.scale if (self.scale != 1).any() else z
 
     def get_config(self) -> dict[str, Any]:
+        hint = [part.tolist() for part in (self._hint_Q, self._hint_center) if part is not None]
         return {
             "name": self.name,
             "trainable": self.trainable,
@@ -194,6 +211,8 @@ class QuadraticModel(Float64Model):
             "seed": self._seed,
             "perturbation": self.perturbation,
             "precision": self.precision,
+            "hint": hint or None,
+            "stability": self.stability,
             # As text, so that Keras reads nothing in it as an object to build.
             "metadata": json.dumps(self.metadata),
         }

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.layers import CLASSES
+from quadkeras.systems.system import checked_metric, checked_operator
 from quadkeras.typing import Array
 
 # From this many states on, the products dominate a step; benchmarks/adam_step.py shows it.
@@ -36,6 +38,22 @@ def precision_name(name: str, value: Any) -> str:
     if value not in ("auto", "float32", "float64"):
         raise ValueError(f"{name} must be 'auto', 'float32' or 'float64', but got {value!r}.")
     return str(value)
+
+
+def class_name(stability: Any) -> str:
+    """`stability`, if it names a stability class."""
+    if not isinstance(stability, str) or stability not in CLASSES:
+        raise ValueError(f"Unknown stability {stability!r}. Choose from {', '.join(CLASSES)}.")
+    return stability
+
+
+def checked_hint(hint: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
+    """The `Q` and the centre of a hint, which may be None."""
+    if hint is None:
+        return None, None
+    if not isinstance(hint, tuple | list) or len(hint) != 2:
+        raise ValueError(f"hint must be None or a pair (Q, center), but got {hint!r}.")
+    return checked_metric(hint[0], n), checked_operator("center", hint[1], (n,))
 
 
 def working_precision(precision: str, n: int) -> str:

@@ -10,10 +10,10 @@ class Constraints:
 
     Attributes:
         lossless: `yᵀ Q H (y ⊗ y) = 0` for every `y`.
-        damping: `−sym(Q Ã)` is positive `"definite"`, `"zero"`, or `"free"`.
+        damping: `−sym(Q Ã)` is positive `"definite"` or `"semidefinite"`, `"zero"`, or `"free"`.
         equilibrium: `b = 0`.
     """
 
     lossless: bool = False
-    damping: Literal["free", "definite", "zero"] = "free"
+    damping: Literal["free", "definite", "semidefinite", "zero"] = "free"
     equilibrium: bool = False

@@ -6,12 +6,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadkeras import QuadraticSystem, certify
-from quadkeras.layers import CLASSES, GloballyStable, LocallyStable, Trapping, Unconstrained
+from quadkeras.examples import mhd
+from quadkeras.layers import (
+    CLASSES,
+    GloballyStable,
+    LocallyStable,
+    Marginal,
+    Trapping,
+    Unconstrained,
+)
 
 PROOFS = {
     "local": {"local", "global"},
     "global": {"global"},
     "trapping": {"trapping", "global"},
+    "marginal": {"marginal", "conserved", "global"},
     "conserved": {"conserved"},
 }
 METRICS = ["default", "trainable", "diagonal", "full", "pruned"]
@@ -125,8 +134,26 @@ def test_trapping_class_holds_lorenz_with_its_seven_terms():
     np.testing.assert_allclose(layer.system().coefficients, lorenz.coefficients, rtol=1e-12)
 
 
-def test_a_traced_step_obeys_a_later_mask_with_the_right_gradient():
-    layer, x = Trapping(3, seed=0), tf.constant([[1.0, 2.0, 3.0]], tf.float64)
+def test_marginal_class_holds_a_viscous_plasma_with_its_own_terms():
+    plasma, layer = mhd(viscosity=0.3).system, Marginal(6)
+    layer.assign(plasma)
+    np.testing.assert_allclose(layer.system().coefficients, plasma.coefficients, atol=1e-14)
+    layer.prune(plasma.coefficients != 0)
+    np.testing.assert_allclose(layer.system().coefficients, plasma.coefficients, rtol=1e-14)
+    assert certify(layer.system()).kind == "marginal"
+
+
+def test_marginal_class_holds_a_damped_oscillator_without_a_diagonal_term():
+    spring = QuadraticSystem([[0, 1], [-4, -0.5]], np.zeros((2, 4)), Q=np.diag([4.0, 1.0]))
+    layer = Marginal(2)
+    layer.assign(spring)
+    layer.prune(spring.coefficients != 0)
+    np.testing.assert_allclose(layer.system().coefficients, spring.coefficients, rtol=1e-14)
+
+
+@pytest.mark.parametrize("kind", [Trapping, Marginal])
+def test_a_traced_step_obeys_a_later_mask_with_the_right_gradient(kind):
+    layer, x = kind(3, seed=0), tf.constant([[1.0, 2.0, 3.0]], tf.float64)
 
     def gradient():
         with tf.GradientTape() as tape:
