@@ -1,29 +1,20 @@
 """What has been proven about a system."""
 
-import textwrap
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.certificates.bounds import inner_radius, outer_radius
+from quadkeras.certificates.bounds import SAFETY, inner_radius, margin, outer_radius
+from quadkeras.certificates.enclosure import EPS
+from quadkeras.certificates.frame import whiten
+from quadkeras.certificates.wording import describe
+from quadkeras.files import PathLike
+from quadkeras.systems import QuadraticSystem
 from quadkeras.typing import Array
 
-_FORMAT_VERSION = 1
-_PROMISES = {
-    "global": "every start goes to the equilibrium at the centre",
-    "conserved": "V keeps its value along every trajectory, so each stays bounded",
-    "trapping": "every start approaches the set V <= {level}, and none leaves it",
-    "local": "every start with V < {basin} goes to the equilibrium at the centre",
-}
-_NOT_PROMISED = {
-    "global": "",
-    "conserved": "that anything decays or attracts, ",
-    "trapping": "what happens inside the set, ",
-    "local": "anything about starts farther out (they may diverge), ",
-}
+FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,13 +24,17 @@ class Certificate:
     Every start with `V < basin_level` approaches the set `V ≤ level`.
 
     Attributes:
-        kind: `"global"`, `"conserved"`, `"trapping"`, `"local"` or `"none"`.
+        kind: `"global"`, `"conserved"`, `"marginal"`, `"trapping"`, `"local_trapping"`, `"local"`
+            or `"none"`.
         Q: `(n, n)`, positive definite. Like the next three, `None` when the kind is `"none"`.
         center: `(n,)`.
-        level: 0 for global and local, and `None` for conserved.
+        level: 0 for global and local, and `None` for conserved and marginal.
         basin_level: how far out the stored operators are proven. It may be infinite. For global
             and trapping, only the tolerance on a lossless `H` makes it finite.
         reason: why there is no proof, when the kind is `"none"`.
+        decay_rate: the gap `√V − √level` shrinks at least at this exponential rate, times
+            `1 − √(V / basin_level)`. It is 0 for conserved and marginal.
+        system: the system that the proof is about.
     """
 
     kind: str
@@ -48,6 +43,8 @@ class Certificate:
     level: float | None = None
     basin_level: float | None = None
     reason: str | None = None
+    decay_rate: float | None = None
+    system: QuadraticSystem | None = None
 
     def __post_init__(self) -> None:
         for name in ("Q", "center"):
@@ -61,14 +58,57 @@ class Certificate:
         """The proof as a Euclidean ball about the centre, rounded to the safe side.
 
         For local and global, the largest ball inside the proven basin; it may be infinite. For
-        trapping, the smallest ball that holds the proven set. Otherwise `None`. Unlike a level of
-        `V`, a ball need not be invariant.
+        both trapping kinds, the smallest ball that holds the proven set. Otherwise `None`. Unlike a
+        level of `V`, a ball need not be invariant.
         """
         if self.Q is None or self.level is None or self.basin_level is None:
             return None
-        if self.kind == "trapping":
+        if self.kind in ("trapping", "local_trapping"):
             return outer_radius(self.Q, self.level)
         return inner_radius(self.Q, self.basin_level)
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """`(low, high)` for each state on the set `V ≤ level`, or `None` if there is no level."""
+        if self.center is None or self.level is None:
+            return None
+        return self.bounds_of(np.eye(len(self.center)))
+
+    def bounds_of(
+        self, matrix: ArrayLike, offset: ArrayLike = 0.0, *, level: float | None = None
+    ) -> tuple[Array, Array]:
+        """`(low, high)` for each entry of `offset + matrix @ x` on `V ≤ level`, rounded outward.
+
+        Args:
+            matrix: `(m, n)`.
+            offset: `(m,)`, or one number.
+            level: the certificate's own if left out. For a conserved or marginal proof, give
+                `V(x0)` to bound the trajectory from `x0`.
+        """
+        if self.Q is None or self.center is None:
+            raise ValueError(f"There are no bounds, since nothing was proven. {self.reason}")
+        level = self.level if level is None else level
+        if level is None:
+            raise ValueError(
+                f"A {self.kind} proof has no level of its own. Pass level=certificate.V(x0)."
+            )
+        if not 0 <= level < np.inf:
+            raise ValueError(f"level is {level}. Give a finite value of V, at least 0.")
+        n = len(self.center)
+        rows, shift = np.asarray(matrix, dtype=np.float64), np.asarray(offset, dtype=np.float64)
+        if rows.ndim != 2 or rows.shape[1] != n or shift.shape not in ((), rows.shape[:1]):
+            raise ValueError(
+                f"matrix has shape {rows.shape} and offset {shift.shape}, "
+                f"but they need (m, {n}) and (m,)."
+            )
+        if not (np.isfinite(rows).all() and np.isfinite(shift).all()):
+            raise ValueError("matrix or offset holds NaN or infinity. Give finite numbers.")
+        W, distortion = whiten(self.Q)
+        reach = np.linalg.norm(np.abs(rows @ W) + margin(n) * np.abs(rows) @ np.abs(W), axis=1)
+        half = SAFETY * np.sqrt(level / (1 - distortion)) * reach
+        half += (n + 2) * EPS * (np.abs(rows) @ np.abs(self.center) + np.abs(shift))
+        middle = shift + rows @ self.center
+        return middle - half, middle + half
 
     def V(self, x: ArrayLike) -> Array:
         """The value of `V` at states `(..., n)`."""
@@ -86,46 +126,31 @@ class Certificate:
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
         return {
-            "format_version": _FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "kind": self.kind,
             "Q": None if self.Q is None else self.Q.tolist(),
             "center": None if self.center is None else self.center.tolist(),
             "level": self.level,
             "basin_level": None if self.basin_level == np.inf else self.basin_level,
             "reason": self.reason,
+            "decay_rate": self.decay_rate,
         }
+
+    def save(self, path: PathLike) -> None:
+        """Write the proof and its system's operators as JSON, which `Certificate.load` reads."""
+        from quadkeras.certificates import storage  # It builds on this module.
+
+        storage.save(self, path)
+
+    @staticmethod
+    def load(path: PathLike) -> "Certificate":
+        """Read a saved proof and check it afresh. A claim that fails raises a `ValueError`."""
+        from quadkeras.certificates import storage
+
+        return storage.load(path)
 
     def __repr__(self) -> str:
         return f"Certificate({self.kind!r}, level={self.level}, basin_level={self.basin_level})"
 
     def __str__(self) -> str:
-        if self.center is None:
-            lines = ["No guarantee (none): simulations may diverge.", self.reason or ""]
-        else:
-            level, basin = _shown(self.level, ROUND_CEILING), _shown(self.basin_level, ROUND_FLOOR)
-            promise = _PROMISES[self.kind].format(level=level, basin=basin)
-            center = ", ".join(f"{value + 0:.6g}" for value in self.center[:6])
-            more = ", ..." if len(self.center) > 6 else ""
-            lines = [
-                f"Proven ({self.kind}): {promise}.",
-                f"V = (x - c)' Q (x - c), with the centre c = ({center}{more}).",
-                self._tolerance(),
-                f"Not promised: {_NOT_PROMISED[self.kind]}that the model is accurate, or that a "
-                "fixed-step solver stays stable.",
-            ]
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
-
-    def _tolerance(self) -> str:
-        if self.kind == "conserved":
-            return "The terms of V' cancel only to a tolerance, so V may drift over very long runs."
-        if self.kind == "local" or self.basin_level == np.inf:
-            return ""
-        return (
-            "H is lossless to within rounding, so the stored numbers are proven for starts with "
-            f"V < {_shown(self.basin_level, ROUND_FLOOR)}."
-        )
-
-
-def _shown(level: float | None, rounding: str) -> str:
-    """Six digits, rounded in the direction that keeps the printed promise true."""
-    return f"{float(Context(6, rounding).create_decimal(level or 0)):.6g}"
+        return describe(self)

@@ -10,36 +10,44 @@ from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.typing import Array
 
 
-def check(frame: Frame, center: Array) -> Certificate:
-    """What `V = (x − center)ᵀ frame.Q (x − center)` proves, or in a clause why it does not."""
+def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
+    """What `V = (x − center)ᵀ frame.Q (x − center)` proves, or in a clause why it does not.
+
+    Unless `tolerant`, `H` never counts as lossless, so only the two local kinds can result.
+    """
     constant, linear = frame.about(center)
     if not np.isfinite(constant.error + linear.error):
         return Certificate("none", reason="the terms at the centre overflow")
     rates, axes = bounds.damping(linear)
 
-    # Damping within the tolerance may be rounding's doing, and then conservation says more.
+    # Damping within the tolerance may be rounding's doing, and then it is not relied on.
+    fallback = Certificate("none", reason="the linear term does not damp V in every direction")
     if (
-        rates[0] <= TOLERANCE * size(linear.high)
-        and equalities.is_undamped(frame, center, linear)
+        tolerant
+        and rates[0] <= TOLERANCE * size(linear.high)
         and equalities.is_at_rest(frame, center, constant)
-        and equalities.is_lossless(frame)
     ):
-        return Certificate("conserved", frame.Q, center, None, np.inf)
+        if equalities.is_undamped(frame, center, linear) and equalities.is_lossless(frame):
+            return _proof("conserved", frame, center, None, np.inf, 0.0)
+        if equalities.never_feeds(frame, center, linear) and equalities.is_lossless(frame):
+            fallback = _proof("marginal", frame, center, None, np.inf, 0.0)
+            if rates[0] <= equalities.linear_tolerance(frame, center, linear)[1]:
+                return fallback
     if not rates[0] > 0:
-        return Certificate("none", reason="the linear term does not damp V in every direction")
+        return fallback
 
     gain = bounds.cubic_gain(frame, rates, axes)
     if not np.isfinite(gain):
         return Certificate("none", reason="the quadratic term overflows")
-    lossless = equalities.is_lossless(frame)
+    lossless = tolerant and equalities.is_lossless(frame)
     if not lossless:
         gain = min(gain, bounds.euclidean_gain(frame, center))
     if found := _attractor(frame, center, constant, linear, rates[0], gain):
-        equilibrium, radius = found
+        equilibrium, radius, kept = found
         kind = "global" if lossless else "local"
-        return Certificate(kind, frame.Q, equilibrium, 0.0, _level_within(frame, radius))
-    if not lossless:
-        return Certificate("none", reason="H is not lossless and the centre is no equilibrium")
+        return _proof(kind, frame, equilibrium, 0.0, _level_within(frame, radius), kept * rates[0])
+    if fallback.kind == "marginal":
+        return fallback
 
     # At radius r the defect leaves 1 − gain r of the damping, so V falls where
     # r (1 − gain r) > tight: between the two roots.
@@ -50,14 +58,27 @@ def check(frame: Frame, center: Array) -> Certificate:
         level = float(np.square(tight / half) * (1 + frame.distortion) * bounds.SAFETY)
         basin = _level_within(frame, half / gain if gain else np.inf)
         if level < basin:
-            return Certificate("trapping", frame.Q, center, level, basin)
-    return Certificate("none", reason="the damping is too weak to outweigh the rounding in H")
+            kind = "trapping" if lossless else "local_trapping"
+            return _proof(kind, frame, center, level, basin, half * rates[0])
+    if lossless:
+        return Certificate("none", reason="the damping is too weak to outweigh the rounding in H")
+    return Certificate("none", reason="H is not lossless and feeds V faster than it is damped")
+
+
+def _proof(
+    kind: str, frame: Frame, center: Array, level: float | None, basin: float, rate: float
+) -> Certificate:
+    rate = float(rate * (1 - 2 * frame.distortion) / bounds.SAFETY)
+    return Certificate(kind, frame.Q, center, level, basin, decay_rate=rate, system=frame.system)
 
 
 def _attractor(
     frame: Frame, center: Array, constant: Enclosure, linear: Enclosure, rate: float, gain: float
-) -> tuple[Array, float] | None:
-    """The equilibrium that `center` is a rounding of, if any, and the radius it attracts from."""
+) -> tuple[Array, float, float] | None:
+    """The equilibrium that `center` is a rounding of, if any.
+
+    With it come the radius that it attracts from, and the share of the damping that it keeps.
+    """
     n, far = len(center), size(frame.stretch * center)
     doubt = linear.error + bounds.margin(n) * size(linear.high)
     left, singular, right = np.linalg.svd(linear.high)
@@ -73,7 +94,7 @@ def _attractor(
     if not (kept > 0 and distance <= TOLERANCE * far):
         return None
     radius = (kept / gain if gain else np.inf) - 2 * distance - n * EPS * far
-    return (center - frame.W @ step, radius) if radius > 0 else None
+    return (center - frame.W @ step, radius, kept) if radius > 0 else None
 
 
 def _level_within(frame: Frame, radius: float) -> float:

@@ -11,7 +11,7 @@ from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.system import checked_metric
 from quadkeras.typing import Array
 
-_STRONGEST_FIRST = ("global", "conserved", "trapping", "local")
+_STRONGEST_FIRST = ("global", "conserved", "marginal", "trapping", "local", "local_trapping")
 
 
 def certify(system: QuadraticSystem, *, Q: ArrayLike | None = None) -> Certificate:

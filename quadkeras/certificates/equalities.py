@@ -23,6 +23,25 @@ def is_lossless(frame: Frame) -> bool:
 
 def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
     """Whether the linear term about the centre leaves `V` alone."""
+    twice = linear + linear.T
+    return _cancels(twice.high / 2, twice.error, *linear_tolerance(frame, center, linear))
+
+
+def never_feeds(frame: Frame, center: Array, linear: Enclosure) -> bool:
+    """Whether the linear term about the centre only lowers `V`, or leaves it alone."""
+    twice = linear + linear.T
+    growth, axes = np.linalg.eigh(twice.high / 2)
+    feeding = axes * np.maximum(growth, 0) @ axes.T
+    terms, allowance = linear_tolerance(frame, center, linear)
+    # Strong damping of some directions must not excuse growth in the others. So only the terms
+    # that act on the undamped directions count, and rounding.
+    idle = axes[:, growth > -TOLERANCE * size(linear.high)]
+    acting = by_state(linear.high @ idle @ idle.T)
+    return _cancels(feeding, twice.error, np.minimum(terms, acting), allowance)
+
+
+def linear_tolerance(frame: Frame, center: Array, linear: Enclosure) -> tuple[Array, float]:
+    """The size of each state's linear terms, and the defect that rounding explains."""
     A = frame.system.A
     # A far centre can make `linear` as large as it likes, so the stored A limits the tolerance.
     stored = frame.W.T @ frame.Q @ A @ frame.W
@@ -33,9 +52,7 @@ def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
             2 * _rounding_of_H(frame) * min(far, 100 * size(stored) / size(frame.quadratic.high))
         )
     allowance = min(ROUNDINGS * rounding, CAP * size(stored))
-    terms = np.minimum(by_state(linear.high), by_state(stored))
-    twice = linear + linear.T
-    return _cancels(twice.high / 2, twice.error, terms, allowance)
+    return np.minimum(by_state(linear.high), by_state(stored)), allowance
 
 
 def is_at_rest(frame: Frame, center: Array, constant: Enclosure) -> bool:

@@ -110,7 +110,7 @@ def _curves(runs: Runs, length: int | str, certificate: Certificate | None) -> d
 
 def _proven_set(certificate: Certificate) -> tuple[str, float] | None:
     """The name and the level of the bounded set that the proof is about, if there is one."""
-    if certificate.kind == "trapping" and certificate.level is not None:
+    if certificate.kind in ("trapping", "local_trapping") and certificate.level is not None:
         return "proven trapping set", certificate.level
     if certificate.kind == "local" and certificate.basin_level is not None:
         return "proven basin", certificate.basin_level

@@ -1,0 +1,96 @@
+"""A certificate in words. Every number is rounded in the direction that keeps it true."""
+
+import textwrap
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from quadkeras.certificates.certificate import Certificate
+
+_SHOWN_STATES = 6
+# For each kind, what it promises and what it does not.
+_CLAIMS = {
+    "global": ("every start goes to the equilibrium at the centre", ""),
+    "conserved": (
+        "V keeps its value along every trajectory, so each stays bounded",
+        "that anything decays or attracts, ",
+    ),
+    "marginal": (
+        "V never rises, so every trajectory stays within the level of its start",
+        "that anything decays or attracts, ",
+    ),
+    "trapping": (
+        "every start approaches the set V <= {level}, and none leaves it",
+        "what happens inside the set, ",
+    ),
+    "local_trapping": (
+        "every start with V < {basin} approaches the set V <= {level}, and none leaves it",
+        "anything about starts farther out (they may diverge), what happens inside the set, ",
+    ),
+    "local": (
+        "every start with V < {basin} goes to the equilibrium at the centre",
+        "anything about starts farther out (they may diverge), ",
+    ),
+}
+
+
+def describe(proof: "Certificate") -> str:
+    if proof.center is None:
+        lines = ["No guarantee (none): simulations may diverge.", proof.reason or ""]
+    else:
+        promise, gaps = _CLAIMS[proof.kind]
+        promise = promise.format(level=_up(proof.level), basin=_down(proof.basin_level))
+        center = _listed([f"{value + 0:.6g}" for value in proof.center])
+        lines = [
+            f"Proven ({proof.kind}): {promise}.",
+            f"V = (x - c)' Q (x - c), with the centre c = ({center}).",
+            _bounds(proof),
+            _rate(proof),
+            _tolerance(proof),
+            f"Not promised: {gaps}that the model is accurate, or that a fixed-step solver stays "
+            "stable.",
+        ]
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
+
+
+def _bounds(proof: "Certificate") -> str:
+    if not proof.level or (bounds := proof.bounds) is None:
+        return ""
+    names = proof.system and proof.system.names
+    ranges = [
+        f"{names[i] if names else f'x{i + 1}'} in [{_down(low, 4)}, {_up(high, 4)}]"
+        for i, (low, high) in enumerate(zip(*bounds, strict=True))
+    ]
+    return f"On that set: {_listed(ranges)}."
+
+
+def _rate(proof: "Certificate") -> str:
+    if not proof.decay_rate:
+        return ""
+    slower = ", falling to 0 at the basin's edge" if proof.kind.startswith("local") else ""
+    return f"Decay rate: at least {_down(proof.decay_rate, 4)} per unit of time{slower}."
+
+
+def _tolerance(proof: "Certificate") -> str:
+    if proof.level is None:
+        return "The terms of V' cancel only to a tolerance, so V may drift over very long runs."
+    if proof.kind.startswith("local") or proof.basin_level == np.inf:
+        return ""
+    return (
+        "H is lossless to within rounding, so the stored numbers are proven for starts with "
+        f"V < {_down(proof.basin_level)}."
+    )
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:_SHOWN_STATES] + ["..."] * (len(items) > _SHOWN_STATES))
+
+
+def _up(value: float | None, digits: int = 6) -> str:
+    return f"{float(Context(digits, ROUND_CEILING).create_decimal(value or 0)):.6g}"
+
+
+def _down(value: float | None, digits: int = 6) -> str:
+    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(value or 0)):.6g}"
