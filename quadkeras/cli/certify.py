@@ -1,16 +1,10 @@
 """Prove stability from a model's operators. The exit status is 1 if no proof is found."""
 
-import zipfile
-import zlib
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.output import Result
-
-if TYPE_CHECKING:
-    from quadkeras.systems import QuadraticSystem
+from quadkeras.cli.output import Result, tell
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -18,40 +12,33 @@ def configure(parser: ArgumentParser) -> None:
         "model",
         type=Path,
         metavar="MODEL",
-        help="a .keras file, or an .npz with the arrays A, H and B, and as hints Q and center",
+        help="a .keras file; an .npz with the arrays A, H and B, and as hints Q and center; "
+        "or a saved .json proof, to check it again",
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="PROOF.json", help="save the proof, if there is one"
     )
 
 
 def run(args: Namespace) -> Result:
+    from quadkeras.certificates.storage import check_path  # NumPy would slow `--help`.
+
+    if args.output:
+        check_path(args.output)
     if args.model.suffix == ".npz":
-        system = _read_operators(args.model)
+        certificate = qk.certify(args.model)
     elif args.model.suffix == ".keras":
-        system = qk.load(args.model).system
+        certificate = qk.certify(qk.load(args.model).system)
+    elif args.model.suffix == ".json":
+        certificate = qk.Certificate.load(args.model)
     else:
         raise ValueError(
-            f"Cannot certify {args.model}. Give a .keras model, or an .npz of A, H, B."
+            f"Cannot certify {args.model}. Give a .keras model, an .npz of A, H, B, "
+            "or a .json proof."
         )
-    certificate = qk.certify(system)
-    return Result(str(certificate), certificate.to_dict(), int(certificate.kind == "none"))
-
-
-def _read_operators(path: Path) -> "QuadraticSystem":
-    import numpy as np
-
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            found = archive.files
-            wanted = ("A", "H", "B", "Q", "center")
-            arrays: dict[str, Any] = {key: archive[key] for key in wanted if key in found}
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is not a whole .npz file of numbers. Write it with "
-            "numpy.savez(path, A=A, H=H, B=B)."
-        ) from error
-    # Taking an absent B as zero would prove the wrong system when it is only named otherwise.
-    if absent := [key for key in "AHB" if key not in arrays]:
-        raise ValueError(
-            f"{path} lacks {' and '.join(absent)}: it holds {', '.join(found) or 'nothing'}. "
-            "Save A, H and B under those names, with zeros for a term that the system lacks."
-        )
-    return qk.QuadraticSystem(**arrays)
+    proven = certificate.kind != "none"
+    if args.output:
+        if proven:
+            certificate.save(args.output)
+        tell(args, f"Wrote {args.output}" if proven else f"No proof: {args.output} is not written.")
+    return Result(str(certificate), certificate.to_dict(), int(not proven))

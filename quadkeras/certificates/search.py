@@ -1,0 +1,239 @@
+"""The search for `Q` and the centre. It only proposes: `Trials` checks every pair."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from quadkeras.certificates import programs
+from quadkeras.certificates.candidates import candidates, lyapunov, polish
+from quadkeras.certificates.energies import FULL, NULL, energies, nearly_null
+from quadkeras.certificates.enclosure import size
+from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.lmi import most_definite
+from quadkeras.certificates.shrink import shrink
+from quadkeras.certificates.trials import LOSSLESS, Trials
+from quadkeras.certificates.units import balanced
+from quadkeras.systems import QuadraticSystem
+from quadkeras.typing import Array
+
+# The check's allowance for rounding grows with Q's condition, which a search must not exploit.
+_CONDITION = 1e8
+# The largest relative defect in H for which a local trapping set is sought.
+_NEAR = 0.1
+# With more states than this, a hinted Q that gives a lossless proof is kept.
+_TRUST_HINT = 40
+# A step that breaks down on extreme numbers has proposed nothing. LinAlgError is a ValueError.
+_BREAKDOWN = (ValueError, ArithmeticError)
+
+
+def best_candidate(system: QuadraticSystem) -> tuple[Array, Array]:
+    """The `Q` and centre that come nearest to a lossless proof, even if none gives one.
+
+    Nearest means the least relative defect in `H` plus relative growth in the linear term.
+    """
+    with np.errstate(all="ignore"):
+        search = Search(system)
+        search.run()
+        proof = search.trials.best()
+        if proof and proof.kind in LOSSLESS and proof.Q is not None and proof.center is not None:
+            return proof.Q, proof.center
+        search.compromise()
+        return min(search.pairs, key=lambda pair: _shortfall(system, *pair))
+
+
+class Search:
+    """Tries the hints, then ever wider searches, until nothing stronger is to be had.
+
+    Searches run on `self.model`, the system in balanced units. `findings` says what they lacked.
+    """
+
+    def __init__(self, system: QuadraticSystem, Q: Array | None = None) -> None:
+        self.system, self.given, self.trials = system, Q, Trials(system)
+        self.findings: list[str] = []
+        self.pairs: list[tuple[Array, Array]] = []  # Everything proposed, in the user's units.
+        self.equilibria: list[Array] = []  # Likewise in the user's units.
+
+    def run(self) -> None:
+        for name, Q, centers in candidates(self.system, self.given):
+            for place, center in centers.items():
+                self.pairs.append((Q, center))
+                self.trials.attempt(Q, center, f"{name} about {place}")
+                if self.trials.settled:
+                    return
+        for step in (self._seed, self._move_center, self._lossless, self._local, self._nearly):
+            with suppress(*_BREAKDOWN):
+                step()
+            if self.trials.settled:
+                return
+
+    def compromise(self) -> None:
+        """Propose positive definite matrices of small defect, however far they are from a proof."""
+        with suppress(*_BREAKDOWN):
+            basis, defects = self._energies
+            for count in nearly_null(defects, np.inf):
+                self._trap(basis[:count], tolerant=False)
+            shares = np.trace(basis, axis1=1, axis2=2)
+            for cut in (1e-3, 1e-2, 0.1, 1.0):  # The identity, with its larger defects filtered out.
+                Q = np.tensordot(shares / (1 + (defects / cut) ** 2), basis, 1)
+                self._trap(Q[None], tolerant=False)
+
+    @cached_property
+    def _balanced(self) -> tuple[QuadraticSystem, Array]:
+        return balanced(self.system)
+
+    @property
+    def model(self) -> QuadraticSystem:
+        return self._balanced[0]
+
+    @property
+    def scale(self) -> Array:
+        return self._balanced[1]
+
+    @cached_property
+    def _energies(self) -> tuple[Array, Array]:
+        return energies(self.model)
+
+    def _seed(self) -> None:
+        for seed in (self.system.center, np.zeros(self.system.n)):
+            if seed is not None:
+                self._equilibrium(seed)
+
+    def _move_center(self) -> None:
+        """Keep the given or hinted `Q`, and choose the centre."""
+        Q = self.system.Q if self.given is None else self.given
+        if Q is None or self.trials.has("marginal") or _defect(self.trials.frame(Q)) > _NEAR:
+            return
+        known = self.trials.proofs.get("trapping") or self.trials.proofs.get("local_trapping")
+        center = known.center if known and np.allclose(np.asarray(known.Q), Q, atol=0) else None
+        metric = Q / np.outer(self.scale, self.scale)
+        if center is None:
+            basis = metric[None] / size(metric)
+            if pair := programs.conserving(self.model, basis):
+                self._attempt_at_rest(Q, pair[1] / self.scale)
+            if self.trials.settled or not (pair := programs.trapping(self.model, basis)):
+                return
+            center = pair[1] / self.scale
+            self.trials.attempt(Q, center)
+        center = shrink(self.system, Q[None], Q, center)[1]
+        self.pairs.append((Q, center))
+        self.trials.attempt(Q, center, "that Q about the best centre found")
+        self._attempt_at_rest(Q, center)
+
+    def _lossless(self) -> None:
+        """Choose among the `Q` that make `H` lossless."""
+        if self.given is not None or (self.system.n > _TRUST_HINT and self.trials.has(*LOSSLESS)):
+            return
+        basis = self._energies[0][self._energies[1] <= NULL]
+        if not len(basis) or not most_definite([basis])[1] > 1 / _CONDITION:
+            which = "diagonal " * (self.system.n > FULL)
+            self.findings.append(f"The search found no {which}Q that makes H lossless.")
+            return
+        self.findings.append(
+            "Some Q make H lossless, but the search found no centre about which one of them keeps "
+            "the linear term from feeding V."
+        )
+        tried = len(self.equilibria)
+        self._rest(basis, self.equilibria)
+        if self.trials.has("global", "conserved", "marginal"):
+            return
+        if pair := programs.conserving(self.model, basis):
+            self._attempt_at_rest(self._metric(pair[0]), pair[1] / self.scale)
+        if not self.trials.settled:
+            self._trap(basis, tolerant=True)
+            self._rest(basis, self.equilibria[tried:])
+
+    def _local(self) -> None:
+        """Look farther for a stable equilibrium."""
+        if self.trials.has(*LOSSLESS, "local"):
+            return
+        for seed in np.random.default_rng(0).normal(size=(3, self.system.n)):
+            for factor in (2.0, -2.0):
+                self._equilibrium(factor * seed / self.scale)
+        for point in self.equilibria:
+            Q = lyapunov(self.system.jacobian(point)) if self.given is None else self.given
+            if Q is not None:
+                self.trials.attempt(Q, point, tolerant=self.given is not None)
+        if self.given is None:
+            self.findings.append("It found no equilibrium that provably attracts.")
+
+    def _nearly(self) -> None:
+        """Choose among the `Q` that make `H` nearly lossless."""
+        if self.given is None and not self.trials.has(*LOSSLESS):
+            basis, defects = self._energies
+            for count in nearly_null(defects, _NEAR):
+                self._trap(basis[:count], tolerant=False)
+
+    def _rest(self, basis: Array, points: list[Array]) -> None:
+        for point in points:
+            Q = programs.resting(basis, self.model.jacobian(point * self.scale))
+            if Q is not None and _is_usable(Q):
+                self.trials.attempt(self._metric(Q), point)
+
+    def _trap(self, basis: Array, tolerant: bool) -> None:
+        if (first := programs.trapping(self.model, basis)) is None or not _is_usable(first[0]):
+            return
+        second = shrink(self.model, basis, *first)
+        for Q, center in [first] if second[1] is first[1] else [first, second]:
+            if _is_usable(Q):
+                self.pairs.append((self._metric(Q), center / self.scale))
+                self.trials.attempt(*self.pairs[-1], tolerant=tolerant)
+        if _is_usable(second[0]):
+            self._attempt_at_rest(*self.pairs[-1], tolerant)
+
+    def _attempt_at_rest(self, Q: Array, near: Array, tolerant: bool = True) -> None:
+        if (point := self._equilibrium(near)) is not None:
+            self.trials.attempt(Q, point, tolerant=tolerant)
+
+    def _equilibrium(self, seed: Array) -> Array | None:
+        """The equilibrium found from `seed`, which joins the known ones."""
+        point = _settle(self.model, seed * self.scale)
+        if point is None:
+            return None
+        point = point / self.scale
+        # Newton's method gives the last bits, unless the equilibrium is one of a continuum.
+        if np.linalg.cond(self.model.jacobian(point * self.scale)) < 1e12:
+            point = point if (exact := polish(self.system, point)) is None else exact
+        if all(size((point - known) * self.scale) > 1e-9 for known in self.equilibria):
+            self.equilibria.append(point)
+        return point
+
+    def _metric(self, Q: Array) -> Array:
+        """A model's `Q` in the user's units, with exact zeros and a determinant of 1."""
+        root = np.sqrt(np.diag(Q))
+        Q = np.where(np.abs(Q) > 1e-14 * np.outer(root, root), Q, 0) * np.outer(*[self.scale] * 2)
+        return Q / np.exp(np.linalg.slogdet(Q)[1] / len(Q))
+
+
+def _settle(model: QuadraticSystem, point: Array) -> Array | None:
+    """An equilibrium by least-squares Newton steps, which also serve a singular Jacobian."""
+    for _ in range(40):
+        if not size(point) < 1e30:
+            return None
+        step = np.linalg.lstsq(model.jacobian(point), model.rhs(point), rcond=1e-11)[0]
+        point = point - step
+        if size(step) <= 1e-11 * (1 + size(point)):
+            point = np.where(np.abs(point) > 1e-13, point, 0.0)
+            return point if size(model.rhs(point)) <= 1e-9 * (1 + point @ point) else None
+    return None
+
+
+def _is_usable(Q: Array) -> bool:
+    values = np.linalg.eigvalsh(Q)
+    return bool(values[0] * _CONDITION > values[-1] > 0)
+
+
+def _defect(frame: Frame) -> float:
+    return size(frame.cubic[0]) / (size(frame.quadratic.high) or 1.0)
+
+
+def _shortfall(system: QuadraticSystem, Q: Array, center: Array) -> float:
+    with suppress(*_BREAKDOWN):
+        frame = Frame(system, Q)
+        linear = frame.about(center)[1].high
+        growth = np.maximum(np.linalg.eigvalsh(linear + linear.T) / 2, 0)
+        # Against the eigenvalues, since a lopsided Q or a far centre inflates the norm at will.
+        pace = size(np.abs(np.linalg.eigvals(system.A))) or size(linear) or 1.0
+        if np.isfinite(total := _defect(frame) + size(growth) / pace):
+            return total
+    return np.inf

@@ -1,0 +1,88 @@
+"""The record of the candidates checked for one system, and the best proof among them."""
+
+import numpy as np
+
+from quadkeras.certificates.certificate import Certificate
+from quadkeras.certificates.check import check
+from quadkeras.certificates.frame import Frame, Unusable
+from quadkeras.systems import QuadraticSystem
+from quadkeras.typing import Array
+
+LOSSLESS = ("global", "conserved", "marginal", "trapping")
+# A local trapping proof gives up convergence, so its basin must be this many times as wide.
+_WIDER = 10.0
+
+
+class Trials:
+    """Every candidate passes through `attempt`, and so through the check."""
+
+    def __init__(self, system: QuadraticSystem) -> None:
+        self.system = system
+        self.proofs: dict[str, Certificate] = {}  # The best of each kind.
+        self.refusals: dict[str, list[str]] = {}
+        self._frames: dict[bytes, Frame] = {}
+
+    def frame(self, Q: Array) -> Frame:
+        """The frame of `Q`. The last few are kept, since each costs `n⁴` to build."""
+        key = Q.tobytes()
+        frame = self._frames.pop(key, None) or Frame(self.system, Q)
+        self._frames = dict([*self._frames.items()][-2:]) | {key: frame}
+        return frame
+
+    def attempt(self, Q: Array, center: Array, name: str = "", tolerant: bool = True) -> None:
+        """Check a pair. If it has a `name`, a refusal is kept under it."""
+        try:
+            found = check(self.frame(Q), center, tolerant)
+        except (Unusable, np.linalg.LinAlgError) as fault:
+            found = Certificate("none", reason=str(fault))
+        if found.reason is None:
+            if found.kind not in self.proofs or _improves(found, self.proofs[found.kind]):
+                self.proofs[found.kind] = found
+        elif name:
+            self.refusals.setdefault(found.reason, []).append(name)
+
+    def has(self, *kinds: str) -> bool:
+        return any(kind in self.proofs for kind in kinds)
+
+    @property
+    def settled(self) -> bool:
+        """Whether nothing stronger can exist. What conserves `V` has no global attractor."""
+        return self.has("global", "conserved")
+
+    def best(self) -> Certificate | None:
+        for kind in LOSSLESS:
+            if kind in self.proofs:
+                return self.proofs[kind]
+        local, trap = self.proofs.get("local"), self.proofs.get("local_trapping")
+        if local and trap and _encloses(trap, local, _WIDER):
+            return trap
+        return local or trap
+
+
+def _improves(new: Certificate, old: Certificate) -> bool:
+    """Within a kind: a smaller trapping set, a larger basin, or the better ratio of the two."""
+    if new.kind == "trapping":
+        return _log_width(new.Q, new.level) < _log_width(old.Q, old.level) - 1e-6
+    if new.kind == "local_trapping":
+        return _depth(new) > _depth(old)
+    if new.kind == "local" and new.center is not None and old.basin_level is not None:
+        # Another equilibrium's basin is no substitute for that of the one the hint meant.
+        return bool(old.V(new.center) < old.basin_level) and _encloses(new, old, 1.0)
+    return False
+
+
+def _encloses(outer: Certificate, inner: Certificate, factor: float) -> bool:
+    """Whether `outer`'s basin holds `inner`'s centre, and is `factor` times as wide by volume."""
+    assert inner.center is not None and outer.basin_level is not None
+    excess = _log_width(outer.Q, outer.basin_level) - _log_width(inner.Q, inner.basin_level)
+    return bool(outer.V(inner.center) < outer.basin_level and excess > 2 * np.log(factor))
+
+
+def _depth(proof: Certificate) -> float:
+    return _log_width(proof.Q, proof.basin_level) - _log_width(proof.Q, proof.level)
+
+
+def _log_width(Q: Array | None, level: float | None) -> float:
+    """The mean logarithm of the squared half-axes of `V ≤ level`, which orders sets by volume."""
+    assert Q is not None and level is not None
+    return float(np.log(level) - np.linalg.slogdet(Q)[1] / len(Q))
