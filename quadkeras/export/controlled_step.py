@@ -8,44 +8,51 @@ from quadkeras.layers.rollout import runge_kutta
 from quadkeras.typing import Tensor
 
 TOLERANCE = 1e-9
-BUDGET = 50_000
 # A component far below the largest one is held to this share of the largest.
 SMALL = 1e-3
+# The tries that a sample gets before its substep is judged hopeless.
+PATIENCE = 100
 
 
-def controlled_step(coefficients: Tensor, x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """States `(batch, n)` after `dt` `(batch,)`; whether any diverged; whether any is unfinished.
+def rk4(coefficients: Tensor, x: Tensor, h: Tensor) -> Tensor:
+    """States `(batch, n)` after one classical step `(batch, 1)`."""
+    return x + h * runge_kutta(lambda stage: rhs(coefficients, stage), x, h)[0]
+
+
+def controlled_step(
+    coefficients: Tensor, x: Tensor, dt: Tensor, budget: int, hopeless: float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """States `(batch, n)` on the way to `dt` `(batch,)`; the time each has left; which stalled.
 
     Each sample has its own substep, sized by comparing one RK4 step with two of half the length.
+    It stops after `budget` tries, or when its substep stays below the share `hopeless` of `dt`.
     """
     dt = dt[:, None]
     # Without a floor, a decay to 0 would be followed through hundreds of decades.
     floor = TOLERANCE**2 * _largest(tf.abs(x)) + np.finfo(np.float64).tiny
 
-    def rk4(x: Tensor, h: Tensor) -> Tensor:
-        return x + h * runge_kutta(lambda stage: rhs(coefficients, stage), x, h)[0]
-
-    def stalled(t: Tensor, h: Tensor) -> Tensor:
-        return tf.reduce_any((t < dt) & (t + h <= t))
+    def active(tries: Tensor, t: Tensor, h: Tensor) -> Tensor:
+        return (t < dt) & (t + h > t) & ((tries < PATIENCE) | (h >= hopeless * (dt - t)))
 
     def running(tries: Tensor, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
-        return (tries < BUDGET) & tf.reduce_any(t < dt) & ~stalled(t, h)
+        return (tries < budget) & tf.reduce_any(active(tries, t, h))
 
-    def attempt(tries: Tensor, x: Tensor, t: Tensor, h: Tensor) -> tuple[Tensor, ...]:
-        last = h >= dt - t
-        h = tf.minimum(h, dt - t)
-        coarse, half = tf.split(rk4(tf.concat([x, x], 0), tf.concat([h, h / 2], 0)), 2)
-        fine = rk4(half, h / 2)
+    def attempt(tries: Tensor, x: Tensor, t: Tensor, wanted: Tensor) -> tuple[Tensor, ...]:
+        moves, last, h = active(tries, t, wanted), wanted >= dt - t, tf.minimum(wanted, dt - t)
+        both = rk4(coefficients, tf.concat([x, x], 0), tf.concat([h, h / 2], 0))
+        coarse, half = tf.split(both, 2)
+        fine = rk4(coefficients, half, h / 2)
         error, size = (fine - coarse) / 15, tf.maximum(tf.abs(x), tf.abs(fine))
         ratios = tf.abs(error) / (TOLERANCE * (size + SMALL * _largest(size)) + floor)
         ratio = _largest(tf.where(tf.math.is_finite(ratios), ratios, np.float64(np.inf)))
-        good = ratio <= 1
+        good = moves & (ratio <= 1)
         x = tf.ensure_shape(tf.where(good, fine + error, x), x.shape)
         t = tf.where(good, tf.where(last, dt, t + h), t)
-        return tries + 1, x, t, h * tf.clip_by_value(0.9 * ratio**-0.2, 0.1, 4.0)
+        following = h * tf.clip_by_value(0.9 * ratio**-0.2, 0.1, 4.0)
+        return tries + 1, x, t, tf.where(moves, following, wanted)
 
     _, x, t, h = tf.while_loop(running, attempt, (0, x, tf.zeros_like(dt), dt))
-    return x, stalled(t, h), tf.reduce_any(t < dt)
+    return x, (dt - t)[:, 0], ((t < dt) & (t + h <= t))[:, 0]
 
 
 def _largest(values: Tensor) -> Tensor:

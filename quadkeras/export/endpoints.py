@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from quadkeras.export.controlled_step import controlled_step
+from quadkeras.certificates import Certificate
+from quadkeras.export.methods import bounded_step, runge_kutta_step
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.products import rhs
 from quadkeras.typing import Array, Tensor
@@ -13,7 +14,8 @@ from quadkeras.typing import Array, Tensor
 class Endpoints:
     """A model's present operators and coordinates, as functions of float64 batches.
 
-    The arguments mean what they do in `QuadraticModel`.
+    The arguments mean what they do in `QuadraticModel` and its `export`. Steps keep the `proof`,
+    if there is one.
     """
 
     def __init__(
@@ -24,6 +26,8 @@ class Endpoints:
         scale: Array,
         offset: Array,
         time_scale: float,
+        proof: Certificate | None,
+        substeps: int | None,
     ) -> None:
         self.n, self.encoder, self.decoder = operators.n, encoder, decoder
         self.width = self.n if encoder is None else encoder.n_states
@@ -32,12 +36,15 @@ class Endpoints:
         self.coefficients = tf.Variable(operators.system().coefficients, trainable=False)
         held = [w.value for layer in (encoder, decoder) if layer is not None for w in layer.weights]
         self.variables = [self.coefficients, *held]
+        if proof is None:
+            step = runge_kutta_step(self.coefficients, substeps)
+        else:
+            step = bounded_step(self.coefficients, substeps, proof, scale, offset)
         # Traced once, for both `step` and `simulate`.
-        self._advance = tf.function(
-            controlled_step,
-            [_spec(*self.coefficients.shape), _spec(None, self.n), _spec(None)],
-            autograph=False,
-        )
+        self._advance = tf.function(step, [_spec(None, self.n), _spec(None)], autograph=False)
+        self._remedy = "Start nearer the data, or fit a stable class."
+        if substeps is not None and proof is None:
+            self._remedy = "The fixed substeps may be too long. Export without substeps."
 
     def table(self) -> dict[str, tuple[Callable[..., Tensor], list[tf.TensorSpec], str]]:
         """For each endpoint: its function, its arguments, and its output's name."""
@@ -98,8 +105,8 @@ class Endpoints:
         return self.decode(tf.transpose(path, (1, 0, 2)) * self.scale + self.offset)
 
     def _interval(self, w: Tensor, dt: Tensor, *when: Tensor) -> Tensor:
-        end, diverged, unfinished = self._advance(self.coefficients, w, dt / self.time_scale)
-        blown = ["The model diverges", *when, "Start nearer the data, or fit a stable class."]
+        end, diverged, unfinished = self._advance(w, dt / self.time_scale)
+        blown = ["The model diverges", *when, self._remedy]
         spent = ["The step budget ran out", *when, "Use shorter intervals, or a stiff solver."]
         with tf.control_dependencies([tf.Assert(~diverged, blown)]):
             budget = tf.Assert(~unfinished, spent)

@@ -1,5 +1,6 @@
 """Keras layers: one stability class a file, time stepping, and coordinates."""
 
+from quadkeras.layers.bounded_step import BoundedStep
 from quadkeras.layers.conserved import Conserved
 from quadkeras.layers.coordinates import Decoder, Encoder
 from quadkeras.layers.globally_stable import GloballyStable
@@ -18,6 +19,7 @@ CLASSES: dict[str, type[Operators]] = {
 __all__ = [
     "CLASSES",
     "RK4",
+    "BoundedStep",
     "Conserved",
     "Decoder",
     "Encoder",

@@ -28,6 +28,18 @@ def runge_kutta(
     return tf.add_n([weight * slope for weight, slope in zip(WEIGHTS, k, strict=True)]), k
 
 
+def checked_steps(x0: Tensor, dt: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """Starts `(batch, n)` and steps `(batch, steps)`, in float64."""
+    x0, dt = tf.cast(x0, tf.float64), tf.cast(dt, tf.float64)
+    check_states(x0, n)
+    if not (x0.shape.rank == dt.shape.rank == 2 and x0.shape[:1].is_compatible_with(dt.shape[:1])):
+        raise ValueError(
+            f"A roll-out needs starts (batch, {n}) and steps dt (batch, steps), "
+            f"but got {x0.shape} and {dt.shape}."
+        )
+    return x0, dt
+
+
 def roll_out(
     coefficients: Tensor,
     x0: Tensor,
@@ -43,13 +55,7 @@ def roll_out(
     `fixed_start`, `x0` gets no gradient, which saves an eighth of a single step's work.
     """
     n = coefficients.shape[0]
-    x0, dt = tf.cast(x0, tf.float64), tf.cast(dt, tf.float64)
-    check_states(x0, n)
-    if not (x0.shape.rank == dt.shape.rank == 2 and x0.shape[:1].is_compatible_with(dt.shape[:1])):
-        raise ValueError(
-            f"A roll-out needs starts (batch, {n}) and steps dt (batch, steps), "
-            f"but got {x0.shape} and {dt.shape}."
-        )
+    x0, dt = checked_steps(x0, dt, n)
     forward, backward = _loops(n, precision, xla)
     if fixed_start:
         x0 = tf.stop_gradient(x0)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.coordinates import Basis
-from quadkeras.export import Endpoints, write_saved_model
+from quadkeras.export import Endpoints, proof_to_keep, write_saved_model
 from quadkeras.files import PathLike
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.coordinates import blank_basis
@@ -132,13 +132,27 @@ class QuadraticModel(Float64Model):
         return QuadraticSystem(moved.A, moved.H, moved.B, names=self.names, Q=Q, center=center)
 
     def export(
-        self, filepath: PathLike, format: str = "tf_saved_model", verbose: Any = None
+        self,
+        filepath: PathLike,
+        format: str = "tf_saved_model",
+        verbose: Any = None,
+        *,
+        method: str = "auto",
+        substeps: int | None = None,
     ) -> None:
-        """Write a SavedModel with `simulate`, `encode`, `decode`, `rhs` and `step`, silently."""
+        """Write a SavedModel with `simulate`, `encode`, `decode`, `rhs` and `step`, silently.
+
+        Args:
+            method: `"bounded"` keeps a global, conserved, marginal or trapping proof for every
+                `dt`; `"rk4"` keeps none; `"auto"` is the first if `certify` finds such a proof.
+            substeps: a fixed number for each interval. By default they are sized for accuracy.
+        """
         if format != "tf_saved_model":
             raise ValueError(f"Cannot export as {format!r}. Leave format out for a SavedModel.")
         units = self.scale, self.offset, self.time_scale
-        write_saved_model(Endpoints(self.operators, self.encoder, self.decoder, *units), filepath)
+        layers = self.operators, self.encoder, self.decoder
+        proof = proof_to_keep(self.system(), method)
+        write_saved_model(Endpoints(*layers, *units, proof, substeps), filepath)
 
     def call(self, inputs: Any) -> Tensor:
         state, dt = _state_and_dt(inputs)

@@ -109,7 +109,7 @@ def test_saving_keeps_everything(stability, tmp_path):
         (lambda: build_model(3).compile(loss="mae"), "own mean-square loss"),
         (lambda: build_model(3)(X[:, :1]), "3 states"),
         (lambda: build_model(3).compute_loss(X, X[:, None]), "targets have shape"),
-        (lambda: QuadraticModel.from_config({"format_version": 2}), "Install a newer"),
+        (lambda: QuadraticModel.from_config({"format_version": 99}), "Install a newer"),
     ],
 )
 def test_bad_input_is_refused(action, message):
