@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
+from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import expand
 from quadkeras.systems import QuadraticSystem
 from quadkeras.typing import Array
@@ -68,6 +69,19 @@ def polish(system: QuadraticSystem, seed: Array) -> Array | None:
             if (np.abs(step) <= tolerance * np.abs(point)).all():
                 break
     return point if np.abs(step).max() <= 1e-6 * np.abs(point).max() else None
+
+
+def settle(model: QuadraticSystem, point: Array) -> Array | None:
+    """An equilibrium of a balanced `model`, by least-squares steps: it may be one of many."""
+    for _ in range(40):
+        if not size(point) < 1e30:
+            return None
+        step = np.linalg.lstsq(model.jacobian(point), model.rhs(point), rcond=1e-11)[0]
+        point = point - step
+        if size(step) <= 1e-11 * (1 + size(point)):
+            point = np.where(np.abs(point) > 1e-13, point, 0.0)
+            return point if size(model.rhs(point)) <= 1e-9 * (1 + point @ point) else None
+    return None
 
 
 def lyapunov(jacobian: Array) -> Array | None:

@@ -8,15 +8,15 @@ import numpy as np
 
 from quadkeras.typing import Array
 
-_REACH = 1e5  # Bounds the unknowns, so that the barrier has a minimum.
 _LEAST_GAP = 1e-13
 
 
-def most_definite(blocks: list[Array]) -> tuple[Array, float]:
+def most_definite(blocks: list[Array], reach: float = 1e5) -> tuple[Array, float]:
     """Weights `x`, and about the largest `t`, with `Σ x_i block[i] ⪰ t I` in every block.
 
     Each block is `(k, m, m)` and symmetric. The first sum is held to a mean eigenvalue of 1. The
-    search stops as soon as the sign of `t` is clear, well inside the feasible set.
+    weights move by at most `reach`, so that the barrier has a minimum. The search stops as soon as
+    the sign of `t` is clear, well inside the feasible set.
     """
     traces = np.trace(blocks[0], axis1=1, axis2=2) / blocks[0].shape[1]
     if not traces @ traces > 1e-20:
@@ -33,7 +33,7 @@ def most_definite(blocks: list[Array]) -> tuple[Array, float]:
     gap = 1 + abs(least)
     for _ in range(150):
         try:
-            step, decrement = _newton(bases, slopes, z, order / gap)
+            step, decrement = _newton(bases, slopes, z, order / gap, reach)
         except np.linalg.LinAlgError:
             break
         z = z + step
@@ -44,10 +44,12 @@ def most_definite(blocks: list[Array]) -> tuple[Array, float]:
     return start + z[:-1] @ free, float(z[-1])
 
 
-def _newton(bases: list[Array], slopes: list[Array], z: Array, pull: float) -> tuple[Array, float]:
+def _newton(
+    bases: list[Array], slopes: list[Array], z: Array, pull: float, reach: float
+) -> tuple[Array, float]:
     """A step that lowers `−pull t − Σ log det`, and Newton's decrement."""
     k, x = len(z), np.r_[z[:-1], 0.0]
-    room = _REACH**2 - x @ x
+    room = reach**2 - x @ x
     gradient = 2 * x / room
     hessian = np.diag(np.r_[np.full(k - 1, 2 / room), 0.0]) + np.outer(gradient, gradient)
     gradient[-1] = -pull
@@ -65,7 +67,7 @@ def _newton(bases: list[Array], slopes: list[Array], z: Array, pull: float) -> t
     # Along the step, the barrier is a sum over these eigenvalues, so many lengths cost nothing.
     rates = np.concatenate([np.linalg.eigvalsh((step @ f).reshape(s)) for f, s in whitened])
     lengths = 2.0 ** np.arange(2, -20, -0.5)
-    rooms = _REACH**2 - np.square(z[:-1] + lengths[:, None] * step[:-1]).sum(axis=1)
+    rooms = reach**2 - np.square(z[:-1] + lengths[:, None] * step[:-1]).sum(axis=1)
     slack = np.column_stack([1 + lengths[:, None] * rates, rooms / room])
     values = -pull * step[-1] * lengths - np.log(np.maximum(slack, 1e-300)).sum(axis=1)
     values[~(slack > 0).all(axis=1)] = np.inf

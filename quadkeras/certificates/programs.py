@@ -7,8 +7,8 @@ With `p = Q center` and a lossless `Q`, `V' / 2 = −xᵀ D x + (Q B − Aᵀ p)
 import numpy as np
 from scipy.linalg import schur
 
-from quadkeras.certificates.energies import null_space
 from quadkeras.certificates.enclosure import size
+from quadkeras.certificates.energies import null_space
 from quadkeras.certificates.lmi import most_definite
 from quadkeras.systems import QuadraticSystem
 from quadkeras.typing import Array
@@ -53,8 +53,14 @@ def conserving(system: QuadraticSystem, basis: Array) -> tuple[Array, Array] | N
 def trapping(system: QuadraticSystem, basis: Array) -> tuple[Array, Array] | None:
     """A `Q` and a centre about which every direction is damped, or failing that, nearly."""
     metrics, dampings = _unknowns(system, basis)
-    weights, least = most_definite([metrics, dampings])
-    return _pair(weights, metrics) if least > -np.inf else None
+    pairs = []
+    # Near centres first: a far one makes a large set, and magnifies a defect in H.
+    for reach in (1.0, 10.0, 1e3, 1e5):
+        weights, least = most_definite([metrics, dampings], reach * np.sqrt(system.n))
+        pairs.append(_pair(weights, metrics))
+        if least > 0:
+            return pairs[-1]
+    return pairs[1]
 
 
 def _unknowns(system: QuadraticSystem, basis: Array) -> tuple[Array, Array]:

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from quadkeras.certificates import programs
-from quadkeras.certificates.candidates import candidates, lyapunov, polish
-from quadkeras.certificates.energies import FULL, NULL, energies, nearly_null
+from quadkeras.certificates.candidates import candidates, lyapunov, polish, settle
 from quadkeras.certificates.enclosure import size
+from quadkeras.certificates.energies import FULL, NULL, energies, nearly_null
 from quadkeras.certificates.frame import Frame
 from quadkeras.certificates.lmi import most_definite
 from quadkeras.certificates.shrink import shrink
 from quadkeras.certificates.trials import LOSSLESS, Trials
 from quadkeras.certificates.units import balanced
 from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.transform import transform
 from quadkeras.typing import Array
 
 # The check's allowance for rounding grows with Q's condition, which a search must not exploit.
@@ -39,7 +40,16 @@ def best_candidate(system: QuadraticSystem) -> tuple[Array, Array]:
         if proof and proof.kind in LOSSLESS and proof.Q is not None and proof.center is not None:
             return proof.Q, proof.center
         search.compromise()
-        return min(search.pairs, key=lambda pair: _shortfall(system, *pair))
+        best = min(search.pairs, key=lambda pair: _shortfall(system, *pair))
+        # The defect that counts is the one where Q is the identity, so look again from there.
+        with suppress(*_BREAKDOWN):
+            for _ in range(2):
+                root = np.linalg.cholesky(best[0]).T
+                search = Search(transform(system, root))
+                search.compromise()
+                moved = [(root.T @ Q @ root, np.linalg.solve(root, c)) for Q, c in search.pairs]
+                best = min([best, *moved], key=lambda pair: _shortfall(system, *pair))
+        return best[0] / 2 + best[0].T / 2, best[1]
 
 
 class Search:
@@ -74,7 +84,7 @@ class Search:
             for count in nearly_null(defects, np.inf):
                 self._trap(basis[:count], tolerant=False)
             shares = np.trace(basis, axis1=1, axis2=2)
-            for cut in (1e-3, 1e-2, 0.1, 1.0):  # The identity, with its larger defects filtered out.
+            for cut in (1e-3, 1e-2, 0.1, 1.0):  # The identity, less its larger defects.
                 Q = np.tensordot(shares / (1 + (defects / cut) ** 2), basis, 1)
                 self._trap(Q[None], tolerant=False)
 
@@ -137,7 +147,7 @@ class Search:
         self._rest(basis, self.equilibria)
         if self.trials.has("global", "conserved", "marginal"):
             return
-        if pair := programs.conserving(self.model, basis):
+        if (pair := programs.conserving(self.model, basis)) and _is_usable(pair[0]):
             self._attempt_at_rest(self._metric(pair[0]), pair[1] / self.scale)
         if not self.trials.settled:
             self._trap(basis, tolerant=True)
@@ -187,7 +197,7 @@ class Search:
 
     def _equilibrium(self, seed: Array) -> Array | None:
         """The equilibrium found from `seed`, which joins the known ones."""
-        point = _settle(self.model, seed * self.scale)
+        point = settle(self.model, seed * self.scale)
         if point is None:
             return None
         point = point / self.scale
@@ -203,19 +213,6 @@ class Search:
         root = np.sqrt(np.diag(Q))
         Q = np.where(np.abs(Q) > 1e-14 * np.outer(root, root), Q, 0) * np.outer(*[self.scale] * 2)
         return Q / np.exp(np.linalg.slogdet(Q)[1] / len(Q))
-
-
-def _settle(model: QuadraticSystem, point: Array) -> Array | None:
-    """An equilibrium by least-squares Newton steps, which also serve a singular Jacobian."""
-    for _ in range(40):
-        if not size(point) < 1e30:
-            return None
-        step = np.linalg.lstsq(model.jacobian(point), model.rhs(point), rcond=1e-11)[0]
-        point = point - step
-        if size(step) <= 1e-11 * (1 + size(point)):
-            point = np.where(np.abs(point) > 1e-13, point, 0.0)
-            return point if size(model.rhs(point)) <= 1e-9 * (1 + point @ point) else None
-    return None
 
 
 def _is_usable(Q: Array) -> bool:

@@ -4,8 +4,10 @@ import numpy as np
 
 from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.check import check
+from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import Frame, Unusable
 from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.typing import Array
 
 LOSSLESS = ("global", "conserved", "marginal", "trapping")
@@ -30,16 +32,29 @@ class Trials:
         return frame
 
     def attempt(self, Q: Array, center: Array, name: str = "", tolerant: bool = True) -> None:
-        """Check a pair. If it has a `name`, a refusal is kept under it."""
+        """Check a pair. A hint has a `name`, under which a refusal is kept."""
         try:
             found = check(self.frame(Q), center, tolerant)
         except (Unusable, np.linalg.LinAlgError) as fault:
             found = Certificate("none", reason=str(fault))
+        if not name and found.kind in ("conserved", "marginal") and self._drifts(Q, center):
+            return
         if found.reason is None:
             if found.kind not in self.proofs or _improves(found, self.proofs[found.kind]):
                 self.proofs[found.kind] = found
         elif name:
             self.refusals.setdefault(found.reason, []).append(name)
+
+    def _drifts(self, Q: Array, center: Array) -> bool:
+        """Whether `V` may grow by more than a searched `Q` is allowed, whatever its condition.
+
+        A nearly singular `Q` can pass off a resonance as rounding, and a search would find it.
+        """
+        frame = self.frame(Q)
+        linear = frame.about(center)[1].high
+        # The stored A counts too, since about the centre it may cancel to nothing but rounding.
+        terms = max(size(linear), size(frame.W.T @ Q @ self.system.A @ frame.W))
+        return bool(np.linalg.eigvalsh(linear + linear.T)[-1] > 2 * TOLERANCE * terms)
 
     def has(self, *kinds: str) -> bool:
         return any(kind in self.proofs for kind in kinds)

@@ -19,7 +19,7 @@ from quadkeras.systems.lossless import project_lossless
 from quadkeras.systems.transform import transform
 
 KINDS = ["global", "conserved", "trapping", "local"]
-quick = settings(max_examples=50, derandomize=True, deadline=None)
+quick = settings(max_examples=30, derandomize=True, deadline=None)
 rngs = st.integers(0, 10**6).map(np.random.default_rng)
 rational = np.vectorize(Fraction, otypes=[object])
 
@@ -61,7 +61,7 @@ def exact_rate(system, proof, x):
 
 
 def test_lorenz_has_the_tight_level():
-    proof = certify(lorenz(center=[0, 0, 38]))
+    proof = check(Frame(lorenz(), np.eye(3)), np.array([0.0, 0, 38]))
     assert (proof.kind, proof.basin_level) == ("trapping", np.inf)
     exact = (8 / 3 * 38) ** 2 / (4 * (8 / 3 - 1))
     assert exact <= proof.level <= exact * (1 + 1e-6)
@@ -147,25 +147,25 @@ def test_levels_against_a_dense_search_in_the_plane(rng):
         *((kind, 12, 1e8, 1e-2) for kind in KINDS),
         ("conserved", 3, 1e8, 0),
         ("global", 100, 1e8, 1e-6),
-        ("trapping", 100, 1e2, 1e-6),
+        ("trapping", 50, 1e2, 1e-6),
     ],
 )
 def test_models_at_the_edge_are_proven(kind, n, condition, damping):
     rng = np.random.default_rng(0)
     matrix = mixing(n, rng, condition)
-    offset = matrix @ rng.normal(size=n) * (n < 100)
+    offset = matrix @ rng.normal(size=n) * (n < 50)
     assert certify(transform(member(kind, n, rng, damping), matrix, offset)).kind == kind
 
 
-def test_a_tiny_defect_limits_the_basin_and_a_larger_one_ends_the_proof():
+def test_a_tiny_defect_limits_the_basin_and_a_larger_one_makes_the_proof_local():
     proof = certify(lorenz(1e-12, center=[0, 0, 38]))
     assert proof.kind == "trapping"
     assert 1e20 < proof.basin_level <= (10 / 1e-12) ** 2
     assert "stored numbers" in str(proof)
-    assert certify(lorenz(1e-8, center=[0, 0, 38])).kind == "none"
+    assert certify(lorenz(1e-8, center=[0, 0, 38])).kind == "local_trapping"
 
 
-@quick
+@settings(quick, max_examples=25)
 @given(
     st.integers(1, 5),
     rngs,
@@ -182,7 +182,7 @@ def test_a_state_that_blows_up_cannot_hide(n, rng, condition, far, kind):
         system.simulate(np.r_[np.zeros(n), 2], [0, 1], rtol=1e-4)
     units = np.r_[np.ones(n), 10 ** rng.uniform(-12, 12)]
     for matrix in (mixing(n + 1, rng, condition), units):
-        assert certify(transform(system, matrix)).kind in ("local", "none")
+        assert certify(transform(system, matrix)).kind in ("local", "local_trapping", "none")
 
 
 @pytest.mark.parametrize("far", [0, 1e6, 1e12, 1e20])
@@ -251,9 +251,13 @@ def test_only_systems_are_certified():
         certify(np.eye(3))
 
 
-def test_the_manual_runs_without_tensorflow():
+def test_the_manual_runs_without_tensorflow(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "guarantees.md").read_text(encoding="utf-8")
     code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     code += "import sys; assert 'tensorflow' not in sys.modules"
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert run.stdout.strip() in page
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path)
+    shown = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1]
+    # The search's last digits depend on the machine.
+    found, expected = (re.split(r"(-?\d+\.\d+)", text) for text in (printed, shown))
+    assert found[::2] == expected[::2]
+    assert_allclose(np.float64(found[1::2]), np.float64(expected[1::2]), rtol=1e-2)

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -49,7 +48,8 @@ def test_known_radii():
     assert certify(qk.examples.mhd().system).radius is None
     A, H = [[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]], np.zeros((3, 3, 3))
     H[1, 0, 2], H[2, 0, 1] = -1, 1
-    assert certify(QuadraticSystem(A, H, center=[0, 0, 38])).radius == pytest.approx(152 / 15**0.5)
+    # The centre (0, 0, 38) gives 152 / √15 = 39.25, and a better one exists.
+    assert 38 < certify(QuadraticSystem(A, H), Q=np.eye(3)).radius < 38.2
 
 
 def test_the_trapping_radius_survives_bad_scaling():
