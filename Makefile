@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint tutorials check-tutorials saved-models
 
 demo: $(VENV)/.has-test
 	$(BIN)/quadkeras demo
@@ -14,6 +14,16 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# ONLY names some of them, as in: make tutorials ONLY=lifting
+tutorials: $(VENV)/.has-tutorials
+	$(BIN)/python tutorials/run.py $(ONLY)
+
+check-tutorials: $(VENV)/.has-tutorials
+	$(BIN)/python tutorials/run.py --check $(ONLY)
+
+saved-models: $(VENV)/.has-test
+	$(BIN)/python saved_models/remake.py $(ONLY)
 
 # The stem names an extra of pyproject.toml.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
