@@ -61,8 +61,8 @@ targets.check(
 burgers = qk.examples.burgers_dirichlet(10)
 solution, _ = timed_solve(qk.Problem(burgers.train, stability="global", basis=qk.POD(20)))
 starts, times = np.array([x[0] for x in burgers.test.states]), burgers.test.times[0]
-simulate, began = exported(solution).simulate, time.perf_counter()
-states, seconds = simulate(starts, times), time.perf_counter() - began
+export, began = exported(solution), time.perf_counter()
+states, seconds = export.simulate(starts, times), time.perf_counter() - began
 gap = relative(states, solution.simulate(starts, times))
 targets.check(
     f"Burgers, rank 20, {solution.certificate.kind}, {len(times)} samples: {seconds:.1f} s, "

@@ -27,7 +27,7 @@ from quadkeras.models.options import (
 from quadkeras.models.training import Float64Model
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Tensor
+from quadkeras.typing import Array, Tensor
 
 FORMAT_VERSION = 2
 
@@ -109,6 +109,8 @@ class QuadraticModel(Float64Model):
             raise ValueError(f"Got {len(self.names)} names for {n} states. Give one name a state.")
         self.substeps, self.l1 = substeps, l1
         self.perturbation, self.precision = perturbation, precision
+        self._hint_Q: Array | None
+        self._hint_center: Array | None
         self._hint_Q, self._hint_center = checked_hint(hint, n)
         self.stability = operators.stability if stability is None else class_name(stability)
         self.metadata = dict(metadata or {})
