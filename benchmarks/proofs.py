@@ -35,12 +35,11 @@ def random_system(n, forcing):
     return qk.QuadraticSystem(A, terms.unpack(project_lossless(H)), B, Q=np.eye(n))
 
 
-# A system of the form in the paper's Remark 1: (J − R + x₁ S) Q x.
-Q, S = np.array([[1.0, 2], [2, 5]]), np.array([[0.0, 1], [-1, 0]])
-proof = qk.certify(qk.QuadraticSystem((S - np.eye(2)) @ Q, np.hstack([S @ Q, 0 * S])))
+Q = np.array([[1.0, 2], [2, 5]])
+proof = qk.certify(qk.QuadraticSystem([[-4, -4], [1, 0]], [[2, 5, 4, 10], [-1, -2, -2, -4]]))
 miss = relative(proof.Q / proof.Q[0, 0], Q)
 targets.check(
-    f"Q = [[1, 2], [2, 5]]: {proof.kind}, off by {miss:.0e}", proof.kind == "global" and miss < 1e-9
+    f"Remark 1: {proof.kind}, Q off by {miss:.0e}", proof.kind == "global" and miss < 1e-9
 )
 
 lorenz = qk.examples.lorenz().system

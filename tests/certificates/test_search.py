@@ -114,6 +114,12 @@ def test_no_lopsided_Q_hides_a_resonance(rng, power, condition, frequency):
     assert certify(system).kind == "none"
 
 
+def test_the_papers_remark_1():
+    proof = certify(QuadraticSystem([[-4, -4], [1, 0]], [[2, 5, 4, 10], [-1, -2, -2, -4]]))
+    assert proof.kind == "global"
+    assert_allclose(proof.Q / proof.Q[0, 0], [[1, 2], [2, 5]])
+
+
 def test_many_states_need_no_hint():
     rng = np.random.default_rng(0)
     system = transform(damped(np.linspace(0.1, 1, 30), rng, 1.0), disguise(30, rng, 10))
