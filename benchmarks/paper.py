@@ -4,6 +4,7 @@ Name experiments to run only those. `--default-only` leaves out the protocol, wh
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ def surrogate(label, data, stability, basis, algorithm=None):
     solution, seconds = timed_solve(problem, algorithm)
     error, least = forecast_error(solution, data.test), floor(solution, data.test)
     line = (
-        f"{label}, {stability}: error {error:.2e}, {error / least:.2f} times the floor {least:.2e}, "
+        f"{label}, {stability}: error {error:.2e}, {error / least:.2f} × floor {least:.2e}, "
         f"proof {solution.certificate.kind}, {seconds:.0f} s"
     )
     return solution, error, least, line
@@ -47,17 +48,25 @@ def dirichlet():
 def ranks():
     data, sweep, errors, floors = qk.examples.burgers_dirichlet(10), range(16, 31, 2), [], []
     for rank in sweep:
-        _, error, least, line = surrogate(f"Dirichlet ×10, rank {rank}", data, "global", qk.POD(rank))
+        _, error, least, line = surrogate(
+            f"Dirichlet ×10, rank {rank}", data, "global", qk.POD(rank)
+        )
         targets.check(f"{line} (at most 1.5 times)", error <= 1.5 * least)
         errors.append(error)
         floors.append(least)
+    figure = qk.plots.error_by_rank(sweep, {"global": errors}, floor=floors)
+    figure.savefig(FIGURES / "error_by_rank.png", dpi=80)
 
 
 def penalties():
-    data = qk.examples.burgers_dirichlet(10)
-    for stability in ("none", "local", "global"):
-        for ridge in 10.0 ** np.arange(-14, -1, 2):
-            print(surrogate(f"ridge {ridge:g}", data, stability, qk.POD(20), ConvexStart(ridge))[3])
+    data, ridges, errors = qk.examples.burgers_dirichlet(10), 10.0 ** np.arange(-14, -1, 2), {}
+    for stability, ridge in itertools.product(("none", "local", "global"), ridges):
+        label = f"ridge {ridge:g}"
+        _, error, least, line = surrogate(label, data, stability, qk.POD(20), ConvexStart(ridge))
+        errors.setdefault(stability, []).append(error)
+        print(f"       {line}", flush=True)
+    figure = qk.plots.error_by_penalty(ridges, errors, floor=least)
+    figure.savefig(FIGURES / "error_by_penalty.png", dpi=80)
 
 
 def neumann():
@@ -78,17 +87,19 @@ def lifted(rank):
 def chafee():
     data = qk.examples.chafee_infante(1e-3)
     for rank in (7, 9):
-        _, error, least, line = surrogate(f"Chafee–Infante, rank {rank}", data, "local", lifted(rank))
+        _, error, least, line = surrogate(
+            f"Chafee–Infante, rank {rank}", data, "local", lifted(rank)
+        )
         targets.check(f"{line} (at most 1.2 times)", error <= 1.2 * least)
-    _, error, _, line = surrogate("Chafee–Infante, rank 9", data, "global", lifted(9))
-    targets.check(f"{line} (at most 4e-3)", error <= 4e-3)
+        _, error, _, line = surrogate(f"Chafee–Infante, rank {rank}", data, "global", lifted(rank))
+        targets.check(f"{line} (at most 4e-3)", error <= 4e-3)
     for stability in ("local", "global"):
         by_protocol("Chafee–Infante, rank 7", data, stability, lifted(7))
 
 
 def stiff():
     data, label = qk.examples.chafee_infante(), "Chafee–Infante as printed, rank 5"
-    _, error, _, line = surrogate(label, data, "auto", lifted(5))
+    _, error, _, line = surrogate(label, data, "local", lifted(5))
     targets.check(f"{line} (at most 1e-2)", error <= 1e-2)
     by_protocol(label, data, "local", lifted(5))
 
@@ -153,7 +164,9 @@ def mhd():
         print(f"       protocol: MHD, {line}; energy drifts by {drift(solution, data):.0e}")
 
 
-EXPERIMENTS = {f.__name__: f for f in (dirichlet, ranks, penalties, neumann, chafee, stiff, lorenz, mhd)}
+EXPERIMENTS = {
+    f.__name__: f for f in (dirichlet, ranks, penalties, neumann, chafee, stiff, lorenz, mhd)
+}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=", ".join(EXPERIMENTS))
 parser.add_argument("--default-only", action="store_true")

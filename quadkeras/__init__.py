@@ -23,6 +23,7 @@ _HOMES = {
     "load": "solution",
     "read": "data",
     "solve": "solving",
+    "stabilize": "stabilizing",
 }
 _SUBPACKAGES = ("algorithms", "examples", "layers", "plots")
 
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from quadkeras.solution import Solution as Solution
     from quadkeras.solution import load as load
     from quadkeras.solving import solve as solve
+    from quadkeras.stabilizing import stabilize as stabilize
     from quadkeras.systems import QuadraticSystem as QuadraticSystem
     from quadkeras.systems import SimulationError as SimulationError
 

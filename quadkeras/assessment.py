@@ -6,12 +6,11 @@ import numpy as np
 
 from quadkeras.algorithms.convex import unconstrained
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.certificates import certify
 from quadkeras.data import Trajectories
 from quadkeras.fitting.judge import LOST, predict, squared_error
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.layers import Unconstrained
-from quadkeras.models import QuadraticModel
+from quadkeras.solution import Solution
 from quadkeras.storage import fingerprint
 from quadkeras.typing import Array
 
@@ -22,33 +21,45 @@ _EXAMPLE_SAMPLES, _EXAMPLE_STATES = 600, 6
 
 
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
+    """`measure`, with the classes' `errors` and what they say about the one that was chosen."""
+    notes, found = _class_warnings(task, fit, errors), measure(task, fit, held_out)
+    found["warnings"] = [*notes, *found["warnings"]]
+    return {**found, "class_errors": {name: _finite(error) for name, error in errors.items()}}
+
+
+def measure(task: Task, fit: Fit, held_out: bool) -> dict[str, Any]:
     """Measure `fit` on the judge's forecasts, in the user's units."""
     scaling, parts = task.material.scaling, task.material.judge.forecasts
     lost = sum(scaling.unit**2 * part.lost.sum() for part in parts if part.lost is not None)
     total = sum(part.norms.sum() for part in parts if part.norms is not None)
-    wrong = squared_error(parts, predict(fit.system, parts), scaling.scale * scaling.reach)
+    wrong = squared_error(
+        parts, predict(fit.system, parts), scaling.mix * scaling.scale * scaling.reach
+    )
     return {
         "error": _finite(np.sqrt((wrong + lost) / max(total, 1e-300))),
         "held_out": held_out,
         "horizon": float(max(part.t[-1] - part.t[0] for part in parts) * scaling.time),
         "projection_error": float(np.sqrt(lost / max(total, 1e-300))),
-        "class_errors": {name: _finite(error) for name, error in errors.items()},
-        "warnings": _warnings(task, fit, errors, held_out),
+        "warnings": _error_warnings(task.error(fit), held_out),
     }
 
 
 def record(
-    model: QuadraticModel, found: dict[str, Any], data: Trajectories, reduced: list[Array]
+    solution: Solution, found: dict[str, Any], data: Trajectories, reduced: list[Array]
 ) -> None:
     """Put `found` in the model's metadata, with what the final model's proof says of the data."""
-    certificate = certify(model.system())
+    model, certificate = solution.model, solution.certificate
     z = np.concatenate(reduced)
     z = z[complete(z)]
     coverage = None
     if certificate.kind != "none":
         coverage = float(np.mean(certificate.V(z) < certificate.basin_level))
+    notes = list(found["warnings"])
+    if certificate.kind in ("local", "local_trapping"):
+        notes.append("The proof is only local: far from the data, this model may diverge.")
     model.metadata = {
         **found,
+        "warnings": notes,
         "weights": fingerprint(model),
         "names": None if data.names is None else list(data.names),
         "basin_coverage": coverage,
@@ -56,7 +67,7 @@ def record(
     }
 
 
-def _warnings(task: Task, fit: Fit, errors: dict[str, float], held_out: bool) -> list[str]:
+def _class_warnings(task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
     name, error, notes = task.kind.stability, task.error(fit), []
     free = Unconstrained.stability
     if task.kind is Unconstrained and len(errors) > 1:
@@ -74,6 +85,11 @@ def _warnings(task: Task, fit: Fit, errors: dict[str, float], held_out: bool) ->
                 f"against {rival_error:.2g} without constraints. The proof holds for the model, "
                 'but the model is a poor one. Try stability="auto".'
             )
+    return notes
+
+
+def _error_warnings(error: float, held_out: bool) -> list[str]:
+    notes = []
     if error == np.inf:
         notes.append("The model diverges on the data's own starts. Try a stable class.")
     elif error > LOST:

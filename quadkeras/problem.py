@@ -1,17 +1,23 @@
 """What to fit: data, a stability class and a basis."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
 
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.data import Trajectories
+from quadkeras.data.gaps import interpolated
+from quadkeras.systems.naming import term_mask, term_name
 from quadkeras.systems.terms import term_count
+from quadkeras.typing import Array
 
 # The order in which "auto" prefers them.
 PREFERENCE = ("global", "conserved", "trapping", "local", "none")
-STABILITIES = ("auto", *PREFERENCE)
+STABILITIES = ("auto", *PREFERENCE, "marginal")
 # A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
 MAX_STATES = 120
+# Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
+MAX_SPARSE_STATES = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +30,25 @@ class Problem:
     Args:
         data: the training runs.
         stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
-            first of these whose held-out error is within 1.5 times the best one's.
+            first of these whose held-out error is within 1.5 times the best one's. Also
+            `"marginal"`, which `"auto"` does not try.
         basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
             Without one, the model is in the data's states.
+        sparse: find the few terms that the data support, with standard errors.
+        require: terms that a sparse model must have, written like `"y': x z"`.
+        forbid: terms that it must not have. One with no equation, like `"1"`, means all equations.
     """
 
     data: Trajectories
     _: KW_ONLY
     stability: str = "auto"
     basis: Part | None = None
+    sparse: bool = False
+    require: Sequence[str] = ()
+    forbid: Sequence[str] = ()
     _basis: Basis | None = field(init=False, repr=False, default=None)
+    # The data to fit: for a basis that mixes the states, with short gaps filled.
+    _data: Trajectories = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, Trajectories):
@@ -48,6 +63,49 @@ class Problem:
                 + (f"Did you mean {close[0]!r}? " if close else "")
                 + f"Choose from {', '.join(STABILITIES)}."
             )
+        object.__setattr__(self, "_data", self.data)
+        self._fit_basis()
+        self._check_terms()
+
+    @property
+    def _names(self) -> tuple[str, ...] | None:
+        """Of the system's states."""
+        return self.data.names if self._basis is None else self._basis.names
+
+    @property
+    def _n(self) -> int:
+        return self.data.n_states if self._basis is None else self._basis.n
+
+    @property
+    def _terms(self) -> tuple[Array, Array]:
+        """The masks of the allowed and of the required coefficients."""
+        forbidden = term_mask(self.forbid, self._names, self._n)
+        return ~forbidden, term_mask(self.require, self._names, self._n)
+
+    def _check_terms(self) -> None:
+        if not isinstance(self.sparse, bool):
+            raise TypeError(
+                f"sparse is {self.sparse!r}. Give True or False; it needs no threshold."
+            )
+        if not self.sparse:
+            if self.require or self.forbid:
+                raise ValueError(
+                    "require and forbid choose a sparse model's terms. Add sparse=True."
+                )
+            return
+        if self._n > MAX_SPARSE_STATES:
+            raise ValueError(
+                f"A sparse fit takes at most {MAX_SPARSE_STATES} states, but there are {self._n}. "
+                "Choose fewer, reduce them with a basis, or fit a dense model."
+            )
+        allowed, required = self._terms
+        if (both := (required & ~allowed).ravel()).any():
+            term = term_name(int(both.argmax()), self._names, self._n)
+            raise ValueError(f'The term "{term}" is both required and forbidden. Drop one of them.')
+        if not allowed.any():
+            raise ValueError("Every term is forbidden, which leaves nothing to fit.")
+
+    def _fit_basis(self) -> None:
         if self.basis is None:
             _check_unreduced(self.data, self.data.n_states)
             return
@@ -55,7 +113,8 @@ class Problem:
             raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
         if isinstance(last := self.basis._parts()[-1], POD):
             _check_rank(last.rank or 0)
-        basis = self.basis.fit(self.data)
+            object.__setattr__(self, "_data", interpolated(self.data))
+        basis = self.basis.fit(self._data)
         if basis.reduces:
             _check_rank(basis.n)
         else:

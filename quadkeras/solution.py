@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras import storage
+from quadkeras import storage, uncertainty
+from quadkeras.arguments import whole
 from quadkeras.certificates import Certificate, certify
 from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
 from quadkeras.files import PathLike
 from quadkeras.storage import fingerprint
 from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.equations import format_equations
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.typing import Array
 
@@ -49,7 +51,7 @@ class Solution:
     @property
     def stability(self) -> str:
         """The class that was fitted. `certificate.kind` is what was proven."""
-        return self.model.operators.stability
+        return self.model.stability
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -72,12 +74,30 @@ class Solution:
         return self._measured.get("projection_error")
 
     @property
+    def standard_errors(self) -> Array | None:
+        """For a sparse model, those of `system.coefficients`."""
+        summary = self._measured.get("uncertainty")
+        return None if summary is None else uncertainty.standard_errors(self.system, summary)
+
+    @property
+    def noise(self) -> Array | None:
+        """For a sparse model, the estimated deviation of the noise in each of its states."""
+        return None if "noise" not in self._measured else np.array(self._measured["noise"])
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """`(low, high)` for each of the user's states on the proven set, if there is one."""
+        if self.certificate.level is None:
+            return None
+        return self.certificate.bounds_of(self._basis._decoding.T, self._basis.shift)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the model."""
         notes = list(self._measured.get("warnings", ()))
         if "weights" in self.model.metadata and not self._measured:
             notes.append("The weights have changed since the fit, so its errors no longer apply.")
-        if self.certificate.kind == "none" and self.model.operators.constraints.damping != "free":
+        if self.certificate.kind == "none" and self.stability != "none":
             notes.append(f"The {self.stability} class was fitted, but nothing could be proven.")
         if (coverage := self._measured.get("basin_coverage")) is not None and coverage < 1:
             notes.append(
@@ -118,9 +138,44 @@ class Solution:
             errors.append(wrong and wrong / np.linalg.norm(x[known]))
         return float(np.mean(errors))
 
-    def equations(self, precision: int = 4) -> str:
-        """The system as a person writes it, with `precision` significant digits."""
-        return self.system.equations(precision)
+    def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
+        """The system as a person writes it.
+
+        Args:
+            precision: significant digits, for coefficients without a standard error.
+            form: `"text"`, `"latex"`, or `"sympy"` for a list of equations.
+            errors: whether to show a sparse model's standard errors.
+        """
+        system, spread = self.system, self.standard_errors if errors else None
+        return format_equations(system.coefficients, system.names, precision, form, spread)
+
+    def sample(self, count: int = 100, *, seed: int = 0) -> list[QuadraticSystem]:
+        """Systems drawn from a sparse model's uncertainty. Each has the model's kind of proof."""
+        if (summary := self._measured.get("uncertainty")) is None:
+            raise ValueError("This model has no standard errors. Fit Problem(data, sparse=True).")
+        rng, units = np.random.default_rng(seed), (self.model.scale, self.model.time_scale)
+        count = whole("count", count)
+        return uncertainty.draw(self.certificate, self.system, summary, units, count, rng)
+
+    def forecast_band(
+        self,
+        x0: ArrayLike,
+        times: ArrayLike,
+        *,
+        level: float = 0.95,
+        count: int = 100,
+        seed: int = 0,
+    ) -> tuple[Array, Array]:
+        """`(low, high)` that hold the share `level` of `count` sampled models' forecasts.
+
+        The band shows the coefficients' uncertainty. It takes `x0` as exact.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+        z0 = self.encode(x0)
+        paths = [self.decode(model.simulate(z0, times)) for model in self.sample(count, seed=seed)]
+        low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return low, high
 
     def plot(self, data: Trajectories | None = None) -> "Figure":
         """A simulation beside the first run of `data`; by default, beside a training run."""
@@ -141,9 +196,9 @@ class Solution:
         """Write a `.keras` file, atomically."""
         storage.save_model(self.model, path)
 
-    def export(self, path: PathLike) -> None:
-        """Write a SavedModel, which runs with TensorFlow alone."""
-        self.model.export(path)
+    def export(self, path: PathLike, *, method: str = "auto", substeps: int | None = None) -> None:
+        """Write a SavedModel, which runs with TensorFlow alone. See `QuadraticModel.export`."""
+        self.model.export(path, method=method, substeps=substeps)
 
     def summary(self) -> dict[str, Any]:
         """What printing shows, as strict JSON."""
@@ -157,6 +212,8 @@ class Solution:
             "projection_error": self.projection_error,
             "class_errors": measured.get("class_errors"),
             "basin_coverage": measured.get("basin_coverage"),
+            "equations": self.equations() if "uncertainty" in measured else None,
+            "bounds": None if self.bounds is None else [side.tolist() for side in self.bounds],
             "certificate": self.certificate.to_dict(),
             "warnings": list(self.warnings),
         }
@@ -165,7 +222,13 @@ class Solution:
         measured, basis = self._measured, self._basis
         changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
         size = f"{basis.n_states} states" + f" {' and '.join(changes)} to {basis.n}" * bool(changes)
-        lines = [f"Quadratic model of {size}, class {self.stability!r}.", str(self.certificate)]
+        lines = [f"Quadratic model of {size}, class {self.stability!r}."]
+        if "uncertainty" in measured:
+            lines.append(self.equations())
+        lines.append(str(self.certificate))
+        if basis.reduces and self.certificate.level and self.bounds is not None:
+            low, high = self.bounds[0].min(), self.bounds[1].max()
+            lines.append(f"In that set, each of your states lies from {low:.4g} to {high:.4g}.")
         if measured.get("basin_coverage") == 1:
             lines.append("The proof covers all of the data.")
         if measured:

@@ -1,25 +1,30 @@
 """`solve`: from a problem to a solution."""
 
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from quadkeras import assessment
-from quadkeras.algorithms import Algorithm, ConvexStart, RollOut
+from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.choosing import choose
-from quadkeras.algorithms.task import Material, Task
+from quadkeras.algorithms.task import Fit, Material, Task
 from quadkeras.arguments import whole
 from quadkeras.fitting import holdout
 from quadkeras.fitting.judge import Judge
-from quadkeras.fitting.runs import Run, typical_step
-from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.runs import Runs, typical_step
 from quadkeras.fitting.shooting import accurate_step
-from quadkeras.layers import CLASSES
+from quadkeras.layers import CLASSES, Operators, Unconstrained
+from quadkeras.models import QuadraticModel
+from quadkeras.preparing import prepare
 from quadkeras.problem import PREFERENCE, Problem
 from quadkeras.progress import showing
 from quadkeras.solution import Solution
+from quadkeras.sparse import solve_sparse
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.transform import transform
 
 # Below this many states the matrices are so small that threads only wait for each other.
 _THREADED_STATES = 25
@@ -39,61 +44,83 @@ def solve(
 
     Args:
         problem: what to fit.
-        algorithm: by default `ConvexStart() >> RollOut()`, from `quadkeras.algorithms`.
+        algorithm: by default `ConvexStart() >> MultipleShooting() >> RollOut()`, from
+            `quadkeras.algorithms`. For a sparse problem it only supplies the dense start.
         seed: the same seed gives the same model.
         progress: whether to show progress on standard error.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, but got {problem!r}. Use solve(Problem(data)).")
-    algorithm = ConvexStart() >> RollOut() if algorithm is None else algorithm
-    if not isinstance(algorithm, Algorithm):
+    if not (algorithm is None or isinstance(algorithm, Algorithm)):
         raise TypeError(
             f"The algorithm is {algorithm!r}. Give one from quadkeras.algorithms, such as Adam()."
         )
     seed = whole("seed", seed, 0)
-    basis = problem._basis
-    runs = list(_reduced(problem))
-    scaling = Scaling.of(
-        runs,
-        same_units=basis is not None and basis.reduces,
-        shift=not algorithm._prunes,
-        reach=1.0 if basis is None else basis.weights,
-    )
-    runs = [scaling.apply(run) for run in runs]
-    auto = problem.stability == "auto"
-    kept, held = holdout.split(runs) if auto or algorithm._chooses else (runs, [])
+    runs, scaling = prepare(problem, problem.sparse or bool(algorithm and algorithm._prunes))
+    holds_out = problem.stability == "auto" or algorithm is None or algorithm._chooses
+    kept, held = holdout.split(runs) if holds_out else (runs, [])
     material = Material(kept, Judge(held or runs, scaling.weights), scaling)
     threads = 1 if len(scaling.scale) < _THREADED_STATES else None
 
     with showing(progress) as shown, threadpool_limits(threads, "blas"):
-        names = PREFERENCE if auto else (problem.stability,)
-        tasks = [Task(material, CLASSES[name], seed, shown) for name in names]
-        task, fit, errors = choose(tasks, algorithm)
-        found = assessment.assess(task, fit, errors, held_out=bool(held))
-        if held:
-            shown.done("refitting on all the data")
-            task = replace(task, material=Material(runs, material.judge, scaling))
-            fit = task.best(fit.redo(task), fit)
+        task = Task(material, Unconstrained, seed, shown)
+        method = solve_sparse if problem.sparse else _solve_dense
+        task, fit, found = method(problem, algorithm, task, runs, bool(held))
+        solution = Solution(_model(problem, task, fit, runs))
+        assessment.record(solution, found, problem.data, [scaling.undo(run.guess) for run in runs])
+    return solution
 
-    model = task.model(
-        task.layer(fit.system, fit.mask),
-        basis=basis,
-        names=problem.data.names if basis is None else basis.names,
-        substeps=int(np.ceil(typical_step(runs) / accurate_step(fit.system, runs, 1e-2))),
+
+def _solve_dense(
+    problem: Problem, algorithm: Algorithm | None, task: Task, runs: Runs, held_out: bool
+) -> tuple[Task, Fit, dict[str, Any]]:
+    names = PREFERENCE if problem.stability == "auto" else (problem.stability,)
+    task, fit, errors = choose(
+        [replace(task, kind=CLASSES[name]) for name in names],
+        algorithm or ConvexStart() >> MultipleShooting() >> RollOut(),
     )
-    assessment.record(model, found, problem.data, [scaling.undo(run.x) for run in runs])
-    return Solution(model)
+    found = assessment.assess(task, fit, errors, held_out=held_out)
+    if held_out:
+        task.progress.done("refitting on all the data")
+        task = replace(task, material=Material(runs, task.material.judge, task.material.scaling))
+        fit = task.best(fit.redo(task), fit)
+    return task, fit, found
 
 
-def _reduced(problem: Problem) -> Iterator[Run]:
-    """The runs in the system's coordinates."""
-    data, basis = problem.data, problem._basis
-    slopes = data.derivatives or [None] * len(data)
-    for x, t, slope in zip(data.states, data.times, slopes, strict=True):
-        norms = np.nansum(x**2, axis=1)
-        if basis is None:
-            yield Run(x, t, slope, None, norms)
-        else:
-            z = basis.encode(x)
-            lost = np.nan_to_num(((x - basis.decode(z)) ** 2).sum(axis=1))
-            yield Run(z, t, None if slope is None else basis.encode_slopes(x, slope), lost, norms)
+def _model(problem: Problem, task: Task, fit: Fit, runs: Runs) -> QuadraticModel:
+    """The whole pipeline, from the user's states and back, as one Keras model."""
+    basis, scaling = problem._basis, task.material.scaling
+    system = fit.system if scaling.unmix is None else transform(fit.system, scaling.mix)
+    exact = problem.sparse or scaling.unmix is not None
+    layer = _exact_layer(task, system, fit.mask) if exact else task.layer(system, fit.mask)
+    hint = None
+    if not isinstance(layer, task.kind):
+        moved = transform(system, scaling.scale, scaling.offset)
+        hint = moved.Q, moved.center
+    return task.model(
+        layer,
+        basis=basis,
+        names=problem._names,
+        substeps=int(np.ceil(typical_step(runs) / accurate_step(fit.system, runs, 1e-2))),
+        hint=hint,
+        stability=task.kind.stability,
+    )
+
+
+def _exact_layer(task: Task, system: QuadraticSystem, mask: Any) -> Operators:
+    """The class's layer if it can hold `system` as it is, and else a plain one.
+
+    A class's layer prunes only with a diagonal `Q`, and takes no very ill-conditioned one. The
+    proof comes from the operators, so it loses nothing.
+    """
+    table = system.coefficients
+    Q = system.Q if mask is None or system.Q is None else np.diag(np.diag(system.Q))
+    with suppress(ValueError):
+        layer = task.layer(
+            QuadraticSystem.from_coefficients(table, Q=Q, center=system.center), mask
+        )
+        held = layer.system().coefficients
+        same_terms = mask is None or ((held != 0) == mask).all()
+        if same_terms and np.linalg.norm(held - table) <= 1e-9 * np.linalg.norm(table):
+            return layer
+    return replace(task, kind=Unconstrained).layer(QuadraticSystem.from_coefficients(table), mask)

@@ -3,6 +3,8 @@
 from quadkeras.algorithms.adam import Adam
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.multiple_shooting import MultipleShooting
 from quadkeras.algorithms.rollout import RollOut
+from quadkeras.algorithms.start_from import StartFrom
 
-__all__ = ["Adam", "Algorithm", "ConvexStart", "RollOut"]
+__all__ = ["Adam", "Algorithm", "ConvexStart", "MultipleShooting", "RollOut", "StartFrom"]

@@ -4,15 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.frame import WEAK_RATE, Frame
-from quadkeras.fitting.nearest import FREE, MAX_STATES, Freedom, nearest
+from quadkeras.fitting.nearest import FREE, MAX_STATES, Freedom, fit_best
 from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
 from quadkeras.systems import terms
@@ -119,13 +117,6 @@ def _alternating(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fi
 
 
 def _polished(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
-    """For few states: the exact optimum, with the frame moved to where the class fits best."""
-    n = len(frame.T)
-    if n > MAX_STATES:
-        return _alternating(task, ridge, frame, freedom)
-    regression = task.material.regression.with_ridge(ridge)
-    target = np.linalg.solve(regression.gram, regression.moments.T).T
-    hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
-    system = nearest(hessian, target, task.constraints, frame, freedom, moves, enough=1e-18)
+    system = fit_best(task.material.regression.with_ridge(ridge), task.constraints, frame, freedom)
     redo = partial(_polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
     return task.judged(system, redo, freedom=freedom)

@@ -65,7 +65,9 @@ class Stage:
         rng = np.random.default_rng([task.seed, self.length])
         model = QuadraticModel(task.layer(start.system))
         model.compile(GaussNewton(start.freedom, self.perturbation, rng), run_eagerly=True)
-        batches = tf.data.Dataset.from_tensors((windows[:2], *windows[2:])).repeat(_SECOND_ORDER_STEPS)
+        batches = tf.data.Dataset.from_tensors((windows[:2], *windows[2:])).repeat(
+            _SECOND_ORDER_STEPS
+        )
         model.fit(batches, callbacks=[watch], verbose=0)
 
     def _adam(self, task: Task, start: Fit, watch: Watch) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.data import Trajectories
-from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.frame import Frame, is_bounded
 from quadkeras.fitting.judge import Judge, Score
 from quadkeras.fitting.nearest import FIXED, Freedom
 from quadkeras.fitting.regression import Regression
@@ -45,11 +45,11 @@ class Material:
 
     @cached_property
     def data(self) -> Trajectories:
-        """The runs in the system's own units, for a model that scales by itself."""
+        """The runs as `Task.model` takes them: in the system's units, so that thresholds are."""
         scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
         slopes = [run.slopes * rate for run in self.runs if run.slopes is not None]
         return Trajectories(
-            [scaling.undo(run.x) for run in self.runs],
+            [run.x * scaling.scale + scaling.offset for run in self.runs],
             [run.t * scaling.time for run in self.runs],
             derivatives=slopes or None,
         )
@@ -57,11 +57,11 @@ class Material:
     @property
     def frame(self) -> Frame:
         """The user's own `Q = I` and origin."""
-        sizes = self.scaling.scale / np.exp(np.log(self.scaling.scale).mean())
+        scaling = self.scaling
+        T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
         # States in very different units have no common energy; their scaled ones may.
-        return Frame(
-            np.diag(sizes if sizes.max() < 1e3 * sizes.min() else sizes**0), self.scaling.origin
-        )
+        usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
+        return Frame.of(T.T @ T if usable else np.eye(len(T)), scaling.origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,7 @@ class Fit:
         score: the judge's.
         redo: the same fit, with its choices kept, on a task with more data.
         mask: which coefficients are left, if some were pruned.
+        settled: whether its errors on the fitted runs are only noise.
         freedom: what further training may move.
     """
 
@@ -81,6 +82,7 @@ class Fit:
     redo: Callable[["Task"], "Fit"]
     mask: Array | None = None
     freedom: Freedom = FIXED
+    settled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +126,14 @@ class Task:
     def is_learned(self, fit: Fit) -> bool:
         """Whether the fitted runs have nothing left to teach, however the held-out ones fare."""
         own = self.material.own_judge
-        return self.is_done(fit) or own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
+        return (
+            fit.settled or self.is_done(fit) or own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
+        )
 
     def layer(self, system: QuadraticSystem, mask: Array | None = None) -> Operators:
         """A layer of this class that holds `system`."""
-        layer = self.kind(system.n, Q=None if mask is None else system.Q, seed=self.seed)
+        fixed = mask is not None and self.constraints.damping != "free"
+        layer = self.kind(system.n, Q=system.Q if fixed else None, seed=self.seed)
         layer.assign(system)
         if mask is not None:
             layer.prune(mask)

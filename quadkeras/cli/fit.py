@@ -29,6 +29,17 @@ def configure(parser: ArgumentParser) -> None:
         help="global, trapping, conserved, local, none, or auto: the strongest guarantee that "
         "fits the data (default)",
     )
+    parser.add_argument(
+        "--sparse", action="store_true", help="find the few terms that the data support"
+    )
+    for name in ("require", "forbid"):
+        parser.add_argument(
+            f"--{name}",
+            action="append",
+            default=[],
+            metavar="TERM",
+            help=f"with --sparse, {name} a term such as \"y': x z\"; may be repeated",
+        )
     basis = parser.add_mutually_exclusive_group()
     basis.add_argument("--rank", type=int, metavar="R", help="learn in a POD basis of R vectors")
     basis.add_argument(
@@ -64,7 +75,14 @@ def run(args: Namespace) -> Result:
     check_file(args.output)
     basis = _basis(args)
     data = read_data(args.files, args)
-    problem = qk.Problem(data, stability=args.stability, basis=basis)
+    problem = qk.Problem(
+        data,
+        stability=args.stability,
+        basis=basis,
+        sparse=args.sparse,
+        require=args.require,
+        forbid=args.forbid,
+    )
     solution = qk.solve(problem, seed=args.seed, progress=not args.quiet)
     solution.save(args.output)
     return Result(

@@ -91,6 +91,13 @@ class Basis:
         x = (z * self.scales) @ self.vectors[: self.n_states].T
         return x + self.shift if self.shift.any() else x
 
+    @property
+    def _decoding(self) -> Array:
+        """`(n, N)`, with `decode(z) = shift + z @ _decoding`."""
+        if self.vectors is None:
+            return np.eye(self.n, self.n_states)
+        return (self.vectors[: self.n_states] * self.scales).T
+
     def _shifted(self, x: ArrayLike) -> Array:
         x = _checked(x, self.n_states, "states")
         return x - self.shift if self.shift.any() else x

@@ -72,7 +72,7 @@ def _project(coefficients: Array, constraints: Constraints, rate: float, freedom
     A, products = coefficients[:, :n], coefficients[:, n:]
     if constraints.damping == "zero":
         A = (A - A.T) / 2
-    elif constraints.damping == "definite":
+    elif constraints.damping != "free":
         growth, modes = np.linalg.eigh((A + A.T) / 2)
         A = A - modes * np.maximum(growth + rate, 0) @ modes.T
     if constraints.lossless:

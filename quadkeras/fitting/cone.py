@@ -37,7 +37,7 @@ def cone_multiplier(slack: Array, response: Array) -> Array:
     if np.linalg.eigvalsh(matrix(slack))[0] >= 0:
         return np.zeros_like(slack)
     size, identity = np.linalg.norm(slack), basis @ np.eye(n).ravel()
-    softness = np.quantile(np.diag(response), 0.25) + 1e-12 * np.trace(response)
+    softness = np.quantile(np.diag(response), 0.25) + 1e-12 * np.trace(response) + 1e-100
     s, multiplier = size * identity, 10 * size / softness * identity
     shrink = 0.3
     for _ in range(60):

@@ -13,6 +13,8 @@ from quadkeras.typing import Array
 # the rate grows, so a fit gets the firm one unless the data object. An equilibrium gains nothing
 # from a rate, and slow modes would suffer.
 FIRM_RATE, WEAK_RATE, _EQUILIBRIUM_RATE = 1e-2, 1e-4, 4e-6
+# The layers refuse a Q whose condition at unit diagonal is above 1e5.
+_CONDITION = 5e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,8 @@ class Frame:
         return frame if firm else replace(frame, rate=WEAK_RATE)
 
     def least_damping(self, constraints: Constraints) -> float:
+        if constraints.damping != "definite":
+            return 0.0
         return _EQUILIBRIUM_RATE if constraints.equilibrium else self.rate
 
     @cached_property
@@ -72,6 +76,20 @@ class Frame:
         return QuadraticSystem.from_coefficients(
             coefficients, Q=self.T.T @ self.T, center=self.center
         )
+
+
+def bounded(Q: Array) -> Array:
+    """`Q`, nudged towards its diagonal as far as a layer needs to hold it."""
+    diagonal = np.diag(Q)
+    if not diagonal.max() > 0:
+        return np.eye(len(Q))
+    root = np.sqrt(np.maximum(diagonal, 1e-8 * diagonal.max()))
+    values = np.linalg.eigvalsh(Q / root / root[:, None])
+    return Q + max(values[-1] / _CONDITION - values[0], 0.0) * np.diag(root**2)
+
+
+def is_bounded(Q: Array) -> bool:
+    return np.array_equal(Q, bounded(Q))
 
 
 def _monomial_map(matrix: Array, offset: Array) -> Array:

@@ -29,7 +29,7 @@ def split(runs: Runs) -> tuple[list[Run], list[Run]]:
             parts = [run[a : b + 1] for a, b in pairwise(edges)]
             kept += parts[::2]
             held += parts[1::2]
-    held = [run for run in held if complete(run.x[:-1]).any()]
+    held = [run for run in held if complete(run.guess[:-1]).any()]
     return (kept, held) if held else (list(runs), [])
 
 

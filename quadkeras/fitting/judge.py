@@ -25,7 +25,7 @@ class Judge:
     """
 
     def __init__(self, runs: Runs, weights: Array | float = 1.0) -> None:
-        self._weights = weights
+        self._weights = weights * np.ones(runs[0].x.shape[1])
         longest = max(
             min(len(run) - 1, int(np.searchsorted(run.t - run.t[0], _LONGEST))) for run in runs
         )
@@ -74,17 +74,19 @@ class Judge:
     def _relative(self, parts: Runs, paths: list[Array]) -> float:
         missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)
         total = missed + sum(np.nansum((self._weights * part.x) ** 2) for part in parts)
-        wrong = missed + squared_error(parts, paths, self._weights)
+        wrong = missed + squared_error(parts, paths, np.diag(self._weights))
         return float(np.sqrt(wrong / max(total, 1e-300)))
 
 
-def squared_error(parts: Runs, paths: list[Array], weights: Array | float) -> float:
-    """The weighted sum of squares between `parts` and their forecasts."""
+def squared_error(parts: Runs, paths: list[Array], weights: Array) -> float:
+    """The sum of squares between `parts` and their forecasts, times the matrix `weights`."""
     if not all(np.isfinite(path).all() for path in paths):
         return np.inf
     with np.errstate(over="ignore"):
         pairs = zip(paths, parts, strict=True)
-        return float(sum(np.nansum((weights * (path - part.x)) ** 2) for path, part in pairs))
+        return float(
+            sum(np.sum((np.nan_to_num(path - part.x) @ weights) ** 2) for path, part in pairs)
+        )
 
 
 def predict(system: QuadraticSystem, parts: Runs) -> list[Array]:
@@ -95,7 +97,7 @@ def predict(system: QuadraticSystem, parts: Runs) -> list[Array]:
         np.concatenate([t, t[-1] * (1 + 1e-6 * np.arange(1, size - len(t) + 1))])
         for t in (part.t - part.t[0] for part in parts)
     ]
-    starts = [part.x[0] for part in parts]
+    starts = [part.guess[0] for part in parts]
     try:
         paths = simulate_each(system, starts, times, rtol=RESOLUTION / 30, max_steps=30_000)
     except SimulationError:
@@ -107,7 +109,7 @@ def _forecasts(runs: Runs, length: int) -> list[Run]:
     """Stretches of up to `length` steps from complete samples, as many as are quick to run."""
     parts: list[Run] = []
     for run in runs:
-        starts, k = np.flatnonzero(complete(run.x[:-1])), 0
+        starts, k = np.flatnonzero(complete(run.guess[:-1])), 0
         while k < len(starts):
             if k == 0 or len(run) - starts[k] > length / 2:
                 parts.append(run[starts[k] : starts[k] + length + 1])

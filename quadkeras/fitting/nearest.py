@@ -11,8 +11,10 @@ from functools import cache
 import numpy as np
 from scipy import linalg, sparse
 
+from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
-from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.frame import Frame, is_bounded
+from quadkeras.fitting.regression import Regression
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.lossless import triads
@@ -20,8 +22,6 @@ from quadkeras.typing import Array
 
 # The most states for which these dense solves, of order n⁹, take a fraction of a second.
 MAX_STATES = 14
-# The largest condition of a frame. That of its Q is the square, and the layers take 1e5.
-_MAX_STRETCH = 300.0
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,22 @@ class Freedom:
 
     center: bool = False
     Q: bool = False
+    diagonal: bool = False  # only the diagonal of Q
 
 
 FIXED, FREE = Freedom(), Freedom(center=True, Q=True)
+
+
+def fit_best(
+    regression: Regression, constraints: Constraints, frame: Frame, freedom: Freedom
+) -> QuadraticSystem:
+    """The exact optimum of a regression, with the frame moved; for many states, `fit_convex`."""
+    n = len(frame.T)
+    if n > MAX_STATES:
+        return fit_convex(regression, constraints, frame)
+    target = np.linalg.solve(regression.gram, regression.moments.T).T
+    hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
+    return nearest(hessian, target, constraints, frame, freedom, moves, enough=1e-18)
 
 
 def nearest(
@@ -43,12 +56,14 @@ def nearest(
     freedom: Freedom,
     moves: int = 3,
     enough: float = 0.0,
+    keep: Array | None = None,
 ) -> QuadraticSystem:
     """Minimise `dᵀ hessian d` over the class, with `d` the flattened `coefficients − target`.
 
-    The frame moves at most `moves` times, and not for a gain below `enough`.
+    The frame moves at most `moves` times, and not for a gain below `enough`. With the mask `keep`,
+    the other coefficients are zero, and `hessian` is that of the kept ones alone.
     """
-    problem = _Projection(linalg.cholesky(hessian, lower=True), target, constraints)
+    problem = _Projection(linalg.cholesky(hessian, lower=True), target, constraints, keep)
     best = problem.solve(frame)
     generators, radius = _generators(len(target), freedom), 1.0
     for _ in range(moves if len(generators) else 0):
@@ -74,19 +89,26 @@ class _Point:
 
 
 class _Projection:
-    def __init__(self, factor: Array, target: Array, constraints: Constraints) -> None:
+    def __init__(
+        self, factor: Array, target: Array, constraints: Constraints, keep: Array | None
+    ) -> None:
+        self.kept = slice(None) if keep is None else keep.ravel()
         self.factor, self.target, self.constraints = factor, target, constraints
         self.rows, self.floor, self.equalities = _conditions(len(target), constraints)
 
     def solve(self, frame: Frame) -> _Point:
         n, p = self.target.shape
         rows = frame.T.T @ self.rows.toarray().reshape(-1, n, p) @ frame.from_frame.T
-        rows = rows.reshape(-1, n * p)
+        rows = rows.reshape(-1, n * p)[:, self.kept]
         whitened = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
         response = whitened.T @ whitened
-        slack = rows @ self.target.ravel() - frame.least_damping(self.constraints) * self.floor
+        slack = (
+            rows @ self.target.ravel()[self.kept]
+            - frame.least_damping(self.constraints) * self.floor
+        )
         step = whitened @ self._multipliers(slack, response)
-        change = linalg.solve_triangular(self.factor.T, step, check_finite=False)
+        change = np.zeros(n * p)
+        change[self.kept] = linalg.solve_triangular(self.factor.T, step, check_finite=False)
         coefficients = self.target + change.reshape(n, p)
         return _Point(frame, coefficients, float(step @ step), slack, response)
 
@@ -98,13 +120,14 @@ class _Projection:
         multipliers = self._multipliers(point.slack, point.response + effects @ effects.T / price)
         Z = np.tensordot(effects.T @ multipliers / price, generators, 1)
         T = linalg.expm(Z[:, 1:]) @ frame.T
-        if np.linalg.cond(T) > _MAX_STRETCH:
+        if not is_bounded(T.T @ T):
             T = frame.T
         return replace(frame, T=T, center=frame.center - frame.inverse @ Z[:, 0])
 
     def _multipliers(self, slack: Array, response: Array) -> Array:
         e = self.equalities
         size = np.sqrt(np.diag(response)[:e])
+        size[size == 0] = 1.0  # a condition on pruned terms alone
         scaled = response[:e, :e] / size / size[:, None] + 1e-14 * np.eye(e)
         sides = np.column_stack([slack[:e], response[:e, e:]]) / size[:, None]
         solved = np.linalg.solve(scaled, sides) / size[:, None]
@@ -135,7 +158,7 @@ def _conditions(n: int, constraints: Constraints) -> tuple[sparse.csr_array, Arr
         blocks.append(sparse.csr_array(-symmetric_basis(n)) @ pick[index[:, 1 : n + 1].ravel()])
     rows = sparse.vstack(blocks, format="csr")
     floor, equalities = np.zeros(rows.shape[0]), rows.shape[0]
-    if constraints.damping == "definite":
+    if constraints.damping not in ("free", "zero"):
         equalities -= blocks[-1].shape[0]
         floor[equalities:] = symmetric_basis(n) @ np.eye(n).ravel()
     return rows, floor, equalities
@@ -148,6 +171,8 @@ def _generators(n: int, freedom: Freedom) -> Array:
     stretches = np.zeros((n * (n + 1) // 2 * freedom.Q, n, n + 1))
     stretches[:, :, 1:] = symmetric_basis(n).reshape(-1, n, n)[: len(stretches)]
     # The size of V means nothing, so stretches keep volumes.
+    if freedom.diagonal:
+        stretches = stretches[np.einsum("kii->k", stretches[:, :, 1:]) > 0]
     stretches[:, :, 1:] -= np.einsum("kii,ab->kab", stretches[:, :, 1:], np.eye(n) / n)
     return np.concatenate([shifts, stretches / 2])
 

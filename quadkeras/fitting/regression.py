@@ -58,7 +58,7 @@ def equations(runs: Runs) -> Iterator[tuple[Array, Array]]:
     """Chunks of monomials `(k, p)` and of the slopes `(k, n)` that they should explain."""
     size = max(_CHUNK // terms.term_count(runs[0].x.shape[1]), 16)
     for run in runs:
-        x, t = run.x, run.t
+        x, t = run.guess, run.t
         if run.slopes is not None:
             known = complete(x + run.slopes)
             x, slopes = x[known], run.slopes[known]

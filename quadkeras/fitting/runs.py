@@ -16,6 +16,7 @@ class Run:
         slopes: the derivatives, where the user gave them.
         lost: for each sample, the squared norm of the part that the basis misses.
         norms: for each sample, the squared norm of the user's own states.
+        smooth: for noisy or gappy states, a smooth curve through them.
     """
 
     x: Array
@@ -23,13 +24,20 @@ class Run:
     slopes: Array | None = None
     lost: Array | None = None
     norms: Array | None = None
+    smooth: Array | None = None
+
+    @property
+    def guess(self) -> Array:
+        """The best guess at the true states that needs no model."""
+        return self.x if self.smooth is None else self.smooth
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, part: slice) -> "Run":
         extras = (
-            None if extra is None else extra[part] for extra in (self.slopes, self.lost, self.norms)
+            None if extra is None else extra[part]
+            for extra in (self.slopes, self.lost, self.norms, self.smooth)
         )
         return Run(self.x[part], self.t[part], *extras)
 
@@ -39,7 +47,7 @@ Runs = Sequence[Run]
 
 def travel(run: Run) -> Array:
     """The length of the path up to each sample. Missing values add nothing."""
-    strides = np.sqrt(np.nansum(np.diff(run.x, axis=0) ** 2, axis=1))
+    strides = np.sqrt(np.nansum(np.diff(run.guess, axis=0) ** 2, axis=1))
     return np.concatenate([[0.0], np.cumsum(strides)])
 
 
@@ -59,5 +67,5 @@ def spread(total: int, count: int) -> Array:
 
 def some_states(runs: Runs, count: int = 200) -> Array:
     """About `count` complete samples from all over the runs."""
-    chosen = [runs[k].x[complete(runs[k].x)] for k in spread(len(runs), count // 2)]
+    chosen = [runs[k].guess[complete(runs[k].guess)] for k in spread(len(runs), count // 2)]
     return np.concatenate([x[spread(len(x), count // len(chosen))] for x in chosen])

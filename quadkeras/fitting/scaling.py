@@ -1,21 +1,26 @@
 """The internal units: states of unit mean-square norm that change at unit speed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.smoothing import is_rough
+from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.transform import transform
 from quadkeras.typing import Array
 
 # States whose sizes differ by more than this are taken to be in different units.
 _MIXED_UNITS = 100.0
 # A mean of this many standard deviations makes the monomials all but collinear.
 _FAR_FROM_ORIGIN = 5.0
+# Between these conditions of their correlations, states count as mixtures. Past that, as copies.
+_MIXED, _REDUNDANT = 100.0, 1e8
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The scaled state is `(z − offset) / scale`, and the scaled time `t / time`.
+    """The scaled state is `unmix @ (z − offset) / scale`, and the scaled time `t / time`.
 
     `reach` says how far a unit of each `z` moves the user's states: 0 for a lifted one.
     """
@@ -24,32 +29,58 @@ class Scaling:
     offset: Array
     time: float
     reach: Array
+    unmix: Array | None = None
 
     @classmethod
     def of(
-        cls, runs: Runs, *, same_units: bool, shift: bool, reach: Array | float = 1.0
+        cls, runs: Runs, *, same_units: bool, sparse: bool, reach: Array | float = 1.0
     ) -> "Scaling":
         """Measure `runs`. `same_units` promises that their states are comparable in size.
 
-        Without `shift` the offset is zero.
+        A `sparse` model cannot be shifted, and its terms must not depend on the states' units.
         """
-        z = np.concatenate([run.x for run in runs])
+        z = np.concatenate([run.guess for run in runs])
         peak = np.maximum(np.nanmax(abs(z), axis=0), 1e-300)  # so that squares stay in range
         mean, deviation = peak * np.nanmean(z / peak, axis=0), peak * np.nanstd(z / peak, axis=0)
         moving = deviation > 1e-12 * peak
-        offset = np.where(shift & (abs(mean) > _FAR_FROM_ORIGIN * deviation), mean, 0.0)
+        offset = np.where((not sparse) & (abs(mean) > _FAR_FROM_ORIGIN * deviation), mean, 0.0)
         sizes = np.hypot(deviation, mean - offset)
-        if same_units or sizes.max() < _MIXED_UNITS * sizes[moving].min():
+        if sparse and not same_units:
+            scale = np.where(moving, deviation, np.maximum(peak, 1e-150)) * np.sqrt(moving.sum())
+        elif same_units or sizes.max() < _MIXED_UNITS * sizes[moving].min():
             scale = np.full(len(sizes), np.hypot.reduce(sizes))
         else:
             scale = np.where(moving, sizes, sizes.max()) * np.sqrt(moving.sum())
-        time = _time_scale([Run(run.x / scale, run.t) for run in runs])
+        time = _time_scale([Run(run.guess / scale, run.t) for run in runs])
         return cls(scale, offset, time, reach * np.ones(len(scale)))
+
+    def unmixed(self, runs: Runs) -> "Scaling":
+        """This scaling, whitened if the scaled `runs` are smooth mixtures of nearly equal states.
+
+        A ridge would otherwise flatten the directions in which they differ.
+        """
+        x = np.concatenate([run.x for run in runs])
+        if not (np.isfinite(x).all() and (x.std(axis=0) > 1e-9).all() and x.shape[1] > 1):
+            return self
+        if not _MIXED < np.linalg.cond(np.corrcoef(x.T)) < _REDUNDANT:
+            return self
+        values, vectors = np.linalg.eigh(np.cov(x.T))
+        unmix = vectors / np.sqrt(values) @ vectors.T
+        unmix /= np.sqrt(np.mean(np.sum((x @ unmix) ** 2, axis=1)))
+        white = [Run(run.x @ unmix, run.t) for run in runs]
+        if is_rough(white):  # the thin directions hold noise
+            return self
+        return replace(self, unmix=unmix, time=self.time * _time_scale(white))
+
+    @property
+    def mix(self) -> Array:
+        """The symmetric inverse of `unmix`."""
+        return np.eye(len(self.scale)) if self.unmix is None else np.linalg.inv(self.unmix)
 
     @property
     def origin(self) -> Array:
         """The user's zero, in scaled states."""
-        return -self.offset / self.scale
+        return self._unmixed(-self.offset / self.scale)
 
     @property
     def weights(self) -> Array:
@@ -62,13 +93,25 @@ class Scaling:
         return float(self.scale.max() * self.reach.max())
 
     def apply(self, run: Run) -> Run:
-        slopes = None if run.slopes is None else run.slopes * self.time / self.scale
+        slopes = None if run.slopes is None else self._unmixed(run.slopes * self.time / self.scale)
         lost = None if run.lost is None else run.lost / self.unit**2
-        x, t = (run.x - self.offset) / self.scale, (run.t - run.t[0]) / self.time
-        return Run(x, t, slopes, lost, run.norms)
+        x, smooth = (
+            None if z is None else self._unmixed((z - self.offset) / self.scale)
+            for z in (run.x, run.smooth)
+        )
+        assert x is not None
+        return Run(x, (run.t - run.t[0]) / self.time, slopes, lost, run.norms, smooth)
+
+    def scaled(self, system: QuadraticSystem) -> QuadraticSystem:
+        return transform(
+            system, self._unmixed(np.diag(1 / self.scale)).T, self.origin, 1 / self.time
+        )
 
     def undo(self, x: Array) -> Array:
-        return x * self.scale + self.offset
+        return (x if self.unmix is None else x @ self.mix) * self.scale + self.offset
+
+    def _unmixed(self, x: Array) -> Array:
+        return x if self.unmix is None else x @ self.unmix
 
 
 def _time_scale(runs: Runs) -> float:

@@ -47,7 +47,7 @@ def normal_equations(
     hessian, gradient = np.zeros((size, size), order="F"), np.zeros(size)
     known = np.isfinite(windows.targets)
     roots = np.sqrt(weights / known.sum(axis=(1, 2)))
-    for leg, (x, by_coefficients) in enumerate(sensitivities(system, windows)):
+    for leg, (x, by_coefficients, _) in enumerate(sensitivities(system, windows)):
         window, state = np.nonzero(known[:, leg])
         if len(window):
             root = roots[window] * windows.weights[window, leg, state]
@@ -80,14 +80,19 @@ def legs(system: QuadraticSystem, windows: Windows) -> Iterator[tuple[Array, lis
         yield x.T, stages
 
 
-def sensitivities(system: QuadraticSystem, windows: Windows) -> Iterator[tuple[Array, Array]]:
-    """For each leg, the states at its end and their derivatives `(windows, n, coefficients)`.
+def sensitivities(
+    system: QuadraticSystem, windows: Windows, columns: Array | slice = slice(None)
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each leg: the states at its end, and their derivatives by coefficients and by the start.
+
+    The first are `(windows, n, k)`, for the flattened coefficients in `columns`.
 
     Within a leg only `n × n` matrices are carried, backwards. The wide derivative is touched once
     a leg, which is what makes long windows cheap.
     """
     count, n = windows.starts.shape
-    total = np.zeros((count, n, system.coefficients.size))
+    total = np.zeros((count, n, system.coefficients.ravel()[columns].size))
+    by_start = np.broadcast_to(np.eye(n), (count, n, n))
     for leg, (x, stages) in enumerate(legs(system, windows)):
         features = np.stack(stages).transpose(2, 0, 1)
         jacobians = system.jacobian(features[:, :, 1 : n + 1].swapaxes(0, 1))
@@ -103,5 +108,6 @@ def sensitivities(system: QuadraticSystem, windows: Windows) -> Iterator[tuple[A
                 flow = flow + through
         stacked = by_slopes.reshape(len(stages), count, -1).transpose(1, 2, 0)
         direct = stacked @ np.ascontiguousarray(features)
-        total = flow @ total + direct.reshape(total.shape)
-        yield x, total
+        total = flow @ total + direct.reshape(count, n, -1)[..., columns]
+        by_start = flow @ by_start
+        yield x, total, by_start

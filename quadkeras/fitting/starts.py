@@ -5,15 +5,13 @@ from scipy import linalg, optimize, special
 
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
-from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.frame import Frame, bounded, is_bounded
 from quadkeras.fitting.nearest import Freedom
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.typing import Array
 
-# The layers refuse a Q whose condition is above 1e5.
-_CONDITION = 5e4
 # The least decay rate to ask of an eigenvalue, with room above that of a fit.
 _SLOWEST = 1e-5
 # The energy balance has n (n + 1) / 2 unknowns and a dense interior-point solve.
@@ -46,7 +44,7 @@ def learned_frames(
     free = fit_convex(regression, Constraints(), base)
     metrics = [base.T.T @ base.T]
     if constraints.lossless:
-        white = _bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
+        white = bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
         if free.n <= _MOST_STATES_TO_BALANCE:
             conserved = constraints.damping == "zero"
             metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
@@ -104,15 +102,7 @@ def _balanced(free: QuadraticSystem, states: Array, near: Array, conserved: bool
     ridge = 1e-9 * np.sum(rates**2) / len(basis) + 1e-300
     response = np.linalg.inv(unexplained.T @ unexplained / ridge + np.eye(len(basis)))
     Q = response @ cone_multiplier(-basis @ np.eye(n).ravel(), response) @ basis
-    return _bounded(T.T @ Q.reshape(n, n) @ T)
-
-
-def _bounded(Q: Array) -> Array:
-    """`Q` with its small eigenvalues raised until a layer can hold it."""
-    values, vectors = np.linalg.eigh(Q)
-    if not values[-1] > 0:
-        return np.eye(len(Q))
-    return vectors * np.maximum(values / values[-1], 1 / _CONDITION) @ vectors.T
+    return bounded(T.T @ Q.reshape(n, n) @ T)
 
 
 def _locally_stable(regression: Regression, center: Array) -> Frame:
@@ -141,7 +131,6 @@ def _lyapunov(A: Array) -> Array:
         # Asking fast modes to decay fast keeps Q near the identity in a stiff system.
         _, sizes, rows = np.linalg.svd(shifted)
         Q = linalg.solve_continuous_lyapunov(shifted.T, -rows.T * sizes @ rows)
-        values = np.linalg.eigvalsh(Q)
-        if _CONDITION * values[0] > values[-1] > 0:
+        if np.trace(Q) > 0 and is_bounded(Q):
             return Q
     return identity

@@ -42,7 +42,7 @@ def cut(
         reach = np.minimum(first + offsets, len(run) - 1)
         fresh = np.diff(reach) > 0
         if np.isfinite(run.x[reach[1:][fresh]]).any():
-            starts.append(run.x[first])
+            starts.append(run.guess[first])
             spans.append(np.diff(run.t[reach]))
             targets.append(np.where(fresh[:, None], run.x[reach[1:]], np.nan))
     if not starts:
@@ -58,7 +58,7 @@ def _starts(runs: Runs, length: int, count: int) -> list[tuple[int, int]]:
     """Runs and samples to start from: the runs' beginnings, and more where the state moves fast."""
     owners, samples, shares = [], [], []
     for k, run in enumerate(runs):
-        usable = np.flatnonzero(complete(run.x[: max(len(run) - 1 - length // 2, 1)]))
+        usable = np.flatnonzero(complete(run.guess[: max(len(run) - 1 - length // 2, 1)]))
         owners.append(np.full(len(usable), k))
         samples.append(usable)
         shares.append(np.diff(travel(run))[usable])

@@ -1,51 +1,85 @@
-"""A system's equations as a person writes them."""
+"""A system's equations as a person writes them: as text, LaTeX or SymPy."""
 
+import re
 from collections.abc import Sequence
-from numbers import Integral
+from typing import Any
 
+import numpy as np
+
+from quadkeras.arguments import whole
+from quadkeras.extras import require
 from quadkeras.systems import terms
+from quadkeras.systems.naming import monomial_names, symbols
 from quadkeras.typing import Array
 
 _WIDTH = 88
+_LATEX_SPECIALS = {
+    **{character: rf"\{character}" for character in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+}
 
 
-def format_equations(coefficients: Array, names: Sequence[str] | None, precision: int) -> str:
+def format_equations(
+    coefficients: Array,
+    names: Sequence[str] | None,
+    precision: int,
+    form: str = "text",
+    errors: Array | None = None,
+) -> Any:
     """One equation a state, with `precision` significant digits. Only exact zeros are left out."""
-    if not isinstance(precision, Integral) or precision < 1:
-        raise ValueError(f"precision is {precision!r}. Give a number of digits, at least 1.")
-    n = len(coefficients)
-    # Brackets keep a name like "wind speed" or "a-b" from reading as a formula.
-    symbols = [
-        name if name.isidentifier() else f"({name})"
-        for name in names or [f"x{i + 1}" for i in range(n)]
-    ]
-    products = [
-        f"{symbols[i]}^2" if i == j else f"{symbols[i]} {symbols[j]}"
-        for i, j in zip(*terms.pairs(n), strict=True)
-    ]
-    monomials = ["", *symbols, *products]
-    return "\n".join(
-        _equation(symbol, row, monomials, precision)
-        for symbol, row in zip(symbols, coefficients, strict=True)
+    precision, n = whole("precision", precision), len(coefficients)
+    errors = np.zeros_like(coefficients) if errors is None else errors
+    plain = names or symbols(None, n)
+    if form == "sympy":
+        return _sympy(coefficients, plain)
+    if form == "text":
+        factors = symbols(names, n)
+        rows = _terms(coefficients, errors, monomial_names(factors), precision)
+        return "\n".join(_wrapped(f"{x}' =", row) for x, row in zip(factors, rows, strict=True))
+    if form != "latex":
+        raise ValueError(f"Unknown form {form!r}. Choose 'text', 'latex' or 'sympy'.")
+    factors = [_latex_symbol(name) for name in plain]
+    # The monomials go in last, so that nothing in a name is taken for a number.
+    rows = _terms(
+        coefficients, errors, [*("\0" * (k > 0) for k in range(len(errors[0])))], precision
     )
+    monomials, lines = np.array(monomial_names(factors, "{}^2", r" \, ")), []
+    for x, row, values in zip(factors, rows, coefficients, strict=True):
+        parts = (
+            re.sub(r"e(-?\d+)", r" \\cdot 10^{\1}", term).replace("±", r"\pm").replace("\0", name)
+            for term, name in zip(row, monomials[values != 0], strict=True)
+        )
+        lines.append(rf"\dot{{{x}}} &= {' '.join(parts) or 0}")
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
-def _equation(symbol: str, row: Array, monomials: list[str], precision: int) -> str:
-    head = f"{symbol}' ="
-    lines: list[str] = []
-    for value, monomial in zip(row, monomials, strict=True):
-        if value == 0:
-            continue
-        number = _number(abs(value), precision)
-        term = monomial if number == "1" and monomial else f"{number} {monomial}".rstrip()
-        if not lines:
-            lines.append(f"{head} {'-' if value < 0 else ''}{term}")
-            continue
-        piece = f" {'-' if value < 0 else '+'} {term}"
-        if len(lines[-1]) + len(piece) > _WIDTH:
+def _terms(table: Array, errors: Array, monomials: list[str], precision: int) -> list[list[str]]:
+    """For each equation its nonzero terms, each with its sign."""
+    rows: list[list[str]] = []
+    for values, spreads in zip(table, errors, strict=True):
+        rows.append([])
+        for k in np.flatnonzero(values):
+            number = _number(abs(values[k]), precision)
+            if spreads[k]:
+                # Show as many digits as the error needs.
+                digits = np.floor(np.log10(abs(values[k]))) - np.floor(np.log10(spreads[k])) + 2
+                number = _number(abs(values[k]), int(np.clip(digits, 1, 15)))
+                number = f"({number} ± {_number(spreads[k], 2)})"
+            term = monomials[k] if number == "1" and k else f"{number} {monomials[k]}".rstrip()
+            signs = ("+ ", "- ") if rows[-1] else ("", "-")
+            rows[-1].append(signs[int(values[k] < 0)] + term)
+    return rows
+
+
+def _wrapped(head: str, row: list[str]) -> str:
+    lines = [f"{head} {row[0] if row else 0}"]
+    for term in row[1:]:
+        if len(lines[-1]) + len(term) >= _WIDTH:
             lines.append(" " * len(head))
-        lines[-1] += piece
-    return "\n".join(lines) or f"{head} 0"
+        lines[-1] += f" {term}"
+    return "\n".join(lines)
 
 
 def _number(value: float, precision: int) -> str:
@@ -54,3 +88,21 @@ def _number(value: float, precision: int) -> str:
     if not exponent:
         return text
     return f"{float(text):.0f}" if 0 < int(exponent) < 6 else f"{mantissa}e{int(exponent)}"
+
+
+def _latex_symbol(name: str) -> str:
+    if match := re.fullmatch(r"([A-Za-z])([0-9]*)", name):
+        return f"{match[1]}_{{{match[2]}}}" if match[2] else name
+    text = "".join(_LATEX_SPECIALS.get(c, c) if c.isprintable() else " " for c in name)
+    return rf"\text{{{text}}}" if name.isidentifier() else rf"(\text{{{text}}})"
+
+
+def _sympy(coefficients: Array, names: Sequence[str]) -> list[Any]:
+    sympy = require("sympy", "sympy", "Equations in SymPy")
+    time = sympy.Symbol("t")
+    padded = [1, *(sympy.Function(name)(time) for name in names)]
+    monomials = [padded[i] * padded[j] for i, j in zip(*terms.pairs(len(padded)), strict=True)]
+    return [
+        sympy.Eq(x.diff(time), sum(float(row[k]) * monomials[k] for k in np.flatnonzero(row)))
+        for x, row in zip(padded[1:], coefficients, strict=True)
+    ]

@@ -99,9 +99,12 @@ class QuadraticSystem:
 
         return simulate(self, x0, times, rtol=rtol, max_steps=max_steps)
 
-    def equations(self, precision: int = 4) -> str:
-        """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits."""
-        return format_equations(self.coefficients, self.names, precision)
+    def equations(self, precision: int = 4, *, form: str = "text") -> Any:
+        """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits.
+
+        `form` may also be `"latex"`, or `"sympy"` for a list of equations.
+        """
+        return format_equations(self.coefficients, self.names, precision, form)
 
     def skew_blocks(self, Q: ArrayLike | None = None) -> Array:
         """Skew matrices `G[i]`, as `(n, n, n)`, with `H (x ⊗ x) = [G[0] Q, …, G[n − 1] Q] (x ⊗ x)`.

@@ -1,0 +1,192 @@
+"""Finding the terms: multiple shooting, selection by statistics, and a proof."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadkeras.algorithms.shooting_steps import CORRELATED, SLACKS, shoot, shooter_for
+from quadkeras.certificates import certify
+from quadkeras.fitting import selection
+from quadkeras.fitting.imposing import implying, impose, proven
+from quadkeras.fitting.linearised import Linearised, Quadratic
+from quadkeras.fitting.multiple_shooting import Shooter
+from quadkeras.fitting.runs import Runs
+from quadkeras.layers import CLASSES, Unconstrained
+from quadkeras.problem import PREFERENCE
+from quadkeras.progress import Progress
+from quadkeras.systems import QuadraticSystem
+from quadkeras.typing import Array
+
+_ROUNDS = 4
+# Once the terms are chosen, the prior on their sizes is widened until it biases nothing.
+_WIDER_PRIOR = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Discovery:
+    """A sparse model in scaled units.
+
+    Attributes:
+        covariance: of its nonzero coefficients, in their flattened order.
+        noise: each state's deviation.
+        cost: the rise in χ² that the class caused, in prices of a term.
+        rivals: the flattened terms that others could replace.
+        white: whether its errors look like noise.
+        slack: that of the last multiple shooting.
+    """
+
+    system: QuadraticSystem
+    stability: str
+    covariance: Array
+    noise: Array
+    cost: float
+    rivals: list[int]
+    white: bool
+    slack: float
+
+
+def discover(
+    runs: Runs,
+    start: QuadraticSystem,
+    stability: str,
+    allowed: Array,
+    required: Array,
+    progress: Progress,
+) -> Discovery:
+    """Find the terms of `runs` among the `allowed`, with the `required` ones, in a class."""
+    shooter, columns = shooter_for(runs, start), np.flatnonzero(allowed)
+    price = 2 * np.log(max(int(shooter.known.sum()), 8))
+    free = stability == Unconstrained.stability
+    progress.now("multiple shooting on all terms")
+    system, keep, must = _dense(shooter, start, allowed, free), None, required[allowed]
+    for _ in range(_ROUNDS):
+        model = Linearised(shooter, system, columns).quadratic()
+        options = _hypotheses(model, columns, system.n, free)
+        choices = [selection.select(option, must, price) for _, option in options]
+        # Between terms that fit about equally well, those that admit a proof win.
+        handicaps = [price / 2 * (balance is None) for balance, _ in options]
+        scores = [selection.score(model, terms, price) for terms in choices]
+        chosen = choices[int(np.argmin(np.add(scores, handicaps)))]
+        if keep is not None and np.array_equal(chosen, keep[allowed]):
+            break
+        keep = _spread(chosen, allowed)
+        progress.done(f"selected {chosen.sum()} of {len(chosen)} terms")
+        start = QuadraticSystem.from_coefficients(_spread(model.on(chosen).estimate, keep))
+        system = refit(shooter, start, keep)
+        if shooter.slack == SLACKS[1]:
+            shooter.slack = SLACKS[2]
+            system = refit(shooter, system, keep)
+    assert keep is not None
+    shooter.prior /= _WIDER_PRIOR**2
+    system = refit(shooter, system, keep)
+    model = Linearised(shooter, system, columns).quadratic()
+    rivals = selection.stand_ins(model, keep[allowed], must, price)
+    white = shooter.correlation(system) < CORRELATED
+
+    progress.now("proving")
+    system, stability, cost = _in_class(system, model, allowed, required, stability, price)
+    covariance = Linearised(shooter, system, np.flatnonzero(system.coefficients)).covariance()
+    rivals = [int(columns[k]) for k in rivals]
+    return Discovery(
+        system, stability, covariance, shooter.noise, cost, rivals, white, shooter.slack
+    )
+
+
+def refit(
+    shooter: Shooter, start: QuadraticSystem, keep: Array, balance: str | None = None
+) -> QuadraticSystem:
+    """The likeliest values of the terms in `keep`, under an energy `balance` if one is named."""
+
+    def minimise(model: Quadratic, _: QuadraticSystem) -> QuadraticSystem:
+        if balance is not None:
+            model = selection.balanced(model, np.flatnonzero(keep), start.n, balance)
+        return QuadraticSystem.from_coefficients(_spread(model.estimate, keep))
+
+    layer = Unconstrained(start.n)
+    layer.assign(start)
+    layer.prune(keep)
+    return shoot(layer, shooter, minimise) if keep.any() else layer.system()
+
+
+def _dense(
+    shooter: Shooter, system: QuadraticSystem, allowed: Array, free: bool
+) -> QuadraticSystem:
+    """A fit of all allowed terms, with ties as tight as leave its errors white."""
+    columns = np.flatnonzero(allowed)
+    system = refit(shooter, system, allowed)
+    if shooter.correlation(system) >= CORRELATED:
+        return system
+    # Without its energy balance, a fit drifts along what an invariant hides from the data.
+    model = Linearised(shooter, system, columns).quadratic()
+    balance, model = _hypotheses(model, columns, system.n, free)[0]
+    loose = shooter.starts
+    if balance is not None:
+        shooter.starts = shooter.guesses
+        start = QuadraticSystem.from_coefficients(_spread(model.estimate, allowed))
+        system, loose = refit(shooter, start, allowed, balance), shooter.starts
+    shooter.slack = SLACKS[1]
+    tighter = refit(shooter, system, allowed, balance)
+    if shooter.correlation(tighter) < CORRELATED:
+        return tighter
+    shooter.starts, shooter.slack = loose, SLACKS[0]
+    shooter.reweigh(system, len(columns))
+    return system
+
+
+def _hypotheses(
+    model: Quadratic, columns: Array, n: int, free: bool
+) -> list[tuple[str | None, Quadratic]]:
+    """`model` under each energy balance that the data allow, strongest first, and under none."""
+    balances = () if free else selection.BALANCES
+    models = [(name, selection.balanced(model, columns, n, name)) for name in balances]
+    # Chance alone costs about 1 for each equality, and there are fewer of those than terms.
+    plausible = [pair for pair in models if model.excess(pair[1].estimate) < len(columns) + 30]
+    return [*plausible, (None, model)]
+
+
+def _in_class(
+    system: QuadraticSystem,
+    model: Quadratic,
+    allowed: Array,
+    required: Array,
+    stability: str,
+    price: float,
+) -> tuple[QuadraticSystem, str, float]:
+    """`system` moved into the class, that class, and the cost in prices of a term.
+
+    Under "auto", the class is the first one that costs no more than chance.
+    """
+    keep, auto = system.coefficients != 0, stability == "auto"
+    least = selection.score(model, keep[allowed], price)
+    if auto:
+        free = proven(system, ("global", "conserved", "marginal", "trapping"))
+        if free is not None:
+            return free, certify(free).kind, 0.0
+    damped = keep | allowed & np.eye(*keep.shape, 1, dtype=bool)
+    for name in PREFERENCE if auto else (stability,):
+        constraints, found = CLASSES[name].constraints, []
+        if constraints.damping == "free":
+            return system, name, 0.0
+        # The class may need terms that the data alone do not show.
+        for terms in (keep,) if auto else (keep, damped, allowed):
+            moved = impose(model.on(terms[allowed]), terms, constraints, implying(name))
+            if moved is not None and moved.coefficients[required].all():
+                table = moved.coefficients[allowed]
+                cost = (model.excess(table) + price * np.count_nonzero(table) - least) / price
+                found.append((cost, moved))
+                if cost < 1:
+                    break
+        if found and (not auto or found[0][0] < 1):
+            cost, moved = min(found, key=lambda option: option[0])
+            return moved, name, cost
+    raise ValueError(
+        f"No {stability} model was found that has the required terms and lacks the forbidden ones. "
+        'The class may need a term that you forbid. Relax the choice, or use stability="auto".'
+    )
+
+
+def _spread(values: Array, where: Array) -> Array:
+    """An array like `where` with `values` at its true entries, and zeros elsewhere."""
+    table = np.zeros(where.shape, values.dtype)
+    table[where] = values
+    return table

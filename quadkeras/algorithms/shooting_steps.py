@@ -1,0 +1,87 @@
+"""Multiple shooting, as an optimizer for `model.fit`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from quadkeras.fitting.linearised import Linearised, Quadratic
+from quadkeras.fitting.multiple_shooting import Shooter, tile
+from quadkeras.fitting.runs import Runs, spread
+from quadkeras.fitting.shooting import accurate_step
+from quadkeras.fitting.windows import Windows
+from quadkeras.layers import Operators
+from quadkeras.models import QuadraticModel
+from quadkeras.systems import QuadraticSystem
+
+# How far a window may end from the next start, in noise deviations, from loose to tight.
+SLACKS = (1.0, 0.1, 0.01)
+# Past this lag-one correlation, errors are not white noise.
+CORRELATED = 0.1
+_MOST_STEPS = 15
+# Floating-point operations to spend on one step's normal equations; more data are thinned.
+_BUDGET = 4e10
+
+Minimiser = Callable[[Quadratic, QuadraticSystem], QuadraticSystem]
+
+
+def shooter_for(runs: Runs, system: QuadraticSystem) -> Shooter:
+    """A shooter on `runs`, or on stretches from all over them if they are very long."""
+    most = int(np.clip(_BUDGET / system.n / system.coefficients.size**2, 2000, 100_000))
+    if sum(map(len, runs)) > most:
+        size = most // 8
+        pieces = [run[k : k + size] for run in runs for k in range(0, len(run) - 1, size)]
+        count = most * len(pieces) // sum(map(len, pieces))
+        runs = [pieces[k] for k in spread(len(pieces), count)]
+    return Shooter(*tile(runs, accurate_step(system, runs, 1e-5)))
+
+
+class ShootingSteps(keras.optimizers.Optimizer):
+    """Levenberg–Marquardt steps on the coefficients and the windows' starts together.
+
+    A batch holds the windows' steps and targets. `minimise` solves each step's quadratic model
+    for the unpruned coefficients, under whatever constraints apply.
+    """
+
+    def __init__(self, shooter: Shooter, minimise: Minimiser) -> None:
+        super().__init__(learning_rate=1.0)
+        self.shooter, self.minimise, self.damping = shooter, minimise, 1e-9
+
+    def fit_step(self, model: Any, batch: Any) -> float:
+        shooter, layer = self.shooter, model.operators
+        shooter.windows = Windows(shooter.starts, *map(np.asarray, batch), shooter.weights)
+        system, columns = layer.system(), np.flatnonzero(layer.mask.numpy())
+        shooter.reweigh(system, len(columns))
+        cost = shooter.cost(system, shooter.starts)
+        try:
+            linear = Linearised(shooter, system, columns)
+        except ValueError:  # a window diverges
+            model.stop_training = True
+            return cost
+        for attempt in range(8):
+            length = 0.5**attempt
+            try:
+                trial = self.minimise(linear.quadratic(self.damping), system)
+                starts = linear.starts_for(trial, length)
+                trial_cost = shooter.cost(trial, starts)
+            except ValueError:  # singular or overflowed, which more damping cures
+                trial_cost = np.inf
+            if trial_cost < cost:
+                layer.assign(trial)
+                shooter.starts, self.damping = starts, self.damping / 30
+                break
+            self.damping = max(30 * self.damping, 1e-7)
+        # A gain of 1 is one standard error in one coefficient.
+        model.stop_training = not trial_cost < cost - max(0.5, len(columns) / 20, 1e-4 * cost)
+        return min(cost, trial_cost)
+
+
+def shoot(layer: Operators, shooter: Shooter, minimise: Minimiser) -> QuadraticSystem:
+    """Train `layer` until the steps stop gaining."""
+    model = QuadraticModel(layer)
+    model.compile(ShootingSteps(shooter, minimise), run_eagerly=True)
+    batch = (shooter.windows.steps, shooter.windows.targets)
+    model.fit(tf.data.Dataset.from_tensors(batch).repeat(_MOST_STEPS), verbose=0)
+    return layer.system()

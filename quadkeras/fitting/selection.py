@@ -1,0 +1,112 @@
+"""Choosing terms by statistics, on a quadratic model of χ²."""
+
+import numpy as np
+from scipy import linalg
+
+from quadkeras.fitting.linearised import Quadratic
+from quadkeras.systems import terms
+from quadkeras.typing import Array
+
+BALANCES = ("conserved", "lossless")
+# How far, in scaled coefficients, a soft energy balance may be off. Its linearisation errs by less.
+_BALANCE_SLACK = 1e-3
+# The most terms that are each forbidden in turn, to escape a wrong greedy choice.
+_MOST_RESTARTS = 30
+
+
+def score(model: Quadratic, keep: Array, price: float) -> float:
+    """The least χ² with only the terms in `keep`, plus a `price` for each."""
+    values = np.zeros(len(keep))
+    values[keep] = model.on(keep).estimate
+    return model.excess(values) + price * int(keep.sum())
+
+
+def select(model: Quadratic, required: Array, price: float) -> Array:
+    """The terms worth their `price`: backward elimination, restarted without each survivor."""
+    everything = np.ones(len(required), bool)
+    best, alone = _eliminate(model, everything, required, price), _wald(model, everything)
+    least, tried = score(model, best, price), required.copy()
+    for _ in range(_MOST_RESTARTS):
+        # A term that no others can stand in for is in every good model.
+        doubtful = np.flatnonzero(best & ~tried & (alone < least))
+        if not len(doubtful):
+            break
+        tried[doubtful[0]] = True
+        other = _eliminate(model, np.arange(len(best)) != doubtful[0], required, price)
+        other = _eliminate(model, other, required, price)
+        if (value := score(model, other, price)) < least - 1e-6:
+            best, least = other, value
+    return best
+
+
+def stand_ins(model: Quadratic, keep: Array, required: Array, price: float) -> list[int]:
+    """The kept terms that a model about as good and as small does without."""
+    everything, least = np.ones(len(keep), bool), score(model, keep, price)
+    doubtful = np.flatnonzero(keep & ~required & (_wald(model, everything) < least))
+    return [
+        int(term)
+        for term in doubtful[:_MOST_RESTARTS]
+        if score(model, _eliminate(model, np.arange(len(keep)) != term, required, price), price)
+        < least + price / 3
+    ]
+
+
+def balanced(model: Quadratic, columns: Array, n: int, balance: str) -> Quadratic:
+    """`model` with the knowledge that some energy `Σ q_i x_i²` is lossless, or conserved.
+
+    Data from one level of an invariant cannot tell it from a constant. The balance can.
+    """
+    i, j = terms.pairs(n + 1)
+    row, term = np.divmod(columns, len(i))
+    factors = np.sort([row + 1, i[term], j[term]], axis=0)
+    counts = (factors[0] > 0) | (balance == "conserved")
+    _, cubic = np.unique(factors[:, counts], axis=1, return_inverse=True)
+    sums = np.zeros((cubic.max(initial=-1) + 1, len(columns)))
+    sums[cubic, np.flatnonzero(counts)] = 1.0
+    covariance = linalg.cho_solve(linalg.cho_factor(model.information), np.eye(len(columns)))
+    q, values, owner = np.ones(n), model.estimate, np.eye(n)[row]
+    for _ in range(25):
+        C = sums * q[row]
+        by_q = C * values @ owner @ (np.eye(n) - 1 / n)
+        spread = C @ covariance @ C.T
+        slack = (_BALANCE_SLACK**2 + 1e-12 * np.trace(spread)) * np.eye(len(C))
+        pull = np.linalg.solve(spread + slack + by_q @ by_q.T, C @ model.estimate)
+        values, step = model.estimate - covariance @ C.T @ pull, -by_q.T @ pull
+        if abs(step).max() < 1e-6:
+            break
+        q = np.clip(q * np.exp(step / max(abs(step).max(), 1)), 1e-3, 1e3)
+    known = C.T @ np.linalg.solve(_BALANCE_SLACK**2 * np.eye(len(C)) + by_q @ by_q.T, C)
+    information = model.information + (known + known.T) / 2
+    step = linalg.cho_solve(linalg.cho_factor(information), known @ model.estimate)
+    return Quadratic(model.estimate - step, information)
+
+
+def _restricted(model: Quadratic, keep: Array) -> tuple[Array, Array]:
+    """The best values of the kept terms, and `F` with their covariance `F Fᵀ`."""
+    part = model.on(keep)
+    return part.estimate, linalg.lapack.dtrtri(linalg.cholesky(part.information))[0]
+
+
+def _wald(model: Quadratic, keep: Array) -> Array:
+    values, root = _restricted(model, keep)
+    return values**2 / (root**2).sum(axis=1)
+
+
+def _eliminate(model: Quadratic, keep: Array, required: Array, price: float) -> Array:
+    """Drop the term with the smallest Wald statistic while that is below `price`."""
+    keep = keep.copy()
+    while keep.any():
+        left = np.flatnonzero(keep)
+        values, root = _restricted(model, keep)
+        # Factoring anew after a third of the terms keeps the matrices small and accurate.
+        for _ in range(len(left) // 3 + 1):
+            variance = np.einsum("ij,ij->i", root, root)
+            open_ = keep[left] & ~required[left]
+            wald = np.where(open_, values**2 / np.where(open_, variance, 1), np.inf)
+            k = int(np.argmin(wald))
+            if wald[k] >= price:
+                return keep
+            shared = root @ root[k] / variance[k]
+            values, root = values - shared * values[k], root - np.outer(shared, root[k])
+            keep[left[k]] = False
+    return keep

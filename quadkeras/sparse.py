@@ -1,0 +1,70 @@
+"""`solve` for a sparse problem."""
+
+from dataclasses import replace
+from typing import Any
+
+from quadkeras import assessment
+from quadkeras.algorithms import Algorithm
+from quadkeras.algorithms.discovery import Discovery, discover, refit
+from quadkeras.algorithms.shooting_steps import shooter_for
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.regression import Regression
+from quadkeras.fitting.runs import Runs
+from quadkeras.layers import CLASSES
+from quadkeras.problem import Problem
+from quadkeras.systems.naming import term_name
+from quadkeras.uncertainty import summarise
+
+# A class that costs more than this many terms' worth of χ² is at odds with the data.
+_COSTLY = 3.0
+
+
+def solve_sparse(
+    problem: Problem, algorithm: Algorithm | None, task: Task, runs: Runs, held_out: bool
+) -> tuple[Task, Fit, dict[str, Any]]:
+    """Select the terms on all `runs`. The held-out error is that of a refit without its parts."""
+    material = task.material
+    if algorithm is None:
+        start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, material.frame)
+    else:
+        start = algorithm._run(task, None).system
+    found = discover(runs, start, problem.stability, *problem._terms, task.progress)
+    keep, tested = found.system.coefficients != 0, found.system
+    if held_out:
+        shooter = shooter_for(material.runs, tested)
+        for shooter.slack in sorted({1.0, found.slack}, reverse=True):
+            tested = refit(shooter, tested, keep)
+
+    task = replace(task, kind=CLASSES[found.stability])
+    measured: Fit = task.judged(tested, lambda _: measured, keep)
+    record = assessment.measure(task, measured, held_out)
+    record["warnings"] = [*_warnings(problem, found), *record["warnings"]]
+    record["noise"] = (found.noise * material.scaling.scale).tolist()
+    record["uncertainty"] = summarise(found.system, found.covariance)
+    return task, replace(measured, system=found.system), record
+
+
+def _warnings(problem: Problem, found: Discovery) -> list[str]:
+    notes = []
+    if not found.white:
+        notes.append(
+            "No quadratic model explains these data: its errors follow a pattern, which noise does "
+            "not. The terms and their standard errors are not to be trusted. The system may need "
+            "lifting or a state that was not measured, or the noise may be correlated in time."
+        )
+    elif found.rivals:
+        names = ", ".join(term_name(k, problem._names, found.system.n) for k in found.rivals[:6])
+        notes.append(
+            f"The data cannot tell some terms apart: other models fit as well without {names}. "
+            "Add runs from other starts, or require the terms that you know."
+        )
+    if found.cost > _COSTLY:
+        notes.append(
+            f"The class {found.stability!r} does not fit these data: an unconstrained model "
+            "explains them far better. The proof holds for the model, not for the data. "
+            'Try stability="auto".'
+        )
+    if problem.stability == "auto" and found.stability == "none":
+        notes.append("No guarantee fits these data. This model may diverge far from them.")
+    return notes
