@@ -1,9 +1,10 @@
 """Finding equations in noise, beside PySINDy with the threshold that suits it best.
 
-The peers' thresholds are chosen by the true coefficients, which no user could do.
+The peers' thresholds and window widths are chosen by the true coefficients, as no user can.
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -92,19 +93,18 @@ def peers(data, truth):
         np.vstack([terms.monomials(x) for x in states]),
         np.vstack([smooth(x, times) for x in states]),
     )
-    library = ps.WeakPDELibrary(ps.PolynomialLibrary(2), spatiotemporal_grid=times, K=400)
-    library.fit(states)
-    weak = (
-        np.vstack(library.transform(states)),
-        np.vstack([library.convert_u_dot_integral(x) for x in states]),
-    )
+    weak = []
+    for width in (times[-1] / 40, times[-1] / 160):
+        library = ps.WeakPDELibrary(
+            ps.PolynomialLibrary(2), spatiotemporal_grid=times, H_xt=width, K=600 // len(states)
+        ).fit(states)
+        slopes = [library.convert_u_dot_integral(x) for x in states]
+        weak.append((np.vstack(library.transform(states)), np.vstack(slopes)))
     results = []
-    for features, slopes in (strong, weak):
+    for regressions in ([strong], weak):
         tried = []
-        for threshold in np.geomspace(0.003, 1.5, 14):
-            found = (
-                ps.STLSQ(threshold, alpha=1e-8).fit(np.asarray(features), np.asarray(slopes)).coef_
-            )
+        for pair, threshold in itertools.product(regressions, np.geomspace(0.003, 1.5, 14)):
+            found = ps.STLSQ(threshold, alpha=0).fit(*map(np.asarray, pair)).coef_
             tried.append((not np.array_equal(found != 0, truth != 0), relative(found, truth)))
         wrong, error = min(tried)
         results += [not wrong, error]

@@ -1,5 +1,6 @@
 """Progress on standard error: a live line on a terminal, and a line a stage anywhere."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -27,7 +28,8 @@ class Progress:
 
 @contextmanager
 def showing(enabled: bool) -> Iterator[Progress]:
-    console = Console(stderr=True, force_jupyter=False)
+    # A notebook asks for colour as a terminal does, but cannot redraw a line.
+    console = Console(stderr=True, force_jupyter=False, force_terminal=sys.stderr.isatty())
     if not enabled:
         yield Progress()
     elif not console.is_terminal:
