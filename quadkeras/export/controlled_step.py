@@ -16,7 +16,7 @@ PATIENCE = 100
 
 def rk4(coefficients: Tensor, x: Tensor, h: Tensor) -> Tensor:
     """States `(batch, n)` after one classical step `(batch, 1)`."""
-    return x + h * runge_kutta(lambda stage: rhs(coefficients, stage), x, h)[0]
+    return x + h * runge_kutta(lambda stage, _: rhs(coefficients, stage), x, h)[0]
 
 
 def controlled_step(

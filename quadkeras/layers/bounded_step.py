@@ -50,6 +50,8 @@ class BoundedStep(Stepper):
         **kwargs: Any,
     ) -> None:
         super().__init__(operators, substeps, **kwargs)
+        if not operators.layout.is_plain:
+            raise ValueError("The bounded step takes no inputs or parameters. Use RK4.")
         if (Q is None) != (center is None):
             raise ValueError("Q and center go together. Give both of a certificate's, or neither.")
         if Q is None and not operators.constraints.lossless:
@@ -68,7 +70,7 @@ class BoundedStep(Stepper):
             **{k: v.tolist() for k, v in given.items() if v is not None},
         }
 
-    def _roll_out(self, x0: Tensor, dt: Tensor) -> Tensor:
+    def _roll_out(self, x0: Tensor, dt: Tensor, inputs: Tensor, parameters: Tensor) -> Tensor:
         n = self.operators.n
         x0, dt = checked_steps(x0, dt, n)
         forward = tf.reduce_all(tf.math.is_finite(dt) & (dt >= 0))

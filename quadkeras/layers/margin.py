@@ -1,5 +1,8 @@
 """The damping that keeps a proof true after rounding."""
 
+from collections.abc import Sequence
+from functools import reduce
+
 import numpy as np
 import tensorflow as tf
 
@@ -15,30 +18,46 @@ OFF_ORIGIN_SHARE = 1e-7
 ROUNDING = 64 * float(np.finfo(np.float64).eps)
 
 
-def margin(field: Field, Q: Tensor, center: Tensor, equilibrium: bool) -> Tensor:
+def margin(
+    field: Field,
+    Q: Tensor,
+    center: Tensor,
+    equilibrium: bool,
+    others: Sequence[Field] = (),
+    gain: float = 1.0,
+) -> Tensor:
     """The least decay rate for a `field` about `center`: `RATE`, plus what rounding can cost.
 
+    It also serves any mean of the field and `others` whose rounding is `gain` times the usual.
     Sizes are taken where `Q` has a unit diagonal, since rounding is blind to each state's unit.
     """
-    A, H, b, Q, center = map(tf.stop_gradient, (*field, Q, center))
+    Q, center, rounding = tf.stop_gradient(Q), tf.stop_gradient(center), ROUNDING * gain
     root = tf.sqrt(tf.linalg.diag_part(Q))
     area = root[:, None] * root
-    Q, A = Q / area, A * (root[:, None] / root)
+    Q = Q / area
     inverse = tf.linalg.inv(Q)
     condition = _row_norm(Q) * _row_norm(inverse)
-    error = ROUNDING * (Q.shape[0] + 2) * condition
-    bend, reach = tf.norm(H * (root[:, None, None] / area)), tf.norm(center * root)
+    error, reach = rounding * (Q.shape[0] + 2) * condition, tf.norm(center * root)
+
+    def sizes(field: Field) -> list[Tensor]:
+        A, H, b = map(tf.stop_gradient, field)
+        A = A * (root[:, None] / root)
+        factor = A @ inverse
+        parts = A, factor, H * (root[:, None, None] / area), b * root
+        return [*map(tf.norm, parts), tf.sqrt(tf.abs(tf.reduce_sum((Q @ A) * factor)))]
+
+    linear, factor, bend, force, size = (
+        reduce(tf.maximum, each) for each in zip(*map(sizes, (field, *others)), strict=True)
+    )
     # J − R = A Q⁻¹ may be far larger than A, and moving the origin adds 2 H center to A.
-    factor = A @ inverse
-    drift = error * (tf.norm(A) + tf.norm(factor) / tf.sqrt(condition) + 2 * bend * reach)
+    drift = error * (linear + factor / tf.sqrt(condition) + 2 * bend * reach)
     if equilibrium:
         # Rounding leaves a constant b, and an equilibrium survives it if rate² > 4 ‖b‖ ‖H‖.
-        threat = ROUNDING * (tf.norm(A) + bend * reach) * reach * bend * tf.sqrt(condition)
+        threat = rounding * (linear + bend * reach) * reach * bend * tf.sqrt(condition)
     else:
         # A cubic defect d in V' leaves a trapping region if rate² > 4 ‖b‖ d.
-        threat = (tf.norm(b * root) + drift * reach) * error * bend
+        threat = (force + drift * reach) * error * bend
     share = SHARE + equilibrium * OFF_ORIGIN_SHARE * tf.sign(reach)
-    size = tf.sqrt(tf.abs(tf.reduce_sum((Q @ A) * factor)))
     return RATE + share * size + drift + tf.sqrt(4 * threat)
 
 

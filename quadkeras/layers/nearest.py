@@ -17,6 +17,8 @@ class Nearest:
 
     def __init__(self, system: QuadraticSystem, Q: Array, center: Array) -> None:
         self.Q, self.center = Q, center
+        # The margin, where it is not this system's own.
+        self.rate: float | None = None
         self.A, self.b = system.jacobian(center), system.rhs(center)
         self.H = system.H.reshape((system.n,) * 3)
         self._C = np.linalg.cholesky(Q)
@@ -29,9 +31,9 @@ class Nearest:
 
     def damping(self, equilibrium: bool = True) -> Array:
         """`L` with `R = L Lᵀ + margin · Q⁻¹`; `equilibrium` is false if the class has `b`."""
-        field, rate = Field(self.A, self.H, self.b), 0.0
+        field, rate = Field(self.A, self.H, self.b), self.rate or 0.0
         # The layer sizes its margin before adding it, so take it off again for a second guess.
-        for _ in range(2):
+        for _ in range(2 if self.rate is None else 0):
             rate = float(margin(field.damped(-rate), self.Q, self.center, equilibrium))
         values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
         values = values - rate

@@ -1,7 +1,7 @@
 """The base of every stability class."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import keras
 import numpy as np
@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from quadkeras.arguments import whole
 from quadkeras.layers.products import rhs
-from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
-from quadkeras.systems.terms import term_count
+from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array, Tensor
 
 START_DEVIATION = 0.1
@@ -26,33 +26,40 @@ class Operators(keras.layers.Layer, ABC):
     Attributes:
         stability: the class's name in `build_model`.
         constraints: what the class asks of the operators.
+        layout: which terms there are.
         mask: a non-trainable weight shaped like `coefficients()`, 0 at each pruned term.
     """
 
-    stability: ClassVar[str]
-    constraints: ClassVar[Constraints]
+    stability: str
+    constraints: Constraints
+    _takes_drives = False
 
-    def __init__(self, n: int, *, Q: Any = None, seed: int | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, n: int | Layout, *, Q: Any = None, seed: int | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
-        self.n = whole("n, the number of states,", n)
+        self.layout = n if isinstance(n, Layout) else Layout(whole("n, the number of states,", n))
+        if not (self.layout.is_plain or self._takes_drives):
+            raise ValueError("This layer takes no inputs or parameters. Use Driven.")
+        self.n = self.layout.n
         self._seed = None if seed is None else whole("seed", seed, 0)
         # Without a seed, follow keras.utils.set_random_seed.
         start = keras.random.SeedGenerator(self._seed).get_config()["seed"]
         self._random = np.random.default_rng(start)
-        self.mask = self._weight("mask", np.ones((n, term_count(n))), trainable=False)
+        self.mask = self._weight("mask", np.ones((self.n, self.layout.size)), trainable=False)
         self._add_metric(Q)
         self._add_weights()
         self.built = True
 
     @abstractmethod
     def coefficients(self) -> Tensor:
-        """The `(n, term_count(n))` table of `QuadraticSystem.coefficients`, differentiable."""
+        """The `(n, layout.size)` table of `system().coefficients`, differentiable."""
 
-    def system(self) -> QuadraticSystem:
+    def system(self) -> System:
         """The present operators, with the class's `Q` and centre as hints."""
-        return QuadraticSystem.from_coefficients(self.coefficients().numpy(), **self._hints())
+        return system_from(self.coefficients().numpy(), self.layout, **self._hints())
 
-    def assign(self, system: QuadraticSystem) -> None:
+    def assign(self, system: System) -> None:
         """Set the weights to give `system`, or the nearest system of the class.
 
         The system's `Q` and `center` replace the layer's, also where those are fixed. Pruned terms
@@ -62,6 +69,15 @@ class Operators(keras.layers.Layer, ABC):
             raise ValueError(
                 f"The layer has {self.n} states but the system has {system.n}. "
                 f"Build the layer with n={system.n}."
+            )
+        own, given = (
+            f"{len(each.inputs)} inputs, {len(each.parameters)} parameters and "
+            f"bilinear={each.bilinear}"
+            for each in (self.layout, layout_of(system))
+        )
+        if own != given:
+            raise ValueError(
+                f"The layer has {own}, but the system has {given}. Build a layer to match."
             )
         self._assign(system)
 
@@ -93,10 +109,10 @@ class Operators(keras.layers.Layer, ABC):
         """Create the class's own weights."""
 
     @abstractmethod
-    def _assign(self, system: QuadraticSystem) -> None:
+    def _assign(self, system: System) -> None:
         """`assign`, for a system of the right size."""
 
-    def _hints(self) -> dict[str, Array]:
+    def _hints(self) -> dict[str, Any]:
         return {}
 
     def _allowed_mask(self, keep: Array) -> Array:

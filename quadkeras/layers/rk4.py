@@ -2,6 +2,7 @@
 
 import keras
 
+from quadkeras.layers.drives import driven_roll_out
 from quadkeras.layers.rollout import roll_out
 from quadkeras.layers.stepper import Stepper
 from quadkeras.typing import Tensor
@@ -14,6 +15,10 @@ class RK4(Stepper):
     Call it with starts `(batch, n)` and steps `(batch, steps)`, as two arguments or as a pair. It
     gives the state after each step, `(batch, steps, n)`.
 
+    A `Driven` layer also needs `parameters` `(batch, count)` and `inputs`: `(batch, steps, k)`,
+    held over each step, or `(batch, steps, 3, k)`, at each step's start, middle and end. Substeps
+    follow the parabola through those three.
+
     Example:
         >>> RK4(GloballyStable(3))(np.ones((8, 3)), np.full((8, 5), 0.1)).shape
         TensorShape([8, 5, 3])
@@ -23,5 +28,8 @@ class RK4(Stepper):
         substeps: the Runge–Kutta steps that each step is split into.
     """
 
-    def _roll_out(self, x0: Tensor, dt: Tensor) -> Tensor:
-        return roll_out(self.operators.coefficients(), x0, dt, self.substeps)
+    def _roll_out(self, x0: Tensor, dt: Tensor, inputs: Tensor, parameters: Tensor) -> Tensor:
+        table, layout = self.operators.coefficients(), self.operators.layout
+        if layout.is_plain:
+            return roll_out(table, x0, dt, self.substeps)
+        return driven_roll_out(table, layout, x0, dt, inputs, parameters, self.substeps)

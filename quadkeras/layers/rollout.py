@@ -19,12 +19,15 @@ WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 def runge_kutta(
-    rhs: Callable[[Tensor], Tensor], x: Tensor, h: Tensor
+    rhs: Callable[[Tensor, float], Tensor], x: Tensor, h: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
-    """The mean slope over a step `h` from `x`, and the four stages' slopes."""
-    k = [rhs(x)]
+    """The mean slope over a step `h` from `x`, and the four stages' slopes.
+
+    `rhs` takes a state, and the share of the step at which it is taken.
+    """
+    k = [rhs(x, 0.0)]
     for node in NODES[1:]:
-        k.append(rhs(x + node * h * k[-1]))
+        k.append(rhs(x + node * h * k[-1], node))
     return tf.add_n([weight * slope for weight, slope in zip(WEIGHTS, k, strict=True)]), k
 
 
@@ -83,7 +86,8 @@ def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ..
         field, count = Packed(tf.cast(table, precision)), tf.shape(h)[0]
 
         def step(t: Tensor, x: Tensor, states: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
-            mean, k = runge_kutta(field.rhs, tf.cast(x, precision), tf.cast(h[t], precision))
+            start, size = tf.cast(x, precision), tf.cast(h[t], precision)
+            mean, k = runge_kutta(lambda y, _: field.rhs(y), start, size)
             x = tf.ensure_shape(x + h[t] * tf.cast(mean, tf.float64), (n, None))
             return t + 1, x, states.write(t, x), slopes.write(t, tf.stack(k))
 

@@ -13,7 +13,11 @@ from quadkeras.layers.metric import checked_metric, factor_of, metric_from
 from quadkeras.layers.nearest import Nearest
 from quadkeras.layers.operators import Operators
 from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System
 from quadkeras.typing import Array, Tensor
+
+# As `Q`: the layer gets no `Q` and no centre, since it is used with another layer's.
+SHARED = object()
 
 
 class Stable(Operators):
@@ -49,6 +53,8 @@ class Stable(Operators):
         """Assign the class's own weights."""
 
     def _add_metric(self, Q: Any) -> None:
+        if Q is SHARED:
+            return
         n = self.n
         if isinstance(Q, str) and Q == "trainable":
             self.Q = None
@@ -71,7 +77,12 @@ class Stable(Operators):
         """A trainable `Q` for a system that brings none, and has the Jacobian `A` at the centre."""
         return np.eye(self.n)
 
-    def _assign(self, system: QuadraticSystem) -> None:
+    def _assign(self, system: System) -> None:
+        assert isinstance(system, QuadraticSystem)
+        self._adopt(Nearest(system, *self._assign_metric(system)))
+
+    def _assign_metric(self, system: QuadraticSystem) -> tuple[Array, Array]:
+        """Set the `Q` and the centre that suit `system`, and return them."""
         center = system.center
         if center is None:
             center = self.center.numpy() if self.constraints.equilibrium else np.zeros(self.n)
@@ -84,7 +95,7 @@ class Stable(Operators):
             self._check_mask_fits(Q, center)
             self.Q.assign(Q)
         self.center.assign(center)
-        self._adopt(Nearest(system, self._metric().numpy(), center))
+        return self._metric().numpy(), center
 
     def _check_mask_fits(self, Q: Array, center: Array) -> None:
         keep = self._kept().numpy()

@@ -6,6 +6,7 @@ from typing import Any
 import keras
 
 from quadkeras.arguments import whole
+from quadkeras.layers.drives import check_drives
 from quadkeras.layers.operators import Operators
 from quadkeras.typing import Tensor
 
@@ -24,10 +25,15 @@ class Stepper(keras.layers.Layer, ABC):
         self.substeps = whole("substeps", substeps)
         self.built = True
 
-    def call(self, x0: Tensor, dt: Tensor = None) -> Tensor:
-        return self._roll_out(*self._pair(x0, dt))
+    def call(
+        self, x0: Tensor, dt: Tensor = None, inputs: Tensor = None, parameters: Tensor = None
+    ) -> Tensor:
+        check_drives(self.operators.layout, inputs, parameters)
+        return self._roll_out(*self._pair(x0, dt), inputs, parameters)
 
-    def compute_output_spec(self, x0: Tensor, dt: Tensor = None) -> keras.KerasTensor:
+    def compute_output_spec(
+        self, x0: Tensor, dt: Tensor = None, inputs: Tensor = None, parameters: Tensor = None
+    ) -> keras.KerasTensor:
         return keras.KerasTensor((*self._pair(x0, dt)[1].shape, self.operators.n), "float64")
 
     def get_config(self) -> dict[str, Any]:
@@ -40,7 +46,7 @@ class Stepper(keras.layers.Layer, ABC):
         return cls(**{**config, "operators": operators})
 
     @abstractmethod
-    def _roll_out(self, x0: Tensor, dt: Tensor) -> Tensor:
+    def _roll_out(self, x0: Tensor, dt: Tensor, inputs: Tensor, parameters: Tensor) -> Tensor:
         """The state after each step, `(batch, steps, n)`."""
 
     def _pair(self, x0: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:

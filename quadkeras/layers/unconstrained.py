@@ -6,8 +6,8 @@ import keras
 import tensorflow as tf
 
 from quadkeras.layers.operators import Operators
-from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System
 from quadkeras.typing import Tensor
 
 
@@ -28,13 +28,16 @@ class Unconstrained(Operators):
         return tf.where(self._kept(), self._table, tf.zeros((), tf.float64))
 
     def _add_metric(self, Q: Any) -> None:
-        if Q is not None:
-            raise ValueError(
-                "An unconstrained model has no Q. Leave Q out, or pick a stable class."
-            )
+        refuse_metric(Q)
 
     def _add_weights(self) -> None:
         self._table = self._weight("table", self._noise(*self.mask.shape))
 
-    def _assign(self, system: QuadraticSystem) -> None:
+    def _assign(self, system: System) -> None:
         self._table.assign(system.coefficients)
+
+
+def refuse_metric(Q: Any) -> None:
+    """Refuse any `Q` but None."""
+    if Q is not None:
+        raise ValueError("An unconstrained model has no Q. Leave Q out, or pick a stable class.")

@@ -6,15 +6,19 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
-from quadkeras.layers import CLASSES
+from quadkeras.layers import CLASSES, Driven
+from quadkeras.layers.classes import class_name
+from quadkeras.layers.drives import checked_layout
 from quadkeras.models.model import QuadraticModel
-from quadkeras.models.options import class_name
 
 
 def build_model(
     n: int,
     stability: str = "global",
     *,
+    inputs: Any = (),
+    parameters: Any = (),
+    bilinear: bool = False,
     Q: Any = None,
     substeps: int = 1,
     l1: float = 0.0,
@@ -24,6 +28,8 @@ def build_model(
     offset: ArrayLike = 0.0,
     time_scale: float = 1.0,
     names: Sequence[str] | None = None,
+    drive_names: Sequence[str] | None = None,
+    interpolation: str = "linear",
     perturbation: float = 0.0,
     precision: str = "auto",
 ) -> QuadraticModel:
@@ -37,12 +43,21 @@ def build_model(
     Args:
         n: the number of states; with a basis, of its coordinates, `basis.n`.
         stability: `"global"`, `"trapping"`, `"conserved"`, `"marginal"`, `"local"` or `"none"`.
+        inputs: the `(low, high)` of each input; or their number, for `(−1, 1)` each.
+        parameters: the `(low, high)` of each parameter. The class holds throughout.
+        bilinear: whether inputs also multiply states.
         Q: None for the class's default, a fixed matrix, or `"trainable"`.
 
     The other arguments are those of `QuadraticModel`.
     """
+    layout = checked_layout(n, inputs, parameters, bilinear)
     return QuadraticModel(
-        CLASSES[class_name(stability)](n, Q=Q, seed=seed),
+        CLASSES[class_name(stability)](n, Q=Q, seed=seed)
+        if layout.is_plain
+        else Driven(stability, layout.normalised(), Q=Q, seed=seed),
+        layout=layout,
+        drive_names=drive_names,
+        interpolation=interpolation,
         substeps=substeps,
         l1=l1,
         seed=seed,

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
@@ -13,23 +15,28 @@ from quadkeras.coordinates import Basis
 from quadkeras.export import Endpoints, proof_to_keep, write_saved_model
 from quadkeras.files import PathLike
 from quadkeras.layers import Decoder, Encoder, Operators
+from quadkeras.layers.classes import class_name
 from quadkeras.layers.coordinates import blank_basis
+from quadkeras.layers.drives import check_drives, checked_layout, driven_rhs, driven_roll_out
 from quadkeras.layers.products import check_states, rhs
 from quadkeras.layers.rollout import roll_out
+from quadkeras.models.batches import Batch, as_batch, mean_square
 from quadkeras.models.options import (
     Option,
     checked_hint,
-    class_name,
+    checked_names,
+    checked_units,
     per_state,
     precision_name,
     working_precision,
 )
 from quadkeras.models.training import Float64Model
-from quadkeras.systems import QuadraticSystem
-from quadkeras.systems.transform import transform
+from quadkeras.systems.driven import System, system_from, transform_any
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.signals import checked_interpolation
 from quadkeras.typing import Array, Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 1
 
 
 @keras.saving.register_keras_serializable("quadkeras")
@@ -41,7 +48,8 @@ class QuadraticModel(Float64Model):
 
     `{"state": (batch, N), "dt": (batch, steps)}` gives the states `(batch, steps, N)` by RK4.
     States alone give their time derivative. The loss is the mean square error in `w`, over the
-    targets that are not NaN, plus `l1 · mean|H|`.
+    targets that are not NaN, plus `l1 · mean|H|`. With a `Driven` layer the dictionary also holds
+    `"inputs"` and `"parameters"`, shaped as for `RK4` or for the layer.
 
     Args:
         operators: the layer, which is shared and not copied.
@@ -54,6 +62,10 @@ class QuadraticModel(Float64Model):
         offset: a number, or one a state.
         time_scale: the layer's unit of time.
         names: of the system's states; by default the basis's.
+        layout: the layer's, with the inputs and parameters in the user's units. The layer sees
+            each one rescaled from its range here to its range there.
+        drive_names: of the inputs, and then of the parameters.
+        interpolation: how simulations fill in sampled inputs: `"linear"` or `"hold"`.
         perturbation: in training, each component of a window's start gets fresh Gaussian noise
             with the deviation `perturbation · ‖w‖`.
         precision: of the right-hand side in training roll-outs: `"float64"`, `"float32"`, or
@@ -82,6 +94,9 @@ class QuadraticModel(Float64Model):
         offset: ArrayLike = 0.0,
         time_scale: float = 1.0,
         names: Sequence[str] | None = None,
+        layout: Layout | None = None,
+        drive_names: Sequence[str] | None = None,
+        interpolation: str = "linear",
         perturbation: float = 0.0,
         precision: str = "auto",
         hint: tuple[ArrayLike, ArrayLike] | None = None,
@@ -104,9 +119,12 @@ class QuadraticModel(Float64Model):
         if (self.scale <= 0).any():
             raise ValueError(f"scale must be above 0, but got {scale!r}.")
         self.time_scale = positive("time_scale", time_scale)
-        self.names = None if names is None else tuple(map(str, names))
-        if self.names is not None and len(self.names) != n:
-            raise ValueError(f"Got {len(self.names)} names for {n} states. Give one name a state.")
+        self.names = checked_names(names, n, "states")
+        self.layout = checked_units(layout, operators.layout)
+        units = self.layout.drive_scales / operators.layout.drive_scales
+        self._input_units, self._parameter_units = np.split(units, [len(self.layout.inputs)])
+        self.drive_names = checked_names(drive_names, len(units), "inputs and parameters")
+        self.interpolation = checked_interpolation(interpolation)
         self.substeps, self.l1 = substeps, l1
         self.perturbation, self.precision = perturbation, precision
         self._hint_Q: Array | None
@@ -125,13 +143,16 @@ class QuadraticModel(Float64Model):
         else:
             super().__setattr__(name, value)
 
-    def system(self) -> QuadraticSystem:
+    def system(self) -> System:
         """The system in `z` and the user's time, with hints for `certify`."""
-        moved = transform(self.operators.system(), self.scale, self.offset, self.time_scale)
+        units = self.scale, self.offset, self.time_scale, self.layout
+        moved = transform_any(self.operators.system(), *units)
         Q, center = (
             (self._hint_Q, self._hint_center) if moved.Q is None else (moved.Q, moved.center)
         )
-        return QuadraticSystem(moved.A, moved.H, moved.B, names=self.names, Q=Q, center=center)
+        return system_from(
+            moved.coefficients, self.layout, self.drive_names, names=self.names, Q=Q, center=center
+        )
 
     def export(
         self,
@@ -157,8 +178,8 @@ class QuadraticModel(Float64Model):
         write_saved_model(Endpoints(*layers, *units, proof, substeps), filepath)
 
     def call(self, inputs: Any) -> Tensor:
-        state, dt = _state_and_dt(inputs)
-        w = self._advance(self.operators.coefficients(), self._scaled(state), dt)
+        state, dt, *_ = batch = as_batch(inputs)
+        w = self._advance(self.operators.coefficients(), self._scaled(state), batch)
         z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
         if self.decoder is None:
             return z
@@ -175,27 +196,35 @@ class QuadraticModel(Float64Model):
         """The loss on inputs `x` and targets `y`. It predicts for itself unless given `y_pred`."""
         if y is None:
             raise ValueError("The data hold no targets. Pass data.windows(...), or both x and y.")
-        (state, dt), table = _state_and_dt(x), self.operators.coefficients()
+        state, dt, *_ = batch = as_batch(x)
+        table = self.operators.coefficients()
         rate_at = state if dt is None else None
         if y_pred is None:
             w = self._scaled(state)
             if training and self.perturbation and dt is not None:
                 noise = keras.random.normal(tf.shape(w), dtype="float64", seed=self._draws)
                 w += self.perturbation * tf.norm(w, axis=-1, keepdims=True) * noise
-            predicted = self._advance(table, w, dt, training)
+            predicted = self._advance(table, w, batch, training)
         else:
             predicted = self._scaled(y_pred, rate_at)
-        loss = _mean_square(predicted, self._scaled(y, rate_at), sample_weight)
+        loss = mean_square(predicted, self._scaled(y, rate_at), sample_weight)
         if self.l1:
-            n = self.operators.n
-            loss += self.l1 / n**3 * tf.reduce_sum(tf.abs(table[:, n + 1 :]))
+            layout = self.layout
+            weights = (layout.degrees[0] == 2) * (self.l1 / layout.n**3 / layout.blocks)
+            loss += tf.reduce_sum(tf.abs(table) * weights)
         return loss
 
-    def _advance(self, table: Tensor, w: Tensor, dt: Tensor, training: bool = False) -> Tensor:
+    def _advance(self, table: Tensor, w: Tensor, batch: Batch, training: bool = False) -> Tensor:
+        layout, (_, dt, u, p) = self.operators.layout, batch
+        check_drives(layout, u, p)
+        u = None if u is None else tf.cast(u, tf.float64) / self._input_units
+        p = None if p is None else tf.cast(p, tf.float64) / self._parameter_units
         if dt is None:
-            return rhs(table, w)
-        precision = working_precision(self.precision, self.operators.n) if training else "float64"
+            return rhs(table, w) if layout.is_plain else driven_rhs(table, layout, w, u, p)
         dt = tf.cast(dt, tf.float64) / self.time_scale
+        if not layout.is_plain:
+            return driven_roll_out(table, layout, w, dt, u, p, self.substeps)
+        precision = working_precision(self.precision, layout.n) if training else "float64"
         return roll_out(table, w, dt, self.substeps, precision, fixed_start=training)
 
     def _scaled(self, x: Tensor, rate_at: Tensor = None) -> Tensor:
@@ -222,6 +251,9 @@ class QuadraticModel(Float64Model):
             "offset": self.offset.tolist(),
             "time_scale": self.time_scale,
             "names": None if self.names is None else list(self.names),
+            "layout": None if self.layout.is_plain else asdict(self.layout),
+            "drive_names": None if self.drive_names is None else list(self.drive_names),
+            "interpolation": self.interpolation,
             "substeps": self.substeps,
             "l1": self.l1,
             "seed": self._seed,
@@ -242,26 +274,6 @@ class QuadraticModel(Float64Model):
                 f"{FORMAT_VERSION}. Install a newer quadkeras."
             )
         options["basis"] = options["basis"] and blank_basis(options["basis"])
+        options["layout"] = options.get("layout") and checked_layout(**options["layout"])
         options["metadata"] = json.loads(options["metadata"])
         return cls(keras.saving.deserialize_keras_object(options.pop("operators")), **options)
-
-
-def _state_and_dt(inputs: Any) -> tuple[Tensor, Tensor]:
-    if isinstance(inputs, Mapping) and set(inputs) in ({"state"}, {"state", "dt"}):
-        return inputs["state"], inputs.get("dt")
-    if isinstance(inputs, Mapping | tuple | list):
-        raise ValueError("The input must be an array of states, or {'state': ..., 'dt': ...}.")
-    return inputs, None
-
-
-def _mean_square(predicted: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    if not predicted.shape.is_compatible_with(target.shape):
-        raise ValueError(
-            f"The targets have shape {target.shape}, but the predictions {predicted.shape}. "
-            "Roll-outs need targets (batch, steps, states), and derivatives (batch, states)."
-        )
-    missing, zero = tf.math.is_nan(target), tf.zeros((), tf.float64)
-    squares = tf.square(tf.where(missing, zero, predicted - target))
-    if weight is not None:
-        squares = tf.transpose(squares) * tf.transpose(tf.cast(weight, tf.float64))
-    return tf.reduce_sum(squares) / tf.maximum(tf.reduce_sum(tf.cast(~missing, tf.float64)), 1)

@@ -1,12 +1,14 @@
 """The model's options: their checks, and the rule for the working precision."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.layers import CLASSES
+from quadkeras.layers.drives import checked_layout
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.system import checked_metric, checked_operator
 from quadkeras.typing import Array
 
@@ -40,11 +42,29 @@ def precision_name(name: str, value: Any) -> str:
     return str(value)
 
 
-def class_name(stability: Any) -> str:
-    """`stability`, if it names a stability class."""
-    if not isinstance(stability, str) or stability not in CLASSES:
-        raise ValueError(f"Unknown stability {stability!r}. Choose from {', '.join(CLASSES)}.")
-    return stability
+def checked_units(layout: Any, own: Layout) -> Layout:
+    """`layout`, if it is the layer's `own` with the drives in other units, or None for it."""
+    if layout is None:
+        return own
+    if isinstance(layout, Layout):
+        layout = checked_layout(**asdict(layout))
+        a, b = layout.normalised(), own.normalised()
+        forms = [(each.n, each.bilinear, len(each.inputs), each.blocks) for each in (a, b)]
+        if forms[0] == forms[1] and np.allclose(
+            a.inputs + a.parameters, b.inputs + b.parameters, rtol=1e-14, atol=0
+        ):
+            return layout
+    raise ValueError(
+        f"layout must be the layer's, {own}, up to each drive's unit, but got {layout!r}. "
+        "Build the layer from layout.normalised()."
+    )
+
+
+def checked_names(names: Any, count: int, what: str) -> tuple[str, ...] | None:
+    """`count` names, or None."""
+    if names is not None and len(names := tuple(map(str, names))) != count:
+        raise ValueError(f"Got {len(names)} names for {count} {what}. Give one name each.")
+    return names
 
 
 def checked_hint(hint: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
