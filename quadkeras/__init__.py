@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Certificate": "certificates",
     "CyclicLR": "callbacks",
+    "DrivenSystem": "systems",
     "Lift": "coordinates",
     "POD": "coordinates",
     "Problem": "problem",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from quadkeras.solution import load as load
     from quadkeras.solving import solve as solve
     from quadkeras.stabilizing import stabilize as stabilize
+    from quadkeras.systems import DrivenSystem as DrivenSystem
     from quadkeras.systems import QuadraticSystem as QuadraticSystem
     from quadkeras.systems import SimulationError as SimulationError
 

@@ -132,14 +132,14 @@ def as_derivatives(value: Any, states: Sequence[Array]) -> tuple[Array, ...]:
     return derivatives
 
 
-def as_names(value: Sequence[str], n: int) -> tuple[str, ...]:
-    """One distinct name a state."""
+def as_names(value: Sequence[str], n: int, what: str = "state") -> tuple[str, ...]:
+    """One distinct name for each of `n` states, inputs or parameters."""
     names = (value,) if isinstance(value, str) else tuple(map(str, value))
     if len(names) != n:
-        raise ValueError(f"Got {len(names)} name(s) for {n} states. Give a list, one name a state.")
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"{count} states are named {name!r}. Give each its own name.")
+        raise ValueError(f"Got {len(names)} name(s) for {n} {what}s. Give a list, one name each.")
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise ValueError(f"{count} {what}s are named {name!r}. Give each its own name.")
     return names
 
 

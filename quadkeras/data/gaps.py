@@ -1,5 +1,7 @@
 """Filling in missing values, for a basis that needs whole samples."""
 
+from copy import copy
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -21,4 +23,7 @@ def interpolated(data: Trajectories) -> Trajectories:
                 after = np.clip(np.searchsorted(seen, missing), 1, len(seen) - 1)
                 near = missing[seen[after] - seen[after - 1] <= _LONGEST_GAP + 1]
                 column[near] = CubicSpline(t[seen], column[seen], extrapolate=False)(t[near])
-    return Trajectories(states, data.times, derivatives=data.derivatives, names=data.names)
+        x.flags.writeable = False
+    filled = copy(data)
+    filled.states = tuple(states)
+    return filled

@@ -3,8 +3,10 @@
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from quadkeras.data import checks
 from quadkeras.data.formats import read_table
@@ -12,12 +14,17 @@ from quadkeras.data.table import Run, interpret
 from quadkeras.data.trajectories import Trajectories, listed
 from quadkeras.files import PathLike
 
+Columns = str | int | Sequence[str | int] | None
+
 
 def read(
     files: PathLike | Iterable[PathLike],
     *,
     time: str | int | bool | None = None,
     dt: float | None = None,
+    inputs: Columns = None,
+    parameters: Columns = None,
+    interpolation: str = "linear",
 ) -> Trajectories:
     """Read CSV, whitespace-separated or `.npy` files: a file a run, a row a sample.
 
@@ -29,9 +36,12 @@ def read(
             Left out, it is the column named `t` or `time`, or in a file without a header the
             first column if that strictly rises.
         dt: the step between rows, where there is no time column or to replace the one in `time`.
+        inputs: the columns that hold inputs, by name or by number.
+        parameters: the columns that hold parameters. Each must be constant within a file.
+        interpolation: how the inputs behave between rows: `"linear"`, or `"hold"`.
     """
     paths = _expand(files)
-    runs = [_read_run(path, time, dt) for path in paths]
+    runs = [_read_run(path, time, dt, inputs, parameters) for path in paths]
     for path, run in zip(paths, runs, strict=True):
         if _columns(run) != _columns(runs[0]):
             raise ValueError(
@@ -40,18 +50,35 @@ def read(
             )
     times = [checks.as_times(run.times, [run.states])[0] for run in runs]
     try:
-        data = Trajectories([run.states for run in runs], times, names=runs[0].names)
+        data = Trajectories(
+            [run.states for run in runs],
+            times,
+            inputs=None if runs[0].inputs is None else [run.inputs for run in runs],
+            parameters=None
+            if runs[0].parameters is None
+            else np.array([run.parameters for run in runs]),
+            interpolation=interpolation,
+            input_names=runs[0].input_names,
+            parameter_names=runs[0].parameter_names,
+            names=runs[0].names,
+        )
     except ValueError as error:
         raise ValueError(f"{listed(list(map(str, paths)))}: {error}") from error
     data.source = "\n".join(f"{path}: {run.summary}" for path, run in zip(paths, runs, strict=True))
     return data
 
 
-def _read_run(path: Path, time: str | int | bool | None, dt: float | None) -> Run:
+def _read_run(
+    path: Path,
+    time: str | int | bool | None,
+    dt: float | None,
+    inputs: Columns,
+    parameters: Columns,
+) -> Run:
     origin = ""
     try:
         table = read_table(path)
-        run = interpret(table, time, dt)
+        run = interpret(table, time, dt, _several(inputs), _several(parameters))
         origin = f" Sample 0 is {table.row(0)}."
         checks.as_times(run.times, checks.as_states(run.states))
     except ValueError as error:
@@ -59,14 +86,21 @@ def _read_run(path: Path, time: str | int | bool | None, dt: float | None) -> Ru
     return run
 
 
+def _several(columns: Columns) -> list[str | int]:
+    if isinstance(columns, Iterable) and not isinstance(columns, str):
+        return list(columns)
+    return [] if columns is None else [columns]
+
+
 def _columns(run: Run) -> tuple[object, ...]:
-    return run.states.shape[1], run.names
+    return run.states.shape[1], run.names, run.input_names, run.parameter_names
 
 
 def _describe(run: Run) -> str:
-    return (
-        f"the states {listed(run.names)}" if run.names else f"{run.states.shape[1]} unnamed states"
-    )
+    if not run.names:
+        return f"{run.states.shape[1]} unnamed states"
+    drives = (run.input_names or ()) + (run.parameter_names or ())
+    return f"the states {listed(run.names)}" + f" driven by {listed(drives)}" * bool(drives)
 
 
 def _expand(files: PathLike | Iterable[PathLike]) -> list[Path]:

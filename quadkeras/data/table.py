@@ -1,6 +1,7 @@
 """A file's numbers, and which of its columns are the time and the states."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -48,17 +49,33 @@ class Run:
     times: Array | float
     names: tuple[str, ...] | None
     summary: str
+    inputs: Array | None = None
+    parameters: Array | None = None
+    input_names: tuple[str, ...] | None = None
+    parameter_names: tuple[str, ...] | None = None
 
 
-def interpret(table: Table, time: str | int | bool | None, dt: float | None) -> Run:
+def interpret(
+    table: Table,
+    time: str | int | bool | None,
+    dt: float | None,
+    inputs: Sequence[str | int] = (),
+    parameters: Sequence[str | int] = (),
+) -> Run:
     """Split a table as the options of `read` say, and refuse where it could be read two ways."""
-    clock = _find_time(table, dt) if time is None else _given_time(table, time)
+    u = [_column(table, name, "inputs= (--inputs)") for name in inputs]
+    p = [_column(table, name, "parameters= (--parameters)") for name in parameters]
+    if time is None:
+        clock = _find_time(table, dt)
+    else:
+        clock = None if time is False else _column(table, time, _TIME)
+    _check_drives(table, clock, u, p)
     if clock is None and dt is None:
         raise ValueError(f"Without a time column, give the step between rows with {_DT}.")
     notes, kept = list(table.notes), []
     for k, column in enumerate(table.values.T):
         name = table.header[k] if table.header else None
-        if k == clock:
+        if k == clock or k in u + p:
             continue
         if name is not None and _INDEX_NAME.fullmatch(name) and _counts(column):
             notes.append(f"skipped {table.column(k)}, which numbers the rows")
@@ -94,7 +111,39 @@ def interpret(table: Table, time: str | int | bool | None, dt: float | None) -> 
     names = tuple(table.header[k] for k in kept) if table.header else None
     size = f"{counted(len(states), 'sample')} of {counted(len(kept), 'state')}"
     size += f" ({listed(names)})" if names else ""
-    return Run(states, times, names, "; ".join([size, timing, *notes]))
+    roles = [f"input from {table.column(k)}" for k in u]
+    roles += [f"parameter {table.values[0, k]:g} from {table.column(k)}" for k in p]
+    return Run(
+        states,
+        times,
+        names,
+        "; ".join([size, timing, *roles, *notes]),
+        table.values[:, u] if u else None,
+        table.values[0, p] if p else None,
+        *(tuple(table.header[k] for k in ks) if table.header and ks else None for ks in (u, p)),
+    )
+
+
+def _check_drives(
+    table: Table, clock: int | None, inputs: list[int], parameters: list[int]
+) -> None:
+    for k in inputs + parameters:
+        column = table.values[:, k]
+        if [clock, *inputs, *parameters].count(k) > 1:
+            raise ValueError(
+                f"The {table.column(k)} has two roles. Make it the time, an input or a parameter."
+            )
+        if not np.isfinite(column).all():
+            row = int(np.isfinite(column).argmin())
+            raise ValueError(
+                f"The {table.column(k)} has no finite value at {table.row(row)}. "
+                "Fill it in: only states may be missing."
+            )
+        if k in parameters and (row := int((column != column[0]).argmax())):
+            raise ValueError(
+                f"The parameter in {table.column(k)} changes from {column[0]} to {column[row]} at "
+                f"{table.row(row)}. Give each value its own file, or read it as an input."
+            )
 
 
 def is_time_name(name: str) -> bool:
@@ -102,18 +151,16 @@ def is_time_name(name: str) -> bool:
     return _TIME_NAME.fullmatch(name) is not None
 
 
-def _given_time(table: Table, time: str | int | bool) -> int | None:
+def _column(table: Table, name: str | int, option: str) -> int:
     width = table.values.shape[1]
-    if time is False:
-        return None
-    if table.header and time in table.header:
-        return table.header.index(str(time))
-    index = int(time) if isinstance(time, str) and re.fullmatch(r"-?\d+", time) else time
-    if isinstance(index, Integral) and index is not True and -width <= int(index) < width:
+    if table.header and name in table.header:
+        return table.header.index(str(name))
+    index = int(name) if isinstance(name, str) and re.fullmatch(r"-?\d+", name) else name
+    if isinstance(index, Integral) and not isinstance(index, bool) and -width <= int(index) < width:
         return int(index) % width
     names = f"one of the names {listed(table.header)}, or " if table.header else ""
     raise ValueError(
-        f"There is no column {time!r}. For {_TIME} give {names}a number from 0 to {width - 1}."
+        f"There is no column {name!r}. For {option} give {names}a number from 0 to {width - 1}."
     )
 
 

@@ -1,5 +1,6 @@
 """Runs of a system, checked once so that nothing later has to doubt them."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.data import checks
+from quadkeras.data import checks, drives
+from quadkeras.systems.signals import as_signals, checked_interpolation
 
 
 class Trajectories:
@@ -21,13 +23,21 @@ class Trajectories:
         states: one `(T, N)` array, a list of them of any lengths, or a `(runs, T, N)` array.
             NaN marks a missing value.
         times: a step, one `(T,)` array for all runs, or a list with one array a run.
+        inputs: for each run a `(T, k)` or `(T,)` array on its times, a tuple `(times, values)` on
+            other times, or a function of time. Give a list of them, or one that all runs share.
+        parameters: one vector, or one number, a run.
+        interpolation: how sampled inputs behave between samples: `"linear"`, or `"hold"`.
+        input_names: one name an input.
+        parameter_names: one name a parameter.
         derivatives: the states' time derivatives where they are known, shaped like `states`.
         names: one name a state.
 
     Attributes:
         states: a tuple with one `(T, N)` array a run. So are `derivatives`, unless `None`.
         times: a tuple with one strictly increasing `(T,)` array a run.
-        names: a tuple of `N` names, or `None`.
+        inputs: a tuple with one function of time a run, which gives `(..., k)`, or `None`.
+        parameters: `(runs, count)`, or `None`.
+        names: a tuple of `N` names, or `None`. Likewise `input_names` and `parameter_names`.
         source: for data from `read`, a text that says what was read as what. Otherwise `None`.
     """
 
@@ -36,6 +46,11 @@ class Trajectories:
         states: ArrayLike | Sequence[ArrayLike],
         times: ArrayLike | Sequence[ArrayLike],
         *,
+        inputs: Any = None,
+        parameters: ArrayLike | None = None,
+        interpolation: str = "linear",
+        input_names: Sequence[str] | None = None,
+        parameter_names: Sequence[str] | None = None,
         derivatives: ArrayLike | Sequence[ArrayLike] | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -47,7 +62,28 @@ class Trajectories:
             None if derivatives is None else checks.as_derivatives(derivatives, self.states)
         )
         self.names = None if names is None else checks.as_names(names, self.n_states)
+        self.interpolation = checked_interpolation(interpolation)
+        self.inputs = None if inputs is None else as_signals(inputs, self.times, interpolation)
+        if self.inputs and any(u.hold for u in self.inputs):  # Taken from other Trajectories.
+            self.interpolation = "hold"
+        self.parameters = (
+            None if parameters is None else drives.as_parameters(parameters, len(self))
+        )
+        k = self.inputs[0].k if self.inputs else 0
+        count = 0 if self.parameters is None else self.parameters.shape[1]
+        self.input_names, self.parameter_names = (
+            None if given is None else checks.as_names(given, size, what) or None
+            for given, size, what in (
+                (input_names, k, "input"),
+                (parameter_names, count, "parameter"),
+            )
+        )
+        named = [*(self.names or ()), *(self.input_names or ()), *(self.parameter_names or ())]
+        checks.as_names(named, len(named), "variable")
         self.source: str | None = None
+        # A single run is as often one to test on, and its parameters cannot vary.
+        for message in drives.unvarying(self) if len(self) > 1 else ():
+            warnings.warn(message, stacklevel=2)
 
     @property
     def n_states(self) -> int:
@@ -92,6 +128,10 @@ class Trajectories:
         part.times = tuple(self.times[k] for k in chosen)
         if self.derivatives is not None:
             part.derivatives = tuple(self.derivatives[k] for k in chosen)
+        if self.inputs is not None:
+            part.inputs = tuple(self.inputs[k] for k in chosen)
+        if self.parameters is not None:
+            part.parameters = drives.as_parameters(self.parameters[chosen], len(chosen))
         part.source = None
         return part
 
@@ -106,6 +146,10 @@ class Trajectories:
             f"{states} ({listed(self.names)})" if self.names else states,
             f"times {min(t[0] for t in self.times):g} to {max(t[-1] for t in self.times):g}",
         ]
+        if self.inputs is not None:
+            parts.append(counted(self.inputs[0].k, "input"))
+        if self.parameters is not None:
+            parts.append(counted(self.parameters.shape[1], "parameter"))
         if missing := sum(int(np.isnan(run).sum()) for run in self.states):
             parts.append(counted(missing, "missing value"))
         if self.derivatives is not None:

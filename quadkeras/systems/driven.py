@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.systems import terms
+from quadkeras.systems.equations import format_equations
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.system import QuadraticSystem, checked_operator
+from quadkeras.systems.signals import finite
+from quadkeras.systems.system import MAX_STEPS, QuadraticSystem, checked_operator, checked_states
 from quadkeras.systems.transform import transform
 from quadkeras.typing import Array
 
@@ -24,6 +26,11 @@ class DrivenSystem:
         coefficients: `(n, layout.size)`.
         layout: the terms, and the ranges of the inputs and parameters.
         drive_names: of the inputs, and then of the parameters.
+
+    Attributes:
+        A: like `H` and `B`, as in `QuadraticSystem`. With parameters, take operators from `at(p)`.
+        G: `(n, k)`, for `k` inputs.
+        N: `(k, n, n)`; zero without bilinear terms.
     """
 
     def __init__(
@@ -43,11 +50,86 @@ class DrivenSystem:
         self.center = None if center is None else checked_operator("center", center, (n,))
         self.names = None if names is None else tuple(map(str, names))
         self.drive_names = None if drive_names is None else tuple(map(str, drive_names))
+        drives = len(layout.inputs) + len(layout.parameters)
+        for given, count in ((self.names, n), (self.drive_names, drives)):
+            if given is not None and len(given) != count:
+                raise ValueError(f"Got the names {given}, but {count} are needed.")
+
+    @property
+    def A(self) -> Array:
+        return self._free.A
+
+    @property
+    def H(self) -> Array:
+        return self._free.H
+
+    @property
+    def B(self) -> Array:
+        return self._free.B
+
+    @property
+    def G(self) -> Array:
+        return self._table[:, terms.term_count(self.n) :][:, : len(self.layout.inputs)]
+
+    @property
+    def N(self) -> Array:
+        n, k = self.n, len(self.layout.inputs)
+        table = self._table[:, terms.term_count(n) + k :]
+        return table.reshape(n, k, n).swapaxes(0, 1) if table.size else np.zeros((k, n, n))
+
+    def rhs(
+        self, x: ArrayLike, inputs: ArrayLike | None = None, parameters: ArrayLike | None = None
+    ) -> Array:
+        """The time derivative at states `(..., n)`, with drives that are shared or one a state."""
+        states = checked_states(x, self.n)
+        shape, k = states.shape[:-1], len(self.layout.inputs)
+        if inputs is None or not k:
+            self._check_inputs(int(inputs is not None))
+        u = np.zeros(0) if inputs is None else _vectors("inputs", inputs, k, shape)
+        parts = [
+            np.broadcast_to(a, shape + a.shape[-1:])
+            for a in (u, self._parameters(parameters, shape))
+        ]
+        return self.layout.features(states, np.concatenate(parts, axis=-1)) @ self.coefficients.T
+
+    def simulate(
+        self,
+        x0: ArrayLike,
+        times: ArrayLike,
+        *,
+        inputs: Any = None,
+        parameters: ArrayLike | None = None,
+        interpolation: str = "linear",
+        rtol: float = 1e-9,
+        max_steps: int = MAX_STEPS,
+    ) -> Array:
+        """The states at `times`, as by `QuadraticSystem.simulate`.
+
+        Args:
+            x0: one start `(n,)`, or `(batch, n)`.
+            times: `(T,)`, increasing.
+            inputs: a `(T, k)` array on `times`, a tuple `(times, values)` or a function of time;
+                for a batch, one for all starts or a list with one a start. No jump or pulse of
+                samples is missed. A function's pulse may be, if it falls between two of `times`.
+            parameters: one vector, or for a batch one a start.
+            interpolation: between samples of the inputs, `"linear"` or `"hold"`.
+            rtol: the error allowed in a step, relative to each state's own size.
+            max_steps: the budget of steps for each start.
+        """
+        from quadkeras.systems.forced import simulate_driven  # It builds on this module.
+
+        return simulate_driven(self, x0, times, inputs, parameters, interpolation, rtol, max_steps)
+
+    def equations(self, precision: int = 4, *, form: str = "text") -> Any:
+        """The equations, as by `QuadraticSystem.equations`."""
+        return format_equations(
+            self.coefficients, self.names, precision, form, None, self.layout, self.drive_names
+        )
 
     def at(self, parameters: ArrayLike) -> "System":
         """The system at one value of the parameters. With no inputs, a `QuadraticSystem`."""
         layout, k = self.layout, len(self.layout.inputs)
-        p = checked_operator("parameters", np.atleast_1d(parameters), (len(layout.parameters),))
+        p = self._parameters(parameters, ())
         table = layout.products(p) @ self.coefficients.reshape(self.n, layout.blocks, -1)
         drive_names = self.drive_names and self.drive_names[:k]
         return system_from(
@@ -65,6 +147,36 @@ class DrivenSystem:
             table[:, 1 : n + 1] += u @ block[:, count + len(u) :].reshape(n, len(u), n)
         return QuadraticSystem.from_coefficients(table, **self._extras)
 
+    def _parameters(self, value: ArrayLike | None, shape: tuple[int, ...]) -> Array:
+        """Checked parameters: one vector, or one for each entry of `shape`."""
+        count = len(self.layout.parameters)
+        if value is None and count:
+            raise ValueError(
+                f"The system has {count} parameter(s). Give their values with parameters=."
+            )
+        if value is not None and np.size(value) and not count:
+            raise ValueError("The system has no parameters. Leave them out.")
+        return _vectors("parameters", value, count, shape) if count else np.zeros(0)
+
+    def _check_inputs(self, given: int) -> None:
+        if given != (k := len(self.layout.inputs)):
+            fix = "Give one column an input with inputs=." if k else "Leave them out."
+            raise ValueError(
+                f"The system has {k or 'no'} input(s), but got {given or 'none'}. {fix}"
+            )
+
+    @property
+    def _table(self) -> Array:
+        if self.layout.parameters:
+            raise AttributeError(
+                "The operators depend on the parameters. Take them from system.at(parameters)."
+            )
+        return self.coefficients
+
+    @property
+    def _free(self) -> QuadraticSystem:
+        return QuadraticSystem.from_coefficients(self._table[:, : terms.term_count(self.n)])
+
     @property
     def _extras(self) -> dict[str, Any]:
         return {"names": self.names, "Q": self.Q, "center": self.center}
@@ -78,6 +190,19 @@ class DrivenSystem:
 
 
 System = QuadraticSystem | DrivenSystem
+
+
+def _vectors(name: str, value: ArrayLike | None, count: int, shape: tuple[int, ...]) -> Array:
+    """`value` as `(count,)` or `(*shape, count)`. Where `count` is 1, that axis may be left out."""
+    array = finite(name, value)
+    if array.shape in ((count,), (1, count)) or (count == 1 and not array.ndim):
+        return array.reshape(count)
+    if array.shape == (*shape, count) or (count == 1 and array.shape == shape):
+        return array.reshape(*shape, count)
+    each = f", or {(*shape, count)} for one vector each" if shape else ""
+    raise ValueError(
+        f"{name} has shape {array.shape}, but the system has {count}. Give ({count},){each}."
+    )
 
 
 def layout_of(system: System) -> Layout:

@@ -1,5 +1,6 @@
 """A system's equations as a person writes them: as text, LaTeX or SymPy."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 
 from quadkeras.arguments import whole
 from quadkeras.extras import require
-from quadkeras.systems import terms
-from quadkeras.systems.naming import monomial_names, symbols
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.naming import all_names, monomial_names, symbols, term_factors
 from quadkeras.typing import Array
 
 _WIDTH = 88
@@ -27,17 +28,20 @@ def format_equations(
     precision: int,
     form: str = "text",
     errors: Array | None = None,
+    layout: Layout | None = None,
+    drive_names: Sequence[str] | None = None,
 ) -> Any:
     """One equation a state, with `precision` significant digits. Only exact zeros are left out."""
     precision, n = whole("precision", precision), len(coefficients)
     errors = np.zeros_like(coefficients) if errors is None else errors
-    plain = names or symbols(None, n)
+    layout = layout or Layout(n)
+    plain = all_names(names, layout, drive_names)
     if form == "sympy":
-        return _sympy(coefficients, plain)
+        return _sympy(coefficients, plain, layout)
     if form == "text":
-        factors = symbols(names, n)
-        rows = _terms(coefficients, errors, monomial_names(factors), precision)
-        return "\n".join(_wrapped(f"{x}' =", row) for x, row in zip(factors, rows, strict=True))
+        factors = symbols(plain, n)
+        rows = _terms(coefficients, errors, monomial_names(factors, layout=layout), precision)
+        return "\n".join(_wrapped(f"{x}' =", row) for x, row in zip(factors[:n], rows, strict=True))
     if form != "latex":
         raise ValueError(f"Unknown form {form!r}. Choose 'text', 'latex' or 'sympy'.")
     factors = [_latex_symbol(name) for name in plain]
@@ -45,8 +49,8 @@ def format_equations(
     rows = _terms(
         coefficients, errors, [*("\0" * (k > 0) for k in range(len(errors[0])))], precision
     )
-    monomials, lines = np.array(monomial_names(factors, "{}^2", r" \, ")), []
-    for x, row, values in zip(factors, rows, coefficients, strict=True):
+    monomials, lines = np.array(monomial_names(factors, "{}^2", r" \, ", layout)), []
+    for x, row, values in zip(factors[:n], rows, coefficients, strict=True):
         parts = (
             re.sub(r"e(-?\d+)", r" \\cdot 10^{\1}", term).replace("±", r"\pm").replace("\0", name)
             for term, name in zip(row, monomials[values != 0], strict=True)
@@ -97,12 +101,14 @@ def _latex_symbol(name: str) -> str:
     return rf"\text{{{text}}}" if name.isidentifier() else rf"(\text{{{text}}})"
 
 
-def _sympy(coefficients: Array, names: Sequence[str]) -> list[Any]:
+def _sympy(coefficients: Array, names: Sequence[str], layout: Layout) -> list[Any]:
     sympy = require("sympy", "sympy", "Equations in SymPy")
     time = sympy.Symbol("t")
-    padded = [1, *(sympy.Function(name)(time) for name in names)]
-    monomials = [padded[i] * padded[j] for i, j in zip(*terms.pairs(len(padded)), strict=True)]
+    moving = layout.n + len(layout.inputs)
+    factors = [sympy.Function(name)(time) for name in names[:moving]]
+    factors += [sympy.Symbol(name) for name in names[moving:]]
+    monomials = [math.prod(factors[i] for i in term) for term in term_factors(layout)]
     return [
         sympy.Eq(x.diff(time), sum(float(row[k]) * monomials[k] for k in np.flatnonzero(row)))
-        for x, row in zip(padded[1:], coefficients, strict=True)
+        for x, row in zip(factors[: layout.n], coefficients, strict=True)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from quadkeras.systems import terms
-from quadkeras.systems.system import QuadraticSystem
+from quadkeras.systems.driven import DrivenSystem, System, layout_of, midway
 from quadkeras.typing import Array
 
 # A step below this fraction of the elapsed time is about to be lost to rounding.
@@ -22,74 +22,105 @@ class Stopped(Exception):
         self.cause, self.time, self.state = cause, time, state.copy()
 
 
-def integrate(
-    system: QuadraticSystem,
-    x0: Array,
-    times: Array,
-    rtol: float,
-    atol: Array,
-    first_step: float,
-    max_steps: int,
-) -> Array:
-    """The states `(T, n)` at `times`, which begin at 0. Raises `Stopped`."""
-    padded = np.ones(system.n + 1)
-    state = padded[1:]
-    evaluate = _evaluator(system, padded)
-    now, steps = 0.0, 0
+class Solver:
+    """Runs of a system without parameters, which share one budget of steps.
 
-    # odeint's own limit counts between outputs only, so the watch is kept here.
-    def rhs(x: Array, t: float) -> Array:
-        nonlocal now, steps
-        state[:] = x
-        slope = evaluate()
-        if not isfinite(slope[0]):  # An overflow anywhere reaches every row, as 0 · inf is NaN.
-            raise Stopped("overflow", now, x)
-        if t != now:
-            steps += 1
-            if steps > max_steps:
-                raise Stopped("budget", now, x)
-            if abs(t - now) < SMALLEST_STEP * t:
-                raise Stopped("stall", now, x)
-            now = t
-        return slope
+    `inputs` holds the inputs' present values, for the caller to write.
+    """
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ODEintWarning)
-        try:
-            states: Array = odeint(
-                rhs,
-                x0,
-                times,
-                Dfun=lambda x, _: system.jacobian(x),
-                rtol=rtol,
-                atol=atol,
-                h0=first_step,
-                mxstep=2**31 - 1,
-            )
-        except ODEintWarning:
-            raise Stopped("stall", now, state) from None
-    if not np.isfinite(states).all():
-        raise Stopped("overflow", times[np.isfinite(states).all(axis=1).argmin()], state)
-    return states
+    def __init__(
+        self, system: System, rtol: float, atol: Array, first_step: float, max_steps: int
+    ) -> None:
+        n, layout = system.n, layout_of(system)
+        padded = np.ones(1 + n + len(layout.inputs))
+        self.state, self.inputs = padded[1 : n + 1], padded[n + 1 :]
+        self.evaluate, self.free = _evaluator(system, padded), midway(system)
+        self.N = system.N if isinstance(system, DrivenSystem) and layout.bilinear else None
+        self.rtol, self.atol, self.first_step, self.budget = rtol, atol, first_step, max_steps
+
+    def run(
+        self,
+        x0: Array,
+        times: Array,
+        follow: Callable[[float], None] | None = None,
+        critical: Array | None = None,
+    ) -> Array:
+        """The states `(T, n)` at `times`, which begin at 0. Raises `Stopped`.
+
+        `follow(t)` updates the inputs. No step crosses the `critical` times, a subset of `times`.
+        """
+        state, evaluate, now, budget = self.state, self.evaluate, 0.0, self.budget
+
+        # odeint's own limit counts between outputs only, so the watch is kept here.
+        def rhs(x: Array, t: float) -> Array:
+            nonlocal now, budget
+            state[:] = x
+            if follow and t != now:
+                follow(t)
+            slope = evaluate()
+            if not isfinite(slope[0]):  # An overflow anywhere reaches every row, as 0 · inf is NaN.
+                raise Stopped("overflow", now, x)
+            if t != now:
+                budget -= 1
+                if budget < 0:
+                    raise Stopped("budget", now, x)
+                # A step that is retried may end on the same critical time, but for rounding.
+                if abs(t - now) < SMALLEST_STEP * t and not _is_near(t, critical):
+                    raise Stopped("stall", now, x)
+                now = t
+            return slope
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ODEintWarning)
+            try:
+                states: Array = odeint(
+                    rhs,
+                    x0,
+                    times,
+                    Dfun=self._jacobian,
+                    rtol=self.rtol,
+                    atol=self.atol,
+                    tcrit=critical,
+                    h0=self.first_step,
+                    mxstep=2**31 - 1,
+                )
+            except ODEintWarning:
+                raise Stopped("stall", now, state) from None
+        if not np.isfinite(states).all():
+            raise Stopped("overflow", times[np.isfinite(states).all(axis=1).argmin()], state)
+        self.budget = budget
+        return states
+
+    def _jacobian(self, x: Array, _: float) -> Array:
+        jacobian = self.free.jacobian(x)
+        return jacobian if self.N is None else jacobian + np.tensordot(self.inputs, self.N, 1)
 
 
-def _evaluator(system: QuadraticSystem, padded: Array) -> Callable[[], Array]:
-    """The right-hand side at whatever `padded = (1, x)` holds when it is called."""
+def _is_near(t: float, critical: Array | None) -> bool:
+    return critical is not None and bool(np.abs(critical - t).min() < SMALLEST_STEP * t)
+
+
+def _evaluator(system: System, padded: Array) -> Callable[[], Array]:
+    """The right-hand side at whatever `padded = (1, x, u)` holds when it is called."""
     n = system.n
     i, j = terms.pairs(n + 1)
+    if isinstance(system, DrivenSystem):
+        u = np.arange(n + 1, len(padded))
+        x = np.arange(1, 1 + n * system.layout.bilinear)
+        i, j = np.r_[i, 0 * u, np.tile(x, len(u))], np.r_[j, u, np.repeat(u, len(x))]
     if n > 20:  # Arithmetic dominates: form each product once, and only those in use.
         used = system.coefficients.any(axis=0) | (i == 0)
         table, i, j = system.coefficients[:, used], i[used], j[used]
         return lambda: table.dot(padded.take(i) * padded.take(j))
 
     # NumPy's cost a call dominates: two matrix-vector products do it all.
-    tensor = np.zeros((n, n + 1, n + 1))
+    tensor = np.zeros((n, n + 1, len(padded)))
     tensor[:, i, j] = system.coefficients
-    flat, matrix = tensor.reshape(-1, n + 1), np.empty((n, n + 1))
-    entries = matrix.reshape(-1)
+    flat, matrix = tensor.reshape(-1, len(padded)), np.empty((n, n + 1))
+    entries, head = matrix.reshape(-1), padded[: n + 1]
 
     def evaluate() -> Array:
         flat.dot(padded, entries)
-        return matrix.dot(padded)
+        return matrix.dot(head)
 
     return evaluate

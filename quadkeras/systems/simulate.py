@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.systems import lsoda, runge_kutta, terms
 from quadkeras.systems.failure import SimulationError
+from quadkeras.systems.signals import finite
 from quadkeras.systems.sizes import natural_sizes
 from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
 from quadkeras.typing import Array
@@ -27,13 +28,17 @@ def simulate(
     max_steps: int = MAX_STEPS,
 ) -> Array:
     """The states at `times`, from `x0` at `times[0]`. See `QuadraticSystem.simulate`."""
-    clock = _finite("times", times)
+    return simulate_each(system, x0, one_clock(times), rtol=rtol, max_steps=max_steps)
+
+
+def one_clock(times: ArrayLike) -> Array:
+    clock = finite("times", times)
     if clock.ndim != 1 or not clock.size:
         raise ValueError(
             f"times has shape {clock.shape}. Give a one-dimensional array that begins with the "
             "start's time, such as np.linspace(0, 10, 101)."
         )
-    return simulate_each(system, x0, clock, rtol=rtol, max_steps=max_steps)
+    return clock
 
 
 def simulate_each(
@@ -45,8 +50,8 @@ def simulate_each(
     max_steps: int = MAX_STEPS,
 ) -> Array:
     """Like `simulate`, but `times` may be `(batch, T)`: a row for each start."""
-    given, clock = _finite("x0", x0), _finite("times", times)
-    _check(system.n, given, clock, rtol, max_steps)
+    given, clock = finite("x0", x0), finite("times", times)
+    check(system.n, given, clock, rtol, max_steps)
     starts = np.atleast_2d(given)
     shape = (len(starts), clock.shape[-1])
     out = np.empty((*shape, system.n))
@@ -68,29 +73,17 @@ def simulate_each(
                 )
             for i in singly:
                 step = 0.01 * rtol**0.5 * moments[i]
+                solver = lsoda.Solver(system, rtol, atol[i], step, max_steps)
                 try:
-                    out[first + i] = lsoda.integrate(
-                        system, x[i], t[i], rtol, atol[i], step, max_steps
-                    )
+                    out[first + i] = solver.run(x[i], t[i])
                 except lsoda.Stopped as stop:
                     own = np.broadcast_to(clock, shape)[first + i]
                     index = first + i if given.ndim == 2 else None
-                    raise _explain(stop, index, x[i], sizes[i], own, max_steps) from None
+                    raise explain(stop, index, x[i], sizes[i], own, max_steps) from None
     return out if given.ndim == 2 else out[0]
 
 
-def _finite(name: str, value: ArrayLike) -> Array:
-    if np.iscomplexobj(value):
-        raise ValueError(f"{name} is complex. Give real numbers.")
-    if np.asarray(value).dtype.kind in "mM":  # Casting would count in an arbitrary unit.
-        raise ValueError(f"{name} holds dates or durations. Give numbers, in the model's unit.")
-    array = np.asarray(value, dtype=np.float64)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
-    return array
-
-
-def _check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None:
+def check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None:
     if x0.ndim not in (1, 2) or x0.shape[-1] != n:
         raise ValueError(
             f"x0 has shape {x0.shape}, but the system has {n} states. "
@@ -114,7 +107,7 @@ def _check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None
         raise ValueError(f"max_steps is {max_steps!r}. Choose a finite number, at least 1.")
 
 
-def _explain(
+def explain(
     stop: lsoda.Stopped, index: int | None, x0: Array, sizes: Array, times: Array, max_steps: int
 ) -> SimulationError:
     time = float(min(times[0] + stop.time, times[-1]))

@@ -72,22 +72,30 @@ class QuadraticSystem:
 
     def rhs(self, x: ArrayLike) -> Array:
         """The time derivative at states `(..., n)`."""
-        return terms.monomials(self._states(x)) @ self.coefficients.T
+        return terms.monomials(checked_states(x, self.n)) @ self.coefficients.T
 
     def jacobian(self, x: ArrayLike) -> Array:
         """The Jacobian `A + 2 H x` at states `(..., n)`, as `(..., n, n)`."""
-        states = self._states(x)
+        states = checked_states(x, self.n)
         bend = states @ self.H.reshape(-1, self.n).T
         return self.A + 2 * bend.reshape(*states.shape, self.n)
 
     def simulate(
-        self, x0: ArrayLike, times: ArrayLike, *, rtol: float = 1e-9, max_steps: int = MAX_STEPS
+        self,
+        x0: ArrayLike,
+        times: ArrayLike,
+        *,
+        inputs: None = None,
+        parameters: None = None,
+        rtol: float = 1e-9,
+        max_steps: int = MAX_STEPS,
     ) -> Array:
         """The states at `times`, from `x0` at `times[0]`, by adaptive steps. It may be stiff.
 
         Args:
             x0: one start `(n,)`, which gives `(T, n)`, or `(batch, n)`, giving `(batch, T, n)`.
             times: `(T,)`, increasing. They choose the output, not the steps.
+            inputs: refused, as are `parameters`. They are for a `DrivenSystem`.
             rtol: the error allowed in a step, relative to each state's own size.
             max_steps: the budget of steps for each start.
 
@@ -97,6 +105,11 @@ class QuadraticSystem:
         # Imported here because it builds on this module, and SciPy's solvers are slow to load.
         from quadkeras.systems.simulate import simulate
 
+        if inputs is not None or parameters is not None:
+            raise ValueError(
+                "This system takes no inputs or parameters. Leave them out, or fit a model to "
+                "Trajectories(..., inputs=, parameters=)."
+            )
         return simulate(self, x0, times, rtol=rtol, max_steps=max_steps)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
@@ -119,17 +132,18 @@ class QuadraticSystem:
         metric = np.eye(self.n) if Q is None else checked_metric(Q, self.n)
         return skew_blocks(self.H.reshape((self.n,) * 3), metric)
 
-    def _states(self, x: ArrayLike) -> Array:
-        states = np.asarray(x, dtype=np.float64)
-        if states.shape[-1:] != (self.n,):
-            raise ValueError(
-                f"The system has {self.n} states, but got an array of shape {states.shape}. "
-                "Put the states on the last axis."
-            )
-        return states
-
     def __repr__(self) -> str:
         return f"QuadraticSystem({self.n} states, {np.count_nonzero(self.coefficients)} terms)"
+
+
+def checked_states(x: ArrayLike, n: int) -> Array:
+    states = np.asarray(x, dtype=np.float64)
+    if states.shape[-1:] != (n,):
+        raise ValueError(
+            f"The system has {n} states, but got an array of shape {states.shape}. "
+            "Put the states on the last axis."
+        )
+    return states
 
 
 def checked_operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
