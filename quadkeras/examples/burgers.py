@@ -24,7 +24,7 @@ def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
         raise ValueError(f"The amplitude is {amplitude}. Give a nonzero one of size at most 100.")
     grid, times = np.linspace(0, 1, 250), np.linspace(0, 1, 500)
     frequencies = np.linspace(3, 5, 17)
-    starts = amplitude * np.sin(2 * np.pi * frequencies[:, None] * grid) * grid * (1 - grid)
+    starts = amplitude * _waves(frequencies, grid)
     test = np.isin(frequencies, [3.5, 4.0, 4.5])
     return integrate(_rate_with_fixed_ends, starts, times, test, rtol=1e-11)
 
@@ -41,12 +41,61 @@ def burgers_neumann() -> Experiment:
     return integrate(_rate, starts, np.linspace(0, 1, 501), np.isin(tenths, [16, 24, 32]))
 
 
-def _rate(v: Array) -> Array:
+def burgers_forced() -> Experiment:
+    """`v_t + v v_ζ = 0.05 v_ζζ + u(t) b(ζ)` on `0 < ζ < 1`, with `v = 0` at both ends.
+
+    The force has the shape `b = sin(π ζ) exp(−25 (ζ − 0.4)²)`. Each run has its own `u`, a random
+    sum of four sines of up to three cycles, which is given as samples. Grid and times are those of
+    `burgers_dirichlet`. Runs start from `4 sin(2π f ζ) ζ (1 − ζ)` for `f = 1, 1.1, …, 2`, and those
+    with `f` of 1.2, 1.5 and 1.8 are the test runs.
+    """
+    grid, times, tenths = np.linspace(0, 1, 250), np.linspace(0, 1, 500), np.arange(10, 21)
+    shape = np.sin(np.pi * grid) * np.exp(-25 * (grid - 0.4) ** 2) * (grid < 1)
+    sizes, cycles, phases = np.random.default_rng(0).uniform(size=(3, len(tenths), 4))
+
+    def u(t: float) -> Array:
+        return np.sum(3 * sizes * np.sin(2 * np.pi * (3 * cycles * t + phases)), axis=1)
+
+    return integrate(
+        _rate_with_fixed_ends,
+        4 * _waves(tenths / 10, grid),
+        times,
+        np.isin(tenths, [12, 15, 18]),
+        force=lambda t: np.outer(u(t), shape),
+        drives={"inputs": np.array([u(t) for t in times]).T},
+        input_names=["u"],
+    )
+
+
+def burgers_viscosity() -> Experiment:
+    """`v_t + v v_ζ = ν v_ζζ` on `0 < ζ < 1`, with `v = 0` at both ends and `ν` a parameter, `nu`.
+
+    Grid and times are those of `burgers_dirichlet`, and runs start from `4 sin(2π f ζ) ζ (1 − ζ)`.
+    The training runs pair `ν = 0.02, 0.04, …, 0.1` with `f` of 1, 1.5 and 2. The test runs have
+    `ν = 0.03, 0.05, 0.07, 0.09` and `f = 1.25`.
+    """
+    train = [(k / 100, f) for k in (2, 4, 6, 8, 10) for f in (1.0, 1.5, 2.0)]
+    nu, frequencies = np.array(train + [(k / 100, 1.25) for k in (3, 5, 7, 9)]).T
+    return integrate(
+        lambda v: _rate_with_fixed_ends(v, nu[:, None]),
+        4 * _waves(frequencies, np.linspace(0, 1, 250)),
+        np.linspace(0, 1, 500),
+        np.arange(len(nu)) >= len(train),
+        drives={"parameters": nu},
+        parameter_names=["nu"],
+    )
+
+
+def _waves(frequencies: Array, grid: Array) -> Array:
+    return np.sin(2 * np.pi * frequencies[:, None] * grid) * grid * (1 - grid)
+
+
+def _rate(v: Array, viscosity: Array | float = _VISCOSITY) -> Array:
     slope, curvature = differences(v)
-    return _VISCOSITY * curvature - v * slope
+    return viscosity * curvature - v * slope
 
 
-def _rate_with_fixed_ends(v: Array) -> Array:
-    rate = _rate(v)
+def _rate_with_fixed_ends(v: Array, viscosity: Array | float = _VISCOSITY) -> Array:
+    rate = _rate(v, viscosity)
     rate[..., 0] = rate[..., -1] = 0.0
     return rate

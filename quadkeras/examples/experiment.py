@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from quadkeras.data import Trajectories
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System
 
 
 @dataclass(frozen=True)
@@ -18,4 +18,4 @@ class Experiment:
 
     train: Trajectories
     test: Trajectories
-    system: QuadraticSystem | None = None
+    system: System | None = None

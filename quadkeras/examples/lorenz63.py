@@ -6,7 +6,8 @@ from scipy.integrate import odeint
 from quadkeras.arguments import non_negative, whole
 from quadkeras.data import Trajectories
 from quadkeras.examples.experiment import Experiment
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems import DrivenSystem, QuadraticSystem
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.transform import transform
 from quadkeras.typing import Array
 
@@ -27,9 +28,7 @@ def lorenz(noise: float = 0.1, seed: int = 0, *, scaled: bool = False) -> Experi
             `(z − 25) / 8`. The noise and the starts above stay in the original units.
     """
     noise, seed = non_negative("noise", noise), whole("seed", seed, 0)
-    H = np.zeros((3, 3, 3))
-    H[1, 0, 2], H[2, 0, 1] = -1.0, 1.0
-    A = np.array([[-10.0, 10.0, 0.0], [28.0, -1.0, 0.0], [0.0, 0.0, -8 / 3]])
+    A, H = _operators(28.0)
 
     def run(start: tuple[float, ...], times: Array) -> Array:
         return odeint(
@@ -48,3 +47,37 @@ def lorenz(noise: float = 0.1, seed: int = 0, *, scaled: bool = False) -> Experi
         Trajectories(offset + scale * test, test_times, names=_NAMES),
         QuadraticSystem(system.A, system.H, system.B, names=_NAMES),
     )
+
+
+def lorenz_family(noise: float = 0.1, seed: int = 0) -> Experiment:
+    """The system of `lorenz` with a parameter `rho` in place of 28.
+
+    The training runs have `rho` of 10, 16, 22, 28 and 35, and 2000 samples from time 0 to 8. The
+    test runs have 4001 samples from time 0 to 40. With `rho` of 12 and 18 they settle. With 26 and
+    32 they stay chaotic, so only their beginnings can be compared point by point.
+
+    Args:
+        noise: the standard deviation of the Gaussian noise on the training runs.
+        seed: fixes the noise.
+    """
+    noise, rng = non_negative("noise", noise), np.random.default_rng(whole("seed", seed, 0))
+    base, unit = (QuadraticSystem(*_operators(rho)).coefficients for rho in (0.0, 1.0))
+    layout = Layout(3, parameters=((10.0, 35.0),))
+    system = DrivenSystem(np.hstack([base, unit - base]), layout, names=_NAMES, drive_names=["rho"])
+
+    def runs(start: list[int], times: Array, rho: list[int], noise: float) -> Trajectories:
+        states = system.simulate([start] * len(rho), times, parameters=rho, rtol=1e-11)
+        states += rng.normal(0.0, noise, states.shape)
+        return Trajectories(states, times, parameters=rho, parameter_names=["rho"], names=_NAMES)
+
+    return Experiment(
+        runs([-8, 7, 27], np.linspace(0, 8, 2000), [10, 16, 22, 28, 35], noise),
+        runs([10, 10, 15], np.linspace(0, 40, 4001), [12, 18, 26, 32], 0.0),
+        system,
+    )
+
+
+def _operators(rho: float) -> tuple[Array, Array]:
+    H = np.zeros((3, 3, 3))
+    H[1, 0, 2], H[2, 0, 1] = -1.0, 1.0
+    return np.array([[-10.0, 10.0, 0.0], [rho, -1.0, 0.0], [0.0, 0.0, -8 / 3]]), H

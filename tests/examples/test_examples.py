@@ -12,17 +12,49 @@ def strong():
     return qk.examples.burgers_dirichlet(10)
 
 
-def test_burgers_follows_the_cole_hopf_solution(strong):
-    assert (len(strong.train), len(strong.test), strong.system) == (14, 3, None)
+def cole_hopf(amplitude, frequency, mu, times):
     # v = −2 μ φ_ζ / φ, where φ solves the heat equation with insulated ends.
-    mu, fine, grid = 0.05, np.linspace(0, 1, 4001), np.linspace(0, 1, 250)
-    start = 10 * np.sin(7 * np.pi * fine) * fine * (1 - fine)
+    fine, grid = np.linspace(0, 1, 4001), np.linspace(0, 1, 250)
+    start = amplitude * np.sin(2 * np.pi * frequency * fine) * fine * (1 - fine)
     phi = np.exp(-cumulative_simpson(start, x=fine, initial=0) / (2 * mu))
     k = np.pi * np.arange(80)
     modes = np.trapezoid(phi * np.cos(np.outer(k, fine)), fine) * np.where(k > 0, 2, 1)
-    modes = modes * np.exp(-mu * np.outer(strong.test.times[0], k**2))
-    exact = 2 * mu * (modes * k) @ np.sin(np.outer(k, grid)) / (modes @ np.cos(np.outer(k, grid)))
+    modes = modes * np.exp(-mu * np.outer(times, k**2))
+    return 2 * mu * (modes * k) @ np.sin(np.outer(k, grid)) / (modes @ np.cos(np.outer(k, grid)))
+
+
+def test_burgers_follows_the_cole_hopf_solution(strong):
+    assert (len(strong.train), len(strong.test), strong.system) == (14, 3, None)
+    exact = cole_hopf(10, 3.5, 0.05, strong.test.times[0])
     assert np.linalg.norm(strong.test.states[0] - exact) < 2e-3 * np.linalg.norm(exact)
+
+
+def test_burgers_follows_the_cole_hopf_solution_at_each_viscosity():
+    example = qk.examples.burgers_viscosity()
+    assert np.unique(example.train.parameters).tolist() == [0.02, 0.04, 0.06, 0.08, 0.1]
+    for run, (nu,) in zip(example.test.states, example.test.parameters, strict=True):
+        exact = cole_hopf(4, 1.25, nu, example.test.times[0])
+        assert np.linalg.norm(run - exact) < 2e-3 * np.linalg.norm(exact)
+
+
+def test_forced_burgers_balances_work_and_dissipation():
+    test, grid = qk.examples.burgers_forced().test, np.linspace(0, 1, 250)
+    shape = np.sin(np.pi * grid) * np.exp(-25 * (grid - 0.4) ** 2)
+    for v, t, u in zip(test.states, test.times, test.inputs, strict=True):
+        power = u(t)[:, 0] * (v @ shape) - 0.05 * np.sum((249 * np.diff(v)) ** 2, axis=1)
+        energy = np.sum(v**2, axis=1) / 2
+        gained = cumulative_simpson(power, x=t, initial=0)
+        np.testing.assert_allclose(energy - energy[0], gained, atol=1e-3 * energy.max())
+
+
+def test_the_lorenz_family_settles_below_the_hopf_point_only():
+    test = qk.examples.lorenz_family().test
+    for run, (rho,) in zip(test.states, test.parameters, strict=True):
+        rest = np.r_[np.sqrt([8 / 3 * (rho - 1)] * 2), rho - 1]
+        if rho < 470 / 19:
+            np.testing.assert_allclose(abs(run[-1]), rest, atol=0.05)
+        else:
+            assert np.count_nonzero(np.diff(np.sign(run[2000:, 0]))) > 3
 
 
 def test_burgers_is_integrated_accurately(strong):
