@@ -11,7 +11,8 @@ from quadkeras.certificates.enclosure import EPS
 from quadkeras.certificates.frame import whiten
 from quadkeras.certificates.wording import describe
 from quadkeras.files import PathLike
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.layout import Ranges
 from quadkeras.typing import Array
 
 FORMAT_VERSION = 1
@@ -35,6 +36,7 @@ class Certificate:
         decay_rate: the gap `√V − √level` shrinks at least at this exponential rate, times
             `1 − √(V / basin_level)`. It is 0 for conserved and marginal.
         system: the system that the proof is about.
+        input_bound: for a system with inputs, the largest size of each that the proof covers.
     """
 
     kind: str
@@ -44,7 +46,8 @@ class Certificate:
     basin_level: float | None = None
     reason: str | None = None
     decay_rate: float | None = None
-    system: QuadraticSystem | None = None
+    system: System | None = None
+    input_bound: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("Q", "center"):
@@ -52,6 +55,11 @@ class Certificate:
                 array = np.array(getattr(self, name), dtype=np.float64)
                 array.flags.writeable = False
                 object.__setattr__(self, name, array)
+
+    @property
+    def parameter_ranges(self) -> Ranges | None:
+        """For a system with parameters, the `(low, high)` of each that the proof covers."""
+        return (self.system and layout_of(self.system).parameters) or None
 
     @property
     def radius(self) -> float | None:
@@ -125,6 +133,7 @@ class Certificate:
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
+        covered = {"input_bound": self.input_bound, "parameter_ranges": self.parameter_ranges}
         return {
             "format_version": FORMAT_VERSION,
             "kind": self.kind,
@@ -134,7 +143,7 @@ class Certificate:
             "basin_level": None if self.basin_level == np.inf else self.basin_level,
             "reason": self.reason,
             "decay_rate": self.decay_rate,
-        }
+        } | {name: np.array(value).tolist() for name, value in covered.items() if value}
 
     def save(self, path: PathLike) -> None:
         """Write the proof and its system's operators as JSON, which `Certificate.load` reads."""

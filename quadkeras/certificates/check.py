@@ -9,6 +9,8 @@ from quadkeras.certificates.frame import Frame
 from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.typing import Array
 
+UNDAMPED = "the linear term does not damp V in every direction"
+
 
 def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
     """What `V = (x − center)ᵀ frame.Q (x − center)` proves, or in a clause why it does not.
@@ -21,16 +23,16 @@ def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
     rates, axes = bounds.damping(linear)
 
     # Damping within the tolerance may be rounding's doing, and then it is not relied on.
-    fallback = Certificate("none", reason="the linear term does not damp V in every direction")
+    fallback = Certificate("none", reason=UNDAMPED)
     if (
         tolerant
         and rates[0] <= TOLERANCE * size(linear.high)
         and equalities.is_at_rest(frame, center, constant)
     ):
         if equalities.is_undamped(frame, center, linear) and equalities.is_lossless(frame):
-            return _proof("conserved", frame, center, None, np.inf, 0.0)
+            return proof_of("conserved", frame, center, None, np.inf, 0.0)
         if equalities.never_feeds(frame, center, linear) and equalities.is_lossless(frame):
-            fallback = _proof("marginal", frame, center, None, np.inf, 0.0)
+            fallback = proof_of("marginal", frame, center, None, np.inf, 0.0)
             if rates[0] <= equalities.linear_tolerance(frame, center, linear)[1]:
                 return fallback
     if not rates[0] > 0:
@@ -45,13 +47,27 @@ def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
     if found := _attractor(frame, center, constant, linear, rates[0], gain):
         equilibrium, radius, kept = found
         kind = "global" if lossless else "local"
-        return _proof(kind, frame, equilibrium, 0.0, _level_within(frame, radius), kept * rates[0])
-    if fallback.kind == "marginal":
-        return fallback
+        return proof_of(
+            kind, frame, equilibrium, 0.0, _level_within(frame, radius), kept * rates[0]
+        )
+    # Weak damping cannot pin down the equilibrium, but the centre may still be at rest.
+    if (
+        lossless
+        and equalities.is_at_rest(frame, center, constant)
+        and equalities.never_feeds(frame, center, linear)
+    ):
+        return proof_of("marginal", frame, center, None, np.inf, 0.0)
+    return shell(
+        frame, center, bounds.tight_radius(constant, rates, axes), gain, rates[0], lossless
+    )
 
+
+def shell(
+    frame: Frame, center: Array, tight: float, gain: float, rate: float, lossless: bool
+) -> Certificate:
+    """The trapping proof from bounds on the tight radius, the cubic gain and the least damping."""
     # At radius r the defect leaves 1 − gain r of the damping, so V falls where
     # r (1 − gain r) > tight: between the two roots.
-    tight = bounds.tight_radius(constant, rates, axes)
     discriminant = 1 - 4 * gain * tight * bounds.SAFETY
     if discriminant > 0:
         half = (1 + np.sqrt(discriminant)) / 2
@@ -59,13 +75,13 @@ def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
         basin = _level_within(frame, half / gain if gain else np.inf)
         if level < basin:
             kind = "trapping" if lossless else "local_trapping"
-            return _proof(kind, frame, center, level, basin, half * rates[0])
+            return proof_of(kind, frame, center, level, basin, half * rate)
     if lossless:
         return Certificate("none", reason="the damping is too weak to outweigh the rounding in H")
     return Certificate("none", reason="H is not lossless and feeds V faster than it is damped")
 
 
-def _proof(
+def proof_of(
     kind: str, frame: Frame, center: Array, level: float | None, basin: float, rate: float
 ) -> Certificate:
     rate = float(rate * (1 - 2 * frame.distortion) / bounds.SAFETY)

@@ -6,36 +6,71 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates.certificate import Certificate
+from quadkeras.certificates.family import FamilySearch, checked_bound
 from quadkeras.certificates.search import Search
+from quadkeras.certificates.trials import Trials
 from quadkeras.files import PathLike
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems import DrivenSystem
+from quadkeras.systems.driven import System
 from quadkeras.systems.sources import as_system
 from quadkeras.systems.system import checked_metric
 
+_ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
 
-def certify(system: QuadraticSystem | PathLike | Any, *, Q: ArrayLike | None = None) -> Certificate:
+
+def certify(
+    system: System | PathLike | Any,
+    *,
+    Q: ArrayLike | None = None,
+    input_bound: ArrayLike | None = None,
+) -> Certificate:
     """The strongest proof of stability found for `system`, from its operators alone.
 
     It tries the system's hint, then searches for `Q` and the centre. Every candidate is checked
     independently. The kind `"none"` does not mean that no proof exists.
 
+    The proof for a `DrivenSystem` holds for every value of the parameters in their ranges, and for
+    every input signal within `input_bound`.
+
     Example:
+        >>> from quadkeras import QuadraticSystem
         >>> certify(QuadraticSystem([[-1.0]], [[1.0]])).kind  # x' = −x + x²
         'local'
 
     Args:
-        system: a `QuadraticSystem`, the path of an .npz file with `A`, `H` and `B`, or a fitted
-            opinf or PySINDy model. For a Keras model, pass `model.system()`.
+        system: a `QuadraticSystem`, a `DrivenSystem`, the path of an .npz file with `A`, `H` and
+            `B`, or a fitted opinf or PySINDy model. For a Keras model, pass `model.system()`.
         Q: a symmetric positive definite `(n, n)` matrix, to try in place of all others. The centre
             is still searched for.
+        input_bound: the largest `|u|`, as one number or one an input. By default, the largest
+            seen in training.
     """
-    system = as_system(system)
-    search = Search(system, None if Q is None else checked_metric(Q, system.n))
+    system = system if isinstance(system, DrivenSystem) else as_system(system)
+    metric = None if Q is None else checked_metric(Q, system.n)
+    bound = checked_bound(system, input_bound)
+    trials: Trials
     with np.errstate(all="ignore"):  # An overflow fails the comparisons that a proof needs.
-        search.run()
-        if proof := search.trials.best():
+        if isinstance(system, DrivenSystem):
+            family = FamilySearch(system, metric, bound)
+            family.run()
+            trials, findings = (
+                family,
+                ["The search found no Q and centre that serve all inputs and parameters."],
+            )
+            advice = (
+                "Try a smaller input_bound."
+                if bound.any()
+                else "Try certify(system.at(parameters))."
+            )
+        else:
+            search = Search(system, metric)
+            search.run()
+            trials, findings = search.trials, search.findings
+            advice = _ADVICE
+        if proof := trials.best():
             return proof
-    refusals = search.trials.refusals.items()
-    causes = [f"With {', or '.join(tried)}, {why}." for why, tried in refusals]
-    advice = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
-    return Certificate("none", reason=" ".join([*causes, *search.findings, advice]), system=system)
+    causes = [f"With {', or '.join(tried)}, {why}." for why, tried in trials.refusals.items()]
+    reason = " ".join([*causes, *findings, advice])
+    return Certificate(
+        "none", reason=reason, system=system, input_bound=tuple(bound.tolist()) or None
+    )

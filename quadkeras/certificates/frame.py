@@ -14,13 +14,21 @@ class Unusable(ValueError):
     """A `Q` on which no proof can rest."""
 
 
-def expand(system: QuadraticSystem, center: Array) -> tuple[Enclosure, Enclosure]:
+Operators = tuple[Enclosure, ...]
+
+
+def _exact(system: QuadraticSystem) -> Operators:
+    """`A`, `H`, and `B` as a column."""
+    return tuple(map(Enclosure.exact, (system.A, system.H, system.B[:, None])))
+
+
+def expand(system: QuadraticSystem | Operators, center: Array) -> tuple[Enclosure, Enclosure]:
     """The right-hand side, as a column, and the Jacobian at `center`."""
-    n = system.n
-    point = Enclosure.exact(center[:, None])
-    bend = (Enclosure.exact(system.H.reshape(-1, n)) @ point).arranged(lambda a: a.reshape(n, n))
-    secant = Enclosure.exact(system.A) + bend
-    return Enclosure.exact(system.B[:, None]) + secant @ point, secant + bend
+    A, H, B = _exact(system) if isinstance(system, QuadraticSystem) else system
+    n, point = len(center), Enclosure.exact(center[:, None])
+    bend = (H.arranged(lambda a: a.reshape(-1, n)) @ point).arranged(lambda a: a.reshape(n, n))
+    secant = A + bend
+    return B + secant @ point, secant + bend
 
 
 def whiten(Q: Array) -> tuple[Array, float]:
@@ -46,6 +54,7 @@ class Frame:
 
     def __init__(self, system: QuadraticSystem, Q: Array) -> None:
         self.system, self.Q = system, Q / 2 + Q.T / 2
+        self.operators = _exact(system)
         self.W, self.distortion = whiten(self.Q)
         self._right = Enclosure.exact(self.W)
         self._left = self._right.T @ Enclosure.exact(self.Q)
@@ -59,14 +68,14 @@ class Frame:
 
     def about(self, center: Array) -> tuple[Enclosure, Enclosure]:
         """The constant, as a column, and the linear operator."""
-        value, jacobian = expand(self.system, center)
+        value, jacobian = expand(self.operators, center)
         return self._left @ value, self._left @ jacobian @ self._right
 
     @cached_property
     def quadratic(self) -> Enclosure:
         """The quadratic operator, `(n, n, n)`."""
         n = self.system.n
-        tensor = Enclosure.exact(self.system.H.T.reshape(n, -1))
+        tensor = self.operators[1].arranged(lambda a: a.T.reshape(n, -1))
         # Each index in turn. Q comes last, when the cancelling in H is over and errors are small.
         for factor in (self._right.T, self._right.T, self._left):
             tensor = (factor @ tensor).arranged(lambda a: a.T.reshape(n, -1))

@@ -50,13 +50,19 @@ def conserving(system: QuadraticSystem, basis: Array) -> tuple[Array, Array] | N
     return _pair(weights @ null, metrics) if least > 0 else None
 
 
-def trapping(system: QuadraticSystem, basis: Array) -> tuple[Array, Array] | None:
-    """A `Q` and a centre about which every direction is damped, or failing that, nearly."""
+def trapping(
+    system: QuadraticSystem, basis: Array, *others: QuadraticSystem
+) -> tuple[Array, Array] | None:
+    """A `Q` and a centre about which every direction is damped, or failing that, nearly.
+
+    The same pair must serve the `others`.
+    """
     metrics, dampings = _unknowns(system, basis)
+    blocks = [metrics, dampings, *(_unknowns(other, basis)[1] for other in others)]
     pairs = []
     # Near centres first: a far one makes a large set, and magnifies a defect in H.
     for reach in (1.0, 10.0, 1e3, 1e5):
-        weights, least = most_definite([metrics, dampings], reach * np.sqrt(system.n))
+        weights, least = most_definite(blocks, reach * np.sqrt(system.n))
         pairs.append(_pair(weights, metrics))
         if least > 0:
             return pairs[-1]

@@ -25,7 +25,7 @@ _NEAR = 0.1
 # With more states than this, a hinted Q that gives a lossless proof is kept.
 _TRUST_HINT = 40
 # A step that breaks down on extreme numbers has proposed nothing. LinAlgError is a ValueError.
-_BREAKDOWN = (ValueError, ArithmeticError)
+BREAKDOWN = (ValueError, ArithmeticError)
 
 
 def best_candidate(system: QuadraticSystem) -> tuple[Array, Array]:
@@ -42,7 +42,7 @@ def best_candidate(system: QuadraticSystem) -> tuple[Array, Array]:
         search.compromise()
         best = min(search.pairs, key=lambda pair: _shortfall(system, *pair))
         # The defect that counts is the one where Q is the identity, so look again from there.
-        with suppress(*_BREAKDOWN):
+        with suppress(*BREAKDOWN):
             for _ in range(2):
                 root = np.linalg.cholesky(best[0]).T
                 search = Search(transform(system, root))
@@ -72,14 +72,14 @@ class Search:
                 if self.trials.settled:
                     return
         for step in (self._seed, self._move_center, self._lossless, self._local, self._nearly):
-            with suppress(*_BREAKDOWN):
+            with suppress(*BREAKDOWN):
                 step()
             if self.trials.settled:
                 return
 
     def compromise(self) -> None:
         """Propose positive definite matrices of small defect, however far they are from a proof."""
-        with suppress(*_BREAKDOWN):
+        with suppress(*BREAKDOWN):
             basis, defects = self._energies
             for count in nearly_null(defects, np.inf):
                 self._trap(basis[:count], tolerant=False)
@@ -147,8 +147,8 @@ class Search:
         self._rest(basis, self.equilibria)
         if self.trials.has("global", "conserved", "marginal"):
             return
-        if (pair := programs.conserving(self.model, basis)) and _is_usable(pair[0]):
-            self._attempt_at_rest(self._metric(pair[0]), pair[1] / self.scale)
+        if (pair := programs.conserving(self.model, basis)) and is_usable(pair[0]):
+            self._attempt_at_rest(self.metric(pair[0]), pair[1] / self.scale)
         if not self.trials.settled:
             self._trap(basis, tolerant=True)
             self._rest(basis, self.equilibria[tried:])
@@ -177,18 +177,18 @@ class Search:
     def _rest(self, basis: Array, points: list[Array]) -> None:
         for point in points:
             Q = programs.resting(basis, self.model.jacobian(point * self.scale))
-            if Q is not None and _is_usable(Q):
-                self.trials.attempt(self._metric(Q), point)
+            if Q is not None and is_usable(Q):
+                self.trials.attempt(self.metric(Q), point)
 
     def _trap(self, basis: Array, tolerant: bool) -> None:
-        if (first := programs.trapping(self.model, basis)) is None or not _is_usable(first[0]):
+        if (first := programs.trapping(self.model, basis)) is None or not is_usable(first[0]):
             return
         second = shrink(self.model, basis, *first)
         for Q, center in [first] if second[1] is first[1] else [first, second]:
-            if _is_usable(Q):
-                self.pairs.append((self._metric(Q), center / self.scale))
+            if is_usable(Q):
+                self.pairs.append((self.metric(Q), center / self.scale))
                 self.trials.attempt(*self.pairs[-1], tolerant=tolerant)
-        if _is_usable(second[0]):
+        if is_usable(second[0]):
             self._attempt_at_rest(*self.pairs[-1], tolerant)
 
     def _attempt_at_rest(self, Q: Array, near: Array, tolerant: bool = True) -> None:
@@ -208,14 +208,14 @@ class Search:
             self.equilibria.append(point)
         return point
 
-    def _metric(self, Q: Array) -> Array:
+    def metric(self, Q: Array) -> Array:
         """A model's `Q` in the user's units, with exact zeros and a determinant of 1."""
         root = np.sqrt(np.diag(Q))
         Q = np.where(np.abs(Q) > 1e-14 * np.outer(root, root), Q, 0) * np.outer(*[self.scale] * 2)
         return Q / np.exp(np.linalg.slogdet(Q)[1] / len(Q))
 
 
-def _is_usable(Q: Array) -> bool:
+def is_usable(Q: Array) -> bool:
     values = np.linalg.eigvalsh(Q)
     return bool(values[0] * _CONDITION > values[-1] > 0)
 
@@ -225,7 +225,7 @@ def _defect(frame: Frame) -> float:
 
 
 def _shortfall(system: QuadraticSystem, Q: Array, center: Array) -> float:
-    with suppress(*_BREAKDOWN):
+    with suppress(*BREAKDOWN):
         frame = Frame(system, Q)
         linear = frame.about(center)[1].high
         growth = np.maximum(np.linalg.eigvalsh(linear + linear.T) / 2, 0)

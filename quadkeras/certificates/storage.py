@@ -8,9 +8,13 @@ import numpy as np
 
 from quadkeras.certificates.certificate import FORMAT_VERSION, Certificate
 from quadkeras.certificates.check import check
+from quadkeras.certificates.corners import Corners
+from quadkeras.certificates.family import checked_bound
 from quadkeras.certificates.frame import Frame
 from quadkeras.files import PathLike, atomic_file, check_file
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems import DrivenSystem, QuadraticSystem
+from quadkeras.systems.layout import Layout, Ranges
+from quadkeras.systems.signals import finite
 from quadkeras.systems.system import checked_metric, checked_operator
 
 # Another machine rounds differently. The numbers returned are always the recomputed ones.
@@ -30,7 +34,15 @@ def save(proof: Certificate, path: PathLike) -> None:
     if (system := proof.system) is None:
         raise ValueError("This certificate has no system. Save one that certify returned.")
     check_path(path)
-    operators = {name: getattr(system, name).tolist() for name in "AHB"}
+    if isinstance(system, DrivenSystem):
+        operators = {
+            "drive_names": system.drive_names,
+            "input_ranges": np.array(system.layout.inputs).tolist(),
+            "bilinear": bool(system.layout.bilinear),
+            "coefficients": system.coefficients.tolist(),
+        }
+    else:
+        operators = {name: getattr(system, name).tolist() for name in "AHB"}
     fields = proof.to_dict() | {"names": system.names} | operators
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
     with atomic_file(path) as draft:
@@ -51,12 +63,35 @@ def load(path: PathLike) -> Certificate:
     raise ValueError(f"{path} is not a valid proof: {cause}.")
 
 
+def _proven(fields: dict[str, Any], tolerant: bool) -> Certificate:
+    hints = {key: fields[key] for key in ("names", "Q", "center")}
+    n = len(hints["center"])
+    Q, center = checked_metric(hints["Q"], n), checked_operator("center", hints["center"], (n,))
+    if "coefficients" not in fields:
+        if {"input_bound", "parameter_ranges"} & set(fields):
+            raise ValueError("it claims inputs or parameters, but its system has none")
+        system = QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
+        return check(Frame(system, Q), center, tolerant)
+    inputs, parameters = (
+        _ranges(fields["input_ranges"]),
+        _ranges(fields.get("parameter_ranges", ())),
+    )
+    layout = Layout(n, inputs, parameters, bool(fields["bilinear"]))
+    driven = DrivenSystem(
+        fields["coefficients"], layout, drive_names=fields["drive_names"], **hints
+    )
+    return Corners(driven, Q, checked_bound(driven, fields.get("input_bound"))).check(
+        center, tolerant
+    )
+
+
+def _ranges(value: Any) -> Ranges:
+    return tuple((low, high) for low, high in finite("a range", value).tolist())
+
+
 def _rechecked(fields: dict[str, Any]) -> Certificate:
-    A, H, B, Q, center, kind = (fields[key] for key in ("A", "H", "B", "Q", "center", "kind"))
-    system = QuadraticSystem(A, H, B, names=fields["names"], Q=Q, center=center)
-    frame = Frame(system, checked_metric(Q, system.n))
-    local = kind in ("local", "local_trapping")
-    proof = check(frame, checked_operator("center", center, (system.n,)), tolerant=not local)
+    kind = fields["kind"]
+    proof = _proven(fields, tolerant=kind not in ("local", "local_trapping"))
     if proof.kind != kind or proof.basin_level is None or proof.decay_rate is None:
         raise ValueError(f"it claims {kind!r}, but {proof.reason or f'proves {proof.kind!r}'}")
     basin = np.inf if fields["basin_level"] is None else fields["basin_level"]

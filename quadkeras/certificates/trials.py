@@ -34,7 +34,7 @@ class Trials:
     def attempt(self, Q: Array, center: Array, name: str = "", tolerant: bool = True) -> None:
         """Check a pair. A hint has a `name`, under which a refusal is kept."""
         try:
-            found = check(self.frame(Q), center, tolerant)
+            found = self._check(Q, center, tolerant)
         except (Unusable, np.linalg.LinAlgError) as fault:
             found = Certificate("none", reason=str(fault))
         if not name and found.kind in ("conserved", "marginal") and self._drifts(Q, center):
@@ -44,6 +44,9 @@ class Trials:
                 self.proofs[found.kind] = found
         elif name:
             self.refusals.setdefault(found.reason, []).append(name)
+
+    def _check(self, Q: Array, center: Array, tolerant: bool) -> Certificate:
+        return check(self.frame(Q), center, tolerant)
 
     def _drifts(self, Q: Array, center: Array) -> bool:
         """Whether `V` may grow by more than a searched `Q` is allowed, whatever its condition.

@@ -1,10 +1,14 @@
 """A certificate in words. Every number is rounded in the direction that keeps it true."""
 
 import textwrap
+from collections.abc import Callable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from quadkeras.systems import DrivenSystem
+from quadkeras.systems.naming import all_names
 
 if TYPE_CHECKING:
     from quadkeras.certificates.certificate import Certificate
@@ -45,6 +49,7 @@ def describe(proof: "Certificate") -> str:
         center = _listed([f"{value + 0:.6g}" for value in proof.center])
         lines = [
             f"Proven ({proof.kind}): {promise}.",
+            _drives(proof),
             f"V = (x - c)' Q (x - c), with the centre c = ({center}).",
             _bounds(proof),
             _rate(proof),
@@ -53,6 +58,24 @@ def describe(proof: "Certificate") -> str:
             "stable.",
         ]
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
+
+
+def _drives(proof: "Certificate") -> str:
+    if not isinstance(system := proof.system, DrivenSystem):
+        return ""
+    names = iter(all_names(system.names, system.layout, system.drive_names)[system.n :])
+    inputs = [f"|{next(names)}| <= {_within(u, _down)}" for u in proof.input_bound or ()]
+    ranges = [
+        f"{next(names)} in [{_within(low, _up)}, {_within(high, _down)}]"
+        for low, high in proof.parameter_ranges or ()
+    ]
+    parts = [f"every input signal with {', '.join(inputs)}"] * bool(inputs)
+    return f"It holds for {' and '.join(parts + [f'every {text}' for text in ranges])}."
+
+
+def _within(value: float, inward: Callable[[float], str]) -> str:
+    """An end of a range. One like 0.1 is shown as it was typed."""
+    return f"{value:.6g}" if float(f"{value:.6g}") == value else inward(value)
 
 
 def _bounds(proof: "Certificate") -> str:
