@@ -3,12 +3,16 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from quadkeras.arguments import whole
+from quadkeras.systems.signals import Signal
 from quadkeras.typing import Array, Tensor
 
 if TYPE_CHECKING:
     from quadkeras.data.trajectories import Trajectories
+
+QUADRATURE_NODES = 16
 
 
 def windows(
@@ -24,6 +28,9 @@ def windows(
 
     No window spans two runs, starts at a missing value, or has only missing targets. Several
     batches are shuffled anew each epoch; a single batch is in the data's order.
+
+    Driven data add `"parameters": (batch, count)` and `"inputs": (batch, steps, 3, k)`, at each
+    step's start, middle and end; in the derivative form, `(batch, k)`.
 
     Args:
         data: the runs.
@@ -48,9 +55,13 @@ def windows(
     states = tf.constant(np.concatenate(data.states), tf.float64)
     rates = tf.constant(np.concatenate(targets), tf.float64) if derivatives else None
     gaps = tf.constant(np.concatenate([np.diff(t, prepend=t[0]) for t in data.times]), tf.float64)
+    drives = {name: tf.constant(rows) for name, rows in _drives(data, derivatives).items()}
 
     def gather(first: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         inputs = {"state": tf.gather(states, first)}
+        for name, rows in drives.items():
+            stepped = name == "inputs" and not derivatives
+            inputs[name] = tf.gather(rows, first[:, None] + ahead - 1 if stepped else first)
         if derivatives:
             return inputs, tf.gather(rates, first)
         later = first[:, None] + ahead
@@ -71,11 +82,48 @@ def windows(
     return draws.flat_map(quiet(epoch)).apply(tf.data.experimental.assert_cardinality(count))
 
 
+def _drives(data: "Trajectories", derivatives: bool) -> dict[str, Array]:
+    """The inputs and parameters for each sample, counted through all runs."""
+    drives = {}
+    if data.parameters is not None:
+        drives["parameters"] = np.repeat(data.parameters, list(map(len, data.times)), axis=0)
+    if data.inputs is not None:
+        form = _over_steps
+        if derivatives:
+            form = _as_differenced if data.derivatives is None else Signal.__call__
+        drives["inputs"] = np.concatenate(list(map(form, data.inputs, data.times)))
+    return drives
+
+
+def _over_steps(signal: Signal, times: Array) -> Array:
+    """`(T, 3, k)`: the start, middle and end of the parabola nearest to the signal in each step.
+
+    That is the signal itself where it is held or linear, and unlike three samples it also weighs a
+    jump or a pulse within the step. The last row, which has no step, is 0.
+    """
+    nodes, weights = legendre.leggauss(QUADRATURE_NODES)
+    series = legendre.legvander(nodes, 2).T * weights * (np.arange(3)[:, None] + 0.5)
+    values = signal(times[:-1, None] + np.diff(times)[:, None] * (nodes + 1) / 2)
+    return np.pad(legendre.legvander([-1, 0, 1], 2) @ series @ values, [(0, 1), (0, 0), (0, 0)])
+
+
+def _as_differenced(signal: Signal, times: Array) -> Array:
+    """The inputs that finite differences of the states feel: they mix both sides of a jump."""
+    if len(times) < 2:
+        return signal(times)
+    areas = np.array([1, 4, 1]) / 6 @ _over_steps(signal, times)[:-1] * np.diff(times)[:, None]
+    return _differences(np.pad(areas.cumsum(axis=0), [(1, 0), (0, 0)]), times)
+
+
+def _differences(x: Array, t: Array) -> Array:
+    return np.gradient(x, t, axis=0, edge_order=2 if len(t) > 2 else 1)
+
+
 def _derivatives(data: "Trajectories") -> tuple[Array, ...]:
     if data.derivatives is not None:
         return tuple(data.derivatives)
     return tuple(
-        np.gradient(x, t, axis=0, edge_order=min(len(t) - 1, 2)) if len(t) > 1 else x * np.nan  # type: ignore[call-overload]
+        _differences(x, t) if len(t) > 1 else x * np.nan
         for x, t in zip(data.states, data.times, strict=True)
     )
 

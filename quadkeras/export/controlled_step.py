@@ -1,9 +1,10 @@
 """One step of any length, as Runge–Kutta substeps that keep their error in bounds."""
 
+from collections.abc import Callable
+
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.products import rhs
 from quadkeras.layers.rollout import runge_kutta
 from quadkeras.typing import Tensor
 
@@ -13,14 +14,17 @@ SMALL = 1e-3
 # The tries that a sample gets before its substep is judged hopeless.
 PATIENCE = 100
 
+# The time derivative at states `(..., batch, n)` and times `(..., batch, 1)` since the step began.
+Rates = Callable[[Tensor, Tensor], Tensor]
 
-def rk4(coefficients: Tensor, x: Tensor, h: Tensor) -> Tensor:
-    """States `(batch, n)` after one classical step `(batch, 1)`."""
-    return x + h * runge_kutta(lambda stage, _: rhs(coefficients, stage), x, h)[0]
+
+def rk4(rates: Rates, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
+    """States after one classical step `h` from the time `t`."""
+    return x + h * runge_kutta(lambda stage, node: rates(stage, t + node * h), x, h)[0]
 
 
 def controlled_step(
-    coefficients: Tensor, x: Tensor, dt: Tensor, budget: int, hopeless: float = 0.0
+    rates: Rates, x: Tensor, dt: Tensor, budget: int, hopeless: float = 0.0
 ) -> tuple[Tensor, Tensor, Tensor]:
     """States `(batch, n)` on the way to `dt` `(batch,)`; the time each has left; which stalled.
 
@@ -39,9 +43,8 @@ def controlled_step(
 
     def attempt(tries: Tensor, x: Tensor, t: Tensor, wanted: Tensor) -> tuple[Tensor, ...]:
         moves, last, h = active(tries, t, wanted), wanted >= dt - t, tf.minimum(wanted, dt - t)
-        both = rk4(coefficients, tf.concat([x, x], 0), tf.concat([h, h / 2], 0))
-        coarse, half = tf.split(both, 2)
-        fine = rk4(coefficients, half, h / 2)
+        coarse, half = tf.unstack(rk4(rates, tf.stack([x, x]), t, tf.stack([h, h / 2])), 2)
+        fine = rk4(rates, half, t + h / 2, h / 2)
         error, size = (fine - coarse) / 15, tf.maximum(tf.abs(x), tf.abs(fine))
         ratios = tf.abs(error) / (TOLERANCE * (size + SMALL * _largest(size)) + floor)
         ratio = _largest(tf.where(tf.math.is_finite(ratios), ratios, np.float64(np.inf)))

@@ -10,6 +10,8 @@ from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.products import rhs
 from quadkeras.typing import Array, Tensor
 
+Table = dict[str, tuple[Callable[..., Tensor], list[tf.TensorSpec], str]]
+
 
 class Endpoints:
     """A model's present operators and coordinates, as functions of float64 batches.
@@ -30,6 +32,7 @@ class Endpoints:
         substeps: int | None,
     ) -> None:
         self.n, self.encoder, self.decoder = operators.n, encoder, decoder
+        layout = self.layout = operators.layout
         self.width = self.n if encoder is None else encoder.n_states
         self.scale, self.offset, self.time_scale = scale, offset, time_scale
         # Going through system() refuses weights that are not finite.
@@ -37,21 +40,22 @@ class Endpoints:
         held = [w.value for layer in (encoder, decoder) if layer is not None for w in layer.weights]
         self.variables = [self.coefficients, *held]
         if proof is None:
-            step = runge_kutta_step(self.coefficients, substeps)
+            step = runge_kutta_step(self.coefficients, layout, substeps)
         else:
             step = bounded_step(self.coefficients, substeps, proof, scale, offset)
         # Traced once, for both `step` and `simulate`.
-        self._advance = tf.function(step, [_spec(None, self.n), _spec(None)], autograph=False)
+        ends = [] if layout.is_plain else [spec(None, len(layout.drive_scales))] * 2
+        self._advance = tf.function(step, [spec(None, self.n), spec(None), *ends], autograph=False)
         self._remedy = "Start nearer the data, or fit a stable class."
         if substeps is not None and proof is None:
             self._remedy = "The fixed substeps may be too long. Export without substeps."
 
-    def table(self) -> dict[str, tuple[Callable[..., Tensor], list[tf.TensorSpec], str]]:
+    def table(self) -> Table:
         """For each endpoint: its function, its arguments, and its output's name."""
-        x0, x = (_spec(None, self.width, name=name) for name in ("x0", "x"))
-        z, dt = _spec(None, self.n, name="z"), tf.TensorSpec(None, tf.float64, "dt")
+        x0, x = (spec(None, self.width, name=name) for name in ("x0", "x"))
+        z, dt = spec(None, self.n, name="z"), tf.TensorSpec(None, tf.float64, "dt")
         return {
-            "simulate": (self.simulate, [x0, _spec(None, name="times")], "states"),
+            "simulate": (self.simulate, [x0, spec(None, name="times")], "states"),
             "encode": (self.encode, [x], "z"),
             "decode": (self.decode, [z], "x"),
             "rhs": (self.rhs, [z], "dz"),
@@ -70,42 +74,58 @@ class Endpoints:
     def decode(self, z: Tensor) -> Tensor:
         return tf.identity(z) if self.decoder is None else self.decoder.call(z)
 
-    def rhs(self, z: Tensor) -> Tensor:
-        return rhs(self.coefficients, self._scaled(z)) * (self.scale / self.time_scale)
+    def rhs(self, z: Tensor, *drives: Tensor) -> Tensor:
+        return self._rates(self._scaled(z), drives) * (self.scale / self.time_scale)
 
-    def step(self, z: Tensor, dt: Tensor) -> Tensor:
+    def step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> Tensor:
         batch = tf.shape(z)[0]
         dt = tf.reshape(dt, [-1])
         fits = tf.equal(tf.size(dt), 1) | tf.equal(tf.size(dt), batch)
         checks = [
             tf.Assert(fits, ["dt must be one number, or one for each sample."]),
-            tf.Assert(_finite(dt) & tf.reduce_all(dt >= 0), ["dt must be finite and at least 0."]),
-            tf.Assert(_finite(z), ["z holds NaN or infinity. Give finite states."]),
+            tf.Assert(finite(dt) & tf.reduce_all(dt >= 0), ["dt must be finite and at least 0."]),
+            tf.Assert(finite(z), ["z holds NaN or infinity. Give finite states."]),
         ]
         with tf.control_dependencies(checks):
-            w = self._interval(self._scaled(z), tf.broadcast_to(dt, [batch]), "within dt =", dt)
+            each, ends = tf.broadcast_to(dt, [batch]), self._over_step(drives, batch)
+            w = self._interval(self._scaled(z), each, ends, "within dt =", dt)
         return w * self.scale + self.offset
 
-    def simulate(self, x0: Tensor, times: Tensor) -> Tensor:
+    def simulate(self, x0: Tensor, times: Tensor, *drives: Tensor) -> Tensor:
         count, gaps = tf.size(times), times[1:] - times[:-1]
-        ordered = (count > 0) & _finite(times) & tf.reduce_all(gaps > 0)
+        ordered = (count > 0) & finite(times) & tf.reduce_all(gaps > 0)
         checks = [
             tf.Assert(ordered, ["times must be finite and increasing, and not empty."]),
-            tf.Assert(_finite(x0), ["x0 holds NaN or infinity. Give finite starts."]),
+            tf.Assert(finite(x0), ["x0 holds NaN or infinity. Give finite starts."]),
         ]
 
         def advance(k: Tensor, w: Tensor, path: Tensor) -> tuple[Tensor, ...]:
-            w = self._interval(w, tf.fill(tf.shape(w)[:1], gaps[k - 1]), "before t =", times[k])
+            dt = tf.fill(tf.shape(w)[:1], gaps[k - 1])
+            w = self._interval(w, dt, ends(k), "before t =", times[k])
             return k + 1, w, path.write(k, w)
 
         with tf.control_dependencies(checks):
             w = self._scaled(self.encode(x0))
+            ends = self._over_intervals(drives, tf.shape(w)[0], count)
             path = tf.TensorArray(tf.float64, count).write(0, w)
             path = tf.while_loop(lambda k, *_: k < count, advance, (1, w, path))[2].stack()
         return self.decode(tf.transpose(path, (1, 0, 2)) * self.scale + self.offset)
 
-    def _interval(self, w: Tensor, dt: Tensor, *when: Tensor) -> Tensor:
-        end, diverged, unfinished = self._advance(w, dt / self.time_scale)
+    def _rates(self, w: Tensor, drives: tuple[Tensor, ...]) -> Tensor:
+        return rhs(self.coefficients, w)
+
+    def _over_step(self, drives: tuple[Tensor, ...], batch: Tensor) -> list[Tensor]:
+        """The drives at both ends of a step, if there are any."""
+        return []
+
+    def _over_intervals(
+        self, drives: tuple[Tensor, ...], batch: Tensor, count: Tensor
+    ) -> Callable[[Tensor], list[Tensor]]:
+        """The same, for the interval before each of `count` times."""
+        return lambda k: []
+
+    def _interval(self, w: Tensor, dt: Tensor, ends: list[Tensor], *when: Tensor) -> Tensor:
+        end, diverged, unfinished = self._advance(w, dt / self.time_scale, *ends)
         blown = ["The model diverges", *when, self._remedy]
         spent = ["The step budget ran out", *when, "Use shorter intervals, or a stiff solver."]
         with tf.control_dependencies([tf.Assert(~diverged, blown)]):
@@ -117,9 +137,9 @@ class Endpoints:
         return (z - self.offset) / self.scale
 
 
-def _spec(*shape: int | None, name: str | None = None) -> tf.TensorSpec:
+def spec(*shape: int | None, name: str | None = None) -> tf.TensorSpec:
     return tf.TensorSpec(shape, tf.float64, name)
 
 
-def _finite(values: Tensor) -> Tensor:
+def finite(values: Tensor) -> Tensor:
     return tf.reduce_all(tf.math.is_finite(values))

@@ -8,8 +8,11 @@ import tensorflow as tf
 from quadkeras.arguments import whole
 from quadkeras.certificates import Certificate, certify
 from quadkeras.export.controlled_step import controlled_step, rk4
+from quadkeras.layers.drives import joined_rhs
+from quadkeras.layers.products import rhs
 from quadkeras.layers.splitting import Split, advance, length, onto, split, within
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import DrivenSystem, System
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array, Tensor
 
 METHODS = ("auto", "bounded", "rk4")
@@ -20,15 +23,21 @@ BUDGET, BOUNDED_BUDGET = 50_000, 10_000
 HOPELESS, FALLBACK_STEPS = 1e-6, 256
 
 # From states `(batch, n)` and `dt` `(batch,)`: the new states, whether any diverged, and whether
-# any is unfinished.
-Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+# any is unfinished. A driven model also takes its drives at the start and at the end.
+Step = Callable[..., tuple[Tensor, Tensor, Tensor]]
 
 
-def proof_to_keep(system: QuadraticSystem, method: str) -> Certificate | None:
+def proof_to_keep(system: System, method: str) -> Certificate | None:
     """The certificate that the exported step is built on, or None for Runge–Kutta alone."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
     if method == "rk4":
+        return None
+    if isinstance(system, DrivenSystem):
+        if method == "bounded":
+            raise ValueError(
+                "The bounded step takes no inputs or parameters. Export with the method 'rk4'."
+            )
         return None
     proof = certify(system)
     if proof.kind not in LOSSLESS and method == "bounded":
@@ -39,16 +48,26 @@ def proof_to_keep(system: QuadraticSystem, method: str) -> Certificate | None:
     return proof if proof.kind in LOSSLESS else None
 
 
-def runge_kutta_step(table: Tensor, substeps: int | None) -> Step:
+def runge_kutta_step(table: Tensor, layout: Layout, substeps: int | None) -> Step:
     """RK4, with controlled substeps or a fixed number of them."""
     count = None if substeps is None else whole("substeps", substeps)
 
-    def step(x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def step(x: Tensor, dt: Tensor, *ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def rates(x: Tensor, t: Tensor) -> Tensor:
+            if not ends:
+                return rhs(table, x)
+            share = tf.math.divide_no_nan(t, dt[:, None])
+            return joined_rhs(table, layout, x, ends[0] + share * (ends[1] - ends[0]))
+
         if count is None:
-            x, left, stalled = controlled_step(table, x, dt, BUDGET)
+            x, left, stalled = controlled_step(rates, x, dt, BUDGET)
             return x, tf.reduce_any(stalled), tf.reduce_any(left > 0)
         h = dt[:, None] / count
-        _, x = tf.while_loop(lambda k, _: k < count, lambda k, x: (k + 1, rk4(table, x, h)), (0, x))
+        _, x = tf.while_loop(
+            lambda k, _: k < count,
+            lambda k, x: (k + 1, rk4(rates, x, tf.cast(k, tf.float64) * h, h)),
+            (0, x),
+        )
         return x, _overflowed(x), tf.constant(False)
 
     return step
@@ -74,7 +93,9 @@ def bounded_step(
             return onto(u, start) if conserved else within(u, tf.maximum(start, radius))
 
         if count is None:
-            end, left, _ = controlled_step(table, x, dt, BOUNDED_BUDGET, HOPELESS)
+            end, left, _ = controlled_step(
+                lambda x, _: rhs(table, x), x, dt, BOUNDED_BUDGET, HOPELESS
+            )
             near, late = parts.inward(end), left[:, None] > 0
             u = tf.cond(
                 tf.reduce_any(late),

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import keras
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.coordinates import Basis
-from quadkeras.export import Endpoints, proof_to_keep, write_saved_model
+from quadkeras.export import DrivenEndpoints, Endpoints, proof_to_keep, write_saved_model
 from quadkeras.files import PathLike
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.classes import class_name
@@ -168,6 +169,7 @@ class QuadraticModel(Float64Model):
         Args:
             method: `"bounded"` keeps a global, conserved, marginal or trapping proof for every
                 `dt`; `"rk4"` keeps none; `"auto"` is the first if `certify` finds such a proof.
+                A model with inputs or parameters has only the second.
             substeps: a fixed number for each interval. By default they are sized for accuracy.
         """
         if format != "tf_saved_model":
@@ -175,7 +177,9 @@ class QuadraticModel(Float64Model):
         units = self.scale, self.offset, self.time_scale
         layers = self.operators, self.encoder, self.decoder
         proof = proof_to_keep(self.system(), method)
-        write_saved_model(Endpoints(*layers, *units, proof, substeps), filepath)
+        driven = partial(DrivenEndpoints, self.layout, self.interpolation == "hold")
+        kind = Endpoints if self.layout.is_plain else driven
+        write_saved_model(kind(*layers, *units, proof, substeps), filepath)
 
     def call(self, inputs: Any) -> Tensor:
         state, dt, *_ = batch = as_batch(inputs)

@@ -22,13 +22,14 @@ np.savez("out.npz", z=z, x=model.decode(z), rhs=model.rhs(z), step=model.step(z,
 """
 
 
-def test_export_runs_with_tensorflow_alone(tmp_path, capfd):
+def test_export_runs_with_tensorflow_alone(tmp_path, capfd, caplog):
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(6, 3))).Q
     units = {"scale": [2, 0.5, 3], "offset": 1.0, "time_scale": 0.7}
     model = build_model(3, "trapping", basis=basis, seed=0, **units)
-    model.export(tmp_path / "model")
-    assert capfd.readouterr().out == ""
+    with caplog.at_level("INFO", "tensorflow"):
+        model.export(tmp_path / "model")
+    assert capfd.readouterr().out == "" and "Assets" not in caplog.text
     x0, times = rng.normal(size=(3, 6)) * [[0], [1], [30]], np.array([0, 0.01, 0.5, 4])
     np.save(tmp_path / "x0.npy", x0)
     np.save(tmp_path / "times.npy", times)

@@ -19,7 +19,10 @@ def spring():
 
 def test_hint_and_label_are_saved_in_the_systems_coordinates(tmp_path):
     spring().save(tmp_path / "spring.keras")
-    for file in (tmp_path / "spring.keras", Path(__file__).parents[1] / "formats/version_1_hinted.keras"):
+    for file in (
+        tmp_path / "spring.keras",
+        Path(__file__).parents[1] / "formats/version_1_hinted.keras",
+    ):
         model = keras.saving.load_model(file)
         np.testing.assert_array_equal(model.system().Q, Q)
         assert model.stability == certify(model.system()).kind == "global"
