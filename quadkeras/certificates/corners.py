@@ -46,7 +46,7 @@ class Corner(Frame):
     def cases(self, center: Array, bound: Array) -> Iterator[tuple[Enclosure, Enclosure]]:
         """Constant and linear terms whose convex hull holds the `V'` of every input in `bound`."""
         constant, linear = self.about(center)
-        parts = [self._input(a, center) for a in np.flatnonzero(bound)]
+        parts = [self._input(a, center) for a in np.flatnonzero(bound).tolist()]
         sizes = bound[bound > 0]
         if len(parts) > FEW_INPUTS:
             pushes = [_reach(push, u) for (push, _), u in zip(parts, sizes, strict=True)]

@@ -3,10 +3,9 @@
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.output import tell
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
@@ -28,11 +27,21 @@ def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, default=0, help="fixes all randomness (default: 0)")
 
 
-def read_data(files: str | list[str], args: Namespace) -> "Trajectories":
-    """Read the files, and say what was read as what."""
-    data = qk.read(files, time=False if args.time == "none" else args.time, dt=args.dt)
-    tell(args, data.source or "")
-    return data
+def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
+    """Add an option that lists columns, by name or by number."""
+    parser.add_argument(
+        option,
+        type=lambda text: [name.strip() for name in text.split(",")],
+        action="extend",
+        default=[],
+        metavar="COLUMN,...",
+        help=meaning,
+    )
+
+
+def read_files(files: str | list[str], args: Namespace, **drives: Any) -> "Trajectories":
+    """Read the files with the options of `add_reading`."""
+    return qk.read(files, time=False if args.time == "none" else args.time, dt=args.dt, **drives)
 
 
 def is_saved_model(folder: Path) -> bool:

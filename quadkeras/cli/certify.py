@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
+from quadkeras.cli.arguments import numbers
 from quadkeras.cli.output import Result, tell
 
 
@@ -18,6 +19,12 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="PROOF.json", help="save the proof, if there is one"
     )
+    parser.add_argument(
+        "--input-bound",
+        type=numbers,
+        metavar="U[,U,...]",
+        help="the largest size of all inputs, or of each (default: the largest seen in training)",
+    )
 
 
 def run(args: Namespace) -> Result:
@@ -26,11 +33,13 @@ def run(args: Namespace) -> Result:
     if args.output:
         check_path(args.output)
     if args.model.suffix == ".npz":
-        certificate = qk.certify(args.model)
+        certificate = qk.certify(args.model, input_bound=args.input_bound)
     elif args.model.suffix == ".keras":
-        certificate = qk.certify(qk.load(args.model).system)
+        certificate = qk.certify(qk.load(args.model).system, input_bound=args.input_bound)
     elif args.model.suffix == ".json":
         certificate = qk.Certificate.load(args.model)
+        if args.input_bound is not None:
+            certificate = qk.certify(certificate.system, input_bound=args.input_bound)
     else:
         raise ValueError(
             f"Cannot certify {args.model}. Give a .keras model, an .npz of A, H, B, "

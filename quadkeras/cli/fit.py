@@ -1,5 +1,6 @@
 """Learn a model from data files, prove it stable, and save it."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from functools import reduce
 from operator import rshift
@@ -7,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, add_seed, numbers, read_data
-from quadkeras.cli.output import Result
+from quadkeras.cli.arguments import add_columns, add_reading, add_seed, numbers, read_files
+from quadkeras.cli.output import Result, tell
 from quadkeras.files import check_file
 
 if TYPE_CHECKING:
@@ -26,8 +27,8 @@ def configure(parser: ArgumentParser) -> None:
         "--stability",
         default="auto",
         metavar="CLASS",
-        help="global, trapping, conserved, local, none, or auto: the strongest guarantee that "
-        "fits the data (default)",
+        help="global, trapping, conserved, marginal, local, none, or auto: the strongest guarantee "
+        "that fits the data (default)",
     )
     parser.add_argument(
         "--sparse", action="store_true", help="find the few terms that the data support"
@@ -38,7 +39,7 @@ def configure(parser: ArgumentParser) -> None:
             action="append",
             default=[],
             metavar="TERM",
-            help=f"with --sparse, {name} a term such as \"y': x z\"; may be repeated",
+            help=f'with --sparse, {name} a term such as "y\': x z"; may be repeated',
         )
     basis = parser.add_mutually_exclusive_group()
     basis.add_argument("--rank", type=int, metavar="R", help="learn in a POD basis of R vectors")
@@ -62,6 +63,12 @@ def configure(parser: ArgumentParser) -> None:
         help="add variables: F is an exponent, sin, cos, exp or product, as in 2, sin:angle or "
         "product:x,y. May repeat",
     )
+    add_columns(parser, "--inputs", "the columns that hold inputs, by name or number from 0")
+    add_columns(parser, "--parameters", "the columns that hold parameters, constant in each file")
+    parser.add_argument(
+        "--hold", action="store_true", help="inputs keep a row's value until the next row"
+    )
+    parser.add_argument("--bilinear", action="store_true", help="also fit inputs times states")
     add_reading(parser, "the step between rows, for files without a time column")
     add_seed(parser)
 
@@ -74,7 +81,20 @@ def run(args: Namespace) -> Result:
         )
     check_file(args.output)
     basis = _basis(args)
-    data = read_data(args.files, args)
+    if (args.hold or args.bilinear) and not args.inputs:
+        raise ValueError(
+            "--hold and --bilinear are about inputs. Name their columns with --inputs."
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* never varies")  # The result says so.
+        data = read_files(
+            args.files,
+            args,
+            inputs=args.inputs,
+            parameters=args.parameters,
+            interpolation="hold" if args.hold else "linear",
+        )
+    tell(args, data.source or "")
     problem = qk.Problem(
         data,
         stability=args.stability,
@@ -82,6 +102,7 @@ def run(args: Namespace) -> Result:
         sparse=args.sparse,
         require=args.require,
         forbid=args.forbid,
+        bilinear=args.bilinear,
     )
     solution = qk.solve(problem, seed=args.seed, progress=not args.quiet)
     solution.save(args.output)

@@ -3,12 +3,14 @@
 import csv
 import io
 import math
+import sys
+import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, numbers, positive, read_data
+from quadkeras.cli.arguments import add_columns, add_reading, numbers, positive, read_files
 from quadkeras.cli.output import Result, tell
 from quadkeras.files import atomic_file, check_file
 
@@ -33,6 +35,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--until", type=positive, metavar="TIME", help="with --start, the last time"
     )
+    parser.add_argument(
+        "--parameters", type=numbers, metavar="P,...", help="their values (default: those in FILE)"
+    )
+    for option, what in (("--inputs", "inputs"), ("--parameter-columns", "parameters")):
+        add_columns(parser, option, f"FILE's columns of {what} (default: by the model's names)")
     add_reading(
         parser,
         f"the step between rows: of the output with --start (default: {_DEFAULT_STEPS} steps in "
@@ -48,13 +55,28 @@ def run(args: Namespace) -> Result:
         raise ValueError("Give either a data FILE, or both --start and --until.")
     if args.file is None and args.time is not None:
         raise ValueError("--time names a column of a data FILE. For the last time, use --until.")
+    if args.file is None and (args.inputs or args.parameter_columns):
+        raise ValueError("--inputs and --parameter-columns name columns of a data FILE. Give one.")
     if args.output:
         _check_output(args)
     data = None if args.file is None else _read_run(args)
-    start = args.start if data is None else data.states[0][0]
     times = _times(args.until, args.dt) if data is None else data.times[0].tolist()
 
     solution = qk.load(args.model)
+    if data is not None:
+        data = _with_drives(data, solution, args)
+    elif solution.input_names:
+        raise ValueError(
+            f"The model has the inputs {', '.join(solution.input_names)}. Give a data FILE that "
+            "holds them, in place of --start."
+        )
+    start = args.start if data is None else data.states[0][0]
+    parameters = args.parameters if data is None or data.parameters is None else data.parameters[0]
+    if solution.parameter_names and parameters is None:
+        raise ValueError(
+            f"The model has the parameters {', '.join(solution.parameter_names)}. Give their "
+            "values with --parameters, or their columns in a FILE with --parameter-columns."
+        )
     if len(start) != (size := solution.summary()["states"]):
         raise ValueError(
             f"The model has {size} states, but {args.file or '--start'} has {len(start)}. "
@@ -66,8 +88,13 @@ def run(args: Namespace) -> Result:
             f"{args.file} has the states {', '.join(data.names)}, but the model has "
             f"{', '.join(names)}. Give the same columns in the same order."
         )
-    states = solution.simulate(start, times).tolist()
-    error = None if data is None else solution.error(data)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        inputs = data.inputs[0] if data and data.inputs else None
+        states = solution.simulate(start, times, inputs=inputs, parameters=parameters).tolist()
+        error = None if data is None else solution.error(data)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"Warning: {message}", file=sys.stderr)
     verdict = [] if error is None else [f"Relative error against {args.file}: {error:.3g}"]
 
     if args.output:
@@ -92,13 +119,34 @@ def _check_output(args: Namespace) -> None:
 def _read_run(args: Namespace) -> "Trajectories":
     if not Path(args.file).expanduser().exists():  # no patterns: this is one run
         raise FileNotFoundError(f"There is no file {args.file}. For numbers, use --start.")
-    data = read_data(args.file, args)
+    data = read_files(args.file, args)
     if any(map(math.isnan, data.states[0][0])):
         raise ValueError(
             f"The first row of {args.file} has a missing value, so it cannot be the start. "
             "Begin the file with a complete row."
         )
     return data
+
+
+def _with_drives(data: "Trajectories", solution: "qk.Solution", args: Namespace) -> "Trajectories":
+    """The run read again, now that the model says which columns are not states."""
+    header, wanted = set(data.names or ()), solution.parameter_names
+    inputs = args.inputs or solution.input_names
+    if not args.inputs and (missing := [name for name in inputs if name not in header]):
+        raise ValueError(
+            f"{args.file} has no column for the input {missing[0]!r}. Add it, or choose the "
+            "inputs' columns with --inputs."
+        )
+    parameters = args.parameter_columns or [name for name in wanted if name in header]
+    if inputs or parameters:
+        drives = {"inputs": inputs, "parameters": parameters}
+        data = read_files(args.file, args, interpolation=solution.model.interpolation, **drives)
+    tell(args, data.source or "")
+    if args.parameters is None:
+        return data
+    return qk.Trajectories(
+        data.states, data.times, inputs=data.inputs, parameters=[args.parameters], names=data.names
+    )
 
 
 def _times(until: float, dt: float | None) -> list[float]:

@@ -35,7 +35,7 @@ def integrate(
     runs = flat.reshape(len(times), *starts.shape).swapaxes(0, 1)
 
     def chosen(rows: Array) -> Trajectories:
-        own = {name: values[rows] for name, values in (drives or {}).items()}
+        own: dict[str, Any] = {name: values[rows] for name, values in (drives or {}).items()}
         return Trajectories(runs[rows], times, **(names | own))
 
     return Experiment(chosen(~test), chosen(test))

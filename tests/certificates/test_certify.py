@@ -261,3 +261,12 @@ def test_the_manual_runs_without_tensorflow(tmp_path):
     found, expected = (re.split(r"(-?\d+\.\d+)", text) for text in (printed, shown))
     assert found[::2] == expected[::2]
     assert_allclose(np.float64(found[1::2]), np.float64(expected[1::2]), rtol=1e-2)
+
+
+@pytest.mark.parametrize("damping", [1e-9, 1e-7, 1e-6])
+def test_a_weakly_damped_centre_at_rest_is_marginal_and_not_trapping(damping):
+    rng = np.random.default_rng(0)
+    axes, center = rotation(3, rng), rng.normal(size=3)
+    A = -axes * [damping, 1, 1] @ axes.T
+    system = QuadraticSystem(A, np.zeros((3, 9)), -A @ center)
+    assert check(Frame(system, np.eye(3)), center).kind == "marginal"
