@@ -127,7 +127,8 @@ def run(name, seeds, with_peers):
     seconds, exact, error, strong, strong_error, weak, weak_error = np.mean(rows, axis=0)
     targets.check(
         f"{name}: exact {exact:.0%}, error {error:.1e}, covered {np.mean(covered):.0%}, "
-        f"proof {'/'.join(sorted(kinds))}, {seconds:.1f} s; STLSQ {strong:.0%}, {strong_error:.1e}; "
+        f"proof {'/'.join(sorted(kinds))}, {seconds:.1f} s; "
+        f"STLSQ {strong:.0%}, {strong_error:.1e}; "
         f"weak form {weak:.0%}, {weak_error:.1e}",
         exact >= share and error <= (min(strong_error, weak_error) if limit == "peers" else limit),
     )

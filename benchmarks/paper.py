@@ -139,7 +139,10 @@ def lorenz():
         label = f"Lorenz, {'shifted' if scaled else 'original'} variables"
         solution, exact, line = pruned(data, "trapping", protocol=False)
         ends = fates(solution, data)
-        targets.check(f"{label}, {line}; {ends}", exact and set(ends) == {"attractor"} and not solution.warnings)
+        targets.check(
+            f"{label}, {line}; {ends}",
+            exact and set(ends) == {"attractor"} and not solution.warnings,
+        )
     for stability in () if args.default_only else ("trapping", "none"):
         solution, _, line = pruned(data, stability, protocol=True)
         print(f"       protocol: {label}, {line}; {fates(solution, data)}", flush=True)

@@ -10,6 +10,7 @@ from quadkeras.data import Trajectories
 from quadkeras.fitting.judge import LOST, predict, squared_error
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.layers import Unconstrained
+from quadkeras.problem import Problem
 from quadkeras.solution import Solution
 from quadkeras.storage import fingerprint
 from quadkeras.typing import Array
@@ -45,16 +46,16 @@ def measure(task: Task, fit: Fit, held_out: bool) -> dict[str, Any]:
 
 
 def record(
-    solution: Solution, found: dict[str, Any], data: Trajectories, reduced: list[Array]
+    solution: Solution, found: dict[str, Any], problem: Problem, reduced: list[Array]
 ) -> None:
     """Put `found` in the model's metadata, with what the final model's proof says of the data."""
-    model, certificate = solution.model, solution.certificate
+    model, certificate, data = solution.model, solution.certificate, problem.data
     z = np.concatenate(reduced)
     z = z[complete(z)]
     coverage = None
     if certificate.kind != "none":
         coverage = float(np.mean(certificate.V(z) < certificate.basin_level))
-    notes = list(found["warnings"])
+    notes = [*_drive_warnings(problem), *found["warnings"]]
     if certificate.kind in ("local", "local_trapping"):
         notes.append("The proof is only local: far from the data, this model may diverge.")
     model.metadata = {
@@ -102,6 +103,26 @@ def _error_warnings(error: float, held_out: bool) -> list[str]:
     return notes
 
 
+def _drive_warnings(problem: Problem) -> list[str]:
+    layout, names = problem._layout, problem._drive_names or ()
+    ranges, count = layout.inputs + layout.parameters, len(layout.inputs)
+    notes = [
+        f"The {'input' if k < count else 'parameter'} {names[k]} never varies, so its effect "
+        "can't be learned. Add runs with other values, or leave it out."
+        for k, (low, high) in enumerate(ranges)
+        if low == high
+    ]
+    values = problem.data.parameters
+    if values is not None and not notes:
+        products = layout.products(values / abs(values).max(axis=0))
+        if np.linalg.matrix_rank(products) < layout.blocks:
+            notes.append(
+                "The parameters do not vary independently, so away from the training values their "
+                f"effects can't be learned. Use {layout.blocks} or more runs all over the box."
+            )
+    return notes
+
+
 def _has_room(task: Task, fit: Fit) -> bool:
     least = max(_MISFIT_FACTOR * task.material.judge.floor, _MISFIT_MATTERS)
     return task.error(fit) > least and not task.is_learned(fit)
@@ -112,12 +133,16 @@ def _example(data: Trajectories, reduced: list[Array]) -> dict[str, Any] | None:
     k = max(range(len(data)), key=lambda run: complete(reduced[run][:-1]).sum())
     first = int(np.argmax(complete(reduced[k])))
     rows = first + spread(len(reduced[k]) - first, _EXAMPLE_SAMPLES)
+    if data.inputs is not None:  # thinning would change the inputs
+        rows = first + np.arange(len(rows))
     count = min(data.n_states, _EXAMPLE_STATES)
     # The middles of equal parts: a field's two ends are often fixed, and show nothing.
     columns = ((np.arange(count) + 0.5) * data.n_states / count).astype(int)
     return {
         "start": reduced[k][first].tolist(),
         "times": data.times[k][rows].tolist(),
+        "inputs": None if data.inputs is None else data.inputs[k](data.times[k][rows]).tolist(),
+        "parameters": None if data.parameters is None else data.parameters[k].tolist(),
         "columns": columns.tolist(),
         "states": [[_finite(value) for value in row] for row in data.states[k][rows][:, columns]],
     }

@@ -5,17 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from quadkeras.fitting.nearest import MAX_STATES
-from quadkeras.fitting.runs import Run, complete
+from quadkeras.fitting.drive import Drive
+from quadkeras.fitting.nearest import is_small
+from quadkeras.fitting.regression import Regression, equations
+from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.smoothing import is_rough, with_guesses
 from quadkeras.problem import Problem
+
+# The share of the slopes that quadrature across an input's jumps may leave unexplained.
+_KINKED = 0.01
 
 
 def prepare(problem: Problem, sparse: bool) -> tuple[list[Run], Scaling]:
     """The scaled runs, with smooth guesses where they are noisy or gappy, and their scaling."""
     basis, runs = problem._basis, list(_in_coordinates(problem))
-    if is_rough(runs):
+    if is_rough(runs) and not _only_kinked(runs):
         runs = with_guesses(runs)
     if not any(complete(run.guess[:-1]).any() for run in runs):
         raise ValueError(
@@ -28,16 +33,35 @@ def prepare(problem: Problem, sparse: bool) -> tuple[list[Run], Scaling]:
         sparse=sparse,
         reach=1.0 if basis is None else basis.weights,
     )
-    if basis is None and not sparse and problem.data.n_states <= MAX_STATES:
+    if basis is None and not sparse and is_small(problem._layout):
         scaling = scaling.unmixed([scaling.apply(run) for run in runs])
     return [scaling.apply(run) for run in runs], scaling
+
+
+def _only_kinked(runs: Runs) -> bool:
+    """Whether inputs explain the roughness: noise would leave the slopes unexplained."""
+    if not runs[0].layout.inputs or any(np.isnan(run.x).any() for run in runs):
+        return False
+    scaling = Scaling.of(runs, same_units=False, sparse=False)
+    scaled = [scaling.apply(run) for run in runs]
+    regression = Regression.of(scaled).with_ridge(1e-10)
+    table = np.linalg.solve(regression.gram, regression.moments.T)
+    sums = [(np.sum((f @ table - s) ** 2), np.sum(s**2)) for f, s in equations(scaled)]
+    unexplained, total = np.sum(sums, axis=0)
+    return bool(unexplained < _KINKED**2 * total)
 
 
 def _in_coordinates(problem: Problem) -> Iterator[Run]:
     data, basis = problem._data, problem._basis
     slopes = data.derivatives or [None] * len(data)
-    for x, t, slope in zip(data.states, data.times, slopes, strict=True):
+    for k, (x, t, slope) in enumerate(zip(data.states, data.times, slopes, strict=True)):
         run = Run(x, t, slope, norms=np.nansum(x**2, axis=1))
+        if not problem._layout.is_plain:
+            parameters = None if data.parameters is None else data.parameters[k]
+            run = replace(
+                run,
+                drive=Drive(problem._layout, data.inputs[k] if data.inputs else None, parameters),
+            )
         if basis is not None:
             z = basis.encode(x)
             lost = np.nansum((x - basis.decode(z)) ** 2, axis=1)

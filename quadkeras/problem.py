@@ -3,11 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
+from functools import cached_property
+
+import numpy as np
 
 from quadkeras.coordinates import POD, Basis, Part
+from quadkeras.coordinates.resting import fit_at_rest
 from quadkeras.data import Trajectories
 from quadkeras.data.gaps import interpolated
-from quadkeras.systems.naming import term_mask, term_name
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.naming import default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count
 from quadkeras.typing import Array
 
@@ -18,6 +23,13 @@ STABILITIES = ("auto", *PREFERENCE, "marginal")
 MAX_STATES = 120
 # Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
 MAX_SPARSE_STATES = 14
+# These promise that V never rises, which an input would undo.
+_UNFORCED = ("conserved", "marginal")
+
+
+def preferred(layout: Layout) -> tuple[str, ...]:
+    """The classes that "auto" tries, in order."""
+    return tuple(name for name in PREFERENCE if not (layout.inputs and name in _UNFORCED))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,7 @@ class Problem:
         sparse: find the few terms that the data support, with standard errors.
         require: terms that a sparse model must have, written like `"y': x z"`.
         forbid: terms that it must not have. One with no equation, like `"1"`, means all equations.
+        bilinear: with inputs, also fit the terms `u x`.
     """
 
     data: Trajectories
@@ -46,6 +59,7 @@ class Problem:
     sparse: bool = False
     require: Sequence[str] = ()
     forbid: Sequence[str] = ()
+    bilinear: bool = False
     _basis: Basis | None = field(init=False, repr=False, default=None)
     # The data to fit: for a basis that mixes the states, with short gaps filled.
     _data: Trajectories = field(init=False, repr=False)
@@ -65,6 +79,7 @@ class Problem:
             )
         object.__setattr__(self, "_data", self.data)
         self._fit_basis()
+        self._check_drives()
         self._check_terms()
 
     @property
@@ -79,8 +94,47 @@ class Problem:
     @property
     def _terms(self) -> tuple[Array, Array]:
         """The masks of the allowed and of the required coefficients."""
-        forbidden = term_mask(self.forbid, self._names, self._n)
-        return ~forbidden, term_mask(self.require, self._names, self._n)
+        naming = self._names, self._n, self._layout, self._drive_names
+        return ~term_mask(self.forbid, *naming), term_mask(self.require, *naming)
+
+    def _term_name(self, index: int) -> str:
+        return term_name(index, self._names, self._n, self._layout, self._drive_names)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        """The terms, with the ranges of the inputs and parameters in the data."""
+        data, seen = self.data, np.empty((1, 0))
+        if data.inputs is not None:
+            runs = zip(data.inputs, data.times, strict=True)
+            # An input on other times may peak between the states' samples.
+            seen = np.concatenate([u(np.union1d(t, u.times.clip(t[0], t[-1]))) for u, t in runs])
+        inputs, parameters = (
+            tuple(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True))
+            for values in (seen, np.empty((1, 0)) if data.parameters is None else data.parameters)
+        )
+        return Layout(self._n, inputs, parameters, self.bilinear)
+
+    @property
+    def _drive_names(self) -> tuple[str, ...] | None:
+        data, layout = self.data, self._layout
+        inputs = data.input_names or default_names("u", len(layout.inputs), self._names)
+        parameters = data.parameter_names or default_names("p", len(layout.parameters), self._names)
+        return (*inputs, *parameters) or None
+
+    def _check_drives(self) -> None:
+        layout = self._layout
+        if self.bilinear and not layout.inputs:
+            raise ValueError("bilinear=True needs inputs. Give them as Trajectories(..., inputs=).")
+        if layout.inputs and self.stability in _UNFORCED:
+            raise ValueError(
+                f"An input feeds energy in, so no {self.stability} model has one. "
+                'Use stability="global" or "trapping", which bound the state for bounded inputs.'
+            )
+        if layout.size > term_count(MAX_STATES):
+            raise ValueError(
+                f"Each equation would have {layout.size:,} terms, and the limit is "
+                f"{term_count(MAX_STATES):,}. Use fewer parameters, or a lower rank."
+            )
 
     def _check_terms(self) -> None:
         if not isinstance(self.sparse, bool):
@@ -93,14 +147,16 @@ class Problem:
                     "require and forbid choose a sparse model's terms. Add sparse=True."
                 )
             return
-        if self._n > MAX_SPARSE_STATES:
+        most, count = MAX_SPARSE_STATES * term_count(MAX_SPARSE_STATES), self._n * self._layout.size
+        if count > most:
             raise ValueError(
-                f"A sparse fit takes at most {MAX_SPARSE_STATES} states, but there are {self._n}. "
-                "Choose fewer, reduce them with a basis, or fit a dense model."
+                f"A sparse fit takes at most {most} candidate terms ({MAX_SPARSE_STATES} states), "
+                f"but there are {count}. Choose fewer states, reduce them with a basis, or fit a "
+                "dense model."
             )
         allowed, required = self._terms
         if (both := (required & ~allowed).ravel()).any():
-            term = term_name(int(both.argmax()), self._names, self._n)
+            term = self._term_name(int(both.argmax()))
             raise ValueError(f'The term "{term}" is both required and forbidden. Drop one of them.')
         if not allowed.any():
             raise ValueError("Every term is forbidden, which leaves nothing to fit.")
@@ -114,7 +170,7 @@ class Problem:
         if isinstance(last := self.basis._parts()[-1], POD):
             _check_rank(last.rank or 0)
             object.__setattr__(self, "_data", interpolated(self.data))
-        basis = self.basis.fit(self._data)
+        basis = fit_at_rest(self.basis, self._data)
         if basis.reduces:
             _check_rank(basis.n)
         else:

@@ -1,21 +1,22 @@
 """A fitted model with its proof."""
 
-import textwrap
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras import storage, uncertainty
+from quadkeras import solution_text, storage, uncertainty
 from quadkeras.arguments import whole
 from quadkeras.certificates import Certificate, certify
 from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
 from quadkeras.files import PathLike
 from quadkeras.storage import fingerprint
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import DrivenSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
+from quadkeras.systems.naming import all_names
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.typing import Array
 
@@ -39,7 +40,7 @@ class Solution:
         self._known: dict[str, Any] = {}
 
     @property
-    def system(self) -> QuadraticSystem:
+    def system(self) -> System:
         """The operators, in the user's units, or in the basis's coordinates if there is one."""
         return self._cached("system", self.model.system)
 
@@ -60,6 +61,16 @@ class Solution:
         if names is None and self.model.encoder is None:
             names = self.model.names
         return None if names is None else tuple(names)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, if there are any."""
+        return self._drive_names[: len(self.model.layout.inputs)]
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of the parameters, if there are any."""
+        return self._drive_names[len(self.model.layout.inputs) :]
 
     @property
     def held_out_error(self) -> float | None:
@@ -94,17 +105,7 @@ class Solution:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the model."""
-        notes = list(self._measured.get("warnings", ()))
-        if "weights" in self.model.metadata and not self._measured:
-            notes.append("The weights have changed since the fit, so its errors no longer apply.")
-        if self.certificate.kind == "none" and self.stability != "none":
-            notes.append(f"The {self.stability} class was fitted, but nothing could be proven.")
-        if (coverage := self._measured.get("basin_coverage")) is not None and coverage < 1:
-            notes.append(
-                f"The proven basin holds {_percent(coverage)} of the data. "
-                "From starts outside it, nothing is promised."
-            )
-        return tuple(notes)
+        return solution_text.notes(self)
 
     def encode(self, x: ArrayLike) -> Array:
         """The system's coordinates of the user's states `(..., N)`."""
@@ -114,16 +115,41 @@ class Solution:
         """The user's states at the system's coordinates `(..., n)`."""
         return self._basis.decode(z)
 
+    def system_at(self, parameters: ArrayLike) -> System:
+        """The system at one value of the parameters. One outside their range gets a warning."""
+        if not isinstance(self.system, DrivenSystem) or not self.parameter_names:
+            raise ValueError("This model has no parameters. Use `.system` and `.certificate`.")
+        system = self.system.at(parameters)
+        self._warn_outside(parameters)
+        return system
+
+    def certificate_at(
+        self, parameters: ArrayLike | None = None, *, input_bound: ArrayLike | None = None
+    ) -> Certificate:
+        """A fresh proof at one value of the parameters, or for inputs up to another bound."""
+        system = self.system if parameters is None else self.system_at(parameters)
+        return certify(system, input_bound=input_bound)
+
     def simulate(
-        self, x0: ArrayLike, times: ArrayLike, *, rtol: float = 1e-9, max_steps: int = MAX_STEPS
+        self,
+        x0: ArrayLike,
+        times: ArrayLike,
+        *,
+        inputs: Any = None,
+        parameters: ArrayLike | None = None,
+        rtol: float = 1e-9,
+        max_steps: int = MAX_STEPS,
     ) -> Array:
         """The states `(T, N)` from `x0` at `times[0]`, or `(batch, T, N)` from many starts.
+
+        `inputs` are given as for `Trajectories`, and held or interpolated as they were there.
 
         Raises:
             SimulationError: when the model diverges or needs more than `max_steps`.
         """
-        z = self.system.simulate(self.encode(x0), times, rtol=rtol, max_steps=max_steps)
-        return z if self.model.encoder is None else self.decode(z)
+        self._warn_outside(parameters)
+        options = {"rtol": rtol, "max_steps": max_steps}
+        return self._path(self.system, self.encode(x0), times, inputs, parameters, **options)
 
     def error(self, data: Trajectories) -> float:
         """The relative Frobenius error of simulating each run from its start, averaged."""
@@ -134,7 +160,7 @@ class Solution:
                 raise ValueError(f"Run {k} has no complete sample to start from. Leave it out.")
             x, t = x[whole[0] :], t[whole[0] :]
             known = np.isfinite(x)
-            wrong = np.linalg.norm((self.simulate(x[0], t) - x)[known])
+            wrong = np.linalg.norm((self.simulate(x[0], t, **_drives(data, k)) - x)[known])
             errors.append(wrong and wrong / np.linalg.norm(x[known]))
         return float(np.mean(errors))
 
@@ -147,9 +173,17 @@ class Solution:
             errors: whether to show a sparse model's standard errors.
         """
         system, spread = self.system, self.standard_errors if errors else None
-        return format_equations(system.coefficients, system.names, precision, form, spread)
+        return format_equations(
+            system.coefficients,
+            system.names,
+            precision,
+            form,
+            spread,
+            layout_of(system),
+            self.model.drive_names,
+        )
 
-    def sample(self, count: int = 100, *, seed: int = 0) -> list[QuadraticSystem]:
+    def sample(self, count: int = 100, *, seed: int = 0) -> list[System]:
         """Systems drawn from a sparse model's uncertainty. Each has the model's kind of proof."""
         if (summary := self._measured.get("uncertainty")) is None:
             raise ValueError("This model has no standard errors. Fit Problem(data, sparse=True).")
@@ -162,6 +196,8 @@ class Solution:
         x0: ArrayLike,
         times: ArrayLike,
         *,
+        inputs: Any = None,
+        parameters: ArrayLike | None = None,
         level: float = 0.95,
         count: int = 100,
         seed: int = 0,
@@ -172,8 +208,9 @@ class Solution:
         """
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
-        z0 = self.encode(x0)
-        paths = [self.decode(model.simulate(z0, times)) for model in self.sample(count, seed=seed)]
+        self._warn_outside(parameters)
+        z0, models = self.encode(x0), self.sample(count, seed=seed)
+        paths = [self._path(model, z0, times, inputs, parameters) for model in models]
         low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 
@@ -183,12 +220,15 @@ class Solution:
 
         if data is not None:
             x, t = data.states[0], data.times[0]
-            return forecast(t, x, self.simulate(x[0], t), names=data.names or self.names)
+            path = self.simulate(x[0], t, **_drives(data, 0))
+            return forecast(t, x, path, names=data.names or self.names)
         example = self.model.metadata.get("example")
         if example is None:
             raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
         t, columns = example["times"], example["columns"]
-        states = self.decode(self.system.simulate(example["start"], t))[:, columns]
+        states = self._path(
+            self.system, example["start"], t, example["inputs"], example["parameters"]
+        )[:, columns]
         names = [self.names[k] if self.names else f"x{k + 1}" for k in columns]
         return forecast(t, np.array(example["states"], dtype=float), states, names=names)
 
@@ -202,49 +242,49 @@ class Solution:
 
     def summary(self) -> dict[str, Any]:
         """What printing shows, as strict JSON."""
-        measured = self._measured
-        return {
-            "stability": self.stability,
-            "states": self._basis.n_states,
-            "rank": self._basis.n if self._basis.reduces else None,
-            "held_out_error": measured["error"] if measured.get("held_out") else None,
-            "horizon": measured.get("horizon"),
-            "projection_error": self.projection_error,
-            "class_errors": measured.get("class_errors"),
-            "basin_coverage": measured.get("basin_coverage"),
-            "equations": self.equations() if "uncertainty" in measured else None,
-            "bounds": None if self.bounds is None else [side.tolist() for side in self.bounds],
-            "certificate": self.certificate.to_dict(),
-            "warnings": list(self.warnings),
-        }
+        return solution_text.summary(self)
 
     def __str__(self) -> str:
-        measured, basis = self._measured, self._basis
-        changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
-        size = f"{basis.n_states} states" + f" {' and '.join(changes)} to {basis.n}" * bool(changes)
-        lines = [f"Quadratic model of {size}, class {self.stability!r}."]
-        if "uncertainty" in measured:
-            lines.append(self.equations())
-        lines.append(str(self.certificate))
-        if basis.reduces and self.certificate.level and self.bounds is not None:
-            low, high = self.bounds[0].min(), self.bounds[1].max()
-            lines.append(f"In that set, each of your states lies from {low:.4g} to {high:.4g}.")
-        if measured.get("basin_coverage") == 1:
-            lines.append("The proof covers all of the data.")
-        if measured:
-            error = np.inf if measured["error"] is None else measured["error"]
-            lines.append(
-                f"{'Held-out' if measured['held_out'] else 'Training'} error: {error:.3g}, "
-                f"on forecasts over a time of {measured['horizon']:.3g}."
-            )
-            if basis.reduces:
-                lines.append(f"Projection error: {self.projection_error:.3g}, the least possible.")
-        lines += [
-            textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in self.warnings
-        ]
-        return "\n".join(lines)
+        return solution_text.describe(self)
 
     __repr__ = __str__
+
+    def _path(
+        self,
+        system: System,
+        z0: Array,
+        times: ArrayLike,
+        inputs: Any,
+        parameters: Any,
+        **options: Any,
+    ) -> Array:
+        if isinstance(system, DrivenSystem):
+            options["interpolation"] = self.model.interpolation
+        z = system.simulate(z0, times, inputs=inputs, parameters=parameters, **options)
+        return z if self.model.encoder is None else self.decode(z)
+
+    def _warn_outside(self, parameters: ArrayLike | None) -> None:
+        """Warn of a value outside the training range, and say what its own check finds."""
+        ranges = np.reshape(self.model.layout.parameters, (-1, 2))
+        values = np.atleast_1d(np.asarray(0.0 if parameters is None else parameters, np.float64))
+        if parameters is None or not len(ranges) or values.size % len(ranges):
+            return  # a wrong number of them is refused where they are used
+        values = values.reshape(-1, len(ranges))
+        outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
+        if outside.any() and isinstance(self.system, DrivenSystem):
+            value = values[outside][0]
+            kind = certify(self.system.at(value)).kind
+            warnings.warn(
+                f"The parameters {value.tolist()} lie outside the training range "
+                f"{ranges.tolist()}, so the model is extrapolated and its proof does not cover "
+                f"them. On its own, it has {'no' if kind == 'none' else f'a {kind}'} proof there.",
+                stacklevel=3,
+            )
+
+    @property
+    def _drive_names(self) -> tuple[str, ...]:
+        layout = self.model.layout
+        return tuple(all_names(self.model.names, layout, self.model.drive_names)[layout.n :])
 
     @property
     def _basis(self) -> Basis:
@@ -271,6 +311,8 @@ def load(path: PathLike) -> Solution:
     return Solution(storage.load_model(path))
 
 
-def _percent(share: float) -> str:
-    """Rounded down, so that "100%" means all."""
-    return f"{int(100 * share)}%"
+def _drives(data: Trajectories, run: int) -> dict[str, Any]:
+    return {
+        "inputs": data.inputs[run] if data.inputs else None,
+        "parameters": None if data.parameters is None else data.parameters[run],
+    }

@@ -19,11 +19,11 @@ from quadkeras.fitting.shooting import accurate_step
 from quadkeras.layers import CLASSES, Operators, Unconstrained
 from quadkeras.models import QuadraticModel
 from quadkeras.preparing import prepare
-from quadkeras.problem import PREFERENCE, Problem
+from quadkeras.problem import Problem, preferred
 from quadkeras.progress import showing
 from quadkeras.solution import Solution
 from quadkeras.sparse import solve_sparse
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System, layout_of, midway, system_from, transform_any
 from quadkeras.systems.transform import transform
 
 # Below this many states the matrices are so small that threads only wait for each other.
@@ -67,14 +67,14 @@ def solve(
         method = solve_sparse if problem.sparse else _solve_dense
         task, fit, found = method(problem, algorithm, task, runs, bool(held))
         solution = Solution(_model(problem, task, fit, runs))
-        assessment.record(solution, found, problem.data, [scaling.undo(run.guess) for run in runs])
+        assessment.record(solution, found, problem, [scaling.undo(run.guess) for run in runs])
     return solution
 
 
 def _solve_dense(
     problem: Problem, algorithm: Algorithm | None, task: Task, runs: Runs, held_out: bool
 ) -> tuple[Task, Fit, dict[str, Any]]:
-    names = PREFERENCE if problem.stability == "auto" else (problem.stability,)
+    names = preferred(problem._layout) if problem.stability == "auto" else (problem.stability,)
     task, fit, errors = choose(
         [replace(task, kind=CLASSES[name]) for name in names],
         algorithm or ConvexStart() >> MultipleShooting() >> RollOut(),
@@ -90,37 +90,37 @@ def _solve_dense(
 def _model(problem: Problem, task: Task, fit: Fit, runs: Runs) -> QuadraticModel:
     """The whole pipeline, from the user's states and back, as one Keras model."""
     basis, scaling = problem._basis, task.material.scaling
-    system = fit.system if scaling.unmix is None else transform(fit.system, scaling.mix)
+    system = fit.system if scaling.unmix is None else transform_any(fit.system, scaling.mix)
     exact = problem.sparse or scaling.unmix is not None
     layer = _exact_layer(task, system, fit.mask) if exact else task.layer(system, fit.mask)
     hint = None
-    if not isinstance(layer, task.kind):
-        moved = transform(system, scaling.scale, scaling.offset)
+    if layer.stability != task.kind.stability:
+        moved = transform(midway(system), scaling.scale, scaling.offset)
         hint = moved.Q, moved.center
     return task.model(
         layer,
         basis=basis,
         names=problem._names,
         substeps=int(np.ceil(typical_step(runs) / accurate_step(fit.system, runs, 1e-2))),
+        drive_names=problem._drive_names,
+        interpolation=problem.data.interpolation,
         hint=hint,
         stability=task.kind.stability,
     )
 
 
-def _exact_layer(task: Task, system: QuadraticSystem, mask: Any) -> Operators:
+def _exact_layer(task: Task, system: System, mask: Any) -> Operators:
     """The class's layer if it can hold `system` as it is, and else a plain one.
 
     A class's layer prunes only with a diagonal `Q`, and takes no very ill-conditioned one. The
     proof comes from the operators, so it loses nothing.
     """
-    table = system.coefficients
+    table, layout = system.coefficients, layout_of(system)
     Q = system.Q if mask is None or system.Q is None else np.diag(np.diag(system.Q))
     with suppress(ValueError):
-        layer = task.layer(
-            QuadraticSystem.from_coefficients(table, Q=Q, center=system.center), mask
-        )
+        layer = task.layer(system_from(table, layout, Q=Q, center=system.center), mask)
         held = layer.system().coefficients
         same_terms = mask is None or ((held != 0) == mask).all()
         if same_terms and np.linalg.norm(held - table) <= 1e-9 * np.linalg.norm(table):
             return layer
-    return replace(task, kind=Unconstrained).layer(QuadraticSystem.from_coefficients(table), mask)
+    return replace(task, kind=Unconstrained).layer(system_from(table, layout), mask)

@@ -13,7 +13,6 @@ from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES
 from quadkeras.problem import Problem
-from quadkeras.systems.naming import term_name
 from quadkeras.uncertainty import summarise
 
 # A class that costs more than this many terms' worth of χ² is at odds with the data.
@@ -54,7 +53,7 @@ def _warnings(problem: Problem, found: Discovery) -> list[str]:
             "lifting or a state that was not measured, or the noise may be correlated in time."
         )
     elif found.rivals:
-        names = ", ".join(term_name(k, problem._names, found.system.n) for k in found.rivals[:6])
+        names = ", ".join(problem._term_name(k) for k in found.rivals[:6])
         notes.append(
             f"The data cannot tell some terms apart: other models fit as well without {names}. "
             "Add runs from other starts, or require the terms that you know."

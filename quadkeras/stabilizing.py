@@ -9,6 +9,7 @@ from quadkeras.fitting.imposing import implying
 from quadkeras.fitting.projection import project
 from quadkeras.layers import CLASSES
 from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.systems.driven import midway
 from quadkeras.systems.sources import as_system
 from quadkeras.systems.transform import transform
 
@@ -26,6 +27,10 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
     if not isinstance(stability, str) or stability not in CLASSES:
         raise ValueError(f"Unknown stability {stability!r}. Choose from {', '.join(CLASSES)}.")
     given, kind = as_system(system), CLASSES[stability]
+    if not isinstance(given, QuadraticSystem):
+        raise ValueError(
+            "stabilize takes no inputs or parameters. Refit with algorithms.StartFrom."
+        )
     if kind.constraints.damping == "free" or certify(given).kind in implying(stability):
         return given
     A, H, B = (float(np.linalg.norm(part)) for part in (given.A, given.H, given.B))
@@ -35,5 +40,5 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
     # The layer adds the margin that rounding needs.
     layer = kind(given.n)
     layer.assign(project(scaled, kind.constraints, np.eye(terms.term_count(given.n))))
-    back = transform(layer.system(), size, time_scale=1 / rate)
+    back = transform(midway(layer.system()), size, time_scale=1 / rate)
     return QuadraticSystem(back.A, back.H, back.B, names=given.names, Q=back.Q, center=back.center)

@@ -7,11 +7,16 @@ from functools import partial
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import Fit, Task, new_layer
 from quadkeras.algorithms.watch import Report
 from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.callbacks import CyclicLR, SparsityThreshold
+from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.nearest import Freedom, fit_best
+from quadkeras.fitting.regression import Regression
+from quadkeras.fitting.starts import most_damped
 from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System, layout_of, midway
 
 # All of the paper's data sets fit in one batch of this size. Longer windows overlap, so fewer do.
 _BATCH = 16384
@@ -66,16 +71,13 @@ class Adam(Algorithm):
         return self.threshold is not None
 
     def _run(self, task: Task, start: Fit | None) -> Fit:
-        n = task.material.data.n_states
+        layout = task.material.layout
         if start is None:
             fixed = self._prunes and task.constraints.damping != "free"
-            layer = task.kind(n, Q=np.eye(n) if fixed else None, seed=task.seed)
+            layer = new_layer(task.kind, layout, np.eye(layout.n) if fixed else None, task.seed)
         elif self._prunes and start.mask is None:
-            table, Q = start.system.coefficients, start.system.Q
-            # Pruning keeps the guarantee only for a diagonal Q.
-            Q = None if Q is None else np.diag(np.diag(Q))
-            system = QuadraticSystem.from_coefficients(table, Q=Q, center=start.system.center)
-            layer = task.layer(system, np.ones(table.shape, bool))
+            system = _prunable(start.system, task)
+            layer = task.layer(system, np.ones(system.coefficients.shape, bool))
         else:
             layer = task.layer(start.system, start.mask)
         steps = self.steps * (self.rounds if self._prunes else 1)
@@ -99,3 +101,18 @@ class Adam(Algorithm):
         )
         task.report("Adam", fit)
         return fit
+
+
+def _prunable(system: System, task: Task) -> System:
+    """`system` with the diagonal `Q` that pruning needs, and a centre that outlasts it."""
+    if system.Q is None or system.center is None:
+        return system
+    frame = Frame.of(np.diag(np.diag(system.Q)), system.center)
+    if not task.constraints.equilibrium:
+        # A dense fit's centre may lean, far from the data, on small terms that are about to go.
+        dense = midway(system)
+        large = QuadraticSystem(dense.A, dense.H * (abs(dense.H) > 0.1 * abs(dense.H).max()))
+        frame = most_damped(large, Frame(frame.T, np.zeros(system.n)))
+    gram = task.material.regression.with_ridge(1e-8).gram
+    nearby = Regression(gram, system.coefficients @ gram, layout_of(system))
+    return fit_best(nearby, task.constraints, frame, Freedom(Q=True, diagonal=True))

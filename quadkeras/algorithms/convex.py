@@ -10,7 +10,7 @@ from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.frame import WEAK_RATE, Frame
-from quadkeras.fitting.nearest import FREE, MAX_STATES, Freedom, fit_best
+from quadkeras.fitting.nearest import FREE, Freedom, fit_best, is_small
 from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
 from quadkeras.systems import terms
@@ -85,7 +85,7 @@ def _scan(
             break
     # Where every forecast diverges, the most cautious fit is the best one to train on.
     ridge, best = min(tried, key=lambda entry: (task.error(entry[1]), -entry[0]))
-    if task.kind is not Unconstrained and best.system.n <= MAX_STATES:
+    if task.kind is not Unconstrained and is_small(task.material.layout):
         best = task.best(_polished(task, ridge, Frame.hinted(best.system), freedom), best)
     return ridge, best
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from quadkeras.algorithms.shooting_steps import CORRELATED, SLACKS, shoot, shooter_for
+from quadkeras.algorithms.task import new_layer
 from quadkeras.certificates import certify
 from quadkeras.fitting import selection
 from quadkeras.fitting.imposing import implying, impose, proven
@@ -12,9 +13,10 @@ from quadkeras.fitting.linearised import Linearised, Quadratic
 from quadkeras.fitting.multiple_shooting import Shooter
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES, Unconstrained
-from quadkeras.problem import PREFERENCE
+from quadkeras.problem import preferred
 from quadkeras.progress import Progress
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 _ROUNDS = 4
@@ -35,7 +37,7 @@ class Discovery:
         slack: that of the last multiple shooting.
     """
 
-    system: QuadraticSystem
+    system: System
     stability: str
     covariance: Array
     noise: Array
@@ -47,7 +49,7 @@ class Discovery:
 
 def discover(
     runs: Runs,
-    start: QuadraticSystem,
+    start: System,
     stability: str,
     allowed: Array,
     required: Array,
@@ -61,7 +63,7 @@ def discover(
     system, keep, must = _dense(shooter, start, allowed, free), None, required[allowed]
     for _ in range(_ROUNDS):
         model = Linearised(shooter, system, columns).quadratic()
-        options = _hypotheses(model, columns, system.n, free)
+        options = _hypotheses(model, columns, layout_of(system), free)
         choices = [selection.select(option, must, price) for _, option in options]
         # Between terms that fit about equally well, those that admit a proof win.
         handicaps = [price / 2 * (balance is None) for balance, _ in options]
@@ -71,7 +73,7 @@ def discover(
             break
         keep = _spread(chosen, allowed)
         progress.done(f"selected {chosen.sum()} of {len(chosen)} terms")
-        start = QuadraticSystem.from_coefficients(_spread(model.on(chosen).estimate, keep))
+        start = _with(model.on(chosen).estimate, keep, system)
         system = refit(shooter, start, keep)
         if shooter.slack == SLACKS[1]:
             shooter.slack = SLACKS[2]
@@ -92,25 +94,21 @@ def discover(
     )
 
 
-def refit(
-    shooter: Shooter, start: QuadraticSystem, keep: Array, balance: str | None = None
-) -> QuadraticSystem:
+def refit(shooter: Shooter, start: System, keep: Array, balance: str | None = None) -> System:
     """The likeliest values of the terms in `keep`, under an energy `balance` if one is named."""
 
-    def minimise(model: Quadratic, _: QuadraticSystem) -> QuadraticSystem:
+    def minimise(model: Quadratic, _: System) -> System:
         if balance is not None:
-            model = selection.balanced(model, np.flatnonzero(keep), start.n, balance)
-        return QuadraticSystem.from_coefficients(_spread(model.estimate, keep))
+            model = selection.balanced(model, np.flatnonzero(keep), layout_of(start), balance)
+        return _with(model.estimate, keep, start)
 
-    layer = Unconstrained(start.n)
+    layer = new_layer(Unconstrained, layout_of(start))
     layer.assign(start)
     layer.prune(keep)
     return shoot(layer, shooter, minimise) if keep.any() else layer.system()
 
 
-def _dense(
-    shooter: Shooter, system: QuadraticSystem, allowed: Array, free: bool
-) -> QuadraticSystem:
+def _dense(shooter: Shooter, system: System, allowed: Array, free: bool) -> System:
     """A fit of all allowed terms, with ties as tight as leave its errors white."""
     columns = np.flatnonzero(allowed)
     system = refit(shooter, system, allowed)
@@ -118,11 +116,11 @@ def _dense(
         return system
     # Without its energy balance, a fit drifts along what an invariant hides from the data.
     model = Linearised(shooter, system, columns).quadratic()
-    balance, model = _hypotheses(model, columns, system.n, free)[0]
+    balance, model = _hypotheses(model, columns, layout_of(system), free)[0]
     loose = shooter.starts
     if balance is not None:
         shooter.starts = shooter.guesses
-        start = QuadraticSystem.from_coefficients(_spread(model.estimate, allowed))
+        start = _with(model.estimate, allowed, system)
         system, loose = refit(shooter, start, allowed, balance), shooter.starts
     shooter.slack = SLACKS[1]
     tighter = refit(shooter, system, allowed, balance)
@@ -134,42 +132,40 @@ def _dense(
 
 
 def _hypotheses(
-    model: Quadratic, columns: Array, n: int, free: bool
+    model: Quadratic, columns: Array, layout: Layout, free: bool
 ) -> list[tuple[str | None, Quadratic]]:
     """`model` under each energy balance that the data allow, strongest first, and under none."""
     balances = () if free else selection.BALANCES
-    models = [(name, selection.balanced(model, columns, n, name)) for name in balances]
+    models = [(name, selection.balanced(model, columns, layout, name)) for name in balances]
     # Chance alone costs about 1 for each equality, and there are fewer of those than terms.
     plausible = [pair for pair in models if model.excess(pair[1].estimate) < len(columns) + 30]
     return [*plausible, (None, model)]
 
 
 def _in_class(
-    system: QuadraticSystem,
+    system: System,
     model: Quadratic,
     allowed: Array,
     required: Array,
     stability: str,
     price: float,
-) -> tuple[QuadraticSystem, str, float]:
+) -> tuple[System, str, float]:
     """`system` moved into the class, that class, and the cost in prices of a term.
 
     Under "auto", the class is the first one that costs no more than chance.
     """
     keep, auto = system.coefficients != 0, stability == "auto"
     least = selection.score(model, keep[allowed], price)
-    if auto:
-        free = proven(system, ("global", "conserved", "marginal", "trapping"))
-        if free is not None:
-            return free, certify(free).kind, 0.0
-    damped = keep | allowed & np.eye(*keep.shape, 1, dtype=bool)
-    for name in PREFERENCE if auto else (stability,):
+    if auto and (free := proven(system, ("global", "conserved", "marginal", "trapping"))):
+        return free, certify(free).kind, 0.0
+    damped = keep | allowed & np.eye(len(keep), keep.shape[1], 1, dtype=bool)
+    for name in preferred(layout_of(system)) if auto else (stability,):
         constraints, found = CLASSES[name].constraints, []
         if constraints.damping == "free":
             return system, name, 0.0
         # The class may need terms that the data alone do not show.
         for terms in (keep,) if auto else (keep, damped, allowed):
-            moved = impose(model.on(terms[allowed]), terms, constraints, implying(name))
+            moved = impose(model.on(terms[allowed]), terms, constraints, implying(name), system)
             if moved is not None and moved.coefficients[required].all():
                 table = moved.coefficients[allowed]
                 cost = (model.excess(table) + price * np.count_nonzero(table) - least) / price
@@ -183,6 +179,11 @@ def _in_class(
         f"No {stability} model was found that has the required terms and lacks the forbidden ones. "
         'The class may need a term that you forbid. Relax the choice, or use stability="auto".'
     )
+
+
+def _with(values: Array, where: Array, like: System) -> System:
+    """A system laid out `like` another, with `values` as its only coefficients."""
+    return system_from(_spread(values, where), layout_of(like))
 
 
 def _spread(values: Array, where: Array) -> Array:

@@ -10,8 +10,8 @@ from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, nearest
 from quadkeras.fitting.shooting import DIVERGED, normal_equations, window_errors
 from quadkeras.fitting.windows import Windows, perturbed
-from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System, layout_of
 from quadkeras.typing import Array
 
 # A window whose relative error is past this has slipped out of phase, and counts for less.
@@ -40,8 +40,8 @@ class GaussNewton(keras.optimizers.Optimizer):
         return loss
 
     def _improve(
-        self, system: QuadraticSystem, constraints: Constraints, windows: Windows
-    ) -> tuple[QuadraticSystem, float]:
+        self, system: System, constraints: Constraints, windows: Windows
+    ) -> tuple[System, float]:
         errors = window_errors(system, windows)
         knee = max(_SLIPPED**2 / system.n, float(np.median(errors)))
 
@@ -60,7 +60,16 @@ class GaussNewton(keras.optimizers.Optimizer):
             try:
                 step = linalg.cho_solve(linalg.cho_factor(damped), gradient)
                 target = system.coefficients - step.reshape(system.n, -1)
-                trial = nearest(damped, target, constraints, frame, self.freedom, 2, 1e-3 * loss)
+                trial = nearest(
+                    damped,
+                    target,
+                    layout_of(system),
+                    constraints,
+                    frame,
+                    self.freedom,
+                    2,
+                    1e-3 * loss,
+                )
                 trial_loss = robust(window_errors(trial, windows))
             except ValueError:  # singular or overflowed, which more damping cures
                 trial_loss = np.inf

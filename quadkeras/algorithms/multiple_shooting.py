@@ -8,8 +8,8 @@ from quadkeras.algorithms.shooting_steps import CORRELATED, SLACKS, shoot, shoot
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.linearised import Quadratic
-from quadkeras.fitting.nearest import MAX_STATES, nearest
-from quadkeras.systems import QuadraticSystem
+from quadkeras.fitting.nearest import is_small, nearest
+from quadkeras.systems.driven import System, layout_of
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class MultipleShooting(Algorithm):
         rough = task.material.runs[0].smooth is not None
         if (
             not rough
-            or start.system.n > MAX_STATES
+            or not is_small(task.material.layout)
             or start.mask is not None
             or task.is_done(start)
         ):
@@ -36,10 +36,17 @@ class MultipleShooting(Algorithm):
         return replace(task.best(fit, start), settled=fit.settled)
 
     def _shoot(self, task: Task, start: Fit) -> Fit:
-        def minimise(model: Quadratic, system: QuadraticSystem) -> QuadraticSystem:
+        def minimise(model: Quadratic, system: System) -> System:
             target, frame = model.estimate.reshape(system.n, -1), Frame.hinted(system)
             return nearest(
-                model.information, target, task.constraints, frame, start.freedom, 3, 0.1
+                model.information,
+                target,
+                layout_of(system),
+                task.constraints,
+                frame,
+                start.freedom,
+                3,
+                0.1,
             )
 
         shooter, layer = shooter_for(task.material.runs, start.system), task.layer(start.system)

@@ -1,16 +1,16 @@
 """Roll-out training."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.convex import WORTH_LEARNING, ConvexStart
+from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.arguments import non_negative, whole
-from quadkeras.fitting.nearest import FREE, MAX_STATES
+from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
 
 # A model's own errors push it off the data, so it must return from a few times as far.
@@ -20,7 +20,7 @@ _LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
 _WORTH_OF_ROBUSTNESS = 1.3
 # Under "auto", a class this many times behind the others is not trained to the end.
 _FAR_BEHIND = 3.0
-_LONGEST_FOR_ADAM = 128
+_LONGEST_FOR_ADAM = 64
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,7 @@ class RollOut(Algorithm):
             return start
         if self.perturbation is not None:
             return self._lengthen(task, start, self.perturbation)
-        best = self._both_ways(task, start)
-        return task.best(best, self._freed(task, best))
-
-    def _freed(self, task: Task, fit: Fit) -> Fit | None:
-        """Training on with `Q` and the centre set free, if that gains enough."""
-        able = fit.mask is None and fit.system.n <= MAX_STATES and fit.freedom != FREE
-        behind = task.error(fit) > _FAR_BEHIND**2 * task.useless_above
-        if not able or behind or task.constraints.damping == "free" or task.is_done(fit):
-            return None
-        lengths = list(self._lengths(task))
-        freed = Stage(lengths[len(lengths) // 2], 0.0).run(task, replace(fit, freedom=FREE)).best
-        if task.error(freed) >= WORTH_LEARNING * task.error(fit):
-            return None
-        return self._both_ways(task, freed)
+        return self._both_ways(task, start)
 
     def _both_ways(self, task: Task, start: Fit) -> Fit:
         first = Stage(next(self._lengths(task)), 0.0)
@@ -78,7 +65,7 @@ class RollOut(Algorithm):
         # What a class misses on short windows of the training data, it misses on forecasts too.
         too_rigid = misfit * np.sqrt(start.system.n) > _FAR_BEHIND * task.useless_above
         # Adam is dear, and where it gains nothing on short windows, it gains nothing on long ones.
-        too_dear = start.system.n > MAX_STATES and watch.best is start
+        too_dear = not is_small(task.material.layout) and watch.best is start
         if too_rigid or too_dear or _is_settled(task, start, watch.best):
             return watch.best
         plain = task.best(watch.best, self._lengthen(task, watch.last, 0.0, skip=1))
@@ -105,7 +92,7 @@ class RollOut(Algorithm):
         if self.windows is not None:
             yield from (min(length, longest) for length in self.windows)
             return
-        if task.material.data.n_states > MAX_STATES:
+        if not is_small(task.material.layout):
             longest = min(longest, _LONGEST_FOR_ADAM)
         length = max(round(2 / typical_step(task.material.runs)), 1)
         # The horizon is read anew each time, since it grows as the models improve.

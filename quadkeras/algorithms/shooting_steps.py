@@ -14,7 +14,7 @@ from quadkeras.fitting.shooting import accurate_step
 from quadkeras.fitting.windows import Windows
 from quadkeras.layers import Operators
 from quadkeras.models import QuadraticModel
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System
 
 # How far a window may end from the next start, in noise deviations, from loose to tight.
 SLACKS = (1.0, 0.1, 0.01)
@@ -24,10 +24,10 @@ _MOST_STEPS = 15
 # Floating-point operations to spend on one step's normal equations; more data are thinned.
 _BUDGET = 4e10
 
-Minimiser = Callable[[Quadratic, QuadraticSystem], QuadraticSystem]
+Minimiser = Callable[[Quadratic, System], System]
 
 
-def shooter_for(runs: Runs, system: QuadraticSystem) -> Shooter:
+def shooter_for(runs: Runs, system: System) -> Shooter:
     """A shooter on `runs`, or on stretches from all over them if they are very long."""
     most = int(np.clip(_BUDGET / system.n / system.coefficients.size**2, 2000, 100_000))
     if sum(map(len, runs)) > most:
@@ -41,7 +41,7 @@ def shooter_for(runs: Runs, system: QuadraticSystem) -> Shooter:
 class ShootingSteps(keras.optimizers.Optimizer):
     """Levenberg–Marquardt steps on the coefficients and the windows' starts together.
 
-    A batch holds the windows' steps and targets. `minimise` solves each step's quadratic model
+    A batch holds steps, drives and targets. `minimise` solves each step's quadratic model
     for the unpruned coefficients, under whatever constraints apply.
     """
 
@@ -51,7 +51,8 @@ class ShootingSteps(keras.optimizers.Optimizer):
 
     def fit_step(self, model: Any, batch: Any) -> float:
         shooter, layer = self.shooter, model.operators
-        shooter.windows = Windows(shooter.starts, *map(np.asarray, batch), shooter.weights)
+        parts = map(np.asarray, keras.tree.flatten(batch))
+        shooter.windows = Windows._make([shooter.starts, *parts, shooter.weights])
         system, columns = layer.system(), np.flatnonzero(layer.mask.numpy())
         shooter.reweigh(system, len(columns))
         cost = shooter.cost(system, shooter.starts)
@@ -78,10 +79,10 @@ class ShootingSteps(keras.optimizers.Optimizer):
         return min(cost, trial_cost)
 
 
-def shoot(layer: Operators, shooter: Shooter, minimise: Minimiser) -> QuadraticSystem:
+def shoot(layer: Operators, shooter: Shooter, minimise: Minimiser) -> System:
     """Train `layer` until the steps stop gaining."""
     model = QuadraticModel(layer)
     model.compile(ShootingSteps(shooter, minimise), run_eagerly=True)
-    batch = (shooter.windows.steps, shooter.windows.targets)
+    batch = (shooter.windows[1:3], shooter.windows.targets)
     model.fit(tf.data.Dataset.from_tensors(batch).repeat(_MOST_STEPS), verbose=0)
     return layer.system()

@@ -9,7 +9,7 @@ from quadkeras.algorithms.gauss_newton import GaussNewton
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.algorithms.watch import Watch
 from quadkeras.callbacks import CyclicLR
-from quadkeras.fitting.nearest import MAX_STATES
+from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
 from quadkeras.fitting.shooting import accurate_step, window_errors
 from quadkeras.fitting.windows import Windows, cut
@@ -32,7 +32,7 @@ class Stage:
     def run(self, task: Task, start: Fit) -> Watch:
         """Train from `start`. The result holds the best model on the way, and the last."""
         name = f"windows of {self.length}" + ", perturbed" * (self.perturbation > 0)
-        second_order = start.system.n <= MAX_STATES and start.mask is None
+        second_order = is_small(task.material.layout) and start.mask is None
         watch = Watch(task, name, start, self._redo, patience=6 if second_order else 8)
         windows = self._windows(task, start)
         if len(windows.starts) and windows.steps[0].size <= _MOST_STEPS:
@@ -65,7 +65,7 @@ class Stage:
         rng = np.random.default_rng([task.seed, self.length])
         model = QuadraticModel(task.layer(start.system))
         model.compile(GaussNewton(start.freedom, self.perturbation, rng), run_eagerly=True)
-        batches = tf.data.Dataset.from_tensors((windows[:2], *windows[2:])).repeat(
+        batches = tf.data.Dataset.from_tensors((windows[:3], *windows[3:])).repeat(
             _SECOND_ORDER_STEPS
         )
         model.fit(batches, callbacks=[watch], verbose=0)
@@ -75,7 +75,7 @@ class Stage:
         model.perturbation = self.perturbation
         model.substeps = int(np.ceil(typical_step(task.material.runs) / _max_step(task, start)))
         model.compile("adam", steps_per_execution=_ADAM_STEPS // _ADAM_CHECKS)
-        size = max(4096 // (self.length * model.substeps), 16)
+        size = max(2048 // (self.length * model.substeps), 16)
         batches = task.material.data.windows(self.length, batch_size=size, seed=task.seed)
         rate = CyclicLR(_ADAM_RATE / 1000, _ADAM_RATE, period=_ADAM_STEPS)
         model.fit(batches.repeat(), steps_per_epoch=_ADAM_STEPS, callbacks=[rate, watch], verbose=0)

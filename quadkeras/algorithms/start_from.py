@@ -38,8 +38,15 @@ class StartFrom(Algorithm):
                 f"The starting system has {self.system.n} states, but the problem's has {n}. "
                 "Give the problem the data, or the basis, that the system was made for."
             )
+        if self.system.coefficients.shape[1] != material.layout.size:
+            raise ValueError(
+                "The starting system and the problem differ in their inputs or parameters. "
+                "Start from ConvexStart() instead."
+            )
         gram = material.regression.with_ridge(1e-8).gram
-        system = project(material.scaling.scaled(self.system), task.constraints, gram)
+        system = project(
+            material.scaling.scaled(self.system, material.user_layout), task.constraints, gram
+        )
         fit = task.judged(system, partial(self._run, start=None), freedom=FREE)
         task.report("nearest model", fit)
         return fit

@@ -14,11 +14,12 @@ from quadkeras.fitting.nearest import FIXED, Freedom
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.scaling import Scaling
-from quadkeras.layers import Operators
+from quadkeras.layers import Driven, Operators
 from quadkeras.models import QuadraticModel
 from quadkeras.progress import Progress
-from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 # Within this factor of the basis's own error, more training cannot pay.
@@ -35,6 +36,16 @@ class Material:
     unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
 
     @cached_property
+    def layout(self) -> Layout:
+        return self.runs[0].layout
+
+    @property
+    def user_layout(self) -> Layout:
+        """With the inputs and parameters in the user's units."""
+        drive = self.runs[0].drive
+        return self.layout if drive is None else drive.layout
+
+    @cached_property
     def regression(self) -> Regression:
         return Regression.of(self.runs)
 
@@ -48,10 +59,13 @@ class Material:
         """The runs as `Task.model` takes them: in the system's units, so that thresholds are."""
         scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
         slopes = [run.slopes * rate for run in self.runs if run.slopes is not None]
+        drives = [run.drive for run in self.runs if run.drive is not None]
         return Trajectories(
             [run.x * scaling.scale + scaling.offset for run in self.runs],
-            [run.t * scaling.time for run in self.runs],
+            [run.clock for run in self.runs],
             derivatives=slopes or None,
+            inputs=[drive.signal for drive in drives] if self.layout.inputs else None,
+            parameters=np.array([d.parameters for d in drives]) if self.layout.parameters else None,
         )
 
     @property
@@ -77,7 +91,7 @@ class Fit:
         freedom: what further training may move.
     """
 
-    system: QuadraticSystem
+    system: System
     score: Score
     redo: Callable[["Task"], "Fit"]
     mask: Array | None = None
@@ -105,7 +119,7 @@ class Task:
 
     def judged(
         self,
-        system: QuadraticSystem,
+        system: System,
         redo: Callable[["Task"], Fit],
         mask: Array | None = None,
         freedom: Freedom = FIXED,
@@ -130,10 +144,10 @@ class Task:
             fit.settled or self.is_done(fit) or own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
         )
 
-    def layer(self, system: QuadraticSystem, mask: Array | None = None) -> Operators:
+    def layer(self, system: System, mask: Array | None = None) -> Operators:
         """A layer of this class that holds `system`."""
         fixed = mask is not None and self.constraints.damping != "free"
-        layer = self.kind(system.n, Q=system.Q if fixed else None, seed=self.seed)
+        layer = new_layer(self.kind, layout_of(system), system.Q if fixed else None, self.seed)
         layer.assign(system)
         if mask is not None:
             layer.prune(mask)
@@ -147,9 +161,17 @@ class Task:
             scale=scaling.scale,
             offset=scaling.offset,
             time_scale=scaling.time,
+            layout=self.material.user_layout,
             seed=self.seed,
             **options,
         )
 
     def report(self, stage: str, fit: Fit) -> None:
         self.progress.done(f"{self.kind.stability}, {stage}: error {self.error(fit):.2e}")
+
+
+def new_layer(kind: type[Operators], layout: Layout, Q: Any = None, seed: int = 0) -> Operators:
+    """A layer of the class `kind`, with the inputs and parameters of `layout`."""
+    if layout.is_plain:
+        return kind(layout.n, Q=Q, seed=seed)
+    return Driven(kind.stability, layout, Q=Q, seed=seed)

@@ -6,8 +6,10 @@ import numpy as np
 
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.regression import Regression
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.lossless import project_lossless
 from quadkeras.typing import Array
 
@@ -17,15 +19,15 @@ _RELAXATION = 1.7
 _ROUNDS = 200
 
 
-def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> QuadraticSystem:
+def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> System:
     """The best system of the class, as far as a few hundred rounds find it. It is in the class."""
-    n, rate = len(frame.T), frame.least_damping(constraints)
+    layout, rate = regression.layout, frame.least_damping(constraints)
     inner = regression.inside(frame)
-    degree = np.searchsorted([0, n], np.arange(len(inner.gram)))
-    bound = np.array([False, constraints.damping != "free", constraints.lossless])[degree]
-    bound[1 : n + 1] |= constraints.lossless
+    degree, forced = layout.degrees
+    linear = (degree == 1) & (forced == 0)
+    bound = linear & (constraints.damping != "free") | (degree > 0) & constraints.lossless
     # Terms that no constraint touches follow from the others, so they leave the problem.
-    free = ~bound & ((degree > 0) | (not constraints.equilibrium))
+    free = ~bound & ((degree + forced > 0) | (not constraints.equilibrium))
     cross = inner.gram[np.ix_(free, bound)]
     sides = np.hstack([cross, inner.moments[:, free].T])
     follow, alone = np.hsplit(np.linalg.solve(inner.gram[np.ix_(free, free)], sides), [bound.sum()])
@@ -34,18 +36,21 @@ def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -
         table[:, bound] = _alternate(
             inner.gram[np.ix_(bound, bound)] - cross.T @ follow,
             inner.moments[:, bound] - inner.moments[:, free] @ follow,
-            lambda part, freedom: _project(part, constraints, rate, freedom),
+            degree[bound] == 1,
+            lambda part, freedom: _project(part, layout, constraints, rate, freedom),
         )
     table[:, free] = alone.T - table[:, bound] @ follow.T
-    return frame.system(frame.outside(table))
+    return frame.system(frame.outside(table, layout), layout)
 
 
-def _alternate(gram: Array, moments: Array, project: Callable[[Array, Array], Array]) -> Array:
-    """ADMM: a linear solve and a projection in turn. The first columns are those of `A`."""
+def _alternate(
+    gram: Array, moments: Array, linear: Array, project: Callable[[Array, Array], Array]
+) -> Array:
+    """ADMM: a linear solve and a projection in turn. `linear` marks the matrices' columns."""
     # The penalty follows the Gram diagonal. The matrix inequality's projection needs it equal
-    # across the columns of A.
+    # across the columns of each matrix.
     n, weights = len(moments), np.maximum(np.diag(gram), 1e-18)
-    weights[:n] = np.exp(np.log(weights[:n]).mean())
+    weights[linear] = np.exp(np.log(weights[linear]).reshape(-1, n).mean(axis=1)).repeat(n)
     roots = np.sqrt(weights)
     values, vectors = np.linalg.eigh(gram / roots / roots[:, None])
     values = np.maximum(values, 1e-15 * abs(values[-1]) + 1e-300)
@@ -67,14 +72,24 @@ def _alternate(gram: Array, moments: Array, project: Callable[[Array, Array], Ar
     return feasible / roots
 
 
-def _project(coefficients: Array, constraints: Constraints, rate: float, freedom: Array) -> Array:
-    n = len(coefficients)
-    A, products = coefficients[:, :n], coefficients[:, n:]
-    if constraints.damping == "zero":
-        A = (A - A.T) / 2
-    elif constraints.damping != "free":
-        growth, modes = np.linalg.eigh((A + A.T) / 2)
-        A = A - modes * np.maximum(growth + rate, 0) @ modes.T
-    if constraints.lossless:
-        products = project_lossless(products, freedom[n:])
-    return np.hstack([A, products])
+def _project(
+    coefficients: Array, layout: Layout, constraints: Constraints, rate: float, freedom: Array
+) -> Array:
+    """Project each corner's bound columns: `A`, then the products, then the bilinear matrices."""
+    n, table = layout.n, coefficients.copy()
+    end = terms.term_count(n) - 1
+    for block, loose in zip(
+        np.hsplit(table, layout.blocks), np.split(freedom, layout.blocks), strict=True
+    ):
+        A = block[:, :n]
+        if constraints.damping == "zero":
+            A[:] = (A - A.T) / 2
+        elif constraints.damping != "free":
+            growth, modes = np.linalg.eigh((A + A.T) / 2)
+            A -= modes * np.maximum(growth + rate, 0) @ modes.T
+        if constraints.lossless:
+            block[:, n:end] = project_lossless(block[:, n:end], loose[n:end])
+            for first in range(end, block.shape[1], n):
+                N = block[:, first : first + n]
+                N[:] = (N - N.T) / 2
+    return table

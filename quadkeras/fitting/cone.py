@@ -22,14 +22,15 @@ def symmetric_basis(n: int) -> Array:
     return basis.reshape(len(basis), -1)
 
 
-def cone_multiplier(slack: Array, response: Array) -> Array:
+def cone_multiplier(slack: Array, response: Array, blocks: int = 1) -> Array:
     """The `λ ⪰ 0` for which `slack + response @ λ` is `⪰ 0` and orthogonal to `λ`.
 
-    Vectors are symmetric matrices in `symmetric_basis`, and `response` is positive semidefinite.
+    A vector is `blocks` matrices in `symmetric_basis`, and `response` is positive semidefinite.
     This is a primal-dual interior-point method with the HKM direction.
     """
-    n = int(np.sqrt(2 * len(slack)))
-    basis = symmetric_basis(n)
+    side = int(np.sqrt(2 * len(slack) / blocks))
+    n, singles = side * blocks, symmetric_basis(side).reshape(-1, side, side)
+    basis = np.vstack([np.kron(np.diag(e), singles).reshape(-1, n * n) for e in np.eye(blocks)])
 
     def matrix(vector: Array) -> Array:
         return (vector @ basis).reshape(n, n)

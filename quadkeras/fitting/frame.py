@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 # Decay rates in scaled time, all above the layers' own margin. A trapping region's radius falls as
@@ -36,12 +37,13 @@ class Frame:
         return cls(vectors * roots @ vectors.T, center)
 
     @classmethod
-    def hinted(cls, system: QuadraticSystem) -> "Frame":
+    def hinted(cls, system: System) -> "Frame":
         """The frame of a system's own hints, with a rate that the system has."""
         Q = np.eye(system.n) if system.Q is None else system.Q
         frame = cls.of(Q, np.zeros(system.n) if system.center is None else system.center)
-        A = frame.T @ system.jacobian(frame.center) @ frame.inverse
-        firm = -np.linalg.eigvalsh(A + A.T)[-1] / 2 > 0.9 * FIRM_RATE
+        inner, n = frame.inside(system.coefficients, layout_of(system)), system.n
+        A = inner.reshape(n, layout_of(system).blocks, -1)[..., 1 : n + 1].swapaxes(0, 1)
+        firm = -np.linalg.eigvalsh(A + A.mT).max() / 2 > 0.9 * FIRM_RATE
         return frame if firm else replace(frame, rate=WEAK_RATE)
 
     def least_damping(self, constraints: Constraints) -> float:
@@ -53,29 +55,26 @@ class Frame:
     def inverse(self) -> Array:
         return np.linalg.inv(self.T)
 
-    @cached_property
-    def to_frame(self) -> Array:
-        """`M` with `monomials(y) = M @ monomials(x)`."""
-        return _monomial_map(self.T, -self.T @ self.center)
+    def to_frame(self, layout: Layout) -> Array:
+        """`M` that turns the features of `x` into those of `y`, with a block for each corner."""
+        block = layout.feature_map(self.T, -self.T @ self.center)
+        return np.kron(np.linalg.inv(layout.to_corners).T, block)
 
-    @cached_property
-    def from_frame(self) -> Array:
-        """`M` with `monomials(x) = M @ monomials(y)`."""
-        return _monomial_map(self.inverse, self.center)
+    def from_frame(self, layout: Layout) -> Array:
+        """The inverse of `to_frame`."""
+        return np.kron(layout.to_corners.T, layout.feature_map(self.inverse, self.center))
 
-    def inside(self, coefficients: Array) -> Array:
-        """The coefficients in `y` of a system given in `x`."""
-        return self.T @ coefficients @ self.from_frame
+    def inside(self, coefficients: Array, layout: Layout) -> Array:
+        """The coefficients in `y`, at each corner of the parameters, of a system given in `x`."""
+        return self.T @ coefficients @ self.from_frame(layout)
 
-    def outside(self, coefficients: Array) -> Array:
-        """The coefficients in `x` of a system given in `y`."""
-        return self.inverse @ coefficients @ self.to_frame
+    def outside(self, coefficients: Array, layout: Layout) -> Array:
+        """The inverse of `inside`."""
+        return self.inverse @ coefficients @ self.to_frame(layout)
 
-    def system(self, coefficients: Array) -> QuadraticSystem:
+    def system(self, coefficients: Array, layout: Layout) -> System:
         """The system with these coefficients in `x`, and this frame as its hint."""
-        return QuadraticSystem.from_coefficients(
-            coefficients, Q=self.T.T @ self.T, center=self.center
-        )
+        return system_from(coefficients, layout, Q=self.T.T @ self.T, center=self.center)
 
 
 def bounded(Q: Array) -> Array:
@@ -90,11 +89,3 @@ def bounded(Q: Array) -> Array:
 
 def is_bounded(Q: Array) -> bool:
     return np.array_equal(Q, bounded(Q))
-
-
-def _monomial_map(matrix: Array, offset: Array) -> Array:
-    padded = np.eye(len(offset) + 1)
-    padded[1:] = np.column_stack([offset, matrix])
-    i, j = terms.pairs(len(padded))
-    left, right = padded[i], padded[j]
-    return left[:, i] * right[:, j] + (i != j) * left[:, j] * right[:, i]

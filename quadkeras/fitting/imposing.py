@@ -13,6 +13,7 @@ from quadkeras.fitting.nearest import FREE, Freedom, nearest
 from quadkeras.fitting.starts import most_damped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System, layout_of, midway, system_from
 from quadkeras.typing import Array
 
 
@@ -26,12 +27,14 @@ def implying(stability: str) -> tuple[str, ...]:
     }.get(stability, (stability,))
 
 
-def proven(system: QuadraticSystem, kinds: tuple[str, ...]) -> QuadraticSystem | None:
+def proven(system: System, kinds: tuple[str, ...]) -> System | None:
     """`system` with its proof as the hint, if that is of one of the `kinds`."""
-    proof = certify(system)
+    # A promise about an equilibrium is one about the system at rest.
+    at_rest = layout_of(system).inputs and "trapping" not in kinds
+    proof = certify(system, input_bound=0) if at_rest else certify(system)
     if proof.kind not in kinds:
         return None
-    return QuadraticSystem(system.A, system.H, system.B, Q=proof.Q, center=proof.center)
+    return system_from(system.coefficients, layout_of(system), Q=proof.Q, center=proof.center)
 
 
 def impose(
@@ -39,27 +42,30 @@ def impose(
     keep: Array,
     constraints: Constraints,
     kinds: tuple[str, ...],
-    hint: QuadraticSystem | None = None,
-) -> QuadraticSystem | None:
+    like: System,
+) -> System | None:
     """The likeliest system found that has only the terms in `keep`, and a proof of the `kinds`.
 
-    `model` is over the kept terms. Every result has passed `certify`.
+    `model` is over the kept terms. `like` gives the layout and a hint. Every result has passed
+    `certify`.
     """
     target = np.zeros(keep.shape)
     target[keep] = model.estimate
-    hints = {} if hint is None else {"Q": hint.Q, "center": hint.center}
-    system = QuadraticSystem.from_coefficients(target, **hints)
+    layout = layout_of(like)
+    system = system_from(target, layout, Q=like.Q, center=like.center)
     if (found := proven(system, kinds)) is not None:
         return found
     options = []
-    for frame, freedom in _frames(system, constraints):
+    for frame, freedom in _frames(midway(system), constraints):
         try:
-            moved = nearest(model.information, target, constraints, frame, freedom, 30, 1e-3, keep)
+            moved = nearest(
+                model.information, target, layout, constraints, frame, freedom, 30, 1e-3, keep
+            )
         except ValueError:  # no member of the class has these terms in this frame
             continue
         # What the class forces to zero comes out as rounding.
         table = np.where(abs(moved.coefficients) < 1e-12, 0.0, moved.coefficients)
-        moved = QuadraticSystem.from_coefficients(table, Q=moved.Q, center=moved.center)
+        moved = system_from(table, layout, Q=moved.Q, center=moved.center)
         options.append((model.excess(table[keep]), moved))
     for _, moved in sorted(options, key=lambda option: option[0]):
         if (found := proven(moved, kinds)) is not None:
@@ -78,7 +84,7 @@ def _frames(system: QuadraticSystem, constraints: Constraints) -> Iterator[tuple
         elif system.B.any():
             root = optimize.root(system.rhs, center, jac=system.jacobian).x
             frame = Frame(frame.T, root, WEAK_RATE)
-        yield frame, Freedom(center=frame.center.any(), Q=True, diagonal=True)
+        yield frame, Freedom(center=bool(frame.center.any()), Q=True, diagonal=True)
     at_origin = constraints.equilibrium and not system.B.any()
     full = Frame(Frame.of(Q, origin).T, origin if at_origin else center, WEAK_RATE)
     yield full, Freedom(Q=True) if at_origin else FREE

@@ -1,9 +1,12 @@
 """Comparing models by free simulation of held-out data."""
 
+from typing import Any
+
 import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs, complete, spread
 from quadkeras.systems import QuadraticSystem, SimulationError
+from quadkeras.systems.driven import System
 from quadkeras.systems.simulate import simulate_each
 from quadkeras.typing import Array
 
@@ -15,6 +18,7 @@ RESOLUTION = 1e-6
 LOST = 0.2
 # The longest forecast, in scaled time, and the most samples of it that are compared.
 _LONGEST, _SAMPLES = 200.0, 256
+_SOLVER: dict[str, Any] = {"rtol": RESOLUTION / 30, "max_steps": 30_000}
 
 
 class Judge:
@@ -56,9 +60,9 @@ class Judge:
     def floor(self) -> float:
         """The error that no model can beat."""
         parts = self.forecasts
-        return max(self._relative(parts, [part.x for part in parts]), RESOLUTION)
+        return max(self._relative(parts, [np.nan_to_num(part.x) for part in parts]), RESOLUTION)
 
-    def score(self, system: QuadraticSystem) -> Score:
+    def score(self, system: System) -> Score:
         errors: list[float] = []
         for k, parts in enumerate(self._levels):
             errors.append(max(self._relative(parts, predict(system, parts)), RESOLUTION))
@@ -89,19 +93,26 @@ def squared_error(parts: Runs, paths: list[Array], weights: Array) -> float:
         )
 
 
-def predict(system: QuadraticSystem, parts: Runs) -> list[Array]:
+def predict(system: System, parts: Runs) -> list[Array]:
     """Free simulations of `parts` from their first samples; infinite if one diverges."""
+    try:
+        if isinstance(system, QuadraticSystem):
+            return _together(system, parts)
+        return [
+            p.drive.simulate(system, p.guess[0], p.t, p.clock, **_SOLVER) for p in parts if p.drive
+        ]
+    except SimulationError:
+        return [np.full(part.x.shape, np.inf) for part in parts]
+
+
+def _together(system: QuadraticSystem, parts: Runs) -> list[Array]:
     size = max(map(len, parts))
     # Short parts go on for a moment, so that all can run as one batch.
     times = [
         np.concatenate([t, t[-1] * (1 + 1e-6 * np.arange(1, size - len(t) + 1))])
         for t in (part.t - part.t[0] for part in parts)
     ]
-    starts = [part.guess[0] for part in parts]
-    try:
-        paths = simulate_each(system, starts, times, rtol=RESOLUTION / 30, max_steps=30_000)
-    except SimulationError:
-        paths = np.full((len(parts), size, system.n), np.inf)
+    paths = simulate_each(system, [part.guess[0] for part in parts], times, **_SOLVER)
     return [path[: len(part)] for path, part in zip(paths, parts, strict=True)]
 
 

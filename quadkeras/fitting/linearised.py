@@ -7,7 +7,7 @@ from scipy import linalg
 
 from quadkeras.fitting.multiple_shooting import Shooter
 from quadkeras.fitting.shooting import sensitivities
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System
 from quadkeras.typing import Array
 
 
@@ -36,7 +36,7 @@ class Linearised:
     The starts' block is block-tridiagonal, so its Schur complement takes linear time.
     """
 
-    def __init__(self, shooter: Shooter, system: QuadraticSystem, columns: Array) -> None:
+    def __init__(self, shooter: Shooter, system: System, columns: Array) -> None:
         self.shooter, self.system, self.columns = shooter, system, columns
         (count, n), size = shooter.starts.shape, len(columns)
         errors, gaps = shooter.errors(system, shooter.starts)
@@ -86,7 +86,7 @@ class Linearised:
         step = linalg.cho_solve(linalg.cho_factor(information), self.gradient)
         return Quadratic(self.system.coefficients.ravel()[self.columns] - step, information)
 
-    def starts_for(self, system: QuadraticSystem, length: float = 1.0) -> Array:
+    def starts_for(self, system: System, length: float = 1.0) -> Array:
         """The starts that go with nearby coefficients. `length` shortens their own step."""
         change = (system.coefficients - self.system.coefficients).ravel()[self.columns]
         shooter = self.shooter

@@ -12,8 +12,8 @@ import numpy as np
 from quadkeras.fitting.runs import Run, Runs, complete, typical_step
 from quadkeras.fitting.shooting import legs
 from quadkeras.fitting.smoothing import NORMAL_SCALE
-from quadkeras.fitting.windows import Windows
-from quadkeras.systems import QuadraticSystem
+from quadkeras.fitting.windows import Windows, assemble
+from quadkeras.systems.driven import System
 from quadkeras.typing import Array
 
 # The least noise that is assumed, in scaled states. Clean data still carry integration error.
@@ -35,26 +35,23 @@ def tile(runs: Runs, max_step: float) -> tuple[Windows, Array]:
     length = int(np.clip(round(_WINDOW / step), 1, 100))
     pieces = [piece for run in runs for piece in _unpaused(run, max(2 * _WINDOW, 8 * step))]
     length = min(length, max(map(len, pieces), default=2) - 1)
-    starts, spans, targets, tied = [], [], [], []
+    places, spans, targets, tied = [], [], [], []
     for piece in pieces:
         for first in range(0, len(piece) - 1, length):
             rows = np.minimum(first + np.arange(length + 1), len(piece) - 1)
             tied.append(rows[-1] < len(piece) - 1)
             fresh = np.diff(rows, prepend=-1) > 0
             fresh[-1] &= not tied[-1]
-            starts.append(piece.guess[first])
+            places.append((piece, np.append(first, rows)))
             spans.append(np.diff(piece.t[rows], prepend=piece.t[first]))
             targets.append(np.where(fresh[:, None], piece.x[rows], np.nan))
-    if not starts:
+    if not places:
         raise ValueError(
             "No stretch of the data has all states measured close together. "
             "Leave out the states that are mostly missing."
         )
     substeps = min(int(np.ceil(np.max(spans) / max_step)), _MOST_SUBSTEPS)
-    steps = np.repeat(np.array(spans)[..., None] / substeps, substeps, axis=-1)
-    return Windows(np.array(starts), steps, np.array(targets), np.ones_like(targets)), np.array(
-        tied
-    )
+    return assemble(places, np.array(targets), substeps), np.array(tied)
 
 
 def _unpaused(run: Run, pause: float) -> list[Run]:
@@ -86,7 +83,7 @@ class Shooter:
         self.prior = (5 * max(np.mean(windows.starts**2), 1.0)) ** -2
         self.alive = np.ones(len(tied), bool)
 
-    def reweigh(self, system: QuadraticSystem, terms: int) -> None:
+    def reweigh(self, system: System, terms: int) -> None:
         """Estimate the noise from the errors of `system`, which has `terms` free coefficients."""
         errors = np.where(self.known, abs(self.errors(system, self.starts)[0]), np.nan)
         # A window that diverges sits out until the model has improved.
@@ -102,7 +99,7 @@ class Shooter:
         trust = 1 / np.maximum(errors / (_OUTLIER * self.noise), 1) ** 2
         self.weights = np.where(self.known & self.alive[:, None, None], trust / self.noise, 0.0)
 
-    def correlation(self, system: QuadraticSystem) -> float:
+    def correlation(self, system: System) -> float:
         """How far the errors are from white noise: the largest lag-one correlation past chance."""
         errors = self.errors(system, self.starts)[0] * self.weights
         found = [0.0]
@@ -111,7 +108,7 @@ class Shooter:
             found.append(series[1:] @ series[:-1] / (series @ series) - 4 / np.sqrt(len(series)))
         return float(max(found))
 
-    def cost(self, system: QuadraticSystem, starts: Array) -> float:
+    def cost(self, system: System, starts: Array) -> float:
         errors, gaps = self.errors(system, starts)
         prior = self.prior * np.sum(system.coefficients**2)
         return float(np.sum((self.weights * errors) ** 2) + np.sum((self.ties * gaps) ** 2) + prior)
@@ -121,7 +118,7 @@ class Shooter:
         """The weight of each state's gap to the next window."""
         return (self.tied & self.alive)[:, None] / (self.slack * self.noise)
 
-    def errors(self, system: QuadraticSystem, starts: Array) -> tuple[Array, Array]:
+    def errors(self, system: System, starts: Array) -> tuple[Array, Array]:
         """The forecasts less the samples, and each window's end less the next start."""
         with np.errstate(all="ignore"):
             paths = np.stack([x for x, _ in legs(system, self.windows._replace(starts=starts))], 1)

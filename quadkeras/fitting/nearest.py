@@ -6,7 +6,7 @@ within a trust region, each followed by an exact solve, so that every iterate is
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,13 +15,20 @@ from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame, is_bounded
 from quadkeras.fitting.regression import Regression
-from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.lossless import triads
 from quadkeras.typing import Array
 
-# The most states for which these dense solves, of order n⁹, take a fraction of a second.
-MAX_STATES = 14
+# The most coefficients for which these dense solves take a fraction of a second: 14 states.
+MAX_COEFFICIENTS = 1700
+
+
+def is_small(layout: Layout) -> bool:
+    """Whether second-order methods can afford a system."""
+    return layout.n * layout.size <= MAX_COEFFICIENTS
 
 
 @dataclass(frozen=True)
@@ -38,32 +45,33 @@ FIXED, FREE = Freedom(), Freedom(center=True, Q=True)
 
 def fit_best(
     regression: Regression, constraints: Constraints, frame: Frame, freedom: Freedom
-) -> QuadraticSystem:
+) -> System:
     """The exact optimum of a regression, with the frame moved; for many states, `fit_convex`."""
-    n = len(frame.T)
-    if n > MAX_STATES:
+    layout, n = regression.layout, len(frame.T)
+    if not is_small(layout):
         return fit_convex(regression, constraints, frame)
     target = np.linalg.solve(regression.gram, regression.moments.T).T
     hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
-    return nearest(hessian, target, constraints, frame, freedom, moves, enough=1e-18)
+    return nearest(hessian, target, layout, constraints, frame, freedom, moves, enough=1e-18)
 
 
 def nearest(
     hessian: Array,
     target: Array,
+    layout: Layout,
     constraints: Constraints,
     frame: Frame,
     freedom: Freedom,
     moves: int = 3,
     enough: float = 0.0,
     keep: Array | None = None,
-) -> QuadraticSystem:
+) -> System:
     """Minimise `dᵀ hessian d` over the class, with `d` the flattened `coefficients − target`.
 
     The frame moves at most `moves` times, and not for a gain below `enough`. With the mask `keep`,
     the other coefficients are zero, and `hessian` is that of the kept ones alone.
     """
-    problem = _Projection(linalg.cholesky(hessian, lower=True), target, constraints, keep)
+    problem = _Projection(linalg.cholesky(hessian, lower=True), target, layout, constraints, keep)
     best = problem.solve(frame)
     generators, radius = _generators(len(target), freedom), 1.0
     for _ in range(moves if len(generators) else 0):
@@ -76,7 +84,7 @@ def nearest(
             best = trial
             if gain < max(enough, 1e-4 * best.cost):
                 break
-    return best.frame.system(best.coefficients)
+    return best.frame.system(best.coefficients, layout)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +98,21 @@ class _Point:
 
 class _Projection:
     def __init__(
-        self, factor: Array, target: Array, constraints: Constraints, keep: Array | None
+        self,
+        factor: Array,
+        target: Array,
+        layout: Layout,
+        constraints: Constraints,
+        keep: Array | None,
     ) -> None:
         self.kept = slice(None) if keep is None else keep.ravel()
         self.factor, self.target, self.constraints = factor, target, constraints
-        self.rows, self.floor, self.equalities = _conditions(len(target), constraints)
+        self.layout = layout
+        self.rows, self.floor, self.equalities = _conditions(layout, constraints)
 
     def solve(self, frame: Frame) -> _Point:
         n, p = self.target.shape
-        rows = frame.T.T @ self.rows.toarray().reshape(-1, n, p) @ frame.from_frame.T
+        rows = frame.T.T @ self.rows.toarray().reshape(-1, n, p) @ frame.from_frame(self.layout).T
         rows = rows.reshape(-1, n * p)[:, self.kept]
         whitened = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
         response = whitened.T @ whitened
@@ -115,7 +129,8 @@ class _Projection:
     def move(self, point: _Point, generators: Array, radius: float) -> Frame:
         """The frame after one linearised step, priced so that its length stays below `radius`."""
         frame = point.frame
-        effects = self.rows @ _effects(frame.inside(point.coefficients), generators).T
+        inner = frame.inside(point.coefficients, self.layout)
+        effects = self.rows @ _effects(inner, generators, self.layout).T
         price = point.cost / radius**2
         multipliers = self._multipliers(point.slack, point.response + effects @ effects.T / price)
         Z = np.tensordot(effects.T @ multipliers / price, generators, 1)
@@ -136,32 +151,36 @@ class _Projection:
         cone = cone_multiplier(
             slack[e:] - response[e:, :e] @ solved[:, 0],
             response[e:, e:] - response[e:, :e] @ solved[:, 1:],
+            self.layout.blocks,
         )
         return np.concatenate([-solved[:, 0] - solved[:, 1:] @ cone, cone])
 
 
-@cache
-def _conditions(n: int, constraints: Constraints) -> tuple[sparse.csr_array, Array, int]:
+@lru_cache(maxsize=16)
+def _conditions(layout: Layout, constraints: Constraints) -> tuple[sparse.csr_array, Array, int]:
     """Rows on the flattened coefficients in a frame, their bounds, and the equalities' count.
 
-    Rows past the equalities hold the damping matrix `−sym(A)`; the bounds are for a rate of 1.
+    Rows past the equalities hold each corner's damping `−sym(A)`; the bounds are for a rate of 1.
     """
-    index = np.arange(n * terms.term_count(n)).reshape(n, -1)
-    pick = sparse.eye_array(index.size, format="csr")
-    blocks = [pick[:0]]
-    if constraints.lossless:
-        where = (triads(n).ravel(), index[:, n + 1 :].ravel())
-        blocks.append(sparse.csr_array((np.ones(len(where[0])), where)))
-    if constraints.equilibrium:
-        blocks.append(pick[index[:, 0]])
-    if constraints.damping != "free":
-        blocks.append(sparse.csr_array(-symmetric_basis(n)) @ pick[index[:, 1 : n + 1].ravel()])
-    rows = sparse.vstack(blocks, format="csr")
-    floor, equalities = np.zeros(rows.shape[0]), rows.shape[0]
-    if constraints.damping not in ("free", "zero"):
-        equalities -= blocks[-1].shape[0]
-        floor[equalities:] = symmetric_basis(n) @ np.eye(n).ravel()
-    return rows, floor, equalities
+    n, count = layout.n, terms.term_count(layout.n)
+    pick = sparse.eye_array(n * layout.size, format="csr")
+    symmetric = sparse.csr_array(symmetric_basis(n))
+    equal, damping = [pick[:0]], list[sparse.csr_array]()
+    for index in np.hsplit(np.arange(n * layout.size).reshape(n, -1), layout.blocks):
+        if constraints.lossless:
+            where = (triads(n).ravel(), index[:, n + 1 : count].ravel())
+            shape = (triads(n).max() + 1, pick.shape[1])
+            equal.append(sparse.csr_array((np.ones(len(where[0])), where), shape))
+            for first in range(count + len(layout.inputs), layout.width, n):
+                equal.append(symmetric @ pick[index[:, first : first + n].ravel()])
+        if constraints.equilibrium:
+            equal.append(pick[index[:, 0]])
+        if constraints.damping != "free":
+            rows = -symmetric @ pick[index[:, 1 : n + 1].ravel()]
+            (equal if constraints.damping == "zero" else damping).append(rows)
+    equalities = sum(rows.shape[0] for rows in equal)
+    floor = np.append(np.zeros(equalities), np.tile(symmetric @ np.eye(n).ravel(), len(damping)))
+    return sparse.vstack(equal + damping, format="csr"), floor, equalities
 
 
 def _generators(n: int, freedom: Freedom) -> Array:
@@ -177,12 +196,11 @@ def _generators(n: int, freedom: Freedom) -> Array:
     return np.concatenate([shifts, stretches / 2])
 
 
-def _effects(coefficients: Array, generators: Array) -> Array:
+def _effects(coefficients: Array, generators: Array, layout: Layout) -> Array:
     """How each generator changes the coefficients of one and the same system, flattened."""
-    n = len(coefficients)
-    i, j = terms.pairs(n + 1)
-    form = np.zeros((n, n + 1, n + 1))
-    form[:, i, j] = coefficients
-    form = form + form.swapaxes(1, 2)
-    inner = terms.pack(form[None, :, :, 1:] @ generators[:, None])
-    return (generators[:, :, 1:] @ coefficients - inner).reshape(len(generators), -1)
+    n = layout.n
+    blocks = coefficients.reshape(n, layout.blocks, -1)
+    inner = np.array([blocks @ layout.feature_rate(Z[:, 1:], Z[:, 0]) for Z in generators])
+    return (generators[:, :, 1:] @ coefficients).reshape(len(inner), -1) - inner.reshape(
+        len(inner), -1
+    )

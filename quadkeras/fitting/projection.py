@@ -7,12 +7,12 @@ from quadkeras.fitting import starts
 from quadkeras.fitting.frame import WEAK_RATE, Frame, bounded
 from quadkeras.fitting.nearest import FREE, fit_best
 from quadkeras.fitting.regression import Regression
-from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System, layout_of, midway
 from quadkeras.typing import Array
 
 
-def project(system: QuadraticSystem, constraints: Constraints, gram: Array) -> QuadraticSystem:
+def project(system: System, constraints: Constraints, gram: Array) -> System:
     """A member of the class whose slopes differ little from `system`'s.
 
     `gram` holds the mean products of the monomials over the states that matter. The problem is
@@ -20,8 +20,8 @@ def project(system: QuadraticSystem, constraints: Constraints, gram: Array) -> Q
     """
     if constraints.damping == "free":
         return system
-    regression = Regression(gram, system.coefficients @ gram)
-    Q, center = best_candidate(system)
+    regression = Regression(gram, system.coefficients @ gram, layout_of(system))
+    Q, center = best_candidate(midway(system))
     frames = [
         Frame.of(bounded(Q), center),
         *starts.plain_frames(regression, constraints, Frame(np.eye(system.n), np.zeros(system.n))),

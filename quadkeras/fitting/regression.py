@@ -1,13 +1,15 @@
 """The one-step least-squares problem: slopes regressed on monomials."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.runs import Runs, complete
-from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.fitting.runs import Run, Runs, complete
+from quadkeras.systems.driven import System
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 _CHUNK = 2**21  # numbers held at a time, so that memory does not grow with the samples
@@ -19,12 +21,12 @@ class Regression:
 
     gram: Array
     moments: Array
+    layout: Layout
 
     @classmethod
     def of(cls, runs: Runs) -> "Regression":
-        n = runs[0].x.shape[1]
-        p = terms.term_count(n)
-        gram, moments, count = np.zeros((p, p)), np.zeros((n, p)), 0
+        layout, count = runs[0].layout, 0
+        gram, moments = np.zeros((layout.size,) * 2), np.zeros((layout.n, layout.size))
         for features, slopes in equations(runs):
             gram += features.T @ features
             moments += slopes.T @ features
@@ -34,41 +36,54 @@ class Regression:
                 "No two samples in a row are free of missing values, so no slope can be formed. "
                 "Leave out the states that are mostly missing."
             )
-        return cls(gram / count, moments / count)
+        return cls(gram / count, moments / count, layout)
 
     def inside(self, frame: Frame) -> "Regression":
         """The same problem in a frame's coordinates, with errors measured there."""
-        M = frame.to_frame
-        return Regression(M @ self.gram @ M.T, frame.T @ self.moments @ M.T)
+        M = frame.to_frame(self.layout)
+        return replace(self, gram=M @ self.gram @ M.T, moments=frame.T @ self.moments @ M.T)
 
-    def loss(self, system: QuadraticSystem) -> float:
+    def loss(self, system: System) -> float:
         """The loss of `system`, but for a constant."""
         table = system.coefficients
         return float(np.sum(table * (table @ self.gram - 2 * self.moments)))
 
     def with_ridge(self, ridge: float) -> "Regression":
         """This loss plus `ridge` times the sum of the squared quadratic coefficients."""
-        n = len(self.moments)
+        layout = self.layout
         # The trace of a ridge on the other terms settles directions that the data never visit.
-        weights = np.where(np.arange(len(self.gram)) > n, ridge, 1e-4 * ridge)
-        return Regression(self.gram + np.diag(weights), self.moments)
+        weights = np.where(layout.degrees.sum(axis=0) == 2, ridge, 1e-4 * ridge)[: layout.width]
+        corners = layout.to_corners.T @ layout.to_corners / layout.blocks
+        return replace(self, gram=self.gram + np.kron(corners, np.diag(weights)))
 
 
 def equations(runs: Runs) -> Iterator[tuple[Array, Array]]:
-    """Chunks of monomials `(k, p)` and of the slopes `(k, n)` that they should explain."""
-    size = max(_CHUNK // terms.term_count(runs[0].x.shape[1]), 16)
+    """Chunks of features `(k, p)` and of the slopes `(k, n)` that they should explain."""
+    size = max(_CHUNK // runs[0].layout.size, 16)
     for run in runs:
-        x, t = run.guess, run.t
         if run.slopes is not None:
-            known = complete(x + run.slopes)
-            x, slopes = x[known], run.slopes[known]
-            for k in range(0, len(x), size):
-                yield terms.monomials(x[k : k + size]), slopes[k : k + size]
+            for k in range(0, len(run), size):
+                chunk, slopes = run[k : k + size], run.slopes[k : k + size]
+                known = complete(chunk.guess + slopes)
+                yield _features(chunk)[known], slopes[known]
             continue
-        for part in _unbroken(x):
+        rule = _forced if run.layout.inputs else _integrated
+        for part in _unbroken(run.guess):
             for k in range(part.start, max(part.stop - 2, part.start + 1), size):
-                chunk = slice(k, min(k + size + 2, part.stop))
-                yield _integrated(x[chunk], t[chunk])
+                yield rule(run[k : min(k + size + 2, part.stop)])
+
+
+def _features(run: Run) -> Array:
+    return run.layout.features(run.guess, None if run.drive is None else run.drive.at(run.clock))
+
+
+def _forced(run: Run) -> tuple[Array, Array]:
+    """Mean features and slopes over single steps, since an input may jump at any sample."""
+    assert run.drive is not None
+    x, t = run.guess, run.t
+    states = np.stack([x[:-1], CubicSpline(t, x)((t[:-1] + t[1:]) / 2), x[1:]], axis=1)
+    features = run.layout.features(states, run.drive.over(run.clock[:-1], run.clock[1:]))
+    return np.array([1, 4, 1]) / 6 @ features, np.diff(x, axis=0) / np.diff(t)[:, None]
 
 
 def _unbroken(x: Array) -> list[slice]:
@@ -77,9 +92,9 @@ def _unbroken(x: Array) -> list[slice]:
     return [slice(a, b) for a, b in edges.reshape(-1, 2) if b - a > 1]
 
 
-def _integrated(x: Array, t: Array) -> tuple[Array, Array]:
+def _integrated(run: Run) -> tuple[Array, Array]:
     """Mean monomials and mean slopes over pairs of steps, by Simpson's rule for uneven steps."""
-    features, h = terms.monomials(x), np.diff(t)[:, None]
+    x, features, h = run.guess, _features(run), np.diff(run.t)[:, None]
     if len(x) == 2:
         return features.mean(axis=0, keepdims=True), np.diff(x, axis=0) / h
     before, after = h[:-1], h[1:]

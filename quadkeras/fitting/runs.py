@@ -1,10 +1,12 @@
 """Scaled runs, as the fitting code passes them round."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from quadkeras.fitting.drive import Drive
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 
@@ -17,6 +19,7 @@ class Run:
         lost: for each sample, the squared norm of the part that the basis misses.
         norms: for each sample, the squared norm of the user's own states.
         smooth: for noisy or gappy states, a smooth curve through them.
+        drive: its inputs and parameters, if any, with `clock` the user's own times.
     """
 
     x: Array
@@ -25,6 +28,13 @@ class Run:
     lost: Array | None = None
     norms: Array | None = None
     smooth: Array | None = None
+    drive: Drive | None = None
+    clock: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def layout(self) -> Layout:
+        """That of a scaled system."""
+        return Layout(self.x.shape[1]) if self.drive is None else self.drive.layout.normalised()
 
     @property
     def guess(self) -> Array:
@@ -35,11 +45,8 @@ class Run:
         return len(self.t)
 
     def __getitem__(self, part: slice) -> "Run":
-        extras = (
-            None if extra is None else extra[part]
-            for extra in (self.slopes, self.lost, self.norms, self.smooth)
-        )
-        return Run(self.x[part], self.t[part], *extras)
+        arrays = {name: a for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, **{name: array[part] for name, array in arrays.items()})  # type: ignore[arg-type]
 
 
 Runs = Sequence[Run]

@@ -6,8 +6,8 @@ import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
-from quadkeras.systems import QuadraticSystem
-from quadkeras.systems.transform import transform
+from quadkeras.systems.driven import System, system_from, transform_any
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 # States whose sizes differ by more than this are taken to be in different units.
@@ -100,12 +100,14 @@ class Scaling:
             for z in (run.x, run.smooth)
         )
         assert x is not None
-        return Run(x, (run.t - run.t[0]) / self.time, slopes, lost, run.norms, smooth)
+        t = (run.t - run.t[0]) / self.time
+        return replace(run, x=x, t=t, slopes=slopes, lost=lost, smooth=smooth, clock=run.t)
 
-    def scaled(self, system: QuadraticSystem) -> QuadraticSystem:
-        return transform(
-            system, self._unmixed(np.diag(1 / self.scale)).T, self.origin, 1 / self.time
-        )
+    def scaled(self, system: System, layout: Layout) -> System:
+        """`system` in scaled units, with the drives of `layout`, which is in the user's."""
+        matrix = self._unmixed(np.diag(1 / self.scale)).T
+        ranged = system_from(system.coefficients, layout, Q=system.Q, center=system.center)
+        return transform_any(ranged, matrix, self.origin, 1 / self.time, layout.normalised())
 
     def undo(self, x: Array) -> Array:
         return (x if self.unmix is None else x @ self.mix) * self.scale + self.offset

@@ -5,6 +5,7 @@ from scipy import linalg
 
 from quadkeras.fitting.linearised import Quadratic
 from quadkeras.systems import terms
+from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
 BALANCES = ("conserved", "lossless")
@@ -51,15 +52,21 @@ def stand_ins(model: Quadratic, keep: Array, required: Array, price: float) -> l
     ]
 
 
-def balanced(model: Quadratic, columns: Array, n: int, balance: str) -> Quadratic:
+def balanced(model: Quadratic, columns: Array, layout: Layout, balance: str) -> Quadratic:
     """`model` with the knowledge that some energy `Σ q_i x_i²` is lossless, or conserved.
 
     Data from one level of an invariant cannot tell it from a constant. The balance can.
     """
-    i, j = terms.pairs(n + 1)
-    row, term = np.divmod(columns, len(i))
-    factors = np.sort([row + 1, i[term], j[term]], axis=0)
-    counts = (factors[0] > 0) | (balance == "conserved")
+    n, k = layout.n, len(layout.inputs)
+    row, term = np.divmod(columns, layout.size)
+    block, term = np.divmod(term, layout.width)
+    # Each term's two states and its input, counted from 1, with 0 for none.
+    extra = [(0, 0, a + 1) for a in range(k)] + [(0, i + 1, a + 1) for a, i in np.ndindex(k, n)]
+    i, j, a = np.array([*((i, j, 0) for i, j in zip(*terms.pairs(n + 1), strict=True)), *extra])[
+        term
+    ].T
+    factors = np.vstack([np.sort([row + 1, i, j], axis=0), a, block])
+    counts = (i > 0) | (j * a > 0) | (balance == "conserved") & (a == 0)
     _, cubic = np.unique(factors[:, counts], axis=1, return_inverse=True)
     sums = np.zeros((cubic.max(initial=-1) + 1, len(columns)))
     sums[cubic, np.flatnonzero(counts)] = 1.0

@@ -7,7 +7,8 @@ from scipy.linalg.blas import dsyrk
 
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.windows import Windows
-from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.systems import terms
+from quadkeras.systems.driven import System, layout_of, midway
 from quadkeras.typing import Array
 
 # A mean squared error, in scaled states, that only a diverging forecast reaches.
@@ -16,19 +17,20 @@ DIVERGED = 1e4
 _STAGES = ((3, 1 / 6, 0.0), (2, 1 / 3, 1.0), (1, 1 / 3, 0.5), (0, 1 / 6, 0.5))
 
 
-def accurate_step(system: QuadraticSystem, runs: Runs, error: float) -> float:
+def accurate_step(system: System, runs: Runs, error: float) -> float:
     """An RK4 step that is stable on the data, and adds little to a relative `error`."""
-    x = some_states(runs)
+    x, system = some_states(runs), midway(system)
     stable = 1.5 / max(np.abs(np.linalg.eigvals(system.jacobian(x))).max(), 3.0)
     one, two = (
-        next(legs(system, Windows(x, np.full((len(x), 1, k), stable / k), x, x)))[0] for k in (1, 2)
+        next(legs(system, Windows(x, steps, np.empty((*steps.shape, 3, 0)), x, x)))[0]
+        for steps in (np.full((len(x), 1, k), stable / k) for k in (1, 2))
     )
     drift = np.sqrt(np.mean(np.sum((one - two) ** 2, axis=1))) / stable
     # The drift in a unit of time falls with the step's fourth power.
     return float(stable * np.clip((error / 20 / (drift + 1e-300)) ** 0.25, 0.05, 1))
 
 
-def window_errors(system: QuadraticSystem, windows: Windows) -> Array:
+def window_errors(system: System, windows: Windows) -> Array:
     """Each forecast's mean squared error, capped for those that diverge."""
     known = np.isfinite(windows.targets)
     with np.errstate(all="ignore"):
@@ -39,9 +41,7 @@ def window_errors(system: QuadraticSystem, windows: Windows) -> Array:
     return np.fmin(errors, DIVERGED)
 
 
-def normal_equations(
-    system: QuadraticSystem, windows: Windows, weights: Array
-) -> tuple[Array, Array]:
+def normal_equations(system: System, windows: Windows, weights: Array) -> tuple[Array, Array]:
     """`JᵀJ` and `Jᵀr` of `weights @ window_errors`, for the flattened coefficients."""
     size = system.coefficients.size
     hessian, gradient = np.zeros((size, size), order="F"), np.zeros(size)
@@ -57,31 +57,33 @@ def normal_equations(
     return hessian + np.triu(hessian, 1).T, gradient
 
 
-def legs(system: QuadraticSystem, windows: Windows) -> Iterator[tuple[Array, list[Array]]]:
+def legs(system: System, windows: Windows) -> Iterator[tuple[Array, list[Array]]]:
     """For each leg, the states at its end and the monomials at each RK4 stage on the way."""
-    n, coefficients = system.n, system.coefficients
+    n, coefficients, layout = system.n, system.coefficients, layout_of(system)
     i, j = terms.pairs(n + 1)
     # States by windows, so that products take whole rows.
     x, padded = windows.starts.T, np.ones((n + 1, len(windows.starts)))
 
-    def slope(at: Array) -> Array:
+    plain, all_drives = layout.is_plain, windows.drives.transpose(1, 2, 3, 0, 4)
+
+    def slope(at: Array, drive: Array) -> Array:
         padded[1:] = at
-        stages.append(padded[i] * padded[j])
+        stages.append(padded[i] * padded[j] if plain else layout.features(at.T, drive).T)
         return coefficients @ stages[-1]
 
-    for steps in windows.steps.transpose(1, 2, 0):
+    for steps, drives in zip(windows.steps.transpose(1, 2, 0), all_drives, strict=True):
         stages: list[Array] = []
-        for h in steps:
-            k1 = slope(x)
-            k2 = slope(x + h / 2 * k1)
-            k3 = slope(x + h / 2 * k2)
-            k4 = slope(x + h * k3)
+        for h, (begin, middle, end) in zip(steps, drives, strict=True):
+            k1 = slope(x, begin)
+            k2 = slope(x + h / 2 * k1, middle)
+            k3 = slope(x + h / 2 * k2, middle)
+            k4 = slope(x + h * k3, end)
             x = x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
         yield x.T, stages
 
 
 def sensitivities(
-    system: QuadraticSystem, windows: Windows, columns: Array | slice = slice(None)
+    system: System, windows: Windows, columns: Array | slice = slice(None)
 ) -> Iterator[tuple[Array, Array, Array]]:
     """For each leg: the states at its end, and their derivatives by coefficients and by the start.
 
@@ -93,9 +95,10 @@ def sensitivities(
     count, n = windows.starts.shape
     total = np.zeros((count, n, system.coefficients.ravel()[columns].size))
     by_start = np.broadcast_to(np.eye(n), (count, n, n))
+    used, bends = _jacobian_table(system)
     for leg, (x, stages) in enumerate(legs(system, windows)):
         features = np.stack(stages).transpose(2, 0, 1)
-        jacobians = system.jacobian(features[:, :, 1 : n + 1].swapaxes(0, 1))
+        jacobians = (features[..., used].swapaxes(0, 1) @ bends).reshape(len(stages), count, n, n)
         by_slopes = np.empty_like(jacobians)
         flow = np.broadcast_to(np.eye(n), (count, n, n))
         for step in reversed(range(windows.steps.shape[2])):
@@ -111,3 +114,12 @@ def sensitivities(
         total = flow @ total + direct.reshape(count, n, -1)[..., columns]
         by_start = flow @ by_start
         yield x, total, by_start
+
+
+def _jacobian_table(system: System) -> tuple[Array, Array]:
+    """The features that the Jacobian is linear in, and their `(k, n * n)` coefficients."""
+    layout, n = layout_of(system), system.n
+    blocks, still = system.coefficients.reshape(n, layout.blocks, -1), np.zeros((n, n))
+    table = np.stack([blocks @ layout.feature_rate(still, axis) for axis in np.eye(n)], axis=1)
+    used = np.flatnonzero(layout.degrees.sum(axis=0) < 2)
+    return used, table.reshape(n * n, -1)[:, used].T

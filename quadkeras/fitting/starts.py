@@ -10,6 +10,8 @@ from quadkeras.fitting.nearest import Freedom
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import midway
+from quadkeras.systems.transform import transform
 from quadkeras.typing import Array
 
 # The least decay rate to ask of an eigenvalue, with room above that of a fit.
@@ -33,15 +35,16 @@ def plain_frames(regression: Regression, constraints: Constraints, base: Frame) 
         return [_locally_stable(regression, base.center), base]
     # Flows lose energy about a point well beyond their mean state.
     mean = regression.gram[0, 1 : len(base.T) + 1] - base.center
+    lossless = midway(fit_convex(regression, Constraints(lossless=True), base))
     along = [Frame(base.T, base.center + factor * mean) for factor in (3, 1.5, 0)]
-    return [*along, most_damped(fit_convex(regression, Constraints(lossless=True), base), base)]
+    return [*along, most_damped(lossless, base)]
 
 
 def learned_frames(
     regression: Regression, states: Array, constraints: Constraints, base: Frame
 ) -> list[Frame]:
     """Frames suggested by an unconstrained fit, and by `states` from the data."""
-    free = fit_convex(regression, Constraints(), base)
+    free = midway(fit_convex(regression, Constraints(), base))
     metrics = [base.T.T @ base.T]
     if constraints.lossless:
         white = bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
@@ -60,7 +63,7 @@ def learned_frames(
 
 def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
     """`frame` with the centre about which a lossless `system` loses energy fastest."""
-    inner = QuadraticSystem.from_coefficients(frame.inside(system.coefficients))
+    inner = transform(system, frame.T, -frame.T @ frame.center)
     H = inner.H.reshape((system.n,) * 3)
 
     def growth(shift: Array) -> tuple[float, Array]:
@@ -108,8 +111,9 @@ def _balanced(free: QuadraticSystem, states: Array, near: Array, conserved: bool
 def _locally_stable(regression: Regression, center: Array) -> Frame:
     """The frame of a stable Jacobian at `center` that the data mind least."""
     n, frame = len(center), Frame(np.eye(len(center)), center)
-    A = fit_convex(regression, Constraints(equilibrium=True), frame).jacobian(center)
-    gram = regression.inside(frame).gram[1:, 1:]
+    A = midway(fit_convex(regression, Constraints(equilibrium=True), frame)).jacobian(center)
+    width = regression.layout.width
+    gram = regression.inside(frame).gram[1:width, 1:width]
     softness = np.linalg.solve(gram, np.eye(len(gram), n))[:n]
     for _ in range(100):
         values, right = np.linalg.eig(A)

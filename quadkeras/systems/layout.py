@@ -84,7 +84,7 @@ class Layout:
         return products
 
     def features(self, x: Array, drive: Array | None = None) -> Array:
-        """All terms `(..., size)` at states `x`, with `drive` the inputs and then the parameters."""
+        """All terms `(..., size)` at states `x`, with `drive` the inputs, then the parameters."""
         block = terms.monomials(x)
         if self.is_plain:
             return block
@@ -108,6 +108,12 @@ class Layout:
                 [np.kron(np.eye(k), part) for part in (offset[:, None], matrix)]
             )
         return M
+
+    def feature_rate(self, matrix: Array, offset: Array) -> Array:
+        """`M` for one block, with `features' = M @ features` if `x' = offset + matrix @ x`."""
+        # The map is quadratic, so a central difference is exact.
+        ahead, behind = (self.feature_map(np.eye(self.n) + s * matrix, s * offset) for s in (1, -1))
+        return (ahead - behind) / 2
 
     @property
     def drive_scales(self) -> Array:

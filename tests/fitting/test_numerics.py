@@ -16,7 +16,9 @@ from quadkeras.fitting.shooting import normal_equations, window_errors
 from quadkeras.fitting.windows import cut
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.layout import Layout
 
+LAYOUT = Layout(3)
 GLOBAL = Constraints(lossless=True, damping="definite", equilibrium=True)
 TRAPPING = Constraints(lossless=True, damping="definite")
 CONSERVED = Constraints(lossless=True, damping="zero", equilibrium=True)
@@ -31,11 +33,11 @@ def test_a_frame_maps_monomials_and_systems():
     rng = np.random.default_rng(0)
     frame, x, table = random_frame(rng, 3), rng.normal(size=3), rng.normal(size=(3, 10))
     y = frame.T @ (x - frame.center)
-    assert np.allclose(frame.to_frame @ terms.monomials(x), terms.monomials(y))
+    assert np.allclose(frame.to_frame(LAYOUT) @ terms.monomials(x), terms.monomials(y))
     assert np.allclose(
-        frame.inside(table) @ terms.monomials(y), frame.T @ table @ terms.monomials(x)
+        frame.inside(table, LAYOUT) @ terms.monomials(y), frame.T @ table @ terms.monomials(x)
     )
-    assert np.allclose(frame.outside(frame.inside(table)), table)
+    assert np.allclose(frame.outside(frame.inside(table, LAYOUT), LAYOUT), table)
 
 
 def test_regression_is_of_fourth_order_on_uneven_steps(damped):
@@ -59,8 +61,8 @@ def test_the_two_convex_solvers_agree_and_end_in_the_class(constraints, kinds):
     features, target = terms.monomials(rng.normal(size=(200, 3))), rng.normal(size=(3, 10))
     gram = features.T @ features / 200
     frame = Frame(np.eye(3), np.zeros(3))
-    alternating = fit_convex(Regression(gram, target @ gram), constraints, frame)
-    exact = nearest(np.kron(np.eye(3), gram), target, constraints, frame, Freedom())
+    alternating = fit_convex(Regression(gram, target @ gram, LAYOUT), constraints, frame)
+    exact = nearest(np.kron(np.eye(3), gram), target, LAYOUT, constraints, frame, Freedom())
     assert abs(alternating.coefficients - exact.coefficients).max() < 0.02
     assert abs(exact.coefficients - target).max() > 0.3
     assert certify(alternating).kind in kinds
@@ -69,9 +71,14 @@ def test_the_two_convex_solvers_agree_and_end_in_the_class(constraints, kinds):
 def test_the_frame_moves_to_where_the_target_is_in_the_class(damped):
     rng = np.random.default_rng(2)
     truth = random_frame(rng, 3)
-    target, start = truth.outside(damped[1].coefficients), Frame(np.eye(3), truth.center + 0.2)
-    fixed = nearest(np.eye(30), target, GLOBAL, start, Freedom())
-    moved = nearest(np.eye(30), target, GLOBAL, start, Freedom(center=True, Q=True), moves=30)
+    target, start = (
+        truth.outside(damped[1].coefficients, LAYOUT),
+        Frame(np.eye(3), truth.center + 0.2),
+    )
+    fixed = nearest(np.eye(30), target, LAYOUT, GLOBAL, start, Freedom())
+    moved = nearest(
+        np.eye(30), target, LAYOUT, GLOBAL, start, Freedom(center=True, Q=True), moves=30
+    )
     assert abs(fixed.coefficients - target).max() > 0.05
     assert abs(moved.coefficients - target).max() < 1e-6
     assert np.allclose(moved.center, truth.center, atol=1e-5)
@@ -134,6 +141,12 @@ def test_the_judge_shortens_its_horizon_only_while_no_model_keeps_track():
     judge.score(rotation(1.0))
     assert judge.horizon == 1024
     assert judge.error(rough) > 0.5
+
+
+def test_missing_values_leave_the_judges_floor_finite():
+    t = np.linspace(0, 1, 50)
+    x = np.where(np.arange(50) % 7 == 3, np.nan, np.exp(-t))[:, None]
+    assert Judge([Run(x, t)]).floor == 1e-6
 
 
 def test_noise_does_not_set_the_time_scale():
