@@ -1,5 +1,6 @@
 """Training windows as a `tf.data` set."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -88,7 +89,7 @@ def _drives(data: "Trajectories", derivatives: bool) -> dict[str, Array]:
     if data.parameters is not None:
         drives["parameters"] = np.repeat(data.parameters, list(map(len, data.times)), axis=0)
     if data.inputs is not None:
-        form = _over_steps
+        form: Callable[..., Array] = _over_steps
         if derivatives:
             form = _as_differenced if data.derivatives is None else Signal.__call__
         drives["inputs"] = np.concatenate(list(map(form, data.inputs, data.times)))

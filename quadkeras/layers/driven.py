@@ -72,7 +72,7 @@ class Driven(Operators):
                 "for ever, so no set is proven. Use 'global' or 'trapping'."
             )
         # The base constructor needs these, and Keras allows no assignment before it.
-        vars(self).update(stability=stability, constraints=kind.constraints)
+        self.__dict__.update(stability=stability, constraints=kind.constraints)
         super().__init__(layout, Q=Q, seed=seed, **kwargs)
 
     def coefficients(self) -> Tensor:

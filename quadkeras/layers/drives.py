@@ -33,6 +33,8 @@ def check_drives(layout: Layout, inputs: Tensor, parameters: Tensor) -> None:
             raise ValueError(
                 f"Got {name}, but the model has none. Build it with {name}=..., or leave them out."
             )
+        if value is not None and not hasattr(value, "shape"):
+            raise ValueError(f"{name} must be an array or a tensor. Pass np.array({name}).")
         if value is not None and (not value.shape or value.shape[-1] not in (count, None)):
             raise ValueError(
                 f"The model has {count} {name}, but got shape {tuple(value.shape)}. "
@@ -92,7 +94,9 @@ def driven_roll_out(
             raise ValueError(
                 f"parameters need one row a start, {wanted}, but have shape {parameters.shape}."
             )
-    states = _loop(table, layout, x0, dt, inputs, parameters, substeps)
+    # Inside a graph, a nested function would make XLA compile anew for each value of the weights.
+    loop = _loop if tf.executing_eagerly() else _loop.python_function
+    states = loop(table, layout, x0, dt, inputs, parameters, substeps)
     return tf.ensure_shape(states, (*dt.shape, layout.n))
 
 

@@ -121,6 +121,7 @@ def test_it_saves_inside_a_model_of_ones_own(tmp_path):
         (lambda: Driven("none", 2, inputs=1, Q=np.eye(2)), "no Q"),
         (lambda: make("global").assign(Trapping(3).system()), "to match"),
         (lambda: Trapping(3).assign(make("global").system()), "to match"),
+        (lambda: Driven("none", 1, inputs=1)(np.ones(1), inputs=[1.0]), "np.array"),
         (lambda: BoundedStep(make("global")), "Use RK4"),
     ],
 )

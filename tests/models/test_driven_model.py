@@ -1,4 +1,5 @@
 from pathlib import Path
+from time import process_time
 
 import keras
 import numpy as np
@@ -54,6 +55,16 @@ def test_fit_learns_from_both_forms(form):
     model.compile(keras.optimizers.Adam(1e-2), steps_per_execution=50)
     model.fit(windows.repeat(), steps_per_epoch=150, verbose=0)
     assert model.compute_loss(*next(iter(windows))) < before / 20
+
+
+def test_xla_compiles_the_step_once():
+    model, windows = build(1, "none"), runs(build(), "hold").windows(steps=2).repeat()
+    model.compile(jit_compile=True)
+    clock = []
+    watch = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: clock.append(process_time()))
+    start = process_time()
+    model.fit(windows, steps_per_epoch=1, epochs=8, verbose=0, callbacks=[watch])
+    assert clock[-1] - clock[1] < (clock[1] - start) / 2
 
 
 def test_held_inputs_can_steer():
