@@ -7,6 +7,7 @@ import numpy as np
 from quadkeras.algorithms.convex import unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.data import Trajectories
+from quadkeras.data.drives import unvarying
 from quadkeras.fitting.judge import LOST, predict, squared_error
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.layers import Unconstrained
@@ -104,14 +105,7 @@ def _error_warnings(error: float, held_out: bool) -> list[str]:
 
 
 def _drive_warnings(problem: Problem) -> list[str]:
-    layout, names = problem._layout, problem._drive_names or ()
-    ranges, count = layout.inputs + layout.parameters, len(layout.inputs)
-    notes = [
-        f"The {'input' if k < count else 'parameter'} {names[k]} never varies, so its effect "
-        "can't be learned. Add runs with other values, or leave it out."
-        for k, (low, high) in enumerate(ranges)
-        if low == high
-    ]
+    layout, notes = problem._layout, unvarying(problem.data)
     values = problem.data.parameters
     if values is not None and not notes:
         products = layout.products(values / abs(values).max(axis=0))

@@ -5,11 +5,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from difflib import get_close_matches
 from functools import cached_property
 
-import numpy as np
-
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.coordinates.resting import fit_at_rest
 from quadkeras.data import Trajectories
+from quadkeras.data.drives import ranges
 from quadkeras.data.gaps import interpolated
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import default_names, term_mask, term_name
@@ -103,16 +102,7 @@ class Problem:
     @cached_property
     def _layout(self) -> Layout:
         """The terms, with the ranges of the inputs and parameters in the data."""
-        data, seen = self.data, np.empty((1, 0))
-        if data.inputs is not None:
-            runs = zip(data.inputs, data.times, strict=True)
-            # An input on other times may peak between the states' samples.
-            seen = np.concatenate([u(np.union1d(t, u.times.clip(t[0], t[-1]))) for u, t in runs])
-        inputs, parameters = (
-            tuple(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True))
-            for values in (seen, np.empty((1, 0)) if data.parameters is None else data.parameters)
-        )
-        return Layout(self._n, inputs, parameters, self.bilinear)
+        return Layout(self._n, *ranges(self.data), self.bilinear)
 
     @property
     def _drive_names(self) -> tuple[str, ...] | None:

@@ -107,14 +107,15 @@ def test_a_sparse_fit_finds_the_driven_terms(family):
     assert {qk.certify(model).kind for model in found.sample(3)} == {"trapping"}
 
 
+@pytest.mark.filterwarnings("ignore:.*never varies")
 def test_drives_that_never_vary_get_a_warning(damped):
     data = damped[0]
     still = qk.Trajectories(
         data.states, data.times, inputs=[np.ones(150)] * 5, parameters=[2.0] * 5
     )
     notes = solve(still, ConvexStart(), stability="global").warnings
-    assert "input u never varies" in notes[0]
-    assert "parameter p never varies" in notes[1]
+    assert "input at index 0 never varies" in notes[0]
+    assert "parameter at index 0 never varies" in notes[1]
 
 
 def test_classes_and_terms_that_need_other_data_are_refused(family, damped):

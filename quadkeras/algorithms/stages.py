@@ -17,7 +17,7 @@ from quadkeras.models import QuadraticModel
 
 # Windows that need more RK4 steps than this are too slow to train on.
 _MOST_STEPS = 2500
-_SECOND_ORDER_STEPS = 12
+_SECOND_ORDER_STEPS = 10
 _LEAST_WEIGHT = 0.2
 _ADAM_STEPS, _ADAM_CHECKS, _ADAM_RATE = 400, 8, 3e-4
 
@@ -33,7 +33,7 @@ class Stage:
         """Train from `start`. The result holds the best model on the way, and the last."""
         name = f"windows of {self.length}" + ", perturbed" * (self.perturbation > 0)
         second_order = is_small(task.material.layout) and start.mask is None
-        watch = Watch(task, name, start, self._redo, patience=6 if second_order else 8)
+        watch = Watch(task, name, start, self._redo, patience=5 if second_order else 8)
         windows = self._windows(task, start)
         if len(windows.starts) and windows.steps[0].size <= _MOST_STEPS:
             if second_order:

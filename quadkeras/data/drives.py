@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from quadkeras.systems.layout import Ranges
 from quadkeras.systems.signals import finite
 from quadkeras.typing import Array
 
@@ -26,20 +27,29 @@ def as_parameters(value: Any, runs: int) -> Array:
     return array
 
 
-def unvarying(data: "Trajectories") -> list[str]:
-    """A warning for each input and parameter that has one value in all of `data`."""
-    tables = {}
+def ranges(data: "Trajectories") -> tuple[Ranges, Ranges]:
+    """The `(low, high)` of each input, and of each parameter."""
+    seen = nothing = np.empty((1, 0))
     if data.inputs is not None:
         runs = zip(data.inputs, data.times, strict=True)
-        seen = [u(np.union1d(t, u.times.clip(t[0], t[-1]))) for u, t in runs]
-        tables["input"] = (np.concatenate(seen), data.input_names)
-    if data.parameters is not None:
-        tables["parameter"] = (data.parameters, data.parameter_names)
+        # An input on other times may peak between the states' samples.
+        seen = np.concatenate([u(np.union1d(t, u.times.clip(t[0], t[-1]))) for u, t in runs])
+    inputs, parameters = (
+        tuple(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True))
+        for values in (seen, nothing if data.parameters is None else data.parameters)
+    )
+    return inputs, parameters
+
+
+def unvarying(data: "Trajectories") -> list[str]:
+    """A warning for each input and parameter that has one value in all of `data`."""
+    kinds = ("input", "parameter"), ranges(data), (data.input_names, data.parameter_names)
     return [
-        f"The {what} {_label(names, k)} never varies (it is always {table[0, k]:g}), so its effect "
+        f"The {what} {_label(names, k)} never varies (it is always {low:g}), so its effect "
         "can't be learned. Add runs with other values, or leave it out."
-        for what, (table, names) in tables.items()
-        for k in np.flatnonzero(np.ptp(table, axis=0) <= 1e-14 * abs(table).max(axis=0)).tolist()
+        for what, spans, names in zip(*kinds, strict=True)
+        for k, (low, high) in enumerate(spans)
+        if high - low <= 1e-14 * abs(high)
     ]
 
 

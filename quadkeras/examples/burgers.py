@@ -71,11 +71,11 @@ def burgers_viscosity() -> Experiment:
     """`v_t + v v_ζ = ν v_ζζ` on `0 < ζ < 1`, with `v = 0` at both ends and `ν` a parameter, `nu`.
 
     Grid and times are those of `burgers_dirichlet`, and runs start from `4 sin(2π f ζ) ζ (1 − ζ)`.
-    The training runs pair `ν = 0.02, 0.04, …, 0.1` with `f` of 1, 1.5 and 2. The test runs have
-    `ν = 0.03, 0.05, 0.07, 0.09` and `f = 1.25`.
+    The training runs pair `ν = 0.02, 0.04, …, 0.1` with `f = 1, 1.25, …, 2`. The test runs have
+    `ν = 0.03, 0.05, 0.07, 0.09` and a start of their own, `f = 1.375`.
     """
-    train = [(k / 100, f) for k in (2, 4, 6, 8, 10) for f in (1.0, 1.5, 2.0)]
-    nu, frequencies = np.array(train + [(k / 100, 1.25) for k in (3, 5, 7, 9)]).T
+    train = [(k / 100, f) for k in (2, 4, 6, 8, 10) for f in (1.0, 1.25, 1.5, 1.75, 2.0)]
+    nu, frequencies = np.array(train + [(k / 100, 1.375) for k in (3, 5, 7, 9)]).T
     return integrate(
         lambda v: _rate_with_fixed_ends(v, nu[:, None]),
         4 * _waves(frequencies, np.linspace(0, 1, 250)),

@@ -92,9 +92,11 @@ class Shooter:
         used = min((system.n * loose + terms) / self.known.sum(), 0.9)
         # With few samples a start, one state's noise could be fitted away at the others' cost.
         axis = (0, 1) if used < 0.3 else None
-        rough = NORMAL_SCALE * np.nanmedian(errors, axis=axis) + LEAST_NOISE
-        inside = np.where(errors <= _OUTLIER * rough, errors, np.nan)
-        spread = np.sqrt(np.nanmean(inside**2, axis=axis) / (1 - used))
+        # A start that is still its own sample has an error of exactly 0, which says nothing.
+        telling = np.ma.masked_where(~(errors > 0), errors)
+        rough = NORMAL_SCALE * np.ma.filled(np.ma.median(telling, axis=axis), 0) + LEAST_NOISE
+        inside = np.ma.masked_where(~(errors <= _OUTLIER * rough), telling)
+        spread = np.sqrt(np.ma.filled((inside**2).mean(axis=axis), 0) / (1 - used))
         self.noise = np.maximum(spread, LEAST_NOISE) * np.ones(system.n)
         trust = 1 / np.maximum(errors / (_OUTLIER * self.noise), 1) ** 2
         self.weights = np.where(self.known & self.alive[:, None, None], trust / self.noise, 0.0)

@@ -33,7 +33,7 @@ def test_burgers_follows_the_cole_hopf_solution_at_each_viscosity():
     example = qk.examples.burgers_viscosity()
     assert np.unique(example.train.parameters).tolist() == [0.02, 0.04, 0.06, 0.08, 0.1]
     for run, (nu,) in zip(example.test.states, example.test.parameters, strict=True):
-        exact = cole_hopf(4, 1.25, nu, example.test.times[0])
+        exact = cole_hopf(4, 1.375, nu, example.test.times[0])
         assert np.linalg.norm(run - exact) < 2e-3 * np.linalg.norm(exact)
 
 
