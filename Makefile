@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
 .PHONY: demo test lint tutorials check-tutorials saved-models
 
-demo: $(VENV)/.has-test
+demo: $(VENV)/.installed
 	$(BIN)/quadkeras demo
 
 test: $(VENV)/.has-test
@@ -22,12 +23,16 @@ tutorials: $(VENV)/.has-tutorials
 check-tutorials: $(VENV)/.has-tutorials
 	$(BIN)/python tutorials/run.py --check $(ONLY)
 
-saved-models: $(VENV)/.has-test
+saved-models: $(VENV)/.installed
 	$(BIN)/python saved_models/remake.py $(ONLY)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) .
+	touch $@
 
 # The stem names an extra of pyproject.toml.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(INSTALL) ".[$*]"
 	touch $@
 
 $(BIN)/python:
