@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from quadkeras import certify
+from quadkeras.certificates.check import check
+from quadkeras.certificates.frame import Frame
 from quadkeras.layers import CLASSES, RK4, BoundedStep, Driven, Trapping
 from quadkeras.systems.driven import DrivenSystem
 
@@ -42,6 +44,9 @@ def test_any_weights_are_proven_between_the_corners(stability, n, ranges, Q, siz
     p = rng.uniform(*np.transpose(ranges))
     rest = system._frozen(np.append(np.zeros(k), p))
     proof = certify(rest)
+    if (stability, proof.kind) == ("trapping", "marginal"):
+        # A marginal proof about another centre outranks the layer's own, which must still hold.
+        proof = check(Frame(rest, rest.Q), rest.center)
     assert proof.kind in PROOFS[stability], proof.reason
     if k and layer.constraints.lossless:
         N = system.at(p).coefficients[:, -k * n :].reshape(n, k, n).swapaxes(0, 1)
@@ -61,6 +66,11 @@ def test_assign_brings_any_system_into_the_class():
     layer, free = make("trapping", seed=0), make("none", seed=0).system()
     layer.assign(DrivenSystem(free.coefficients, free.layout, center=[1, 2, 3]))
     assert certify(layer.system()._frozen(np.array([3, -9, 0.5, 1]))).kind in PROOFS["trapping"]
+
+
+@pytest.mark.parametrize("stability", ["global", "trapping"])
+def test_one_proof_covers_all_inputs_and_parameters(stability):
+    assert certify(make(stability, seed=0).system(), input_bound=100).kind == "trapping"
 
 
 def test_a_range_may_be_one_value():

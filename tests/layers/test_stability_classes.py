@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadkeras import QuadraticSystem, certify
+from quadkeras.certificates.check import check
+from quadkeras.certificates.frame import Frame
 from quadkeras.examples import mhd
 from quadkeras.layers import (
     CLASSES,
@@ -66,6 +68,9 @@ def test_any_weights_are_proven(stability, n, metric, sizes, seed):
         weight.assign(size * rough(weight.shape, rng))
     system = layer.system()
     proof = certify(system)
+    if (stability, proof.kind) == ("trapping", "marginal"):
+        # A marginal proof about another centre outranks the layer's own, which must still hold.
+        proof = check(Frame(system, system.Q), system.center)
     assert proof.kind in PROOFS[stability], proof.reason
     assert not system.coefficients[layer.mask.numpy() == 0].any()
 
