@@ -17,7 +17,7 @@ from quadkeras.problem import Problem
 _KINKED = 0.01
 
 
-def prepare(problem: Problem, sparse: bool) -> tuple[list[Run], Scaling]:
+def prepare(problem: Problem, prunes: bool) -> tuple[list[Run], Scaling]:
     """The scaled runs, with smooth guesses where they are noisy or gappy, and their scaling."""
     basis, runs = problem._basis, list(_in_coordinates(problem))
     if is_rough(runs) and not _only_kinked(runs):
@@ -30,10 +30,11 @@ def prepare(problem: Problem, sparse: bool) -> tuple[list[Run], Scaling]:
     scaling = Scaling.of(
         runs,
         same_units=basis is not None and basis.reduces,
-        sparse=sparse,
+        shift=not (prunes or problem.sparse),
+        unit_free=problem.sparse,
         reach=1.0 if basis is None else basis.weights,
     )
-    if basis is None and not sparse and is_small(problem._layout):
+    if basis is None and not (prunes or problem.sparse) and is_small(problem._layout):
         scaling = scaling.unmixed([scaling.apply(run) for run in runs])
     return [scaling.apply(run) for run in runs], scaling
 
@@ -42,7 +43,7 @@ def _only_kinked(runs: Runs) -> bool:
     """Whether inputs explain the roughness: noise would leave the slopes unexplained."""
     if not runs[0].layout.inputs or any(np.isnan(run.x).any() for run in runs):
         return False
-    scaling = Scaling.of(runs, same_units=False, sparse=False)
+    scaling = Scaling.of(runs, same_units=False, shift=True)
     scaled = [scaling.apply(run) for run in runs]
     regression = Regression.of(scaled).with_ridge(1e-10)
     table = np.linalg.solve(regression.gram, regression.moments.T)

@@ -56,7 +56,7 @@ def solve(
             f"The algorithm is {algorithm!r}. Give one from quadkeras.algorithms, such as Adam()."
         )
     seed = whole("seed", seed, 0)
-    runs, scaling = prepare(problem, problem.sparse or bool(algorithm and algorithm._prunes))
+    runs, scaling = prepare(problem, prunes=algorithm is not None and algorithm._prunes)
     holds_out = problem.stability == "auto" or algorithm is None or algorithm._chooses
     kept, held = holdout.split(runs) if holds_out else (runs, [])
     material = Material(kept, Judge(held or runs, scaling.weights), scaling)

@@ -7,9 +7,14 @@ os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
 
 import numpy as np
 import pytest
+from hypothesis.internal.conjecture import providers
 from scipy.integrate import solve_ivp
 
 import quadkeras as qk
+
+# Hypothesis also draws the literals of whichever modules have been imported so far, so even seeded
+# examples would change with the order of the tests. It has no setting for that.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")

@@ -50,16 +50,17 @@ def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
         return proof_of(
             kind, frame, equilibrium, 0.0, _level_within(frame, radius), kept * rates[0]
         )
-    # Weak damping cannot pin down the equilibrium, but the centre may still be at rest.
+    tight = bounds.tight_radius(constant, rates, axes)
+    proof = shell(frame, center, tight, gain, rates[0], lossless)
+    # Damping too weak for that may still leave the centre at rest.
     if (
-        lossless
+        proof.kind == "none"
+        and lossless
         and equalities.is_at_rest(frame, center, constant)
         and equalities.never_feeds(frame, center, linear)
     ):
         return proof_of("marginal", frame, center, None, np.inf, 0.0)
-    return shell(
-        frame, center, bounds.tight_radius(constant, rates, axes), gain, rates[0], lossless
-    )
+    return proof
 
 
 def shell(

@@ -33,19 +33,26 @@ class Scaling:
 
     @classmethod
     def of(
-        cls, runs: Runs, *, same_units: bool, sparse: bool, reach: Array | float = 1.0
+        cls,
+        runs: Runs,
+        *,
+        same_units: bool,
+        shift: bool,
+        unit_free: bool = False,
+        reach: Array | float = 1.0,
     ) -> "Scaling":
         """Measure `runs`. `same_units` promises that their states are comparable in size.
 
-        A `sparse` model cannot be shifted, and its terms must not depend on the states' units.
+        Without `shift` the offset is zero, as exact zeros need. A `unit_free` scaling treats each
+        state alone, so that changing one's unit changes nothing else.
         """
         z = np.concatenate([run.guess for run in runs])
         peak = np.maximum(np.nanmax(abs(z), axis=0), 1e-300)  # so that squares stay in range
         mean, deviation = peak * np.nanmean(z / peak, axis=0), peak * np.nanstd(z / peak, axis=0)
         moving = deviation > 1e-12 * peak
-        offset = np.where((not sparse) & (abs(mean) > _FAR_FROM_ORIGIN * deviation), mean, 0.0)
+        offset = np.where(shift & (abs(mean) > _FAR_FROM_ORIGIN * deviation), mean, 0.0)
         sizes = np.hypot(deviation, mean - offset)
-        if sparse and not same_units:
+        if unit_free and not same_units:
             scale = np.where(moving, deviation, np.maximum(peak, 1e-150)) * np.sqrt(moving.sum())
         elif same_units or sizes.max() < _MIXED_UNITS * sizes[moving].min():
             scale = np.full(len(sizes), np.hypot.reduce(sizes))

@@ -153,6 +153,6 @@ def test_noise_does_not_set_the_time_scale():
     t = np.linspace(0, 20, 20_000)
     x = np.column_stack([np.cos(t), np.sin(t)])
     noisy = x + 0.02 * np.random.default_rng(5).normal(size=x.shape)
-    assert Scaling.of([Run(noisy, t)], same_units=True, sparse=False).time == pytest.approx(
+    assert Scaling.of([Run(noisy, t)], same_units=True, shift=True).time == pytest.approx(
         1, rel=0.3
     )
