@@ -1,7 +1,7 @@
 """Arguments that several commands take, checked before TensorFlow loads."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +16,24 @@ def add_reading(parser: ArgumentParser, dt_help: str) -> None:
     parser.add_argument(
         "--time",
         metavar="COLUMN",
-        help="the time column's name, its number from 0, or 'none' (default: the column named t "
-        "or time, or without a header a first column that rises)",
+        help="the time's column or array: a name, a number from 0, or 'none' (default: the one "
+        "named t or time, or without a header a first column that rises)",
     )
     parser.add_argument("--dt", type=positive, metavar="STEP", help=dt_help)
+    group = parser.add_argument_group("for files that could be read in two ways")
+    add_columns(group, "--states", "the columns or arrays of states (default: all that are left)")
+    group.add_argument(
+        "--run",
+        metavar="COLUMN",
+        help="the column that names each row's run, or the axis of an array that counts runs",
+    )
+    group.add_argument(
+        "--time-axis", type=int, metavar="AXIS", help="the axis along which time runs, from 0"
+    )
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--dates", choices=["dmy", "mdy"], help="the order in 01/02/2024")
+    group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
 
 
 def add_seed(parser: ArgumentParser) -> None:
@@ -27,7 +41,7 @@ def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, default=0, help="fixes all randomness (default: 0)")
 
 
-def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
+def add_columns(parser: _ActionsContainer, option: str, meaning: str) -> None:
     """Add an option that lists columns, by name or by number."""
     parser.add_argument(
         option,
@@ -41,7 +55,9 @@ def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
 
 def read_files(files: str | list[str], args: Namespace, **drives: Any) -> "Trajectories":
     """Read the files with the options of `add_reading`."""
-    return qk.read(files, time=False if args.time == "none" else args.time, dt=args.dt, **drives)
+    names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding")
+    options = {name: getattr(args, name) for name in names}
+    return qk.read(files, time=False if args.time == "none" else args.time, **options, **drives)
 
 
 def is_saved_model(folder: Path) -> bool:

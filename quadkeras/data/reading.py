@@ -5,91 +5,118 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from quadkeras.data import checks
-from quadkeras.data.formats import read_table
-from quadkeras.data.table import Run, interpret
+from quadkeras.data.formats.frame import is_frame
+from quadkeras.data.options import DT, RUN, TIME, Options
+from quadkeras.data.sources import read_runs
+from quadkeras.data.table import Run
 from quadkeras.data.trajectories import Trajectories, listed
-from quadkeras.files import PathLike
 
 Columns = str | int | Sequence[str | int] | None
 
 
 def read(
-    files: PathLike | Iterable[PathLike],
+    files: Any,
     *,
     time: str | int | bool | None = None,
     dt: float | None = None,
+    states: Columns = None,
     inputs: Columns = None,
     parameters: Columns = None,
     interpolation: str = "linear",
+    run: str | int | None = None,
+    time_axis: int | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
 ) -> Trajectories:
-    """Read CSV, whitespace-separated or `.npy` files: a file a run, a row a sample.
+    """Read text, `.xlsx`, `.npy`, `.npz`, HDF5 or `.mat` files, or pandas frames.
 
-    The result's `source` says what was read as what.
+    The result's `source` says what was read as what. Most files need no option, and one that
+    could be read two ways is refused with the option that settles it. Columns go by name or by
+    number from 0, and a file's arrays by name.
 
     Args:
-        files: a path, a pattern such as `"runs/*.csv"`, or a list of them.
-        time: the time column's name, its number counting from 0, or `False` if there is none.
-            Left out, it is the column named `t` or `time`, or in a file without a header the
-            first column if that strictly rises.
-        dt: the step between rows, where there is no time column or to replace the one in `time`.
-        inputs: the columns that hold inputs, by name or by number.
-        parameters: the columns that hold parameters. Each must be constant within a file.
-        interpolation: how the inputs behave between rows: `"linear"`, or `"hold"`.
+        files: a path, a pattern such as `"runs/*.csv"`, a frame, or a list of them.
+        time: the time's column or array, or `False` if there is none. Left out, it is the one
+            named `t` or `time`, or in a table without a header a first column that rises.
+        dt: the step between samples, where there is no time or to replace the one in `time`.
+        states: the columns or arrays that hold the states. By default, all that are left.
+        inputs: those that hold inputs.
+        parameters: those that hold parameters. Each must be constant within a run.
+        interpolation: how the inputs behave between samples: `"linear"`, or `"hold"`.
+        run: the column that names each row's run, or the axis of an array that counts runs.
+        time_axis: the axis along which time runs, where the time vector does not tell.
+        sheet: the name of a workbook's sheet.
+        decimal: the decimal mark, `"."` or `","`.
+        dates: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
+        encoding: the code page of text that is not Unicode.
     """
-    paths = _expand(files)
-    runs = [_read_run(path, time, dt, inputs, parameters) for path in paths]
-    for path, run in zip(paths, runs, strict=True):
-        if _columns(run) != _columns(runs[0]):
+    columns = _several(states), _several(inputs), _several(parameters)
+    options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding)
+    found = [
+        pair
+        for k, source in enumerate(_expand(files))
+        for pair in _read(
+            source, str(source) if isinstance(source, Path) else f"frame {k}", options
+        )
+    ]
+    places, runs = [place for place, _ in found], [part for _, part in found]
+    first = runs[0]
+    for place, part in found:
+        if _columns(part) != _columns(first):
             raise ValueError(
-                f"{path} has {_describe(run)}, but {paths[0]} has {_describe(runs[0])}. "
+                f"{place} has {_describe(part)}, but {places[0]} has {_describe(first)}. "
                 "Give every file the same columns in the same order."
             )
-    times = [checks.as_times(run.times, [run.states])[0] for run in runs]
     try:
         data = Trajectories(
-            [run.states for run in runs],
-            times,
-            inputs=None if runs[0].inputs is None else [run.inputs for run in runs],
+            [part.states for part in runs],
+            [checks.as_times(part.times, [part.states])[0] for part in runs],
+            inputs=None if first.inputs is None else [part.inputs for part in runs],
             parameters=None
-            if runs[0].parameters is None
-            else np.array([run.parameters for run in runs]),
+            if first.parameters is None
+            else np.array([part.parameters for part in runs]),
             interpolation=interpolation,
-            input_names=runs[0].input_names,
-            parameter_names=runs[0].parameter_names,
-            names=runs[0].names,
+            input_names=first.input_names,
+            parameter_names=first.parameter_names,
+            names=first.names,
         )
     except ValueError as error:
-        raise ValueError(f"{listed(list(map(str, paths)))}: {error}") from error
-    data.source = "\n".join(f"{path}: {run.summary}" for path, run in zip(paths, runs, strict=True))
+        raise ValueError(f"{listed(places)}: {error}") from error
+    data.source = "\n".join(f"{place}: {part.summary}" for place, part in found)
     return data
 
 
-def _read_run(
-    path: Path,
-    time: str | int | bool | None,
-    dt: float | None,
-    inputs: Columns,
-    parameters: Columns,
-) -> Run:
-    origin = ""
+def _read(source: Any, name: str, options: Options) -> list[tuple[str, Run]]:
+    """A source's runs, each with the place that messages give for it."""
+    place, start, found = name, None, []
     try:
-        table = read_table(path)
-        run = interpret(table, time, dt, _several(inputs), _several(parameters))
-        origin = f" Sample 0 is {table.row(0)}."
-        checks.as_times(run.times, checks.as_states(run.states))
+        for run in read_runs(source, options):
+            place, start = name if run.label is None else f"{name}, run {run.label}", run.start
+            checks.as_times(run.times, checks.as_states(run.states))
+            found.append((place, run))
     except ValueError as error:
-        raise ValueError(f"{path}: {error}{origin * ('counting' in str(error))}") from error
-    return run
+        message = f"{place}: {error}"
+        if start and "counting" in str(error):
+            message += f" Sample 0 is {start}."
+        if start and "go back" in str(error):
+            message += f" If a column names the run, give it with {RUN}."
+        if "repeats at" in str(error):
+            message += f" If the steps are even, name the time with {TIME} and give {DT}."
+        raise ValueError(message) from error
+    return found
 
 
-def _several(columns: Columns) -> list[str | int]:
-    if isinstance(columns, Iterable) and not isinstance(columns, str):
-        return list(columns)
-    return [] if columns is None else [columns]
+def _several(items: Any) -> tuple[Any, ...]:
+    if isinstance(items, Iterable) and not isinstance(items, str):
+        return tuple(items)
+    return () if items is None else (items,)
 
 
 def _columns(run: Run) -> tuple[object, ...]:
@@ -103,12 +130,16 @@ def _describe(run: Run) -> str:
     return f"the states {listed(run.names)}" + f" driven by {listed(drives)}" * bool(drives)
 
 
-def _expand(files: PathLike | Iterable[PathLike]) -> list[Path]:
-    paths: list[Path] = []
-    for item in files if isinstance(files, Iterable) and not isinstance(files, str) else [files]:
+def _expand(files: Any) -> list[Any]:
+    """The paths and the frames."""
+    paths: list[Any] = []
+    for item in [files] if is_frame(files) else _several(files):
+        if is_frame(item):
+            paths.append(item)
+            continue
         if not isinstance(item, str | os.PathLike):
             raise TypeError(
-                f"read takes paths, not {type(item).__name__}. For arrays, use Trajectories."
+                f"Give paths or frames, not {type(item).__name__}. For arrays, use Trajectories."
             )
         name = os.path.expanduser(item)
         # A real name wins over a pattern, since names may hold brackets.
@@ -119,7 +150,7 @@ def _expand(files: PathLike | Iterable[PathLike]) -> list[Path]:
     if not paths:
         raise ValueError("The list of files is empty. Give at least one.")
     seen = set()
-    for path in paths:
+    for path in (path for path in paths if isinstance(path, Path)):
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Name its files, as in {path / '*.csv'}.")
         if path.resolve() in seen:  # a run held out for testing would also be trained on

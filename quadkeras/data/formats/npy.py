@@ -1,31 +1,55 @@
-"""NumPy's `.npy` files."""
+"""NumPy's `.npy` and `.npz` files. Pickles are never loaded."""
 
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from tokenize import TokenError
+from typing import IO
+from zipfile import ZipFile
 
 import numpy as np
+from numpy.lib import format as npy
 
-from quadkeras.data.table import Table
+from quadkeras.data.formats import limits
+from quadkeras.data.formats.stored import Stored
+from quadkeras.typing import Array
 
 
-def read_npy(path: Path) -> Table:
-    """A real array with a row a sample."""
-    try:
-        # Mapping never unpickles, and checks the declared size against the file's own.
-        array = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, OverflowError, SyntaxError, TypeError, TokenError) as error:
-        raise ValueError(
-            "This is not a whole .npy file of numbers: it is cut short, of another format, or "
-            "holds Python objects, which are never loaded. Save a float array with numpy.save."
-        ) from error
-    if array.dtype.kind not in "iuf":
-        raise ValueError(
-            f"The array has type {array.dtype}. Save real numbers, with the real and imaginary "
-            "parts of complex ones as separate columns."
-        )
-    if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(
-            f"The array has shape {array.shape}. Save one run a file as (times, states), and "
-            "flatten a field with `.reshape(len(field), -1)`."
-        )
-    return Table(np.array(array, dtype=np.float64).reshape(len(array), -1))
+@contextmanager
+def open_npy(path: Path) -> Iterator[Stored]:
+    """One array without a name."""
+    file = Stored(path, ".npy")
+    with limits.parsing(".npy"):
+        _declare(file, "", lambda: path.open("rb"), path.stat().st_size)
+    yield file
+
+
+@contextmanager
+def open_npz(path: Path) -> Iterator[Stored]:
+    """An archive of named arrays."""
+    file = Stored(path, ".npz")
+    with limits.parsing(".npz"):
+        archive = ZipFile(path)
+    with archive:
+        with limits.parsing(".npz"):
+            limits.check_zip(archive, limits.unpacked_limit(path.stat().st_size))
+            for member in archive.infolist():
+                if member.filename.endswith(".npy"):
+                    name = member.filename.removesuffix(".npy")
+                    _declare(file, name, partial(archive.open, member), member.file_size)
+        yield file
+
+
+def _declare(file: Stored, name: str, opener: Callable[[], IO[bytes]], size: int) -> None:
+    def load() -> Array:
+        with opener() as stream:
+            return npy.read_array(stream, allow_pickle=False)
+
+    with opener() as stream:
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if not np.dtype(dtype).hasobject and math.prod(shape) * dtype.itemsize > size:
+        limits.check_values(math.prod(shape))
+        raise ValueError(f"too few bytes for the shape {shape}")
+    file.add(name, shape, dtype, load)

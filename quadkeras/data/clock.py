@@ -1,0 +1,111 @@
+"""Which column is the time, and what its values were before they were rounded."""
+
+import re
+
+import numpy as np
+
+from quadkeras.data.options import AXIS, DT, NO_TIME, RUN, TIME
+from quadkeras.data.table import Table
+from quadkeras.data.trajectories import listed
+from quadkeras.typing import Array
+
+_TIME_NAME = re.compile(r"(t|times?|timestamp)(\s*[(\[/].*|[_ ](s|sec|seconds|ms|min|h))?", re.I)
+
+
+def is_time_name(name: str) -> bool:
+    """Whether a column's name says that it is the time: `t`, `Time`, `time (s)`, …"""
+    return _TIME_NAME.fullmatch(name) is not None
+
+
+def find_time(table: Table, dt: float | None, taken: set[int]) -> int | None:
+    """The time column of one run, among those that are not `taken` for something else."""
+    values = table.values
+    free = [k for k in range(values.shape[1]) if k not in taken]
+    if table.header:
+        found = [k for k in free if is_time_name(table.header[k])]
+        # A capital T is as often a temperature.
+        sure = [k for k in found if not re.match(r"T(?![a-zA-Z])", table.header[k])]
+        found = sure or list(table.stamps) or [k for k in found if rises(values[:, k])]
+    elif not (found := list(table.stamps)) and free and values.shape[1] > 1:
+        found = free[:1] if rises(table.numbers(free[0])) else []
+        if found and len(free) > 2 and counts(values[:, free[0]]) and rises(values[:, free[1]]):
+            found = free[:2]  # row numbers, then perhaps the time
+    if len(found) > 1:
+        raise ValueError(
+            f"Both {table.column(found[0])} and {table.column(found[1])} could be the time. "
+            f"Choose with {TIME}, and delete the other unless it is a state."
+        )
+    if found and dt is not None:
+        raise ValueError(
+            f"A step was given, but {table.column(found[0])} looks like the time. Leave out {DT} "
+            f"to use that column, add {NO_TIME} to read it as a state, or name it with {TIME} "
+            "to replace it by the step."
+        )
+    if not found and dt is None:
+        raise ValueError(
+            f"Found no time column: {_why_no_time(table)}. Choose one with {TIME}, or give the "
+            f"step between rows with {DT}."
+        )
+    return found[0] if found else None
+
+
+def _why_no_time(table: Table) -> str:
+    if table.header:
+        return f"none of {listed(table.header)} is named t or time"
+    first = table.values[:, 0]
+    if table.values.shape[1] == 1:
+        return "there is only one column"
+    if table.values.shape[1] > len(first) and rises(table.values[0]):
+        return (
+            "the first row rises, not the first column. If it is the time, transpose the table "
+            f"by setting {AXIS} to 1"
+        )
+    k = int(np.argmin(np.diff(first) > 0)) + 1 if len(first) > 1 else 0
+    return (
+        f"there is no header, and the first column does not strictly rise ({table.row(k)} has "
+        f"{first[k]:.12g} after {first[k - 1]:.12g}; a column of runs needs {RUN})"
+    )
+
+
+def timing(times: Array, origin: str, dt: float | None) -> tuple[Array | float, str]:
+    """The times to use and a note on them. Even steps that were rounded are made even again."""
+    if dt is not None:
+        return dt, f"a step of {dt:g} in place of {origin}"
+    note = f"time from {origin} ({times[0]:g} to {times[-1]:g})"
+    if len(times) < 8 or not rises(times):
+        return times, note
+    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    error = abs(times - even)
+    if error.max() <= 1e-9 * step:
+        return times, note
+    unit = _last_digit(times)
+    # With coarser digits, a dropped sample would pass for rounding.
+    if unit.max() <= step / 5 and (error <= (unit + unit[[0, -1]].max()) / 2).all():
+        return even, f"{note}, rounded in the file and restored to even steps of {step:.9g}"
+    steps = np.diff(times)
+    return times, f"{note}, in uneven steps of {steps.min():g} to {steps.max():g}"
+
+
+def _last_digit(times: Array) -> Array:
+    """The unit of each time's last digit, for fixed decimals, significant digits or float32."""
+    unit = 4 * np.spacing(abs(times))
+    with np.errstate(all="ignore"):
+        if (times.astype(np.float32) == times).all():
+            unit = np.spacing(abs(times).astype(np.float32)).astype(float)
+        for lead in (np.ones_like(times), 10 ** np.floor(np.log10(abs(times) + 1e-200))):
+            for digits in range(11):
+                scaled = times / lead * 10.0**digits
+                if (abs(scaled - scaled.round()) <= 1e-15 * abs(scaled)).all():
+                    unit = np.maximum(unit, lead / 10.0**digits)
+                    break
+    return unit
+
+
+def rises(column: Array) -> bool:
+    """Whether the values are finite and strictly increasing."""
+    return bool(np.isfinite(column).all() and (column[1:] > column[:-1]).all())
+
+
+def counts(column: Array) -> bool:
+    """Whether the values are consecutive whole numbers."""
+    return rises(column) and column[0] % 1 == 0 and bool((np.diff(column) == 1).all())

@@ -1,0 +1,66 @@
+"""HDF5 files, which include MATLAB's from version 7.3. Nothing outside the file is followed."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from quadkeras.data.formats import limits
+from quadkeras.data.formats.stored import Stored
+from quadkeras.typing import Array
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Stored]:
+    """The datasets, named `group/name`, or `struct.field` in MATLAB's files."""
+    import h5py
+
+    file = Stored(path, "HDF5")
+    with limits.parsing("HDF5"):
+        root = h5py.File(path, "r")
+    with root:
+        with limits.parsing("HDF5"):
+            groups, seen = [("", root)], {root.id}
+            for prefix, group in groups:
+                limits.check_count(len(seen) + len(group))
+                for key in group:
+                    if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+                        file.others[prefix + key] = "a link, which is never followed"
+                    elif isinstance(item := group[key], h5py.Dataset):
+                        _declare(file, prefix + key, item, path.stat().st_size)
+                    elif "MATLAB_sparse" in item.attrs:
+                        file.others[prefix + key] = "a sparse matrix: save full() of it"
+                    elif isinstance(item, h5py.Group) and item.id not in seen and key[0] != "#":
+                        seen.add(item.id)
+                        groups.append((prefix + key + "/."["MATLAB_class" in item.attrs], item))
+        yield file
+
+
+def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
+    matlab = dataset.attrs.get("MATLAB_class", "")
+    matlab = matlab.decode() if isinstance(matlab, bytes) else str(matlab)
+    if dataset.external or dataset.is_virtual:
+        file.others[name] = "a link to other files, which is never followed"
+        return
+    if matlab and (not matlab.startswith(_MATLAB_NUMBERS) or "MATLAB_empty" in dataset.attrs):
+        file.others[name] = f"a MATLAB {matlab}: save a plain array of numbers"
+        return
+    if dataset.shape is None:
+        return
+    pairs = dataset.dtype.names == ("real", "imag")
+
+    def load() -> Array:
+        # A whole chunk is unpacked, however little of it is used.
+        chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
+        limits.check_unpacked(chunk, limits.unpacked_limit(size))
+        array = np.asarray(dataset[()])
+        array = array["real"] + 1j * array["imag"] if pairs else array
+        return array.T if matlab else array  # MATLAB stores its axes in reverse
+
+    shape = dataset.shape[::-1] if matlab else dataset.shape
+    file.add(name, shape, np.dtype(complex) if pairs else dataset.dtype, load)

@@ -1,0 +1,54 @@
+"""Choose the reader for a file or a frame."""
+
+from pathlib import Path
+from typing import Any
+
+from quadkeras.data.formats.frame import read_frame
+from quadkeras.data.formats.hdf5 import open_hdf5
+from quadkeras.data.formats.mat import open_mat
+from quadkeras.data.formats.npy import open_npy, open_npz
+from quadkeras.data.formats.text import read_text
+from quadkeras.data.formats.xlsx import read_xlsx
+from quadkeras.data.options import Options
+from quadkeras.data.roles import interpret
+from quadkeras.data.table import Run
+from quadkeras.data.variables import interpret_arrays
+
+_ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def read_runs(source: Any, options: Options) -> list[Run]:
+    """The runs in a file or a frame."""
+    if not isinstance(source, Path):
+        return interpret(read_frame(source, options), options)
+    kind = _format(source)
+    if kind not in _ARRAYS:
+        return interpret((read_xlsx if kind == ".xlsx" else read_text)(source, options), options)
+    with _ARRAYS[kind](source) as file:
+        if not file.shapes:
+            raise ValueError(f"The file has no array of numbers. It holds {file.describe()}.")
+        return interpret_arrays(file, options)
+
+
+def _format(path: Path) -> str:
+    """The usual suffix of a file's format, told by its first bytes where they say."""
+    suffix = path.suffix.lower()
+    if not path.is_file():  # a pipe can be read only once
+        return ".txt"
+    with path.open("rb") as stream:
+        head = stream.read(520)
+    if _HDF5 in (head[:8], head[512:]):
+        return ".h5"
+    if head.startswith(b"\x93NUMPY"):
+        return ".npy"
+    if head.startswith(b"\xd0\xcf\x11\xe0") or suffix in (".ods", ".xlsb"):
+        raise ValueError(
+            "This workbook is .xls, .xlsb or .ods, or has a password. Save it as .xlsx or CSV."
+        )
+    if suffix in (".pkl", ".pickle"):
+        raise ValueError("Pickles can run code, so they are never loaded. Save .npz or CSV.")
+    if suffix == ".mat":
+        return suffix if b"\0" in head or head.startswith(b"MATLAB") else ".txt"  # save -ascii
+    suffix = {".hdf5": ".h5", ".xlsm": ".xlsx"}.get(suffix, suffix)
+    return suffix if suffix in (*_ARRAYS, ".xlsx") else ".txt"
