@@ -180,3 +180,12 @@ def test_bombs(tmp_path, monkeypatch):
     for path in (tmp_path / "a.npz", save(tmp_path, "packed.mat", **arrays)):
         with pytest.raises(ValueError, match="unpacks to more than"):
             qk.read(path)
+
+
+@pytest.mark.parametrize(("size", "cause"), [(3 << 30, "unpacks to"), (64, "longer than it")])
+def test_a_mat_bomb_is_not_unpacked(tmp_path, size, cause):
+    path = save(tmp_path, "mat", t=T)
+    body = zlib.compress(struct.pack("<II", 14, size) + bytes(10**5))
+    path.write_bytes(path.read_bytes()[:128] + struct.pack("<II", 15, len(body)) + body)
+    with pytest.raises(ValueError, match=cause):
+        qk.read(path)

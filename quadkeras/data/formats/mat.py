@@ -56,15 +56,20 @@ def _declare(file: Stored, name: str, value: Any) -> None:
 
 def _check(data: memoryview, order: str, limit: int) -> None:
     """Check sizes and types first: SciPy allocates what a file declares, and trusts its tags."""
-    total = 0
+    elements = []
     for kind, body in _elements(data, order):
+        size = len(body)
+        if kind == _COMPRESSED:  # the first eight bytes declare the size of the rest
+            size = struct.unpack(order + "II", zlib.decompressobj().decompress(body[:4096], 8))[1]
+        elements.append((kind, body, size))
+        limits.check_count(len(elements))
+    limits.check_unpacked(sum(size for _, _, size in elements), limit)
+    for kind, body, size in elements:
         if kind == _COMPRESSED:
-            stream, parts = zlib.decompressobj(), bytearray()
-            for start in range(0, len(body), 1 << 14):
-                parts += stream.decompress(body[start : start + (1 << 14)])
-                limits.check_unpacked(total + len(parts), limit)
-            total += len(parts)
-            kind, body = next(_elements(memoryview(parts), order))
+            unpacked = zlib.decompressobj().decompress(body, size + 17)
+            if len(unpacked) > size + 16:  # the tag, and padding
+                raise ValueError("a variable is longer than it declares")
+            kind, body = next(_elements(memoryview(unpacked), order))
         _check_matrix(kind, body, order)
 
 
