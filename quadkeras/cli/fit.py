@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="CSV, whitespace or .npy: a run, a row a sample"
+        "files", nargs="+", metavar="FILE", help="text, .xlsx, .npy, .npz, .mat or HDF5"
     )
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="MODEL.keras", help="the file to write"

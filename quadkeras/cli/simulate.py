@@ -120,6 +120,10 @@ def _read_run(args: Namespace) -> "Trajectories":
     if not Path(args.file).expanduser().exists():  # no patterns: this is one run
         raise FileNotFoundError(f"There is no file {args.file}. For numbers, use --start.")
     data = read_files(args.file, args)
+    if len(data) > 1:
+        raise ValueError(
+            f"{args.file} holds {len(data)} runs, but simulate follows one. Give a file of one."
+        )
     if any(map(math.isnan, data.states[0][0])):
         raise ValueError(
             f"The first row of {args.file} has a missing value, so it cannot be the start. "

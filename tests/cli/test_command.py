@@ -82,6 +82,13 @@ def test_simulate_refuses_states_that_are_not_the_models(beside_model, command):
         assert cause in err
 
 
+def test_simulate_refuses_a_file_of_several_runs(beside_model, command):
+    (beside_model / "two.csv").write_text("run,t,u,v\n1,0,1,2\n1,1,2,3\n2,0,0,1\n2,1,1,1")
+    status, out, err = command("simulate model.keras two.csv --run run")
+    assert (status, out) == (2, "")
+    assert "holds 2 runs" in err
+
+
 def test_certify_and_export(beside_model, command):
     import tensorflow as tf
 
