@@ -24,8 +24,8 @@ _EXAMPLE_SAMPLES, _EXAMPLE_STATES = 600, 6
 
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
     """`measure`, with the classes' `errors` and what they say about the one that was chosen."""
-    notes, found = _class_warnings(task, fit, errors), measure(task, fit, held_out)
-    found["warnings"] = [*notes, *found["warnings"]]
+    found = measure(task, fit, held_out)
+    found["warnings"] = [*_class_warnings(task, fit, errors), *found["warnings"]]
     return {**found, "class_errors": {name: _finite(error) for name, error in errors.items()}}
 
 
@@ -80,8 +80,11 @@ def _class_warnings(task: Task, fit: Fit, errors: dict[str, float]) -> list[str]
             "diverge, above all far from the data."
         )
     elif len(errors) == 1 and task.kind is not Unconstrained and _has_room(task, fit):
-        rival_error = task.error(unconstrained(task)[1])
-        if task.error(fit) > _MISFIT_FACTOR * rival_error:
+        # On long forecasts of chaos, either model may win by luck.
+        rival, short = unconstrained(task)[1], task.material.judge.short_error
+        rival_error = task.error(rival)
+        worse = task.error(fit) > _MISFIT_FACTOR * rival_error
+        if worse and short(fit.system) > 2 * short(rival.system):
             notes.append(
                 f"The class {name!r} does not fit these data: its error is {task.error(fit):.2g}, "
                 f"against {rival_error:.2g} without constraints. The proof holds for the model, "

@@ -72,6 +72,11 @@ class Judge:
                 break
         return (*errors, *errors[-1:] * (len(self._levels) - len(errors)))
 
+    def short_error(self, system: System) -> float:
+        """The error on short forecasts, in which chaos has no time to play a part."""
+        parts = self._levels[:3][-1]
+        return max(self._relative(parts, predict(system, parts)), RESOLUTION)
+
     def error(self, score: Score) -> float:
         return score[self.level]
 
