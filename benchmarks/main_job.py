@@ -12,7 +12,8 @@ import quadkeras as qk
 CONSUMER = """
 import sys, numpy as np, tensorflow as tf
 given = np.load("given.npz")
-np.save("states.npy", tf.saved_model.load("model").simulate(given["x0"], given["times"]))
+model = tf.saved_model.load("model")
+np.save("states.npy", model.simulate(given["x0"], given["times"]))
 assert "quadkeras" not in sys.modules
 """
 

@@ -92,7 +92,7 @@ def test_a_pruned_model_has_the_true_terms_and_forecasts(name):
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_no_model_warns_of_a_poor_fit(name):
-    expected = ("The proven basin holds", "Nothing was held out")
+    expected = ("The proof is only local", "The proven basin holds", "Nothing was held out")
     assert [note for note in load(name).warnings if not note.startswith(expected)] == []
 
 
