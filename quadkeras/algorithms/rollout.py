@@ -1,7 +1,7 @@
 """Roll-out training."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
 _WORTH_OF_ROBUSTNESS = 1.3
 # Under "auto", a class this many times behind the others is not trained to the end.
 _FAR_BEHIND = 3.0
+_GOOD_FIT = 0.02
 _LONGEST_FOR_ADAM = 64
 
 
@@ -62,6 +63,9 @@ class RollOut(Algorithm):
         first = Stage(next(self._lengths(task)), 0.0)
         watch = first.run(task, start)
         misfit = first.misfit(task, watch.last)
+        # A class that fits short windows well may gain only from perturbed starts, so it stays in.
+        if misfit * np.sqrt(start.system.n) < min(_GOOD_FIT, 10 * task.useless_above):
+            task = replace(task, useless_above=np.inf)
         # What a class misses on short windows of the training data, it misses on forecasts too.
         too_rigid = misfit * np.sqrt(start.system.n) > _FAR_BEHIND * task.useless_above
         # Adam is dear, and where it gains nothing on short windows, it gains nothing on long ones.
