@@ -13,12 +13,13 @@ AT_LEAST = {"local": {"global"}, "trapping": {"global"}, "marginal": {"global", 
 
 def obeys(system, proof, rng):
     """Whether V never rises outside the proven set, along a simulation from inside the basin."""
-    start = min(proof.basin_level / 2, 100 * max(proof.level or 0, 1))
+    # Far enough from the centre for float64 to resolve, however large the centre is.
+    start = min(proof.basin_level / 2, 100 * max(proof.level or 0, proof.V(np.zeros(system.n)), 1))
     y = rng.normal(size=system.n)
     x0 = proof.center + y * np.sqrt(start / (y @ proof.Q @ y))
     times = np.linspace(0, 10 / (np.linalg.norm(system.jacobian(x0)) + 1e-300), 20)
     V = proof.V(system.simulate(x0, times))
-    return (V[1:] <= np.maximum(V[:-1], proof.level or 0) * (1 + 1e-6)).all()
+    return (V[1:] <= np.maximum(V[:-1], proof.level or 0) + 1e-6 * V[0]).all()
 
 
 targets, rng = Targets(), np.random.default_rng(0)

@@ -28,7 +28,9 @@ def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str
             if task not in tasks:
                 continue
             others = min((error(other) for other in tasks if other is not task), default=np.inf)
-            fits[task] = stage._run(replace(task, useless_above=TOLERANCE * others), fits.get(task))
+            preferred = tasks.index(task) <= tasks.index(min(tasks, key=error))
+            racing = replace(task, useless_above=TOLERANCE * others, preferred=preferred)
+            fits[task] = stage._run(racing, fits.get(task))
             # No model beats the floor, so no later class can displace one that is near it.
             if error(task) <= TOLERANCE * judge.floor:
                 tasks = tasks[: tasks.index(task) + 1]

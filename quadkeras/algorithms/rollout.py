@@ -63,8 +63,10 @@ class RollOut(Algorithm):
         first = Stage(next(self._lengths(task)), 0.0)
         watch = first.run(task, start)
         misfit = first.misfit(task, watch.last)
-        # A class that fits short windows well may gain only from perturbed starts, so it stays in.
-        if misfit * np.sqrt(start.system.n) < min(_GOOD_FIT, 10 * task.useless_above):
+        # A class that fits short windows well may gain only from perturbed starts, so it stays in,
+        # if it promises more than the class that leads.
+        good = misfit * np.sqrt(start.system.n) < min(_GOOD_FIT, 10 * task.useless_above)
+        if good and task.preferred:
             task = replace(task, useless_above=np.inf)
         # What a class misses on short windows of the training data, it misses on forecasts too.
         too_rigid = misfit * np.sqrt(start.system.n) > _FAR_BEHIND * task.useless_above

@@ -105,6 +105,7 @@ class Task:
 
     Attributes:
         useless_above: the error past which `auto` will pick another class anyway.
+        preferred: whether `auto` would rather have this class than the one that leads.
     """
 
     material: Material
@@ -112,6 +113,7 @@ class Task:
     seed: int
     progress: Progress
     useless_above: float = np.inf
+    preferred: bool = True
 
     @property
     def constraints(self) -> Constraints:
