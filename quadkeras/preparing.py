@@ -1,17 +1,14 @@
 """From a problem's data to the scaled runs that algorithms fit."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-
 import numpy as np
 
-from quadkeras.fitting.drive import Drive
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.smoothing import is_rough, with_guesses
 from quadkeras.problem import Problem
+from quadkeras.projecting import in_coordinates
 
 # The share of the slopes that quadrature across an input's jumps may leave unexplained.
 _KINKED = 0.01
@@ -19,7 +16,7 @@ _KINKED = 0.01
 
 def prepare(problem: Problem, prunes: bool) -> tuple[list[Run], Scaling]:
     """The scaled runs, with smooth guesses where they are noisy or gappy, and their scaling."""
-    basis, runs = problem._basis, list(_in_coordinates(problem))
+    basis, runs = problem._basis, list(in_coordinates(problem))
     if is_rough(runs) and not _only_kinked(runs):
         runs = with_guesses(runs)
     if not any(complete(run.guess[:-1]).any() for run in runs):
@@ -50,22 +47,3 @@ def _only_kinked(runs: Runs) -> bool:
     sums = [(np.sum((f @ table - s) ** 2), np.sum(s**2)) for f, s in equations(scaled)]
     unexplained, total = np.sum(sums, axis=0)
     return bool(unexplained < _KINKED**2 * total)
-
-
-def _in_coordinates(problem: Problem) -> Iterator[Run]:
-    data, basis = problem._data, problem._basis
-    slopes = data.derivatives or [None] * len(data)
-    for k, (x, t, slope) in enumerate(zip(data.states, data.times, slopes, strict=True)):
-        run = Run(x, t, slope, norms=np.nansum(x**2, axis=1))
-        if not problem._layout.is_plain:
-            parameters = None if data.parameters is None else data.parameters[k]
-            run = replace(
-                run,
-                drive=Drive(problem._layout, data.inputs[k] if data.inputs else None, parameters),
-            )
-        if basis is not None:
-            z = basis.encode(x)
-            lost = np.nansum((x - basis.decode(z)) ** 2, axis=1)
-            slope = None if slope is None else basis.encode_slopes(x, slope)
-            run = replace(run, x=z, slopes=slope, lost=lost)
-        yield run
