@@ -240,6 +240,12 @@ class Solution:
         """Write a SavedModel, which runs with TensorFlow alone. See `QuadraticModel.export`."""
         self.model.export(path, method=method, substeps=substeps)
 
+    def report(self, path: PathLike, data: Trajectories | None = None) -> None:
+        """Write one self-contained HTML page on the model, with forecasts of `data` if given."""
+        from quadkeras.report import write_report
+
+        write_report(self, path, data)
+
     def summary(self) -> dict[str, Any]:
         """What printing shows, as strict JSON."""
         return solution_text.summary(self)
