@@ -1,8 +1,19 @@
-"""Checks of numeric options, with errors that name the option."""
+"""Checks of options, with errors that name the option."""
 
 import math
+from collections.abc import Collection
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        close = get_close_matches(str(value).lower(), choices, 1)
+        guess = f"Did you mean {close[0]!r}? " if close else ""
+        raise ValueError(f"Unknown {name} {value!r}. {guess}Choose from {', '.join(choices)}.")
+    return value
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

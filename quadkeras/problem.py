@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from difflib import get_close_matches
 from functools import cached_property
 
+from quadkeras.arguments import one_of
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.coordinates.resting import fit_at_rest
 from quadkeras.data import Trajectories
@@ -69,13 +69,7 @@ class Problem:
                 f"The data are a {type(self.data).__name__}. Wrap arrays in "
                 "quadkeras.Trajectories(states, times), or open files with quadkeras.read."
             )
-        if not isinstance(self.stability, str) or self.stability not in STABILITIES:
-            close = get_close_matches(str(self.stability).lower(), STABILITIES, 1)
-            raise ValueError(
-                f"Unknown stability {self.stability!r}. "
-                + (f"Did you mean {close[0]!r}? " if close else "")
-                + f"Choose from {', '.join(STABILITIES)}."
-            )
+        one_of("stability", self.stability, STABILITIES)
         object.__setattr__(self, "_data", self.data)
         self._fit_basis()
         self._check_drives()

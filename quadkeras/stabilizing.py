@@ -8,6 +8,7 @@ from quadkeras.certificates import certify
 from quadkeras.fitting.imposing import implying
 from quadkeras.fitting.projection import project
 from quadkeras.layers import CLASSES
+from quadkeras.layers.classes import class_name
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.driven import midway
 from quadkeras.systems.sources import as_system
@@ -24,9 +25,7 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
         system: anything that `certify` takes. One that is proven in the class comes back as it is.
         stability: the class.
     """
-    if not isinstance(stability, str) or stability not in CLASSES:
-        raise ValueError(f"Unknown stability {stability!r}. Choose from {', '.join(CLASSES)}.")
-    given, kind = as_system(system), CLASSES[stability]
+    kind, given = CLASSES[class_name(stability)], as_system(system)
     if not isinstance(given, QuadraticSystem):
         raise ValueError(
             "stabilize takes no inputs or parameters. Refit with algorithms.StartFrom."

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from quadkeras.arguments import one_of
 from quadkeras.layers.conserved import Conserved
 from quadkeras.layers.globally_stable import GloballyStable
 from quadkeras.layers.locally_stable import LocallyStable
@@ -18,6 +19,4 @@ CLASSES: dict[str, type[Operators]] = {
 
 def class_name(stability: Any) -> str:
     """`stability`, if it names a stability class."""
-    if not isinstance(stability, str) or stability not in CLASSES:
-        raise ValueError(f"Unknown stability {stability!r}. Choose from {', '.join(CLASSES)}.")
-    return stability
+    return one_of("stability", stability, CLASSES)
