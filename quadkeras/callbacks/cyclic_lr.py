@@ -28,6 +28,7 @@ class CyclicLR(keras.callbacks.Callback):
         present, cycle = optimizer._learning_rate, (self.low, self.high, self.period)
         if isinstance(present, Triangular) and (present.low, present.high, present.period) == cycle:
             return
-        optimizer.learning_rate = Triangular(*cycle, start=int(optimizer._iterations))
+        dtype = getattr(self.model, "_step_dtype", "float64")
+        optimizer.learning_rate = Triangular(*cycle, int(optimizer._iterations.numpy()), dtype)
         # A step traced earlier would go on reading the old rate.
         self.model.make_train_function(force=True)

@@ -1,6 +1,6 @@
-"""Operators as float64 tensors. `H` is `(n, n, n)` here, and symmetric in its last two indices."""
+"""Operators as tensors. `H` is `(n, n, n)` here, and symmetric in its last two indices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -32,6 +32,11 @@ class Field(NamedTuple):
         i, j = terms.pairs(n)
         products = tf.gather(tf.reshape(self.H, (n, n * n)), i * n + j, axis=1)
         return tf.concat([self.b[:, None], self.A, products * np.where(i == j, 1.0, 2.0)], axis=1)
+
+
+def read(weight: Any, dtype: Any) -> Tensor:
+    """A weight's value in `dtype`."""
+    return tf.cast(tf.convert_to_tensor(weight), dtype)
 
 
 def transpose(matrices: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ class BoundedStep(Stepper):
         if self._Q is not None:
             return _checked_split(table, tf.constant(self._Q), tf.constant(self._center))
         assert isinstance(layer, Stable)
-        rules, center = layer.constraints, tf.convert_to_tensor(layer.center)
+        rules, center = layer.constraints, layer._midpoint()
         return split(table, layer._metric(), center, rules.equilibrium, rules.damping != "zero")
 
 

@@ -3,7 +3,7 @@
 import keras
 import tensorflow as tf
 
-from quadkeras.layers.algebra import Field, lossless, skew
+from quadkeras.layers.algebra import Field, lossless, read, skew
 from quadkeras.layers.nearest import Nearest
 from quadkeras.layers.stable import Stable
 from quadkeras.systems.constraints import Constraints
@@ -28,7 +28,8 @@ class Conserved(Stable):
         self._S = self._weight("S", self._noise(self.n, self.n, self.n))
 
     def _field(self, Q: Tensor) -> Field:
-        return Field(skew(self._J) @ Q, lossless(self._S, Q), tf.zeros(self.n, tf.float64))
+        J, S = read(self._J, Q.dtype), read(self._S, Q.dtype)
+        return Field(skew(J) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))
 
     def _adopt(self, nearest: Nearest) -> None:
         self._J.assign(nearest.rotation())

@@ -20,11 +20,13 @@ class Corners(keras.layers.Layer):
     """Layers of one class. The first, `lead`, holds the `Q` and the centre of them all."""
 
     def __init__(
-        self, kind: type[Stable], layout: Layout, Q: Any, random: np.random.Generator
+        self, kind: type[Stable], layout: Layout, Q: Any, random: np.random.Generator, dtype: str
     ) -> None:
         super().__init__(dtype="float64")
         self.members = [
-            kind(layout.n, Q=SHARED if j else Q, seed=int(random.integers(2**31)))
+            kind(
+                layout.n, Q=SHARED if j else Q, seed=int(random.integers(2**31)), weight_dtype=dtype
+            )
             for j in range(layout.blocks)
         ]
         # How much the way to the products of parameters, and back, magnifies rounding.
@@ -36,9 +38,9 @@ class Corners(keras.layers.Layer):
     def lead(self) -> Stable:
         return self.members[0]
 
-    def tables(self) -> Tensor:
+    def tables(self, dtype: str) -> Tensor:
         """The corners' coefficients, `(corners, n, term_count(n))`."""
-        Q, center = self.lead._metric(), tf.convert_to_tensor(self.lead.center)
+        Q, center = self.lead._metric(dtype), self.lead._midpoint(dtype)
         fields = [member._field(Q) for member in self.members]
         if self.lead.constraints.damping == "definite":
             rate = self._margin(fields, Q, center)

@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 
-from quadkeras.layers.algebra import Field, gram, lossless, skew
+from quadkeras.layers.algebra import Field, gram, lossless, read, skew
 from quadkeras.layers.stable import Stable
 from quadkeras.typing import Tensor
 
@@ -17,5 +17,5 @@ class Dissipative(Stable):
         self._S = self._weight("S", self._noise(n, n, n))
 
     def _field(self, Q: Tensor) -> Field:
-        A = (skew(self._J) - gram(self._L)) @ Q
-        return Field(A, lossless(self._S, Q), tf.zeros(self.n, tf.float64))
+        J, L, S = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S))
+        return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))

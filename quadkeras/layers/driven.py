@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.algebra import skew
+from quadkeras.layers.algebra import read, skew
 from quadkeras.layers.classes import CLASSES, class_name
 from quadkeras.layers.corners import Corners
 from quadkeras.layers.drives import checked_layout, driven_rhs
@@ -75,18 +75,19 @@ class Driven(Operators):
         self.__dict__.update(stability=stability, constraints=kind.constraints)
         super().__init__(layout, Q=Q, seed=seed, **kwargs)
 
-    def coefficients(self) -> Tensor:
+    def _coefficients(self, dtype: str) -> Tensor:
         if self._corners is None:
-            return tf.where(self._kept(), self._table, tf.zeros((), tf.float64))
-        n, layout, parts = self.n, self.layout, [self._corners.tables()]
+            return self._masked(self._table, dtype)
+        n, layout, parts = self.n, self.layout, [self._corners.tables(dtype)]
         if layout.inputs:
-            parts.append(tf.convert_to_tensor(self._G))
+            parts.append(read(self._G, dtype))
         if layout.bilinear:
-            N = tf.convert_to_tensor(self._N)
+            N = read(self._N, dtype)
             if self.constraints.lossless:
-                N = skew(N) @ self._corners.lead._metric()
+                N = skew(N) @ self._corners.lead._metric(dtype)
             parts.append(tf.reshape(tf.transpose(N, (0, 2, 1, 3)), (layout.blocks, n, -1)))
-        blocks = tf.tensordot(np.linalg.inv(layout.to_corners), tf.concat(parts, axis=-1), 1)
+        back = np.linalg.inv(layout.to_corners).astype(dtype)
+        blocks = tf.tensordot(back, tf.concat(parts, axis=-1), 1)
         return tf.reshape(tf.transpose(blocks, (1, 0, 2)), (n, layout.size))
 
     def call(self, x: Tensor, inputs: Tensor = None, parameters: Tensor = None) -> Tensor:
@@ -103,7 +104,7 @@ class Driven(Operators):
         kind = CLASSES[self.stability]
         self._corners: Corners | None = None
         if issubclass(kind, Stable):
-            self._corners = Corners(kind, self.layout, Q, self._random)
+            self._corners = Corners(kind, self.layout, Q, self._random, self._weight_dtype)
         else:
             refuse_metric(Q)
 

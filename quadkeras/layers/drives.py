@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from quadkeras.arguments import whole
 from quadkeras.layers.products import check_states
-from quadkeras.layers.rollout import NODES, checked_steps, runge_kutta
+from quadkeras.layers.rollout import NODES, checked_steps, runge_kutta, substep_sizes
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.typing import Tensor
@@ -51,12 +51,12 @@ def driven_rhs(
     n, shape = layout.n, tf.shape(x)
 
     def rows(values: Tensor, count: int) -> Tensor:
-        full = tf.broadcast_to(tf.cast(values, tf.float64), tf.concat([shape[:-1], [count]], 0))
+        full = tf.broadcast_to(tf.cast(values, table.dtype), tf.concat([shape[:-1], [count]], 0))
         return tf.reshape(full, (-1, count))
 
     u = None if inputs is None else rows(inputs, len(layout.inputs))
     p = None if parameters is None else rows(parameters, len(layout.parameters))
-    flat = tf.reshape(tf.cast(x, tf.float64), (-1, n))
+    flat = tf.reshape(tf.cast(x, table.dtype), (-1, n))
     return tf.ensure_shape(tf.reshape(_rates(table, layout, flat, u, p), shape), x.shape)
 
 
@@ -77,10 +77,10 @@ def driven_roll_out(
     substeps: int,
 ) -> Tensor:
     """`roll_out` with the inputs and parameters that `RK4` describes."""
-    x0, dt = checked_steps(x0, dt, layout.n)
+    x0, dt = checked_steps(x0, dt, layout.n, table.dtype)
     check_drives(layout, inputs, parameters)
     if inputs is not None:
-        inputs, k = tf.cast(inputs, tf.float64), len(layout.inputs)
+        inputs, k = tf.cast(inputs, table.dtype), len(layout.inputs)
         if not any(inputs.shape.is_compatible_with((*dt.shape, *end)) for end in ([k], [3, k])):
             raise ValueError(
                 f"With steps dt {dt.shape}, inputs need the shape {(*dt.shape, k)}, held over each "
@@ -89,7 +89,7 @@ def driven_roll_out(
         if inputs.shape.rank == 3:
             inputs = tf.stack([inputs] * 3, axis=2)
     if parameters is not None:
-        parameters, wanted = tf.cast(parameters, tf.float64), (dt.shape[0], len(layout.parameters))
+        parameters, wanted = tf.cast(parameters, table.dtype), (dt.shape[0], len(layout.parameters))
         if not parameters.shape.is_compatible_with(wanted):
             raise ValueError(
                 f"parameters need one row a start, {wanted}, but have shape {parameters.shape}."
@@ -105,13 +105,15 @@ def _loop(
     table: Tensor, layout: Layout, x0: Tensor, dt: Tensor, u: Tensor, p: Tensor, substeps: int
 ) -> Tensor:
     # One entry a substep: its length, and the inputs at its start, middle and end.
-    h, batch = tf.transpose(dt), tf.shape(dt)[0]
-    entries = [tf.reshape(tf.tile(h / substeps, (1, substeps)), (-1, batch, 1))]
+    h = substep_sizes(dt, substeps)
+    entries = [h[..., None]]
     if u is not None:
         s = (np.arange(substeps)[:, None] + [0, 0.5, 1]) / substeps
         parabola = np.stack([(1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)], axis=-1)
-        u = tf.transpose(tf.tensordot(parabola, u, [[2], [2]]), (3, 0, 1, 2, 4))
-        entries.append(tf.reshape(u, (-1, 3, batch, len(layout.inputs))))
+        u = tf.transpose(
+            tf.tensordot(tf.constant(parabola, u.dtype), u, [[2], [2]]), (3, 0, 1, 2, 4)
+        )
+        entries.append(tf.reshape(u, (tf.shape(h)[0], 3, tf.shape(h)[1], len(layout.inputs))))
 
     def step(x: Tensor, entry: list[Tensor]) -> Tensor:
         at = dict(zip(sorted(set(NODES)), tf.unstack(entry[1]), strict=True)) if entry[1:] else {}

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import solve_continuous_lyapunov
 
-from quadkeras.layers.algebra import Field, gram, skew, symmetric
+from quadkeras.layers.algebra import Field, gram, read, skew, symmetric
 from quadkeras.layers.margin import RATE
 from quadkeras.layers.nearest import Nearest
 from quadkeras.layers.stable import Stable
@@ -43,8 +43,8 @@ class LocallyStable(Stable):
         self._L = self._weight("L", self._noise(n, n))
 
     def _field(self, Q: Tensor) -> Field:
-        A = (skew(self._J) - gram(self._L)) @ Q
-        return Field(A, symmetric(self._H), tf.zeros(self.n, tf.float64))
+        J, L, H = (read(weight, Q.dtype) for weight in (self._J, self._L, self._H))
+        return Field((skew(J) - gram(L)) @ Q, symmetric(H), tf.zeros(self.n, Q.dtype))
 
     def _adopt(self, nearest: Nearest) -> None:
         self._H.assign(nearest.H)

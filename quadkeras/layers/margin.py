@@ -31,6 +31,9 @@ def margin(
     It also serves any mean of the field and `others` whose rounding is `gain` times the usual.
     Sizes are taken where `Q` has a unit diagonal, since rounding is blind to each state's unit.
     """
+    if Q.dtype == tf.float32:
+        # No proof rests on a float32 table, and that precision could not invert every Q.
+        return tf.constant(RATE, tf.float32)
     Q, center, rounding = tf.stop_gradient(Q), tf.stop_gradient(center), ROUNDING * gain
     root = tf.sqrt(tf.linalg.diag_part(Q))
     area = root[:, None] * root

@@ -8,7 +8,8 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from quadkeras.arguments import whole
+from quadkeras.arguments import one_of, whole
+from quadkeras.layers.algebra import read
 from quadkeras.layers.products import rhs
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
@@ -21,7 +22,8 @@ START_DEVIATION = 0.1
 class Operators(keras.layers.Layer, ABC):
     """The right-hand side `A x + H (x ⊗ x) + B`, for states `(..., n)`, in float64.
 
-    A subclass says how weights become operators, and how given operators become weights.
+    A subclass says how weights become operators, and how given operators become weights. With
+    `weight_dtype="float32"` the weights are stored so, and the operators still built in float64.
 
     Attributes:
         stability: the class's name in `build_model`.
@@ -35,9 +37,16 @@ class Operators(keras.layers.Layer, ABC):
     _takes_drives = False
 
     def __init__(
-        self, n: int | Layout, *, Q: Any = None, seed: int | None = None, **kwargs: Any
+        self,
+        n: int | Layout,
+        *,
+        Q: Any = None,
+        seed: int | None = None,
+        weight_dtype: str = "float64",
+        **kwargs: Any,
     ) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
+        self._weight_dtype = one_of("weight_dtype", weight_dtype, ("float64", "float32"))
         self.layout = n if isinstance(n, Layout) else Layout(whole("n, the number of states,", n))
         if not (self.layout.is_plain or self._takes_drives):
             raise ValueError("This layer takes no inputs or parameters. Use Driven.")
@@ -51,9 +60,9 @@ class Operators(keras.layers.Layer, ABC):
         self._add_weights()
         self.built = True
 
-    @abstractmethod
     def coefficients(self) -> Tensor:
         """The `(n, layout.size)` table of `system().coefficients`, differentiable."""
+        return self._coefficients("float64")
 
     def system(self) -> System:
         """The present operators, with the class's `Q` and centre as hints."""
@@ -98,7 +107,12 @@ class Operators(keras.layers.Layer, ABC):
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "n": self.n, "seed": self._seed}
+        narrow = {} if self._weight_dtype == "float64" else {"weight_dtype": self._weight_dtype}
+        return {**super().get_config(), "n": self.n, "seed": self._seed, **narrow}
+
+    @abstractmethod
+    def _coefficients(self, dtype: str) -> Tensor:
+        """The table, computed in `dtype`. Only in float64 does the guarantee hold."""
 
     @abstractmethod
     def _add_metric(self, Q: Any) -> None:
@@ -121,6 +135,9 @@ class Operators(keras.layers.Layer, ABC):
     def _kept(self) -> Tensor:
         return tf.not_equal(self.mask, 0)
 
+    def _masked(self, table: keras.Variable, dtype: str) -> Tensor:
+        return tf.where(self._kept(), read(table, dtype), tf.zeros((), dtype))
+
     def _noise(self, *shape: int) -> Array:
         return self._random.normal(0.0, START_DEVIATION, shape)
 
@@ -129,7 +146,8 @@ class Operators(keras.layers.Layer, ABC):
         return self.add_weight(
             name=name,
             shape=value.shape,
-            initializer=lambda shape, dtype: tf.constant(value, tf.float64),
+            initializer=lambda shape, dtype: tf.constant(value, self._weight_dtype),
+            dtype=self._weight_dtype,
             trainable=trainable,
             autocast=False,
         )

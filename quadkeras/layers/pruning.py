@@ -79,7 +79,7 @@ def _table(
 def _pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constraints) -> Field:
     """A `field` about `center` as one about the origin, in its class, and 0 outside `keep`."""
     n = Q.shape[0]
-    keep = tf.cast(keep, tf.float64)
+    keep = tf.cast(keep, Q.dtype)
     linear, quadratic = keep[:, 1 : n + 1], tf.gather(keep, columns(n)[1:, 1:], axis=1)
     weight = tf.linalg.diag_part(Q)
     H = _lossless(field.H, quadratic, weight) if rules.lossless else field.H * quadratic

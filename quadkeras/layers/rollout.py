@@ -6,6 +6,7 @@ out, the loops compile once for a shape, whichever model or training step calls 
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import tensorflow as tf
 
@@ -31,9 +32,9 @@ def runge_kutta(
     return tf.add_n([weight * slope for weight, slope in zip(WEIGHTS, k, strict=True)]), k
 
 
-def checked_steps(x0: Tensor, dt: Tensor, n: int) -> tuple[Tensor, Tensor]:
-    """Starts `(batch, n)` and steps `(batch, steps)`, in float64."""
-    x0, dt = tf.cast(x0, tf.float64), tf.cast(dt, tf.float64)
+def checked_steps(x0: Tensor, dt: Tensor, n: int, dtype: Any = "float64") -> tuple[Tensor, Tensor]:
+    """Starts `(batch, n)` and steps `(batch, steps)`, in `dtype`."""
+    x0, dt = tf.cast(x0, dtype), tf.cast(dt, dtype)
     check_states(x0, n)
     if not (x0.shape.rank == dt.shape.rank == 2 and x0.shape[:1].is_compatible_with(dt.shape[:1])):
         raise ValueError(
@@ -43,23 +44,32 @@ def checked_steps(x0: Tensor, dt: Tensor, n: int) -> tuple[Tensor, Tensor]:
     return x0, dt
 
 
+def substep_sizes(dt: Tensor, substeps: int) -> Tensor:
+    """The lengths `(steps · substeps, batch)`, for steps `(batch, steps)`."""
+    h = tf.transpose(dt)
+    if substeps == 1:
+        return h
+    # A replica's batch may be empty, and then no size can be inferred.
+    return tf.reshape(tf.tile(h / substeps, (1, substeps)), tf.shape(h) * [substeps, 1])
+
+
 def roll_out(
     coefficients: Tensor,
     x0: Tensor,
     dt: Tensor,
     substeps: int = 1,
-    precision: str = "float64",
+    precision: str | None = None,
     xla: bool = True,
     fixed_start: bool = False,
 ) -> Tensor:
     """The states `(batch, steps, n)` after each step `dt` `(batch, steps)` from `x0` `(batch, n)`.
 
-    `precision` is that of the right-hand side. States always add up in float64. With
+    `precision` is that of the right-hand side. States add up in the table's. With
     `fixed_start`, `x0` gets no gradient, which saves an eighth of a single step's work.
     """
-    n = coefficients.shape[0]
-    x0, dt = checked_steps(x0, dt, n)
-    forward, backward = _loops(n, precision, xla)
+    n, dtype = coefficients.shape[0], coefficients.dtype.name
+    x0, dt = checked_steps(x0, dt, n, dtype)
+    forward, backward = _loops(n, dtype, precision or dtype, xla)
     if fixed_start:
         x0 = tf.stop_gradient(x0)
 
@@ -71,27 +81,24 @@ def roll_out(
             table, x, h, states, slopes, tf.convert_to_tensor(g), tf.constant(fixed_start)
         )
 
-    h = tf.transpose(dt)
-    if substeps > 1:
-        h = tf.reshape(tf.tile(h / substeps, (1, substeps)), (-1, tf.shape(dt)[0]))
-    states = advance(coefficients, tf.transpose(x0), h)
+    states = advance(coefficients, tf.transpose(x0), substep_sizes(dt, substeps))
     if substeps > 1:
         states = states[substeps - 1 :: substeps]
     return tf.ensure_shape(tf.transpose(states, (2, 0, 1)), (*dt.shape, n))
 
 
 @cache
-def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ...]:
+def _loops(n: int, dtype: str, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ...]:
     def forward(table: Tensor, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         field, count = Packed(tf.cast(table, precision)), tf.shape(h)[0]
 
         def step(t: Tensor, x: Tensor, states: Tensor, slopes: Tensor) -> tuple[Tensor, ...]:
             start, size = tf.cast(x, precision), tf.cast(h[t], precision)
             mean, k = runge_kutta(lambda y, _: field.rhs(y), start, size)
-            x = tf.ensure_shape(x + h[t] * tf.cast(mean, tf.float64), (n, None))
+            x = tf.ensure_shape(x + h[t] * tf.cast(mean, dtype), (n, None))
             return t + 1, x, states.write(t, x), slopes.write(t, tf.stack(k))
 
-        tapes = tf.TensorArray(tf.float64, count), tf.TensorArray(precision, count)
+        tapes = tf.TensorArray(dtype, count), tf.TensorArray(precision, count)
         *_, states, slopes = tf.while_loop(
             lambda t, *_: t < count, step, (0, x, *tapes), maximum_iterations=count
         )
@@ -129,10 +136,10 @@ def _loops(n: int, precision: str, xla: bool) -> tuple[Callable[..., Tensor], ..
         zeros = tf.zeros_like(x0, precision), tf.zeros_like(field.table)
         start = count - 1, *zeros, tf.TensorArray(precision, count)
         _, dx, dtable, dh = tf.while_loop(lambda t, *_: t >= 0, step, start)
-        return tf.cast(dtable, tf.float64), tf.cast(dx, tf.float64), tf.cast(dh.stack(), tf.float64)
+        return tf.cast(dtable, dtype), tf.cast(dx, dtype), tf.cast(dh.stack(), dtype)
 
     table, x, h, states = (
-        tf.TensorSpec(shape, tf.float64)
+        tf.TensorSpec(shape, dtype)
         for shape in ((n, term_count(n)), (n, None), (None, None), (None, n, None))
     )
     slopes, flag = tf.TensorSpec((None, 4, n, None), precision), tf.TensorSpec((), tf.bool)

@@ -4,10 +4,9 @@ from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
-import tensorflow as tf
 
 from quadkeras.layers import pruning
-from quadkeras.layers.algebra import Field
+from quadkeras.layers.algebra import Field, read
 from quadkeras.layers.margin import margin
 from quadkeras.layers.metric import checked_metric, factor_of, metric_from
 from quadkeras.layers.nearest import Nearest
@@ -31,8 +30,8 @@ class Stable(Operators):
     # Beyond this condition number of Q, rounding would show as a loss of energy.
     _condition: ClassVar[float] = 1e5
 
-    def coefficients(self) -> Tensor:
-        Q, center = self._metric(), tf.convert_to_tensor(self.center)
+    def _coefficients(self, dtype: str) -> Tensor:
+        Q, center = self._metric(dtype), self._midpoint(dtype)
         field = self._field(Q)
         if self.constraints.damping == "definite":
             field = field.damped(margin(field, Q, center, self.constraints.equilibrium))
@@ -61,17 +60,20 @@ class Stable(Operators):
             self._Q_factor = self._weight("Q_factor", np.eye(n) + self._noise(n, n))
         else:
             fixed = np.eye(n) if Q is None else checked_metric(Q, n, self._condition)
-            self.Q = self._weight("Q", fixed, trainable=False)
+            self.Q = self._weight("Q", self._storable(fixed), trainable=False)
         moves = not self.constraints.equilibrium
         self.center = self._weight("center", self._noise(n) if moves else np.zeros(n), moves)
 
-    def _metric(self) -> Tensor:
+    def _metric(self, dtype: str = "float64") -> Tensor:
         if self.Q is None:
-            return metric_from(tf.convert_to_tensor(self._Q_factor), self._condition)
-        return tf.convert_to_tensor(self.Q)
+            return metric_from(read(self._Q_factor, dtype), self._condition)
+        return read(self.Q, dtype)
+
+    def _midpoint(self, dtype: str = "float64") -> Tensor:
+        return read(self.center, dtype)
 
     def _hints(self) -> dict[str, Array]:
-        return {"Q": self._metric().numpy(), "center": self.center.numpy()}
+        return {"Q": self._metric().numpy(), "center": self._midpoint().numpy()}
 
     def _guess_metric(self, A: Array) -> Array:
         """A trainable `Q` for a system that brings none, and has the Jacobian `A` at the centre."""
@@ -85,17 +87,23 @@ class Stable(Operators):
         """Set the `Q` and the centre that suit `system`, and return them."""
         center = system.center
         if center is None:
-            center = self.center.numpy() if self.constraints.equilibrium else np.zeros(self.n)
+            center = self._midpoint().numpy() if self.constraints.equilibrium else np.zeros(self.n)
         if self.Q is None:
             Q = self._guess_metric(system.jacobian(center)) if system.Q is None else system.Q
             self._Q_factor.assign(factor_of(Q, self._condition))
         else:
-            Q = self.Q.numpy() if system.Q is None else system.Q
-            Q = checked_metric(Q, self.n, self._condition)
+            Q = self._metric().numpy() if system.Q is None else system.Q
+            Q = self._storable(checked_metric(Q, self.n, self._condition))
             self._check_mask_fits(Q, center)
             self.Q.assign(Q)
         self.center.assign(center)
-        return self._metric().numpy(), center
+        return self._metric().numpy(), self._midpoint().numpy()
+
+    def _storable(self, Q: Array) -> Array:
+        """A checked `Q` as its weight will hold it. Rounding may spoil it, so check again."""
+        if self._weight_dtype == "float64":
+            return Q
+        return checked_metric(Q.astype(self._weight_dtype), self.n, self._condition)
 
     def _check_mask_fits(self, Q: Array, center: Array) -> None:
         keep = self._kept().numpy()

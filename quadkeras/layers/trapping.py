@@ -1,9 +1,8 @@
 """Systems with an attracting trapping region: the paper's atrMI."""
 
 import keras
-import tensorflow as tf
 
-from quadkeras.layers.algebra import Field, gram, lossless, skew
+from quadkeras.layers.algebra import Field, gram, lossless, read, skew
 from quadkeras.layers.nearest import Nearest
 from quadkeras.layers.stable import Stable
 from quadkeras.systems.constraints import Constraints
@@ -34,8 +33,8 @@ class Trapping(Stable):
         self._S = self._weight("S", self._noise(n, n, n))
 
     def _field(self, Q: Tensor) -> Field:
-        A = (skew(self._J) - gram(self._L)) @ Q
-        return Field(A, lossless(self._S, Q), tf.convert_to_tensor(self._b))
+        J, L, S, b = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S, self._b))
+        return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), b)
 
     def _adopt(self, nearest: Nearest) -> None:
         self._b.assign(nearest.b)

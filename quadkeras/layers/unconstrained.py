@@ -3,7 +3,6 @@
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from quadkeras.layers.operators import Operators
 from quadkeras.systems.constraints import Constraints
@@ -24,8 +23,8 @@ class Unconstrained(Operators):
     stability = "none"
     constraints = Constraints()
 
-    def coefficients(self) -> Tensor:
-        return tf.where(self._kept(), self._table, tf.zeros((), tf.float64))
+    def _coefficients(self, dtype: str) -> Tensor:
+        return self._masked(self._table, dtype)
 
     def _add_metric(self, Q: Any) -> None:
         refuse_metric(Q)

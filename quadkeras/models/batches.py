@@ -1,8 +1,9 @@
-"""What a batch holds, and its error."""
+"""What a batch holds, and batches of one shape."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from quadkeras.typing import Tensor
@@ -29,15 +30,24 @@ def as_batch(x: Any) -> Batch:
     return Batch(x)
 
 
-def mean_square(predicted: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    """The mean square error over the targets that are not NaN."""
-    if not predicted.shape.is_compatible_with(target.shape):
-        raise ValueError(
-            f"The targets have shape {target.shape}, but the predictions {predicted.shape}. "
-            "Roll-outs need targets (batch, steps, states), and derivatives (batch, states)."
-        )
-    missing, zero = tf.math.is_nan(target), tf.zeros((), tf.float64)
-    squares = tf.square(tf.where(missing, zero, predicted - target))
-    if weight is not None:
-        squares = tf.transpose(squares) * tf.transpose(tf.cast(weight, tf.float64))
-    return tf.reduce_sum(squares) / tf.maximum(tf.reduce_sum(tf.cast(~missing, tf.float64)), 1)
+def of_one_shape(batches: tf.data.Dataset, multiple: int) -> tf.data.Dataset:
+    """`(x, y, ...)` padded with missing targets to the first batch's size, or the next `multiple`.
+
+    XLA would compile anew for a short last batch, and a TPU needs to know each size.
+    """
+    size = batches.element_spec[1].shape[0]
+    if size is None:
+        size = next((len(batch[1]) for batch in batches.take(1)), 1)
+    size += -size % multiple
+    larger = [f"A batch is larger than the first, of {size} samples. Put a full batch first."]
+
+    def padded(part: Tensor, value: float = 0.0) -> Tensor:
+        spare = size - tf.shape(part)[0]
+        with tf.control_dependencies([tf.Assert(spare >= 0, larger)]):
+            widths = [[0, spare]] + [[0, 0]] * (part.shape.rank - 1)
+            return tf.ensure_shape(tf.pad(part, widths, "CONSTANT", value), (size, *part.shape[1:]))
+
+    def pad(x: Any, y: Tensor, *weight: Tensor) -> tuple[Any, ...]:
+        return tf.nest.map_structure(padded, x), padded(y, np.nan), *map(padded, weight)
+
+    return batches.map(tf.autograph.experimental.do_not_convert(pad)).prefetch(1)

@@ -32,6 +32,7 @@ def build_model(
     interpolation: str = "linear",
     perturbation: float = 0.0,
     precision: str = "auto",
+    weight_dtype: str = "float64",
 ) -> QuadraticModel:
     """A Keras model of `n` states that is in a stability class for any weights.
 
@@ -47,14 +48,16 @@ def build_model(
         parameters: the `(low, high)` of each parameter. The class holds throughout.
         bilinear: whether inputs also multiply states.
         Q: None for the class's default, a fixed matrix, or `"trainable"`.
+        weight_dtype: `"float32"` for a GPU or TPU: the whole training step is then float32, with
+            batches of one shape. The system and its proof stay float64.
 
     The other arguments are those of `QuadraticModel`.
     """
     layout = checked_layout(n, inputs, parameters, bilinear)
     return QuadraticModel(
-        CLASSES[class_name(stability)](n, Q=Q, seed=seed)
+        CLASSES[class_name(stability)](n, Q=Q, seed=seed, weight_dtype=weight_dtype)
         if layout.is_plain
-        else Driven(stability, layout.normalised(), Q=Q, seed=seed),
+        else Driven(stability, layout.normalised(), Q=Q, seed=seed, weight_dtype=weight_dtype),
         layout=layout,
         drive_names=drive_names,
         interpolation=interpolation,

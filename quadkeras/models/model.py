@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
@@ -18,10 +17,9 @@ from quadkeras.files import PathLike
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.classes import class_name
 from quadkeras.layers.coordinates import blank_basis
-from quadkeras.layers.drives import check_drives, checked_layout, driven_rhs, driven_roll_out
-from quadkeras.layers.products import check_states, rhs
-from quadkeras.layers.rollout import roll_out
-from quadkeras.models.batches import Batch, as_batch, mean_square
+from quadkeras.layers.drives import checked_layout
+from quadkeras.models.batches import Batch, of_one_shape
+from quadkeras.models.loss import mean_square, penalty, perturbed, predicted
 from quadkeras.models.options import (
     Option,
     checked_hint,
@@ -32,12 +30,14 @@ from quadkeras.models.options import (
     working_precision,
 )
 from quadkeras.models.training import Float64Model
+from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import checked_interpolation
 from quadkeras.typing import Array, Tensor
 
-FORMAT_VERSION = 1
+# Version 2 adds float32 weights. Other models are written as 1, which every release reads.
+FORMAT_VERSION = 2
 
 
 @keras.saving.register_keras_serializable("quadkeras")
@@ -53,7 +53,8 @@ class QuadraticModel(Float64Model):
     `"inputs"` and `"parameters"`, shaped as for `RK4` or for the layer.
 
     Args:
-        operators: the layer, which is shared and not copied.
+        operators: the layer, which is shared and not copied. If its weights are float32, so is
+            all of a step of `fit` or `evaluate`.
         substeps: Runge–Kutta steps for each `dt`.
         l1: the weight of the penalty on the layer's `H`.
         seed: for the perturbations.
@@ -105,9 +106,9 @@ class QuadraticModel(Float64Model):
         metadata: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
         if not isinstance(operators, Operators):
             raise TypeError(f"Expected a layer such as GloballyStable(n), but got {operators!r}.")
+        super().__init__(operators._weight_dtype, **kwargs)
         n = operators.n
         self.operators = operators
         self.encoder = None if basis is None else Encoder(basis)
@@ -122,9 +123,8 @@ class QuadraticModel(Float64Model):
         self.time_scale = positive("time_scale", time_scale)
         self.names = checked_names(names, n, "states")
         self.layout = checked_units(layout, operators.layout)
-        units = self.layout.drive_scales / operators.layout.drive_scales
-        self._input_units, self._parameter_units = np.split(units, [len(self.layout.inputs)])
-        self.drive_names = checked_names(drive_names, len(units), "inputs and parameters")
+        drives = len(self.layout.drive_scales)
+        self.drive_names = checked_names(drive_names, drives, "inputs and parameters")
         self.interpolation = checked_interpolation(interpolation)
         self.substeps, self.l1 = substeps, l1
         self.perturbation, self.precision = perturbation, precision
@@ -182,8 +182,8 @@ class QuadraticModel(Float64Model):
         write_saved_model(kind(*layers, *units, proof, substeps), filepath)
 
     def call(self, inputs: Any) -> Tensor:
-        state, dt, *_ = batch = as_batch(inputs)
-        w = self._advance(self.operators.coefficients(), self._scaled(state), batch)
+        layer, batch = self.operators, self._units().batch(inputs)
+        w, dt = predicted(layer.coefficients(), layer.layout, batch, self.substeps), batch.dt
         z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
         if self.decoder is None:
             return z
@@ -198,57 +198,37 @@ class QuadraticModel(Float64Model):
         training: bool = False,
     ) -> Tensor:
         """The loss on inputs `x` and targets `y`. It predicts for itself unless given `y_pred`."""
-        if y is None:
-            raise ValueError("The data hold no targets. Pass data.windows(...), or both x and y.")
-        state, dt, *_ = batch = as_batch(x)
-        table = self.operators.coefficients()
-        rate_at = state if dt is None else None
+        layer, units, dtype = self.operators, self._units(), self._step_dtype
+        scaled, target = units.example(x, y, dtype)
+        batch, table = Batch(**scaled[SCALED]), layer._coefficients(dtype)
         if y_pred is None:
-            w = self._scaled(state)
-            if training and self.perturbation and dt is not None:
-                noise = keras.random.normal(tf.shape(w), dtype="float64", seed=self._draws)
-                w += self.perturbation * tf.norm(w, axis=-1, keepdims=True) * noise
-            predicted = self._advance(table, w, batch, training)
+            if training and self.perturbation and batch.dt is not None:
+                batch = batch._replace(state=perturbed(batch.state, self.perturbation, self._draws))
+            precision = working_precision(self.precision, layer.n, dtype) if training else None
+            found = predicted(table, layer.layout, batch, self.substeps, precision)
         else:
-            predicted = self._scaled(y_pred, rate_at)
-        loss = mean_square(predicted, self._scaled(y, rate_at), sample_weight)
-        if self.l1:
-            layout = self.layout
-            weights = (layout.degrees[0] == 2) * (self.l1 / layout.n**3 / layout.blocks)
-            loss += tf.reduce_sum(tf.abs(table) * weights)
-        return loss
+            found = tf.cast(units.targets(x, y_pred), dtype)
+        loss = mean_square(found, target, sample_weight)
+        return loss + penalty(table, layer.layout, self.l1) if self.l1 else loss
 
-    def _advance(self, table: Tensor, w: Tensor, batch: Batch, training: bool = False) -> Tensor:
-        layout, (_, dt, u, p) = self.operators.layout, batch
-        check_drives(layout, u, p)
-        u = None if u is None else tf.cast(u, tf.float64) / self._input_units
-        p = None if p is None else tf.cast(p, tf.float64) / self._parameter_units
-        if dt is None:
-            return rhs(table, w) if layout.is_plain else driven_rhs(table, layout, w, u, p)
-        dt = tf.cast(dt, tf.float64) / self.time_scale
-        if not layout.is_plain:
-            return driven_roll_out(table, layout, w, dt, u, p, self.substeps)
-        precision = working_precision(self.precision, layout.n) if training else "float64"
-        return roll_out(table, w, dt, self.substeps, precision, fixed_start=training)
+    def _units(self) -> Units:
+        drives = self.layout.drive_scales / self.operators.layout.drive_scales
+        return Units(self.layout, self.encoder, self.scale, self.offset, self.time_scale, drives)
 
-    def _scaled(self, x: Tensor, rate_at: Tensor = None) -> Tensor:
-        """States, or time derivatives at the states `rate_at`, as the layer sees them."""
-        if self.encoder is None:
-            z = tf.cast(x, tf.float64)
-        else:
-            z = self.encoder(x) if rate_at is None else self.encoder.slopes(rate_at, x)
-        check_states(z, self.operators.n)
-        if rate_at is not None:
-            return z * (self.time_scale / self.scale)
-        z = z - self.offset if self.offset.any() else z
-        return z / self.scale if (self.scale != 1).any() else z
+    def _for_steps(self, x: Any) -> Any:
+        if self._step_dtype == "float64" or not isinstance(x, tf.data.Dataset):
+            return x
+        if isinstance(x.element_spec, tuple) and is_scaled(x.element_spec[0]):
+            return x
+        examples = self._units().examples(x, self._step_dtype)
+        return of_one_shape(examples, self.distribute_strategy.num_replicas_in_sync)
 
     def get_config(self) -> dict[str, Any]:
         hint = [part.tolist() for part in (self._hint_Q, self._hint_center) if part is not None]
         return {
             "name": self.name,
             "trainable": self.trainable,
-            "format_version": FORMAT_VERSION,
+            "format_version": 1 if self._step_dtype == "float64" else 2,
             "operators": keras.saving.serialize_keras_object(self.operators),
             "basis": None if self.encoder is None else self.encoder.get_config()["basis"],
             "scale": self.scale.tolist(),

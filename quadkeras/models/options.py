@@ -76,8 +76,14 @@ def checked_hint(hint: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
     return checked_metric(hint[0], n), checked_operator("center", hint[1], (n,))
 
 
-def working_precision(precision: str, n: int) -> str:
+def working_precision(precision: str, n: int, weights: str = "float64") -> str:
     """The precision of the right-hand side in training roll-outs of `n` states."""
+    if weights == "float32":
+        if precision == "float64":
+            raise ValueError(
+                "Float32 weights train in float32. Leave out precision, or else weight_dtype."
+            )
+        return weights
     if precision != "auto":
         return precision
     return "float32" if n >= FLOAT32_STATES else "float64"

@@ -12,12 +12,17 @@ from quadkeras.typing import Tensor
 class Triangular(keras.optimizers.schedules.LearningRateSchedule):
     """From `low` at step `start` up to `high` and back, once every `period` steps."""
 
-    def __init__(self, low: float, high: float, period: int, start: int = 0) -> None:
-        self.low, self.high, self.period, self.start = low, high, period, start
+    def __init__(
+        self, low: float, high: float, period: int, start: int = 0, dtype: str = "float64"
+    ) -> None:
+        self.low, self.high, self.period, self.start, self.dtype = low, high, period, start, dtype
 
     def __call__(self, step: Tensor) -> Tensor:
-        phase = (tf.cast(step, tf.float64) - self.start) % self.period / self.period
+        phase = (
+            tf.cast((tf.cast(step, tf.int64) - self.start) % self.period, self.dtype) / self.period
+        )
         return self.low + (self.high - self.low) * (1 - tf.abs(2 * phase - 1))
 
     def get_config(self) -> dict[str, Any]:
-        return {"low": self.low, "high": self.high, "period": self.period, "start": self.start}
+        config = {"low": self.low, "high": self.high, "period": self.period, "start": self.start}
+        return config if self.dtype == "float64" else {**config, "dtype": self.dtype}

@@ -7,17 +7,25 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.models import replicas
 from quadkeras.typing import Tensor
 
 KERAS_BATCH_SIZE = 32
 
 
 class Float64Model(keras.Model):
-    """A model whose own `compute_loss(x, y)` is trained on and logged in float64."""
+    """A model whose own `compute_loss(x, y)` is trained on and logged in `step_dtype`."""
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, step_dtype: str = "float64", **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
-        self._mean_loss = keras.metrics.Mean(name="loss", dtype="float64")
+        self._step_dtype = step_dtype
+        self._mean_loss = keras.metrics.Mean(name="loss", dtype=step_dtype)
+
+    @property
+    def distribute_strategy(self) -> Any:
+        if hasattr(getattr(self, "optimizer", None), "fit_step"):
+            return replicas.Undistributed()
+        return super().distribute_strategy
 
     @property
     def metrics(self) -> list[keras.Metric]:
@@ -30,7 +38,13 @@ class Float64Model(keras.Model):
                 "This model brings its own mean-square loss, so leave `loss` out. For another "
                 "loss, put quadkeras.layers.RK4 in a Keras model of your own."
             )
-        if isinstance(optimizer, str) and optimizer.lower() == "adam":
+        if self._step_dtype != "float64":
+            if kwargs.get("metrics") or kwargs.get("weighted_metrics"):
+                raise ValueError(
+                    "With float32 weights a step sees only scaled, padded batches, so leave "
+                    "metrics out. Compute them from model.predict."
+                )
+        elif isinstance(optimizer, str) and optimizer.lower() == "adam":
             # Python floats would be rounded to float32 in the bias correction.
             optimizer = keras.optimizers.Adam(beta_1=np.float64(0.9), beta_2=np.float64(0.999))
         super().compile(optimizer=optimizer, **kwargs)
@@ -47,8 +61,7 @@ class Float64Model(keras.Model):
         x, y, weight = keras.utils.unpack_x_y_sample_weight(data)
         with tf.GradientTape() as tape:
             loss = self.compute_loss(x, y, sample_weight=weight, training=True)
-            share = loss / tf.distribute.get_strategy().num_replicas_in_sync
-            share = self.optimizer.scale_loss(share)
+            share = self.optimizer.scale_loss(loss / replicas.count())
         gradients = tape.gradient(share, self.trainable_weights)
         self.optimizer.apply(_finite_or_zero(gradients), self.trainable_weights)
         return self._logs(loss, data)
@@ -65,34 +78,65 @@ class Float64Model(keras.Model):
             split = kwargs.pop("validation_split", 0.0)
             if split and kwargs.get("validation_data") is None:
                 data, kwargs["validation_data"] = _split(data, split)
-            x, y = _batches(data, batch_size, kwargs.get("shuffle", True)), None
+            # Each worker takes its slice of every batch, so all must shuffle alike.
+            alone = self.distribute_strategy.num_replicas_in_sync == 1
+            seed = None if alone else int(self.optimizer.iterations.numpy())
+            x, y = _batches(data, batch_size, kwargs.get("shuffle", True), seed), None
             if kwargs.get("steps_per_epoch"):
                 x = x.repeat()
         held_out = kwargs.get("validation_data")
         if isinstance(held_out, tuple | list):
             size = kwargs.pop("validation_batch_size", None) or batch_size
             kwargs["validation_data"] = _batches(_float64(*held_out), size)
+        if held_out is not None:
+            kwargs["validation_data"] = self._for_steps(kwargs["validation_data"])
         # A data set shuffles itself, and Keras warns unless told so.
         if isinstance(x, tf.data.Dataset):
             kwargs["shuffle"] = False
-        return super().fit(x, y, batch_size, *args, **kwargs)
+        return super().fit(self._for_steps(x), y, batch_size, *args, **kwargs)
 
     def evaluate(
         self, x: Any = None, y: Any = None, batch_size: int | None = None, *args: Any, **kwargs: Any
     ) -> Any:
         if _in_memory(x):
             x, y = _batches(_float64(x, y, kwargs.pop("sample_weight", None)), batch_size), None
-        return super().evaluate(x, y, batch_size, *args, **kwargs)
+        return super().evaluate(self._for_steps(x), y, batch_size, *args, **kwargs)
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
         if _in_memory(x):
             x = _batches(_float64(x), batch_size)
         return super().predict(x, batch_size, *args, **kwargs)
 
+    def _for_steps(self, x: Any) -> Any:
+        """The data of `fit` or `evaluate`, as the steps should get them."""
+        return x
+
+    def _make_function(self, step_function: Any) -> Any:
+        if self.distribute_strategy is self._distribute_strategy:
+            return replicas.step_function(self, step_function)
+        return super()._make_function(step_function)
+
+    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
+        # Keras would average the replicas' slices of a batch, which fails if they are unequal.
+        if self._distribute_strategy is not None:
+            with self._distribute_strategy.scope():
+                self._symbolic_build(data_batch=data_batch or self._first_slice(iterator))
+
+    def _first_slice(self, iterator: Any) -> Any:
+        """A batch to build metrics from. Taking one changes the order of the later ones."""
+        if self._compile_metrics is None or self._compile_metrics.built:
+            return None
+        _, _, batches = next(iter(iterator))
+        return self.distribute_strategy.experimental_local_results(next(batches))[0]
+
     def _logs(self, loss: Tensor, data: Any) -> dict[str, Tensor]:
         x, y, weight = keras.utils.unpack_x_y_sample_weight(data)
-        loss = tf.convert_to_tensor(loss, dtype_hint=tf.float64)
-        self._mean_loss.update_state(loss, tf.cast(tf.shape(y)[0], tf.float64))
+        loss = tf.cast(tf.convert_to_tensor(loss, dtype_hint=tf.float64), self._step_dtype)
+        rows = tf.shape(y)[0]
+        if self._step_dtype != "float64":  # padding does not count
+            rows = tf.reduce_sum(tf.cast(~_all_missing(y), tf.int32))
+        mean = replicas.total(loss) / replicas.count()
+        self._mean_loss.update_state(mean, tf.cast(rows, loss.dtype))
         if len(self.metrics) > 1:
             return self.compute_metrics(x, y, self(x), weight)
         return self.get_metrics_result()
@@ -106,8 +150,13 @@ class Float64Model(keras.Model):
 
 def _finite_or_zero(gradients: Sequence[Tensor]) -> list[Tensor]:
     """One overflow would stay in the optimizer's moments for ever. They hold squares."""
-    finite = tf.math.is_finite(tf.add_n([tf.nn.l2_loss(gradient) for gradient in gradients]))
+    squares = tf.add_n([tf.nn.l2_loss(gradient) for gradient in gradients])
+    finite = tf.math.is_finite(replicas.total(squares) * replicas.count())
     return [tf.where(finite, gradient, tf.zeros((), gradient.dtype)) for gradient in gradients]
+
+
+def _all_missing(y: Tensor) -> Tensor:
+    return tf.reduce_all(tf.math.is_nan(y), axis=list(range(1, len(y.shape))))
 
 
 def _in_memory(x: Any) -> bool:
@@ -128,6 +177,10 @@ def _split(data: tuple[Any, ...], fraction: float) -> tuple[Any, Any]:
     return head, keras.tree.map_structure(lambda array: array[cut:], data)
 
 
-def _batches(data: tuple[Any, ...], size: int | None, shuffle: bool = False) -> tf.data.Dataset:
+def _batches(
+    data: tuple[Any, ...], size: int | None, shuffle: bool = False, seed: int | None = None
+) -> tf.data.Dataset:
     samples = tf.data.Dataset.from_tensor_slices(data)
-    return (samples.shuffle(len(samples)) if shuffle else samples).batch(size or KERAS_BATCH_SIZE)
+    return (samples.shuffle(len(samples), seed) if shuffle else samples).batch(
+        size or KERAS_BATCH_SIZE
+    )
