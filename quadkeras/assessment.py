@@ -1,15 +1,16 @@
-"""What a fit reports about itself: errors, warnings and an example, saved with the model."""
+"""What a fit reports about itself: errors, warnings and excerpts, saved with the model."""
 
 from typing import Any
 
 import numpy as np
 
+from quadkeras import excerpts
 from quadkeras.algorithms.convex import unconstrained
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.data import Trajectories
 from quadkeras.data.drives import unvarying
+from quadkeras.excerpts import listed
 from quadkeras.fitting.judge import LOST, predict, squared_error
-from quadkeras.fitting.runs import complete, spread
+from quadkeras.fitting.runs import complete
 from quadkeras.layers import Unconstrained
 from quadkeras.problem import Problem
 from quadkeras.solution import Solution
@@ -19,29 +20,31 @@ from quadkeras.typing import Array
 # A class is said not to fit when it errs this many times more than an unconstrained model, and
 # by enough to matter.
 _MISFIT_FACTOR, _MISFIT_MATTERS = 3.0, 1e-3
-_EXAMPLE_SAMPLES, _EXAMPLE_STATES = 600, 6
 
 
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
     """`measure`, with the classes' `errors` and what they say about the one that was chosen."""
     found = measure(task, fit, held_out)
     found["warnings"] = [*_class_warnings(task, fit, errors), *found["warnings"]]
-    return {**found, "class_errors": {name: _finite(error) for name, error in errors.items()}}
+    return {**found, "class_errors": {name: listed(error) for name, error in errors.items()}}
 
 
 def measure(task: Task, fit: Fit, held_out: bool) -> dict[str, Any]:
     """Measure `fit` on the judge's forecasts, in the user's units."""
     scaling, parts = task.material.scaling, task.material.judge.forecasts
-    lost = sum(scaling.unit**2 * part.lost.sum() for part in parts if part.lost is not None)
-    total = sum(part.norms.sum() for part in parts if part.norms is not None)
-    wrong = squared_error(
-        parts, predict(fit.system, parts), scaling.mix * scaling.scale * scaling.reach
-    )
+    paths, weights = predict(fit.system, parts), scaling.mix * scaling.scale * scaling.reach
+    lost = np.array([0.0 if p.lost is None else scaling.unit**2 * p.lost.sum() for p in parts])
+    sizes = np.array([0.0 if p.norms is None else p.norms.sum() for p in parts])
+    wrong = lost + [squared_error([p], [x], weights) for p, x in zip(parts, paths, strict=True)]
+    total = max(sizes.sum(), 1e-300)
+    misses = np.sqrt(wrong) / np.sqrt(np.maximum(sizes, 1e-300))
     return {
-        "error": _finite(np.sqrt((wrong + lost) / max(total, 1e-300))),
+        "error": listed(np.sqrt(wrong.sum() / total)),
         "held_out": held_out,
         "horizon": float(max(part.t[-1] - part.t[0] for part in parts) * scaling.time),
-        "projection_error": float(np.sqrt(lost / max(total, 1e-300))),
+        "projection_error": float(np.sqrt(lost.sum() / total)),
+        "forecast_count": len(parts),
+        "forecasts": _stretches(task, fit, paths, misses),
         "warnings": _error_warnings(task.error(fit), held_out),
     }
 
@@ -59,13 +62,19 @@ def record(
     notes = [*_drive_warnings(problem), *found["warnings"]]
     if certificate.kind in ("local", "local_trapping"):
         notes.append("The proof is only local: far from the data, this model may diverge.")
+    basis = problem._basis or solution._basis
+    spectrum = basis.singular_values
     model.metadata = {
         **found,
         "warnings": notes,
         "weights": fingerprint(model),
         "names": None if data.names is None else list(data.names),
         "basin_coverage": coverage,
-        "example": _example(data, reduced),
+        "example": excerpts.example(data, reduced),
+        "forecasts": excerpts.forecasts(found.get("forecasts", []), data, basis, reduced),
+        "cloud": excerpts.cloud(z),
+        "singular_values": None if spectrum is None else spectrum.tolist(),
+        "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
 
 
@@ -125,26 +134,21 @@ def _has_room(task: Task, fit: Fit) -> bool:
     return task.error(fit) > least and not task.is_learned(fit)
 
 
-def _example(data: Trajectories, reduced: list[Array]) -> dict[str, Any] | None:
-    """A thinned copy of a few states of the longest run, for `Solution.plot`."""
-    k = max(range(len(data)), key=lambda run: complete(reduced[run][:-1]).sum())
-    first = int(np.argmax(complete(reduced[k])))
-    rows = first + spread(len(reduced[k]) - first, _EXAMPLE_SAMPLES)
-    if data.inputs is not None:  # thinning would change the inputs
-        rows = first + np.arange(len(rows))
-    count = min(data.n_states, _EXAMPLE_STATES)
-    # The middles of equal parts: a field's two ends are often fixed, and show nothing.
-    columns = ((np.arange(count) + 0.5) * data.n_states / count).astype(int)
-    return {
-        "start": reduced[k][first].tolist(),
-        "times": data.times[k][rows].tolist(),
-        "inputs": None if data.inputs is None else data.inputs[k](data.times[k][rows]).tolist(),
-        "parameters": None if data.parameters is None else data.parameters[k].tolist(),
-        "columns": columns.tolist(),
-        "states": [[_finite(value) for value in row] for row in data.states[k][rows][:, columns]],
-    }
-
-
-def _finite(value: float) -> float | None:
-    """JSON has no infinity and no NaN."""
-    return float(value) if np.isfinite(value) else None
+def _stretches(task: Task, fit: Fit, paths: list[Array], misses: Array) -> list[dict[str, Any]]:
+    """Of the judge's forecasts, the one of middle error and the worst, in the system's units."""
+    scaling, parts = task.material.scaling, task.material.judge.forecasts
+    order = np.argsort(misses, kind="stable")
+    chosen = list(dict.fromkeys([order[(len(parts) - 1) // 2], order[-1]]))
+    if np.isinf(misses).all():  # they ran together, so one that fails makes all fail
+        alone = (predict(fit.system, [part])[0] for part in parts)
+        chosen = [next((k for k, path in enumerate(alone) if np.isinf(path).any()), 0)]
+    with np.errstate(invalid="ignore"):
+        return [
+            {
+                "error": listed(misses[k]),
+                "times": parts[k].clock.tolist(),
+                "z": listed(scaling.undo(parts[k].guess)),
+                "path": listed(scaling.undo(paths[k])),
+            }
+            for k in chosen
+        ]

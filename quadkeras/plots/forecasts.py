@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from quadkeras.plots.figure import DATA, MODEL, new_figure, plain
-
-_PANELS = 6
+from quadkeras.systems.naming import shown_states
 
 
 def forecast(
@@ -39,9 +38,8 @@ def forecast(
     if names is not None and len(names) != n:
         raise ValueError(f"Got {len(names)} names for {n} states. Give one name a state.")
 
-    count = min(n, _PANELS)
-    # The middles of equal parts: a field's two ends are often fixed, and show nothing.
-    shown = ((np.arange(count) + 0.5) * n / count).astype(int)
+    shown = shown_states(n)
+    count = len(shown)
     figure = new_figure(8, 1.2 + 1.2 * count)
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for panel, k in zip(panels, shown, strict=True):

@@ -50,7 +50,7 @@ def phase_portrait(
         center = certificate.center[pair]
         panel.plot(*center, "+", color="black", markersize=9, label="centre")
         if proven := _proven_set(certificate):
-            rim = center + np.sqrt(proven[1]) * _shadow(certificate.Q, pair)
+            rim = center + np.sqrt(proven[1]) * shadow(certificate.Q, pair)
             panel.fill(*rim.T, facecolor=(DATA, 0.25), edgecolor=DATA, label=proven[0])
     horizontal, vertical = (f"x{k + 1}" if names is None else plain(names[k]) for k in pair)
     panel.set(xlabel=horizontal, ylabel=vertical)
@@ -117,7 +117,7 @@ def _proven_set(certificate: Certificate) -> tuple[str, float] | None:
     return None
 
 
-def _shadow(Q: Array, pair: list[int]) -> Array:
+def shadow(Q: Array, pair: list[int]) -> Array:
     """The rim of the projection of `yᵀ Q y ≤ 1` on two states. `Q[pair, pair]` would be a slice."""
     order = [k for k in range(len(Q)) if k not in pair] + pair
     # With the pair last, the factor's corner is that of the Schur complement.

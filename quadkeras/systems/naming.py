@@ -31,6 +31,12 @@ def default_names(letter: str, count: int, taken: Sequence[str] | None = None) -
     return default_names(letter + "_", count, taken) if set(names) & set(taken or ()) else names
 
 
+def shown_states(n: int, most: int = 6) -> Array:
+    """Which of `n` states to show. The middles of equal parts: a field's ends are often fixed."""
+    count = min(n, most)
+    return ((np.arange(count) + 0.5) * n / count).astype(int)
+
+
 def term_factors(layout: Layout) -> list[tuple[int, ...]]:
     """Each term's factors, as places in `all_names`: parameters first, then inputs, then states."""
     n, k = layout.n, len(layout.inputs)
