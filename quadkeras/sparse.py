@@ -13,6 +13,7 @@ from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES
 from quadkeras.problem import Problem
+from quadkeras.systems.driven import System, system_from
 from quadkeras.uncertainty import summarise
 
 # A class that costs more than this many terms' worth of χ² is at odds with the data.
@@ -28,7 +29,15 @@ def solve_sparse(
         start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, material.frame)
     else:
         start = algorithm._run(task, None).system
-    found = discover(runs, start, problem.stability, *problem._terms, task.progress)
+
+    def keep_draft(system: System) -> None:
+        # A later draft is the better one, whatever its forecasts. None is judged unless needed.
+        draft: Fit = Fit(system, (), lambda _: draft, system.coefficients != 0)
+        material.leaders[task.kind.stability] = draft
+
+    allowed, required = problem._terms
+    keep_draft(system_from(start.coefficients * allowed, material.layout))
+    found = discover(runs, start, problem.stability, allowed, required, task.progress, keep_draft)
     keep, tested = found.system.coefficients != 0, found.system
     if held_out:
         shooter = shooter_for(material.runs, tested)
@@ -42,6 +51,16 @@ def solve_sparse(
     record["noise"] = (found.noise * material.scaling.scale).tolist()
     record["uncertainty"] = summarise(found.system, found.covariance)
     return task, replace(measured, system=found.system), record
+
+
+def sparse_so_far(task: Task) -> tuple[Task, Fit, dict[str, Any]] | None:
+    """The last draft of an interrupted fit."""
+    if (draft := task.material.leaders.get(task.kind.stability)) is None:
+        return None
+    fit = replace(draft, score=task.material.judge.score(draft.system))
+    record = assessment.measure(task, fit, held_out=False)
+    record["warnings"].append("Its terms are not final, and no stability class has been imposed.")
+    return task, fit, record
 
 
 def _warnings(problem: Problem, found: Discovery) -> list[str]:

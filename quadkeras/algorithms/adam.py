@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.resuming import Resume
 from quadkeras.algorithms.task import Fit, Task, new_layer
 from quadkeras.algorithms.watch import Report
 from quadkeras.arguments import non_negative, positive, whole
@@ -15,6 +16,7 @@ from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.starts import most_damped
+from quadkeras.layers import Operators
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.driven import System, layout_of, midway
 
@@ -80,27 +82,40 @@ class Adam(Algorithm):
             layer = task.layer(system, np.ones(system.coefficients.shape, bool))
         else:
             layer = task.layer(start.system, start.mask)
+        try:
+            self._train(task, layer, start)
+        finally:  # after Ctrl-C too, the weights so far may be the best model
+            mask = layer.mask.numpy() != 0
+            redo = partial(self._run, start=start)
+            fit = task.judged(layer.system(), redo, None if mask.all() else mask)
+        task.report("Adam", fit)
+        return fit
+
+    def _train(self, task: Task, layer: Operators, start: Fit | None) -> None:
         steps = self.steps * (self.rounds if self._prunes else 1)
-        callbacks = [CyclicLR(*self.rates, period=self.period), Report(task, steps)]
+        resume = Resume(steps, self, task.kind.stability, start and start.system)
+        callbacks = [CyclicLR(*self.rates, period=self.period), Report(task, steps, resume.done)]
         if self.threshold is not None:
-            callbacks.append(SparsityThreshold(self.threshold, every=self.steps))
+            callbacks.append(pruning := SparsityThreshold(self.threshold, every=self.steps))
+            pruning._steps = resume.done
         model = task.model(layer)
         model.l1 = self.l1
         model.compile("adam", steps_per_execution=math.gcd(self.steps, 100))
+        if resume.done == steps:
+            resume.restore(model)
+            return
         batches = task.material.data.windows(
             self.window,
             derivatives=self.loss == "derivative",
             batch_size=max(_BATCH // self.window**2, 64),
             seed=task.seed,
         )
-        model.fit(batches.repeat(), steps_per_epoch=steps, callbacks=callbacks, verbose=0)
-
-        mask = layer.mask.numpy() != 0
-        fit = task.judged(
-            layer.system(), partial(self._run, start=start), None if mask.all() else mask
+        model.fit(
+            batches.repeat().skip(resume.done),
+            steps_per_epoch=steps - resume.done,
+            callbacks=[*callbacks, resume],
+            verbose=0,
         )
-        task.report("Adam", fit)
-        return fit
 
 
 def _prunable(system: System, task: Task) -> System:

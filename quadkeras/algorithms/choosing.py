@@ -34,6 +34,10 @@ def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str
             # No model beats the floor, so no later class can displace one that is near it.
             if error(task) <= TOLERANCE * judge.floor:
                 tasks = tasks[: tasks.index(task) + 1]
-    least = min(map(error, tasks))
-    chosen = next(task for task in tasks if error(task) <= TOLERANCE * least)
+    chosen = first_good({task: error(task) for task in tasks})
     return chosen, fits[chosen], {task.kind.stability: error(task) for task in fits}
+
+
+def first_good(errors: dict[Task, float]) -> Task:
+    """The first task whose error is about as low as any."""
+    return next(task for task in errors if errors[task] <= TOLERANCE * min(errors.values()))

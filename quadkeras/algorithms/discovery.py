@@ -1,6 +1,8 @@
 """Finding the terms: multiple shooting, selection by statistics, and a proof."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +10,9 @@ from quadkeras.algorithms.shooting_steps import CORRELATED, SLACKS, shoot, shoot
 from quadkeras.algorithms.task import new_layer
 from quadkeras.certificates import certify
 from quadkeras.fitting import selection
-from quadkeras.fitting.imposing import implying, impose, proven
+from quadkeras.fitting.imposing import hinted, implying, impose
 from quadkeras.fitting.linearised import Linearised, Quadratic
+from quadkeras.fitting.memory import remembered
 from quadkeras.fitting.multiple_shooting import Shooter
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES, Unconstrained
@@ -54,17 +57,23 @@ def discover(
     allowed: Array,
     required: Array,
     progress: Progress,
+    keep_draft: Callable[[System], None],
 ) -> Discovery:
-    """Find the terms of `runs` among the `allowed`, with the `required` ones, in a class."""
+    """Find the terms of `runs` among the `allowed`, with the `required` ones, in a class.
+
+    `keep_draft` is given the models on the way, which are in no class yet.
+    """
     shooter, columns = shooter_for(runs, start), np.flatnonzero(allowed)
     price = 2 * np.log(max(int(shooter.known.sum()), 8))
     free = stability == Unconstrained.stability
     progress.now("multiple shooting on all terms")
     system, keep, must = _dense(shooter, start, allowed, free), None, required[allowed]
+    keep_draft(system)
     for _ in range(_ROUNDS):
         model = Linearised(shooter, system, columns).quadratic()
         options = _hypotheses(model, columns, layout_of(system), free)
-        choices = [selection.select(option, must, price) for _, option in options]
+        selections = (selection.select(option, must, price) for _, option in options)
+        choices = remembered(partial(list, selections), "selection", model.estimate)
         # Between terms that fit about equally well, those that admit a proof win.
         handicaps = [price / 2 * (balance is None) for balance, _ in options]
         scores = [selection.score(model, terms, price) for terms in choices]
@@ -78,6 +87,7 @@ def discover(
         if shooter.slack == SLACKS[1]:
             shooter.slack = SLACKS[2]
             system = refit(shooter, system, keep)
+        keep_draft(system)
     assert keep is not None
     shooter.prior /= _WIDER_PRIOR**2
     system = refit(shooter, system, keep)
@@ -156,8 +166,8 @@ def _in_class(
     """
     keep, auto = system.coefficients != 0, stability == "auto"
     least = selection.score(model, keep[allowed], price)
-    if auto and (free := proven(system, ("global", "conserved", "marginal", "trapping"))):
-        return free, certify(free).kind, 0.0
+    if auto and (proof := certify(system)).kind in ("global", "conserved", "marginal", "trapping"):
+        return hinted(system, proof), proof.kind, 0.0
     damped = keep | allowed & np.eye(len(keep), keep.shape[1], 1, dtype=bool)
     for name in preferred(layout_of(system)) if auto else (stability,):
         constraints, found = CLASSES[name].constraints, []

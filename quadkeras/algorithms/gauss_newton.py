@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.memory import packed, remembered, unpacked
 from quadkeras.fitting.nearest import Freedom, nearest
 from quadkeras.fitting.shooting import DIVERGED, normal_equations, window_errors
 from quadkeras.fitting.windows import Windows, perturbed
@@ -34,10 +35,17 @@ class GaussNewton(keras.optimizers.Optimizer):
         system, windows = layer.system(), Windows(*map(np.asarray, keras.tree.flatten(batch)))
         if self.perturbation:
             windows = perturbed(windows, system, self.perturbation, self.rng)
-        better, loss = self._improve(system, layer.constraints, windows)
-        if better is not system:
-            layer.assign(better)
-        return loss
+
+        def step() -> list[Any]:
+            better, loss = self._improve(system, layer.constraints, windows)
+            return [loss, self.damping, self.stalled, *(packed(better) * (better is not system))]
+
+        given = system, layer.constraints, self.freedom, self.damping, *windows
+        loss, damping, stalled, *better = remembered(step, "Gauss–Newton", *given)
+        self.damping, self.stalled = float(damping), bool(stalled)
+        if better:
+            layer.assign(unpacked(better, layout_of(system)))
+        return float(loss)
 
     def _improve(
         self, system: System, constraints: Constraints, windows: Windows

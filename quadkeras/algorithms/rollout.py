@@ -57,9 +57,6 @@ class RollOut(Algorithm):
             return start
         if self.perturbation is not None:
             return self._lengthen(task, start, self.perturbation)
-        return self._both_ways(task, start)
-
-    def _both_ways(self, task: Task, start: Fit) -> Fit:
         first = Stage(next(self._lengths(task)), 0.0)
         watch = first.run(task, start)
         misfit = first.misfit(task, watch.last)

@@ -1,6 +1,7 @@
 """Multiple shooting, as an optimizer for `model.fit`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import keras
@@ -8,13 +9,15 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.fitting.linearised import Linearised, Quadratic
+from quadkeras.fitting.memory import packed, remembered, unpacked
 from quadkeras.fitting.multiple_shooting import Shooter, tile
 from quadkeras.fitting.runs import Runs, spread
 from quadkeras.fitting.shooting import accurate_step
 from quadkeras.fitting.windows import Windows
 from quadkeras.layers import Operators
 from quadkeras.models import QuadraticModel
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.typing import Array
 
 # How far a window may end from the next start, in noise deviations, from loose to tight.
 SLACKS = (1.0, 0.1, 0.01)
@@ -55,28 +58,36 @@ class ShootingSteps(keras.optimizers.Optimizer):
         shooter.windows = Windows._make([shooter.starts, *parts, shooter.weights])
         system, columns = layer.system(), np.flatnonzero(layer.mask.numpy())
         shooter.reweigh(system, len(columns))
+        given = system, columns, shooter.starts, shooter.slack, shooter.prior, self.damping
+        cost, gain, damping, shooter.starts, *better = remembered(
+            partial(self._improve, system, columns), "shooting", layer.constraints, *given
+        )
+        self.damping = float(damping)
+        if better:
+            layer.assign(unpacked(better, layout_of(system)))
+        # A gain of 1 is one standard error in one coefficient.
+        model.stop_training = not gain > max(0.5, len(columns) / 20, 1e-4 * float(cost))
+        return float(cost - gain)
+
+    def _improve(self, system: System, columns: Array) -> list[Any]:
+        """The cost, its fall, the next damping and starts, and a better system if there is one."""
+        shooter, damping = self.shooter, self.damping
         cost = shooter.cost(system, shooter.starts)
         try:
             linear = Linearised(shooter, system, columns)
         except ValueError:  # a window diverges
-            model.stop_training = True
-            return cost
+            return [cost, 0.0, damping, shooter.starts]
         for attempt in range(8):
-            length = 0.5**attempt
             try:
-                trial = self.minimise(linear.quadratic(self.damping), system)
-                starts = linear.starts_for(trial, length)
+                trial = self.minimise(linear.quadratic(damping), system)
+                starts = linear.starts_for(trial, 0.5**attempt)
                 trial_cost = shooter.cost(trial, starts)
             except ValueError:  # singular or overflowed, which more damping cures
                 trial_cost = np.inf
             if trial_cost < cost:
-                layer.assign(trial)
-                shooter.starts, self.damping = starts, self.damping / 30
-                break
-            self.damping = max(30 * self.damping, 1e-7)
-        # A gain of 1 is one standard error in one coefficient.
-        model.stop_training = not trial_cost < cost - max(0.5, len(columns) / 20, 1e-4 * cost)
-        return min(cost, trial_cost)
+                return [cost, cost - trial_cost, damping / 30, starts, *packed(trial)]
+            damping = max(30 * damping, 1e-7)
+        return [cost, 0.0, damping, shooter.starts]
 
 
 def shoot(layer: Operators, shooter: Shooter, minimise: Minimiser) -> System:

@@ -9,11 +9,13 @@ from quadkeras.algorithms.gauss_newton import GaussNewton
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.algorithms.watch import Watch
 from quadkeras.callbacks import CyclicLR
+from quadkeras.fitting.memory import packed, remembered, unpacked
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
 from quadkeras.fitting.shooting import accurate_step, window_errors
 from quadkeras.fitting.windows import Windows, cut
 from quadkeras.models import QuadraticModel
+from quadkeras.typing import Array
 
 # Windows that need more RK4 steps than this are too slow to train on.
 _MOST_STEPS = 2500
@@ -71,6 +73,17 @@ class Stage:
         model.fit(batches, callbacks=[watch], verbose=0)
 
     def _adam(self, task: Task, start: Fit, watch: Watch) -> None:
+        def train() -> list[Array]:
+            self._train(task, start, watch)
+            return [array for system in watch.seen for array in packed(system)]
+
+        given = self, task.kind.stability, start.system, len(task.material.runs)
+        arrays = remembered(train, "stage", *given)
+        # If they came from a checkpoint, the watch has yet to see them.
+        for k in range(3 * len(watch.seen), len(arrays), 3):
+            watch.see(unpacked(arrays[k : k + 3], task.material.layout))
+
+    def _train(self, task: Task, start: Fit, watch: Watch) -> None:
         model = task.model(task.layer(start.system, start.mask))
         model.perturbation = self.perturbation
         model.substeps = int(np.ceil(typical_step(task.material.runs) / _max_step(task, start)))

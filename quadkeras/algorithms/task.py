@@ -28,12 +28,17 @@ _NEAR_FLOOR = 1.05
 
 @dataclass(frozen=True, eq=False)
 class Material:
-    """Scaled runs to fit, and the judge of the fits. All classes of one problem share it."""
+    """Scaled runs to fit, and the judge of the fits. All classes of one problem share it.
+
+    Attributes:
+        leaders: the best fit so far of each class, for Ctrl-C.
+    """
 
     runs: Runs
     judge: Judge
     scaling: Scaling
     unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
+    leaders: dict[str, "Fit"] = field(default_factory=dict)
 
     @cached_property
     def layout(self) -> Layout:
@@ -126,7 +131,10 @@ class Task:
         mask: Array | None = None,
         freedom: Freedom = FIXED,
     ) -> Fit:
-        return Fit(system, self.material.judge.score(system), redo, mask, freedom)
+        fit = Fit(system, self.material.judge.score(system), redo, mask, freedom)
+        leaders, name = self.material.leaders, self.kind.stability
+        leaders[name] = self.best(leaders.get(name), fit)
+        return fit
 
     def error(self, fit: Fit) -> float:
         return self.material.judge.error(fit.score)

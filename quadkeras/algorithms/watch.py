@@ -6,6 +6,7 @@ from typing import Any
 import keras
 
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.systems.driven import System
 
 
 class Watch(keras.callbacks.Callback):
@@ -21,29 +22,35 @@ class Watch(keras.callbacks.Callback):
         super().__init__()
         self.task, self.stage, self.redo, self.patience = task, stage, redo, patience
         self.best = self.last = start
+        self.seen: list[System] = []
         self._idle = 0
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        task = self.task
-        system, last = self.model.operators.system(), self.last
+        fit = self.see(self.model.operators.system())
+        stalled = getattr(self.model.optimizer, "stalled", False)
+        if stalled or self._idle >= self.patience or self.task.is_done(fit):
+            self.model.stop_training = True
+
+    def see(self, system: System) -> Fit:
+        """Judge the next model of the stage."""
+        task, last = self.task, self.last
+        self.seen.append(system)
         fit: Fit = task.judged(system, lambda more: self.redo(more, fit), last.mask, last.freedom)
         self._idle = 0 if task.error(fit) < 0.98 * task.error(self.best) else self._idle + 1
         self.best, self.last = task.best(self.best, fit), fit
         task.progress.now(f"{task.kind.stability}, {self.stage}: error {task.error(fit):.2e}")
-        stalled = getattr(self.model.optimizer, "stalled", False)
-        if stalled or self._idle >= self.patience or task.is_done(fit):
-            self.model.stop_training = True
+        return fit
 
 
 class Report(keras.callbacks.Callback):
     """Shows the step and the loss."""
 
-    def __init__(self, task: Task, steps: int) -> None:
+    def __init__(self, task: Task, steps: int, done: int) -> None:
         super().__init__()
-        self.task, self.steps = task, steps
+        self.task, self.steps, self.done = task, steps, done
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self.task.progress.now(
-            f"{self.task.kind.stability}, Adam: step {batch + 1} of {self.steps}, "
+            f"{self.task.kind.stability}, Adam: step {self.done + batch + 1} of {self.steps}, "
             f"mean loss {float(logs['loss']):.2e}"
         )

@@ -11,6 +11,7 @@ import quadkeras as qk
 from quadkeras.cli.arguments import add_columns, add_reading, add_seed, numbers, read_files
 from quadkeras.cli.output import Result, tell
 from quadkeras.files import check_file
+from quadkeras.fitting.checkpoint import check_checkpoint
 
 if TYPE_CHECKING:
     from quadkeras.coordinates import Part
@@ -71,6 +72,13 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--bilinear", action="store_true", help="also fit inputs times states")
     add_reading(parser, "the step between rows, for files without a time column")
     add_seed(parser)
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="keeps the work until the model is saved; after a kill, the same command goes on from "
+        "it (default: MODEL.checkpoint)",
+    )
 
 
 def run(args: Namespace) -> Result:
@@ -79,7 +87,9 @@ def run(args: Namespace) -> Result:
             f"The output {args.output} must end in .keras. For a SavedModel, run "
             "`quadkeras export` on that file afterwards."
         )
-    check_file(args.output)
+    checkpoint = args.checkpoint or args.output.with_suffix(".checkpoint")
+    if (kept := check_checkpoint(checkpoint)) == check_file(args.output):
+        raise ValueError("--checkpoint names the output. Give another file, or leave it out.")
     basis = _basis(args)
     if (args.hold or args.bilinear) and not args.inputs:
         raise ValueError(
@@ -104,11 +114,20 @@ def run(args: Namespace) -> Result:
         forbid=args.forbid,
         bilinear=args.bilinear,
     )
-    solution = qk.solve(problem, seed=args.seed, progress=not args.quiet)
-    solution.save(args.output)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit was interrupted")
+        solution = qk.solve(problem, seed=args.seed, progress=not args.quiet, checkpoint=checkpoint)
+    output, interrupted = args.output, "interrupted" in solution.model.metadata
+    if interrupted and output.exists():  # an unfinished model must not replace a finished one
+        output = output.with_suffix(".interrupted.keras")
+    solution.save(output)
+    if not interrupted:
+        kept.unlink(missing_ok=True)
+    record = {"source": data.source, "output": str(output), "interrupted": interrupted}
     return Result(
-        f"{solution}\nWrote {args.output}",
-        {**solution.summary(), "source": data.source, "output": str(args.output)},
+        f"{solution}\nWrote {output}" + "\nRun the same command to finish the fit." * interrupted,
+        {**solution.summary(), **record},
+        130 * interrupted,
     )
 
 

@@ -1,10 +1,12 @@
 """The convex fit: least squares under a class's constraints, for a fixed `Q` and centre."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.memory import remembered_system
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
@@ -21,6 +23,12 @@ _ROUNDS = 200
 
 def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> System:
     """The best system of the class, as far as a few hundred rounds find it. It is in the class."""
+    given = regression.moments, np.diag(regression.gram), constraints, *frame.values
+    fit = partial(_fit, regression, constraints, frame)
+    return remembered_system(fit, regression.layout, "convex", *given)
+
+
+def _fit(regression: Regression, constraints: Constraints, frame: Frame) -> System:
     layout, rate = regression.layout, frame.least_damping(constraints)
     inner = regression.inside(frame)
     degree, forced = layout.degrees

@@ -46,6 +46,10 @@ class Frame:
         firm = -np.linalg.eigvalsh(A + A.mT).max() / 2 > 0.9 * FIRM_RATE
         return frame if firm else replace(frame, rate=WEAK_RATE)
 
+    @property
+    def values(self) -> tuple[Array, Array, float]:
+        return self.T, self.center, self.rate
+
     def least_damping(self, constraints: Constraints) -> float:
         if constraints.damping != "definite":
             return 0.0

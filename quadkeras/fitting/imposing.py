@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize
 
-from quadkeras.certificates import certify
+from quadkeras.certificates import Certificate, certify
 from quadkeras.certificates.search import best_candidate
 from quadkeras.fitting.frame import WEAK_RATE, Frame, bounded
 from quadkeras.fitting.linearised import Quadratic
@@ -27,13 +27,15 @@ def implying(stability: str) -> tuple[str, ...]:
     }.get(stability, (stability,))
 
 
-def proven(system: System, kinds: tuple[str, ...]) -> System | None:
+def _proven(system: System, kinds: tuple[str, ...]) -> System | None:
     """`system` with its proof as the hint, if that is of one of the `kinds`."""
     # A promise about an equilibrium is one about the system at rest.
     at_rest = layout_of(system).inputs and "trapping" not in kinds
     proof = certify(system, input_bound=0) if at_rest else certify(system)
-    if proof.kind not in kinds:
-        return None
+    return hinted(system, proof) if proof.kind in kinds else None
+
+
+def hinted(system: System, proof: Certificate) -> System:
     return system_from(system.coefficients, layout_of(system), Q=proof.Q, center=proof.center)
 
 
@@ -53,7 +55,7 @@ def impose(
     target[keep] = model.estimate
     layout = layout_of(like)
     system = system_from(target, layout, Q=like.Q, center=like.center)
-    if (found := proven(system, kinds)) is not None:
+    if (found := _proven(system, kinds)) is not None:
         return found
     options = []
     for frame, freedom in _frames(midway(system), constraints):
@@ -68,7 +70,7 @@ def impose(
         moved = system_from(table, layout, Q=moved.Q, center=moved.center)
         options.append((model.excess(table[keep]), moved))
     for _, moved in sorted(options, key=lambda option: option[0]):
-        if (found := proven(moved, kinds)) is not None:
+        if (found := _proven(moved, kinds)) is not None:
             return found
     return None
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.fitting.memory import remembered
 from quadkeras.fitting.runs import Run, Runs, complete, spread
 from quadkeras.systems import QuadraticSystem, SimulationError
 from quadkeras.systems.driven import System
@@ -65,7 +66,7 @@ class Judge:
     def score(self, system: System) -> Score:
         errors: list[float] = []
         for k, parts in enumerate(self._levels):
-            errors.append(max(self._relative(parts, predict(system, parts)), RESOLUTION))
+            errors.append(self._forecast_error(system, parts))
             self._best[k] = min(self._best[k], errors[k])
             # Shorter horizons will never be read, or this model must not win by them.
             if self._best[k] <= LOST or errors[k] == np.inf:
@@ -74,11 +75,17 @@ class Judge:
 
     def short_error(self, system: System) -> float:
         """The error on short forecasts, in which chaos has no time to play a part."""
-        parts = self._levels[:3][-1]
-        return max(self._relative(parts, predict(system, parts)), RESOLUTION)
+        return self._forecast_error(system, self._levels[:3][-1])
 
     def error(self, score: Score) -> float:
         return score[self.level]
+
+    def _forecast_error(self, system: System, parts: Runs) -> float:
+        (error,) = remembered(
+            lambda: [self._relative(parts, predict(system, parts))],
+            *("forecast", system, *(part.t for part in parts), *(part.x for part in parts)),
+        )
+        return max(float(error), RESOLUTION)
 
     def _relative(self, parts: Runs, paths: list[Array]) -> float:
         missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)

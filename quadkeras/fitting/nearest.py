@@ -6,7 +6,7 @@ within a trust region, each followed by an exact solve, so that every iterate is
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame, is_bounded
+from quadkeras.fitting.memory import remembered_system
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
@@ -52,7 +53,8 @@ def fit_best(
         return fit_convex(regression, constraints, frame)
     target = np.linalg.solve(regression.gram, regression.moments.T).T
     hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
-    return nearest(hessian, target, layout, constraints, frame, freedom, moves, enough=1e-18)
+    fit = partial(nearest, hessian, target, layout, constraints, frame, freedom, moves, 1e-18)
+    return remembered_system(fit, layout, "best", target, constraints, freedom, *frame.values)
 
 
 def nearest(

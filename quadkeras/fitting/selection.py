@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from quadkeras.fitting.linearised import Quadratic
-from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.naming import term_factors
 from quadkeras.typing import Array
 
 BALANCES = ("conserved", "lossless")
@@ -59,14 +59,14 @@ def balanced(model: Quadratic, columns: Array, layout: Layout, balance: str) -> 
     """
     n, k = layout.n, len(layout.inputs)
     row, term = np.divmod(columns, layout.size)
-    block, term = np.divmod(term, layout.width)
-    # Each term's two states and its input, counted from 1, with 0 for none.
-    extra = [(0, 0, a + 1) for a in range(k)] + [(0, i + 1, a + 1) for a, i in np.ndindex(k, n)]
-    i, j, a = np.array([*((i, j, 0) for i, j in zip(*terms.pairs(n + 1), strict=True)), *extra])[
-        term
-    ].T
-    factors = np.vstack([np.sort([row + 1, i, j], axis=0), a, block])
-    counts = (i > 0) | (j * a > 0) | (balance == "conserved") & (a == 0)
+    # How often each state, input and parameter is a factor of a term's share of the energy's rate.
+    places = n + k + len(layout.parameters)
+    powers = np.array(
+        [np.bincount(np.array(f, int), minlength=places) for f in term_factors(layout)]
+    )
+    factors = (powers[term] + np.eye(n, places, dtype=int)[row]).T
+    degree, forced = layout.degrees[:, term]
+    counts = (degree + forced == 2) | (balance == "conserved") & (forced == 0)
     _, cubic = np.unique(factors[:, counts], axis=1, return_inverse=True)
     sums = np.zeros((cubic.max(initial=-1) + 1, len(columns)))
     sums[cubic, np.flatnonzero(counts)] = 1.0

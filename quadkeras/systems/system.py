@@ -150,7 +150,8 @@ def checked_operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> A
     """A read-only float64 copy of `value`, which must be finite and have one of the `shapes`."""
     if np.iscomplexobj(value):
         raise ValueError(f"{name} is complex. Split the states into real and imaginary parts.")
-    array = np.array(value, dtype=np.float64)
+    # One order in memory, so that equal systems also round alike.
+    array = np.array(value, dtype=np.float64, order="C")
     if array.shape not in shapes:
         raise ValueError(
             f"{name} has shape {array.shape}, but a system of {shapes[0][0]} states needs "
