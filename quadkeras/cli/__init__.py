@@ -10,10 +10,17 @@ from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import quadkeras as qk
-from quadkeras.cli import certify, demo, export, fit, simulate
-from quadkeras.cli.output import hushed
+from quadkeras.cli import certify, demo, export, fit, report, simulate
+from quadkeras.cli.output import hushed, show
 
-_COMMANDS = {"demo": demo, "fit": fit, "simulate": simulate, "certify": certify, "export": export}
+_COMMANDS = {
+    "demo": demo,
+    "fit": fit,
+    "simulate": simulate,
+    "certify": certify,
+    "report": report,
+    "export": export,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,7 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with nullcontext() if debug else hushed():
             result = _COMMANDS[args.command].run(args)
-        print(result.json() if args.json else result.text, flush=True)
+        if args.json:
+            print(result.json(), flush=True)
+        else:
+            show(result)
         return result.status
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,5 +1,6 @@
 """Results go to standard output, progress to standard error, and libraries' chatter nowhere."""
 
+import io
 import json
 import logging
 import os
@@ -13,16 +14,30 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Result:
-    """A command's result for people and for programs, and its exit status."""
+    """A command's result for people and for programs, and its exit status.
+
+    Attributes:
+        encoding: for a `text` that is a file's content, that file's encoding.
+    """
 
     text: str
     fields: dict[str, Any]
     status: int = 0
+    encoding: str | None = None
 
     def json(self) -> str:
         """Strict JSON, which has no infinity: that becomes null."""
         loose = json.dumps(self.fields, default=lambda array: array.tolist())
         return json.dumps(json.loads(loose, parse_constant=lambda _: None))
+
+
+def show(result: Result) -> None:
+    """Print the text. In a terminal's encoding, a file's content would lose letters."""
+    out = sys.stdout
+    if result.encoding and isinstance(out, io.TextIOWrapper) and not out.isatty():
+        # A file may go to a spreadsheet, which needs the byte-order mark. A pipe's reader does not.
+        out.reconfigure(encoding=result.encoding if out.seekable() else "utf-8", errors=out.errors)
+    print(result.text, flush=True)
 
 
 def tell(args: Namespace, text: str) -> None:

@@ -1,17 +1,17 @@
 """Run a model from a start, or along a data file, and write the states as CSV."""
 
-import csv
-import io
 import math
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_columns, add_reading, numbers, positive, read_files
+from quadkeras.cli.arguments import add_reading, numbers, positive, read_files
+from quadkeras.cli.matching import add_drives, check_parameters, for_model
 from quadkeras.cli.output import Result, tell
+from quadkeras.cli.spreadsheet import encoding_of, to_csv
 from quadkeras.files import atomic_file, check_file
 
 if TYPE_CHECKING:
@@ -35,11 +35,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--until", type=positive, metavar="TIME", help="with --start, the last time"
     )
-    parser.add_argument(
-        "--parameters", type=numbers, metavar="P,...", help="their values (default: those in FILE)"
-    )
-    for option, what in (("--inputs", "inputs"), ("--parameter-columns", "parameters")):
-        add_columns(parser, option, f"FILE's columns of {what} (default: by the model's names)")
+    add_drives(parser)
     add_reading(
         parser,
         f"the step between rows: of the output with --start (default: {_DEFAULT_STEPS} steps in "
@@ -64,7 +60,7 @@ def run(args: Namespace) -> Result:
 
     solution = qk.load(args.model)
     if data is not None:
-        data = _with_drives(data, solution, args)
+        data = for_model([args.file], data, solution, args)
     elif solution.input_names:
         raise ValueError(
             f"The model has the inputs {', '.join(solution.input_names)}. Give a data FILE that "
@@ -72,11 +68,7 @@ def run(args: Namespace) -> Result:
         )
     start = args.start if data is None else data.states[0][0]
     parameters = args.parameters if data is None or data.parameters is None else data.parameters[0]
-    if solution.parameter_names and parameters is None:
-        raise ValueError(
-            f"The model has the parameters {', '.join(solution.parameter_names)}. Give their "
-            "values with --parameters, or their columns in a FILE with --parameter-columns."
-        )
+    check_parameters(solution, parameters)
     if len(start) != (size := solution.summary()["states"]):
         raise ValueError(
             f"The model has {size} states, but {args.file or '--start'} has {len(start)}. "
@@ -97,15 +89,16 @@ def run(args: Namespace) -> Result:
         print(f"Warning: {message}", file=sys.stderr)
     verdict = [] if error is None else [f"Relative error against {args.file}: {error:.3g}"]
 
+    table = to_csv(names, times, states)
     if args.output:
         with atomic_file(args.output) as draft:
-            draft.write_text(_csv(names, times, states), encoding="utf-8")
+            draft.write_text(f"{table}\n", encoding=encoding_of(table))
         text = "\n".join([*verdict, f"Wrote {len(times)} rows to {args.output}"])
         return Result(text, {"names": names, "error": error, "output": str(args.output)})
     for line in verdict:
         tell(args, line)
     fields = {"names": names, "error": error, "times": times, "states": states}
-    return Result(_csv(names, times, states).removesuffix("\n"), fields)
+    return Result(table, fields, encoding=encoding_of(table))
 
 
 def _check_output(args: Namespace) -> None:
@@ -132,27 +125,6 @@ def _read_run(args: Namespace) -> "Trajectories":
     return data
 
 
-def _with_drives(data: "Trajectories", solution: "qk.Solution", args: Namespace) -> "Trajectories":
-    """The run read again, now that the model says which columns are not states."""
-    header, wanted = set(data.names or ()), solution.parameter_names
-    inputs = args.inputs or solution.input_names
-    if not args.inputs and (missing := [name for name in inputs if name not in header]):
-        raise ValueError(
-            f"{args.file} has no column for the input {missing[0]!r}. Add it, or choose the "
-            "inputs' columns with --inputs."
-        )
-    parameters = args.parameter_columns or [name for name in wanted if name in header]
-    if inputs or parameters:
-        drives = {"inputs": inputs, "parameters": parameters}
-        data = read_files(args.file, args, interpolation=solution.model.interpolation, **drives)
-    tell(args, data.source or "")
-    if args.parameters is None:
-        return data
-    return qk.Trajectories(
-        data.states, data.times, inputs=data.inputs, parameters=[args.parameters], names=data.names
-    )
-
-
 def _times(until: float, dt: float | None) -> list[float]:
     step = dt or until / _DEFAULT_STEPS
     if until > _MAX_STEPS * step:
@@ -163,11 +135,3 @@ def _times(until: float, dt: float | None) -> list[float]:
     count = math.ceil(until / step * (1 - 1e-12))
     # Fifteen digits make three steps of 0.1 read 0.3.
     return [*(float(f"{k * step:.15g}") for k in range(count)), until]
-
-
-def _csv(names: Any, times: list[float], states: list[list[float]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["time" if "t" in names else "t", *names])
-    writer.writerows([time, *row] for time, row in zip(times, states, strict=True))
-    return text.getvalue()

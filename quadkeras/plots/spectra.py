@@ -14,6 +14,9 @@ from quadkeras.plots.inputs import labelled, shaped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.system import checked_operator
 
+# A real part below this share of the largest eigenvalue is rounding.
+ROUNDING = 1e-12
+
 
 def singular_values(values: ArrayLike | Mapping[str, ArrayLike], *, modes: int = 50) -> Figure:
     """Singular values over the largest, beside the share of the energy `Σ σ²` that modes capture.
@@ -78,7 +81,9 @@ def eigenvalues(
         panel.add_patch(Circle((0, 0), 1, fill=False, color=DATA, linewidth=0.8))
         panel.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.15), aspect="equal")
     left, right = panel.get_xlim()
-    pad = 0.05 * (max(right, 0) - min(left, 0))
+    pad, height = 0.05 * (max(right, 0) - min(left, 0)), np.ptp(panel.get_ylim())
+    if pad < ROUNDING * height:  # or a conserved system would look unstable
+        pad = height / 2
     left, right = min(left, -pad), max(right, pad)
     panel.axvspan(0, right, color=ALARM, alpha=0.12, linewidth=0, label="unstable")
     of = "λ / |λ|" if unit_circle else "λ"

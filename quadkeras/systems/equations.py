@@ -2,24 +2,19 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from quadkeras.arguments import whole
 from quadkeras.extras import require
+from quadkeras.systems.latex import latex_symbol
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import all_names, monomial_names, symbols, term_factors
 from quadkeras.typing import Array
 
 _WIDTH = 88
-_LATEX_SPECIALS = {
-    **{character: rf"\{character}" for character in "#$%&_{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-}
 
 
 def format_equations(
@@ -44,19 +39,30 @@ def format_equations(
         return "\n".join(_wrapped(f"{x}' =", row) for x, row in zip(factors[:n], rows, strict=True))
     if form != "latex":
         raise ValueError(f"Unknown form {form!r}. Choose 'text', 'latex' or 'sympy'.")
-    factors = [_latex_symbol(name) for name in plain]
-    # The monomials go in last, so that nothing in a name is taken for a number.
-    rows = _terms(
-        coefficients, errors, [*("\0" * (k > 0) for k in range(len(errors[0])))], precision
-    )
-    monomials, lines = np.array(monomial_names(factors, "{}^2", r" \, ", layout)), []
-    for x, row, values in zip(factors[:n], rows, coefficients, strict=True):
-        parts = (
-            re.sub(r"e(-?\d+)", r" \\cdot 10^{\1}", term).replace("±", r"\pm").replace("\0", name)
-            for term, name in zip(row, monomials[values != 0], strict=True)
-        )
-        lines.append(rf"\dot{{{x}}} &= {' '.join(parts) or 0}")
+    factors = [latex_symbol(name) for name in plain]
+    monomials = monomial_names(factors, "{}^2", r" \, ", layout)
+    rows = typeset_terms(coefficients, errors, monomials, precision, _latex_number)
+    lines = [rf"\dot{{{x}}} &= {' '.join(row) or 0}" for x, row in zip(factors, rows, strict=False)]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def typeset_terms(
+    table: Array, errors: Array, monomials: list[str], precision: int, markup: Callable[[str], str]
+) -> list[list[str]]:
+    """For each equation its nonzero terms, with `markup` applied to the signs and numbers."""
+    # The monomials go in last, so that nothing in a name is taken for a number.
+    rows = _terms(table, errors, ["\0" * (k > 0) for k in range(len(monomials))], precision)
+    return [
+        [
+            markup(term).replace("\0", monomials[k])
+            for term, k in zip(row, np.flatnonzero(values), strict=True)
+        ]
+        for row, values in zip(rows, table, strict=True)
+    ]
+
+
+def _latex_number(text: str) -> str:
+    return re.sub(r"e(-?\d+)", r" \\cdot 10^{\1}", text).replace("±", r"\pm")
 
 
 def _terms(table: Array, errors: Array, monomials: list[str], precision: int) -> list[list[str]]:
@@ -92,13 +98,6 @@ def _number(value: float, precision: int) -> str:
     if not exponent:
         return text
     return f"{float(text):.0f}" if 0 < int(exponent) < 6 else f"{mantissa}e{int(exponent)}"
-
-
-def _latex_symbol(name: str) -> str:
-    if match := re.fullmatch(r"([A-Za-z])([0-9]*)", name):
-        return f"{match[1]}_{{{match[2]}}}" if match[2] else name
-    text = "".join(_LATEX_SPECIALS.get(c, c) if c.isprintable() else " " for c in name)
-    return rf"\text{{{text}}}" if name.isidentifier() else rf"(\text{{{text}}})"
 
 
 def _sympy(coefficients: Array, names: Sequence[str], layout: Layout) -> list[Any]:

@@ -1,0 +1,39 @@
+"""CSV whose header a spreadsheet shows as text, and `read` gives back."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+from quadkeras.cli.matching import cell
+
+# What a spreadsheet would run or convert: a formula, a number, an error, a truth value or a date.
+_NOT_TEXT = re.compile(
+    r"[=+\-@＝＋－＠'#]|\W*\d|(true|false)$"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d+(\W+\d+)?$",
+    re.IGNORECASE,
+)
+
+
+def to_csv(names: Sequence[str], times: list[float], states: list[list[float]]) -> str:
+    """A header and one row a time, with no line end after the last."""
+    cells = [cell(name) for name in names]
+    clock = next(name for name in _clocks() if name not in cells)
+    rows = (",".join(map(repr, [time, *row])) for time, row in zip(times, states, strict=True))
+    return "\n".join([",".join([clock, *map(_field, cells)]), *rows])
+
+
+def encoding_of(text: str) -> str:
+    """Excel takes a file for UTF-8 only if it begins with a byte-order mark."""
+    return "utf-8" if text.isascii() else "utf-8-sig"
+
+
+def _clocks() -> Iterator[str]:
+    yield from ("t", "time")
+    yield from (f"time ({k})" for k in count(1))
+
+
+def _field(text: str) -> str:
+    # Unlike the usual apostrophe, a tab does not show, and readers drop it with the spaces.
+    guarded = f"\t{text}" if _NOT_TEXT.match(text) else text
+    # Spreadsheets may also split at semicolons and tabs.
+    return '"' + guarded.replace('"', '""') + '"' if re.search(r'[",;|\t]', guarded) else guarded
