@@ -1,5 +1,6 @@
 """Write files and folders so that a failure leaves the earlier ones whole."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -7,15 +8,23 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from quadkeras.scratch import EARLIER, exchange, scratch_beside
+
 PathLike = str | os.PathLike[str]
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def check_file(path: PathLike) -> Path:
+def check_file(path: PathLike, is_ours: Callable[[Path], bool] | None = None) -> Path:
     """The file that `path` leads to, if `atomic_file` can write it. Call this before long work."""
     target = _target(path)
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not a regular file"
         raise ValueError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
+    if is_ours and target.exists() and target.stat().st_size and not is_ours(target):
+        raise ValueError(
+            f"{path} holds data that quadkeras did not write, and replacing it would delete them. "
+            "Choose another name, or delete the file first."
+        )
     return target
 
 
@@ -37,13 +46,18 @@ def check_folder(path: PathLike, is_ours: Callable[[Path], bool]) -> Path:
 
 
 @contextmanager
-def atomic_file(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path with `path`'s name, which replaces `path` if the block succeeds."""
-    target = check_file(path)
-    with _scratch(target) as scratch:
+def atomic_file(path: PathLike, is_ours: Callable[[Path], bool] | None = None) -> Iterator[Path]:
+    """Yield a temporary path with `path`'s name, which replaces `path` if the block succeeds.
+
+    With `is_ours`, a file with anything in it is replaced only if `is_ours(path)`.
+    """
+    target = check_file(path, is_ours)
+    with _explaining_a_full_disk(path), scratch_beside(target) as scratch:
         draft = scratch / Path(path).name
         yield draft
         _sync(draft)
+        if is_ours:
+            check_file(path, is_ours)  # a file may have arrived during the block
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
@@ -57,22 +71,21 @@ def atomic_folder(path: PathLike, is_ours: Callable[[Path], bool]) -> Iterator[P
     A folder with anything in it is replaced only if `is_ours(path)`.
     """
     target = check_folder(path, is_ours)
-    with _scratch(target) as scratch:
-        draft, earlier = scratch / "new", scratch / "earlier"
+    with _explaining_a_full_disk(path), scratch_beside(target) as scratch:
+        draft = scratch / "new"
         draft.mkdir()
         yield draft
         for entry in [*draft.rglob("*"), draft]:
             _sync(entry)
         check_folder(target, is_ours)  # files may have arrived during the block
-        # No portable call swaps two folders. A kill between these renames leaves both in `scratch`.
-        try:
-            if target.exists():
-                os.replace(target, earlier)
+        if target.exists():
+            shutil.copymode(target, draft)
+            if not exchange(draft, target):
+                # After a failure or a kill between these two, `scratch_beside` moves it back.
+                os.replace(target, scratch / EARLIER)
+                os.replace(draft, target)
+        else:
             os.replace(draft, target)
-        except BaseException:
-            if earlier.exists() and not target.exists():
-                os.replace(earlier, target)
-            raise
         _sync(target.parent)
 
 
@@ -94,11 +107,19 @@ def _target(path: PathLike) -> Path:
 
 
 @contextmanager
-def _scratch(target: Path) -> Iterator[Path]:
-    """A hidden folder beside `target`: a rename is atomic only within one file system."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".{target.name[:40]}.", dir=target.parent) as folder:
-        yield Path(folder)
+def _explaining_a_full_disk(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # A library may raise something else as it closes the file.
+        cause: BaseException | None = error
+        while cause and getattr(cause, "errno", None) not in FULL_DISK:
+            cause = cause.__cause__ or cause.__context__
+        if not isinstance(cause, OSError) or cause.errno is None:
+            raise
+        advice = "Whatever was there before is unchanged. Free some space, or write elsewhere"
+        text = f"{os.strerror(cause.errno)}. {advice}"
+        raise OSError(cause.errno, text, os.fspath(path)) from error
 
 
 def _sync(path: Path) -> None:

@@ -236,9 +236,17 @@ class Solution:
         """Write a `.keras` file, atomically."""
         storage.save_model(self.model, path)
 
-    def export(self, path: PathLike, *, method: str = "auto", substeps: int | None = None) -> None:
-        """Write a SavedModel, which runs with TensorFlow alone. See `QuadraticModel.export`."""
-        self.model.export(path, method=method, substeps=substeps)
+    def export(
+        self,
+        path: PathLike,
+        *,
+        format: str | None = None,
+        method: str = "auto",
+        substeps: int | None = None,
+        precision: str | None = None,
+    ) -> None:
+        """Write a SavedModel, or the format that the suffix names. See `QuadraticModel.export`."""
+        self.model.export(path, format, method=method, substeps=substeps, precision=precision)
 
     def report(self, path: PathLike, data: Trajectories | None = None) -> None:
         """Write one self-contained HTML page on the model, with forecasts of `data` if given."""

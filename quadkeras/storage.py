@@ -1,13 +1,12 @@
 """Writing and reading `.keras` files."""
 
 import hashlib
-import json
 import warnings
-import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from quadkeras.files import PathLike, atomic_file
+from quadkeras.keras_check import check_keras_file
 
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel
@@ -58,19 +57,9 @@ def _check(file: Path) -> None:
     if not file.exists():
         raise FileNotFoundError(f"There is no file {file}. Check the name and the folder.")
     try:
-        with zipfile.ZipFile(file) as archive:
-            config = json.loads(archive.read("config.json"))
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile
-    except (zipfile.BadZipFile, KeyError, ValueError, EOFError):
-        raise ValueError(
-            f"{file} is not a whole .keras file: it is cut short, damaged or of another kind. "
-            "Copy it again, or give a file written by Solution.save or `quadkeras fit`."
-        ) from None
-    if not isinstance(config, dict) or config.get("registered_name") != "quadkeras>QuadraticModel":
-        raise ValueError(
-            f"{file} is a Keras model, but not one of quadkeras. Use keras.saving.load_model."
-        )
+        check_keras_file(file)
+    except ValueError as error:
+        raise ValueError(f"Cannot load {file}: {error}") from error
     if file.suffix != ".keras":
         raise ValueError(
             f"Keras opens a model only under a name that ends in .keras. Rename {file}."

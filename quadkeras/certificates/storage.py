@@ -12,6 +12,7 @@ from quadkeras.certificates.corners import Corners
 from quadkeras.certificates.family import checked_bound
 from quadkeras.certificates.frame import Frame
 from quadkeras.files import PathLike, atomic_file, check_file
+from quadkeras.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
@@ -56,9 +57,11 @@ def load(path: PathLike) -> Certificate:
             raise ValueError(f"its format version is {version!r}, which needs a newer quadkeras")
         with np.errstate(all="ignore"):
             return _rechecked(fields)
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        cause = "it is cut short, damaged or not JSON. Copy it again"
     except KeyError as error:
         cause = f"it lacks {error}. Write it with Certificate.save"
-    except (ValueError, TypeError, OverflowError) as error:
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
         cause = str(error).rstrip(".")
     raise ValueError(f"{path} is not a valid proof: {cause}.")
 
@@ -66,6 +69,7 @@ def load(path: PathLike) -> Certificate:
 def _proven(fields: dict[str, Any], tolerant: bool) -> Certificate:
     hints = {key: fields[key] for key in ("names", "Q", "center")}
     n = len(hints["center"])
+    check_sizes(n, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ())))
     Q, center = checked_metric(hints["Q"], n), checked_operator("center", hints["center"], (n,))
     if "coefficients" not in fields:
         if {"input_bound", "parameter_ranges"} & set(fields):

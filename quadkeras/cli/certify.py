@@ -13,8 +13,8 @@ def configure(parser: ArgumentParser) -> None:
         "model",
         type=Path,
         metavar="MODEL",
-        help="a .keras file; an .npz with the arrays A, H and B, and as hints Q and center; "
-        "or a saved .json proof, to check it again",
+        help="a .keras file; an exported .npz, .mat or HDF5 file, or your own with the arrays A, H "
+        "and B, and as hints Q and center; or a saved .json proof, to check it again",
     )
     parser.add_argument(
         "-o", "--output", type=Path, metavar="PROOF.json", help="save the proof, if there is one"
@@ -29,22 +29,18 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Result:
     from quadkeras.certificates.storage import check_path  # NumPy would slow `--help`.
+    from quadkeras.export.operator_reading import read_system
 
     if args.output:
         check_path(args.output)
-    if args.model.suffix == ".npz":
-        certificate = qk.certify(args.model, input_bound=args.input_bound)
-    elif args.model.suffix == ".keras":
+    if args.model.suffix == ".keras":
         certificate = qk.certify(qk.load(args.model).system, input_bound=args.input_bound)
     elif args.model.suffix == ".json":
         certificate = qk.Certificate.load(args.model)
         if args.input_bound is not None:
             certificate = qk.certify(certificate.system, input_bound=args.input_bound)
     else:
-        raise ValueError(
-            f"Cannot certify {args.model}. Give a .keras model, an .npz of A, H, B, "
-            "or a .json proof."
-        )
+        certificate = qk.certify(read_system(args.model), input_bound=args.input_bound)
     proven = certificate.kind != "none"
     if args.output:
         if proven:

@@ -1,13 +1,12 @@
-"""Write a model as a SavedModel, which runs with TensorFlow alone."""
+"""Write a model as a SavedModel, ONNX or LiteRT, or its operators as .npz, .mat or HDF5."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
 from quadkeras.arguments import whole
-from quadkeras.cli.arguments import is_saved_model
 from quadkeras.cli.output import Result
-from quadkeras.files import check_folder
+from quadkeras.export.formats import SAVED_MODEL, SUFFIXES, checked_request
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,8 +15,15 @@ def configure(parser: ArgumentParser) -> None:
         "-o",
         "--output",
         type=Path,
-        metavar="FOLDER",
-        help="a new or empty folder, or an earlier export (default: MODEL, without .keras)",
+        metavar="PATH",
+        help="a file that ends in .onnx, .tflite, .npz, .mat, .h5 or .hdf5, or a SavedModel's "
+        "folder. Only an earlier export is replaced (default: MODEL, with the format's suffix)",
+    )
+    parser.add_argument("--format", choices=SUFFIXES, help="(default: what the suffix says)")
+    parser.add_argument(
+        "--precision",
+        choices=("float64", "float32"),
+        help="of an ONNX file (default: float64). LiteRT is always float32",
     )
     parser.add_argument(
         "--method",
@@ -36,11 +42,21 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Result:
     if args.model.suffix != ".keras":
         raise ValueError(f"{args.model} is not a .keras file. Give the model from `quadkeras fit`.")
-    folder = args.output or args.model.with_suffix("")
-    if folder.suffix in (".keras", ".onnx", ".tflite", ".h5", ".npz", ".mat"):
-        raise ValueError(f"An export is a SavedModel folder. Name it without {folder.suffix}.")
+    path = args.output or args.model.with_suffix(SUFFIXES[args.format or SAVED_MODEL][0])
+    if path.suffix == ".keras":
+        raise ValueError("An export is not a .keras file. Name it without .keras.")
     if args.substeps is not None:
         whole("--substeps", args.substeps)
-    check_folder(folder, is_saved_model)
-    qk.load(args.model).export(folder, method=args.method, substeps=args.substeps)
-    return Result(f"Wrote the SavedModel {folder}", {"output": str(folder)})
+    # The default name of a model such as `wake.mat.keras` is no choice of a format.
+    format = args.format or (None if args.output else SAVED_MODEL)
+    request = checked_request(path, format, args.precision, args.method, args.substeps)
+    model = qk.load(args.model).model
+
+    from quadkeras.export.writing import write  # It loads TensorFlow.
+
+    metadata = write(model, request)
+    what = {SAVED_MODEL: "SavedModel", "onnx": "ONNX model", "litert": "LiteRT model"}
+    text = f"Wrote the {what.get(request.format, 'operators, basis and certificate to')} {path}"
+    if metadata:
+        text += f", in {request.precision}\n{metadata['guarantee']}"
+    return Result(text, {"output": str(path), "format": request.format} | metadata)

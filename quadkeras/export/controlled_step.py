@@ -8,7 +8,7 @@ import tensorflow as tf
 from quadkeras.layers.rollout import runge_kutta
 from quadkeras.typing import Tensor
 
-TOLERANCE = 1e-9
+TOLERANCE = {tf.float64: 1e-9, tf.float32: 3e-7}
 # A component far below the largest one is held to this share of the largest.
 SMALL = 1e-3
 # The tries that a sample gets before its substep is judged hopeless.
@@ -24,16 +24,17 @@ def rk4(rates: Rates, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
 
 
 def controlled_step(
-    rates: Rates, x: Tensor, dt: Tensor, budget: int, hopeless: float = 0.0
+    rates: Rates, x: Tensor, dt: Tensor, budget: int, hopeless: float = 0.0, reach: float = np.inf
 ) -> tuple[Tensor, Tensor, Tensor]:
     """States `(batch, n)` on the way to `dt` `(batch,)`; the time each has left; which stalled.
 
     Each sample has its own substep, sized by comparing one RK4 step with two of half the length.
     It stops after `budget` tries, or when its substep stays below the share `hopeless` of `dt`.
+    No substep starts or ends at a state as large as `reach`.
     """
-    dt = dt[:, None]
+    dt, tolerance, real = dt[:, None], TOLERANCE[x.dtype], np.finfo(x.dtype.as_numpy_dtype)
     # Without a floor, a decay to 0 would be followed through hundreds of decades.
-    floor = TOLERANCE**2 * _largest(tf.abs(x)) + np.finfo(np.float64).tiny
+    floor = tolerance**2 * largest(tf.abs(x)) + real.tiny
 
     def active(tries: Tensor, t: Tensor, h: Tensor) -> Tensor:
         return (t < dt) & (t + h > t) & ((tries < PATIENCE) | (h >= hopeless * (dt - t)))
@@ -46,8 +47,8 @@ def controlled_step(
         coarse, half = tf.unstack(rk4(rates, tf.stack([x, x]), t, tf.stack([h, h / 2])), 2)
         fine = rk4(rates, half, t + h / 2, h / 2)
         error, size = (fine - coarse) / 15, tf.maximum(tf.abs(x), tf.abs(fine))
-        ratios = tf.abs(error) / (TOLERANCE * (size + SMALL * _largest(size)) + floor)
-        ratio = _largest(tf.where(tf.math.is_finite(ratios), ratios, np.float64(np.inf)))
+        ratios = tf.abs(error) / (tolerance * (size + SMALL * largest(size)) + floor)
+        ratio = largest(tf.where((ratios < real.max) & (size < reach), ratios, real.max))
         good = moves & (ratio <= 1)
         x = tf.ensure_shape(tf.where(good, fine + error, x), x.shape)
         t = tf.where(good, tf.where(last, dt, t + h), t)
@@ -58,5 +59,6 @@ def controlled_step(
     return x, (dt - t)[:, 0], ((t < dt) & (t + h <= t))[:, 0]
 
 
-def _largest(values: Tensor) -> Tensor:
+def largest(values: Tensor) -> Tensor:
+    """The largest of each row, as a column."""
     return tf.reduce_max(values, axis=1, keepdims=True)

@@ -73,16 +73,22 @@ def runge_kutta_step(table: Tensor, layout: Layout, substeps: int | None) -> Ste
     return step
 
 
+def split_by(proof: Certificate, table: Tensor, scale: Array, offset: Array) -> Split:
+    """The parts about `proof`'s centre, as arrays, for a `table` in `(z − offset) / scale`."""
+    assert proof.Q is not None and proof.center is not None
+    Q, center = proof.Q * np.outer(scale, scale), (proof.center - offset) / scale
+    damps = proof.kind != "conserved"
+    found = split(table, tf.constant(Q), tf.constant(center), not proof.level, damps)
+    return Split(*(part.numpy() for part in found))
+
+
 def bounded_step(
     table: Tensor, substeps: int | None, proof: Certificate, scale: Array, offset: Array
 ) -> Step:
     """Steps that keep `proof`, for the `table` of a system in `(z − offset) / scale`."""
-    assert proof.Q is not None and proof.center is not None
     count = None if substeps is None else whole("substeps", substeps)
-    Q, center = proof.Q * np.outer(scale, scale), (proof.center - offset) / scale
     conserved, radius = proof.kind == "conserved", np.sqrt(proof.level or 0.0)
-    found = split(table, tf.constant(Q), tf.constant(center), not proof.level, not conserved)
-    arrays = [part.numpy() for part in found]
+    arrays = split_by(proof, table, scale, offset)
 
     def step(x: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         parts = Split(*map(tf.constant, arrays))

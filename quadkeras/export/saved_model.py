@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from inspect import Parameter, Signature
@@ -9,40 +10,40 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from quadkeras.export.endpoints import Endpoints
-from quadkeras.files import PathLike, atomic_folder
+from quadkeras.export.endpoints import Endpoints, Table
+from quadkeras.export.formats import FORMAT_VERSION, MANIFEST, entries
+from quadkeras.files import FULL_DISK
 from quadkeras.typing import Tensor
 
-FORMAT_VERSION = 1
-MANIFEST = "assets.extra/quadkeras.json"
+
+def write_saved_model(endpoints: Endpoints, folder: Path) -> None:
+    """Fill an empty folder, and list in it what was written."""
+    save_functions(endpoints.table(), endpoints.variables, folder)
+    manifest = {"format_version": FORMAT_VERSION, "files": sorted(entries(folder))}
+    (folder / MANIFEST).parent.mkdir()
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
 
 
-def write_saved_model(endpoints: Endpoints, path: PathLike) -> None:
-    """Write the folder `path` whole or not at all. Only an earlier export is replaced."""
-    with atomic_folder(path, is_export) as folder, _only_warnings():
-        module, signatures = tf.Module(), {}
-        module.weights = endpoints.variables
-        for name, (function, specs, output) in endpoints.table().items():
-            traced = tf.function(_named(function, specs), specs, autograph=False)
-            setattr(module, name, traced)
-            signatures[name] = tf.function(
-                lambda *args, traced=traced, output=output: {output: traced(*args)},
-                autograph=False,
-            ).get_concrete_function(*specs)
-        signatures[tf.saved_model.DEFAULT_SERVING_SIGNATURE_DEF_KEY] = signatures["simulate"]
-        tf.saved_model.save(module, str(folder), signatures)
-        manifest = {"format_version": FORMAT_VERSION, "files": sorted(_files(folder))}
-        (folder / MANIFEST).parent.mkdir()
-        (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
-
-
-def is_export(folder: Path) -> bool:
-    """Whether `folder` holds an export, and nothing that was added to it since."""
+def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
+    """Save each function as an attribute and as a serving signature."""
+    module, signatures = tf.Module(), {}
+    module.weights = variables
+    for name, (function, specs, output) in table.items():
+        traced = tf.function(_named(function, specs), specs, autograph=False)
+        setattr(module, name, traced)
+        signatures[name] = tf.function(
+            lambda *args, traced=traced, output=output: {output: traced(*args)},
+            autograph=False,
+        ).get_concrete_function(*specs)
+    signatures[tf.saved_model.DEFAULT_SERVING_SIGNATURE_DEF_KEY] = signatures["simulate"]
     try:
-        written = json.loads((folder / MANIFEST).read_text())["files"]
-        return _files(folder) <= {MANIFEST, *written}
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+        with _only_warnings():
+            tf.saved_model.save(module, str(folder), signatures)
+    except tf.errors.OpError as error:  # TensorFlow keeps only the text of the system's error
+        for number in FULL_DISK:
+            if os.strerror(number) in error.message:
+                raise OSError(number, os.strerror(number)) from error
+        raise
 
 
 def _named(function: Callable[..., Tensor], specs: list[tf.TensorSpec]) -> Callable[..., Tensor]:
@@ -69,7 +70,3 @@ def _only_warnings() -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(matters)
-
-
-def _files(folder: Path) -> set[str]:
-    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir()}

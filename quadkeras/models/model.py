@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import keras
@@ -12,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.coordinates import Basis
-from quadkeras.export import DrivenEndpoints, Endpoints, proof_to_keep, write_saved_model
+from quadkeras.export.formats import checked_request
+from quadkeras.export.writing import write
 from quadkeras.files import PathLike
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.classes import class_name
@@ -158,28 +158,27 @@ class QuadraticModel(Float64Model):
     def export(
         self,
         filepath: PathLike,
-        format: str = "tf_saved_model",
+        format: str | None = None,
         verbose: Any = None,
         *,
         method: str = "auto",
         substeps: int | None = None,
+        precision: str | None = None,
     ) -> None:
-        """Write a SavedModel with `simulate`, `encode`, `decode`, `rhs` and `step`, silently.
+        """Write the model for use without this package, silently. Only an export is replaced.
 
         Args:
+            format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
+                `"hdf5"`, which hold the operators, basis and certificate. By default the one that
+                the suffix names, and otherwise a SavedModel.
             method: `"bounded"` keeps a global, conserved, marginal or trapping proof for every
                 `dt`; `"rk4"` keeps none; `"auto"` is the first if `certify` finds such a proof.
                 A model with inputs or parameters has only the second.
             substeps: a fixed number for each interval. By default they are sized for accuracy.
+            precision: `"float32"` for an ONNX file in that precision. LiteRT has no other, and
+                everything else is float64.
         """
-        if format != "tf_saved_model":
-            raise ValueError(f"Cannot export as {format!r}. Leave format out for a SavedModel.")
-        units = self.scale, self.offset, self.time_scale
-        layers = self.operators, self.encoder, self.decoder
-        proof = proof_to_keep(self.system(), method)
-        driven = partial(DrivenEndpoints, self.layout, self.interpolation == "hold")
-        kind = Endpoints if self.layout.is_plain else driven
-        write_saved_model(kind(*layers, *units, proof, substeps), filepath)
+        write(self, checked_request(filepath, format, precision, method, substeps))
 
     def call(self, inputs: Any) -> Tensor:
         layer, batch = self.operators, self._units().batch(inputs)

@@ -1,0 +1,99 @@
+"""Which format a name asks for, and what an export may replace. No TensorFlow is needed."""
+
+import json
+import mmap
+from dataclasses import dataclass
+from pathlib import Path
+
+from quadkeras.arguments import whole
+from quadkeras.extras import require
+from quadkeras.files import PathLike, check_file, check_folder
+
+FORMAT_VERSION = 1
+SAVED_MODEL = "tf_saved_model"
+# The first three names are Keras's.
+SUFFIXES = {
+    SAVED_MODEL: ("",),
+    "onnx": (".onnx",),
+    "litert": (".tflite",),
+    "npz": (".npz",),
+    "mat": (".mat",),
+    "hdf5": (".h5", ".hdf5"),
+}
+# For the formats that run. The first is the default.
+PRECISIONS = {SAVED_MODEL: ("float64",), "onnx": ("float64", "float32"), "litert": ("float32",)}
+MANIFEST = "assets.extra/quadkeras.json"
+VERSION_KEY = "quadkeras_format_version"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to export, and where. `checked_request` makes one."""
+
+    path: PathLike
+    format: str
+    precision: str
+    method: str
+    substeps: int | None
+
+    def is_ours(self, path: Path) -> bool:
+        """Whether `path` is an earlier export, with nothing added to it since."""
+        if self.format == SAVED_MODEL:
+            return is_export(path)
+        if self.format in PRECISIONS:
+            with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as m:
+                return m.find(f'{{"{VERSION_KEY}": '.encode()) >= 0
+        from quadkeras.export.operator_reading import (
+            is_operator_export,
+        )  # It builds on this module.
+
+        return is_operator_export(path)
+
+
+def checked_request(
+    path: PathLike, format: str | None, precision: str | None, method: str, substeps: int | None
+) -> Request:
+    """The request with its defaults filled in, if it can be met. Call this before long work."""
+    suffix = Path(path).suffix.lower()
+    implied = next((name for name, ends in SUFFIXES.items() if suffix in ends), SAVED_MODEL)
+    format = implied if format is None else format
+    if not isinstance(format, str) or format not in SUFFIXES:
+        raise ValueError(f"Cannot export as {format!r}. Choose from {', '.join(SUFFIXES)}.")
+    if format != implied and SAVED_MODEL not in (format, implied):
+        raise ValueError(
+            f"The format is {format}, but {path} is named like {implied}. "
+            f"End the name with {SUFFIXES[format][0]}."
+        )
+    offered = PRECISIONS.get(format, ("float64",))
+    if precision not in (None, *offered):
+        raise ValueError(
+            f"The format {format} is written in {' or '.join(offered)}, but the precision is "
+            f"{precision!r}. Leave it out, or export to ONNX, which has both."
+        )
+    if format not in PRECISIONS and (method != "auto" or substeps is not None):
+        raise ValueError(
+            f"The format {format} holds operators and takes no steps. "
+            "Leave out method and substeps."
+        )
+    substeps = None if substeps is None else whole("substeps", substeps)
+    request = Request(path, format, precision or offered[0], method, substeps)
+    (check_folder if format == SAVED_MODEL else check_file)(path, request.is_ours)
+    if format == "onnx":
+        require("onnx", "onnx", "ONNX files")
+    return request
+
+
+def is_export(folder: Path) -> bool:
+    """Whether `folder` holds a SavedModel of ours, and nothing that was added to it since."""
+    try:
+        written = json.loads((folder / MANIFEST).read_text())["files"]
+        return entries(folder) <= {MANIFEST, *written}
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def entries(folder: Path) -> set[str]:
+    """Everything in `folder` but the folders that every export has."""
+    found = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*")}
+    usual = ("assets", "assets.extra", "variables")
+    return {k for k, path in found.items() if k not in usual or path.is_symlink() or path.is_file()}

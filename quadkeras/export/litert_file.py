@@ -1,0 +1,27 @@
+"""Writing a LiteRT file, with one signature a function."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.lite.python import schema_py_generated as schema
+from tensorflow.lite.tools import flatbuffer_utils
+
+from quadkeras.export.portable import Portable
+from quadkeras.export.saved_model import save_functions
+
+
+def litert_bytes(portable: Portable, metadata: dict[str, Any], scratch: Path) -> bytes:
+    """The file's content. The converter reads a SavedModel, which goes in the folder `scratch`."""
+    table = portable.table()
+    save_functions(table, [], scratch)
+    converter = tf.lite.TFLiteConverter.from_saved_model(str(scratch), signature_keys=list(table))
+    model = flatbuffer_utils.convert_bytearray_to_object(converter.convert())
+    buffer, entry = schema.BufferT(), schema.MetadataT()
+    buffer.data = np.frombuffer(json.dumps(metadata, allow_nan=False).encode(), np.uint8)
+    entry.name, entry.buffer = "quadkeras", len(model.buffers)
+    model.buffers.append(buffer)
+    model.metadata = [*(model.metadata or []), entry]
+    return bytes(flatbuffer_utils.convert_object_to_bytearray(model))

@@ -1,0 +1,86 @@
+"""Operators, basis and certificate as plain arrays and text, alike in `.npz`, `.mat` and HDF5."""
+
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+
+from quadkeras.certificates import Certificate
+from quadkeras.coordinates import Basis
+from quadkeras.export.formats import FORMAT_VERSION, VERSION_KEY
+from quadkeras.systems import DrivenSystem, terms
+from quadkeras.systems.driven import System
+
+# The numbers in `lift_function`. A power is 0.
+FUNCTIONS = {"sin": 1, "cos": 2, "exp": 3}
+
+
+def operator_fields(system: System, basis: Basis, proof: Certificate) -> dict[str, Any]:
+    """What docs/export.md lists, without the names. Whatever a model lacks is left out."""
+    claims = "kind", "reason", "Q", "center", "level", "basin_level", "decay_rate", "input_bound"
+    fields = {
+        VERSION_KEY: FORMAT_VERSION,
+        **_operators(system),
+        "shift": basis.shift,
+        "vectors": basis.vectors,
+        "scales": None if basis.vectors is None else np.full(basis.n, basis.scales),
+        **_lift(basis),
+        **{name: getattr(proof, name) for name in claims},
+    }
+    return {
+        name: value if isinstance(value, str) else np.asarray(value, np.float64)
+        for name, value in fields.items()
+        if value is not None and np.size(value)
+    }
+
+
+def operator_bytes(fields: dict[str, Any], format: str) -> bytes:
+    """The content of a file of `fields`: arrays, texts, and lists of texts."""
+    stream = BytesIO()
+    if format == "npz":
+        np.savez(stream, **fields)
+    elif format == "mat":
+        from scipy.io import savemat
+
+        cells = {k: np.array(v, object) for k, v in fields.items() if isinstance(v, list)}
+        savemat(stream, fields | cells, oned_as="column")
+    else:
+        import h5py
+
+        with h5py.File(stream, "w") as file:
+            for name, value in fields.items():
+                if isinstance(value, str | list):
+                    text = np.asarray(np.char.encode(value, "utf-8"))
+                    value = text.astype(h5py.string_dtype("utf-8", max(text.itemsize, 1)))
+                file[name] = value
+    return stream.getvalue()
+
+
+def _operators(system: System) -> dict[str, Any]:
+    if not isinstance(system, DrivenSystem):
+        return {name: getattr(system, name) for name in "AHB"}
+    # Under other names, so that no reader takes A, H and B for the whole system.
+    layout, n, k = system.layout, system.n, len(system.layout.inputs)
+    blocks = system.coefficients.reshape(n, layout.blocks, -1).swapaxes(0, 1)
+    B, A, H, G, N = np.split(blocks, np.cumsum([1, n, terms.term_count(n) - n - 1, k]), axis=2)
+    return {
+        "A_j": A,
+        "H_j": [terms.unpack(products).reshape(n, -1) for products in H],
+        "B_j": B[..., 0],
+        "G_j": G,
+        "N_j": N.reshape(-1, n, k, n).swapaxes(1, 2) if layout.bilinear else None,
+        "input_ranges": layout.inputs,
+        "parameter_ranges": layout.parameters,
+    }
+
+
+def _lift(basis: Basis) -> dict[str, Any]:
+    """One row a lifted variable. States count from 1, and 0 fills the rows of short products."""
+    rows = [(f, states) for f in basis._features for states in zip(*f.columns, strict=True)]
+    width = max((len(states) for _, states in rows), default=0)
+    return {
+        "lift_function": [FUNCTIONS.get(str(f.function), 0) for f, _ in rows],
+        "lift_exponent": [1 if isinstance(f.function, str) else f.function for f, _ in rows],
+        "lift_factor": [f.factor for f, _ in rows],
+        "lift_states": [[k + 1 for k in s] + [0] * (width - len(s)) for _, s in rows],
+    }
