@@ -13,7 +13,7 @@ from quadkeras.data.formats import limits
 from quadkeras.data.formats.limits import Refusal
 from quadkeras.saved_limits import check_sizes, check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CLASSES = (
     "QuadraticModel",
     "Conserved",
