@@ -1,15 +1,19 @@
 """What to fit: data, a stability class and a basis."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 from quadkeras.arguments import one_of
 from quadkeras.coordinates import POD, Basis, Part
+from quadkeras.coordinates.projection import Projected, project
 from quadkeras.coordinates.resting import fit_at_rest
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
 from quadkeras.data.gaps import interpolated
+from quadkeras.data.streaming.passes import any_lazy
+from quadkeras.data.survey import Unchecked, loaded, survey
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count
@@ -60,8 +64,9 @@ class Problem:
     forbid: Sequence[str] = ()
     bilinear: bool = False
     _basis: Basis | None = field(init=False, repr=False, default=None)
-    # The data to fit: for a basis that mixes the states, with short gaps filled.
+    # The data to fit: for a basis that mixes the states, with short gaps filled; else loaded.
     _data: Trajectories = field(init=False, repr=False)
+    _kept: list[Projected] | None = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, Trajectories):
@@ -104,6 +109,15 @@ class Problem:
         inputs = data.input_names or default_names("u", len(layout.inputs), self._names)
         parameters = data.parameter_names or default_names("p", len(layout.parameters), self._names)
         return (*inputs, *parameters) or None
+
+    def _projected(self) -> list[Projected] | None:
+        """The runs in the basis, if there is one. They are kept if they take a pass over a file."""
+        data, found = self._data, self._kept
+        if found is None and self._basis is not None:
+            found = project(self._basis, data.states, data.derivatives)
+            if any_lazy(data.states):
+                object.__setattr__(self, "_kept", found)
+        return found
 
     def _check_drives(self) -> None:
         layout = self._layout
@@ -148,18 +162,29 @@ class Problem:
     def _fit_basis(self) -> None:
         if self.basis is None:
             _check_unreduced(self.data, self.data.n_states)
+            object.__setattr__(self, "_data", loaded(self.data))
             return
         if not isinstance(self.basis, Part):
             raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
         if isinstance(last := self.basis._parts()[-1], POD):
             _check_rank(last.rank or 0)
-            object.__setattr__(self, "_data", interpolated(self.data))
-        basis = fit_at_rest(self.basis, self._data)
-        if basis.reduces:
+            data, basis = _reduced(self.basis, self.data)
             _check_rank(basis.n)
         else:
+            basis = self.basis.fit(self.data)
             _check_unreduced(self.data, basis.n)
+            if (data := loaded(self.data)) is not self.data:
+                self.basis.fit(data)  # only now are the values seen
+        object.__setattr__(self, "_data", data)
         object.__setattr__(self, "_basis", basis)
+
+
+def _reduced(part: Part, data: Trajectories) -> tuple[Trajectories, Basis]:
+    """The data with short gaps filled, and their basis. Lazy data are first taken to have none."""
+    with suppress(Unchecked):
+        return (filled := interpolated(data)), fit_at_rest(part, filled)
+    survey(data.states)
+    return (filled := interpolated(data)), fit_at_rest(part, filled)
 
 
 def _check_unreduced(data: Trajectories, n: int) -> None:

@@ -9,6 +9,7 @@ import quadkeras as qk
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
+    from quadkeras.typing import Array
 
 
 def add_reading(parser: ArgumentParser, dt_help: str) -> None:
@@ -58,6 +59,13 @@ def read_files(files: str | list[str], args: Namespace, **drives: Any) -> "Traje
     names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding")
     options = {name: getattr(args, name) for name in names}
     return qk.read(files, time=False if args.time == "none" else args.time, **options, **drives)
+
+
+def read_weights(name: str | None) -> "Array | None":
+    """The numbers in the file that `--weights` names."""
+    from quadkeras.data.sources import read_vector
+
+    return None if name is None else read_vector(name)
 
 
 def is_saved_model(folder: Path) -> bool:

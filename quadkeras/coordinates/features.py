@@ -72,17 +72,23 @@ class Feature:
         return [xp.take(x, np.array(column), axis=-1) for column in self.columns]
 
 
-def lifted(x: Array, features: Sequence[Feature]) -> Array:
-    """The shifted states `x` followed by all blocks. A missing value stays missing."""
+def lifted(x: Array, features: Sequence[Feature], states: Any = None) -> Array:
+    """The shifted states `x` followed by all blocks. A missing value stays missing.
+
+    If `x` holds only some `states`, give their numbers, for the message.
+    """
     blocks = [x]
     for feature in features:
         with np.errstate(all="ignore"):
             blocks.append(feature.values(x))
+        if np.isfinite(blocks[-1]).all():
+            continue
         given = np.isfinite(x[..., np.array(feature.columns)]).all(axis=-2)
         if (bad := given & ~np.isfinite(blocks[-1])).any():
             *sample, k = np.argwhere(bad)[0]
-            name = feature.names([f"x{i + 1}" for i in range(x.shape[-1])])[k]
-            at = ", ".join(f"x{c[k] + 1} = {x[(*sample, c[k])]:g}" for c in feature.columns)
+            names = [f"x{i + 1}" for i in (range(x.shape[-1]) if states is None else states)]
+            name = feature.names(names)[k]
+            at = ", ".join(f"{names[c[k]]} = {x[(*sample, c[k])]:g}" for c in feature.columns)
             raise ValueError(
                 f"The lifted variable {name} is not finite at {at} (after any shift). "
                 "Shift or rescale the states into the function's domain, or lift other states."

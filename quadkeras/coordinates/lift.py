@@ -10,6 +10,8 @@ from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.features import DERIVATIVES, Feature, lifted
 from quadkeras.coordinates.parts import Part
 from quadkeras.data import Trajectories
+from quadkeras.data.streaming.lazy import evaluate
+from quadkeras.data.streaming.passes import any_lazy, strips
 from quadkeras.data.trajectories import listed
 
 States = str | int | Sequence[str | int]
@@ -77,8 +79,9 @@ class Lift(Part):
         ]
         if len(set(formulas)) < len(formulas):
             raise ValueError(f"{self!r} repeats a lifted variable. Lift each one once.")
-        for x in data.states:
-            lifted(x - basis.shift, [feature])  # refuses data outside the function's domain
+        # This refuses data outside the function's domain. Lazy ones are refused when they are read.
+        for strip in () if any_lazy(data.states) else strips(data.states, 0):
+            lifted(evaluate(strip.plan(data.states)) - basis.shift, [feature])
         return replace(basis, _features=features, names=(*names, *feature.names(names)))
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from quadkeras.coordinates.basis import Basis
 from quadkeras.data import Trajectories
+from quadkeras.data.survey import Unchecked, survey
 
 
 class Part(ABC):
@@ -25,6 +26,15 @@ class Part(ABC):
                 f"The data are a {type(data).__name__}. "
                 "Wrap arrays in quadkeras.Trajectories(states, times)."
             )
+        try:
+            return self._fit(data)
+        except Unchecked:
+            pass
+        survey(data.states)
+        return self._fit(data)
+
+    def _fit(self, data: Trajectories) -> Basis:
+        """Raises `Unchecked` if lazy data turn out to need a survey."""
         names = data.names or [f"x{k + 1}" for k in range(data.n_states)]
         return self._extend(Basis(np.zeros(data.n_states), names=tuple(names)), data)
 

@@ -1,7 +1,7 @@
 """Proper orthogonal decomposition: the subspace of a given rank that holds most of the data."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from numbers import Real
 
@@ -9,11 +9,17 @@ import numpy as np
 
 from quadkeras.arguments import positive, whole
 from quadkeras.coordinates.basis import Basis
-from quadkeras.coordinates.features import lifted
 from quadkeras.coordinates.parts import Part
-from quadkeras.coordinates.spectrum import GRAM_REACH, decompose, leading
+from quadkeras.coordinates.samples import Samples
+from quadkeras.coordinates.sketch import sketched
+from quadkeras.coordinates.spectrum import GRAM_REACH, Spectrum, decompose, orthonormal, signed
 from quadkeras.data import Trajectories
+from quadkeras.data.memory import check_room
+from quadkeras.data.streaming.passes import Matrices, any_lazy
 from quadkeras.typing import Array
+
+# Past this many columns, one pass for a Gram matrix takes longer than the few for a sketch.
+_WIDEST = 1500
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,9 @@ class POD(Part):
             `Lift` adds a block for each block that it draws on.
         scales: what each block is divided by, lifted ones last; or `"auto"`, which gives all
             blocks the same sum of squares. By default 1.
+        weights: each state's mass, such as its cell's volume; or those of one of the equal blocks.
+            The subspace and `energy` are then those of the weighted sum of squares. The vectors
+            that span it are still plainly orthonormal, and errors are not weighted.
     """
 
     rank: int | None = None
@@ -44,6 +53,7 @@ class POD(Part):
     energy: float | None = None
     blocks: int | Sequence[int] = 1
     scales: Sequence[float] | str | None = None
+    weights: Sequence[float] | Array | None = field(default=None, repr=False)
     _place = 2
 
     def __post_init__(self) -> None:
@@ -62,45 +72,81 @@ class POD(Part):
             object.__setattr__(self, "scales", tuple(positive("A scale", s) for s in scales))
         elif scales not in (None, "auto"):
             raise ValueError(f'The scales are {scales!r}. Give one number a block, or "auto".')
+        if self.weights is not None:
+            weights = np.asarray(self.weights)
+            if weights.dtype.kind not in "iuf" or not (weights.ndim and weights.size):
+                raise ValueError(
+                    "The weights must be real numbers, one a state, such as cell volumes."
+                )
+            if (bad := ~(np.isfinite(weights) & (weights > 0)).ravel()).any():
+                raise ValueError(
+                    f"Weight {bad.argmax()} (counting from 0) is {weights.flat[bad.argmax()]}. "
+                    "Give each state a positive, finite weight, or leave the state out."
+                )
+            object.__setattr__(self, "weights", tuple(weights.astype(float).ravel().tolist()))
 
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
         columns, originals = self._columns(basis)
-        blocks, peaks = _samples(basis, data, columns)
-        if not peaks[:originals].all():
-            raise ValueError(
-                "POD needs nonzero samples without missing values, and "
-                + ("the data have" if originals == 1 else f"block {np.argmin(peaks) + 1} has")
-                + " none. Fill the gaps, or drop the states that are zero or have most gaps."
-            )
-        scales = self._scales(blocks, peaks)
-        units = peaks / scales
-        # With so little energy to drop, the Gram matrix's rounding would count.
-        tail = self.energy is not None and 1 - self.energy < GRAM_REACH**2
-        for exact in (True,) if tail else (False, True):
-            found = [decompose(block, exact=exact) for block in blocks]
-            values = [unit * each for unit, (each, _) in zip(units, found, strict=True)]
-            ranks = self._share(values, originals)
-            kept = np.concatenate([each[:rank] for each, rank in zip(values, ranks, strict=True)])
-            if len(kept) >= (self.rank or 0) and kept.min() >= GRAM_REACH * kept.max():
-                break
+        roots = self._roots(basis)
+        samples = Samples(basis, data.states, columns, roots)
+        if not samples.count:
+            raise _empty(0, originals)
+        choose = partial(self._choose, samples.count, originals)
+        if any_lazy(data.states) and max(samples.widths) > _WIDEST:
+            found = sketched(samples, lambda spectra: choose(spectra)[0], self.rank)
+            ranks, scales, kept = choose(found)
+        else:
+            # With so little energy to drop, the Gram matrix's rounding would count.
+            tail = self.energy is not None and 1 - self.energy < GRAM_REACH**2
+            for exact in (True,) if tail else (False, True):
+                found = decompose(samples, exact=exact, count=self.rank)
+                ranks, scales, kept = choose(found)
+                if len(kept) >= (self.rank or 0) and kept.min() >= GRAM_REACH * kept.max():
+                    break
         if len(kept) < (self.rank or 0):
             raise ValueError(
-                f"A rank of {self.rank} is above the data's own: {len(blocks[0])} complete samples "
+                f"A rank of {self.rank} is above the data's own: {samples.count} complete samples "
                 f"of {basis.n} states have numerical rank {len(kept)}. "
                 f"Choose a rank of at most {len(kept)}."
             )
-        vectors, ends = np.zeros((basis.n, len(kept))), np.cumsum(ranks)
-        for k in np.flatnonzero(ranks):
-            own = leading(blocks[k], found[k][1], ranks[k])
-            vectors[columns[k], ends[k] - ranks[k] : ends[k]] = own
+        leading = [each.vectors[:, :rank] for each, rank in zip(found, ranks, strict=True)]
         return replace(
             basis,
-            vectors=vectors,
+            vectors=_vectors(samples, leading, roots),
             scales=np.repeat(scales, ranks),
             names=None,
             singular_values=kept,
-            _spectra=partial(_spectra, basis, data, columns, units),
+            _spectra=partial(_spectra, basis, data.states, columns, roots, scales),
         )
+
+    def _choose(
+        self, count: int, originals: int, found: list[Spectrum]
+    ) -> tuple[Array, Array, Array]:
+        """Each block's number of vectors and its scale, and the singular values that are kept."""
+        peaks = np.array([each.unit for each in found])
+        if not peaks[:originals].all():
+            raise _empty(int(np.argmin(peaks)), originals)
+        scales = self._scales(peaks * np.sqrt([each.energy / count for each in found]))
+        units = peaks / scales
+        values = [unit * each.values for unit, each in zip(units, found, strict=True)]
+        rest = np.hypot.reduce(units * np.sqrt([each.rest for each in found]))
+        ranks = self._share(values, rest, originals)
+        return ranks, scales, np.concatenate([v[:n] for v, n in zip(values, ranks, strict=True)])
+
+    def _roots(self, basis: Basis) -> Array | None:
+        """The square root of each variable's weight. A lifted one has that of its first factor."""
+        if self.weights is None:
+            return None
+        n, weights = basis.n_states, np.array(self.weights)
+        repeats = self.blocks if isinstance(self.blocks, int) else 1
+        if n not in (len(weights), len(weights) * repeats):
+            raise ValueError(
+                f"Got {len(weights)} weights for {n} states. Give one a state, or with equal "
+                "blocks one for each state of a block. Lifted variables do not count."
+            )
+        weights /= weights.max()
+        roots = np.resize(np.sqrt(weights / weights.mean()), n)
+        return np.concatenate([roots, *(roots[list(f.columns[0])] for f in basis._features)])
 
     def _columns(self, basis: Basis) -> tuple[list[Array], int]:
         """Each block's variables, and the number of blocks of original states."""
@@ -123,19 +169,18 @@ class POD(Part):
             labels = np.concatenate([labels, labels.max() + 1 + own])
         return [np.flatnonzero(labels == k) for k in range(labels.max() + 1)], len(sizes)
 
-    def _scales(self, blocks: list[Array], peaks: Array) -> Array:
+    def _scales(self, sizes: Array) -> Array:
         if self.scales == "auto":
-            sizes = peaks * [np.linalg.norm(block) / np.sqrt(len(block)) for block in blocks]
             return np.where(sizes > 0, sizes, 1.0)
-        if self.scales is not None and len(self.scales) != len(blocks):
+        if self.scales is not None and len(self.scales) != len(sizes):
             raise ValueError(
-                f"Got {len(self.scales)} scales for {len(blocks)} blocks. "
+                f"Got {len(self.scales)} scales for {len(sizes)} blocks. "
                 "Give one a block, the lifted ones last."
             )
-        return np.ones(len(blocks)) if self.scales is None else np.array(self.scales)
+        return np.ones(len(sizes)) if self.scales is None else np.array(self.scales)
 
-    def _share(self, values: list[Array], originals: int) -> Array:
-        """Each block's number of vectors."""
+    def _share(self, values: list[Array], rest: float, originals: int) -> Array:
+        """Each block's number of vectors. `rest` is the norm of the values that are not given."""
         owners = np.repeat(np.arange(len(values)), [len(each) for each in values])
         pooled = np.concatenate(values)
         owed = np.isin(np.arange(len(pooled)), np.searchsorted(owners, np.arange(originals)))
@@ -143,25 +188,39 @@ class POD(Part):
         rank = self.rank
         if self.energy is not None:
             tails = np.cumsum((pooled[order][::-1] / pooled.max()) ** 2)[::-1]
+            tails += (rest / pooled.max()) ** 2
             rank = max(int(np.sum(tails > (1 - self.energy) * tails[0])), originals)
         return np.bincount(owners[order[:rank]], minlength=len(values))
 
 
-def _samples(basis: Basis, data: Trajectories, columns: list[Array]) -> tuple[list[Array], Array]:
-    """Each block's complete samples over their largest size, and those sizes."""
-    samples = np.concatenate(data.states)
-    if np.isnan(samples.max()):
-        samples = samples[~np.isnan(samples).any(axis=1)]
-    samples = lifted(basis._shifted(samples), basis._features)
-    blocks = [samples] if len(columns) == 1 else [samples.take(own, axis=1) for own in columns]
-    peaks = np.array([max(block.max(initial=0.0), -block.min(initial=0.0)) for block in blocks])
-    for block, peak in zip(blocks, peaks, strict=True):
-        block /= peak or 1.0  # squares neither overflow nor vanish
-    return blocks, peaks
+def _empty(block: int, originals: int) -> ValueError:
+    return ValueError(
+        "POD needs nonzero samples without missing values, and "
+        + ("the data have" if originals == 1 else f"block {block + 1} has")
+        + " none. Fill the gaps, or drop the states that are zero or have most gaps."
+    )
+
+
+def _vectors(samples: Samples, leading: list[Array], roots: Array | None) -> Array:
+    """The basis's vectors, from the leading right singular vectors of each block's matrix."""
+    shape = sum(map(len, samples.columns)), sum(own.shape[1] for own in leading)
+    check_room(16 * shape[0] * shape[1], "The basis", "Choose a lower rank, or fewer states.")
+    blocks = samples.combined(leading) if samples.axis else leading
+    vectors, done = np.zeros(shape), 0
+    for own, block in zip(samples.columns, blocks, strict=True):
+        if roots is not None:
+            block /= roots[own, None]
+        if block.size and (samples.axis or roots is not None):
+            block = orthonormal(block)
+        for k, vector in enumerate(block.T, done):
+            vectors[own, k] = signed(vector)
+        done += block.shape[1]
+    return vectors
 
 
 def _spectra(
-    basis: Basis, data: Trajectories, columns: list[Array], units: Array
+    basis: Basis, runs: Matrices, columns: list[Array], roots: Array | None, scales: Array
 ) -> tuple[Array, ...]:
-    blocks = zip(units, _samples(basis, data, columns)[0], strict=True)
-    return tuple(unit * decompose(block, exact=True)[0] for unit, block in blocks)
+    axis = int(max(map(len, columns)) > sum(map(len, runs)))
+    found = decompose(Samples(basis, runs, columns, roots, axis), exact=True)
+    return tuple(each.unit / scale * each.values for each, scale in zip(found, scales, strict=True))

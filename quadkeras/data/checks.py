@@ -1,35 +1,104 @@
 """Turn what a user gives into arrays, one a run, or say what is wrong with it."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from quadkeras.data.formats import limits
+from quadkeras.data.memory import check_room
+from quadkeras.data.streaming.fields import is_dask, is_stored, lazy_runs
+from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.typing import Array
 
-_TRANSPOSE = "Time goes down the rows and states across the columns: transpose it (`.T`)."
+_TRANSPOSE = (
+    "Time goes down the rows and states across the columns: transpose it (`.T`), or give "
+    "time_axis=1."
+)
 
 
-def as_states(value: Any, what: str = "states") -> tuple[Array, ...]:
-    """One `(T, N)` array a run. A one-dimensional array is a single state."""
-    parts = _split(value, 2, what)
+def as_states(value: Any, what: str = "states", axis: int | None = None) -> tuple[Array, ...]:
+    """One `(T, N)` array a run. A one-dimensional array is a single state.
+
+    Large stored arrays stay lazy and unchecked. With an `axis` of time, each array is one run.
+    """
     runs = []
-    for label, run in zip(_labels(len(parts)), parts, strict=True):
+    for run, label in labelled(_runs(value, what, axis)):
         if run.ndim not in (1, 2) or 0 in run.shape:
             raise ValueError(
                 f"The {what}{label} have shape {run.shape}. Give a (times, states) array, or a "
-                "list of them. Flatten a field with `.reshape(len(field), -1)`."
+                "list of them. Flatten a field by giving its time_axis=."
             )
-        run = run.reshape(len(run), -1)
-        if np.isinf(run).any():
-            sample, state = np.argwhere(np.isinf(run))[0]
-            raise ValueError(
-                f"The {what}{label} hold an infinity at sample {sample}, state {state} (counting "
-                "from 0). Cut the run before it diverges, or mark the value as missing with NaN."
-            )
+        if not isinstance(run, Lazy):
+            run = run.reshape(len(run), -1)
+            check_finite(run, what + label)
         runs.append(run)
     return tuple(runs)
+
+
+def _runs(value: Any, what: str, axis: int | None) -> list[Any]:
+    several = isinstance(value, list | tuple) and any(_depth(item) >= 2 for item in value)
+    items = list(value) if several else [value]
+    if any(is_dask(item) and math.isnan(item.size) for item in items):
+        raise ValueError(f"The {what} have an unknown shape. Call compute_chunk_sizes() first.")
+    large = 8 * sum(item.size or 0 for item in items if is_stored(item)) > limits.LOADED_BYTES
+    runs: list[Any] = []
+    for item in items:
+        ndim = _depth(item)
+        if axis is not None and not (isinstance(axis, Integral) and -ndim <= axis < ndim):
+            raise ValueError(f"time_axis is {axis!r}. Give one of the {what}' {ndim} axes, from 0.")
+        batch = ndim == 3 and axis is None and not several
+        if isinstance(item, Lazy):
+            runs.append(item.T if axis in (1, -1) else item)
+            continue
+        if (
+            large
+            and is_stored(item)
+            and item.size
+            and (batch or ndim in (1, 2) or axis is not None)
+        ):
+            if item.dtype.kind not in "iuf":
+                raise _wrong_kind(item.dtype.kind, what)
+            if found := lazy_runs(item, (axis or 0) % ndim + batch, 0 if batch else None):
+                runs += found
+                continue
+        array = _numbers(item, what, axis)
+        if axis is not None and array.size:
+            array = array.reshape(len(array), -1)
+        runs += list(array) if batch and len(array) else [array]
+    return runs
+
+
+def check_finite(run: Array, what: str) -> None:
+    """Refuse a run that holds an infinity."""
+    if (spot := first_infinity(run)) is not None:
+        raise infinity(what, *spot)
+
+
+def first_infinity(run: Array) -> tuple[int, int] | None:
+    """Its row and column."""
+    if not np.isinf([np.fmin.reduce(run, axis=None), np.fmax.reduce(run, axis=None)]).any():
+        return None
+    row = int((np.isinf(np.fmin.reduce(run, 1)) | np.isinf(np.fmax.reduce(run, 1))).argmax())
+    return row, int(np.isinf(run[row]).argmax())
+
+
+def infinity(what: str, sample: int, state: int) -> ValueError:
+    """The error for an infinite value."""
+    return ValueError(
+        f"The {what} hold an infinity at sample {sample}, state {state} (counting "
+        "from 0). Cut the run before it diverges, or mark the value as missing with NaN."
+    )
+
+
+def missing(run: Array) -> int:
+    """The number of NaNs in a run in memory. A lazy one is not read for this."""
+    if isinstance(run, Lazy) or not np.isnan(run.max(initial=0.0)):
+        return 0
+    return sum(int(np.isnan(part).sum()) for part in np.array_split(run, 32))
 
 
 def as_times(value: Any, states: Sequence[Array]) -> tuple[Array, ...]:
@@ -52,6 +121,7 @@ def _run_times(times: Array, run: Array, label: str) -> Array:
     if times.ndim == 0:
         if not 0 < times < np.inf:
             raise ValueError(f"The time step is {times}. Give a positive, finite number.")
+        check_room(24 * len(run), f"Listing {len(run):,} times", "Use fewer samples.")
         times = _numbers(times * np.arange(len(run)), "times")
     if times.shape != run.shape[:1]:
         fix = _TRANSPOSE if times.shape == run.shape[1:] else "Give one time a row."
@@ -114,9 +184,9 @@ def check_motion(states: Sequence[Array]) -> None:
         )
 
 
-def as_derivatives(value: Any, states: Sequence[Array]) -> tuple[Array, ...]:
+def as_derivatives(value: Any, states: Sequence[Array], axis: int | None) -> tuple[Array, ...]:
     """Derivatives shaped like the states."""
-    derivatives = as_states(value, "derivatives")
+    derivatives = as_states(value, "derivatives", axis)
     if len(derivatives) != len(states):
         raise ValueError(
             f"Got derivatives for {len(derivatives)} run(s) and states for {len(states)}. "
@@ -154,17 +224,20 @@ def _split(value: Any, ndim: int, what: str) -> list[Array]:
 def _depth(value: Any) -> int:
     if isinstance(value, list | tuple):
         return 1 + (_depth(value[0]) if value else 0)
-    return np.ndim(value)
+    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
 
 
-def _numbers(value: Any, what: str) -> Array:
+def _numbers(value: Any, what: str, first: int | None = None) -> Array:
     """A read-only float64 copy, so that later changes to the user's array change nothing."""
+    if isinstance(size := getattr(value, "size", None), int):
+        check_room(8 * size, f"A copy of the {what}", limits.STREAM)
     try:
-        kind = np.asarray(value).dtype.kind
-        if kind in "iufO":
-            array = np.array(value, dtype=np.float64, order="C")
-            if np.ma.isMaskedArray(value):
-                array[np.ma.getmaskarray(value)] = np.nan
+        given = np.asanyarray(value.compute() if is_dask(value) else value)
+        given = given if first is None else np.moveaxis(given, first, 0)
+        if (kind := given.dtype.kind) in "iufO":
+            array = np.array(given, dtype=np.float64, order="C")
+            if np.ma.isMaskedArray(given):
+                array[np.ma.getmaskarray(given)] = np.nan
             array.flags.writeable = False
             return array
     except (TypeError, ValueError) as error:
@@ -172,12 +245,21 @@ def _numbers(value: Any, what: str) -> Array:
             f"The {what} are not a rectangular array of numbers. Give rows of equal length, with "
             "NaN for a missing value, and a list of such arrays for several runs."
         ) from error
+    raise _wrong_kind(kind, what)
+
+
+def _wrong_kind(kind: str, what: str) -> ValueError:
     fix = {
         "c": "are complex. Give the real and imaginary parts as separate states",
         "M": "are dates. Give numbers, such as seconds since the start",
         "m": "are durations. Give numbers, such as seconds",
     }.get(kind, "are not numbers. Give an array of numbers, or load a file with `read(path)`")
-    raise ValueError(f"The {what} {fix}.")
+    return ValueError(f"The {what} {fix}.")
+
+
+def labelled(runs: Sequence[Any]) -> Iterator[tuple[Any, str]]:
+    """Each run, with the words that name it in a message."""
+    return zip(runs, _labels(len(runs)), strict=True)
 
 
 def _labels(runs: int) -> list[str]:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from quadkeras.data.formats.limits import check_room
 from quadkeras.data.options import AXIS, DT, NO_TIME, RUN, TIME
 from quadkeras.data.table import Table
 from quadkeras.data.trajectories import listed
@@ -74,6 +75,7 @@ def timing(times: Array, origin: str, dt: float | None) -> tuple[Array | float, 
     note = f"time from {origin} ({times[0]:g} to {times[-1]:g})"
     if len(times) < 8 or not rises(times):
         return times, note
+    check_room(48 * len(times))
     even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
     error = abs(times - even)
     if error.max() <= 1e-9 * step:

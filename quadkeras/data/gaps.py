@@ -1,29 +1,83 @@
 """Filling in missing values, for a basis that needs whole samples."""
 
 from copy import copy
+from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
+from quadkeras.data.streaming import lazy
+from quadkeras.data.streaming.lazy import Index, Lazy, Plan, Source, numbered
+from quadkeras.data.survey import incomplete, survey
 from quadkeras.data.trajectories import Trajectories
+from quadkeras.typing import Array
 
 # Longer stretches of missing values are not guessed at.
 _LONGEST_GAP = 10
+# A knot's pull on a cubic spline falls to about a quarter with each knot in between, so samples
+# further away than this add only rounding.
+_REACH = 40
 
 
 def interpolated(data: Trajectories) -> Trajectories:
-    """`data` with short gaps inside each run bridged by cubic splines."""
-    if not any(np.isnan(x).any() for x in data.states):
+    """`data` with short gaps inside each run bridged by cubic splines.
+
+    A lazy run is bridged as it is read, and only if a survey has found gaps in it.
+    """
+    gappy = [incomplete(x).any() for x in data.states]
+    if not any(gappy):
         return data
-    states = [x.copy() for x in data.states]
-    for x, t in zip(states, data.times, strict=True):
-        for column in x.T:
-            missing, seen = np.flatnonzero(np.isnan(column)), np.flatnonzero(~np.isnan(column))
-            if len(missing) and len(seen) > 1:
-                after = np.clip(np.searchsorted(seen, missing), 1, len(seen) - 1)
-                near = missing[seen[after] - seen[after - 1] <= _LONGEST_GAP + 1]
-                column[near] = CubicSpline(t[seen], column[seen], extrapolate=False)(t[near])
-        x.flags.writeable = False
     filled = copy(data)
-    filled.states = tuple(states)
+    filled.states = tuple(
+        (Lazy(_Bridged(x, t)) if isinstance(x, Lazy) else _bridged(t, x)) if gaps else x
+        for x, t, gaps in zip(data.states, data.times, gappy, strict=True)
+    )
+    if any(isinstance(x, Lazy) for x in filled.states):
+        survey(filled.states)
     return filled
+
+
+def _bridged(t: Array, x: Array) -> Array:
+    from scipy.interpolate import CubicSpline
+
+    x, alike = np.array(x, order="C"), dict[bytes, list[int]]()
+    for k in np.flatnonzero(np.isnan(x.max(axis=0))):
+        alike.setdefault(np.packbits(np.isnan(x[:, k])).tobytes(), []).append(int(k))
+    for columns in alike.values():
+        gaps = np.isnan(x[:, columns[0]])
+        missing, seen = np.flatnonzero(gaps), np.flatnonzero(~gaps)
+        if len(seen) > 1:
+            after = np.clip(np.searchsorted(seen, missing), 1, len(seen) - 1)
+            near = missing[seen[after] - seen[after - 1] <= _LONGEST_GAP + 1]
+            step = max((1 << 18) // len(x), 1)  # a spline is many times the size of its data
+            for some in np.split(np.array(columns), range(step, len(columns), step)):
+                spline = CubicSpline(t[seen], x[np.ix_(seen, some)], extrapolate=False)
+                x[np.ix_(near, some)] = spline(t[near])
+    x.flags.writeable = False
+    return x
+
+
+class _Bridged(Source):
+    def __init__(self, x: Lazy, times: Array) -> None:
+        self.x, self.times, self.shape, self.gaps = x, times, x.shape, incomplete(x)
+        self.name, self.grain, self.in_dask = x._source.name, x._source.grain, x._source.in_dask
+
+    def places(self, columns: Array) -> Array:
+        return lazy.places(self.x, columns)
+
+    def plan(self, rows: Index, columns: Index) -> Plan:
+        wanted = numbered(rows)
+        if not self.gaps[wanted].any():
+            return lazy.plan(self.x, rows, columns)
+        near = range(max(wanted.min() - _REACH, 0), min(wanted.max() + 1 + _REACH, len(self.x)))
+        bridge = partial(_some_bridged, self.times[near.start : near.stop], wanted - near.start)
+        step = max(2 * lazy.STRIP // len(near), 1)
+        batches = (columns[k : k + step] for k in range(0, len(columns), step))
+        return [_beside, *([bridge, lazy.plan(self.x, near, some)] for some in batches)]
+
+
+def _some_bridged(t: Array, rows: Array, x: Array) -> Array:
+    return _bridged(t, x)[rows]
+
+
+def _beside(*parts: Array) -> Array:
+    return np.hstack(parts)

@@ -24,6 +24,7 @@ class Options:
     decimal: str | None = None
     dates: str | None = None
     encoding: str | None = None
+    files: int = 1  # that are read together, and so share the memory
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ import numpy as np
 
 from quadkeras.data import checks
 from quadkeras.data.formats.frame import is_frame
+from quadkeras.data.formats.limits import STREAM
 from quadkeras.data.options import DT, RUN, TIME, Options
 from quadkeras.data.sources import read_runs
 from quadkeras.data.table import Run
 from quadkeras.data.trajectories import Trajectories, listed
 
 Columns = str | int | Sequence[str | int] | None
+_NO_MEMORY = f"Reading this needs more memory than is left. {STREAM}"
 
 
 def read(
@@ -39,7 +42,8 @@ def read(
 
     The result's `source` says what was read as what. Most files need no option, and one that
     could be read two ways is refused with the option that settles it. Columns go by name or by
-    number from 0, and a file's arrays by name.
+    number from 0, and a file's arrays by name. States of more than 200 MB stay in a `.npy`,
+    HDF5 or uncompressed `.npz` file, and are read a part at a time when they are needed.
 
     Args:
         files: a path, a pattern such as `"runs/*.csv"`, a frame, or a list of them.
@@ -59,9 +63,10 @@ def read(
     """
     columns = _several(states), _several(inputs), _several(parameters)
     options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding)
+    options = replace(options, files=len(sources := _expand(files)))
     found = [
         pair
-        for k, source in enumerate(_expand(files))
+        for k, source in enumerate(sources)
         for pair in _read(
             source, str(source) if isinstance(source, Path) else f"frame {k}", options
         )
@@ -89,6 +94,8 @@ def read(
         )
     except ValueError as error:
         raise ValueError(f"{listed(places)}: {error}") from error
+    except MemoryError:
+        raise ValueError(f"{listed(places)}: {_NO_MEMORY}") from None
     data.source = "\n".join(f"{place}: {part.summary}" for place, part in found)
     return data
 
@@ -110,6 +117,9 @@ def _read(source: Any, name: str, options: Options) -> list[tuple[str, Run]]:
         if "repeats at" in str(error):
             message += f" If the steps are even, name the time with {TIME} and give {DT}."
         raise ValueError(message) from error
+    except MemoryError as error:  # the readers' estimates are not exact
+        error.__traceback__ = None  # it holds on to all that was read
+        raise ValueError(f"{place}: {_NO_MEMORY}") from None
     return found
 
 

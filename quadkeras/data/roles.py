@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from quadkeras.data.clock import counts, find_time, rises, timing
+from quadkeras.data.formats.limits import check_room
 from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
+from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.table import Run, Table, as_index
 from quadkeras.typing import Array
 
@@ -38,7 +40,8 @@ def interpret(table: Table, options: Options) -> list[Run]:
     if not x:
         x = _states(table, set(used), list(groups.values()), notes, dt is not None and run is None)
     for k in x + u + p:
-        table.numbers(k)
+        if k in table.faults:
+            raise ValueError(table.faults[k])
     if dt is not None:
         _check_no_gaps(table, list(groups.values()))
     if run is not None:
@@ -80,7 +83,7 @@ def _run(
         times,
         names[0],
         (how, *roles, *notes),
-        table.values[:, u] if u else None,
+        np.asarray(table.values[:, u]) if u else None,
         table.values[0, p] if p else None,
         names[1],
         names[2],
@@ -120,7 +123,9 @@ def _run_column(table: Table, options: Options, used: list[int | None]) -> int |
 def _groups(table: Table, run: int | None) -> dict[str | None, Array]:
     """Each run's rows, in the order in which the runs first appear."""
     if run is None:
+        check_room(8 * len(table.values))
         return {None: np.arange(len(table.values))}
+    check_room(80 * len(table.values))
     groups: dict[str | None, list[int]] = {}
     for row, cell in enumerate(table.text.get(run, table.values[:, run]).tolist()):
         label = cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
@@ -134,6 +139,9 @@ def _states(
     table: Table, used: set[int], groups: list[Array], notes: list[str], unclocked: bool
 ) -> list[int]:
     """The columns that are left, without labels and row numbers."""
+    # A lazy table has no labels, and a look at each column would take a pass.
+    if isinstance(table.values, Lazy) and len(used) < table.values.shape[1]:
+        return [k for k in range(table.values.shape[1]) if k not in used]
     kept = []
     for k, column in enumerate(table.values.T):
         name = table.header[k] if table.header else None

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from quadkeras.data.formats.frame import read_frame
 from quadkeras.data.formats.hdf5 import open_hdf5
 from quadkeras.data.formats.mat import open_mat
@@ -13,6 +15,7 @@ from quadkeras.data.options import Options
 from quadkeras.data.roles import interpret
 from quadkeras.data.table import Run
 from quadkeras.data.variables import interpret_arrays
+from quadkeras.typing import Array
 
 _ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -29,6 +32,27 @@ def read_runs(source: Any, options: Options) -> list[Run]:
         if not file.shapes:
             raise ValueError(f"The file has no array of numbers. It holds {file.describe()}.")
         return interpret_arrays(file, options)
+
+
+def read_vector(name: str) -> Array:
+    """The one array in a file, or `FILE:ARRAY`, flattened as a field of states is."""
+    path, key = Path(name).expanduser(), ""
+    if not path.exists() and ":" in name:
+        start, _, key = name.rpartition(":")
+        path = Path(start).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+    try:
+        if (kind := _format(path)) not in _ARRAYS:
+            table = (read_xlsx if kind == ".xlsx" else read_text)(path, Options())
+            columns = [table.find(key, "FILE:COLUMN")] if key else range(table.values.shape[1])
+            return np.column_stack([table.numbers(k) for k in columns]).ravel()
+        with _ARRAYS[kind](path) as file:
+            if not key and len(file.shapes) != 1:
+                raise ValueError(f"The file holds {file.describe()}. Name one, as in FILE:ARRAY.")
+            return file.load(file.find(key, "FILE:ARRAY") if key else min(file.shapes)).ravel()
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
 
 
 def _format(path: Path) -> str:

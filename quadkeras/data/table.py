@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 
-import numpy as np
-
+from quadkeras.data import checks
+from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.typing import Array
 
@@ -88,7 +88,8 @@ class Run:
         samples, states = self.states.shape
         size = f"{counted(samples, 'sample')} of {counted(states, 'state')}"
         size += f" ({listed(self.names)})" if self.names else ""
-        missing = int(np.isnan(self.states).sum())
+        size += ", not loaded" * isinstance(self.states, Lazy)
+        missing = checks.missing(self.states)
         return "; ".join([size, *self.notes, *[counted(missing, "missing value")] * bool(missing)])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.data import checks, drives
+from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.systems.signals import as_signals, checked_interpolation
 
 
@@ -21,7 +22,8 @@ class Trajectories:
 
     Args:
         states: one `(T, N)` array, a list of them of any lengths, or a `(runs, T, N)` array.
-            NaN marks a missing value.
+            NaN marks a missing value. HDF5 datasets, memory-mapped arrays and Dask arrays of more
+            than 200 MB in all are not loaded, and their values are checked when first read.
         times: a step, one `(T,)` array for all runs, or a list with one array a run.
         inputs: for each run a `(T, k)` or `(T,)` array on its times, a tuple `(times, values)` on
             other times, or a function of time. Give a list of them, or one that all runs share.
@@ -31,6 +33,8 @@ class Trajectories:
         parameter_names: one name a parameter.
         derivatives: the states' time derivatives where they are known, shaped like `states`.
         names: one name a state.
+        time_axis: makes each array of states or derivatives one run, with time along this axis.
+            Its other axes are flattened, the last fastest.
 
     Attributes:
         states: a tuple with one `(T, N)` array a run. So are `derivatives`, unless `None`.
@@ -53,13 +57,17 @@ class Trajectories:
         parameter_names: Sequence[str] | None = None,
         derivatives: ArrayLike | Sequence[ArrayLike] | None = None,
         names: Sequence[str] | None = None,
+        time_axis: int | None = None,
     ) -> None:
-        self.states = checks.as_states(states)
+        self.states = checks.as_states(states, axis=time_axis)
         self.times = checks.as_times(times, self.states)
         checks.check_alike(self.states)
-        checks.check_motion(self.states)
+        if not any_lazy(self.states):
+            checks.check_motion(self.states)
         self.derivatives = (
-            None if derivatives is None else checks.as_derivatives(derivatives, self.states)
+            None
+            if derivatives is None
+            else checks.as_derivatives(derivatives, self.states, time_axis)
         )
         self.names = None if names is None else checks.as_names(names, self.n_states)
         self.interpolation = checked_interpolation(interpolation)
@@ -108,10 +116,16 @@ class Trajectories:
             batch_size: the most windows in a batch.
             seed: fixes the order of the windows.
         """
+        from quadkeras.data.survey import loaded
         from quadkeras.data.windows import windows
 
         return windows(
-            self, steps, derivatives=derivatives, stride=stride, batch_size=batch_size, seed=seed
+            loaded(self),
+            steps,
+            derivatives=derivatives,
+            stride=stride,
+            batch_size=batch_size,
+            seed=seed,
         )
 
     def __len__(self) -> int:
@@ -150,10 +164,12 @@ class Trajectories:
             parts.append(counted(self.inputs[0].k, "input"))
         if self.parameters is not None:
             parts.append(counted(self.parameters.shape[1], "parameter"))
-        if missing := sum(int(np.isnan(run).sum()) for run in self.states):
+        if missing := sum(map(checks.missing, self.states)):
             parts.append(counted(missing, "missing value"))
         if self.derivatives is not None:
             parts.append("with derivatives")
+        if any_lazy(self.states):
+            parts.append("not loaded")
         return f"Trajectories({', '.join(parts)})"
 
 

@@ -9,6 +9,7 @@ from quadkeras.data.clock import is_time_name, rises, timing
 from quadkeras.data.formats.stored import Stored
 from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
 from quadkeras.data.roles import interpret
+from quadkeras.data.streaming.fields import side_by_side
 from quadkeras.data.table import Run, Table, as_index
 from quadkeras.typing import Array
 
@@ -43,9 +44,10 @@ def interpret_arrays(file: Stored, options: Options) -> list[Run]:
     else:
         times, how = timing(file.load(clock).ravel(), repr(clock), options.dt)
     notes = [how]
+    file.expect(x, options.files)
     blocks = [_runs(file, name, length, options, notes, "states") for name in x]
-    drives = [_runs(file, name, blocks[0].shape[1], options, notes, "input") for name in u]
-    if len({block.shape[:2] for block in blocks + drives}) > 1:
+    drives = [_runs(file, name, len(blocks[0][0]), options, notes, "input") for name in u]
+    if len({(len(block), len(block[0])) for block in blocks + drives}) > 1:
         raise ValueError(f"{file.describe(x + u)} differ in their numbers of samples or runs.")
     count = len(blocks[0])
     for name in p:
@@ -56,7 +58,7 @@ def interpret_arrays(file: Stored, options: Options) -> list[Run]:
         file.notes.append(f"skipped {file.describe(rest)}")
     return [
         Run(
-            np.hstack([block[k] for block in blocks]) if len(x) > 1 else blocks[0][k],
+            side_by_side([block[k] for block in blocks]),
             times,
             _names(x, blocks),
             (
@@ -74,8 +76,8 @@ def interpret_arrays(file: Stored, options: Options) -> list[Run]:
     ]
 
 
-def _names(names: list[str], blocks: list[Array]) -> tuple[str, ...] | None:
-    return tuple(names) if all(names) and {block.shape[2] for block in blocks} == {1} else None
+def _names(names: list[str], blocks: list[list[Array]]) -> tuple[str, ...] | None:
+    return tuple(names) if all(names) and {block[0].shape[1] for block in blocks} == {1} else None
 
 
 def _find_time(file: Stored, options: Options) -> str | None:
@@ -121,10 +123,11 @@ def _as_table(file: Stored, options: Options) -> tuple[Table, Options] | None:
         rest = [k for k in file.shapes if k != name and file.is_vector(k)]
         if any(file.size(k) in file.shapes[name] for k in rest):
             return None  # the time is more likely one of those than the first column
-    values = np.atleast_1d(file.load(name))
+    file.expect([name], options.files)
+    values = file.runs(name, 0, None, copies=2)[0]
     notes = [f"columns of {file.describe([name])}"] * bool(name) + file.notes
     columns = tuple(k for k in options.states if k != name)
-    table = Table(values.reshape(len(values), -1), notes=tuple(notes))
+    table = Table(values, notes=tuple(notes))
     return table, replace(options, states=columns)
 
 
@@ -154,8 +157,8 @@ def _find_states(file: Stored, names: list[str], length: int | None) -> list[str
 
 def _runs(
     file: Stored, name: str, length: int | None, options: Options, notes: list[str], role: str
-) -> Array:
-    """An array as `(runs, times, values)`."""
+) -> list[Array]:
+    """An array's runs, each `(times, values)`."""
     shape, what = file.shapes[name], file.describe([name])
     run = None if options.run is None else as_index(options.run, len(shape))
     if options.run is not None and (run is None or file.is_vector(name)):
@@ -178,14 +181,11 @@ def _runs(
             f"{what} does not have {length or 'its'} samples along the time axis. Check {TIME} "
             f"and {AXIS}."
         )
-    array = file.load(name)
-    if run is None:
-        array = np.moveaxis(array, axes[0], 0)[None]
-    else:
-        array = np.moveaxis(array, (run, axes[0]), (0, 1))
+    is_field = len(shape) > 2 + (run is not None)
+    runs = file.runs(name, axes[0], run, copies=1 + (is_field or len(options.states) > 1))
     note = f"{role} from {what}" + f" with time along axis {axes[0]}" * (not file.is_vector(name))
-    notes.append(note + ", flattened with the last axis fastest" * (array.ndim > 3))
-    return array.reshape(*array.shape[:2], -1)
+    notes.append(note + ", flattened with the last axis fastest" * is_field)
+    return runs
 
 
 def _no_axis(file: Stored, name: str, why: str) -> ValueError:

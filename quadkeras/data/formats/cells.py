@@ -4,6 +4,7 @@ import numpy as np
 
 from quadkeras.data.formats import stamps
 from quadkeras.data.formats.layout import Cells
+from quadkeras.data.formats.limits import check_room
 from quadkeras.data.formats.numbers import decimal_mark, number
 from quadkeras.data.options import RUN, STATES, Options
 from quadkeras.data.table import Table
@@ -19,6 +20,9 @@ def to_table(
     doubt_points: bool = False,
 ) -> Table:
     """Read each column as numbers, timestamps or text."""
+    if rows:  # each cell becomes a string in two lists, and then a number
+        last = cells(rows[-1])
+        check_room(len(rows) * (130 + sum(85 + len(cell) for cell in last)))
     grid = [cells(k) for k in rows]
     width = len(header or grid[0])
     for line, row in zip(rows, grid, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 
 from quadkeras.data.clock import is_time_name
 from quadkeras.data.formats.cells import to_table
+from quadkeras.data.formats.limits import check_room
 from quadkeras.data.formats.stored import real
 from quadkeras.data.options import Options
 from quadkeras.data.table import Table
@@ -33,6 +34,7 @@ def read_frame(frame: Any, options: Options) -> Table:
         if name is not None and name not in names:
             names, columns, unnamed = [name, *names], [index.to_series(), *columns], False
 
+    check_room(24 * len(frame) * len(names))
     values = np.full((len(frame), len(names)), np.nan)
     text, faults, stamps = {}, {}, []
     for k, column in enumerate(columns):

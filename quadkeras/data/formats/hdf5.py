@@ -10,6 +10,7 @@ import numpy as np
 
 from quadkeras.data.formats import limits
 from quadkeras.data.formats.stored import Stored
+from quadkeras.data.streaming.stores import Store, of_dataset
 from quadkeras.typing import Array
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -54,13 +55,24 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
         return
     pairs = dataset.dtype.names == ("real", "imag")
 
-    def load() -> Array:
+    def check_chunk() -> None:
         # A whole chunk is unpacked, however little of it is used.
         chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
         limits.check_unpacked(chunk, limits.unpacked_limit(size))
+        limits.check_room(2 * chunk)
+
+    def store() -> Store:
+        check_chunk()
+        found = of_dataset(dataset)
+        found.axes = found.axes[::-1] if matlab else found.axes
+        return found
+
+    def load() -> Array:
+        check_chunk()
         array = np.asarray(dataset[()])
         array = array["real"] + 1j * array["imag"] if pairs else array
         return array.T if matlab else array  # MATLAB stores its axes in reverse
 
     shape = dataset.shape[::-1] if matlab else dataset.shape
     file.add(name, shape, np.dtype(complex) if pairs else dataset.dtype, load)
+    file.allow_streaming(name, store)

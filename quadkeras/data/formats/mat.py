@@ -28,6 +28,7 @@ def open_mat(path: Path) -> Iterator[Stored]:
     with limits.parsing(".mat"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         limits.check_unpacked(path.stat().st_size, limit)
+        limits.check_room(path.stat().st_size)
         if matlab.matfile_version(path)[0] == 1:
             raw = memoryview(path.read_bytes())
             _check(raw[128:], "<" if raw[126:128] == b"IM" else ">", limit)
@@ -63,7 +64,11 @@ def _check(data: memoryview, order: str, limit: int) -> None:
             size = struct.unpack(order + "II", zlib.decompressobj().decompress(body[:4096], 8))[1]
         elements.append((kind, body, size))
         limits.check_count(len(elements))
-    limits.check_unpacked(sum(size for _, _, size in elements), limit)
+    sizes = [size for _, _, size in elements]
+    limits.check_unpacked(sum(sizes), limit)
+    # SciPy loads every variable, once `data` is freed, and the states are then copied.
+    limits.check_room(sum(sizes) + max(sizes, default=0) - len(data))
+    limits.check_room(2 * max((size for k, _, size in elements if k == _COMPRESSED), default=0))
     for kind, body, size in elements:
         if kind == _COMPRESSED:
             unpacked = zlib.decompressobj().decompress(body, size + 17)

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from quadkeras.data.formats import limits
+from quadkeras.data.streaming.fields import Field
+from quadkeras.data.streaming.lazy import Lazy, Plan, numbered
+from quadkeras.data.streaming.passes import Strip, strips, total
+from quadkeras.data.streaming.stores import Store
 from quadkeras.data.trajectories import listed
 from quadkeras.typing import Array
 
@@ -29,6 +33,8 @@ class Stored:
         self._kind, self._limit = kind, limits.unpacked_limit(path.stat().st_size)
         self._loaders: dict[str, tuple[Callable[[], Any], int]] = {}
         self._loaded: dict[str, Array] = {}
+        self._stores: dict[str, Callable[[], Store]] = {}
+        self._streamed: Sequence[str] = ()
 
     def add(
         self, name: str, shape: Sequence[int], dtype: Any, load: Callable[[], Any], item: int = 0
@@ -47,6 +53,34 @@ class Stored:
             self.others[name] = "no numbers"
         else:
             self.shapes[name], self._loaders[name] = tuple(map(int, shape)), (load, item)
+
+    def allow_streaming(self, name: str, store: Callable[[], Store]) -> None:
+        """Say how a declared array is read a part at a time."""
+        self._stores[name] = store
+
+    def expect(self, states: Sequence[str], files: int) -> None:
+        """Leave the states in the file if, with as much from the other files, they are large."""
+        if 8 * sum(map(self.size, states)) * files > limits.LOADED_BYTES:
+            self._streamed = [k for k in states if k in self._stores and self.shapes[k]]
+
+    def runs(self, name: str, time: int, run: int | None, copies: int) -> list[Any]:
+        """An array's runs as matrices of times by values. If loaded, it needs room for `copies`."""
+        if name not in self._streamed:
+            array = np.atleast_1d(self.load(name, copies))
+            array = array[None] if run is None else np.moveaxis(array, run, 0)
+            array = np.moveaxis(array, time + (run is None or time < run), 1)
+            return list(array.reshape(*array.shape[:2], -1))
+        with limits.parsing(self._kind):
+            store = self._stores[name]()
+        limits.check_written(self.size(name), store.packed)
+        if self.size(name) <= limits.MAX_VALUES:
+            limits.check_unpacked(8 * self.size(name), self._limit)
+        count = 1 if run is None else self.shapes[name][run]
+        fields = [Field(store, time, run, k) for k in range(count)]
+        if store.dtype.kind == "c" or store.dtype.names:
+            peaks = reduce(np.maximum, map(_streamed_peaks, fields))
+            _drop_imaginary(peaks, self.describe([name]), self.notes)
+        return [Lazy(field) for field in fields]
 
     def size(self, name: str) -> int:
         """The number of values in an array."""
@@ -75,7 +109,7 @@ class Stored:
             )
         return str(name)
 
-    def load(self, name: str) -> Array:
+    def load(self, name: str, copies: int = 1) -> Array:
         """An array as float64, after a check of all that has been asked for so far."""
         if name not in self._loaded:
             wanted = [*self._loaded, name]
@@ -83,6 +117,9 @@ class Stored:
             load, item = self._loaders[name]
             held = sum(array.nbytes for array in self._loaded.values())
             limits.check_unpacked(held + item * self.size(name), self._limit)
+            # The old .mat reader has loaded its arrays already.
+            fresh = item * (self._kind != ".mat")
+            limits.check_room((fresh + 8 * copies) * self.size(name))
             with limits.parsing(self._kind):
                 array = np.asarray(load()).reshape(self.shapes[name])
             self._loaded[name] = real(array, self.describe([name]), self.notes)
@@ -92,14 +129,33 @@ class Stored:
 def real(array: Array, what: str, notes: list[str]) -> Array:
     """The values as float64. An imaginary part may be dropped only if it is rounding."""
     if array.dtype.kind == "c":
-        size = np.max(abs(array.real), where=np.isfinite(array.real), initial=0)
-        rest = np.max(abs(array.imag), where=~np.isnan(array.real), initial=0)
-        # Spectral solvers gather rounding over many steps: allow half of the digits.
-        if not rest <= np.sqrt(np.finfo(array.dtype).eps) * size:
-            raise ValueError(
-                f"The values of {what} are complex, with imaginary parts up to {rest:.3g} beside "
-                f"real parts up to {size:.3g}. Save the real part, or both as separate states."
-            )
-        notes.append(f"dropped the imaginary part of {what}, which is at most {rest:.2g}")
+        _drop_imaginary(_peaks(array), what, notes)
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray(array.real, dtype=np.float64)
+
+
+def _peaks(array: Array) -> Array:
+    """The sizes of the largest real part and of the largest imaginary part."""
+    size = np.max(abs(array.real), where=np.isfinite(array.real), initial=0)
+    return np.array([size, np.max(abs(array.imag), where=~np.isnan(array.real), initial=0)])
+
+
+def _streamed_peaks(field: Field) -> Array:
+    def job(strip: Strip) -> Plan:
+        return [
+            _peaks,
+            [partial(field.values, numbered(strip.pieces[0][1]), numbered(strip.columns))],
+        ]
+
+    return total([Lazy(field)], strips([Lazy(field)]), job, np.maximum)
+
+
+def _drop_imaginary(peaks: Array, what: str, notes: list[str]) -> None:
+    size, rest = peaks
+    # Spectral solvers gather rounding over many steps: allow half of the digits.
+    if not rest <= np.sqrt(np.finfo(peaks.dtype).eps) * size:
+        raise ValueError(
+            f"The values of {what} are complex, with imaginary parts up to {rest:.3g} beside "
+            f"real parts up to {size:.3g}. Save the real part, or both as separate states."
+        )
+    notes.append(f"dropped the imaginary part of {what}, which is at most {rest:.2g}")

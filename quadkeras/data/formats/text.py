@@ -11,7 +11,7 @@ import numpy as np
 from quadkeras.data.clock import is_time_name
 from quadkeras.data.formats.cells import to_table
 from quadkeras.data.formats.layout import COMMENT, find_layout, is_value, sample
-from quadkeras.data.formats.limits import MAX_TEXT_BYTES
+from quadkeras.data.formats.limits import MAX_TEXT_BYTES, check_room
 from quadkeras.data.options import Options
 from quadkeras.data.table import Table
 from quadkeras.data.trajectories import counted
@@ -66,10 +66,22 @@ def _contents(path: Path) -> bytes:
         while max(len(raw), path.stat().st_size) <= MAX_TEXT_BYTES:
             if not (part := stream.read(1 << 24)):
                 return bytes(raw)
+            if not raw:
+                check_room(_growth(part) * path.stat().st_size)
             raw += part
+            if len(raw) > path.stat().st_size:
+                check_room(_growth(part) * len(raw) - len(raw))
     raise ValueError(
         f"The file is over the limit of {MAX_TEXT_BYTES:,} bytes for text. Save it as .npy or HDF5."
     )
+
+
+def _growth(part: bytes) -> float:
+    """The memory that plain numbers take on their way to an array, for each byte of such text."""
+    part = part[-(1 << 18) :]
+    lines = max(part.count(b"\n"), part.count(b"\r"))
+    cells = len(part.translate(bytes.maketrans(b",;|", b"   ")).split())
+    return max(3, 2 + 60 * lines / len(part), 1 + (140 * lines + 9 * cells) / len(part))
 
 
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -15,6 +15,8 @@ from quadkeras.data.table import Table
 from quadkeras.data.trajectories import listed
 
 _MAX_ROWS = 1_048_576  # Excel's own
+# The bytes of memory for a byte of a sheet's XML, and for a cell once it is text.
+_GROWTH, _CELL_BYTES = 3, 110
 
 
 def read_xlsx(path: Path, options: Options) -> Table:
@@ -24,6 +26,9 @@ def read_xlsx(path: Path, options: Options) -> Table:
         with ZipFile(path) as archive:
             limit = limits.unpacked_limit(path.stat().st_size, free=10_000_000)
             limits.check_zip(archive, min(limit, limits.MAX_TEXT_BYTES))
+            sizes = [m.file_size for m in archive.infolist() if "worksheets/s" in m.filename]
+            # Parsing is slow, so what cannot fit is refused before it.
+            limits.check_room(_GROWTH * (min(sizes, default=0) if options.sheet else sum(sizes)))
         sheets = _sheets(path, options.sheet, formulas=False)
         full = [k for k, rows in sheets.items() if _has_numbers(rows)]
         full = full or [k for k, rows in sheets.items() if rows]
@@ -36,6 +41,10 @@ def read_xlsx(path: Path, options: Options) -> Table:
         name, grid = full[0], sheets[full[0]]
         width = max(map(len, grid.values()))
         _check_size(width * len(grid))
+        limits.check_room(
+            16 * width * len(grid)
+            + _CELL_BYTES * sum(len(row) - row.count(None) for row in grid.values())
+        )
         grid = {line: [*row, *[None] * (width - len(row))] for line, row in grid.items()}
         if any(None in row for row in grid.values()) or len(grid) < max(grid):
             _check_formulas(grid, _sheets(path, name, formulas=True)[name])
@@ -66,6 +75,8 @@ def _sheets(path: Path, chosen: str | None, formulas: bool) -> dict[str, dict[in
             rows = sheets[sheet.title] = {}
             for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
                 _check_size(count := count + len(row) + 1)
+                if count // 500_000 > (count - len(row) - 1) // 500_000:
+                    limits.check_room(500_000 * _CELL_BYTES)
                 if line > _MAX_ROWS:
                     raise ValueError("more rows than Excel allows")
                 if row.count(None) < len(row):

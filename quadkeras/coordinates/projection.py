@@ -1,0 +1,117 @@
+"""Runs in a basis's coordinates, and what the basis misses of them, a strip at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from quadkeras.coordinates.basis import Basis
+from quadkeras.coordinates.portions import Portion, portions
+from quadkeras.data.memory import check_room
+from quadkeras.data.streaming.lazy import Plan, compact
+from quadkeras.data.streaming.passes import Matrices, Strip, any_lazy, best_axis, each, strips
+from quadkeras.data.survey import survey
+from quadkeras.typing import Array
+
+# What is lost is a difference of squares, which keeps seven digits down to this share of them.
+_REACH = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """A run's coordinates, their slopes, and each sample's `‖x‖²` with the part that is lost."""
+
+    z: Array
+    slopes: Array | None
+    norms: Array
+    lost: Array
+
+
+def project(basis: Basis, runs: Matrices, derivatives: Matrices | None = None) -> list[Projected]:
+    """One pass, or two for runs that are read by columns and that the basis holds almost whole."""
+    count, both = sum(map(len, runs)), [runs] if derivatives is None else [runs, derivatives]
+    check_room(8 * count * basis.n * len(both), "Projecting the samples", "Use fewer of them.")
+    axis = best_axis(runs) if any_lazy(runs) and basis.reduces else 0
+    parts, portion, weights = strips(runs, axis, 16), portions(basis), basis.weights
+    bare = replace(basis, names=None, _spectra=tuple)  # tasks must not carry the data along
+
+    def job(strip: Strip) -> Plan:
+        if not axis:
+            return [partial(_whole_rows, bare, weights), *(strip.plan(x) for x in both)]
+        assert basis.vectors is not None
+        own = portion(strip.columns)
+        work = partial(_some_columns, own, basis.vectors[own.variables] / basis.scales)
+        return [work, *(strip.plan(x, own.states) for x in both)]
+
+    sums = [np.zeros(count), np.zeros(count), *(np.zeros((count, basis.n)) for _ in both)]
+    for strip, found in zip(parts, each([*runs, *both[-1]], parts, job), strict=True):
+        for whole, part in zip(sums, found, strict=True):
+            whole[strip.rows] += part
+    norms, lost, z, *slopes = (_by_run(whole, runs) for whole in sums)
+    if axis:  # so far `lost` holds the shifted states' squares; an incomplete sample loses 0
+        rest = [
+            np.fmax(size - np.sum((y * weights) ** 2, axis=1), 0.0)
+            for size, y in zip(lost, z, strict=True)
+        ]
+        sure = all(a.sum() > _REACH * b.sum() for a, b in zip(rest, lost, strict=True))
+        lost = rest if sure else misses(basis, runs, z)[0]
+    if derivatives is not None and any_lazy(derivatives) and not np.isfinite(sums[3].max()):
+        survey(derivatives, "derivatives")
+    return list(map(Projected, z, slopes[0] if slopes else [None] * len(z), norms, lost))
+
+
+def misses(basis: Basis, runs: Matrices, z: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    """Each sample's `‖x − decode(z)‖²` and `‖x‖²`, over the values that are not missing."""
+    axis = best_axis(runs) if any_lazy(runs) and basis.reduces else 0
+    parts, path = strips(runs, axis, 16), z[0] if len(z) == 1 else np.concatenate(z)
+
+    def job(strip: Strip) -> Plan:
+        own = compact(strip.columns)
+        vectors = None if basis.vectors is None else basis.vectors[own]
+        some = Basis(
+            basis.shift[own], () if basis.reduces else basis._features, vectors, basis.scales
+        )
+        return [partial(_misses, some, path[strip.rows]), strip.plan(runs)]
+
+    sums = np.zeros((2, len(path)))
+    for strip, found in zip(parts, each(runs, parts, job), strict=True):
+        sums[:, strip.rows] += found
+    if any_lazy(runs) and np.isinf(sums[1]).any():
+        survey(runs)
+    return _by_run(sums[0], runs), _by_run(sums[1], runs)
+
+
+def squares(x: Array) -> Array:
+    """Each row's sum of squares. Missing values add nothing."""
+    found = np.einsum("ij,ij->i", x, x)
+    gaps, step = np.flatnonzero(np.isnan(found)), max((1 << 19) // x.shape[1], 1)
+    for rows in (gaps[k : k + step] for k in range(0, len(gaps), step)):
+        found[rows] = np.nansum(x[rows] ** 2, axis=1)
+    return found
+
+
+def _misses(basis: Basis, z: Array, x: Array) -> tuple[Array, Array]:
+    return squares(x - basis.decode(z)), squares(x)
+
+
+def _whole_rows(basis: Basis, weights: Array, x: Array, *x_dot: Array) -> tuple[Array, ...]:
+    z, norms, lost = basis.encode(x), squares(x), np.zeros(len(x))
+    with np.errstate(invalid="ignore"):
+        if basis.reduces:
+            sizes = squares(x - basis.shift) if basis.shift.any() else norms
+            lost = sizes - np.einsum("ij,ij,j->i", z, z, weights**2)
+            rows = compact(np.flatnonzero(~(lost > 100 * _REACH * sizes)))
+            lost[rows] = squares(x[rows] - basis.decode(z[rows]))
+        return norms, lost, z, *(basis.encode_slopes(x, slope) for slope in x_dot)
+
+
+def _some_columns(portion: Portion, vectors: Array, x: Array, *x_dot: Array) -> tuple[Array, ...]:
+    y, norms = portion.values(x), squares(own := x[:, portion.own])
+    sizes = squares(y[:, : own.shape[1]]) if portion.shift.any() else norms
+    with np.errstate(invalid="ignore"):
+        return norms, sizes, y @ vectors, *(portion.slopes(x, slope) @ vectors for slope in x_dot)
+
+
+def _by_run(values: Array, runs: Matrices) -> list[Array]:
+    return np.split(values, np.cumsum([len(x) for x in runs])[:-1])

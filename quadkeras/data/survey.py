@@ -1,0 +1,106 @@
+"""The checks that need a run's values, made without a second copy of them."""
+
+from copy import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from quadkeras.data import checks
+from quadkeras.data.memory import check_room
+from quadkeras.data.streaming.lazy import Lazy, compact, numbered
+from quadkeras.data.streaming.passes import Matrices, any_lazy, each, strips
+from quadkeras.typing import Array
+
+if TYPE_CHECKING:
+    from quadkeras.data.trajectories import Trajectories
+
+
+class Unchecked(Exception):
+    """A pass has met a value that is not finite in lazy runs that `survey` has not seen."""
+
+
+def survey(runs: Matrices, what: str = "states") -> None:
+    """Check lazy runs as `Trajectories` checks others, and note their incomplete samples.
+
+    This takes a pass, so it is made only once another pass has seen something suspect.
+    """
+    try:
+        found = [_extremes(x, what + label) for x, label in checks.labelled(runs)]
+        if what == "states":
+            checks.check_motion([ends for ends, _ in found])
+    except ValueError as error:
+        names = {x._source.name for x in runs if isinstance(x, Lazy)}
+        if len(names) != 1 or (name := names.pop()) in str(error):
+            raise
+        raise ValueError(f"{name}: {error}") from error
+    for x, (_, gaps) in zip(runs, found, strict=True):
+        if isinstance(x, Lazy):
+            x._incomplete = gaps
+
+
+def is_checked(runs: Matrices) -> bool:
+    """Whether the values of all runs have been checked."""
+    return all(x._incomplete is not None for x in runs if isinstance(x, Lazy))
+
+
+def incomplete(x: Array | Lazy) -> Array:
+    """Which samples are known to have a missing value."""
+    if isinstance(x, Lazy):
+        return np.zeros(len(x), bool) if x._incomplete is None else x._incomplete
+    return np.isnan(x.max(axis=1)) if np.isnan(x.max()) else np.zeros(len(x), bool)
+
+
+def first_complete(x: Array | Lazy) -> int | None:
+    """The first sample whose values are all finite. Little more than that is read."""
+    start, most = 0, max((1 << 22) // x.shape[1], 1)
+    while start < len(x):
+        whole = np.isfinite(np.asarray(x[start : start + min(start + 1, most)])).all(axis=1)
+        if whole.any():
+            return start + int(whole.argmax())
+        start += len(whole)
+    return None
+
+
+def loaded(data: "Trajectories") -> "Trajectories":
+    """`data` in memory, and checked."""
+    runs = (*data.states, *(data.derivatives or ()))
+    if not any_lazy(runs):
+        return data
+    check_room(
+        sum(x.nbytes for x in runs if isinstance(x, Lazy)),
+        "Without a POD all samples are held at once, which",
+        "Use fewer samples, or reduce the states with basis=POD(rank) (--rank).",
+    )
+    data = copy(data)
+    data.states = _loaded(data.states, "states")
+    checks.check_motion(data.states)
+    data.derivatives = data.derivatives and _loaded(data.derivatives, "derivatives")
+    return data
+
+
+def _loaded(runs: Matrices, what: str) -> tuple[Array, ...]:
+    arrays = tuple(map(np.asarray, runs))
+    for x, label in checks.labelled(arrays):
+        x.flags.writeable = False
+        checks.check_finite(x, what + label)
+    return arrays
+
+
+def _extremes(x: Array | Lazy, what: str) -> tuple[Array, Array]:
+    """The lowest and the highest value of each state, and the incomplete samples."""
+    parts = strips([x])
+    ends, gaps, spots = np.full((2, x.shape[1]), np.nan), np.zeros(len(x), bool), []
+    results = each([x], parts, lambda strip: [_look, strip.plan([x])])
+    for strip, (low, high, missing, spot) in zip(parts, results, strict=True):
+        own = compact(strip.columns)
+        ends[:, own] = np.fmin(ends[0, own], low), np.fmax(ends[1, own], high)
+        gaps[strip.rows] |= missing
+        if spot is not None:
+            spots.append((strip.rows.start + spot[0], numbered(strip.columns)[spot[1]]))
+    if spots:
+        raise checks.infinity(what, *min(spots))
+    return ends, gaps
+
+
+def _look(x: Array) -> tuple[Array, Array, Array, tuple[int, int] | None]:
+    return np.fmin.reduce(x), np.fmax.reduce(x), incomplete(x), checks.first_infinity(x)
