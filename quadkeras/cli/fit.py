@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_columns, add_reading, add_seed, numbers, read_files
+from quadkeras.cli.arguments import (
+    add_columns,
+    add_reading,
+    add_seed,
+    numbers,
+    read_files,
+    read_weights,
+)
 from quadkeras.cli.output import Result, tell
 from quadkeras.files import check_file
 from quadkeras.fitting.checkpoint import check_checkpoint
@@ -52,6 +59,11 @@ def configure(parser: ArgumentParser) -> None:
         type=int,
         metavar="K",
         help="with --rank or --energy: the columns are K stacked variables, each with own vectors",
+    )
+    parser.add_argument(
+        "--weights",
+        metavar="FILE[:ARRAY]",
+        help="with --rank or --energy: each state's mass, such as its cell's volume",
     )
     parser.add_argument(
         "--shift", type=numbers, metavar="X[,Y,...]", help="first subtract a number, or one a state"
@@ -138,7 +150,10 @@ def _basis(args: Namespace) -> "Part | None":
     parts += map(_lift, args.lift)
     if args.rank is not None or args.energy is not None:
         blocks = 1 if args.blocks is None else args.blocks
-        parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks))
+        weights = read_weights(args.weights)
+        parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks, weights=weights))
+    elif args.weights is not None:
+        raise ValueError("--weights shapes a POD basis. Give --rank or --energy too.")
     elif args.blocks is not None:
         raise ValueError("--blocks divides a POD basis. Give --rank or --energy too.")
     return reduce(rshift, parts) if parts else None
