@@ -56,9 +56,10 @@ def record(
     model, certificate, data = solution.model, solution.certificate, problem.data
     z = np.concatenate(reduced)
     z = z[complete(z)]
-    coverage = None
+    coverage, farthest = None, 0
     if certificate.kind != "none":
-        coverage = float(np.mean(certificate.V(z) < certificate.basin_level))
+        V = certificate.V(z)
+        coverage, farthest = float(np.mean(certificate.basin_level > V)), int(V.argmax())
     notes = [*_drive_warnings(problem), *found["warnings"]]
     if certificate.kind in ("local", "local_trapping"):
         notes.append("The proof is only local: far from the data, this model may diverge.")
@@ -72,7 +73,7 @@ def record(
         "basin_coverage": coverage,
         "example": excerpts.example(data, reduced),
         "forecasts": excerpts.forecasts(found.get("forecasts", []), data, basis, reduced),
-        "cloud": excerpts.cloud(z),
+        "cloud": excerpts.cloud(z, farthest),
         "singular_values": None if spectrum is None else spectrum.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }

@@ -11,7 +11,6 @@ from quadkeras.systems.naming import shown_states
 from quadkeras.typing import Array
 
 _EXAMPLE_SAMPLES = 600
-FORECAST_STATES = 4
 _CLOUD_SAMPLES, _CLOUD_NUMBERS = 500, 4000
 # Of each state's range: finer than any figure, and half the size of all digits.
 _DIGITS = 6
@@ -39,7 +38,7 @@ def forecasts(
     stretches: list[dict[str, Any]], data: Trajectories, basis: Basis, reduced: list[Array]
 ) -> list[dict[str, Any]]:
     """The judge's `stretches`, with the data and the forecast in a few of the user's states."""
-    columns, found = shown_states(data.n_states, FORECAST_STATES), []
+    columns, found = forecast_states(data.n_states), []
     for stretch in stretches:
         times, z, path = (np.array(stretch[key], float) for key in ("times", "z", "path"))
         if (place := _locate(times, z, data, reduced)) is not None:
@@ -57,9 +56,16 @@ def forecasts(
     return found
 
 
-def cloud(z: Array) -> list[Any]:
-    """A few of the complete samples `z`, in the system's coordinates."""
-    return listed(_rounded(z[spread(len(z), min(_CLOUD_SAMPLES, _CLOUD_NUMBERS // z.shape[1]))]))
+def forecast_states(n: int) -> Array:
+    """Which of `n` states a report draws: all of a small system, and four of a large one."""
+    return shown_states(n) if n <= 6 else shown_states(n, 4)
+
+
+def cloud(z: Array, farthest: int) -> list[Any]:
+    """A few of the complete samples `z`, with the one that is `farthest` out among them."""
+    rows = spread(len(z), min(_CLOUD_SAMPLES, _CLOUD_NUMBERS // z.shape[1]))
+    rows[abs(rows - farthest).argmin()] = farthest
+    return listed(_rounded(z[rows]))
 
 
 def decoded(basis: Basis, z: Array, columns: Array) -> Array:
@@ -72,10 +78,8 @@ def decoded(basis: Basis, z: Array, columns: Array) -> Array:
 def cells(states: Any, rows: Array, columns: Array) -> Array:
     """`states[rows][:, columns]`, never holding whole rows: they may be long, and on disk."""
     if isinstance(states, np.ndarray):
-        return np.asarray(states[np.ix_(rows, columns)], float)
-    block = max(2**20 // states.shape[1], 1)
-    parts = (states[rows[k : k + block]][:, columns] for k in range(0, len(rows), block))
-    return np.concatenate([np.asarray(part, float) for part in parts])
+        return states[np.ix_(rows, columns)]
+    return np.asarray(states[rows][:, columns])
 
 
 def listed(values: Any) -> Any:

@@ -28,7 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a symbol that the terminal lacks is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
-    args = parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    args, left = parser.parse_known_args(words)
+    if left and words[0] == args.command:  # by itself argparse takes no FILE after an option
+        args = args.parser.parse_intermixed_args(words[1:], argparse.Namespace(command=words[0]))
+    elif left:
+        parser.error(f"unrecognized arguments: {' '.join(left)}")
     if args.command is None:
         parser.print_help(sys.stderr)
         return 2
@@ -82,6 +87,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)
+        command.set_defaults(parser=command)
         command.add_argument("--json", action="store_true", help="print the result as JSON")
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     return parser

@@ -21,6 +21,11 @@ def add_drives(parser: ArgumentParser) -> None:
         add_columns(parser, option, f"FILE's columns of {what} (default: by the model's names)")
 
 
+def read_early(files: list[str], args: Namespace) -> "Trajectories":
+    """The files as the options alone describe them, so that a bad one is refused at once."""
+    return read_files(files, args, inputs=args.inputs, parameters=args.parameter_columns)
+
+
 def for_model(
     files: list[str], data: "Trajectories", solution: "qk.Solution", args: Namespace
 ) -> "Trajectories":

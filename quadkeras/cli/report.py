@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, read_files
-from quadkeras.cli.matching import add_drives, for_model
+from quadkeras.cli.arguments import add_reading
+from quadkeras.cli.matching import add_drives, for_model, read_early
 from quadkeras.cli.output import Result
 from quadkeras.report import check_page, write_report
 
@@ -32,7 +32,7 @@ def run(args: Namespace) -> Result:
         raise ValueError(f"--{given[0].replace('_', '-')} describes a data FILE. Give one.")
     page = args.output or args.model.with_suffix(".html")
     check_page(page)
-    data = read_files(args.files, args) if args.files else None
+    data = read_early(args.files, args) if args.files else None
 
     solution = qk.load(args.model)
     write_report(solution, page, data and for_model(args.files, data, solution, args))

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, numbers, positive, read_files
-from quadkeras.cli.matching import add_drives, check_parameters, for_model
+from quadkeras.cli.arguments import add_reading, numbers, positive
+from quadkeras.cli.matching import add_drives, check_parameters, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.cli.spreadsheet import encoding_of, to_csv
 from quadkeras.files import atomic_file, check_file
@@ -112,7 +112,7 @@ def _check_output(args: Namespace) -> None:
 def _read_run(args: Namespace) -> "Trajectories":
     if not Path(args.file).expanduser().exists():  # no patterns: this is one run
         raise FileNotFoundError(f"There is no file {args.file}. For numbers, use --start.")
-    data = read_files(args.file, args)
+    data = read_early([args.file], args)
     if len(data) > 1:
         raise ValueError(
             f"{args.file} holds {len(data)} runs, but simulate follows one. Give a file of one."

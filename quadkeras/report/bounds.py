@@ -12,7 +12,7 @@ from quadkeras.report.markup import columns, folded, number, paragraph, quantity
 from quadkeras.report.subject import Subject
 from quadkeras.typing import Array
 
-_OPEN_ROWS, _ROWS = 12, 200
+_OPEN_ROWS, _ROWS = 24, 256
 
 
 def section(subject: Subject) -> str:
@@ -31,7 +31,7 @@ def section(subject: Subject) -> str:
         curves["proven"] = np.array([low[shown], high[shown]])
         cells["Proven"] = [_outward(*pair) for pair in curves["proven"].T]
         if basis.n_states > _OPEN_ROWS:
-            meaning += f" Over all the states, that is {_outward(low.min(), high.max())}."
+            meaning += f" All of them lie from {_outward(low.min(), high.max())}."
     if subject.samples is not None:
         x = excerpts.decoded(basis, subject.samples, shown)
         curves["data"] = np.array([x.min(axis=0), x.max(axis=0)])

@@ -13,7 +13,7 @@ from quadkeras.typing import Array
 
 # Up to the first count of terms, all are shown. Up to the second, all are in a fold.
 _SHOWN_TERMS, _FOLDED_TERMS = 120, 1500
-_LEADING_TERMS, _LEADING_EQUATIONS = 5, 5
+_LEADING_TERMS, _LEADING_EQUATIONS = 5, 8
 
 
 def section(subject: Subject) -> str:
@@ -22,7 +22,9 @@ def section(subject: Subject) -> str:
     intro = paragraph(
         _variables(subject),
         "A prime is the derivative in time.",
-        "Each coefficient has its standard error after the ±." * (errors is not None),
+        "The ± gives a standard error." * (errors is not None),
+        "Coefficients are rounded here, and the proof needs all their digits."
+        * (subject.proof.kind != "none"),
     )
     if count <= _SHOWN_TERMS or errors is not None:
         return intro + _block(_lines(subject, table, errors))
@@ -59,7 +61,9 @@ def _variables(subject: Subject) -> str:
 def _leading(subject: Subject) -> Array:
     """The coefficients, with all but the largest terms of each equation set to zero."""
     model, table, z = subject.solution.model, subject.system.coefficients, subject.samples
-    sizes = np.hypot(model.scale, model.offset) if z is None else np.sqrt(np.mean(z**2, axis=0))
+    if z is None:  # a scaled state has a norm of about 1
+        z = np.hypot(model.scale / np.sqrt(len(table)), model.offset)[None]
+    sizes = np.sqrt(np.mean(z**2, axis=0))
     sizes = np.append(sizes, model.layout.drive_scales)
     typical = [sizes[list(term)].prod() for term in term_factors(model.layout)]
     order = np.argsort(-abs(table) * typical, axis=1, kind="stable")

@@ -40,6 +40,9 @@ def label(name: str, most: int = 36) -> str:
 def embedded(figure: Figure, height: float, alt: str, caption: str) -> str:
     """`figure`, with the plain text `alt` for those who cannot see it, over the HTML `caption`."""
     figure.set_size_inches(WIDTH, height)
+    for panel in figure.axes:
+        if panel.get_xscale() == "linear":
+            panel.locator_params(axis="x", nbins=6)
     image = BytesIO()
     figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"

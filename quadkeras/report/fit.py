@@ -29,7 +29,7 @@ def section(subject: Subject) -> str:
             ("Class fitted", solution.stability),
             ("Kind proven", subject.proof.kind),
             ("Terms", f"{np.count_nonzero(coefficients):,} of {coefficients.size:,} possible"),
-            ("Noise, estimated", None if noise is None else _each(variables, noise)),
+            ("Noise found", None if noise is None else _each(variables, noise)),
         ]
     )
     errors = measured.get("class_errors") or {}

@@ -12,7 +12,6 @@ from quadkeras.report.figures import embedded, label
 from quadkeras.report.markup import columns, folded, number, paragraph, percent, table
 from quadkeras.report.subject import Subject
 from quadkeras.report.trials import forecast_path
-from quadkeras.systems.naming import shown_states
 
 _ERROR = "An error is the size of the miss over the size of the data, in all states together."
 
@@ -55,8 +54,9 @@ def _held_out(subject: Subject) -> str:
         + columns(*(_figure(subject, *pair) for pair in zip(records, titles, strict=False)))
         + paragraph(
             f"{seen}{', and the basis was built from all the data' * subject.basis.reduces}, so "
-            "the error may be a little too kind. The model on this page may differ from the one "
-            "drawn here, since the fit was then repeated on all the data."
+            "the error may be a little too kind.",
+            "The model on this page may differ from the one drawn here, since the final fit used "
+            "all the data." * (not measured.get("interrupted")),
         )
     )
 
@@ -78,7 +78,7 @@ def _why_none(subject: Subject) -> str:
     return (
         f"Held-out error of the fit: <strong>{error}</strong>, on forecasts over a time of up to "
         f"{number(subject.measured['horizon'], 3)}. {_ERROR} The file does not keep those "
-        "forecasts, as files of earlier versions do not. Fit again to see them here."
+        "forecasts. Earlier versions of quadkeras kept none: fit again to see them here."
     )
 
 
@@ -88,12 +88,11 @@ def _training(subject: Subject) -> str:
     drives = {key: example.get(key) for key in ("inputs", "parameters")}
     times, start = np.array(example["times"]), np.array(example["start"])
     path, failure = forecast_path(subject.solution, start, times, **drives)
-    some = shown_states(len(example["columns"]), excerpts.FORECAST_STATES)
-    shown = np.array(example["columns"])[some]
+    shown = np.array(example["columns"])
     record = {
         "times": times,
         "columns": shown,
-        "states": np.array(example["states"], float)[:, some],
+        "states": example["states"],
         "forecast": excerpts.decoded(subject.basis, path, shown),
     }
     return "<h3>A training run</h3>" + columns(

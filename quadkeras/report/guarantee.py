@@ -43,7 +43,7 @@ def verdict(subject: Subject) -> str:
     proof = subject.proof
     headline, meaning = _PLAIN[proof.kind]
     tone = "none" if proof.kind == "none" else "local" if _is_local(subject) else "proven"
-    drives = markup.text(wording._drives(proof)).replace("&lt;=", "≤")
+    drives = _drives(subject)
     limits = drives and f"{drives} Beyond that, nothing is promised."
     caveat = "The proof is about the model, and does not say that it matches the real system."
     return (
@@ -62,11 +62,9 @@ def section(subject: Subject) -> str:
     proof = subject.proof
     if proof.center is None:
         return paragraph(
-            "No proof was found.",
-            markup.text(proof.reason or ""),
-            "That does not show the model to be unstable, only that nothing rules it out. Use it "
-            "near its data, and check what it gives.",
-        )
+            "No proof was found. That does not show the model to be unstable, only that nothing "
+            "rules it out. Use it near its data, and check what it gives."
+        ) + markup.folded("What was tried", paragraph(markup.text(proof.reason or "")))
     energy = paragraph(
         "The proof follows an energy <span class='term'><var>V</var> = (<var>x</var> − "
         "<var>c</var>)<sup>T</sup> <var>Q</var> (<var>x</var> − <var>c</var>)</span>: a weighted, "
@@ -85,6 +83,28 @@ def _is_local(subject: Subject) -> bool:
     return subject.proof.kind.startswith("local") or (share is not None and share < 1)
 
 
+def _drives(subject: Subject) -> str:
+    """The inputs and parameters that the proof covers, with each end rounded inward."""
+    proof, solution = subject.proof, subject.solution
+    if proof.kind == "none":
+        return ""
+    inputs = [
+        f"|{markup.name(name)}| ≤ {_end(size, low=False)}"
+        for name, size in zip(solution.input_names, proof.input_bound or (), strict=True)
+    ]
+    parts = [f"every input signal with {' and '.join(inputs)}"] * bool(inputs) + [
+        f"every constant {markup.name(name)} from {_end(low, low=True)} to {_end(high, low=False)}"
+        for name, (low, high) in zip(
+            solution.parameter_names, proof.parameter_ranges or (), strict=True
+        )
+    ]
+    return f"This holds for {', and '.join(parts)}." if parts else ""
+
+
+def _end(value: float, *, low: bool) -> str:
+    return quantity(wording._within(value, wording._up if low else wording._down))
+
+
 def _promises(subject: Subject) -> list[str]:
     proof, share = subject.proof, coverage(subject)
     claim = wording._CLAIMS[proof.kind][0].replace("<=", "≤").replace("<", "&lt;")
@@ -101,7 +121,7 @@ def _promises(subject: Subject) -> list[str]:
     return [
         f"{claim[0].upper()}{claim[1:]}.",
         rate,
-        markup.text(wording._drives(proof)).replace("&lt;=", "≤"),
+        _drives(subject),
         f"The proof covers {share} of the fitted samples as starts." if share else "",
     ]
 

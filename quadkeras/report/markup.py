@@ -43,6 +43,8 @@ def percent(error: float | None) -> str:
     """A relative error. `None` is that of a forecast that did not reach its end."""
     if error is None:
         return "diverged"
+    if error < 1e-6:
+        return "&lt;0.0001%"
     return f"{number(100 * error, 2 if error < 0.1 else 3)}%"
 
 

@@ -57,7 +57,7 @@ def page(subject: Subject, title: str) -> str:
 """
 
 
-def warnings(subject: Subject) -> list[str]:
+def _notes(subject: Subject) -> list[str]:
     """The solution's own, and those about the given runs. Runs that share one are told together."""
     runs: dict[str, list[str]] = {}
     for trial in subject.trials:
@@ -83,7 +83,7 @@ def _description(subject: Subject) -> str:
 
 
 def _warnings(subject: Subject) -> str:
-    if not (notes := warnings(subject)):
+    if not (notes := _notes(subject)):
         return ""
     items = markup.bullets(map(markup.text, notes))
     return f'<section id="warnings"><h2>Before you rely on it</h2>{items}</section>'

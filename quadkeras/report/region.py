@@ -15,7 +15,7 @@ def section(subject: Subject) -> str:
     if subject.proof.center is None:
         return ""
     sets = _sets(subject)
-    no_data = "The model keeps no samples of its data. Add data files to see them here."
+    no_data = "The model keeps no samples to draw here. Add data files to see some."
     if not subject.clouds:
         drawn = columns(_plane(subject, sets)) if sets and subject.system.n > 1 else ""
         return paragraph(no_data) + drawn
@@ -29,7 +29,7 @@ def _sets(subject: Subject) -> list[tuple[str, float, str]]:
     found = [
         ("proven basin", proof.basin_level if proof.kind.startswith("local") else None, ALARM),
         ("proven set", proof.level, MODEL),
-        ("never left", subject.held_level, MODEL),
+        ("level of the data", subject.held_level, MODEL),
     ]
     return [(name, level, color) for name, level, color in found if level and level < np.inf]
 
@@ -48,7 +48,9 @@ def _comparison(subject: Subject) -> str:
     assert subject.samples is not None
     farthest = proof.V(subject.samples).max()
     if proof.level and farthest > proof.level:
-        found.append("Runs may begin outside the set: the proof says that they approach it.")
+        found.append(
+            "A run may begin outside the set. If the proof covers it, it approaches the set."
+        )
     elif proof.level and 0 < 4 * farthest < proof.level:
         found.append(
             f"The set reaches {number(np.sqrt(proof.level / farthest), 2)} times as far from its "
@@ -56,8 +58,8 @@ def _comparison(subject: Subject) -> str:
         )
     if subject.held_level:
         found.append(
-            "V never rises, so a run that starts inside a level of V never leaves it. The figures "
-            f"show the least level that holds {len(subject.samples)} samples of the data."
+            f"The figures show the least level of V that holds {len(subject.samples)} samples of "
+            "the data. V never rises there, so a run that starts inside that level never leaves it."
         )
     return " ".join(found)
 
@@ -74,15 +76,14 @@ def _plane(subject: Subject, sets: list[tuple[str, float, str]]) -> str:
         rim = proof.center[pair] + np.sqrt(level) * shadow(proof.Q, pair)
         panel.fill(*rim.T, facecolor=(color, 0.1), edgecolor=color, label=name, zorder=2)
     for name, z in subject.clouds.items():
-        look = {"color": _CLOUD_COLORS[name], "markersize": 3, "markeredgewidth": 0}
-        panel.plot(*z[:, pair].T, "o", label=name, zorder=1, **look)
+        panel.plot(*z[:, pair].T, "o", color=_CLOUD_COLORS[name], ms=3, mew=0, label=name, zorder=1)
     panel.plot(*proof.center[pair], "+", color="black", markersize=9, label="centre")
     horizontal, vertical = (subject.variables[k] for k in pair)
     panel.set(xlabel=plain(label(horizontal)), ylabel=plain(label(vertical, 30)))
     add_legend(figure, panel)
     drawn = ", ".join([*(name for name, _, _ in sets), *subject.clouds, "centre"])
     caption = "<strong>In the plane of two variables.</strong>" + (
-        f" A set is drawn as its shadow, so a point inside it may be outside in the other {n - 2}."
+        " A set is drawn as its shadow, so a point inside it may be outside in another variable."
         * (n > 2 and bool(sets))
     )
     return embedded(figure, 3.8, f"{vertical} against {horizontal}, with: {drawn}.", caption)
@@ -103,7 +104,7 @@ def _distances(subject: Subject, sets: list[tuple[str, float, str]]) -> str:
         panel.set_xscale("log", nonpositive="mask")
         panel.set_xlim(max(panel.get_xlim()[0], min(reach) / 100), 2 * max(reach))
     else:
-        panel.set_xlim(left=0)
+        panel.set_xlim(0, 1.08 * max(reach) or 1)
     panel.set(xlabel="distance from the centre, √V", ylabel="samples within that distance, %")
     panel.grid(axis="y", color=DATA, alpha=0.25)
     add_legend(figure, panel)

@@ -36,6 +36,7 @@ def _eigenvalues(subject: Subject) -> str:
     note = "The quadratic terms keep that growth within the proven set." * (
         bool(growing) and proof.kind == "trapping"
     )
+    note += " Some belong to the lifted variables." * bool(subject.basis._features)
     figure = embedded(
         plots.eigenvalues(matrix),
         3.5,

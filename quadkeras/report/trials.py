@@ -7,11 +7,11 @@ import numpy as np
 
 from quadkeras import excerpts
 from quadkeras.data import Trajectories
+from quadkeras.data.drives import ranges
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.solution import Solution, _drives
 from quadkeras.systems import DrivenSystem, SimulationError
-from quadkeras.systems.naming import shown_states
 from quadkeras.typing import Array
 
 _RUNS, _DRAWN_SAMPLES, _CLOUD_SAMPLES = 12, 1500, 500
@@ -113,8 +113,8 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
     error, known = None, np.isfinite(truth)
     if failure is None:
         wrong = np.linalg.norm((solution.decode(path[rows.searchsorted(compared)]) - truth)[known])
-        error = float(wrong and wrong / max(np.linalg.norm(truth[known]), 1e-300))
-    columns = shown_states(data.n_states, excerpts.FORECAST_STATES)
+        error = float(wrong) / max(float(np.linalg.norm(truth[known])), 1e-300)
+    columns = excerpts.forecast_states(data.n_states)
     record = {
         "run": run,
         "error": error,
@@ -124,7 +124,7 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
         "forecast": excerpts.decoded(solution._basis, path[rows.searchsorted(drawn)], columns),
     }
     notes = [f"its forecast {failure}"] * bool(failure)
-    notes += _beyond_proof(solution, cloud[0], t[first:], **drives)
+    notes += _beyond_proof(solution, cloud[0], data[run])
     return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)
 
 
@@ -137,16 +137,14 @@ def _first_complete(x: Any, stop: int, block: int) -> int | None:
     return None
 
 
-def _beyond_proof(
-    solution: Solution, start: Array, times: Array, inputs: Any, parameters: Array | None
-) -> list[str]:
+def _beyond_proof(solution: Solution, start: Array, run: Trajectories) -> list[str]:
     proof, notes = solution.certificate, []
     if proof.basin_level is not None and not proof.V(start) < proof.basin_level:
         notes.append("it starts outside the proven basin")
-    if proof.input_bound and (abs(inputs(times)) > proof.input_bound).any():
+    inputs, parameters = ranges(run)
+    if proof.input_bound and (np.abs(inputs).max(axis=1) > proof.input_bound).any():
         notes.append("its inputs are larger than those that the proof covers")
-    if parameters is not None:
-        low, high = np.transpose(solution.model.layout.parameters)
-        if ((parameters < low) | (parameters > high)).any():
-            notes.append("its parameters lie outside the fitted range, where nothing is proven")
+    pairs = zip(parameters, solution.model.layout.parameters, strict=True)
+    if any(not low <= value <= high for (value, _), (low, high) in pairs):
+        notes.append("its parameters lie outside the fitted range, where nothing is proven")
     return notes
