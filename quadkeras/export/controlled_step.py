@@ -20,7 +20,9 @@ Rates = Callable[[Tensor, Tensor], Tensor]
 
 def rk4(rates: Rates, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
     """States after one classical step `h` from the time `t`."""
-    return x + h * runge_kutta(lambda stage, node: rates(stage, t + node * h), x, h)[0]
+    # LiteRT's converter gives a product with 0 the wrong shape, so the graph holds none.
+    slope, _ = runge_kutta(lambda stage, node: rates(stage, t + node * h if node else t), x, h)
+    return x + h * slope
 
 
 def controlled_step(
@@ -37,7 +39,10 @@ def controlled_step(
     floor = tolerance**2 * largest(tf.abs(x)) + real.tiny
 
     def active(tries: Tensor, t: Tensor, h: Tensor) -> Tensor:
-        return (t < dt) & (t + h > t) & ((tries < PATIENCE) | (h >= hopeless * (dt - t)))
+        going = (t < dt) & (t + h > t)
+        if not hopeless:  # no product with 0, as in `rk4`
+            return going
+        return going & ((tries < PATIENCE) | (h >= hopeless * (dt - t)))
 
     def running(tries: Tensor, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
         return (tries < budget) & tf.reduce_any(active(tries, t, h))

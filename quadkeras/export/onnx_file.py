@@ -16,7 +16,7 @@ def onnx_bytes(portable: Portable, metadata: dict[str, Any]) -> bytes:
     specs = portable.table()["simulate"][1]
     traced = tf.function(portable.paths, autograph=False).get_concrete_function(*specs)
     N, n, counts = portable.basis.n_states, portable.layout.n, portable.counts
-    shapes = {
+    shapes: dict[str, Any] = {
         "x0": ["x0_batch", N],
         "times": ["T"],
         "inputs": ["inputs_batch", "T", counts.get("inputs")],

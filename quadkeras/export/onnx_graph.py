@@ -171,7 +171,7 @@ class _Graph:
 
         kinds = [element_type(attr["T"].list.type[k]) for k in changing]
         shapes = [tf.TensorShape(attr["output_shapes"].list.shape[k]).as_list() for k in changing]
-        forms = [(TensorProto.BOOL, []), *zip(kinds, shapes, strict=True)]
+        forms: list[Any] = [(TensorProto.BOOL, []), *zip(kinds, shapes, strict=True)]
         starts = [next(self._names), *(inner[k] for k in changing)]
         inputs, outputs = (
             [helper.make_tensor_value_info(v, *form) for v, form in zip(names, forms, strict=True)]

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from quadkeras.data.formats.hdf5 import open_hdf5
 from quadkeras.data.formats.mat import open_mat
 from quadkeras.data.formats.npy import open_npz
 from quadkeras.data.formats.stored import Stored
-from quadkeras.export.formats import FORMAT_VERSION, VERSION_KEY
+from quadkeras.export.formats import FORMAT_VERSION, SUFFIXES, VERSION_KEY
+from quadkeras.export.operator_names import read_names
 from quadkeras.files import PathLike
 from quadkeras.saved_limits import check_sizes, check_version
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
@@ -27,17 +28,19 @@ _WRITTEN = re.compile(
     r"lift_(function|exponent|factor|states)|kind|reason|Q|center|(basin_)?level|decay_rate|"
     r"input_bound|(state|coordinate|input|parameter)_names(\{\d+\})?"
 )
-_HDF5 = b"\x89HDF"
+_OPENERS = {"hdf5": open_hdf5, "mat": open_mat, "npz": open_npz}
+Names = Callable[[str, int], list[str]]
 
 
 def read_system(path: PathLike) -> System:
     """The system in an `.npz`, `.mat` or HDF5 file, with its `Q` and centre as hints."""
     file = Path(path).expanduser()
     try:
-        with _opened(file) as stored:
+        with _OPENERS[format := _format(file)](file) as stored:
             if VERSION_KEY in stored.shapes:
                 check_version(_array(stored, VERSION_KEY, ()).item(), FORMAT_VERSION)
-            return _driven(stored) if "A_j" in stored.shapes else _plain(stored)
+            names = partial(read_names, file, format, stored)
+            return (_driven if "A_j" in stored.shapes else _plain)(stored, names)
     except ValueError as error:
         raise ValueError(f"Cannot read the operators in {path}: {error}") from error
 
@@ -45,38 +48,35 @@ def read_system(path: PathLike) -> System:
 def is_operator_export(path: Path) -> bool:
     """Whether the file is an earlier export, with no variable added to it since."""
     try:
-        with _opened(path) as stored:
+        with _OPENERS[_format(path)](path) as stored:
             names = [*stored.shapes, *stored.others]
     except ValueError:
         return False
     return VERSION_KEY in names and all(map(_WRITTEN.fullmatch, names))
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Stored]:
+def _format(path: Path) -> str:
+    """By the first bytes. The suffix only decides what a damaged file is called."""
     if path.is_dir():
         raise ValueError("It is a folder. Give the .keras file that it was exported from.")
     with path.open("rb") as stream:
         head = stream.read(516)
-    if _HDF5 in (head[:4], head[512:]):
-        opener = open_hdf5
-    elif head.startswith(b"MATLAB"):
-        opener = open_mat
-    elif head.startswith(b"PK"):
-        opener = open_npz
-    elif not (opener := _BY_SUFFIX.get(path.suffix.lower())):  # type: ignore[assignment]
+    marks = {
+        "hdf5": b"\x89HDF" in (head[:4], head[512:]),
+        "mat": head.startswith(b"MATLAB"),
+        "npz": head.startswith(b"PK"),
+    }
+    found = [name for name in _OPENERS if marks[name]]
+    found += [name for name in _OPENERS if path.suffix.lower() in SUFFIXES[name]]
+    if not found:
         raise ValueError(
             "It is of another kind. Give a .keras model, a .json proof, or A, H and B in an .npz, "
             ".mat or HDF5 file."
         )
-    with opener(path) as stored:
-        yield stored
+    return found[0]
 
 
-_BY_SUFFIX = {".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5, ".hdf5": open_hdf5}
-
-
-def _plain(stored: Stored) -> System:
+def _plain(stored: Stored, names: Names) -> System:
     # Taking an absent B as zero would prove the wrong system when it is only named otherwise.
     if absent := [key for key in "AHB" if key not in stored.shapes]:
         raise ValueError(
@@ -87,10 +87,10 @@ def _plain(stored: Stored) -> System:
     check_sizes(n)
     square = (n, n, n) if len(stored.shapes["H"]) == 3 else (n, n * n)
     A, H, B = _array(stored, "A", (n, n)), _array(stored, "H", square), _array(stored, "B", (n,))
-    return QuadraticSystem(A, H, B, **_hints(stored, n))
+    return QuadraticSystem(A, H, B, **_extras(stored, names, n))
 
 
-def _driven(stored: Stored) -> System:
+def _driven(stored: Stored, names: Names) -> System:
     k, m = (
         stored.size(name) // 2 if name in stored.shapes else 0
         for name in ("input_ranges", "parameter_ranges")
@@ -111,12 +111,15 @@ def _driven(stored: Stored) -> System:
         parts.append(_array(stored, "N_j", (J, k, n, n)).swapaxes(1, 2).reshape(J, n, -1))
     ranges = _ranges(stored, "input_ranges", k), _ranges(stored, "parameter_ranges", m)
     table = np.concatenate(parts, axis=2).swapaxes(0, 1).reshape(n, -1)
-    return DrivenSystem(table, Layout(n, *ranges, bilinear), **_hints(stored, n))
+    drives = [*names("input_names", k), *names("parameter_names", m)]
+    extras = _extras(stored, names, n) | {"drive_names": drives if len(drives) == k + m else None}
+    return DrivenSystem(table, Layout(n, *ranges, bilinear), **extras)
 
 
-def _hints(stored: Stored, n: int) -> dict[str, Any]:
+def _extras(stored: Stored, names: Names, n: int) -> dict[str, Any]:
     shapes = {"Q": (n, n), "center": (n,)}
-    return {k: _array(stored, k, shape) for k, shape in shapes.items() if k in stored.shapes}
+    hints = {k: _array(stored, k, shape) for k, shape in shapes.items() if k in stored.shapes}
+    return hints | {"names": names("coordinate_names", n) or None}
 
 
 def _ranges(stored: Stored, name: str, count: int) -> Ranges:

@@ -44,6 +44,9 @@ def resized(u: Tensor, size: Tensor, wanted: Tensor) -> Tensor:
 def advance(parts: Split, u: Tensor, dt: Tensor, substeps: Any) -> Tensor:
     """`u` `(batch, n)` after `dt` `(batch, 1)`, in equal substeps."""
     h = tf.minimum(dt / tf.maximum(substeps, 1), LIMIT[u.dtype])
+    # Terms that are 0 are left out: LiteRT's converter gives a product with 0 the wrong shape.
+    if not parts.A.any():  # then nothing balances b, so a proof has none
+        return repeat(substeps, lambda _, u: (_rotate(parts, u, h),), u)[0]
     matrix, shift = _affine_flow(parts, h / 2)
 
     def flow(u: Tensor) -> Tensor:
@@ -92,7 +95,7 @@ def _affine_flow(parts: Split, h: Tensor) -> tuple[Tensor, Tensor]:
     eye, rate = np.eye(len(A), dtype=A.dtype), float(np.linalg.norm(A.astype(float))) / REACH
     spans = tf.math.log(tf.clip_by_value(h * rate, 1, limit)) / np.log(2)
     halvings = tf.math.ceil(spans)
-    h = tf.minimum(h * 0.5**halvings, 1 / rate if rate else limit)
+    h = tf.minimum(h * 0.5**halvings, min(1 / rate, limit))
     X = tf.expand_dims(h, 2) * A
     series = eye + X / DEGREE
     for k in range(DEGREE - 1, 1, -1):
@@ -104,6 +107,6 @@ def _affine_flow(parts: Split, h: Tensor) -> tuple[Tensor, Tensor]:
         square /= tf.maximum(tf.reduce_max(tf.abs(square), (1, 2), keepdims=True), 1)
         return tf.where(tf.expand_dims(due, 2), square, M), tf.where(due, p + _times(M, p), p)
 
-    start = eye + X @ series, h * tf.reduce_sum(series * parts.b, axis=2)
-    M, p = repeat(tf.reduce_max(halvings), double, *start)
+    p = tf.reduce_sum(series * parts.b, axis=2) * h if parts.b.any() else tf.zeros_like(X[:, 0])
+    M, p = repeat(tf.reduce_max(halvings), double, eye + X @ series, p)
     return M, p

@@ -31,7 +31,8 @@ def rounded(values: Array | float, dtype: tf.DType) -> Array:
 def below(values: Tensor, limit: float | None = None) -> Tensor:
     """Which rows `(batch, 1)` are free of NaN and overflow."""
     fits = tf.abs(values) < (limit or LIMIT[values.dtype])
-    return largest(tf.cast(~fits, values.dtype)) < 1
+    # Not `~fits`: LiteRT's converter would turn that into a comparison that lets NaN pass.
+    return largest(1 - tf.cast(fits, values.dtype)) < 1
 
 
 class PortableStep:
@@ -96,6 +97,8 @@ class PortableStep:
             if ends:
                 share = t / tf.maximum(dt, 1 / LIMIT[w.dtype])
                 drive = ends[0] + share * (ends[1] - ends[0])
+                if drive.shape.rank < x.shape.rank:  # two trial steps that start together
+                    drive = tf.stack([drive, drive])
                 drives = [tf.reshape(drive, (-1, drive.shape[-1]))]
             found = self.rates(tf.reshape(x, (-1, self.layout.n)), *drives)
             return tf.ensure_shape(tf.reshape(found, tf.shape(x)), x.shape)

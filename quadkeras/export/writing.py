@@ -71,7 +71,7 @@ def _runnable(
     kept = proof_to_keep(system, request.method)
     proof = certify(system) if kept is None else kept
     portable = Portable(model, basis, dtype, kept, request.substeps)
-    held = proof if dtype == tf.float64 else rounded_proof(proof, portable.system())
+    held = proof if dtype == tf.float64 else rounded_proof(proof, system, portable.system())
     metadata = {
         VERSION_KEY: FORMAT_VERSION,
         "precision": request.precision,
