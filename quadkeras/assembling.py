@@ -12,15 +12,18 @@ from quadkeras.fitting.runs import Runs, typical_step
 from quadkeras.fitting.shooting import accurate_step
 from quadkeras.layers import Operators, Unconstrained
 from quadkeras.models import QuadraticModel
+from quadkeras.preparing import Prepared
 from quadkeras.problem import Problem
 from quadkeras.solution import Solution
 from quadkeras.systems.driven import System, layout_of, midway, system_from, transform_any
 from quadkeras.systems.transform import transform
 
 
-def assemble(problem: Problem, runs: Runs, task: Task, fit: Fit, found: dict[str, Any]) -> Solution:
-    solution, scaling = Solution(_model(problem, task, fit, runs)), task.material.scaling
-    assessment.record(solution, found, problem, [scaling.undo(run.guess) for run in runs])
+def assemble(
+    problem: Problem, data: Prepared, task: Task, fit: Fit, found: dict[str, Any]
+) -> Solution:
+    solution = Solution(_model(problem, task, fit, data.runs))
+    assessment.record(solution, found, problem, data)
     return solution
 
 

@@ -1,5 +1,6 @@
 """What a fit reports about itself: errors, warnings and excerpts, saved with the model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from quadkeras import excerpts
 from quadkeras.algorithms.convex import unconstrained
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.certificates import Certificate
 from quadkeras.data.drives import unvarying
 from quadkeras.excerpts import listed
 from quadkeras.fitting.judge import LOST, predict, squared_error
-from quadkeras.fitting.runs import complete
+from quadkeras.fitting.runs import Runs, complete
 from quadkeras.layers import Unconstrained
+from quadkeras.preparing import Prepared
 from quadkeras.problem import Problem
 from quadkeras.solution import Solution
 from quadkeras.storage import fingerprint
@@ -20,6 +23,7 @@ from quadkeras.typing import Array
 # A class is said not to fit when it errs this many times more than an unconstrained model, and
 # by enough to matter.
 _MISFIT_FACTOR, _MISFIT_MATTERS = 3.0, 1e-3
+_CHUNK = 10_000
 
 
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
@@ -49,17 +53,12 @@ def measure(task: Task, fit: Fit, held_out: bool) -> dict[str, Any]:
     }
 
 
-def record(
-    solution: Solution, found: dict[str, Any], problem: Problem, reduced: list[Array]
-) -> None:
+def record(solution: Solution, found: dict[str, Any], problem: Problem, fitted: Prepared) -> None:
     """Put `found` in the model's metadata, with what the final model's proof says of the data."""
     model, certificate, data = solution.model, solution.certificate, problem.data
-    z = np.concatenate(reduced)
-    z = z[complete(z)]
-    coverage, farthest = None, 0
-    if certificate.kind != "none":
-        V = certificate.V(z)
-        coverage, farthest = float(np.mean(certificate.basin_level > V)), int(V.argmax())
+    reduced = [replace(run, x=fitted.scaling.undo(run.guess), smooth=None) for run in fitted.runs]
+    seen = [*fitted.whole, *(reduced if fitted.rough else [])] if fitted.is_thinned else reduced
+    coverage, farthest = (None, None) if certificate.kind == "none" else _reach(certificate, seen)
     notes = [*_drive_warnings(problem), *found["warnings"]]
     if certificate.kind in ("local", "local_trapping"):
         notes.append("The proof is only local: far from the data, this model may diverge.")
@@ -72,11 +71,23 @@ def record(
         "names": None if data.names is None else list(data.names),
         "basin_coverage": coverage,
         "example": excerpts.example(data, reduced),
-        "forecasts": excerpts.forecasts(found.get("forecasts", []), data, basis, reduced),
-        "cloud": excerpts.cloud(z, farthest),
+        "forecasts": excerpts.forecasts(found.get("forecasts", []), data, basis),
+        "cloud": excerpts.cloud(reduced, farthest),
         "singular_values": None if spectrum is None else spectrum.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
+
+
+def _reach(certificate: Certificate, runs: Runs) -> tuple[float, Array | None]:
+    """The share of the complete samples in the proven basin, and the one that is farthest out."""
+    inside, count, most, farthest = 0, 0, -np.inf, None
+    for run in runs:
+        for z in np.split(run.x, range(_CHUNK, len(run), _CHUNK)):
+            V = certificate.V(z := z[complete(z)])
+            inside, count = inside + int(np.sum(certificate.basin_level > V)), count + len(V)
+            if V.max(initial=most) > most:
+                most, farthest = V.max(), z[V.argmax()]
+    return inside / count, farthest
 
 
 def _class_warnings(task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
@@ -148,7 +159,7 @@ def _stretches(task: Task, fit: Fit, paths: list[Array], misses: Array) -> list[
             {
                 "error": listed(misses[k]),
                 "times": parts[k].clock.tolist(),
-                "z": listed(scaling.undo(parts[k].guess)),
+                "run": parts[k].index,
                 "path": listed(scaling.undo(paths[k])),
             }
             for k in chosen

@@ -6,7 +6,7 @@ import numpy as np
 
 from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
-from quadkeras.fitting.runs import complete, spread
+from quadkeras.fitting.runs import Runs, complete, spread
 from quadkeras.systems.naming import shown_states
 from quadkeras.typing import Array
 
@@ -16,16 +16,16 @@ _CLOUD_SAMPLES, _CLOUD_NUMBERS = 500, 4000
 _DIGITS = 6
 
 
-def example(data: Trajectories, reduced: list[Array]) -> dict[str, Any]:
+def example(data: Trajectories, reduced: Runs) -> dict[str, Any]:
     """A thinned copy of a few states of the longest run, for `Solution.plot`."""
-    k = max(range(len(data)), key=lambda run: complete(reduced[run][:-1]).sum())
-    first = int(np.argmax(complete(reduced[k])))
-    rows = first + spread(len(reduced[k]) - first, _EXAMPLE_SAMPLES)
+    run = max(reduced, key=lambda run: complete(run.x[:-1]).sum())
+    k, first = run.index, int(np.argmax(complete(run.x)))
+    rows = data.times[k].searchsorted(run.clock[first + spread(len(run) - first, _EXAMPLE_SAMPLES)])
     if data.inputs is not None:  # thinning would change the inputs
-        rows = first + np.arange(len(rows))
+        rows = rows[0] + np.arange(len(rows))
     columns = shown_states(data.n_states)
     return {
-        "start": reduced[k][first].tolist(),
+        "start": run.x[first].tolist(),
         "times": data.times[k][rows].tolist(),
         "inputs": None if data.inputs is None else data.inputs[k](data.times[k][rows]).tolist(),
         "parameters": None if data.parameters is None else data.parameters[k].tolist(),
@@ -35,24 +35,23 @@ def example(data: Trajectories, reduced: list[Array]) -> dict[str, Any]:
 
 
 def forecasts(
-    stretches: list[dict[str, Any]], data: Trajectories, basis: Basis, reduced: list[Array]
+    stretches: list[dict[str, Any]], data: Trajectories, basis: Basis
 ) -> list[dict[str, Any]]:
     """The judge's `stretches`, with the data and the forecast in a few of the user's states."""
     columns, found = forecast_states(data.n_states), []
     for stretch in stretches:
-        times, z, path = (np.array(stretch[key], float) for key in ("times", "z", "path"))
-        if (place := _locate(times, z, data, reduced)) is not None:
-            run, rows = place
-            found.append(
-                {
-                    "run": run,
-                    "error": stretch["error"],
-                    "times": stretch["times"],
-                    "columns": columns.tolist(),
-                    "states": listed(_rounded(cells(data.states[run], rows, columns))),
-                    "forecast": listed(_rounded(decoded(basis, path, columns))),
-                }
-            )
+        run, path = stretch["run"], np.array(stretch["path"], float)
+        rows = data.times[run].searchsorted(stretch["times"])
+        found.append(
+            {
+                "run": run,
+                "error": stretch["error"],
+                "times": stretch["times"],
+                "columns": columns.tolist(),
+                "states": listed(_rounded(cells(data.states[run], rows, columns))),
+                "forecast": listed(_rounded(decoded(basis, path, columns))),
+            }
+        )
     return found
 
 
@@ -61,10 +60,12 @@ def forecast_states(n: int) -> Array:
     return shown_states(n) if n <= 6 else shown_states(n, 4)
 
 
-def cloud(z: Array, farthest: int) -> list[Any]:
-    """A few of the complete samples `z`, with the one that is `farthest` out among them."""
+def cloud(reduced: Runs, farthest: Array | None) -> list[Any]:
+    """A few complete samples, with the one that is `farthest` out among them."""
+    z = np.concatenate([run.x[complete(run.x)] for run in reduced])
     rows = spread(len(z), min(_CLOUD_SAMPLES, _CLOUD_NUMBERS // z.shape[1]))
-    rows[abs(rows - farthest).argmin()] = farthest
+    if farthest is not None:
+        z[rows[abs(z[rows] - farthest).sum(axis=1).argmin()]] = farthest
     return listed(_rounded(z[rows]))
 
 
@@ -85,20 +86,6 @@ def cells(states: Any, rows: Array, columns: Array) -> Array:
 def listed(values: Any) -> Any:
     """Numbers as JSON, which has no infinity and no NaN: those become `None`."""
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
-
-def _locate(
-    times: Array, z: Array, data: Trajectories, reduced: list[Array]
-) -> tuple[int, Array] | None:
-    """The run and the rows that a stretch was cut from. Runs may share their times and start."""
-    near = 1e-12 * np.nanmax(abs(z))
-    for k, (t, run) in enumerate(zip(data.times, reduced, strict=True)):
-        first = t.searchsorted(times[0])
-        if first < len(t) and abs(run[first] - z[0]).max() <= near:
-            rows = t.searchsorted(times).clip(max=len(t) - 1)
-            if (t[rows] == times).all() and np.allclose(run[rows], z, 0, near, equal_nan=True):
-                return k, rows
-    return None
 
 
 def _rounded(values: Array) -> Array:

@@ -24,4 +24,4 @@ def in_coordinates(problem: Problem) -> Iterator[Run]:
                 run,
                 drive=Drive(problem._layout, data.inputs[k] if data.inputs else None, parameters),
             )
-        yield run
+        yield replace(run, index=k)

@@ -17,9 +17,10 @@ from quadkeras.fitting import holdout
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.judge import Judge
 from quadkeras.fitting.memory import digest, digest_of_run, remembering
+from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES, Unconstrained
-from quadkeras.preparing import prepare
+from quadkeras.preparing import Prepared, prepare
 from quadkeras.problem import Problem, preferred
 from quadkeras.progress import showing
 from quadkeras.solution import Solution
@@ -68,34 +69,40 @@ def solve(
     seed = whole("seed", seed, 0)
     if checkpoint is not None:
         check_checkpoint(checkpoint)
-    runs, scaling = prepare(problem, prunes=algorithm is not None and algorithm._prunes)
-    holds_out = problem.stability == "auto" or algorithm is None or algorithm._chooses
-    kept, held = holdout.split(runs) if holds_out else (runs, [])
-    material = Material(kept, Judge(held or runs, scaling.weights), scaling)
-    threads = 1 if len(scaling.scale) < _THREADED_STATES else None
+    chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
+    data = prepare(problem, chain._prunes, chain._trains_on_all)
+    holds_out = problem.stability == "auto" or chain._chooses
+    kept, held = holdout.split(data.runs) if holds_out else (data.runs, [])
+    material = Material(kept, Judge(held or data.runs, data.scaling.weights), data.scaling)
+    threads = 1 if material.layout.n < _THREADED_STATES else None
 
     with showing(progress) as shown, threadpool_limits(threads, "blas"):
-        task = Task(material, Unconstrained, seed, shown)
-        method, outcome = solve_sparse if problem.sparse else _solve_dense, None
+        task, outcome = Task(material, Unconstrained, seed, shown), None
+        if data.is_thinned:
+            shown.done(f"training on {sum(map(len, data.runs)):,} samples from all over the data")
         try:
-            with remembering(_opened(checkpoint, problem, algorithm, task, runs)):
-                outcome = method(problem, algorithm, task, runs, bool(held))
-            return assemble(problem, runs, *outcome)
+            with remembering(_opened(checkpoint, problem, chain, task, data.runs)):
+                if problem.sparse:
+                    outcome = solve_sparse(problem, algorithm, task, data.runs, bool(held))
+                else:
+                    outcome = _solve_dense(problem, chain, task, data, held)
+            return assemble(problem, data, *outcome)
         except KeyboardInterrupt:
             if (outcome := outcome or _so_far(problem, task, bool(held))) is None:
                 raise
-            return assemble(problem, runs, *outcome)
+            return assemble(problem, data, *outcome)
 
 
 def _opened(
-    path: PathLike | None, problem: Problem, algorithm: Algorithm | None, task: Task, runs: Runs
+    path: PathLike | None, problem: Problem, algorithm: Algorithm, task: Task, runs: Runs
 ) -> Checkpoint | None:
     if path is None:
         return None
-    stages = () if algorithm is None else algorithm._stages
     given = [task.seed, problem.stability, problem._layout, task.material.scaling.weights]
     given += problem._terms if problem.sparse else ()
-    given += [value for stage in stages for value in (type(stage), *vars(stage).values())]
+    given += [
+        value for stage in algorithm._stages for value in (type(stage), *vars(stage).values())
+    ]
     checkpoint = Checkpoint(path, digest(*given, *map(digest_of_run, runs)))
     if checkpoint.stored:
         task.progress.done(f"resuming from {path}")
@@ -110,14 +117,17 @@ def _candidates(problem: Problem, task: Task) -> list[Task]:
 
 
 def _solve_dense(
-    problem: Problem, algorithm: Algorithm | None, task: Task, runs: Runs, held_out: bool
+    problem: Problem, algorithm: Algorithm, task: Task, data: Prepared, held: Runs
 ) -> Outcome:
-    algorithm = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
     task, fit, errors = choose(_candidates(problem, task), algorithm)
-    found = assessment.assess(task, fit, errors, held_out=held_out)
-    if held_out:
+    found, before = assessment.assess(task, fit, errors, held_out=bool(held)), task.material
+
+    def regression() -> Regression:
+        return data.regression() if data.is_thinned else Regression.of(held, before.regression)
+
+    if held or data.is_thinned:
         task.progress.done("refitting on all the data")
-        task = replace(task, material=Material(runs, task.material.judge, task.material.scaling))
+        task = replace(task, material=Material(data.runs, before.judge, data.scaling, regression))
         fit = task.best(fit.redo(task), fit)
     return task, fit, found
 

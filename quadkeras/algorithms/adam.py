@@ -72,6 +72,10 @@ class Adam(Algorithm):
     def _prunes(self) -> bool:
         return self.threshold is not None
 
+    @property
+    def _trains_on_all(self) -> bool:
+        return True
+
     def _run(self, task: Task, start: Fit | None) -> Fit:
         layout = task.material.layout
         if start is None:

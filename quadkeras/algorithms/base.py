@@ -24,6 +24,11 @@ class Algorithm(ABC):
         return False
 
     @property
+    def _trains_on_all(self) -> bool:
+        """Whether it needs every sample at hand, where others make do with stretches."""
+        return False
+
+    @property
     def _stages(self) -> tuple["Algorithm", ...]:
         return (self,)
 
@@ -52,6 +57,10 @@ class Chain(Algorithm):
     @property
     def _prunes(self) -> bool:
         return any(stage._prunes for stage in self.stages)
+
+    @property
+    def _trains_on_all(self) -> bool:
+        return any(stage._trains_on_all for stage in self.stages)
 
     @property
     def _stages(self) -> tuple[Algorithm, ...]:

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.convex import unconstrained
+from quadkeras.algorithms.task import GOOD_FIT, Fit, Task
+from quadkeras.fitting.nearest import is_small
 
 # "auto" takes the first class whose error is within this factor of the best one's.
 TOLERANCE = 1.5
@@ -17,7 +19,6 @@ def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str
     The classes advance through the chain together, the most promising first, so that work which
     cannot change the choice is skipped.
     """
-    judge = tasks[0].material.judge
     fits: dict[Task, Fit] = {}
 
     def error(task: Task) -> float:
@@ -31,11 +32,23 @@ def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str
             preferred = tasks.index(task) <= tasks.index(min(tasks, key=error))
             racing = replace(task, useless_above=TOLERANCE * others, preferred=preferred)
             fits[task] = stage._run(racing, fits.get(task))
-            # No model beats the floor, so no later class can displace one that is near it.
-            if error(task) <= TOLERANCE * judge.floor:
+            if task is not tasks[-1] and _is_unbeatable(task, error(task)):
                 tasks = tasks[: tasks.index(task) + 1]
     chosen = first_good({task: error(task) for task in tasks})
     return chosen, fits[chosen], {task.kind.stability: error(task) for task in fits}
+
+
+def _is_unbeatable(task: Task, error: float) -> bool:
+    """Whether no later class is likely to displace one with this `error`."""
+    judge = task.material.judge
+    if error <= TOLERANCE * judge.floor:
+        return True
+    # Small systems are quick to fit, and their training gains too much to be foreseen.
+    if is_small(task.material.layout):
+        return False
+    if error <= TOLERANCE * judge.noise:
+        return True
+    return error <= GOOD_FIT and error <= TOLERANCE * task.error(unconstrained(task)[1])
 
 
 def first_good(errors: dict[Task, float]) -> Task:

@@ -4,11 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import FAR_BEHIND, Fit, Task
 from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
-from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.admm import fit_convex, is_large
 from quadkeras.fitting.frame import WEAK_RATE, Frame
 from quadkeras.fitting.nearest import FREE, Freedom, fit_best, is_small
 from quadkeras.fitting.runs import some_states
@@ -21,6 +23,8 @@ _RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
 _WORTH_A_WIDER_SET = 0.6
 # So must a learned Q or equilibrium, since the user's own mean something to them.
 WORTH_LEARNING = 0.75
+_WORTH_ANOTHER_RIDGE = 0.95
+_MOST_DEAR_FRAMES = 3
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ def _scan(
     task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
 ) -> tuple[float, Fit]:
     """The ridge and fit that forecast best, over the `frames` of each ridge."""
+    if is_large(task.material.layout):
+        return _descend(task, ridges, frames, freedom)
     tried: list[tuple[float, Fit]] = []
     for ridge in ridges:
         task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
@@ -88,6 +94,31 @@ def _scan(
     if task.kind is not Unconstrained and is_small(task.material.layout):
         best = task.best(_polished(task, ridge, Frame.hinted(best.system), freedom), best)
     return ridge, best
+
+
+def _descend(
+    task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
+) -> tuple[float, Fit]:
+    """`_scan` where each fit is dear: one frame is chosen, and the ridge moves while that pays."""
+    ladder = sorted(ridges)
+    first = k = (len(ladder) - 1) // 2
+    task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k]:g}")
+    tried: list[tuple[Fit, Frame]] = []
+    for frame in frames(ladder[k]):
+        tried.append((_alternating(task, ladder[k], frame, freedom), frame))
+        if task.is_done(tried[-1][0]):
+            break
+    best, frame = min(tried, key=lambda entry: task.error(entry[0]))
+    for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
+        while 0 <= k + way < len(ladder) and not task.is_done(best):
+            task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k + way]:g}")
+            fit = _alternating(task, ladder[k + way], frame, freedom)
+            if task.error(fit) > _WORTH_ANOTHER_RIDGE * task.error(best):
+                break
+            k, best = k + way, fit
+        if k != first or task.error(best) > FAR_BEHIND * task.useless_above:
+            break
+    return ladder[k], best
 
 
 def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tuple[float, Fit]:
@@ -102,8 +133,12 @@ def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tup
     regression = material.regression.with_ridge(free_ridge)
     states = some_states(material.runs, 4 * terms.term_count(n) + 200)
     frames = starts.learned_frames(regression, states, task.constraints, material.frame)
-    frames.sort(key=lambda frame: regression.loss(fit_convex(regression, task.constraints, frame)))
-    fits = [_polished(task, free_ridge, frame, FREE) for frame in frames[: 3 if n <= 6 else 2]]
+    if is_large(material.layout):  # a frame is ranked by the fit that would be tried anyway
+        frames = frames[:_MOST_DEAR_FRAMES]
+    else:
+        frames.sort(key=lambda one: regression.loss(fit_convex(regression, task.constraints, one)))
+        frames = frames[: 3 if n <= 6 else 2]
+    fits = [_polished(task, free_ridge, frame, FREE) for frame in frames]
     found = Frame.hinted(task.best(*fits).system)
     options = [(free_ridge, task.best(*fits)), _scan(task, ridges, lambda _: [found], FREE)]
     best = min(options, key=lambda entry: task.error(entry[1]))

@@ -39,7 +39,9 @@ class Resume(keras.callbacks.Callback):
         step = self.done + batch + 1
         if self._place is not None and (self._place[0].is_due or step == self._steps):
             checkpoint, name = self._place
-            checkpoint.store(name, [step, *(variable.value.numpy() for variable in _state(self.model))])
+            checkpoint.store(
+                name, [step, *(variable.value.numpy() for variable in _state(self.model))]
+            )
 
 
 def _state(model: keras.Model) -> list[keras.Variable]:

@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import FAR_BEHIND, GOOD_FIT, Fit, Task
 from quadkeras.arguments import non_negative, whole
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
@@ -18,10 +18,9 @@ _PUSH_OVER_MISFIT = 4.0
 _LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
 # Perturbed training buys robustness that a held-out part may be too short to show.
 _WORTH_OF_ROBUSTNESS = 1.3
-# Under "auto", a class this many times behind the others is not trained to the end.
-_FAR_BEHIND = 3.0
-_GOOD_FIT = 0.02
 _LONGEST_FOR_ADAM = 64
+# Adam's own jitter is larger than this error.
+_FINEST_FOR_ADAM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -57,23 +56,25 @@ class RollOut(Algorithm):
             return start
         if self.perturbation is not None:
             return self._lengthen(task, start, self.perturbation)
+        if not is_small(task.material.layout) and task.error(start) < _FINEST_FOR_ADAM:
+            return start
         first = Stage(next(self._lengths(task)), 0.0)
         watch = first.run(task, start)
         misfit = first.misfit(task, watch.last)
         # A class that fits short windows well may gain only from perturbed starts, so it stays in,
         # if it promises more than the class that leads.
-        good = misfit * np.sqrt(start.system.n) < min(_GOOD_FIT, 10 * task.useless_above)
+        good = misfit * np.sqrt(start.system.n) < min(GOOD_FIT, 10 * task.useless_above)
         if good and task.preferred:
             task = replace(task, useless_above=np.inf)
         # What a class misses on short windows of the training data, it misses on forecasts too.
-        too_rigid = misfit * np.sqrt(start.system.n) > _FAR_BEHIND * task.useless_above
+        too_rigid = misfit * np.sqrt(start.system.n) > FAR_BEHIND * task.useless_above
         # Adam is dear, and where it gains nothing on short windows, it gains nothing on long ones.
         too_dear = not is_small(task.material.layout) and watch.best is start
         if too_rigid or too_dear or _is_settled(task, start, watch.best):
             return watch.best
         plain = task.best(watch.best, self._lengthen(task, watch.last, 0.0, skip=1))
         push = min(_PUSH_OVER_MISFIT * misfit, _MOST_PUSH)
-        behind = task.error(plain) > _FAR_BEHIND**2 * task.useless_above
+        behind = task.error(plain) > FAR_BEHIND**2 * task.useless_above
         if push < _LEAST_PUSH or task.is_done(plain) or behind:
             return plain
         robust = self._lengthen(task, watch.last, push)
@@ -108,5 +109,5 @@ class RollOut(Algorithm):
 def _is_settled(task: Task, before: Fit, after: Fit) -> bool:
     """Whether `after` is as good as can be, or far behind the other classes and hardly gaining."""
     error = task.error(after)
-    stuck = error > 0.7 * task.error(before) and error > _FAR_BEHIND * task.useless_above
+    stuck = error > 0.7 * task.error(before) and error > FAR_BEHIND * task.useless_above
     return stuck or task.is_done(after)

@@ -11,8 +11,9 @@ import tensorflow as tf
 from quadkeras.fitting.linearised import Linearised, Quadratic
 from quadkeras.fitting.memory import packed, remembered, unpacked
 from quadkeras.fitting.multiple_shooting import Shooter, tile
-from quadkeras.fitting.runs import Runs, spread
+from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.shooting import accurate_step
+from quadkeras.fitting.thinning import thinned
 from quadkeras.fitting.windows import Windows
 from quadkeras.layers import Operators
 from quadkeras.models import QuadraticModel
@@ -33,11 +34,7 @@ Minimiser = Callable[[Quadratic, System], System]
 def shooter_for(runs: Runs, system: System) -> Shooter:
     """A shooter on `runs`, or on stretches from all over them if they are very long."""
     most = int(np.clip(_BUDGET / system.n / system.coefficients.size**2, 2000, 100_000))
-    if sum(map(len, runs)) > most:
-        size = most // 8
-        pieces = [run[k : k + size] for run in runs for k in range(0, len(run) - 1, size)]
-        count = most * len(pieces) // sum(map(len, pieces))
-        runs = [pieces[k] for k in spread(len(pieces), count)]
+    runs = thinned(runs, most)
     return Shooter(*tile(runs, accurate_step(system, runs, 1e-5)))
 
 

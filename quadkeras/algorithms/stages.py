@@ -22,6 +22,8 @@ _MOST_STEPS = 2500
 _SECOND_ORDER_STEPS = 10
 _LEAST_WEIGHT = 0.2
 _ADAM_STEPS, _ADAM_CHECKS, _ADAM_RATE = 400, 8, 3e-4
+# The RK4 steps in a batch, and the most that their number times that of the coefficients may be.
+_ADAM_SAMPLES, _ADAM_WORK = 2048, 10**8
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,8 @@ class Stage:
         model.perturbation = self.perturbation
         model.substeps = int(np.ceil(typical_step(task.material.runs) / _max_step(task, start)))
         model.compile("adam", steps_per_execution=_ADAM_STEPS // _ADAM_CHECKS)
-        size = max(2048 // (self.length * model.substeps), 16)
+        samples = min(_ADAM_SAMPLES, _ADAM_WORK // start.system.coefficients.size)
+        size = max(samples // (self.length * model.substeps), 16)
         batches = task.material.data.windows(self.length, batch_size=size, seed=task.seed)
         rate = CyclicLR(_ADAM_RATE / 1000, _ADAM_RATE, period=_ADAM_STEPS)
         model.fit(batches.repeat(), steps_per_epoch=_ADAM_STEPS, callbacks=[rate, watch], verbose=0)

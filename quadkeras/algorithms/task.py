@@ -24,6 +24,10 @@ from quadkeras.typing import Array
 
 # Within this factor of the basis's own error, more training cannot pay.
 _NEAR_FLOOR = 1.05
+# Under "auto", a class this many times behind the others is not trained to the end.
+FAR_BEHIND = 3.0
+# Below this error a model has the dynamics right, and only its details wrong.
+GOOD_FIT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +35,14 @@ class Material:
     """Scaled runs to fit, and the judge of the fits. All classes of one problem share it.
 
     Attributes:
+        make_regression: gives the regression, if it is not just that of `runs`.
         leaders: the best fit so far of each class, for Ctrl-C.
     """
 
     runs: Runs
     judge: Judge
     scaling: Scaling
+    make_regression: Callable[[], Regression] | None = None
     unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
     leaders: dict[str, "Fit"] = field(default_factory=dict)
 
@@ -52,7 +58,7 @@ class Material:
 
     @cached_property
     def regression(self) -> Regression:
-        return Regression.of(self.runs)
+        return self.make_regression() if self.make_regression else Regression.of(self.runs)
 
     @cached_property
     def own_judge(self) -> Judge:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
 
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.memory import remembered_system
-from quadkeras.fitting.regression import Regression
+from quadkeras.fitting.regression import Regression, mirrored
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
@@ -19,6 +21,13 @@ from quadkeras.typing import Array
 _LEAST_PENALTY = 1e-2
 _RELAXATION = 1.7
 _ROUNDS = 200
+# With more terms in an equation than this, which is 44 states, a fit takes a second or more.
+_LARGE = 1000
+
+
+def is_large(layout: Layout) -> bool:
+    """Whether fits are so dear that searches must make do with few."""
+    return layout.size > _LARGE
 
 
 def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> System:
@@ -41,8 +50,11 @@ def _fit(regression: Regression, constraints: Constraints, frame: Frame) -> Syst
     follow, alone = np.hsplit(np.linalg.solve(inner.gram[np.ix_(free, free)], sides), [bound.sum()])
     table = np.zeros_like(inner.moments)
     if bound.any():
+        gram = inner.gram.compress(bound, axis=0).compress(bound, axis=1)
+        if free.any():
+            gram -= cross.T @ follow
         table[:, bound] = _alternate(
-            inner.gram[np.ix_(bound, bound)] - cross.T @ follow,
+            gram,
             inner.moments[:, bound] - inner.moments[:, free] @ follow,
             degree[bound] == 1,
             lambda part, freedom: _project(part, layout, constraints, rate, freedom),
@@ -54,30 +66,64 @@ def _fit(regression: Regression, constraints: Constraints, frame: Frame) -> Syst
 def _alternate(
     gram: Array, moments: Array, linear: Array, project: Callable[[Array, Array], Array]
 ) -> Array:
-    """ADMM: a linear solve and a projection in turn. `linear` marks the matrices' columns."""
+    """ADMM: a linear solve and a projection in turn. `linear` marks the matrices' columns.
+
+    It overwrites `gram`.
+    """
     # The penalty follows the Gram diagonal. The matrix inequality's projection needs it equal
     # across the columns of each matrix.
     n, weights = len(moments), np.maximum(np.diag(gram), 1e-18)
     weights[linear] = np.exp(np.log(weights[linear]).reshape(-1, n).mean(axis=1)).repeat(n)
     roots = np.sqrt(weights)
-    values, vectors = np.linalg.eigh(gram / roots / roots[:, None])
-    values = np.maximum(values, 1e-15 * abs(values[-1]) + 1e-300)
-    pull = moments / roots @ vectors
-    penalty = max(np.sqrt(values[0] * values[-1]), _LEAST_PENALTY)
-    anchor = pull / (values + penalty) @ vectors.T
-    blend = vectors * (penalty / (values + penalty)) @ vectors.T
-
-    feasible = project(pull / values @ vectors.T / roots, 1 / weights) * roots
-    dual = np.zeros_like(feasible)
+    gram /= roots
+    gram /= roots[:, None]
+    pull = moments / roots
+    start, penalty = _unconstrained(gram, pull)
+    blend = mirrored(lapack.dpotri(_factor(gram, penalty), overwrite_c=True)[0].T)
+    feasible = project(start / roots, 1 / weights) * roots
+    dual, last = np.zeros_like(feasible), feasible
+    solved = (pull + penalty * feasible) @ blend
+    # Only changes are multiplied from here on, so float32 rounds no more than they are large.
+    large = len(gram) > _LARGE
+    blend = np.multiply(blend, penalty, dtype=np.float32 if large else np.float64)
     for _ in range(_ROUNDS):
-        step = _RELAXATION * (anchor + (feasible - dual) @ blend - feasible)
+        step = _RELAXATION * (solved - feasible)
         moved = feasible + dual + step
         previous, feasible = feasible, project(moved / roots, 1 / weights) * roots
         dual = moved - feasible
         change = np.linalg.norm(step) + np.linalg.norm(feasible - previous)
-        if change < 1e-11 * np.linalg.norm(moved):
+        if change < (1e-6 if large else 1e-11) * np.linalg.norm(moved):
             break
+        solved += (feasible - dual - last).astype(blend.dtype, copy=False) @ blend
+        last = feasible - dual
     return feasible / roots
+
+
+def _unconstrained(gram: Array, pull: Array) -> tuple[Array, float]:
+    """The least-squares solution, and a penalty between the extreme eigenvalues of `gram`."""
+    most = _largest_eigenvalue(gram.dot, len(gram))
+    solve = partial(linalg.cho_solve, (_factor(gram, 1e-15 * most), False), check_finite=False)
+    penalty = np.sqrt(most / _largest_eigenvalue(solve, len(gram)))
+    return solve(pull.T).T, max(penalty, _LEAST_PENALTY)
+
+
+def _largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
+    """Roughly, by the power method."""
+    vector = np.cos(np.arange(size))
+    for _ in range(8):
+        vector = apply(vector / (np.linalg.norm(vector) + 1e-100))
+    return float(np.linalg.norm(vector)) + 1e-100
+
+
+def _factor(gram: Array, shift: float) -> Array:
+    """The upper Cholesky factor of `gram + shift I`, with a larger shift if rounding needs it."""
+    for larger in shift * 10.0 ** np.arange(100):
+        shifted = gram.copy().T
+        np.fill_diagonal(shifted, np.diag(gram) + larger)
+        factor, failed = lapack.dpotrf(shifted, clean=False, overwrite_a=True)
+        if not failed:
+            return factor
+    raise np.linalg.LinAlgError("The regression has overflowed.")
 
 
 def _project(

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
-from quadkeras.systems.layout import Layout
+from quadkeras.systems.layout import Layout, padded
 from quadkeras.typing import Array
 
 # Decay rates in scaled time, all above the layers' own margin. A trapping region's radius falls as
@@ -70,15 +71,32 @@ class Frame:
 
     def inside(self, coefficients: Array, layout: Layout) -> Array:
         """The coefficients in `y`, at each corner of the parameters, of a system given in `x`."""
+        if layout.is_plain:
+            return _substituted(self.T @ coefficients, padded(self.inverse, self.center))
         return self.T @ coefficients @ self.from_frame(layout)
 
     def outside(self, coefficients: Array, layout: Layout) -> Array:
         """The inverse of `inside`."""
+        if layout.is_plain:
+            return _substituted(self.inverse @ coefficients, padded(self.T, -self.T @ self.center))
         return self.inverse @ coefficients @ self.to_frame(layout)
+
+    def features(self, rows: Array, layout: Layout) -> Array:
+        """`rows @ to_frame(layout).T`. It may be `rows` itself."""
+        if not layout.is_plain:
+            return rows @ self.to_frame(layout).T
+        change = padded(self.T, -self.T @ self.center)
+        return rows if np.array_equal(change, np.eye(len(change))) else terms.mapped(rows, change)
 
     def system(self, coefficients: Array, layout: Layout) -> System:
         """The system with these coefficients in `x`, and this frame as its hint."""
         return system_from(coefficients, layout, Q=self.T.T @ self.T, center=self.center)
+
+
+def _substituted(coefficients: Array, change: Array) -> Array:
+    """The coefficients in `x` of polynomials in `change @ (1, x)`."""
+    twice = 1 + np.not_equal(*terms.pairs(len(change)))
+    return twice * terms.mapped(coefficients / twice, change.T)
 
 
 def bounded(Q: Array) -> Array:

@@ -63,6 +63,13 @@ class Judge:
         parts = self.forecasts
         return max(self._relative(parts, [np.nan_to_num(part.x) for part in parts]), RESOLUTION)
 
+    @property
+    def noise(self) -> float:
+        """The error of the smooth curves through noisy data, which is about the true model's."""
+        parts = self.forecasts
+        curves = [np.nan_to_num(np.where(np.isnan(p.guess), p.x, p.guess)) for p in parts]
+        return self._relative(parts, curves)
+
     def score(self, system: System) -> Score:
         errors: list[float] = []
         for k, parts in enumerate(self._levels):

@@ -1,18 +1,21 @@
 """The one-step least-squares problem: slopes regressed on monomials."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.linalg.blas import dgemm, dsyrk
 
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.runs import Run, Runs, complete
+from quadkeras.fitting.runs import Run, complete
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array
 
-_CHUNK = 2**21  # numbers held at a time, so that memory does not grow with the samples
+# Features are made a chunk at a time: about this many numbers, which stay in the cache.
+_CHUNK, _LEAST_ROWS = 2**17, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,26 +25,35 @@ class Regression:
     gram: Array
     moments: Array
     layout: Layout
+    count: int = 1
 
     @classmethod
-    def of(cls, runs: Runs) -> "Regression":
-        layout, count = runs[0].layout, 0
-        gram, moments = np.zeros((layout.size,) * 2), np.zeros((layout.n, layout.size))
-        for features, slopes in equations(runs):
-            gram += features.T @ features
-            moments += slopes.T @ features
-            count += len(slopes)
+    def of(cls, runs: Iterable[Run], known: "Regression | None" = None) -> "Regression":
+        """That of `runs`, which are read once, together with those of a `known` one."""
+        layout = (first := next(runs := iter(runs))).layout
+        if known is None:
+            gram, moments = np.zeros((layout.size,) * 2), np.zeros((layout.n, layout.size))
+            count = 0
+        else:
+            count = known.count
+            gram, moments = count * known.gram, count * known.moments
+        for features, slopes in equations(chain([first], runs)):
+            if len(slopes):
+                gram = dsyrk(1.0, features, 1.0, gram.T, trans=True, overwrite_c=True).T
+                moments = dgemm(1.0, features, slopes, 1.0, moments.T, True, overwrite_c=True).T
+                count += len(slopes)
         if count == 0:
             raise ValueError(
                 "No two samples in a row are free of missing values, so no slope can be formed. "
                 "Leave out the states that are mostly missing."
             )
-        return cls(gram / count, moments / count, layout)
+        gram /= count
+        return cls(mirrored(gram), moments / count, layout, count)
 
     def inside(self, frame: Frame) -> "Regression":
         """The same problem in a frame's coordinates, with errors measured there."""
-        M = frame.to_frame(self.layout)
-        return replace(self, gram=M @ self.gram @ M.T, moments=frame.T @ self.moments @ M.T)
+        gram = frame.features(frame.features(self.gram, self.layout).T, self.layout).T
+        return replace(self, gram=gram, moments=frame.features(frame.T @ self.moments, self.layout))
 
     def loss(self, system: System) -> float:
         """The loss of `system`, but for a constant."""
@@ -54,13 +66,23 @@ class Regression:
         # The trace of a ridge on the other terms settles directions that the data never visit.
         weights = np.where(layout.degrees.sum(axis=0) == 2, ridge, 1e-4 * ridge)[: layout.width]
         corners = layout.to_corners.T @ layout.to_corners / layout.blocks
-        return replace(self, gram=self.gram + np.kron(corners, np.diag(weights)))
+        gram, k = self.gram.copy(), np.arange(layout.width)
+        gram.reshape((layout.blocks, layout.width) * 2)[:, k, :, k] += (
+            weights[:, None, None] * corners
+        )
+        return replace(self, gram=gram)
 
 
-def equations(runs: Runs) -> Iterator[tuple[Array, Array]]:
+def mirrored(matrix: Array) -> Array:
+    """`matrix`, with its lower triangle copied over the upper one in place."""
+    np.copyto(matrix, matrix.T, where=~np.tri(len(matrix), dtype=bool))
+    return matrix
+
+
+def equations(runs: Iterable[Run]) -> Iterator[tuple[Array, Array]]:
     """Chunks of features `(k, p)` and of the slopes `(k, n)` that they should explain."""
-    size = max(_CHUNK // runs[0].layout.size, 16)
     for run in runs:
+        size = max(_CHUNK // run.layout.size, _LEAST_ROWS)
         if run.slopes is not None:
             for k in range(0, len(run), size):
                 chunk, slopes = run[k : k + size], run.slopes[k : k + size]

@@ -20,6 +20,7 @@ class Run:
         norms: for each sample, the squared norm of the user's own states.
         smooth: for noisy or gappy states, a smooth curve through them.
         drive: its inputs and parameters, if any, with `clock` the user's own times.
+        index: which of the user's runs it is, or is a part of.
     """
 
     x: Array
@@ -30,6 +31,7 @@ class Run:
     smooth: Array | None = None
     drive: Drive | None = None
     clock: Array = field(default_factory=lambda: np.empty(0))
+    index: int = 0
 
     @property
     def layout(self) -> Layout:

@@ -8,10 +8,13 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import maximum_filter1d
 
 from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.thinning import thinned
 from quadkeras.typing import Array
 
 _PENALTIES = 10.0 ** np.arange(-5, 9)
 _FOLDS = 4
+# Long data choose their penalty by this many of their samples.
+_TO_CHOOSE_BY = 10_000
 # A gap of more than this many of a state's usual steps is not bridged.
 _WIDEST_GAP = 12
 # The deviation of a normal variable, over its median absolute value.
@@ -37,19 +40,23 @@ def is_rough(runs: Runs) -> bool:
 
 def with_guesses(runs: Runs) -> list[Run]:
     """`runs` without wild values, and with a smooth guess wherever samples are near enough."""
-    both = np.stack([_smooth(runs, state) for state in range(runs[0].x.shape[1])], axis=-1)
+    both = np.empty((2, sum(map(len, runs)), runs[0].x.shape[1]))
+    some = thinned(runs, _TO_CHOOSE_BY) if both.shape[1] > 2 * _TO_CHOOSE_BY else None
+    for state in range(both.shape[2]):
+        penalties = _PENALTIES if some is None else _smooth(some, state, _PENALTIES)[1]
+        both[..., state] = _smooth(runs, state, penalties)[0]
     parts = np.split(both, np.cumsum([len(run) for run in runs])[:-1], axis=1)
     return [replace(run, x=x, smooth=guess) for run, (x, guess) in zip(runs, parts, strict=True)]
 
 
-def _smooth(runs: Runs, state: int) -> Array:
-    """One state's trusted samples, and its smooth curve."""
+def _smooth(runs: Runs, state: int, penalties: Array) -> tuple[Array, Array]:
+    """One state's trusted samples with its smooth curve, and the best of the `penalties`."""
     y = np.concatenate([run.x[:, state] for run in runs])
     seen = np.isfinite(y)
     gaps = np.concatenate([np.diff(run.t[np.isfinite(run.x[:, state])]) for run in runs])
-    if len(gaps) < 0.7 * seen.sum() or np.ptp(y[seen]) == 0:
+    if not len(gaps) or len(gaps) < 0.7 * seen.sum() or np.ptp(y[seen]) == 0:
         # Runs of two or three samples have nothing to smooth.
-        return np.stack([y, y])
+        return np.stack([y, y]), penalties
     step = float(np.median(gaps))
     middle = np.median(y[seen])
     size = abs(y[seen] - middle).mean()
@@ -59,9 +66,9 @@ def _smooth(runs: Runs, state: int) -> Array:
     inner = np.concatenate([abs(np.linspace(-1, 1, len(run))) < 1 - 3 / len(run) for run in runs])
     fold = np.cumsum(seen) % _FOLDS
     for _ in range(4):
-        errors = np.zeros((len(_PENALTIES), len(y)))
+        errors = np.zeros((len(penalties), len(y)))
         for k in range(_FOLDS):
-            fits = spline.fits(values, trusted & (fold != k), _PENALTIES)
+            fits = spline.fits(values, trusted & (fold != k), penalties)
             errors[:, fold == k] = abs(fits - values)[:, fold == k]
         # Square roots keep outliers from choosing the penalty.
         best = int(np.argmin(np.sqrt(errors[:, trusted]).mean(axis=1)))
@@ -72,9 +79,10 @@ def _smooth(runs: Runs, state: int) -> Array:
         if not wild.any():
             break
         trusted &= ~wild
-    smooth = middle + size * spline.fits(values, trusted, _PENALTIES[best : best + 1])[0]
+    chosen = penalties[best : best + 1]
+    smooth = middle + size * spline.fits(values, trusted, chosen)[0]
     bridged = np.concatenate([_bridged(run, state, step) for run in runs])
-    return np.where([trusted, bridged], [y, smooth], np.nan)
+    return np.where([trusted, bridged], [y, smooth], np.nan), chosen
 
 
 def _bridged(run: Run, state: int, step: float) -> Array:

@@ -98,10 +98,9 @@ class Layout:
     def feature_map(self, matrix: Array, offset: Array) -> Array:
         """`M` for one block, with `features(offset + matrix @ x) = M @ features(x)`."""
         n, k, count = self.n, len(self.inputs), terms.term_count(self.n)
-        padded = np.eye(n + 1)
-        padded[1:] = np.column_stack([offset, matrix])
+        change = padded(matrix, offset)
         i, j = terms.pairs(n + 1)
-        left, right, M = padded[i], padded[j], np.eye(self.width)
+        left, right, M = change[i], change[j], np.eye(self.width)
         M[:count, :count] = left[:, i] * right[:, j] + (i != j) * left[:, j] * right[:, i]
         if self.bilinear:
             M[count + k :, count:] = np.hstack(
@@ -131,6 +130,13 @@ class Layout:
         ranges = np.reshape(self.inputs + self.parameters, (-1, 2)) / self.drive_scales[:, None]
         pairs, k = tuple(map(tuple, ranges.tolist())), len(self.inputs)
         return replace(self, inputs=pairs[:k], parameters=pairs[k:])
+
+
+def padded(matrix: Array, offset: Array) -> Array:
+    """The matrix that takes `(1, x)` to `(1, offset + matrix @ x)`."""
+    change = np.eye(len(matrix) + 1)
+    change[1:] = np.column_stack([offset, matrix])
+    return change
 
 
 def outer(left: Array, right: Array) -> Array:

@@ -30,6 +30,21 @@ def monomials(x: Array) -> Array:
     return padded[..., i] * padded[..., j]
 
 
+def mapped(rows: Array, padded: Array) -> Array:
+    """The monomials of `padded @ (1, x)`, given `rows` of those of `x`, or of sums of them.
+
+    It needs no matrix of the whole map, whose size grows with the fourth power of the states.
+    """
+    n, (i, j) = len(padded), pairs(len(padded))
+    place = np.empty((n, n), int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    result, size = np.empty(rows.shape), max(2**17 // n**2, 1)
+    for k in range(0, len(rows), size):
+        moved = padded @ rows[k : k + size].take(place, axis=1) @ padded.T
+        result[k : k + size] = moved.reshape(-1, n * n).take(i * n + j, axis=1)
+    return result
+
+
 def pack(H: Array) -> Array:
     """The coefficients of `x_i x_j (i ≤ j)` in `H (x ⊗ x)`, for `H` of shape `(n, n, n)`."""
     i, j = pairs(H.shape[-1])
