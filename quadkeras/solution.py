@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras import solution_text, storage, uncertainty
+from quadkeras import solution_runs, solution_text, storage, uncertainty
 from quadkeras.arguments import whole
 from quadkeras.certificates import Certificate, certify
 from quadkeras.coordinates import Basis
@@ -153,16 +153,7 @@ class Solution:
 
     def error(self, data: Trajectories) -> float:
         """The relative Frobenius error of simulating each run from its start, averaged."""
-        errors = []
-        for k, (x, t) in enumerate(zip(data.states, data.times, strict=True)):
-            whole = np.flatnonzero(np.isfinite(x[:-1]).all(axis=1))
-            if not len(whole):
-                raise ValueError(f"Run {k} has no complete sample to start from. Leave it out.")
-            x, t = x[whole[0] :], t[whole[0] :]
-            known = np.isfinite(x)
-            wrong = np.linalg.norm((self.simulate(x[0], t, **_drives(data, k)) - x)[known])
-            errors.append(wrong and wrong / np.linalg.norm(x[known]))
-        return float(np.mean(errors))
+        return solution_runs.error(self, data)
 
     def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
         """The system as a person writes it.
@@ -216,21 +207,7 @@ class Solution:
 
     def plot(self, data: Trajectories | None = None) -> "Figure":
         """A simulation beside the first run of `data`; by default, beside a training run."""
-        from quadkeras.plots import forecast
-
-        if data is not None:
-            x, t = data.states[0], data.times[0]
-            path = self.simulate(x[0], t, **_drives(data, 0))
-            return forecast(t, x, path, names=data.names or self.names)
-        example = self.model.metadata.get("example")
-        if example is None:
-            raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
-        t, columns = example["times"], example["columns"]
-        states = self._path(
-            self.system, example["start"], t, example["inputs"], example["parameters"]
-        )[:, columns]
-        names = [self.names[k] if self.names else f"x{k + 1}" for k in columns]
-        return forecast(t, np.array(example["states"], dtype=float), states, names=names)
+        return solution_runs.plot(self, data)
 
     def save(self, path: PathLike) -> None:
         """Write a `.keras` file, atomically."""
@@ -323,10 +300,3 @@ class Solution:
 def load(path: PathLike) -> Solution:
     """Open a `.keras` file from `Solution.save` or `model.save`. Its proof is computed anew."""
     return Solution(storage.load_model(path))
-
-
-def _drives(data: Trajectories, run: int) -> dict[str, Any]:
-    return {
-        "inputs": data.inputs[run] if data.inputs else None,
-        "parameters": None if data.parameters is None else data.parameters[run],
-    }
