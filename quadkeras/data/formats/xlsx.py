@@ -1,8 +1,10 @@
 """Excel's `.xlsx` workbooks. Formulas give their saved values, and macros never run."""
 
+import re
 import warnings
 from contextlib import closing
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -15,8 +17,8 @@ from quadkeras.data.table import Table
 from quadkeras.data.trajectories import listed
 
 _MAX_ROWS = 1_048_576  # Excel's own
-# The bytes of memory for a byte of a sheet's XML, and for a cell once it is text.
-_GROWTH, _CELL_BYTES = 3, 110
+# The memory that a cell takes in all, and as text.
+_CELL_BYTES, _TEXT_BYTES = 145, 80
 
 
 def read_xlsx(path: Path, options: Options) -> Table:
@@ -26,9 +28,7 @@ def read_xlsx(path: Path, options: Options) -> Table:
         with ZipFile(path) as archive:
             limit = limits.unpacked_limit(path.stat().st_size, free=10_000_000)
             limits.check_zip(archive, min(limit, limits.MAX_TEXT_BYTES))
-            sizes = [m.file_size for m in archive.infolist() if "worksheets/s" in m.filename]
-            # Parsing is slow, so what cannot fit is refused before it.
-            limits.check_room(_GROWTH * (min(sizes, default=0) if options.sheet else sum(sizes)))
+            _check_room(archive, options.sheet is None)
         sheets = _sheets(path, options.sheet, formulas=False)
         full = [k for k, rows in sheets.items() if _has_numbers(rows)]
         full = full or [k for k, rows in sheets.items() if rows]
@@ -41,10 +41,8 @@ def read_xlsx(path: Path, options: Options) -> Table:
         name, grid = full[0], sheets[full[0]]
         width = max(map(len, grid.values()))
         _check_size(width * len(grid))
-        limits.check_room(
-            16 * width * len(grid)
-            + _CELL_BYTES * sum(len(row) - row.count(None) for row in grid.values())
-        )
+        numbers = sum(len(row) - row.count(None) for row in grid.values())
+        limits.check_room(32 * width * len(grid) + _TEXT_BYTES * numbers)
         grid = {line: [*row, *[None] * (width - len(row))] for line, row in grid.items()}
         if any(None in row for row in grid.values()) or len(grid) < max(grid):
             _check_formulas(grid, _sheets(path, name, formulas=True)[name])
@@ -56,6 +54,18 @@ def read_xlsx(path: Path, options: Options) -> Table:
     notes = [f"sheet {name!r}"]
     header, rows = find_layout(rows, text.__getitem__, notes)
     return to_table(header, rows, text.__getitem__, notes, options)
+
+
+def _check_room(archive: ZipFile, all_sheets: bool) -> None:
+    """Count the cells in the raw XML, since parsing millions of them takes minutes."""
+    counts = []
+    for name in archive.namelist():
+        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+            with archive.open(name) as stream:
+                parts = iter(partial(stream.read, 1 << 22), b"")
+                counts.append(sum(part.count(b"</v>") + part.count(b"</is>") for part in parts))
+    _check_size(cells := sum(counts) if all_sheets else min(counts, default=0))
+    limits.check_room(_CELL_BYTES * cells)
 
 
 def _sheets(path: Path, chosen: str | None, formulas: bool) -> dict[str, dict[int, Any]]:
