@@ -44,21 +44,20 @@ def _held_out(subject: Subject) -> str:
             f", the error is <strong>{percent(measured['error'])}</strong>. {_ERROR}"
         )
         titles = ["Held out, typical", "Held out, worst"] if len(records) > 1 else ["Held out"]
-    return (
-        "<h3>Held-out data</h3>"
-        + paragraph(
-            "Part of the data was set aside. Coefficients were fitted to the rest, and that model "
-            "ran freely from the start of each stretch that it had not seen.",
-            result,
-        )
-        + columns(*(_figure(subject, *pair) for pair in zip(records, titles, strict=False)))
-        + paragraph(
-            f"{seen}{', and the basis was built from all the data' * subject.basis.reduces}, so "
-            "the error may be a little too kind.",
-            "The model on this page may differ from the one drawn here, since the final fit used "
-            "all the data." * (not measured.get("interrupted")),
-        )
+    method = paragraph(
+        "Part of the data was set aside. Coefficients were fitted to the rest, and that model ran "
+        "freely from the start of each stretch that it had not seen.",
+        result,
     )
+    caveat = paragraph(
+        f"{seen}{', and the basis was built from all the data' * subject.basis.reduces}, so the "
+        "error may be a little too kind.",
+        "The model on this page may differ from the one drawn here, since the final fit used all "
+        "the data." * (not measured.get("interrupted")),
+    )
+    figures = [_figure(subject, *pair) for pair in zip(records, titles, strict=False)]
+    drawn = columns(*figures) + caveat if len(figures) > 1 else columns(*figures, caveat)
+    return f"<h3>Held-out data</h3>{method}{drawn}"
 
 
 def _why_none(subject: Subject) -> str:

@@ -43,8 +43,8 @@ def percent(error: float | None) -> str:
     """A relative error. `None` is that of a forecast that did not reach its end."""
     if error is None:
         return "diverged"
-    if error < 1e-6:
-        return "&lt;0.0001%"
+    if not 1e-6 <= error <= 9.99:
+        return "&lt;0.0001%" if error < 1 else "&gt;999%"
     return f"{number(100 * error, 2 if error < 0.1 else 3)}%"
 
 

@@ -56,7 +56,7 @@ def _row(real: float, imaginary: float) -> list[str]:
 def _singular_values(subject: Subject) -> str:
     values, lost = subject.kept.get("singular_values"), subject.measured.get("projection_error")
     floor = (
-        f"Projecting the data of the forecasts on this basis already errs by {percent(lost)}. "
+        f"Projecting the data of the forecasts on this basis errs by {percent(lost)}. "
         "No model in it can do better: if the forecasts' error is close to that, only a higher "
         "rank will help."
         if lost is not None

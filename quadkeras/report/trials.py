@@ -10,7 +10,8 @@ from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.fitting.runs import complete, spread
-from quadkeras.solution import Solution, _drives
+from quadkeras.solution import Solution
+from quadkeras.solution_runs import _drives
 from quadkeras.systems import DrivenSystem, SimulationError
 from quadkeras.typing import Array
 
