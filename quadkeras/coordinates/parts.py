@@ -9,6 +9,7 @@ import numpy as np
 
 from quadkeras.coordinates.basis import Basis
 from quadkeras.data import Trajectories
+from quadkeras.data.memory import check_room
 from quadkeras.data.survey import Unchecked, survey
 
 
@@ -35,6 +36,7 @@ class Part(ABC):
 
     def _fit(self, data: Trajectories) -> Basis:
         """Raises `Unchecked` if lazy data turn out to need a survey."""
+        check_room(100 * data.n_states, f"A basis of {data.n_states:,} states", "Use fewer.")
         names = data.names or [f"x{k + 1}" for k in range(data.n_states)]
         return self._extend(Basis(np.zeros(data.n_states), names=tuple(names)), data)
 

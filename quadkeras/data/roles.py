@@ -141,6 +141,7 @@ def _states(
     """The columns that are left, without labels and row numbers."""
     # A lazy table has no labels, and a look at each column would take a pass.
     if isinstance(table.values, Lazy) and len(used) < table.values.shape[1]:
+        check_room(80 * table.values.shape[1])
         return [k for k in range(table.values.shape[1]) if k not in used]
     kept = []
     for k, column in enumerate(table.values.T):

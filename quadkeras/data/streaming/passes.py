@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.data.memory import check_room
 from quadkeras.data.streaming import lazy
 from quadkeras.data.streaming.lazy import Index, Lazy, Plan, evaluate
 from quadkeras.typing import Array
@@ -61,6 +62,7 @@ def strips(runs: Matrices, axis: int | None = None, least: int = 1) -> list[Stri
     step, width = _thickness(runs, axis)[0], runs[0].shape[1]
     step = step if any_lazy(runs) else max(step, least)
     if axis:
+        check_room(48 * width, f"Listing {width:,} states", "Use fewer.")
         whole = [(k, range(len(x))) for k, x in enumerate(runs)]
         order = np.argsort(lazy.places(runs[0], np.arange(width)), kind="stable")
         rows = slice(0, sum(map(len, runs)))
