@@ -6,8 +6,9 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.arguments import whole
-from quadkeras.layers.products import check_states
-from quadkeras.layers.rollout import NODES, checked_steps, runge_kutta, substep_sizes
+from quadkeras.layers.loops import NODES
+from quadkeras.layers.products import check_states, shaped
+from quadkeras.layers.rollout import checked_steps, runge_kutta, substep_sizes
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.typing import Tensor
@@ -57,7 +58,7 @@ def driven_rhs(
     u = None if inputs is None else rows(inputs, len(layout.inputs))
     p = None if parameters is None else rows(parameters, len(layout.parameters))
     flat = tf.reshape(tf.cast(x, table.dtype), (-1, n))
-    return tf.ensure_shape(tf.reshape(_rates(table, layout, flat, u, p), shape), x.shape)
+    return shaped(tf.reshape(_rates(table, layout, flat, u, p), shape), x.shape)
 
 
 def joined_rhs(table: Tensor, layout: Layout, x: Tensor, drive: Tensor) -> Tensor:
@@ -97,7 +98,7 @@ def driven_roll_out(
     # Inside a graph, a nested function would make XLA compile anew for each value of the weights.
     loop = _loop if tf.executing_eagerly() else _loop.python_function
     states = loop(table, layout, x0, dt, inputs, parameters, substeps)
-    return tf.ensure_shape(states, (*dt.shape, layout.n))
+    return shaped(states, (*dt.shape, layout.n))
 
 
 @tf.function(autograph=False, reduce_retracing=True)
@@ -105,7 +106,7 @@ def _loop(
     table: Tensor, layout: Layout, x0: Tensor, dt: Tensor, u: Tensor, p: Tensor, substeps: int
 ) -> Tensor:
     # One entry a substep: its length, and the inputs at its start, middle and end.
-    h = substep_sizes(dt, substeps)
+    h = tf.transpose(substep_sizes(dt, substeps))
     entries = [h[..., None]]
     if u is not None:
         s = (np.arange(substeps)[:, None] + [0, 0.5, 1]) / substeps
@@ -120,7 +121,7 @@ def _loop(
         mean, _ = runge_kutta(
             lambda y, node: _rates(table, layout, y, at.get(node), p), x, entry[0]
         )
-        return tf.ensure_shape(x + entry[0] * mean, x0.shape)
+        return shaped(x + entry[0] * mean, x0.shape)
 
     return tf.transpose(tf.scan(step, entries, x0)[substeps - 1 :: substeps], (1, 0, 2))
 

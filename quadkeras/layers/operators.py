@@ -1,6 +1,8 @@
 """The base of every stability class."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import keras
@@ -17,6 +19,8 @@ from quadkeras.systems.layout import Layout
 from quadkeras.typing import Array, Tensor
 
 START_DEVIATION = 0.1
+# The layer whose mask the step being traced may ignore.
+UNPRUNED: ContextVar["Operators | None"] = ContextVar("unpruned", default=None)
 
 
 class Operators(keras.layers.Layer, ABC):
@@ -35,6 +39,7 @@ class Operators(keras.layers.Layer, ABC):
     stability: str
     constraints: Constraints
     _takes_drives = False
+    _prunes = False
 
     def __init__(
         self,
@@ -99,6 +104,7 @@ class Operators(keras.layers.Layer, ABC):
                 f"{tuple(self.mask.shape)}."
             )
         self.mask.assign(self._allowed_mask(wanted & (self.mask.numpy() != 0)).astype(np.float64))
+        self._prunes = True
 
     def call(self, x: Tensor) -> Tensor:
         return rhs(self.coefficients(), x)
@@ -131,6 +137,25 @@ class Operators(keras.layers.Layer, ABC):
 
     def _allowed_mask(self, keep: Array) -> Array:
         return keep
+
+    def _is_unpruned(self) -> bool:
+        """Whether no term is pruned, and nobody has set out to prune one."""
+        return not self._prunes and bool(self.mask.numpy().all())
+
+    def _for_unpruned(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """`step` without the branch that repairs pruned terms, which is slow to trace.
+
+        It may run only while `_is_unpruned()`.
+        """
+
+        def unpruned_step(data: Any) -> Any:
+            token = UNPRUNED.set(self)
+            try:
+                return step(data)
+            finally:
+                UNPRUNED.reset(token)
+
+        return tf.autograph.experimental.do_not_convert(unpruned_step)
 
     def _kept(self) -> Tensor:
         return tf.not_equal(self.mask, 0)

@@ -3,6 +3,8 @@
 Inside, states are `(n, batch)`: each product is then one contiguous row.
 """
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
@@ -18,29 +20,30 @@ def check_states(x: Tensor, n: int) -> None:
         )
 
 
+def shaped(x: Tensor, shape: Any) -> Tensor:
+    """`x`, known to have `shape`. Under XLA, `tf.ensure_shape` would set dimensions at run time."""
+    x.set_shape(shape)
+    return x
+
+
 def rhs(coefficients: Tensor, x: Tensor) -> Tensor:
     """The time derivative at states `(..., n)`, in plain operations."""
     n = coefficients.shape[0]
     x = tf.cast(x, coefficients.dtype)
     check_states(x, n)
-    monomials = _monomials(tf.transpose(tf.reshape(x, (-1, n))))
-    rates = tf.matmul(monomials, coefficients, transpose_a=True, transpose_b=True)
-    return tf.ensure_shape(tf.reshape(rates, tf.shape(x)), x.shape)
+    products = monomials(tf.transpose(tf.reshape(x, (-1, n))))
+    rates = tf.matmul(products, coefficients, transpose_a=True, transpose_b=True)
+    return shaped(tf.reshape(rates, tf.shape(x)), x.shape)
 
 
 class Packed:
-    """A table of coefficients, arranged once for many evaluations at states `(n, batch)`."""
+    """A table of coefficients, arranged once for many gradients at states `(n, batch)`."""
 
     def __init__(self, coefficients: Tensor) -> None:
         n = self.n = coefficients.shape[0]
-        self.table = coefficients
         # slopes[j, (i, k)] · (1, x)[k] is the derivative of equation i by state j.
         slopes = tf.gather(coefficients, columns(n)[1:], axis=1) * (1 + np.eye(n + 1)[1:])
         self.slopes = tf.reshape(tf.transpose(slopes, (1, 0, 2)), (n, -1))
-
-    def rhs(self, x: Tensor) -> Tensor:
-        """The time derivative."""
-        return self.table @ _monomials(x)
 
     def state_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         """The gradient of `Σ g · rhs(x)` by `x`, free of automatic differentiation's scatters."""
@@ -48,7 +51,7 @@ class Packed:
 
     def table_gradient(self, x: Tensor, g: Tensor) -> Tensor:
         """The gradient of `Σ g · rhs(x)` by the table."""
-        return tf.matmul(g, _monomials(x), transpose_b=True)
+        return tf.matmul(g, monomials(x), transpose_b=True)
 
 
 def columns(n: int) -> Array:
@@ -63,7 +66,8 @@ def _padded(x: Tensor) -> Tensor:
     return tf.pad(x, [[1, 0], [0, 0]], constant_values=1)
 
 
-def _monomials(x: Tensor) -> Tensor:
+def monomials(x: Tensor) -> Tensor:
+    """`1`, `x_i` and `x_i x_j`, in the order of the table's columns."""
     padded = _padded(x)
     i, j = terms.pairs(padded.shape[0])
     return tf.gather(padded, i) * tf.gather(padded, j)

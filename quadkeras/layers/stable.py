@@ -10,7 +10,7 @@ from quadkeras.layers.algebra import Field, read
 from quadkeras.layers.margin import margin
 from quadkeras.layers.metric import checked_metric, factor_of, metric_from
 from quadkeras.layers.nearest import Nearest
-from quadkeras.layers.operators import Operators
+from quadkeras.layers.operators import UNPRUNED, Operators
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.driven import System
 from quadkeras.typing import Array, Tensor
@@ -35,7 +35,7 @@ class Stable(Operators):
         field = self._field(Q)
         if self.constraints.damping == "definite":
             field = field.damped(margin(field, Q, center, self.constraints.equilibrium))
-        if self.Q is None:
+        if self.Q is None or UNPRUNED.get() is self:
             return field.about(-center).coefficients()
         return pruning.coefficients(field, center, self._kept(), Q, self.constraints)
 

@@ -214,6 +214,11 @@ class QuadraticModel(Float64Model):
         drives = self.layout.drive_scales / self.operators.layout.drive_scales
         return Units(self.layout, self.encoder, self.scale, self.offset, self.time_scale, drives)
 
+    def _make_function(self, step_function: Any) -> Any:
+        layer, make = self.operators, super()._make_function
+        general, unpruned = make(step_function), make(layer._for_unpruned(step_function))
+        return lambda batches: (unpruned if layer._is_unpruned() else general)(batches)
+
     def _for_steps(self, x: Any) -> Any:
         if self._step_dtype == "float64" or not isinstance(x, tf.data.Dataset):
             return x

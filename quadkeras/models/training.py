@@ -93,6 +93,7 @@ class Float64Model(keras.Model):
         # A data set shuffles itself, and Keras warns unless told so.
         if isinstance(x, tf.data.Dataset):
             kwargs["shuffle"] = False
+        self._build_optimizer()
         return super().fit(self._for_steps(x), y, batch_size, *args, **kwargs)
 
     def evaluate(
@@ -110,6 +111,12 @@ class Float64Model(keras.Model):
     def _for_steps(self, x: Any) -> Any:
         """The data of `fit` or `evaluate`, as the steps should get them."""
         return x
+
+    def _build_optimizer(self) -> None:
+        """TensorFlow would trace a step twice if it created variables."""
+        optimizer = getattr(self, "optimizer", None)
+        if optimizer is not None and not optimizer.built and self._distribute_strategy is None:
+            optimizer.build(self.trainable_weights)
 
     def _make_function(self, step_function: Any) -> Any:
         if self.distribute_strategy is self._distribute_strategy:

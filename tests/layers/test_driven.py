@@ -12,13 +12,6 @@ from quadkeras.certificates.frame import Frame
 from quadkeras.layers import CLASSES, RK4, BoundedStep, Driven, Trapping
 from quadkeras.systems.driven import DrivenSystem
 
-PROOFS = {
-    "local": {"local", "global"},
-    "global": {"global"},
-    "trapping": {"trapping", "global"},
-    "marginal": {"marginal", "conserved", "global"},
-    "conserved": {"conserved"},
-}
 RANGES = [(0.2, 1.0), (-3.0, 5.0), (0.99, 1.0)]
 
 
@@ -27,7 +20,6 @@ def make(stability, n=3, parameters=RANGES[:2], **options):
     return Driven(stability, n, inputs=k, parameters=parameters, bilinear=k > 0, **options)
 
 
-@pytest.mark.parametrize("stability", PROOFS)
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(
     n=st.integers(1, 6),
@@ -36,20 +28,22 @@ def make(stability, n=3, parameters=RANGES[:2], **options):
     sizes=st.lists(st.sampled_from([1, 0, 1e-8, 1e-4, 1e4, 1e8]), min_size=7, max_size=7),
     seed=st.integers(0, 2**31),
 )
-def test_any_weights_are_proven_between_the_corners(stability, n, ranges, Q, sizes, seed):
-    rng, layer = np.random.default_rng(seed), make(stability, n, ranges, Q=Q, seed=seed)
+def test_any_weights_are_proven_between_the_corners(
+    proofs, stable_class, n, ranges, Q, sizes, seed
+):
+    rng, layer = np.random.default_rng(seed), make(stable_class, n, ranges, Q=Q, seed=seed)
     for weight in layer.trainable_weights:
         weight.assign(rng.choice(sizes) * rng.normal(size=weight.shape))
     system, k = layer.system(), len(layer.layout.inputs)
     p = rng.uniform(*np.transpose(ranges))
     rest = system._frozen(np.append(np.zeros(k), p))
     proof = certify(rest)
-    if (stability, proof.kind) == ("trapping", "marginal"):
+    if (stable_class, proof.kind) == ("trapping", "marginal"):
         # A marginal proof about another centre outranks the layer's own, which must still hold.
         proof = check(Frame(rest, rest.Q), rest.center)
     # A narrow range magnifies the corners' rounding, which may leave only "V never rises".
-    narrow = stability == "conserved" and RANGES[2] in ranges
-    assert proof.kind in PROOFS["marginal" if narrow else stability], proof.reason
+    narrow = stable_class == "conserved" and RANGES[2] in ranges
+    assert proof.kind in proofs["marginal" if narrow else stable_class], proof.reason
     if k and layer.constraints.lossless:
         N = system.at(p).coefficients[:, -k * n :].reshape(n, k, n).swapaxes(0, 1)
         work, size = system.Q @ N, np.linalg.norm(system.Q) * np.linalg.norm(N)
@@ -64,10 +58,10 @@ def test_assign_reproduces_a_system_of_the_class(stability):
     np.testing.assert_allclose(layer.system().coefficients, system.coefficients, atol=1e-11)
 
 
-def test_assign_brings_any_system_into_the_class():
+def test_assign_brings_any_system_into_the_class(proofs):
     layer, free = make("trapping", seed=0), make("none", seed=0).system()
     layer.assign(DrivenSystem(free.coefficients, free.layout, center=[1, 2, 3]))
-    assert certify(layer.system()._frozen(np.array([3, -9, 0.5, 1]))).kind in PROOFS["trapping"]
+    assert certify(layer.system()._frozen(np.array([3, -9, 0.5, 1]))).kind in proofs["trapping"]
 
 
 @pytest.mark.parametrize("stability", ["global", "trapping"])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from quadkeras.layers import RK4, Decoder, Encoder, Trapping
+from quadkeras.layers import RK4, Decoder, Encoder, Trapping, chunks
 from quadkeras.layers.products import rhs
 from quadkeras.layers.rollout import roll_out
 
@@ -33,6 +33,37 @@ def test_roll_out_and_its_adjoint_match_automatic_differentiation(precision, tol
     found, expected = ([p, *tape.gradient(s, inputs)] for p, s in zip(paths, losses, strict=True))
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, atol=tolerance * np.abs(other).max())
+
+
+@pytest.mark.parametrize(("batch", "fixed_start"), [(5, False), (901, False), (901, True)])
+def test_chunks_of_a_batch_give_what_the_whole_would(batch, fixed_start):
+    rng, n = np.random.default_rng(0), chunks.LEAST_STATES
+    x0, dt = rng.normal(size=(batch, n)) / 4, rng.uniform(0.01, 0.1, (batch, 2))
+    inputs = [Trapping(n, seed=0).coefficients(), tf.constant(dt), tf.constant(x0)]
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(inputs)
+        table, dt, x0 = inputs
+        paths = roll_out(table, x0, dt, fixed_start=fixed_start), textbook(table, x0, dt, 1)
+        losses = [tf.reduce_sum(tf.sin(path)) for path in paths]
+    inputs = inputs[: 3 - fixed_start]
+    found, expected = ([p, *tape.gradient(s, inputs)] for p, s in zip(paths, losses, strict=True))
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-13 * np.abs(other).max())
+
+
+@pytest.mark.parametrize("batch", [0, 900])
+def test_chunks_compile_inside_a_step_and_take_an_empty_batch(batch):
+    n = chunks.LEAST_STATES
+    table, x0 = Trapping(n, seed=0).coefficients(), tf.ones((batch, n), tf.float64)
+
+    def gradient(roll):
+        with tf.GradientTape() as tape:
+            tape.watch(table)
+            loss = tf.nn.l2_loss(roll(table, x0, x0[:, :1] / 10, 2))
+        return tape.gradient(loss, table)
+
+    compiled = tf.function(lambda: gradient(roll_out), autograph=False, jit_compile=batch > 0)
+    np.testing.assert_allclose(compiled(), gradient(textbook), rtol=1e-9)
 
 
 def test_halving_the_substep_gains_fourth_order():

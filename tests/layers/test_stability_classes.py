@@ -18,13 +18,6 @@ from quadkeras.layers import (
     Unconstrained,
 )
 
-PROOFS = {
-    "local": {"local", "global"},
-    "global": {"global"},
-    "trapping": {"trapping", "global"},
-    "marginal": {"marginal", "conserved", "global"},
-    "conserved": {"conserved"},
-}
 METRICS = ["default", "trainable", "diagonal", "full", "pruned"]
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -53,7 +46,6 @@ def rough(shape, rng):
     ][rng.integers(4)]
 
 
-@pytest.mark.parametrize("stability", PROOFS)
 @settings(max_examples=50, derandomize=True, deadline=None)
 @given(
     n=st.integers(1, 12),
@@ -61,44 +53,42 @@ def rough(shape, rng):
     sizes=st.lists(st.sampled_from([1, 0, 1e-8, 1e-4, 1e4, 1e8]), min_size=6, max_size=6),
     seed=SEEDS,
 )
-def test_any_weights_are_proven(stability, n, metric, sizes, seed):
+def test_any_weights_are_proven(proofs, stable_class, n, metric, sizes, seed):
     rng = np.random.default_rng(seed)
-    layer = make(stability, n, metric, rng)
+    layer = make(stable_class, n, metric, rng)
     for weight, size in zip(layer.trainable_weights, sizes, strict=False):
         weight.assign(size * rough(weight.shape, rng))
     system = layer.system()
     proof = certify(system)
-    if (stability, proof.kind) == ("trapping", "marginal"):
+    if (stable_class, proof.kind) == ("trapping", "marginal"):
         # A marginal proof about another centre outranks the layer's own, which must still hold.
         proof = check(Frame(system, system.Q), system.center)
-    assert proof.kind in PROOFS[stability], proof.reason
+    assert proof.kind in proofs[stable_class], proof.reason
     assert not system.coefficients[layer.mask.numpy() == 0].any()
 
 
-@pytest.mark.parametrize("stability", PROOFS)
 @settings(max_examples=8, derandomize=True, deadline=None)
 @given(n=st.integers(1, 12), metric=st.sampled_from(METRICS), seed=SEEDS)
-def test_simulations_obey_the_proof(stability, n, metric, seed):
+def test_simulations_obey_the_proof(stable_class, n, metric, seed):
     rng = np.random.default_rng(seed)
-    system = make(stability, n, metric, rng).system()
+    system = make(stable_class, n, metric, rng).system()
     proof = certify(system)
     level, away = proof.level or 0.0, rng.normal(size=n)
     start = min(4 * level + 10, 0.9 * proof.basin_level)
     x0 = proof.center + away * np.sqrt(start / (away @ proof.Q @ away))
     times = np.linspace(0, 20, 50) / max(np.linalg.norm(system.jacobian(x0)), 1)
     V = proof.V(system.simulate(x0, times, rtol=1e-11))
-    if stability == "conserved":
+    if stable_class == "conserved":
         np.testing.assert_allclose(V, V[0], rtol=1e-6)
     else:
         blur = 1e-8 * np.sqrt(proof.V(np.zeros(n)) + V[0])
         assert (np.sqrt(V[1:]) <= np.sqrt(np.maximum(V[:-1], level)) + blur).all()
 
 
-@pytest.mark.parametrize("stability", PROOFS)
 @pytest.mark.parametrize("metric", METRICS)
-def test_assign_reproduces_a_system_of_the_class(stability, metric):
-    system = make(stability, 5, metric, np.random.default_rng(1)).system()
-    layer = CLASSES[stability](5, Q="trainable" if metric == "trainable" else np.eye(5))
+def test_assign_reproduces_a_system_of_the_class(stable_class, metric):
+    system = make(stable_class, 5, metric, np.random.default_rng(1)).system()
+    layer = CLASSES[stable_class](5, Q="trainable" if metric == "trainable" else np.eye(5))
     layer.assign(system)
     for name in ("coefficients", "Q", "center"):
         expected = getattr(system, name)
@@ -106,11 +96,10 @@ def test_assign_reproduces_a_system_of_the_class(stability, metric):
         assert error <= 1e-10 * np.abs(expected).max()
 
 
-@pytest.mark.parametrize("stability", PROOFS)
-def test_assign_of_an_unstable_system_stays_in_the_class(stability):
-    layer = CLASSES[stability](4, seed=0)
+def test_assign_of_an_unstable_system_stays_in_the_class(proofs, stable_class):
+    layer = CLASSES[stable_class](4, seed=0)
     layer.assign(QuadraticSystem(np.eye(4), np.ones((4, 16)), np.ones(4)))
-    assert certify(layer.system()).kind in PROOFS[stability]
+    assert certify(layer.system()).kind in proofs[stable_class]
 
 
 def test_assign_clips_only_the_unstable_direction_and_leaves_it_trainable():

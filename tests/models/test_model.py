@@ -73,6 +73,16 @@ def test_changing_an_option_reaches_a_traced_step():
     assert after - before == pytest.approx(np.abs(model.system().H).mean())
 
 
+def test_a_mask_that_arrives_after_tracing_is_obeyed():
+    model, pruned = build_model(3, "conserved", seed=0), build_model(3, "conserved", seed=0)
+    model.compile()
+    before = model.evaluate(X, X, verbose=0)
+    pruned.operators.prune(np.abs(pruned.system().coefficients) > 0.15)
+    model.set_weights(pruned.get_weights())
+    expected = np.mean((pruned.system().rhs(X) - X) ** 2)
+    assert model.evaluate(X, X, verbose=0) == pytest.approx(expected, rel=1e-12) != before
+
+
 def test_an_optimizers_own_step_replaces_the_gradient_step():
     class Zeroing(keras.optimizers.SGD):
         def fit_step(self, model, batch):
