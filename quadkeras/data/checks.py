@@ -1,16 +1,13 @@
-"""Turn what a user gives into arrays, one a run, or say what is wrong with it."""
+"""Check a user's states, times and names, and say what is wrong with them."""
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
+from quadkeras.data.converting import numbers, split, to_runs
 from quadkeras.data.memory import check_room
-from quadkeras.data.streaming.fields import is_dask, is_stored, lazy_runs
 from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.typing import Array
 
@@ -26,7 +23,7 @@ def as_states(value: Any, what: str = "states", axis: int | None = None) -> tupl
     Large stored arrays stay lazy and unchecked. With an `axis` of time, each array is one run.
     """
     runs = []
-    for run, label in labelled(_runs(value, what, axis)):
+    for run, label in labelled(to_runs(value, what, axis)):
         if run.ndim not in (1, 2) or 0 in run.shape:
             raise ValueError(
                 f"The {what}{label} have shape {run.shape}. Give a (times, states) array, or a "
@@ -37,39 +34,6 @@ def as_states(value: Any, what: str = "states", axis: int | None = None) -> tupl
             check_finite(run, what + label)
         runs.append(run)
     return tuple(runs)
-
-
-def _runs(value: Any, what: str, axis: int | None) -> list[Any]:
-    several = isinstance(value, list | tuple) and any(_depth(item) >= 2 for item in value)
-    items = list(value) if several else [value]
-    if any(is_dask(item) and math.isnan(item.size) for item in items):
-        raise ValueError(f"The {what} have an unknown shape. Call compute_chunk_sizes() first.")
-    large = 8 * sum(item.size or 0 for item in items if is_stored(item)) > limits.LOADED_BYTES
-    runs: list[Any] = []
-    for item in items:
-        ndim = _depth(item)
-        if axis is not None and not (isinstance(axis, Integral) and -ndim <= axis < ndim):
-            raise ValueError(f"time_axis is {axis!r}. Give one of the {what}' {ndim} axes, from 0.")
-        batch = ndim == 3 and axis is None and not several
-        if isinstance(item, Lazy):
-            runs.append(item.T if axis in (1, -1) else item)
-            continue
-        if (
-            large
-            and is_stored(item)
-            and item.size
-            and (batch or ndim in (1, 2) or axis is not None)
-        ):
-            if item.dtype.kind not in "iuf":
-                raise _wrong_kind(item.dtype.kind, what)
-            if found := lazy_runs(item, (axis or 0) % ndim + batch, 0 if batch else None):
-                runs += found
-                continue
-        array = _numbers(item, what, axis)
-        if axis is not None and array.size:
-            array = array.reshape(len(array), -1)
-        runs += list(array) if batch and len(array) else [array]
-    return runs
 
 
 def check_finite(run: Array, what: str) -> None:
@@ -105,9 +69,9 @@ def as_times(value: Any, states: Sequence[Array]) -> tuple[Array, ...]:
     """One strictly increasing `(T,)` array a run, from a step, one array or a list of arrays."""
     if value is None:
         raise ValueError("The times are missing. Give the step between samples, or their times.")
-    parts = _split(value, 1, "times")
+    parts = split(value, 1, "times")
     if len(states) == 1 and len(parts) > 1 and all(part.shape == (1,) for part in parts):
-        parts = [_numbers(np.concatenate(parts), "times")]  # a column vector
+        parts = [numbers(np.concatenate(parts), "times")]  # a column vector
     if len(parts) not in (1, len(states)):
         raise ValueError(
             f"Got {len(parts)} arrays of times for {len(states)} run(s). Give one step or one "
@@ -122,7 +86,7 @@ def _run_times(times: Array, run: Array, label: str) -> Array:
         if not 0 < times < np.inf:
             raise ValueError(f"The time step is {times}. Give a positive, finite number.")
         check_room(24 * len(run), f"Listing {len(run):,} times", "Use fewer samples.")
-        times = _numbers(times * np.arange(len(run)), "times")
+        times = numbers(times * np.arange(len(run)), "times")
     if times.shape != run.shape[:1]:
         fix = _TRANSPOSE if times.shape == run.shape[1:] else "Give one time a row."
         raise ValueError(
@@ -211,50 +175,6 @@ def as_names(value: Sequence[str], n: int, what: str = "state") -> tuple[str, ..
         if count > 1:
             raise ValueError(f"{count} {what}s are named {name!r}. Give each its own name.")
     return names
-
-
-def _split(value: Any, ndim: int, what: str) -> list[Array]:
-    """The runs in `value`, where a single run has at most `ndim` dimensions."""
-    if isinstance(value, list | tuple) and any(_depth(item) >= ndim for item in value):
-        return [_numbers(item, what) for item in value]
-    array = _numbers(value, what)
-    return list(array) if array.ndim == ndim + 1 and len(array) else [array]
-
-
-def _depth(value: Any) -> int:
-    if isinstance(value, list | tuple):
-        return 1 + (_depth(value[0]) if value else 0)
-    return value.ndim if hasattr(value, "ndim") else np.ndim(value)
-
-
-def _numbers(value: Any, what: str, first: int | None = None) -> Array:
-    """A read-only float64 copy, so that later changes to the user's array change nothing."""
-    if isinstance(size := getattr(value, "size", None), int):
-        check_room(8 * size, f"A copy of the {what}", limits.STREAM)
-    try:
-        given = np.asanyarray(value.compute() if is_dask(value) else value)
-        given = given if first is None else np.moveaxis(given, first, 0)
-        if (kind := given.dtype.kind) in "iufO":
-            array = np.array(given, dtype=np.float64, order="C")
-            if np.ma.isMaskedArray(given):
-                array[np.ma.getmaskarray(given)] = np.nan
-            array.flags.writeable = False
-            return array
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The {what} are not a rectangular array of numbers. Give rows of equal length, with "
-            "NaN for a missing value, and a list of such arrays for several runs."
-        ) from error
-    raise _wrong_kind(kind, what)
-
-
-def _wrong_kind(kind: str, what: str) -> ValueError:
-    fix = {
-        "c": "are complex. Give the real and imaginary parts as separate states",
-        "M": "are dates. Give numbers, such as seconds since the start",
-        "m": "are durations. Give numbers, such as seconds",
-    }.get(kind, "are not numbers. Give an array of numbers, or load a file with `read(path)`")
-    return ValueError(f"The {what} {fix}.")
 
 
 def labelled(runs: Sequence[Any]) -> Iterator[tuple[Any, str]]:

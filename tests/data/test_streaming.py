@@ -223,6 +223,13 @@ def test_a_file_that_changes_is_refused(tmp_path):
     save(tmp_path, "h5", t=T, u=np.tile(X, 2))
     with pytest.raises(ValueError, match="has changed since it was opened"):
         qk.Problem(data, basis=qk.POD(2))
+    with h5py.File(tmp_path / "run.h5") as file:
+        closed = file["u"]
+    with pytest.raises(ValueError, match="closed HDF5 file"):
+        qk.Trajectories(closed, T)
+    (tmp_path / "run.h5").unlink()
+    with pytest.raises(ValueError, match="is gone"):
+        data.states[0][0]
 
 
 def test_a_few_cells_are_read_cheaply(tmp_path, monkeypatch):

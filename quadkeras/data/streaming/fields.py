@@ -136,7 +136,12 @@ def is_stored(value: Any) -> bool:
     """Whether `value` is an HDF5 dataset, a memory-mapped array or a Dask array."""
     while type(value) is np.ndarray and value.base is not None:
         value = value.base
-    return isinstance(value, np.memmap) or _is(value, "h5py", "Dataset") or is_dask(value)
+    return isinstance(value, np.memmap) or is_dataset(value) or is_dask(value)
+
+
+def is_dataset(value: Any) -> bool:
+    """Whether `value` is an `h5py.Dataset`."""
+    return _is(value, "h5py", "Dataset")
 
 
 def is_dask(value: Any) -> bool:

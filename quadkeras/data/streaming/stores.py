@@ -38,10 +38,10 @@ class Store(ABC):
     def read(self, box: Sequence[slice]) -> Array:
         """The values in a box, in the stored order and type."""
         out = np.empty([part.stop - part.start for part in box], self.dtype)
-        if self._stamp() != self.stamp and self.stamp:
+        if not os.path.exists(self.path) or (self.stamp and self._stamp() != self.stamp):
             raise limits.Refusal(
-                f"{self.path} has changed since it was opened, and its values are read only when "
-                "they are needed. Open it again, and leave it as it is until the fit is done."
+                f"{self.path} has changed since it was opened, or is gone. Its values are read "
+                "when needed: open it again, and leave it as it is until the fit is done."
             )
         with limits.parsing(self.kind, f"{self.path}: "):
             self._fill(out, box)
