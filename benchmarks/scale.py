@@ -50,11 +50,11 @@ def samples(count, noise):
 
 def dense():
     system = random_system(100, np.random.default_rng(0))
-    return *sampled(system, 400, np.linspace(0, 2, 100), 1.0), None
+    return *sampled(system, 1500, np.linspace(0, 2, 25), 1.0), None
 
 
 def chaotic():
-    return *sampled(lorenz96(100), 400, np.linspace(0, 0.5, 100), 4.0), None
+    return *sampled(lorenz96(100), 1500, np.linspace(0, 0.5, 25), 4.0), None
 
 
 def burgers():

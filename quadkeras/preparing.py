@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from quadkeras.fitting.admm import solve_gram
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, complete, typical_step
@@ -86,7 +87,7 @@ def _only_kinked(runs: Runs) -> bool:
     scaling = Scaling.of(runs, same_units=False, shift=True)
     scaled = [scaling.apply(run) for run in runs]
     regression = Regression.of(scaled).with_ridge(1e-10)
-    table = np.linalg.solve(regression.gram, regression.moments.T)
+    table = solve_gram(regression.gram, regression.moments.T)
     sums = [(np.sum((f @ table - s) ** 2), np.sum(s**2)) for f, s in equations(scaled)]
     unexplained, total = np.sum(sums, axis=0)
     return bool(unexplained < _KINKED**2 * total)

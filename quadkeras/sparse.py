@@ -13,7 +13,7 @@ from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES
 from quadkeras.problem import Problem
-from quadkeras.systems.driven import System, system_from
+from quadkeras.systems.driven import system_from
 from quadkeras.uncertainty import summarise
 
 # A class that costs more than this many terms' worth of χ² is at odds with the data.
@@ -29,15 +29,11 @@ def solve_sparse(
         start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, material.frame)
     else:
         start = algorithm._run(task, None).system
-
-    def keep_draft(system: System) -> None:
-        # A later draft is the better one, whatever its forecasts. None is judged unless needed.
-        draft: Fit = Fit(system, (), lambda _: draft, system.coefficients != 0)
-        material.leaders[task.kind.stability] = draft
-
     allowed, required = problem._terms
-    keep_draft(system_from(start.coefficients * allowed, material.layout))
-    found = discover(runs, start, problem.stability, allowed, required, task.progress, keep_draft)
+    material.drafts.append(system_from(start.coefficients * allowed, material.layout))
+    found = discover(
+        runs, start, problem.stability, allowed, required, task.progress, material.drafts.append
+    )
     keep, tested = found.system.coefficients != 0, found.system
     if held_out:
         shooter = shooter_for(material.runs, tested)
@@ -55,9 +51,9 @@ def solve_sparse(
 
 def sparse_so_far(task: Task) -> tuple[Task, Fit, dict[str, Any]] | None:
     """The last draft of an interrupted fit."""
-    if (draft := task.material.leaders.get(task.kind.stability)) is None:
+    if not (drafts := task.material.drafts):
         return None
-    fit = replace(draft, score=task.material.judge.score(draft.system))
+    fit: Fit = task.judged(drafts[-1], lambda _: fit, drafts[-1].coefficients != 0)
     record = assessment.measure(task, fit, held_out=False)
     record["warnings"].append("Its terms are not final, and no stability class has been imposed.")
     return task, fit, record

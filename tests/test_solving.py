@@ -107,3 +107,18 @@ def test_bad_problems_are_refused_when_made(shape, options, message):
     data = qk.Trajectories(np.random.default_rng(0).normal(size=shape), 0.1)
     with pytest.raises(ValueError, match=message):
         qk.Problem(data, **options)
+
+
+@pytest.mark.parametrize("size, sparse", [(0.01, False), (1, False), (100, False), (1, True)])
+def test_a_state_far_from_zero_is_fitted(size, sparse):
+    system = qk.QuadraticSystem([[-0.5, 2], [-2, -0.5]], [[0, -1, 0, 0], [1, 0, 0, 0]])
+    times, starts = np.linspace(0, 3, 61), np.random.default_rng(0).normal(size=(6, 2))
+    runs = list(system.simulate(starts, times) * [1, size] + [0, 101_325])
+    problem = qk.Problem(qk.Trajectories(runs[1:], times + 1.7e9), sparse=sparse)
+    solution = qk.solve(problem, progress=False)
+    if (
+        sparse and solution.warnings
+    ):  # exact zeros allow no shift, so it may only say that it failed
+        return
+    assert (abs(solution.simulate(runs[0][0], times) - runs[0]) < [1e-3, 1e-3 * size]).all()
+    assert solution.certificate.kind != "none"

@@ -7,6 +7,8 @@ import numpy as np
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import unconstrained
 from quadkeras.algorithms.task import GOOD_FIT, Fit, Task
+from quadkeras.fitting.admm import is_large
+from quadkeras.fitting.judge import LOST
 from quadkeras.fitting.nearest import is_small
 
 # "auto" takes the first class whose error is within this factor of the best one's.
@@ -29,6 +31,8 @@ def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str
             if task not in tasks:
                 continue
             others = min((error(other) for other in tasks if other is not task), default=np.inf)
+            if len(tasks) > 1 and is_large(task.material.layout):
+                others = min(others, task.error(unconstrained(task)[1]))
             preferred = tasks.index(task) <= tasks.index(min(tasks, key=error))
             racing = replace(task, useless_above=TOLERANCE * others, preferred=preferred)
             fits[task] = stage._run(racing, fits.get(task))
@@ -48,7 +52,8 @@ def _is_unbeatable(task: Task, error: float) -> bool:
         return False
     if error <= TOLERANCE * judge.noise:
         return True
-    return error <= GOOD_FIT and error <= TOLERANCE * task.error(unconstrained(task)[1])
+    good = LOST if is_large(task.material.layout) else GOOD_FIT
+    return error <= good and error <= TOLERANCE * task.error(unconstrained(task)[1])
 
 
 def first_good(errors: dict[Task, float]) -> Task:

@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.task import FAR_BEHIND, Fit, Task
+from quadkeras.algorithms.task import Fit, Task
 from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex, is_large
 from quadkeras.fitting.frame import WEAK_RATE, Frame
+from quadkeras.fitting.judge import LOST
 from quadkeras.fitting.nearest import FREE, Freedom, fit_best, is_small
 from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
@@ -23,7 +24,7 @@ _RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
 _WORTH_A_WIDER_SET = 0.6
 # So must a learned Q or equilibrium, since the user's own mean something to them.
 WORTH_LEARNING = 0.75
-_WORTH_ANOTHER_RIDGE = 0.95
+_WORTH_ANOTHER_RIDGE, _AS_GOOD = 0.95, 1.1
 _MOST_DEAR_FRAMES = 3
 
 
@@ -58,9 +59,11 @@ class ConvexStart(Algorithm):
                 return found if start is None else [*found, Frame.hinted(start.system)]
 
             ridge, best = _scan(task, ridges, frames, starts.plain_freedom(constraints))
-            if not task.is_done(best):
+            # A race among large models has no time for more.
+            rushed = is_large(material.layout) and task.useless_above < np.inf
+            if not (rushed or task.is_done(best)):
                 ridge, best = _learn(task, ridges, ridge, best)
-            if not constraints.equilibrium and not task.is_done(best):
+            if not (constraints.equilibrium or rushed or task.is_done(best)):
                 weak = replace(Frame.hinted(best.system), rate=WEAK_RATE)
                 rival = _polished(task, ridge, weak, best.freedom)
                 best = rival if task.error(rival) < _WORTH_A_WIDER_SET * task.error(best) else best
@@ -99,24 +102,37 @@ def _scan(
 def _descend(
     task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
 ) -> tuple[float, Fit]:
-    """`_scan` where each fit is dear: one frame is chosen, and the ridge moves while that pays."""
-    ladder = sorted(ridges)
-    first = k = (len(ladder) - 1) // 2
-    task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k]:g}")
-    tried: list[tuple[Fit, Frame]] = []
-    for frame in frames(ladder[k]):
-        tried.append((_alternating(task, ladder[k], frame, freedom), frame))
-        if task.is_done(tried[-1][0]):
+    """`_scan` where each fit is dear: one frame is chosen, and the ridge moves while that pays.
+
+    Fits without constraints are cheap, so they say where to begin and what is good enough.
+    """
+    ladder, enough = sorted(ridges), 0.0
+    first = (len(ladder) - 1) // 2
+    if task.kind is not Unconstrained:
+        ridge, free = unconstrained(task, ridges)
+        if task.error(free) <= LOST:
+            first, enough = ladder.index(ridge), _AS_GOOD * task.error(free)
+
+    def attempt(k: int, frame: Frame) -> Fit:
+        task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k]:g}")
+        return _alternating(task, ladder[k], frame, freedom)
+
+    def is_enough(fit: Fit) -> bool:
+        return task.is_done(fit) or task.error(fit) <= enough
+
+    k, tried = first, list[tuple[Fit, Frame]]()
+    for frame in frames(ladder[k])[::-1]:  # the last is the one that the data suggest
+        tried.append((attempt(k, frame), frame))
+        if is_enough(tried[-1][0]):
             break
     best, frame = min(tried, key=lambda entry: task.error(entry[0]))
     for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
-        while 0 <= k + way < len(ladder) and not task.is_done(best):
-            task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k + way]:g}")
-            fit = _alternating(task, ladder[k + way], frame, freedom)
+        while 0 <= k + way < len(ladder) and not (is_enough(best) or task.is_far_behind(best)):
+            fit = attempt(k + way, frame)
             if task.error(fit) > _WORTH_ANOTHER_RIDGE * task.error(best):
                 break
             k, best = k + way, fit
-        if k != first or task.error(best) > FAR_BEHIND * task.useless_above:
+        if k != first:
             break
     return ladder[k], best
 

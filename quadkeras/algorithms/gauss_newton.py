@@ -15,8 +15,9 @@ from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.typing import Array
 
-# A window whose relative error is past this has slipped out of phase, and counts for less.
-_SLIPPED = 0.1
+# A window whose relative error is past this and the median counts for less: it has slipped out of
+# phase, or the model cannot follow it, and it must not spoil the others.
+_SLIPPED = 0.02
 
 
 class GaussNewton(keras.optimizers.Optimizer):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import FAR_BEHIND, GOOD_FIT, Fit, Task
+from quadkeras.algorithms.watch import Watch
 from quadkeras.arguments import non_negative, whole
+from quadkeras.fitting.admm import is_large
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
 
@@ -18,6 +21,9 @@ _PUSH_OVER_MISFIT = 4.0
 _LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
 # Perturbed training buys robustness that a held-out part may be too short to show.
 _WORTH_OF_ROBUSTNESS = 1.3
+_PERTURBING_WINS, _PERTURBED_PATIENCE = 0.5, 2
+# Long windows fix the frequencies, which a short held-out part hardly tests.
+_WORTH_OF_LENGTH = 1.5
 _LONGEST_FOR_ADAM = 64
 # Adam's own jitter is larger than this error.
 _FINEST_FOR_ADAM = 1e-4
@@ -55,11 +61,17 @@ class RollOut(Algorithm):
         if task.is_learned(start):
             return start
         if self.perturbation is not None:
-            return self._lengthen(task, start, self.perturbation)
+            first = Stage(next(self._lengths(task)), self.perturbation)
+            return self._lengthen(task, first.run(task, start), self.perturbation)
         if not is_small(task.material.layout) and task.error(start) < _FINEST_FOR_ADAM:
+            return start
+        large = is_large(task.material.layout) and self.windows is None
+        if large and task.error(start) > task.useless_above:
             return start
         first = Stage(next(self._lengths(task)), 0.0)
         watch = first.run(task, start)
+        if large:  # a stage takes about a minute
+            return watch.best
         misfit = first.misfit(task, watch.last)
         # A class that fits short windows well may gain only from perturbed starts, so it stays in,
         # if it promises more than the class that leads.
@@ -72,24 +84,37 @@ class RollOut(Algorithm):
         too_dear = not is_small(task.material.layout) and watch.best is start
         if too_rigid or too_dear or _is_settled(task, start, watch.best):
             return watch.best
-        plain = task.best(watch.best, self._lengthen(task, watch.last, 0.0, skip=1))
         push = min(_PUSH_OVER_MISFIT * misfit, _MOST_PUSH)
+        pushed = (
+            None
+            if push < _LEAST_PUSH
+            else Stage(first.length, push, _PERTURBED_PATIENCE + 1).run(task, watch.last)
+        )
+        plain = watch.best
+        # Where perturbing helps this much, the data do not show the attraction at any length.
+        if pushed is None or task.error(pushed.best) > _PERTURBING_WINS * task.error(plain):
+            plain = self._lengthen(task, watch, 0.0)
         behind = task.error(plain) > FAR_BEHIND**2 * task.useless_above
-        if push < _LEAST_PUSH or task.is_done(plain) or behind:
-            return plain
-        robust = self._lengthen(task, watch.last, push)
+        if pushed is None or task.is_done(plain) or behind:
+            return task.best(plain, pushed and pushed.best)
+        robust = self._lengthen(task, pushed, push)
         limit = min(_WORTH_OF_ROBUSTNESS * task.error(plain), task.error(start))
         return robust if task.error(robust) < limit else plain
 
-    def _lengthen(self, task: Task, start: Fit, perturbation: float, skip: int = 0) -> Fit:
-        best = last = start
-        for k, length in enumerate(self._lengths(task)):
-            if k >= skip:
-                watch = Stage(length, perturbation).run(task, last)
-                before, best, last = best, task.best(best, watch.best), watch.last
-                if _is_settled(task, before, best):
-                    break
-        return best
+    def _lengthen(self, task: Task, watch: Watch, perturbation: float) -> Fit:
+        """The best model on the way from the `watch` of the shortest windows to the longest."""
+        best = longest = watch.best
+        for length in islice(self._lengths(task), 1, None):
+            if _is_settled(task, watch.start, best):
+                break
+            if perturbation:  # fresh noise makes its steps wander, so they start from the best
+                watch = Stage(length, perturbation, _PERTURBED_PATIENCE).run(task, longest)
+            else:
+                watch = Stage(length, 0.0).run(task, watch.last)
+            best = task.best(best, watch.best)
+            near = watch.trained and task.error(watch.trained) < _WORTH_OF_LENGTH * task.error(best)
+            longest = watch.trained if watch.trained and near and perturbation else best
+        return longest
 
     def _lengths(self, task: Task) -> Iterator[int]:
         longest = max(map(len, task.material.runs)) - 1
@@ -108,6 +133,5 @@ class RollOut(Algorithm):
 
 def _is_settled(task: Task, before: Fit, after: Fit) -> bool:
     """Whether `after` is as good as can be, or far behind the other classes and hardly gaining."""
-    error = task.error(after)
-    stuck = error > 0.7 * task.error(before) and error > FAR_BEHIND * task.useless_above
+    stuck = task.error(after) > 0.7 * task.error(before) and task.is_far_behind(after)
     return stuck or task.is_done(after)

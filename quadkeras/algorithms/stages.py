@@ -9,6 +9,7 @@ from quadkeras.algorithms.gauss_newton import GaussNewton
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.algorithms.watch import Watch
 from quadkeras.callbacks import CyclicLR
+from quadkeras.fitting.admm import is_large
 from quadkeras.fitting.memory import packed, remembered, unpacked
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
@@ -28,16 +29,21 @@ _ADAM_SAMPLES, _ADAM_WORK = 2048, 10**8
 
 @dataclass(frozen=True)
 class Stage:
-    """Training on windows of `length` samples, whose starts are perturbed by `perturbation`."""
+    """Training on windows of `length` samples, whose starts are perturbed by `perturbation`.
+
+    `patience` is the number of second-order steps in a row that may gain nothing.
+    """
 
     length: int
     perturbation: float
+    patience: int = 5
 
     def run(self, task: Task, start: Fit) -> Watch:
         """Train from `start`. The result holds the best model on the way, and the last."""
         name = f"windows of {self.length}" + ", perturbed" * (self.perturbation > 0)
         second_order = is_small(task.material.layout) and start.mask is None
-        watch = Watch(task, name, start, self._redo, patience=5 if second_order else 8)
+        checks = 2 if is_large(task.material.layout) else _ADAM_CHECKS
+        watch = Watch(task, name, start, self._redo, self.patience if second_order else checks)
         windows = self._windows(task, start)
         if len(windows.starts) and windows.steps[0].size <= _MOST_STEPS:
             if second_order:

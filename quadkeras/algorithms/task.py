@@ -28,6 +28,7 @@ _NEAR_FLOOR = 1.05
 FAR_BEHIND = 3.0
 # Below this error a model has the dynamics right, and only its details wrong.
 GOOD_FIT = 0.02
+_FARTHEST_ORIGIN = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Material:
     Attributes:
         make_regression: gives the regression, if it is not just that of `runs`.
         leaders: the best fit so far of each class, for Ctrl-C.
+        drafts: likewise, the models on the way to a sparse one.
     """
 
     runs: Runs
@@ -45,6 +47,7 @@ class Material:
     make_regression: Callable[[], Regression] | None = None
     unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
     leaders: dict[str, "Fit"] = field(default_factory=dict)
+    drafts: list[System] = field(default_factory=list)
 
     @cached_property
     def layout(self) -> Layout:
@@ -81,12 +84,14 @@ class Material:
 
     @property
     def frame(self) -> Frame:
-        """The user's own `Q = I` and origin."""
+        """The user's own `Q = I` and origin, where they mean anything."""
         scaling = self.scaling
         T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
         # States in very different units have no common energy; their scaled ones may.
         usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
-        return Frame.of(T.T @ T if usable else np.eye(len(T)), scaling.origin)
+        # Seen from a very far origin, such as a pressure's zero, all terms look alike.
+        origin = np.where(abs(scaling.origin) < _FARTHEST_ORIGIN, scaling.origin, 0.0)
+        return Frame.of(T.T @ T if usable else np.eye(len(T)), origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +157,9 @@ class Task:
     def is_done(self, fit: Fit) -> bool:
         """Whether no model can be much better."""
         return self.error(fit) <= _NEAR_FLOOR * self.material.judge.floor
+
+    def is_far_behind(self, fit: Fit) -> bool:
+        return self.error(fit) > FAR_BEHIND * self.useless_above
 
     def is_learned(self, fit: Fit) -> bool:
         """Whether the fitted runs have nothing left to teach, however the held-out ones fare."""

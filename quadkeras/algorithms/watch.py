@@ -13,7 +13,11 @@ class Watch(keras.callbacks.Callback):
     """Judges the model after each batch, keeps the best, and stops when training cannot help.
 
     Args:
-        patience: how many batches in a row may fail to beat the best of this stage by 2%.
+        patience: how many batches in a row may fail to beat the best by 2%.
+
+    Attributes:
+        best: of all its models, the start included.
+        trained: the best that training gave, if there was any.
     """
 
     def __init__(
@@ -21,7 +25,8 @@ class Watch(keras.callbacks.Callback):
     ) -> None:
         super().__init__()
         self.task, self.stage, self.redo, self.patience = task, stage, redo, patience
-        self.best = self.last = start
+        self.start = self.best = self.last = start
+        self.trained: Fit | None = None
         self.seen: list[System] = []
         self._idle = 0
 
@@ -38,6 +43,7 @@ class Watch(keras.callbacks.Callback):
         fit: Fit = task.judged(system, lambda more: self.redo(more, fit), last.mask, last.freedom)
         self._idle = 0 if task.error(fit) < 0.98 * task.error(self.best) else self._idle + 1
         self.best, self.last = task.best(self.best, fit), fit
+        self.trained = task.best(self.trained, fit)
         task.progress.now(f"{task.kind.stability}, {self.stage}: error {task.error(fit):.2e}")
         return fit
 

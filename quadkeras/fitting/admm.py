@@ -47,7 +47,7 @@ def _fit(regression: Regression, constraints: Constraints, frame: Frame) -> Syst
     free = ~bound & ((degree + forced > 0) | (not constraints.equilibrium))
     cross = inner.gram[np.ix_(free, bound)]
     sides = np.hstack([cross, inner.moments[:, free].T])
-    follow, alone = np.hsplit(np.linalg.solve(inner.gram[np.ix_(free, free)], sides), [bound.sum()])
+    follow, alone = np.hsplit(solve_gram(inner.gram[np.ix_(free, free)], sides), [bound.sum()])
     table = np.zeros_like(inner.moments)
     if bound.any():
         gram = inner.gram.compress(bound, axis=0).compress(bound, axis=1)
@@ -86,7 +86,7 @@ def _alternate(
     # Only changes are multiplied from here on, so float32 rounds no more than they are large.
     large = len(gram) > _LARGE
     blend = np.multiply(blend, penalty, dtype=np.float32 if large else np.float64)
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS // 2 if large else _ROUNDS):
         step = _RELAXATION * (solved - feasible)
         moved = feasible + dual + step
         previous, feasible = feasible, project(moved / roots, 1 / weights) * roots
@@ -97,6 +97,15 @@ def _alternate(
         solved += (feasible - dual - last).astype(blend.dtype, copy=False) @ blend
         last = feasible - dual
     return feasible / roots
+
+
+def solve_gram(gram: Array, sides: Array) -> Array:
+    """`gram⁻¹ sides`, also where rounding has left `gram` singular."""
+    if not len(gram):
+        return sides
+    roots = np.sqrt(np.maximum(np.diag(gram), 1e-300))[:, None]
+    factor = _factor(gram / roots / roots.T, 1e-17), False
+    return linalg.cho_solve(factor, sides / roots, check_finite=False) / roots
 
 
 def _unconstrained(gram: Array, pull: Array) -> tuple[Array, float]:

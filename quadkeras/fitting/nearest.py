@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import linalg, sparse
 
-from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.admm import fit_convex, solve_gram
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame, is_bounded
 from quadkeras.fitting.memory import remembered_system
@@ -51,7 +51,7 @@ def fit_best(
     layout, n = regression.layout, len(frame.T)
     if not is_small(layout):
         return fit_convex(regression, constraints, frame)
-    target = np.linalg.solve(regression.gram, regression.moments.T).T
+    target = solve_gram(regression.gram, regression.moments.T).T
     hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
     fit = partial(nearest, hessian, target, layout, constraints, frame, freedom, moves, 1e-18)
     return remembered_system(fit, layout, "best", target, constraints, freedom, *frame.values)

@@ -13,8 +13,8 @@ from quadkeras.typing import Array
 
 # A mean squared error, in scaled states, that only a diverging forecast reaches.
 DIVERGED = 1e4
-# RK4's stages from last to first: the weight of each, and how far the next one steps along it.
-_STAGES = ((3, 1 / 6, 0.0), (2, 1 / 3, 1.0), (1, 1 / 3, 0.5), (0, 1 / 6, 0.5))
+# RK4's stages from last to first, and how far the next one steps along each.
+_STAGES = ((3, 0.0), (2, 1.0), (1, 0.5), (0, 0.5))
 
 
 def accurate_step(system: System, runs: Runs, error: float) -> float:
@@ -47,13 +47,13 @@ def normal_equations(system: System, windows: Windows, weights: Array) -> tuple[
     hessian, gradient = np.zeros((size, size), order="F"), np.zeros(size)
     known = np.isfinite(windows.targets)
     roots = np.sqrt(weights / known.sum(axis=(1, 2)))
-    for leg, (x, by_coefficients, _) in enumerate(sensitivities(system, windows)):
-        window, state = np.nonzero(known[:, leg])
-        if len(window):
-            root = roots[window] * windows.weights[window, leg, state]
-            J = by_coefficients[window, state] * root[:, None]
-            hessian = dsyrk(1.0, J.T, 1.0, hessian, overwrite_c=True)
-            gradient += (x - windows.targets[:, leg])[window, state] * root @ J
+    roots = np.where(known, roots[:, None, None] * windows.weights, 0.0)
+    # The errors stay in float64, so rounding their derivatives only bends the way to the optimum.
+    derivatives = sensitivities(system, windows, dtype=np.float32)
+    for leg, (x, by_coefficients, _) in enumerate(derivatives):
+        J = (by_coefficients * roots[:, leg, :, None]).reshape(-1, size)
+        hessian = dsyrk(1.0, J.T, 1.0, hessian, overwrite_c=True)
+        gradient += (np.nan_to_num(x - windows.targets[:, leg]) * roots[:, leg]).ravel() @ J
     return hessian + np.triu(hessian, 1).T, gradient
 
 
@@ -83,7 +83,7 @@ def legs(system: System, windows: Windows) -> Iterator[tuple[Array, list[Array]]
 
 
 def sensitivities(
-    system: System, windows: Windows, columns: Array | slice = slice(None)
+    system: System, windows: Windows, columns: Array | slice = slice(None), dtype: type = np.float64
 ) -> Iterator[tuple[Array, Array, Array]]:
     """For each leg: the states at its end, and their derivatives by coefficients and by the start.
 
@@ -93,25 +93,27 @@ def sensitivities(
     a leg, which is what makes long windows cheap.
     """
     count, n = windows.starts.shape
-    total = np.zeros((count, n, system.coefficients.ravel()[columns].size))
-    by_start = np.broadcast_to(np.eye(n), (count, n, n))
+    total = np.zeros((count, n, system.coefficients.ravel()[columns].size), dtype)
+    by_start = identity = np.broadcast_to(np.eye(n, dtype=dtype), (count, n, n))
     used, bends = _jacobian_table(system)
+    bends, steps = bends.astype(dtype), windows.steps.astype(dtype)
     for leg, (x, stages) in enumerate(legs(system, windows)):
-        features = np.stack(stages).transpose(2, 0, 1)
-        jacobians = (features[..., used].swapaxes(0, 1) @ bends).reshape(len(stages), count, n, n)
-        by_slopes = np.empty_like(jacobians)
-        flow = np.broadcast_to(np.eye(n), (count, n, n))
-        for step in reversed(range(windows.steps.shape[2])):
-            h = windows.steps[:, leg, step, None, None]
-            later, through = flow, np.zeros_like(flow)
-            for stage, weight, reach in _STAGES:
-                k = 4 * step + stage
-                by_slopes[k] = (h * weight) * later + (h * reach) * through
-                through = by_slopes[k] @ jacobians[k]
-                flow = flow + through
+        features = np.array(stages, dtype)
+        jacobians = (features[:, used].mT @ bends).reshape(len(stages), count, n, n)
+        by_slopes, flow = np.empty_like(jacobians), identity
+        for step in reversed(range(steps.shape[2])):
+            h = steps[:, leg, step, None, None]
+            sixth = h / 6 * flow
+            third, through, flow = 2 * sixth, None, flow.copy()
+            for stage, reach in _STAGES:
+                own, slope = sixth if stage in (0, 3) else third, by_slopes[4 * step + stage]
+                slope[:] = own if through is None else own + h * reach * through
+                through = slope @ jacobians[4 * step + stage]
+                flow += through
         stacked = by_slopes.reshape(len(stages), count, -1).transpose(1, 2, 0)
-        direct = stacked @ np.ascontiguousarray(features)
-        total = flow @ total + direct.reshape(count, n, -1)[..., columns]
+        direct = stacked @ np.ascontiguousarray(features.transpose(2, 0, 1))
+        total = flow @ total
+        total += direct.reshape(count, n, -1)[..., columns]
         by_start = flow @ by_start
         yield x, total, by_start
 

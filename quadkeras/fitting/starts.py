@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, optimize, special
 
-from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.admm import fit_convex, solve_gram
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame, bounded, is_bounded
 from quadkeras.fitting.nearest import Freedom
@@ -114,7 +114,7 @@ def _locally_stable(regression: Regression, center: Array) -> Frame:
     A = midway(fit_convex(regression, Constraints(equilibrium=True), frame)).jacobian(center)
     width = regression.layout.width
     gram = regression.inside(frame).gram[1:width, 1:width]
-    softness = np.linalg.solve(gram, np.eye(len(gram), n))[:n]
+    softness = solve_gram(gram, np.eye(len(gram), n))[:n]
     for _ in range(100):
         values, right = np.linalg.eig(A)
         k = np.argmax(values.real)
