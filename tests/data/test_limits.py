@@ -101,7 +101,7 @@ CASES = {
     "long.xlsx": (long_workbook, ROOM),
     "dense.h5": (five_thousand, "5000 states are too many.*--rank 20"),
     "dense.csv": (
-        lambda p: np.savetxt(p, np.tri(3, 5001).cumsum(axis=0)),
+        lambda p: np.savetxt(p, np.c_[T[:3], np.eye(3, 5000)]),
         "5000 states.*--rank 20",
     ),
 }
