@@ -119,9 +119,12 @@ class Float64Model(keras.Model):
             optimizer.build(self.trainable_weights)
 
     def _make_function(self, step_function: Any) -> Any:
-        if self.distribute_strategy is self._distribute_strategy:
-            return replicas.step_function(self, step_function)
-        return super()._make_function(step_function)
+        stock = super()._make_function(step_function)
+        if self.distribute_strategy is not self._distribute_strategy:
+            return stock
+        shared = replicas.step_function(self, step_function)
+        # `train_on_batch` gives a plain generator.
+        return lambda batches: (shared if hasattr(batches, "element_spec") else stock)(batches)
 
     def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
         # Keras would average the replicas' slices of a batch, which fails if they are unequal.
