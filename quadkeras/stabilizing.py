@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from quadkeras.certificates import certify
+from quadkeras.data.operators.sources import as_system
 from quadkeras.fitting.imposing import implying
 from quadkeras.fitting.projection import project
 from quadkeras.layers import CLASSES
 from quadkeras.layers.classes import class_name
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.driven import midway
-from quadkeras.systems.sources import as_system
 from quadkeras.systems.transform import transform
 
 

@@ -17,7 +17,6 @@ import pytest
 
 import quadkeras as qk
 from quadkeras import keras_check
-from quadkeras.models import model as model_module
 
 GOOD = Path(__file__).parent / "formats" / "version_1.keras"
 LAMBDA = {"module": "keras.layers", "class_name": "Lambda", "config": {}, "registered_name": None}
@@ -124,7 +123,6 @@ def test_the_training_setup_is_never_built(tmp_path):
 
 
 def test_the_check_knows_what_the_package_writes():
-    assert keras_check.FORMAT_VERSION == model_module.FORMAT_VERSION
     written = {layer.__name__ for layer in qk.layers.CLASSES.values()}
     assert set(keras_check.CLASSES) == written | {"Driven", "QuadraticModel"}
 

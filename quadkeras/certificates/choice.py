@@ -9,10 +9,10 @@ from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.family import FamilySearch, checked_bound
 from quadkeras.certificates.search import Search
 from quadkeras.certificates.trials import Trials
+from quadkeras.data.operators.sources import as_system
 from quadkeras.files import PathLike
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import System
-from quadkeras.systems.sources import as_system
 from quadkeras.systems.system import checked_metric
 
 _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
@@ -38,14 +38,14 @@ def certify(
         'local'
 
     Args:
-        system: a `QuadraticSystem`, a `DrivenSystem`, the path of an .npz file with `A`, `H` and
-            `B`, or a fitted opinf or PySINDy model. For a Keras model, pass `model.system()`.
+        system: a `QuadraticSystem`, a `DrivenSystem`, the path of an .npz, .mat or HDF5 file of
+            operators, or a fitted opinf or PySINDy model. For a Keras model, pass `model.system()`.
         Q: a symmetric positive definite `(n, n)` matrix, to try in place of all others. The centre
             is still searched for.
         input_bound: the largest `|u|`, as one number or one an input. By default, the largest
             seen in training.
     """
-    system = system if isinstance(system, DrivenSystem) else as_system(system)
+    system = as_system(system)
     metric = None if Q is None else checked_metric(Q, system.n)
     bound = checked_bound(system, input_bound)
     trials: Trials

@@ -6,24 +6,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from quadkeras.arguments import whole
+from quadkeras.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
 from quadkeras.extras import require
 from quadkeras.files import PathLike, check_file, check_folder
 
-FORMAT_VERSION = 1
 SAVED_MODEL = "tf_saved_model"
 # The first three names are Keras's.
 SUFFIXES = {
     SAVED_MODEL: ("",),
     "onnx": (".onnx",),
     "litert": (".tflite",),
-    "npz": (".npz",),
-    "mat": (".mat",),
-    "hdf5": (".h5", ".hdf5"),
+    **OPERATOR_SUFFIXES,
 }
 # For the formats that run. The first is the default.
 PRECISIONS = {SAVED_MODEL: ("float64",), "onnx": ("float64", "float32"), "litert": ("float32",)}
 MANIFEST = "assets.extra/quadkeras.json"
-VERSION_KEY = "quadkeras_format_version"
 
 
 @dataclass(frozen=True)
@@ -43,9 +40,7 @@ class Request:
         if self.format in PRECISIONS:
             with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as m:
                 return m.find(f'{{"{VERSION_KEY}": '.encode()) >= 0
-        from quadkeras.export.operator_reading import (
-            is_operator_export,
-        )  # It builds on this module.
+        from quadkeras.data.operators.reading import is_operator_export  # NumPy slows `--help`.
 
         return is_operator_export(path)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
-from quadkeras.export.formats import FORMAT_VERSION, VERSION_KEY
+from quadkeras.export_marks import FORMAT_VERSION, VERSION_KEY
 from quadkeras.systems import DrivenSystem, terms
 from quadkeras.systems.driven import System
 

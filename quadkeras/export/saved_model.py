@@ -11,7 +11,8 @@ from pathlib import Path
 import tensorflow as tf
 
 from quadkeras.export.endpoints import Endpoints, Table
-from quadkeras.export.formats import FORMAT_VERSION, MANIFEST, entries
+from quadkeras.export.formats import MANIFEST, entries
+from quadkeras.export_marks import FORMAT_VERSION
 from quadkeras.files import FULL_DISK
 from quadkeras.typing import Tensor
 

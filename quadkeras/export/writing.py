@@ -11,12 +11,13 @@ from quadkeras.certificates import certify
 from quadkeras.coordinates import Basis
 from quadkeras.export.driven_endpoints import DrivenEndpoints
 from quadkeras.export.endpoints import Endpoints
-from quadkeras.export.formats import FORMAT_VERSION, PRECISIONS, SAVED_MODEL, VERSION_KEY, Request
+from quadkeras.export.formats import PRECISIONS, SAVED_MODEL, Request
 from quadkeras.export.guarantee import guarantee, rounded_proof
 from quadkeras.export.methods import proof_to_keep
 from quadkeras.export.operator_writing import operator_bytes, operator_fields
 from quadkeras.export.portable import Portable
 from quadkeras.export.saved_model import write_saved_model
+from quadkeras.export_marks import FORMAT_VERSION, VERSION_KEY
 from quadkeras.files import atomic_file, atomic_folder
 from quadkeras.systems.naming import all_names
 

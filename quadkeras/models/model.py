@@ -14,6 +14,7 @@ from quadkeras.coordinates import Basis
 from quadkeras.export.formats import checked_request
 from quadkeras.export.writing import write
 from quadkeras.files import PathLike
+from quadkeras.keras_check import FORMAT_VERSION
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.classes import class_name
 from quadkeras.layers.coordinates import blank_basis
@@ -35,9 +36,6 @@ from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import checked_interpolation
 from quadkeras.typing import Array, Tensor
-
-# Version 2 adds float32 weights. Other models are written as 1, which every release reads.
-FORMAT_VERSION = 2
 
 
 @keras.saving.register_keras_serializable("quadkeras")

@@ -4,15 +4,15 @@ Models are recognised by their attributes, so neither package is imported.
 """
 
 import os
-import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from quadkeras.data.operators.reading import read_system
 from quadkeras.systems import terms
+from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.system import QuadraticSystem
 from quadkeras.typing import Array
 
@@ -20,47 +20,27 @@ _DISCRETE = "This {} model is in discrete time, but proofs are for x' = f(x). Fi
 _INPUTS = "This {} model has inputs, which a proof would have to bound. Fit it without them."
 
 
-def as_system(source: Any) -> QuadraticSystem:
+def as_system(source: Any) -> System:
     """The system that `source` is, holds or names."""
-    if isinstance(source, QuadraticSystem):
+    if isinstance(source, QuadraticSystem | DrivenSystem):
         return source
     if isinstance(source, str | os.PathLike):
-        return _read_operators(Path(source).expanduser())
+        if Path(source).suffix in (".keras", ".json"):
+            raise ValueError(
+                f"{source} is not a file of operators. For a saved model pass "
+                "quadkeras.load(path).system, and for a saved proof call Certificate.load(path)."
+            )
+        return read_system(source)
     if hasattr(source, "feature_library") and hasattr(source, "optimizer"):
         return _from_pysindy(source)
     for model in (source, getattr(source, "model", None)):  # An opinf ROM holds its model.
         if hasattr(model, "operators") and hasattr(model, "state_dimension"):
             return _from_opinf(model)
     raise TypeError(
-        "Expected a QuadraticSystem, the path of an .npz file, or a fitted opinf or PySINDy model, "
-        f"but got {type(source).__name__}. Pass solution.system, model.system() or "
+        "Expected a QuadraticSystem, the path of an .npz, .mat or HDF5 file, or a fitted opinf or "
+        f"PySINDy model, but got {type(source).__name__}. Pass solution.system, model.system() or "
         "QuadraticSystem(A, H, B)."
     )
-
-
-def _read_operators(path: Path) -> QuadraticSystem:
-    if path.suffix != ".npz":
-        raise ValueError(
-            f"{path} is not an .npz file of A, H and B. For a saved model pass "
-            "quadkeras.load(path).system, and for a saved proof call Certificate.load(path)."
-        )
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            found = archive.files
-            wanted = ("A", "H", "B", "Q", "center")
-            arrays: dict[str, Any] = {key: archive[key] for key in wanted if key in found}
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is not a whole .npz file of numbers. Write it with "
-            "numpy.savez(path, A=A, H=H, B=B)."
-        ) from error
-    # Taking an absent B as zero would prove the wrong system when it is only named otherwise.
-    if absent := [key for key in "AHB" if key not in arrays]:
-        raise ValueError(
-            f"{path} lacks {' and '.join(absent)}: it holds {', '.join(found) or 'nothing'}. "
-            "Save A, H and B under those names, with zeros for a term that the system lacks."
-        )
-    return QuadraticSystem(**arrays)
 
 
 def _from_opinf(model: Any) -> QuadraticSystem:

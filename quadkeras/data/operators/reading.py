@@ -13,8 +13,8 @@ from quadkeras.data.formats.hdf5 import open_hdf5
 from quadkeras.data.formats.mat import open_mat
 from quadkeras.data.formats.npy import open_npz
 from quadkeras.data.formats.stored import Stored
-from quadkeras.export.formats import FORMAT_VERSION, SUFFIXES, VERSION_KEY
-from quadkeras.export.operator_names import read_names
+from quadkeras.data.operators.names import read_names
+from quadkeras.export_marks import FORMAT_VERSION, OPERATOR_SUFFIXES, VERSION_KEY
 from quadkeras.files import PathLike
 from quadkeras.saved_limits import check_sizes, check_version
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
@@ -40,7 +40,8 @@ def read_system(path: PathLike) -> System:
             if VERSION_KEY in stored.shapes:
                 check_version(_array(stored, VERSION_KEY, ()).item(), FORMAT_VERSION)
             names = partial(read_names, file, format, stored)
-            return (_driven if "A_j" in stored.shapes else _plain)(stored, names)
+            driven = "A_j" in stored.shapes and "A" not in stored.shapes
+            return (_driven if driven else _plain)(stored, names)
     except ValueError as error:
         raise ValueError(f"Cannot read the operators in {path}: {error}") from error
 
@@ -67,7 +68,7 @@ def _format(path: Path) -> str:
         "npz": head.startswith(b"PK"),
     }
     found = [name for name in _OPENERS if marks[name]]
-    found += [name for name in _OPENERS if path.suffix.lower() in SUFFIXES[name]]
+    found += [name for name in _OPENERS if path.suffix.lower() in OPERATOR_SUFFIXES[name]]
     if not found:
         raise ValueError(
             "It is of another kind. Give a .keras model, a .json proof, or A, H and B in an .npz, "

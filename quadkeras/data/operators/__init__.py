@@ -1,0 +1,1 @@
+"""Systems that come from elsewhere: files of operators, and other packages' models."""
