@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from quadkeras import assessment
 from quadkeras.algorithms import Algorithm
 from quadkeras.algorithms.discovery import Discovery, discover, refit
@@ -10,14 +12,17 @@ from quadkeras.algorithms.shooting_steps import shooter_for
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.regression import Regression
-from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.layers import CLASSES
 from quadkeras.problem import Problem
 from quadkeras.systems.driven import system_from
+from quadkeras.systems.naming import symbols
 from quadkeras.uncertainty import summarise
 
 # A class that costs more than this many terms' worth of χ² is at odds with the data.
 _COSTLY = 3.0
+# Exact zeros allow no shift, and below this share float64 cannot tell a state from its square.
+_LEAST_VARIATION = 1e-4
 
 
 def solve_sparse(
@@ -43,7 +48,11 @@ def solve_sparse(
     task = replace(task, kind=CLASSES[found.stability])
     measured: Fit = task.judged(tested, lambda _: measured, keep)
     record = assessment.measure(task, measured, held_out)
-    record["warnings"] = [*_warnings(problem, found), *record["warnings"]]
+    record["warnings"] = [
+        *_far_from_zero(problem, runs),
+        *_warnings(problem, found),
+        *record["warnings"],
+    ]
     record["noise"] = (found.noise * material.scaling.scale).tolist()
     record["uncertainty"] = summarise(found.system, found.covariance)
     return task, replace(measured, system=found.system), record
@@ -57,6 +66,17 @@ def sparse_so_far(task: Task) -> tuple[Task, Fit, dict[str, Any]] | None:
     record = assessment.measure(task, fit, held_out=False)
     record["warnings"].append("Its terms are not final, and no stability class has been imposed.")
     return task, fit, record
+
+
+def _far_from_zero(problem: Problem, runs: Runs) -> list[str]:
+    z = some_states(runs, 1000)
+    variation = z.std(axis=0) / np.maximum(abs(z).max(axis=0), 1e-300)
+    return [
+        f"The state {name} varies by only {share:.0e} of its size, so its terms cannot be told "
+        "from a constant's. Subtract its usual value: basis=Shift(...), or --shift in the command."
+        for name, share in zip(symbols(problem._names, problem._n), variation, strict=True)
+        if 1e-12 < share < _LEAST_VARIATION
+    ]
 
 
 def _warnings(problem: Problem, found: Discovery) -> list[str]:

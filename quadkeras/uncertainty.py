@@ -19,7 +19,8 @@ def summarise(system: System, covariance: Array) -> dict[str, Any]:
 
 def standard_errors(system: System, summary: dict[str, Any]) -> Array:
     errors, keep = np.zeros_like(system.coefficients), system.coefficients != 0
-    errors[keep] = np.sqrt(np.diag(_relative(summary))) * abs(system.coefficients[keep])
+    # Where terms cannot be told apart, a variance is all rounding, and may be negative.
+    errors[keep] = np.sqrt(abs(np.diag(_relative(summary)))) * abs(system.coefficients[keep])
     return errors
 
 

@@ -114,11 +114,11 @@ def test_a_state_far_from_zero_is_fitted(size, sparse):
     system = qk.QuadraticSystem([[-0.5, 2], [-2, -0.5]], [[0, -1, 0, 0], [1, 0, 0, 0]])
     times, starts = np.linspace(0, 3, 61), np.random.default_rng(0).normal(size=(6, 2))
     runs = list(system.simulate(starts, times) * [1, size] + [0, 101_325])
-    problem = qk.Problem(qk.Trajectories(runs[1:], times + 1.7e9), sparse=sparse)
-    solution = qk.solve(problem, progress=False)
-    if (
-        sparse and solution.warnings
-    ):  # exact zeros allow no shift, so it may only say that it failed
-        return
+    data, shift = qk.Trajectories(runs[1:], times + 1.7e9, names=["c", "p"]), None
+    if sparse:
+        unshifted = qk.solve(qk.Problem(data, stability="none", sparse=True))
+        assert "The state p varies by only" in str(unshifted)
+        shift = qk.Shift([0, 101_325])
+    solution = qk.solve(qk.Problem(data, stability="global", basis=shift, sparse=sparse))
     assert (abs(solution.simulate(runs[0][0], times) - runs[0]) < [1e-3, 1e-3 * size]).all()
-    assert solution.certificate.kind != "none"
+    assert solution.certificate.kind == "global"

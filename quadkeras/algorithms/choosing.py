@@ -27,9 +27,9 @@ def choose(tasks: list[Task], algorithm: Algorithm) -> tuple[Task, Fit, dict[str
         return task.error(fits[task]) if task in fits else np.inf
 
     for stage in algorithm._stages:
-        for task in sorted(tasks, key=error):
-            if task not in tasks:
-                continue
+        waiting = list(tasks)
+        while waiting := [task for task in waiting if task in tasks]:
+            waiting.remove(task := first_good({one: error(one) for one in waiting}))
             others = min((error(other) for other in tasks if other is not task), default=np.inf)
             if len(tasks) > 1 and is_large(task.material.layout):
                 others = min(others, task.error(unconstrained(task)[1]))

@@ -68,35 +68,35 @@ class RollOut(Algorithm):
         large = is_large(task.material.layout) and self.windows is None
         if large and task.error(start) > task.useless_above:
             return start
-        first = Stage(next(self._lengths(task)), 0.0)
-        watch = first.run(task, start)
-        if large:  # a stage takes about a minute
+        watch = Stage(next(self._lengths(task)), 0.0).run(task, start)
+        # A large model's stage takes about a minute. And where Adam gains nothing on short windows,
+        # it gains nothing on long ones.
+        if large or (not is_small(task.material.layout) and watch.best is start):
             return watch.best
-        misfit = first.misfit(task, watch.last)
-        # A class that fits short windows well may gain only from perturbed starts, so it stays in,
-        # if it promises more than the class that leads.
-        good = misfit * np.sqrt(start.system.n) < min(GOOD_FIT, 10 * task.useless_above)
-        if good and task.preferred:
-            task = replace(task, useless_above=np.inf)
+        return self._both_ways(task, watch)
+
+    def _both_ways(self, task: Task, watch: Watch) -> Fit:
+        """Go on from the `watch` of the shortest windows, with and without perturbed starts."""
+        start, plain, length = watch.start, watch.best, next(self._lengths(task))
+        misfit = Stage(length, 0.0).misfit(task, watch.last)
+        short_error = misfit * np.sqrt(start.system.n)
+        # A class that fits short windows well may gain only from perturbed starts, so it gets its
+        # chance, if it promises more than the class that leads.
+        hopeful = task.preferred and short_error < min(GOOD_FIT, 10 * task.useless_above)
         # What a class misses on short windows of the training data, it misses on forecasts too.
-        too_rigid = misfit * np.sqrt(start.system.n) > FAR_BEHIND * task.useless_above
-        # Adam is dear, and where it gains nothing on short windows, it gains nothing on long ones.
-        too_dear = not is_small(task.material.layout) and watch.best is start
-        if too_rigid or too_dear or _is_settled(task, start, watch.best):
-            return watch.best
+        too_rigid = short_error > FAR_BEHIND * task.useless_above
+        if task.is_done(plain) or (not hopeful and (too_rigid or _is_settled(task, start, plain))):
+            return plain
         push = min(_PUSH_OVER_MISFIT * misfit, _MOST_PUSH)
-        pushed = (
-            None
-            if push < _LEAST_PUSH
-            else Stage(first.length, push, _PERTURBED_PATIENCE + 1).run(task, watch.last)
-        )
-        plain = watch.best
-        # Where perturbing helps this much, the data do not show the attraction at any length.
-        if pushed is None or task.error(pushed.best) > _PERTURBING_WINS * task.error(plain):
-            plain = self._lengthen(task, watch, 0.0)
-        behind = task.error(plain) > FAR_BEHIND**2 * task.useless_above
-        if pushed is None or task.is_done(plain) or behind:
-            return task.best(plain, pushed and pushed.best)
+        if push < _LEAST_PUSH or (not hopeful and _is_hopeless(task, plain)):
+            return self._lengthen(task, watch, 0.0)
+        pushed = Stage(length, push, _PERTURBED_PATIENCE + 1).run(task, watch.last)
+        if task.error(pushed.best) < _PERTURBING_WINS * task.error(plain):
+            # The data do not show the attraction, at any length.
+            return self._lengthen(replace(task, useless_above=np.inf), pushed, push)
+        plain = self._lengthen(task, watch, 0.0)
+        if task.is_done(plain) or (not hopeful and _is_hopeless(task, plain)):
+            return task.best(plain, pushed.best)
         robust = self._lengthen(task, pushed, push)
         limit = min(_WORTH_OF_ROBUSTNESS * task.error(plain), task.error(start))
         return robust if task.error(robust) < limit else plain
@@ -129,6 +129,10 @@ class RollOut(Algorithm):
             yield length
             length *= 4
         yield min(length, horizon)
+
+
+def _is_hopeless(task: Task, fit: Fit) -> bool:
+    return task.error(fit) > FAR_BEHIND**2 * task.useless_above
 
 
 def _is_settled(task: Task, before: Fit, after: Fit) -> bool:

@@ -29,8 +29,8 @@ def thinned(runs: Runs, most: int) -> Runs:
     shares = np.where(motion < 0, 0, motion + motion.clip(0).mean()) * lengths + 1e-300
     count = most * len(parts) // total
     while True:
-        marks = np.linspace(0, shares.sum(), count, endpoint=False)
-        chosen = np.unique(shares.cumsum().searchsorted(marks, side="right"))
+        marks = np.linspace(1e-9, 1, count, endpoint=False) * shares.sum()
+        chosen = np.unique(shares.cumsum().searchsorted(marks))
         # Among runs of very different lengths, the marks fall on the long ones.
         if lengths[chosen].sum() <= 1.2 * most:
             return [parts[k] for k in chosen]

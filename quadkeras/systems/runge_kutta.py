@@ -3,9 +3,10 @@
 Starts lie on the last axis here, so that every operation runs over long rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.integrate import DOP853
 
 from quadkeras.systems import terms
@@ -36,10 +37,9 @@ def integrate(
 
     Yields each start that it abandons as stiff, diverging or too slow, as soon as it does.
     """
-    count, length = times.shape
+    count = len(times)
     rows: Array = np.arange(count)
-    # Complex numbers sort by real part first, so one search serves every start's own times.
-    keys = (rows[:, None] + 1j * times).ravel()
+    passed = _counter(times)
     x, atol, h, end = starts.T.copy(), atol.T.copy(), first_steps, times[:, -1]
     t: Array = np.zeros(count)
     filled: Array = np.ones(count, dtype=int)
@@ -54,16 +54,20 @@ def integrate(
         good = error <= 1
         reached = np.where(good, np.where(last, end, t + h), t)
 
-        due = np.searchsorted(keys, rows + 1j * reached, side="right") - rows * length - filled
+        due = passed(rows, reached) - filled
         broken = np.zeros(len(rows), dtype=bool)
         if due.any():
-            which = np.repeat(np.arange(len(rows)), due)
-            index = np.arange(len(which)) + (filled + due - due.cumsum())[which]
-            fraction = (times[rows[which], index] - t[which]) / h[which]
-            values = stepper.interpolate(x, new, h, which, fraction)
-            out[rows[which], index] = values.T
-            broken[which[~np.isfinite(values).all(axis=0)]] = True
-            filled += due
+            series = stepper.interpolant(x, new, h)
+            # No weight is above 1, so the values are finite where this sum is.
+            broken = (due > 0) & ~np.isfinite(np.abs(series).sum(axis=(1, 2)))
+            while len(some := np.flatnonzero(due)):
+                # Each round fills a rectangle, of which about half is needed.
+                ahead = np.arange(min(due.max(), 2 * due.sum() // len(some)))
+                index = np.minimum(filled[some, None] + ahead, (filled + due - 1)[some, None])
+                fraction = (times[rows[some, None], index] - t[some, None]) / h[some, None]
+                out[rows[some, None], index] = _weights(fraction) @ series[some]
+                taken = np.minimum(due, len(ahead))
+                filled, due = filled + taken, due - taken
 
         x, t = np.where(good, new, x), reached
         np.copyto(stepper.slopes[0], stepper.slopes[12], where=good)
@@ -91,16 +95,41 @@ def integrate(
     yield from rows.tolist()
 
 
+def _counter(times: Array) -> Callable[[Array, Array], Array]:
+    """A function that counts, for some rows of `times`, those up to a time of each."""
+    if not times.strides[0]:  # all share one clock
+        return lambda _, reached: times[0].searchsorted(reached, "right")
+    # Complex numbers sort by real part first, so one search serves every start's own times.
+    keys = (np.arange(len(times))[:, None] + 1j * times).ravel()
+    return lambda rows, reached: (
+        keys.searchsorted(rows + 1j * reached, "right") - rows * times.shape[1]
+    )
+
+
+def _weights(fraction: Array) -> Array:
+    """`(..., 8)`: those of the interpolant's terms at a `fraction` of the step."""
+    weights, factors = np.ones((8, *fraction.shape)), (fraction, 1 - fraction)
+    for order in range(7):
+        np.multiply(weights[order], factors[order % 2], out=weights[order + 1])
+    return np.moveaxis(weights, 0, -1).copy()
+
+
 class _Stepper:
     """The stages of one step from states `(n, batch)`."""
 
     def __init__(self, system: QuadraticSystem, x: Array) -> None:
         n, count = x.shape
-        self.table = system.coefficients
-        self.monomials = np.ones((terms.term_count(n), count))
-        self.state = self.monomials[1 : n + 1]
-        blocks = np.split(self.monomials[n + 1 :], np.arange(n, 1, -1).cumsum())
-        self.products = [(self.state[i], self.state[i:], blocks[i]) for i in range(n)]
+        # Round the ring (1, x), each entry times the next few gives all monomials in one product.
+        side, shifts = n + 1, (n + 1) // 2 + 1
+        self.ring = np.ones((side + shifts - 1, count))
+        self.state, self.padded = self.ring[1:side], self.ring[:side]
+        self.shifted = sliding_window_view(self.ring, side, axis=0).transpose(0, 2, 1)
+        self.monomials = np.empty((shifts, side, count))
+        i, j = terms.pairs(side)
+        near = j - i < shifts
+        table = np.zeros((n, shifts, side))
+        table[:, np.where(near, j - i, side + i - j), np.where(near, i, j)] = system.coefficients
+        self.table = table.reshape(n, -1)
         self.slopes = np.empty((16, n, count))
         self.flat = self.slopes.reshape(16, -1)
         self.state[:] = x
@@ -121,18 +150,13 @@ class _Stepper:
         run = np.square((new - nearby) * weight).sum(axis=0)
         return new, error, np.sqrt(rise / run)
 
-    def interpolate(self, x: Array, new: Array, h: Array, which: Array, fraction: Array) -> Array:
-        """The states of starts `which`, each at its `fraction` of the step just attempted."""
+    def interpolant(self, x: Array, new: Array, h: Array) -> Array:
+        """`(batch, 8, n)`: the terms of each start's polynomial over the step just attempted."""
         self._stages(x, h, range(13, 16))
         change, first, final = new - x, h * self.slopes[0], h * self.slopes[12]
         higher = h * (DOP853.D @ self.flat).reshape(4, *x.shape)
-        series = [x, change, first - change, 2 * change - first - final, *higher]
-        factors = (fraction, 1 - fraction)
-        values: Array = series[7].take(which, axis=1)
-        for order in range(6, -1, -1):
-            values *= factors[order % 2]
-            values += series[order].take(which, axis=1)
-        return values
+        series = np.array([x, change, first - change, 2 * change - first - final, *higher])
+        return series.transpose(2, 0, 1).copy()
 
     def _stages(self, x: Array, h: Array, stages: range) -> None:
         for stage in stages:
@@ -142,6 +166,6 @@ class _Stepper:
             self._evaluate(stage)
 
     def _evaluate(self, stage: int) -> None:
-        for factor, others, product in self.products:
-            np.multiply(factor, others, out=product)
-        np.dot(self.table, self.monomials, out=self.slopes[stage])
+        self.ring[len(self.padded) :] = self.padded[: len(self.shifted) - 1]
+        np.multiply(self.padded, self.shifted, out=self.monomials)
+        np.dot(self.table, self.monomials.reshape(self.table.shape[1], -1), out=self.slopes[stage])
