@@ -59,7 +59,9 @@ def clocks():
 def step_times(model, batches, steps):
     """The wall and CPU seconds from each step's end to the next one's, within one `fit`."""
     ends = []
-    clock = keras.callbacks.LambdaCallback(on_train_batch_end=lambda *_: ends.append(clocks()))
+    clock = keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda batch, logs: ends.append(clocks())
+    )
     model.fit(batches.repeat(steps + 1), callbacks=[clock], shuffle=False, verbose=0)
     return list(np.diff(ends, axis=0))
 
@@ -135,19 +137,23 @@ def compare(targets):
 
     print(f"One Adam step through model.fit, {STATES} states, {SAMPLES} samples, in ms")
     print(f"{'':34}  median   least     CPU    tracing  gradient error")
-    median = {}
+    found = {}
     for name, seconds in times.items():
-        (median[name], cpu), least = np.median(seconds, axis=0) * 1e3, np.min(seconds, axis=0)[0]
-        print(f"{name:34}{median[name]:8.1f}{least * 1e3:8.1f}{cpu:8.1f}{notes.get(name, '')}")
+        wall, cpu = np.transpose(seconds) * 1e3
+        found[name] = np.array([np.median(wall), wall.min(), np.median(cpu)])
+        print(
+            f"{name:34}", *(f"{value:8.1f}" for value in found[name]), notes.get(name, ""), sep=""
+        )
     print("Tracing is the first step, with compilation. The error is relative to float64.")
-    over, gain = median[ours] / min(map(median.get, products)), median[plain] / median[ours]
+    over = found[ours] / np.min([found[name] for name in products], axis=0)
+    gain, form = found[plain] / found[ours], "{:.1f} (least {:.1f}, CPU {:.1f})".format
     targets.check(
-        f"{over:.1f} times the fastest products (at most {MOST_OVER_PRODUCTS})",
-        over <= MOST_OVER_PRODUCTS,
+        f"times the fastest products: {form(*over)}; at most {MOST_OVER_PRODUCTS}",
+        over[0] <= MOST_OVER_PRODUCTS,
     )
     targets.check(
-        f"{gain:.1f} times faster than the Kronecker form (at least {LEAST_SPEED_UP})",
-        gain >= LEAST_SPEED_UP,
+        f"times faster than the Kronecker form: {form(*gain)}; at least {LEAST_SPEED_UP}",
+        gain[0] >= LEAST_SPEED_UP,
     )
 
 
