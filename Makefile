@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test lint tutorials check-tutorials saved-models
+.PHONY: demo test lint check-docs reference tutorials check-tutorials saved-models
 
 demo: $(VENV)/.installed
 	$(BIN)/quadkeras demo
@@ -15,6 +15,13 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the examples. ONLY names pages, and shows their output: make check-docs ONLY=docs/data.md
+check-docs: $(VENV)/.has-test
+	$(BIN)/python docs/check.py $(ONLY)
+
+reference: $(VENV)/.installed
+	$(BIN)/python docs/reference.py
 
 # ONLY names some of them, as in: make tutorials ONLY=lifting
 tutorials: $(VENV)/.has-tutorials
