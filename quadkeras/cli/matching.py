@@ -67,5 +67,5 @@ def check_parameters(solution: "qk.Solution", values: object) -> None:
 
 
 def cell(name: str) -> str:
-    """A name as a header of text holds it: on one line, with no space at its ends."""
-    return " ".join(name.strip().splitlines())
+    """A name as a header of text holds it: with no space at its ends."""
+    return name.strip()

@@ -92,7 +92,8 @@ def run(args: Namespace) -> Result:
     table = to_csv(names, times, states)
     if args.output:
         with atomic_file(args.output) as draft:
-            draft.write_text(f"{table}\n", encoding=encoding_of(table))
+            # Untranslated, or a line break within a name would change on Windows.
+            draft.write_text(f"{table}\n", encoding=encoding_of(table), newline="")
         text = "\n".join([*verdict, f"Wrote {len(times)} rows to {args.output}"])
         return Result(text, {"names": names, "error": error, "output": str(args.output)})
     for line in verdict:

@@ -36,4 +36,5 @@ def _field(text: str) -> str:
     # Unlike the usual apostrophe, a tab does not show, and readers drop it with the spaces.
     guarded = f"\t{text}" if _NOT_TEXT.match(text) else text
     # Spreadsheets may also split at semicolons and tabs.
-    return '"' + guarded.replace('"', '""') + '"' if re.search(r'[",;|\t]', guarded) else guarded
+    plain = not re.search(r'[",;|\t\r\n]', guarded)
+    return guarded if plain else '"' + guarded.replace('"', '""') + '"'

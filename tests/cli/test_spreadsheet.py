@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import quadkeras as qk
 from quadkeras.cli import main
-from quadkeras.cli.matching import cell
 from quadkeras.cli.spreadsheet import encoding_of, to_csv
 
 NAMES = [
@@ -28,7 +27,7 @@ PIECES = st.sampled_from([*"=+-@'\",;|\t\r\n #%1e5°温", "nan"]) | st.character
 
 def write(path, names):
     text = to_csv(names, [0.0, 0.1, 0.2], [[0.5 + k] * len(names) for k in range(3)])
-    path.write_text(f"{text}\n", encoding=encoding_of(text))
+    path.write_text(f"{text}\n", encoding=encoding_of(text), newline="")
     return text
 
 
@@ -38,15 +37,15 @@ def write(path, names):
         st.lists(PIECES, min_size=1, max_size=5).map("".join).filter(str.strip),
         min_size=1,
         max_size=4,
-        unique_by=cell,
+        unique_by=str.strip,
     )
 )
 def test_names_come_back_and_none_is_a_formula(tmp_path_factory, names):
     path = tmp_path_factory.getbasetemp() / "names.csv"
-    header = next(csv.reader(io.StringIO(write(path, names))))
+    header = next(csv.reader(io.StringIO(write(path, names), newline="")))
     assert not any(field.startswith(tuple("=+-@0123456789")) for field in header)
     data = qk.read(path, time=0, states=range(1, len(names) + 1))
-    assert data.names == tuple(map(cell, names))
+    assert data.names == tuple(map(str.strip, names))
     assert data.states[0][:, -1].tolist() == [0.5, 1.5, 2.5]
 
 
@@ -65,7 +64,7 @@ def test_a_spreadsheet_shows_text(tmp_path):
         ["soffice", profile, "--headless", *options, "out.csv"], cwd=tmp_path, check=True
     )
     header, first, *_ = openpyxl.load_workbook(tmp_path / "out.xlsx").active.rows
-    assert [(x.data_type, x.value.strip()) for x in header[1:]] == [("s", cell(n)) for n in NAMES]
+    assert [(x.data_type, x.value.strip()) for x in header[1:]] == [("s", n) for n in NAMES]
     assert [x.value for x in first[1:]] == [0.5] * len(NAMES)
 
 
@@ -80,7 +79,7 @@ def test_simulate_follows_its_own_output(simulate, tmp_path, capsys):
     out = tmp_path / "out.csv"
     assert main([*simulate, "-o", str(out)]) == 0
     assert out.read_bytes().startswith(b"\xef\xbb\xbft,")
-    assert qk.read(out).names == (*NAMES[:-1], "two lines")
+    assert qk.read(out).names == tuple(NAMES)
     capsys.readouterr()
     assert main([*simulate[:2], str(out), "--json"]) == 0
     result = json.loads(capsys.readouterr().out)

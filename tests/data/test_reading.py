@@ -177,6 +177,34 @@ def test_timestamps(read, stamps, options, expected):
     assert "seconds since the first" in data.source
 
 
+@pytest.mark.parametrize("mark", ",;\t ")
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_line_breaks_in_quotes(tmp_path, mark, end):
+    rows = [['"Time\n(s)"', '"a\n\n# ""b"""', '"c\n1"'], "012", "134", "259"]
+    (path := tmp_path / "a.csv").write_text(end.join(map(mark.join, rows)), newline="")
+    data = qk.read(path)
+    assert data.names == ('a\n\n# "b"', "c\n1")
+    assert data.states[0].tolist() == [[1, 2], [3, 4], [5, 9]]
+    path.write_text(end.join(map(mark.join, [*rows, "36x"])), newline="")
+    with pytest.raises(ValueError, match=r"[lL]ine 9"):
+        qk.read(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        't,x,note\n0,1,"two\nlines"\n1,3,ok\n2,5,ok',
+        't,x,note\n0,1,ok\n1,3,"\n2,5,"',
+        '"Pipe\nt,x,note\n0,1,ok\n1,3,ok\n2,5,wide 5"',
+        '# a "b\nt,x\n0,1\n# c"\n1,3\n2,5',
+        'A 5" pipe\nand a 6" one\nt,x\n0,1\n1,3\n2,5',
+        'The "long\nrun" again\nt,x\n0,1\n1,3\n2,5',
+    ],
+)
+def test_quotes_swallow_no_rows(read, text):
+    assert read(text).states[0].tolist() == [[1], [3], [5]]
+
+
 def test_tabs_between_cells_with_spaces(read):
     data = read("run\ttime\tx\na\t2024-01-01 12:00:00\t1\na\t2024-01-01 12:00:02\t2")
     assert (data.times[0].tolist(), data.names) == ([0, 2], ("x",))

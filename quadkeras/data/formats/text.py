@@ -12,6 +12,7 @@ from quadkeras.data.clock import is_time_name
 from quadkeras.data.formats.cells import to_table
 from quadkeras.data.formats.layout import COMMENT, find_layout, is_value, sample
 from quadkeras.data.formats.limits import MAX_TEXT_BYTES, check_room
+from quadkeras.data.formats.lines import split_lines
 from quadkeras.data.options import Options
 from quadkeras.data.table import Table
 from quadkeras.data.trajectories import counted
@@ -30,7 +31,7 @@ _BLANK = re.compile(r'[\s,;"\x1a]*|sep=.\s*|[-=+| ]{3,}')
 def read_text(path: Path, options: Options) -> Table:
     """Rows of numbers under an optional title, header and row of units."""
     notes: list[str] = []
-    lines = re.split(r"\r*\n|\r", _decode(_contents(path), options.encoding, notes))
+    lines = split_lines(_decode(_contents(path), options.encoding, notes))
     filled = [k for k, line in enumerate(lines, 1) if not _BLANK.fullmatch(line)]
     rows = [k for k in filled if not COMMENT.match(lines[k - 1])]
     if not rows:
@@ -130,10 +131,12 @@ def _delimiter(lines: list[str], decimal: str | None) -> str | None:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if '"' in line:
-        line = line if delimiter else " ".join(line.split())
+        line = line if delimiter else re.sub(r"[^\S\r\n]+", " ", line.strip())
         try:
             cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
         except csv.Error as error:
+            if (flat := re.sub(r"[\r\n]+", " ", line)) != line:  # a quotation within a cell
+                return _split(flat, delimiter)
             raise ValueError(f"Cannot split {line[:40]!r} into cells. Check its quotes.") from error
     elif delimiter:
         cells = line.split(delimiter)
