@@ -9,7 +9,7 @@ import numpy as np
 from quadkeras.data.formats import limits
 from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.fields import is_dask, is_dataset, is_stored, lazy_runs
-from quadkeras.data.streaming.lazy import Lazy
+from quadkeras.data.streaming.lazy import Lazy, frozen
 from quadkeras.typing import Array
 
 
@@ -19,7 +19,7 @@ def to_runs(value: Any, what: str, axis: int | None) -> list[Any]:
         if is_dataset(item) and not item:
             raise ValueError(f"The {what} are in a closed HDF5 file. Give them while it is open.")
     several = isinstance(value, list | tuple) and any(_depth(item) >= 2 for item in value)
-    items = list(value) if several else [value]
+    items = [frozen(item) for item in (value if several else [value])]
     if any(is_dask(item) and math.isnan(item.size) for item in items):
         raise ValueError(f"The {what} have an unknown shape. Call compute_chunk_sizes() first.")
     large = 8 * sum(item.size or 0 for item in items if is_stored(item)) > limits.LOADED_BYTES

@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.data.clock import counts, find_time, rises, timing
 from quadkeras.data.formats.limits import check_room
 from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
-from quadkeras.data.streaming.lazy import Lazy
+from quadkeras.data.streaming.lazy import Lazy, frozen
 from quadkeras.data.table import Run, Table, as_index
 from quadkeras.typing import Array
 
@@ -79,7 +79,7 @@ def _run(
         tuple(table.header[k] for k in ks) if table.header and ks else None for ks in (x, u, p)
     ]
     return Run(
-        table.values[:, x],
+        frozen(table.values[:, x]),
         times,
         names[0],
         (how, *roles, *notes),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 from quadkeras.data import checks
-from quadkeras.data.streaming.lazy import Lazy
+from quadkeras.data.streaming.lazy import Lazy, frozen
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.typing import Array
 
@@ -64,7 +64,7 @@ class Table:
     def take(self, rows: Array) -> "Table":
         """The numbers of some rows."""
         lines = None if self.lines is None else self.lines[rows]
-        return replace(self, values=self.values[rows], lines=lines, text={})
+        return replace(self, values=frozen(self.values[rows]), lines=lines, text={})
 
 
 @dataclass(frozen=True)

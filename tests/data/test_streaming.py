@@ -1,15 +1,18 @@
 """Files and arrays that are not loaded. The limits are shrunk, so that small ones stream."""
 
+import copy
 import pickle
 
 import dask.array as da
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import quadkeras as qk
+from quadkeras.data import memory
 from quadkeras.data.formats import limits
 from quadkeras.data.sources import read_vector
 from quadkeras.data.streaming import fields, lazy, stores
@@ -94,6 +97,8 @@ def test_every_layout_gives_the_stored_values(
             np.s_[1:, [5, 0]],
         ),
         *(np.s_[[1, 2], [3, 4]], np.s_[..., 1], np.s_[None], X[:, 0] > 0, X > 0, np.s_[2, [1, 3]]),
+        *((), ..., True, range(-3, 0), [], np.array(3), np.ix_([1, 0], [2, 3]), np.s_[1, ..., 2]),
+        *(np.s_[:, X[0] > 0], np.s_[:, None, 2], np.s_[..., None], np.s_[(1, 2), :], [[1], [2]]),
     ],
 )
 @pytest.mark.parametrize("in_dask", [False, True])
@@ -106,15 +111,59 @@ def test_indexing_is_numpys(tmp_path, key, in_dask):
     np.testing.assert_array_equal(np.asarray(data.states[0][key]), X[key], strict=True)
 
 
-def test_code_for_arrays_still_works(tmp_path):
-    x = qk.read(save(tmp_path, "h5", t=T, u=X)).states[0]
-    np.testing.assert_array_equal(2 * x - x.mean(axis=0), 2 * X - X.mean(axis=0))
-    np.testing.assert_array_equal(x.T[1:3], X.T[1:3])
-    np.testing.assert_array_equal(list(x), X)
-    with pytest.raises(IndexError):
-        x[13]
+PROGRAMS = [
+    "y = 2 * x - x.mean(axis=0), x.T[1:3], list(x), list(reversed(x)), -x, abs(x) ** 0.5, 1 / x",
+    "y = x > 0, 0 <= x, x == x, X != x, x[x > 0], X[2, 2] in x, 99 in x",
+    "y = x @ x.T, X.T @ x, x.dot(X[0]), np.linalg.svd(x).S, np.einsum('ij,ij', x, x)",
+    "y = np.concatenate([x, x[:2]]), np.concatenate(x), np.stack((x, X)), np.c_[T, x]",
+    "y = np.mean(x), np.diff(x, axis=0), np.where(x > 0, x, 0), np.transpose(x), np.ravel(x)",
+    "y = x.real, x.imag, x.flat[9], x.itemsize, x.flags.writeable, x.size, x.nbytes, x.mT",
+    "y = x.astype('f4'), x.reshape(7, 13), x.tolist(), pd.DataFrame(x).to_numpy()",
+    "y = [x.copy(), np.array(x), copy.copy(x), copy.deepcopy(x)]; [a.fill(1) for a in y]",
+    "a = x[X[:, 0] > 0]; b = a; a -= a.mean(axis=0); y = a, b, x",
+    "a = x[:, [4, 1]]; b = a[[0, 1]]; a[0] = 7; a[:, 1] *= 2; a.T[0][3] = 5; y = a, b, a[[0]]",
+    "a = x[[3, 2, 1]]; v = a[:2]; v += 1; a.sort(); np.add.at(a, 0, 1); np.array(a)[:] = 0; y = [a]",
+    "a = x[2, [1, 3]]; a += 1; y = [a]",
+    "a = x[:, [1, 2]]; a[3] = 0; d = qk.Trajectories(a, T); a[4] = 0; y = d.states",
+]
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_code_for_arrays_still_works(tmp_path, program):
+    loaded = qk.Trajectories(X, T).states[0]
+    found = [{"x": x} for x in (qk.read(save(tmp_path, "h5", t=T, u=X)).states[0], loaded)]
+    for names in found:
+        exec(program, globals() | names, names)
+    for ours, numpys in zip(*(names["y"] for names in found), strict=True):
+        np.testing.assert_allclose(np.asarray(ours), numpys, rtol=1e-13, strict=True)
+
+
+@pytest.mark.parametrize(
+    "program", ["x += 1", "x[0] = 1", "x[0][0] = 1", "x[:2] *= 2", "x.sort()", "np.add.at(x, 0, 1)"]
+)
+def test_no_change_is_lost_without_a_word(tmp_path, program):
     with pytest.raises(ValueError, match="read-only"):
-        x += 1
+        exec(program, {"np": np, "x": qk.read(save(tmp_path, "h5", t=T, u=X)).states[0]})
+
+
+def test_what_does_not_fit_is_refused(tmp_path, monkeypatch):
+    x = qk.read(save(tmp_path, "h5", t=T, u=X)).states[0]
+    monkeypatch.setattr(memory, "_TRIFLE", 0)
+    monkeypatch.setattr(memory, "available", lambda: X.nbytes / 2)
+    for load in (
+        np.mean,
+        lambda x: np.vstack([x, x]),
+        copy.copy,
+        lambda x: x > 0,
+        lambda x: x.T.real,
+    ):
+        with pytest.raises(ValueError, match=r"Loading .* Take some rows"):
+            load(x)
+    np.testing.assert_array_equal(x[..., 1], X[:, 1])
+    assert isinstance(qk.Trajectories(x[:, [0, 1, 2, 4, 6]], T).states[0][1:], Lazy)
+    for key in (13, range(14), 1.0, np.s_[:, 7]):
+        with pytest.raises(IndexError):
+            x[key]
 
 
 @pytest.mark.parametrize(

@@ -46,10 +46,10 @@ class Lazy(NDArrayOperatorsMixin):
     """A read-only float64 matrix that stays in its file or in Dask.
 
     Slices and lists of rows or of columns are lazy too. A single row or column is an array.
-    `np.asarray`, arithmetic and the methods of an array load the values.
+    `np.asarray`, arithmetic and the other members of an array load the values.
     """
 
-    ndim, dtype = 2, np.dtype(np.float64)
+    ndim, dtype, itemsize = 2, np.dtype(np.float64), 8
 
     def __init__(self, source: Source, index: tuple[Index, Index] | None = None) -> None:
         self._source = source
@@ -61,7 +61,7 @@ class Lazy(NDArrayOperatorsMixin):
         self._incomplete: Array | None = None
 
     @property
-    def T(self) -> "Lazy":
+    def T(self) -> Any:
         """The transpose."""
         return Lazy(_Transposed(self))
 
@@ -69,19 +69,25 @@ class Lazy(NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __getitem__(self, key: Any) -> Any:
-        keys = key if isinstance(key, tuple) else (key,)
-        keys += (slice(None),) * (2 - len(keys))
-        depths = [np.ndim(k) for k in keys]
-        if len(keys) > 2 or sum(depths) > 1 or any(k is None or k is ... for k in keys):
-            return np.asarray(self)[key]
-        single = [
-            not (depth or isinstance(k, slice)) for k, depth in zip(keys, depths, strict=True)
-        ]
+        if not (keys := _two_keys(key)):
+            return self._values()[key]
         rows, columns = map(_within, self._index, keys)
-        part = Lazy(self._source, (rows, columns))
+        single = [not (isinstance(k, slice) or k.ndim) for k in keys]
+        part = (_Copy if _lists(keys) else Lazy)(self._source, (rows, columns))
         if any(single):
-            return np.asarray(part)[tuple(0 if one else slice(None) for one in single)]
+            return part._values()[tuple(0 if one else slice(None) for one in single)]
         return part
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._writable()[key] = value
+
+    def __contains__(self, value: Any) -> bool:
+        return value in self._values()
+
+    def __copy__(self, _memo: Any = None) -> Array:
+        return np.array(self)
+
+    __deepcopy__ = __copy__
 
     def __iter__(self) -> Iterator[Array]:
         step = max(STRIP // max(self.shape[1], 1), 1)
@@ -102,18 +108,65 @@ class Lazy(NDArrayOperatorsMixin):
         return out
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(isinstance(x, Lazy) for x in options.get("out", ())):
-            raise ValueError("These states are read-only. Change a copy: np.array(states).")
-        arrays = (np.asarray(x) if isinstance(x, Lazy) else x for x in inputs)
+        if out := options.get("out"):
+            options["out"] = tuple(x._writable() if isinstance(x, Lazy) else x for x in out)
+        if method == "at" and isinstance(inputs[0], Lazy):
+            inputs[0]._writable()
+        arrays = (x._values() if isinstance(x, Lazy) else x for x in inputs)
         return getattr(ufunc, method)(*arrays, **options)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not callable(getattr(np.ndarray, name, None)):
-            raise AttributeError(f"Lazy states have no {name!r}. Load them with np.asarray.")
-        return lambda *args, **options: getattr(np.asarray(self), name)(*args, **options)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"Neither lazy states nor arrays have {name!r}.")
+        if not callable(getattr(np.ndarray, name)):
+            return getattr(self._values(), name)
+        return lambda *args, **options: getattr(self._values(), name)(*args, **options)
+
+    def _values(self) -> Array:
+        """Read-only, or a change such as `sort()` would be lost without a word."""
+        values = np.asarray(self)
+        values.flags.writeable = False
+        return values
+
+    def _writable(self) -> Array:
+        if not isinstance(self, _Copy):
+            raise ValueError("These states are read-only. Change a copy: np.array(states).")
+        return self._values()
 
     def __repr__(self) -> str:
         return f"Lazy({self.shape[0]} × {self.shape[1]}, in {self._source.name or 'Dask'})"
+
+
+class _Copy(Lazy):
+    """Listed rows or columns. NumPy would copy them, so they can be written to.
+
+    Further lists stay lazy. Any other use loads the values once, and works on that array.
+    """
+
+    _held: Array | None = None
+
+    @property
+    def T(self) -> Any:
+        return self._values().T
+
+    def __getitem__(self, key: Any) -> Any:
+        lazily = self._held is None and (keys := _two_keys(key)) and _lists(keys)
+        return super().__getitem__(key) if lazily else self._values()[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self._values(), dtype, copy=copy)
+
+    def _values(self) -> Array:
+        if self._held is None:
+            self._held = super().__array__()
+        return self._held
+
+
+def frozen(x: Any) -> Any:
+    """`x`, such that no index of a lazy one loads it whole."""
+    if not isinstance(x, _Copy):
+        return x
+    return Lazy(x._source, x._index) if x._held is None else x._held
 
 
 class _Transposed(Source):
@@ -159,6 +212,23 @@ def compact(index: Index) -> slice | Array:
 def all_next(index: Array) -> bool:
     """Whether each number is one more than the last."""
     return bool((np.diff(index) == 1).all())
+
+
+def _two_keys(key: Any) -> tuple[Any, ...]:
+    """An index as one for the rows and one for the columns, or nothing if it mixes the two."""
+    keys = list(key) if isinstance(key, tuple) else [key]
+    if len(dots := [k for k, each in enumerate(keys) if each is ...]) == 1:
+        keys[dots[0] : dots[0] + 1] = [slice(None)] * (3 - len(keys))
+    keys += [slice(None)] * (2 - len(keys))
+    keys = [k if isinstance(k, slice) else np.asarray(k) for k in keys]
+    arrays = [k for k in keys if not isinstance(k, slice)]
+    # `None` and a lone truth value add an axis.
+    adds = any(k.dtype.kind in "Ob" and not k.ndim for k in arrays)
+    return () if adds or len(keys) > 2 or sum(k.ndim for k in arrays) > 1 else tuple(keys)
+
+
+def _lists(keys: tuple[Any, ...]) -> bool:
+    return any(np.ndim(k) for k in keys)
 
 
 def _within(index: Index, key: Any) -> Index:
