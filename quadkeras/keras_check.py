@@ -13,7 +13,7 @@ from quadkeras.data.formats import limits
 from quadkeras.data.formats.limits import Refusal
 from quadkeras.saved_limits import check_sizes, check_version
 
-# Version 2 adds float32 weights. Other models are written as 1, which every release reads.
+# Version 2 adds float32 weights and a basis's mass. Other models are written as 1, for any release.
 FORMAT_VERSION = 2
 CLASSES = (
     "QuadraticModel",

@@ -13,16 +13,19 @@ from quadkeras.typing import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Basis:
-    """The coordinates `z = lift(x − shift) @ vectors / scales`, from a part's `fit(data)`.
+    """The coordinates `z = (mass * lift(x − shift)) @ vectors / scales`, from a part's `fit(data)`.
 
     Attributes:
         shift: `(N,)`.
         vectors: `(N + lifted variables, n)`, or None if nothing is reduced. The columns are
-            orthonormal, and each lies in one block. Its first large entry is positive.
+            orthonormal, in the inner product of `mass` if there is one. Each lies in one block,
+            and its first large entry is positive.
         scales: `(n,)`, the scale of each vector's block; 1 where there are no blocks.
         names: of the coordinates, or None if they are reduced.
         singular_values: `(n,)`, the size of the scaled data along each vector, block by block
             and largest first. None unless a POD was fitted.
+        mass: `(N + lifted variables,)`, from `POD(weights=)`. None stands for 1. Errors are
+            measured in the norm `‖x‖² = Σ mass · x²` of the states.
     """
 
     shift: Array
@@ -32,9 +35,10 @@ class Basis:
     names: tuple[str, ...] | None = None
     singular_values: Array | None = None
     _spectra: Callable[[], tuple[Array, ...]] = tuple
+    mass: Array | None = None
 
     def __post_init__(self) -> None:
-        for array in (self.shift, self.vectors, self.scales, self.singular_values):
+        for array in (self.shift, self.vectors, self.scales, self.singular_values, self.mass):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
@@ -98,12 +102,25 @@ class Basis:
             return np.eye(self.n, self.n_states)
         return (self.vectors[: self.n_states] * self.scales).T
 
+    @property
+    def _state_mass(self) -> Array | None:
+        """`(N,)`, the weights of the norm in which errors are measured."""
+        return None if self.mass is None else self.mass[: self.n_states]
+
+    def _encoding(self, variables: slice | Array = slice(None)) -> Array:
+        """Some rows of the matrix `E` in `z = lift(x − shift) @ E / scales`."""
+        assert self.vectors is not None
+        rows = self.vectors[variables]
+        return rows if self.mass is None else rows * self.mass[variables, None]
+
     def _shifted(self, x: ArrayLike) -> Array:
         x = _checked(x, self.n_states, "states")
         return x - self.shift if self.shift.any() else x
 
     def _reduced(self, y: Array) -> Array:
-        return y.copy() if self.vectors is None else y @ self.vectors / self.scales
+        if self.vectors is None:
+            return y.copy()
+        return (y if self.mass is None else y * self.mass) @ self.vectors / self.scales
 
     def __repr__(self) -> str:
         return f"Basis({self.n} coordinates of {self.n_states} states)"

@@ -44,8 +44,8 @@ class POD(Part):
         scales: what each block is divided by, lifted ones last; or `"auto"`, which gives all
             blocks the same sum of squares. By default 1.
         weights: each state's mass, such as its cell's volume; or those of one of the equal blocks.
-            The subspace and `energy` are then those of the weighted sum of squares. The vectors
-            that span it are still plainly orthonormal, and errors are not weighted.
+            With `M = diag(weights)`, the vectors then have `Vᵀ M V = I`, the coordinates are
+            `Vᵀ M x`, and `energy` and all errors are measured by `xᵀ M x`.
     """
 
     rank: int | None = None
@@ -87,7 +87,8 @@ class POD(Part):
 
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
         columns, originals = self._columns(basis)
-        roots = self._roots(basis)
+        mass = self._mass(basis)
+        roots = None if mass is None else np.sqrt(mass)
         samples = Samples(basis, data.states, columns, roots)
         if not samples.count:
             raise _empty(0, originals)
@@ -117,6 +118,7 @@ class POD(Part):
             names=None,
             singular_values=kept,
             _spectra=partial(_spectra, basis, data.states, columns, roots, scales),
+            mass=mass,
         )
 
     def _choose(
@@ -133,8 +135,8 @@ class POD(Part):
         ranks = self._share(values, rest, originals)
         return ranks, scales, np.concatenate([v[:n] for v, n in zip(values, ranks, strict=True)])
 
-    def _roots(self, basis: Basis) -> Array | None:
-        """The square root of each variable's weight. A lifted one has that of its first factor."""
+    def _mass(self, basis: Basis) -> Array | None:
+        """Each variable's weight. A lifted one has that of its first factor."""
         if self.weights is None:
             return None
         n, weights = basis.n_states, np.array(self.weights)
@@ -144,9 +146,8 @@ class POD(Part):
                 f"Got {len(weights)} weights for {n} states. Give one a state, or with equal "
                 "blocks one for each state of a block. Lifted variables do not count."
             )
-        weights /= weights.max()
-        roots = np.resize(np.sqrt(weights / weights.mean()), n)
-        return np.concatenate([roots, *(roots[list(f.columns[0])] for f in basis._features)])
+        mass = np.resize(weights, n)
+        return np.concatenate([mass, *(mass[list(f.columns[0])] for f in basis._features)])
 
     def _columns(self, basis: Basis) -> tuple[list[Array], int]:
         """Each block's variables, and the number of blocks of original states."""
@@ -208,10 +209,10 @@ def _vectors(samples: Samples, leading: list[Array], roots: Array | None) -> Arr
     blocks = samples.combined(leading) if samples.axis else leading
     vectors, done = np.zeros(shape), 0
     for own, block in zip(samples.columns, blocks, strict=True):
+        if block.size and samples.axis:
+            block = orthonormal(block)
         if roots is not None:
             block /= roots[own, None]
-        if block.size and (samples.axis or roots is not None):
-            block = orthonormal(block)
         for k, vector in enumerate(block.T, done):
             vectors[own, k] = signed(vector)
         done += block.shape[1]

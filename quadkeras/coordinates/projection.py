@@ -1,4 +1,7 @@
-"""Runs in a basis's coordinates, and what the basis misses of them, a strip at a time."""
+"""Runs in a basis's coordinates, and what the basis misses of them, a strip at a time.
+
+All norms are the basis's own, so they are weighted if it has a mass.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,9 +42,8 @@ def project(basis: Basis, runs: Matrices, derivatives: Matrices | None = None) -
     def job(strip: Strip) -> Plan:
         if not axis:
             return [partial(_whole_rows, bare, weights), *(strip.plan(x) for x in both)]
-        assert basis.vectors is not None
-        own = portion(strip.columns)
-        work = partial(_some_columns, own, basis.vectors[own.variables] / basis.scales)
+        own, mass = portion(strip.columns), _mass_of(basis, strip)
+        work = partial(_some_columns, own, basis._encoding(own.variables) / basis.scales, mass)
         return [work, *(strip.plan(x, own.states) for x in both)]
 
     sums = [np.zeros(count), np.zeros(count), *(np.zeros((count, basis.n)) for _ in both)]
@@ -69,9 +71,8 @@ def misses(basis: Basis, runs: Matrices, z: Sequence[Array]) -> tuple[list[Array
     def job(strip: Strip) -> Plan:
         own = compact(strip.columns)
         vectors = None if basis.vectors is None else basis.vectors[own]
-        some = Basis(
-            basis.shift[own], () if basis.reduces else basis._features, vectors, basis.scales
-        )
+        features = () if basis.reduces else basis._features
+        some = Basis(basis.shift[own], features, vectors, basis.scales, mass=_mass_of(basis, strip))
         return [partial(_misses, some, path[strip.rows]), strip.plan(runs)]
 
     sums = np.zeros((2, len(path)))
@@ -82,35 +83,46 @@ def misses(basis: Basis, runs: Matrices, z: Sequence[Array]) -> tuple[list[Array
     return _by_run(sums[0], runs), _by_run(sums[1], runs)
 
 
-def squares(x: Array) -> Array:
-    """Each row's sum of squares. Missing values add nothing."""
-    found = np.einsum("ij,ij->i", x, x)
+def squares(x: Array, mass: Array | None = None) -> Array:
+    """Each row's sum of squares, each times its column's `mass`. Missing values add nothing."""
+    found = _squares(x, mass)
     gaps, step = np.flatnonzero(np.isnan(found)), max((1 << 19) // x.shape[1], 1)
     for rows in (gaps[k : k + step] for k in range(0, len(gaps), step)):
-        found[rows] = np.nansum(x[rows] ** 2, axis=1)
+        found[rows] = _squares(np.where(np.isnan(some := x[rows]), 0.0, some), mass)
     return found
 
 
+def _squares(x: Array, mass: Array | None) -> Array:
+    return np.einsum("ij,ij->i", x, x) if mass is None else np.einsum("ij,j,ij->i", x, mass, x)
+
+
+def _mass_of(basis: Basis, strip: Strip) -> Array | None:
+    return None if basis.mass is None else basis.mass[compact(strip.columns)]
+
+
 def _misses(basis: Basis, z: Array, x: Array) -> tuple[Array, Array]:
-    return squares(x - basis.decode(z)), squares(x)
+    return squares(x - basis.decode(z), basis._state_mass), squares(x, basis._state_mass)
 
 
 def _whole_rows(basis: Basis, weights: Array, x: Array, *x_dot: Array) -> tuple[Array, ...]:
-    z, norms, lost = basis.encode(x), squares(x), np.zeros(len(x))
+    mass = basis._state_mass
+    z, norms, lost = basis.encode(x), squares(x, mass), np.zeros(len(x))
     with np.errstate(invalid="ignore"):
         if basis.reduces:
-            sizes = squares(x - basis.shift) if basis.shift.any() else norms
+            sizes = squares(x - basis.shift, mass) if basis.shift.any() else norms
             lost = sizes - np.einsum("ij,ij,j->i", z, z, weights**2)
             rows = compact(np.flatnonzero(~(lost > 100 * _REACH * sizes)))
-            lost[rows] = squares(x[rows] - basis.decode(z[rows]))
+            lost[rows] = squares(x[rows] - basis.decode(z[rows]), mass)
         return norms, lost, z, *(basis.encode_slopes(x, slope) for slope in x_dot)
 
 
-def _some_columns(portion: Portion, vectors: Array, x: Array, *x_dot: Array) -> tuple[Array, ...]:
-    y, norms = portion.values(x), squares(own := x[:, portion.own])
-    sizes = squares(y[:, : own.shape[1]]) if portion.shift.any() else norms
+def _some_columns(
+    portion: Portion, encoding: Array, mass: Array | None, x: Array, *x_dot: Array
+) -> tuple[Array, ...]:
+    y, norms = portion.values(x), squares(own := x[:, portion.own], mass)
+    sizes = squares(y[:, : own.shape[1]], mass) if portion.shift.any() else norms
     with np.errstate(invalid="ignore"):
-        return norms, sizes, y @ vectors, *(portion.slopes(x, slope) @ vectors for slope in x_dot)
+        return norms, sizes, y @ encoding, *(portion.slopes(x, slope) @ encoding for slope in x_dot)
 
 
 def _by_run(values: Array, runs: Matrices) -> list[Array]:

@@ -23,6 +23,7 @@ def operator_fields(system: System, basis: Basis, proof: Certificate) -> dict[st
         **_operators(system),
         "shift": basis.shift,
         "vectors": basis.vectors,
+        "mass": basis.mass,
         "scales": None if basis.vectors is None else np.full(basis.n, basis.scales),
         **_lift(basis),
         **{name: getattr(proof, name) for name in claims},

@@ -44,6 +44,7 @@ class Portable:
         for each in (model.scale, model.time_scale, basis.scales):
             rounded(1 / each, dtype)  # the file divides by these
         self.vectors = None if basis.vectors is None else rounded(basis.vectors, dtype)
+        self.encoding = None if basis.vectors is None else rounded(basis._encoding(), dtype)
         counts = {"inputs": len(self.layout.inputs), "parameters": len(self.layout.parameters)}
         self.counts = {name: count for name, count in counts.items() if count}
 
@@ -141,7 +142,7 @@ class Portable:
             ok &= below(u) & below(value)
             blocks.append(value * rounded(feature.factor, self.dtype))
         y = tf.concat(blocks, axis=1)
-        return (y if self.vectors is None else y @ self.vectors / self.scales), ok
+        return (y if self.encoding is None else y @ self.encoding / self.scales), ok
 
     def _usable(self, ok: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
         """Which samples can go on, and `values` for the whole batch, with 0 for the others."""

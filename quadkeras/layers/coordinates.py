@@ -34,19 +34,21 @@ class _Coordinates(keras.layers.Layer):
                 "features": [asdict(feature) for feature in basis._features],
                 "rank": basis.n if basis.reduces else None,
                 "names": basis.names,
+                **({} if basis.mass is None else {"mass": True}),
             }
         )
         self._shift = self._held("shift", basis.shift)
         self._scales = self._held("scales", np.full(basis.n, basis.scales))
         self._vectors = None if basis.vectors is None else self._held("vectors", basis.vectors)
+        self._mass = None if basis.mass is None else self._held("mass", basis.mass)
         self.built = True
 
     def basis(self) -> Basis:
         """The same coordinates in NumPy."""
-        vectors = None if self._vectors is None else self._vectors.numpy()
+        vectors, mass = (None if w is None else w.numpy() for w in (self._vectors, self._mass))
         names = json.loads(self._layout)["names"]
         arrays = self._shift.numpy(), tuple(self._features), vectors, self._scales.numpy()
-        return Basis(*arrays, names and tuple(names))
+        return Basis(*arrays, names and tuple(names), mass=mass)
 
     def _held(self, name: str, value: Array) -> keras.Variable:
         weight = self.add_weight(
@@ -85,6 +87,7 @@ class Encoder(_Coordinates):
         y = tf.concat(blocks, axis=-1)
         if self._vectors is None:
             return y
+        y = y if self._mass is None else y * self._mass.value
         return tf.tensordot(y, self._vectors.value, [[-1], [0]]) / self._scales.value
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -117,7 +120,8 @@ def blank_basis(layout: str) -> Basis:
     width = form["states"] + sum(map(len, features))
     vectors = None if form["rank"] is None else np.eye(width, form["rank"])
     names = form["names"] and tuple(form["names"])
-    return Basis(np.zeros(form["states"]), features, vectors, names=names)
+    mass = np.ones(width) if form.get("mass") else None
+    return Basis(np.zeros(form["states"]), features, vectors, names=names, mass=mass)
 
 
 def _as_basis(basis: Basis | ArrayLike) -> Basis:

@@ -227,10 +227,11 @@ class QuadraticModel(Float64Model):
 
     def get_config(self) -> dict[str, Any]:
         hint = [part.tolist() for part in (self._hint_Q, self._hint_center) if part is not None]
+        weighted = self.encoder is not None and self.encoder._mass is not None
         return {
             "name": self.name,
             "trainable": self.trainable,
-            "format_version": 1 if self._step_dtype == "float64" else 2,
+            "format_version": 2 if weighted or self._step_dtype != "float64" else 1,
             "operators": keras.saving.serialize_keras_object(self.operators),
             "basis": None if self.encoder is None else self.encoder.get_config()["basis"],
             "scale": self.scale.tolist(),

@@ -17,6 +17,7 @@ def section(subject: Subject) -> str:
     steps = ["shifted"] * bool(basis.shift.any())
     steps += [f"lifted by {counted(lifted, 'variable')}"] * bool(lifted)
     steps += [f"reduced by POD to rank {basis.n}"] * basis.reduces
+    steps += ["with mass weights, which also weigh every error"] * (basis.mass is not None)
     between = "held" if solution.model.interpolation == "hold" else "linear"
     inputs = _ranges(solution.input_names, layout.inputs)
     found = facts(

@@ -134,14 +134,15 @@ def test_a_problem_is_that_of_the_loaded_data(method, mapped, shape, case, gaps)
     np.testing.assert_allclose(streamed._basis.vectors, basis.vectors, atol=1e-6)
     for k, pair in enumerate(zip(in_coordinates(dense), in_coordinates(streamed), strict=True)):
         y = dense._data.states[k]
-        lost = np.nansum((y - basis.decode(basis.encode(y))) ** 2, axis=1)
+        mass = 1 if basis.mass is None else basis.mass
+        lost = np.nansum(mass * (y - basis.decode(basis.encode(y))) ** 2, axis=1)
         for run in pair:
             np.testing.assert_allclose(run.x, basis.encode(y), atol=1e-5)
             np.testing.assert_allclose(
                 run.slopes, basis.encode_slopes(y, dense.data.derivatives[k]), atol=1e-5
             )
             np.testing.assert_allclose(run.lost, lost, rtol=1e-4)
-            np.testing.assert_allclose(run.norms, np.nansum(y**2, axis=1))
+            np.testing.assert_allclose(run.norms, np.nansum(mass * y**2, axis=1))
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -210,11 +211,11 @@ def test_the_scheduler_changes_nothing(method, mapped, monkeypatch, shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weights_give_the_subspace_of_the_weighted_data(shape):
     x, weights = waves(shape), np.geomspace(1e-6, 1e-2, shape[1])
-    roots = np.sqrt(weights / weights.mean())
+    roots = np.sqrt(weights)
     _, values, rows = np.linalg.svd(x * roots)
     basis = qk.POD(3, weights=weights).fit(qk.Trajectories(x, 1.0))
     np.testing.assert_allclose(basis.singular_values, values[:3])
-    np.testing.assert_allclose(basis.vectors.T @ basis.vectors, np.eye(3), atol=1e-13)
+    np.testing.assert_allclose(basis.vectors.T * weights @ basis.vectors, np.eye(3), atol=1e-9)
     for k in (1, 3):
         assert subspace_angles(basis.vectors[:, :k], (rows[:k] / roots).T).max() < 1e-9
     assert (

@@ -26,7 +26,7 @@ from quadkeras.typing import Array
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
     r"lift_(function|exponent|factor|states)|kind|reason|Q|center|(basin_)?level|decay_rate|"
-    r"input_bound|(state|coordinate|input|parameter)_names(\{\d+\})?"
+    r"input_bound|mass|(state|coordinate|input|parameter)_names(\{\d+\})?"
 )
 _OPENERS = {"hdf5": open_hdf5, "mat": open_mat, "npz": open_npz}
 Names = Callable[[str, int], list[str]]
