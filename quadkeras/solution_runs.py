@@ -4,7 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from quadkeras import excerpts
+from quadkeras.coordinates.projection import misses
 from quadkeras.data import Trajectories
+from quadkeras.data.survey import first_complete
+from quadkeras.systems.driven import DrivenSystem
+from quadkeras.systems.naming import shown_states
+from quadkeras.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,36 +19,56 @@ if TYPE_CHECKING:
 
 
 def error(solution: "Solution", data: Trajectories) -> float:
-    """`Solution.error`."""
+    """`Solution.error`. Only the coordinates of the runs are held."""
+    firsts, paths = zip(*(_follow(solution, data, k) for k in range(len(data))), strict=True)
     errors = []
-    for k, (x, t) in enumerate(zip(data.states, data.times, strict=True)):
-        whole = np.flatnonzero(np.isfinite(x[:-1]).all(axis=1))
-        if not len(whole):
-            raise ValueError(f"Run {k} has no complete sample to start from. Leave it out.")
-        x, t = x[whole[0] :], t[whole[0] :]
-        known = np.isfinite(x)
-        wrong = np.linalg.norm((solution.simulate(x[0], t, **_drives(data, k)) - x)[known])
-        errors.append(wrong and wrong / np.linalg.norm(x[known]))
+    for first, *sums in zip(firsts, *misses(solution._basis, data.states, paths), strict=True):
+        wrong, size = (np.sqrt(each[first:].sum()) for each in sums)
+        errors.append(wrong and wrong / size)
     return float(np.mean(errors))
 
 
 def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
-    """`Solution.plot`."""
+    """`Solution.plot`. Only the states that are drawn are read and decoded."""
     from quadkeras.plots import forecast
 
     if data is not None:
-        x, t = data.states[0], data.times[0]
-        path = solution.simulate(x[0], t, **_drives(data, 0))
-        return forecast(t, x, path, names=data.names or solution.names)
-    example = solution.model.metadata.get("example")
-    if example is None:
+        t, columns, path = data.times[0], shown_states(data.n_states), _follow(solution, data, 0)[1]
+        truth = excerpts.cells(data.states[0], np.arange(len(t)), columns)
+    elif (example := solution.model.metadata.get("example")) is not None:
+        t, columns, truth = (example[key] for key in ("times", "columns", "states"))
+        drives = {key: example[key] for key in ("inputs", "parameters")}
+        path = coordinate_path(solution, example["start"], t, **drives)
+    else:
         raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
-    t, columns = example["times"], example["columns"]
-    states = solution._path(
-        solution.system, example["start"], t, example["inputs"], example["parameters"]
-    )[:, columns]
-    names = [solution.names[k] if solution.names else f"x{k + 1}" for k in columns]
-    return forecast(t, np.array(example["states"], dtype=float), states, names=names)
+    names = (data and data.names) or solution.names
+    figure = forecast(
+        t,
+        np.array(truth, dtype=float),
+        excerpts.decoded(solution._basis, path, columns),
+        names=[names[k] if names else f"x{k + 1}" for k in columns],
+    )
+    if data is not None and data.n_states > len(columns):
+        title = f"{len(columns)} of {data.n_states} states"
+        figure.axes[0].set_title(title, loc="left", fontsize="medium")
+    return figure
+
+
+def coordinate_path(solution: "Solution", start: Array, times: Array, **drives: Any) -> Array:
+    """A simulation that stays in the system's coordinates."""
+    if isinstance(system := solution.system, DrivenSystem):
+        drives["interpolation"] = solution.model.interpolation
+    return system.simulate(start, times, **drives)
+
+
+def _follow(solution: "Solution", data: Trajectories, run: int) -> tuple[int, Array]:
+    """A run's first complete sample, and the path from it, which is NaN before it."""
+    x, t, drives = data.states[run], data.times[run], _drives(data, run)
+    if (first := first_complete(x[:-1])) is None:
+        raise ValueError(f"Run {run} has no complete sample to start from. Leave it out.")
+    solution._warn_outside(drives["parameters"])
+    path = coordinate_path(solution, solution.encode(x[first]), t[first:], **drives)
+    return first, np.pad(path, ((first, 0), (0, 0)), constant_values=np.nan)
 
 
 def _drives(data: Trajectories, run: int) -> dict[str, Any]:

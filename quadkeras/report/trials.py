@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from quadkeras import excerpts
+from quadkeras.coordinates.projection import squares
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
+from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.solution import Solution
-from quadkeras.solution_runs import _drives
-from quadkeras.systems import DrivenSystem, SimulationError
+from quadkeras.solution_runs import _drives, coordinate_path
+from quadkeras.systems import SimulationError
 from quadkeras.typing import Array
 
 _RUNS, _DRAWN_SAMPLES, _CLOUD_SAMPLES = 12, 1500, 500
@@ -51,14 +53,12 @@ def forecast_path(
     solution: Solution, start: Array, times: Array, **drives: Any
 ) -> tuple[Array, str | None]:
     """The path in the system's coordinates, NaN from where it fails, and why it fails."""
-    system, path = solution.system, np.full((len(times), len(start)), np.nan)
-    if isinstance(system, DrivenSystem):
-        drives["interpolation"] = solution.model.interpolation
+    path = np.full((len(times), len(start)), np.nan)
     count, failure = len(times), None
     path[0] = start
     while count > 1:
         try:
-            path[:count] = system.simulate(start, times[:count], **drives)
+            path[:count] = coordinate_path(solution, start, times[:count], **drives)
             break
         except SimulationError as error:
             how = "diverged" if error.diverged else "could not be continued"
@@ -103,7 +103,7 @@ def _check(solution: Solution, data: Trajectories) -> None:
 
 def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> Trial:
     x, t, block = data.states[run], data.times[run], max(_VALUES // data.n_states, 2)
-    if (first := _first_complete(x, len(t) - 1, block)) is None:
+    if (first := first_complete(x[:-1])) is None:
         return Trial(run, notes=["it has no complete sample to start from, so it is left out"])
     compared, drawn = (first + spread(len(t) - first, most) for most in (block, _DRAWN_SAMPLES))
     rows, truth = np.union1d(compared, drawn), np.asarray(x[compared], float)
@@ -111,10 +111,12 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
     cloud, drives = solution.encode(whole[spread(len(whole), cloud_size)]), _drives(data, run)
     path, failure = forecast_path(solution, cloud[0], t[rows], **drives)
 
-    error, known = None, np.isfinite(truth)
+    error, basis = None, solution._basis
     if failure is None:
-        wrong = np.linalg.norm((solution.decode(path[rows.searchsorted(compared)]) - truth)[known])
-        error = float(wrong) / max(float(np.linalg.norm(truth[known])), 1e-300)
+        known = np.where(np.isfinite(truth), truth, np.nan)
+        miss, mass = solution.decode(path[rows.searchsorted(compared)]) - known, basis._state_mass
+        wrong, size = (float(np.sqrt(squares(each, mass).sum())) for each in (miss, known))
+        error = wrong / max(size, 1e-300)
     columns = excerpts.forecast_states(data.n_states)
     record = {
         "run": run,
@@ -122,20 +124,11 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
         "times": t[drawn],
         "columns": columns,
         "states": excerpts.cells(x, drawn, columns),
-        "forecast": excerpts.decoded(solution._basis, path[rows.searchsorted(drawn)], columns),
+        "forecast": excerpts.decoded(basis, path[rows.searchsorted(drawn)], columns),
     }
     notes = [f"its forecast {failure}"] * bool(failure)
     notes += _beyond_proof(solution, cloud[0], data[run])
     return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)
-
-
-def _first_complete(x: Any, stop: int, block: int) -> int | None:
-    begin, size = 0, 1
-    while begin < stop:
-        if (found := complete(np.asarray(x[begin : min(begin + size, stop)], float))).any():
-            return begin + int(found.argmax())
-        begin, size = begin + size, min(8 * size, block)
-    return None
 
 
 def _beyond_proof(solution: Solution, start: Array, run: Trajectories) -> list[str]:
