@@ -7,7 +7,6 @@ does run, which lets a page make the files that a reader would bring.
 
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -42,7 +41,7 @@ def run_here(page: Path) -> None:
     """Run a page in this process and folder."""
     names = {"__name__": "__main__"}
     for line, language, code in list(blocks(page)):
-        print(f"--- {page}:{line}", flush=True)
+        print(f"--- {page}:{line}, after {sum(os.times()[:4]):.0f} s of processor time", flush=True)
         if language == "sh":
             subprocess.run(["bash", "-euxo", "pipefail", "-c", code], check=True)
             continue
@@ -58,20 +57,18 @@ def check(page: Path, verbose: bool) -> bool:
     defaults = {"OMP_NUM_THREADS": "1", "TF_CPP_MIN_LOG_LEVEL": "3"}
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(
-            [sys.executable, "-u", ROOT / "docs" / "check.py", "--here", page.resolve()],
-            cwd=folder,
-            env={**defaults, **os.environ, "PATH": path},
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            process_group=0,
-        )
         try:
-            verdict = "FAILED" if process.wait(SECONDS) else "ok"
+            done = subprocess.run(
+                [sys.executable, "-u", ROOT / "docs" / "check.py", "--here", page.resolve()],
+                cwd=folder,
+                env={**defaults, **os.environ, "PATH": path},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                timeout=SECONDS,
+            )
+            verdict = "FAILED" if done.returncode else "ok"
         except subprocess.TimeoutExpired:
-            os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
             verdict = "TIMED OUT"
         log.seek(0)
         output = log.read().decode(errors="replace") if verbose or verdict != "ok" else ""
