@@ -26,7 +26,7 @@ _PERTURBING_WINS, _PERTURBED_PATIENCE = 0.5, 2
 _WORTH_OF_LENGTH = 1.5
 _LONGEST_FOR_ADAM = 64
 # Adam's own jitter is larger than this error.
-_FINEST_FOR_ADAM = 1e-4
+_FINEST_FOR_ADAM = 3e-4
 
 
 @dataclass(frozen=True)
