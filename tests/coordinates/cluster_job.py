@@ -6,9 +6,11 @@ import signal
 import sys
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster, WorkerPlugin
+from distributed.utils import get_mp_context
 
 import quadkeras as qk
 from quadkeras.coordinates import pod
@@ -44,6 +46,9 @@ def main(folder):
     in_dask = qk.Trajectories(da.from_array(np.asarray(stored.states[0]).T, (150, 30)), 0.1)
     jobs = [(stored, 1500), (stored, 10), (in_dask, 1500)]
     alone = [reduced(*job) for job in jobs]
+    # The workers, and the one that replaces the victim, share one round of imports.
+    dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+    get_mp_context().set_forkserver_preload(["distributed", "dask.array", "quadkeras.projecting"])
     with (
         LocalCluster(
             n_workers=2,

@@ -1,6 +1,8 @@
-"""The command under a real cap of 2 GB on its memory."""
+"""The command under a real cap on its memory."""
 
 import io
+import json
+import os
 import re
 import subprocess
 import sys
@@ -17,26 +19,38 @@ from quadkeras.data import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems ignore the cap")
 
+# Only 0.4 GB are left after the imports, so that files that are quick to make are too large.
 CAPPED = """
-import resource, sys
-resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
-"""
-COMMAND = """
-import time
+import contextlib, io, json, os, resource, sys, time
+import h5py, numpy as np, openpyxl, scipy.io, quadkeras as qk, quadkeras.problem
 from quadkeras.cli import main
-status = main(sys.argv[1:])
-print(status, "tensorflow" in sys.modules, time.process_time())
+cap = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 4 * 10**8
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+"""
+# Each file gets a process of its own, forked so that they share the imports.
+COMMANDS = """
+for path in sys.argv[1:]:
+    if os.fork():
+        os.wait()
+        continue
+    with contextlib.redirect_stderr(io.StringIO()) as said:
+        status = main(["fit", path, "-o", path + ".keras"])
+    found = status, "tensorflow" in sys.modules, time.process_time(), said.getvalue()
+    print(json.dumps([os.path.basename(path), found]), flush=True)
+    os._exit(0)
 """
 T = np.arange(1000.0)
 # This keeps a file of zeros within the limit on what it may unpack to.
-BALLAST = np.random.default_rng(0).integers(0, 256, 9_000_001, np.uint8)
-# As float64, these take 1.6 GB, which is within the limits.
-ZEROS = np.broadcast_to(np.uint8(0), (1000, 200_000))
+BALLAST = np.random.default_rng(0).integers(0, 256, 2_250_001, np.uint8)
+# As float64, these take 0.4 GB, which is within the limits.
+ZEROS = np.broadcast_to(np.uint8(0), (1000, 50_000))
 
 
 def capped(code, *arguments):
     command = [sys.executable, "-c", CAPPED + code, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
+    # Address space that threads merely reserve would count too.
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+    return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True, env=env)
 
 
 def header(shape):
@@ -72,7 +86,7 @@ def long_workbook(path):
         for name in old.namelist():
             top, mark, end = old.read(name).partition(b"<sheetData>")
             with new.open(name, "w") as stream:
-                stream.writelines([top, mark, *[rows * 1000] * 240 * bool(mark), end])
+                stream.writelines([top, mark, *[rows * 1000] * 60 * bool(mark), end])
 
 
 def five_thousand(path):
@@ -97,7 +111,7 @@ CASES = {
     ),
     "over.csv": (lambda p: with_holes(p, b"t,x\n", 2 * 10**9), "limit of 1,000,000,000 bytes"),
     "long.csv": (lambda p: with_holes(p, b"0.25,1.5\n" * 2**21, 3 * 10**8), ROOM),
-    "cells.csv": (lambda p: p.write_bytes((b"1,5;" * 99 + b"1\n") * 250_000), ROOM),
+    "cells.csv": (lambda p: p.write_bytes((b"1,5;" * 99 + b"1\n") * 62_500), ROOM),
     "long.xlsx": (long_workbook, ROOM),
     "dense.h5": (five_thousand, "5000 states are too many.*--rank 20"),
     "dense.csv": (
@@ -107,23 +121,32 @@ CASES = {
 }
 
 
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    paths = [tmp_path_factory.mktemp("limits") / name for name in CASES]
+    for path in paths:
+        CASES[path.name][0](path)
+    done = capped(COMMANDS, *paths)
+    for path in paths:
+        path.unlink()
+    return dict(map(json.loads, done.stdout.splitlines()))
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_refused_within_seconds(tmp_path, name):
-    write, cause = CASES[name]
-    write(path := tmp_path / name)
-    done = capped(COMMAND, "fit", path, "-o", tmp_path / "model.keras")
-    path.unlink()
-    status, tensorflow, seconds = done.stdout.split()
-    assert re.search(cause, done.stderr), done.stderr
-    assert (status, tensorflow) == ("2", "False") and float(seconds) < 10
+def test_refused_within_seconds(outcomes, name):
+    status, tensorflow, seconds, message = outcomes[name]
+    assert re.search(CASES[name][1], message), message
+    assert (status, tensorflow) == (2, False) and seconds < 3
 
 
 def test_states_larger_than_the_cap_are_reduced(tmp_path):
-    t, shape = np.arange(100.0)[:, None], np.arange(3_000_000) % 5
-    with h5py.File(path := tmp_path / "a.h5", "w") as file:  # 2.4 GB as float64
+    t, shape = np.arange(100.0)[:, None], np.arange(600_000) % 5
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:  # 0.48 GB as float64
         file["u"] = (t % 7).astype(np.int8) * shape.astype(np.int8)
     code = """
-import numpy as np, quadkeras as qk
+from quadkeras.data.streaming import lazy, passes
+lazy.STRIP //= 5  # the room is a fifth of the 2 GB that these are meant for
+passes._WORKING_BYTES //= 5
 data = qk.read(sys.argv[1], time=False, dt=1, time_axis=0)
 print(qk.POD(1).fit(data).singular_values[0])
 try:
@@ -134,7 +157,7 @@ except ValueError as error:
     value, message = capped(code, path).stdout.splitlines()
     path.unlink()
     assert float(value) == pytest.approx(np.linalg.norm(t % 7) * np.linalg.norm(shape))
-    assert "needs about 2.40 GB" in message
+    assert "needs about 0.48 GB" in message
 
 
 def test_a_wrong_estimate_is_still_explained(tmp_path, monkeypatch):

@@ -122,7 +122,7 @@ PROGRAMS = [
     "y = [x.copy(), np.array(x), copy.copy(x), copy.deepcopy(x)]; [a.fill(1) for a in y]",
     "a = x[X[:, 0] > 0]; b = a; a -= a.mean(axis=0); y = a, b, x",
     "a = x[:, [4, 1]]; b = a[[0, 1]]; a[0] = 7; a[:, 1] *= 2; a.T[0][3] = 5; y = a, b, a[[0]]",
-    "a = x[[3, 2, 1]]; v = a[:2]; v += 1; a.sort(); np.add.at(a, 0, 1); np.array(a)[:] = 0; y = [a]",
+    "a = x[[3, 2]]; v = a[:1]; v += 1; a.sort(); np.add.at(a, 0, 1); np.array(a)[:] = 0; y = [a]",
     "a = x[2, [1, 3]]; a += 1; y = [a]",
     "a = x[:, [1, 2]]; a[3] = 0; d = qk.Trajectories(a, T); a[4] = 0; y = d.states",
 ]
@@ -133,7 +133,7 @@ def test_code_for_arrays_still_works(tmp_path, program):
     loaded = qk.Trajectories(X, T).states[0]
     found = [{"x": x} for x in (qk.read(save(tmp_path, "h5", t=T, u=X)).states[0], loaded)]
     for names in found:
-        exec(program, globals() | names, names)
+        exec(program, {"np": np, "pd": pd, "qk": qk, "copy": copy, "X": X, "T": T}, names)
     for ours, numpys in zip(*(names["y"] for names in found), strict=True):
         np.testing.assert_allclose(np.asarray(ours), numpys, rtol=1e-13, strict=True)
 
