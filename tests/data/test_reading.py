@@ -195,6 +195,7 @@ def test_line_breaks_in_quotes(tmp_path, mark, end):
     [
         't,x,note\n0,1,"two\nlines"\n1,3,ok\n2,5,ok',
         't,x,note\n0,1,ok\n1,3,"\n2,5,"',
+        'site,t,x,note\nA,0,1,ok\nA,1,3,"\nA,2,5,"',
         '"Pipe\nt,x,note\n0,1,ok\n1,3,ok\n2,5,wide 5"',
         '# a "b\nt,x\n0,1\n# c"\n1,3\n2,5',
         'A 5" pipe\nand a 6" one\nt,x\n0,1\n1,3\n2,5',

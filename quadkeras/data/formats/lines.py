@@ -7,7 +7,8 @@ from quadkeras.data.formats.layout import COMMENT
 
 _BREAK = r"\r*\n|\r"
 _QUOTED = re.compile(r'(?<![^,;|\t ])"[^"]*(?:""[^"]*)*"(?![^,;|\t ])')
-_NUMBERS = re.compile(r"\s*[-+.]*\d[-+.:/\deET]*[,;|\s]+[-+.]*\d")
+# Two numbers side by side.
+_NUMBERS = re.compile(r'(^|[,;|\s])"?[-+.]*\d[-+.:/\deET]*"?[,;|\s]+"?[-+.]*\d')
 
 
 def split_lines(text: str) -> list[str]:
@@ -20,7 +21,7 @@ def split_lines(text: str) -> list[str]:
         if not lines[first] or COMMENT.match(lines[first]):
             continue
         # Stray quotes, such as ditto marks and inches, must not swallow rows of data.
-        if sum(bool(_NUMBERS.match(line)) for line in lines[first : last + 1]) > 1:
+        if sum(bool(_NUMBERS.search(line)) for line in lines[first : last + 1]) > 1:
             continue
         joined = "".join(lines[k] + breaks[k] for k in range(first, last)) + lines[last]
         if not re.search(r"[\r\n]", _QUOTED.sub("", joined)):
