@@ -58,7 +58,7 @@ def chaotic():
 
 
 def burgers():
-    data = qk.examples.burgers_dirichlet(100)
+    data = qk.examples.burgers_dirichlet(10)
     return data.train, data.test, qk.POD(100)
 
 

@@ -45,9 +45,7 @@ def check_keras_file(file: Path) -> None:
         if extra := sorted(set(archive.namelist()) - MEMBERS):
             raise Refusal(f"It holds {extra[0]!r}, which quadkeras never writes. {_AGAIN}")
         # The training set-up is the user's own, and is never built on loading.
-        for named in _objects(config.pop("compile_config", None)):
-            if named.get("class_name") in ("Lambda", "__lambda__"):
-                raise _foreign(named)
+        config.pop("compile_config", None)
         for named in _objects(config):
             if not _is_known(named):
                 raise _foreign(named)

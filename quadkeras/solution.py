@@ -152,7 +152,10 @@ class Solution:
         return self._path(self.system, self.encode(x0), times, inputs, parameters, **options)
 
     def error(self, data: Trajectories) -> float:
-        """The relative Frobenius error of simulating each run from its start, averaged."""
+        """The relative error of simulating each run from its start, averaged.
+
+        The norm is Frobenius's, with the weights of the POD if it has any.
+        """
         return solution_runs.error(self, data)
 
     def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
@@ -249,9 +252,8 @@ class Solution:
         parameters: Any,
         **options: Any,
     ) -> Array:
-        if isinstance(system, DrivenSystem):
-            options["interpolation"] = self.model.interpolation
-        z = system.simulate(z0, times, inputs=inputs, parameters=parameters, **options)
+        drives = {"inputs": inputs, "parameters": parameters}
+        z = solution_runs.coordinate_path(self, z0, times, system, **drives, **options)
         return z if self.model.encoder is None else self.decode(z)
 
     def _warn_outside(self, parameters: ArrayLike | None) -> None:

@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from quadkeras import excerpts
 from quadkeras.coordinates.projection import misses
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
-from quadkeras.systems.driven import DrivenSystem
+from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.naming import shown_states
 from quadkeras.typing import Array
 
@@ -54,11 +55,17 @@ def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
     return figure
 
 
-def coordinate_path(solution: "Solution", start: Array, times: Array, **drives: Any) -> Array:
-    """A simulation that stays in the system's coordinates."""
-    if isinstance(system := solution.system, DrivenSystem):
-        drives["interpolation"] = solution.model.interpolation
-    return system.simulate(start, times, **drives)
+def coordinate_path(
+    solution: "Solution",
+    start: Array,
+    times: ArrayLike,
+    system: System | None = None,
+    **options: Any,
+) -> Array:
+    """A simulation that stays in the coordinates of `system`, by default the solution's own."""
+    if isinstance(system := system or solution.system, DrivenSystem):
+        options["interpolation"] = solution.model.interpolation
+    return system.simulate(start, times, **options)
 
 
 def _follow(solution: "Solution", data: Trajectories, run: int) -> tuple[int, Array]:

@@ -64,6 +64,8 @@ def describe(solution: "Solution") -> str:
         )
         if basis.reduces:
             lines.append(f"Projection error: {solution.projection_error:.3g}, the least possible.")
+        if basis.mass is not None:
+            lines.append("Errors weigh each state by the POD's weights.")
     lines += [
         textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in solution.warnings
     ]

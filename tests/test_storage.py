@@ -64,7 +64,6 @@ REFUSED = [
     (at(f"{LAYER}.module", "this"), "could run code"),
     (at(f"{LAYER}.registered_name", "Lambda"), "could run code"),
     (at("build_config", {"shape": FUNCTION}), "could run code"),
-    (at("compile_config", {"metrics": [{"class_name": "__lambda__"}]}), "could run code"),
     (linked(h5py.ExternalLink("other.h5", "/")), "link to other data"),
     (linked(h5py.SoftLink("/")), "link to other data"),
     (declared(shape=(1,), external=[("other.bin", 0, 8)]), "link to other data"),
@@ -112,11 +111,12 @@ print({main(["certify", path]) for path in sys.argv[1:]}, {"keras", "this"} & se
         assert why in line
 
 
+@pytest.mark.filterwarnings("ignore:.*lambda")
 def test_the_training_setup_is_never_built(tmp_path):
     qk.load(edited(tmp_path / "a.keras", "compile_config", {"optimizer": FUNCTION}))
     assert "this" not in sys.modules
     model = qk.build_model(2, "trapping", Q="trainable", seed=0)
-    model.compile(optimizer=keras.optimizers.SGD(momentum=0.5), metrics=["mae"])
+    model.compile(optimizer=keras.optimizers.SGD(momentum=0.5), metrics=["mae", lambda a, b: a - b])
     model.fit(np.ones((4, 2)), np.ones((4, 2)), verbose=0)
     model.save(tmp_path / "b.keras")
     np.testing.assert_array_equal(qk.load(tmp_path / "b.keras").system.H, model.system().H)

@@ -93,21 +93,23 @@ def sensitivities(
     a leg, which is what makes long windows cheap.
     """
     count, n = windows.starts.shape
-    total = np.zeros((count, n, system.coefficients.ravel()[columns].size), dtype)
-    by_start = identity = np.broadcast_to(np.eye(n, dtype=dtype), (count, n, n))
+    total: Array = np.zeros((count, n, system.coefficients.ravel()[columns].size), dtype)
+    identity: Array = np.broadcast_to(np.eye(n, dtype=dtype), (count, n, n))
+    by_start = identity
     used, bends = _jacobian_table(system)
-    bends, steps = bends.astype(dtype), windows.steps.astype(dtype)
+    bends = bends.astype(dtype)
+    steps: Array = windows.steps.astype(dtype)
     for leg, (x, stages) in enumerate(legs(system, windows)):
-        features = np.array(stages, dtype)
+        features: Array = np.array(stages, dtype)
         jacobians = (features[:, used].mT @ bends).reshape(len(stages), count, n, n)
         by_slopes, flow = np.empty_like(jacobians), identity
         for step in reversed(range(steps.shape[2])):
             h = steps[:, leg, step, None, None]
             sixth = h / 6 * flow
-            third, through, flow = 2 * sixth, None, flow.copy()
+            third, through, flow = 2 * sixth, sixth, flow.copy()
             for stage, reach in _STAGES:
                 own, slope = sixth if stage in (0, 3) else third, by_slopes[4 * step + stage]
-                slope[:] = own if through is None else own + h * reach * through
+                slope[:] = own + h * reach * through if reach else own
                 through = slope @ jacobians[4 * step + stage]
                 flow += through
         stacked = by_slopes.reshape(len(stages), count, -1).transpose(1, 2, 0)
