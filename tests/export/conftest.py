@@ -1,4 +1,5 @@
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -28,6 +29,7 @@ def solution_of():
         "driven": DRIVES | {"drive_names": ["u", "v", "ρ", "b"]},
     }
 
+    @cache  # with its proof; no test changes the weights
     def make(name):
         units = {"scale": [20, 5, 30], "offset": 1.0, "time_scale": 0.7}
         stability = "trapping" if name == "driven" else name

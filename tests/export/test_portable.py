@@ -38,8 +38,13 @@ def assert_keeps_its_bound(z, bound, slack):
     assert (size[:, 1:] <= ceiling * (1 + slack) + slack).all()
 
 
-@pytest.mark.parametrize("suffix", [".onnx", ".tflite"])
-@pytest.mark.parametrize("name", [*LOSSLESS, "local", "none", "driven"])
+# Both formats are made from one graph, and LiteRT's conversion is slow. So it leaves out "global",
+# whose step is that of "marginal" and whose POD is in "local", and "none", a part of "driven".
+@pytest.mark.parametrize(
+    ("name", "suffix"),
+    [(name, ".onnx") for name in (*LOSSLESS, "local", "none", "driven")]
+    + [(name, ".tflite") for name in ("trapping", "conserved", "marginal", "local", "driven")],
+)
 def test_the_runtime_follows_simulate(name, suffix, solution_of, opened, tmp_path, monkeypatch):
     monkeypatch.setattr(methods, "BOUNDED_BUDGET", 200)  # far starts use it up
     solution, lite = solution_of(name), suffix == ".tflite"
