@@ -122,7 +122,7 @@ def fates(solution, data):
     attractor, results = data.train.states[0], []
     for x in data.test.states:
         try:
-            end = solution.simulate(x[0], np.linspace(0, 40, 400))[200:]
+            end = solution.simulate(x[0], np.linspace(0, 100, 1000))[200:]
         except qk.SimulationError:
             results.append("diverges")
             continue

@@ -24,7 +24,9 @@ _RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
 _WORTH_A_WIDER_SET = 0.6
 # So must a learned Q or equilibrium, since the user's own mean something to them.
 WORTH_LEARNING = 0.75
-_WORTH_ANOTHER_RIDGE, _AS_GOOD = 0.95, 1.1
+# For large systems: the share of the error that a smaller or a larger ridge must reach. A small
+# one must earn its place, since constrained fits converge slowly with it.
+_WORTH_ANOTHER_RIDGE, _AS_GOOD = {-1: 0.75, 1: 0.95}, 1.1
 _MOST_DEAR_FRAMES = 3
 
 
@@ -129,7 +131,7 @@ def _descend(
     for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
         while 0 <= k + way < len(ladder) and not (is_enough(best) or task.is_far_behind(best)):
             fit = attempt(k + way, frame)
-            if task.error(fit) > _WORTH_ANOTHER_RIDGE * task.error(best):
+            if task.error(fit) > _WORTH_ANOTHER_RIDGE[way] * task.error(best):
                 break
             k, best = k + way, fit
         if k != first:

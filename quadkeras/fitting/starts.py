@@ -18,6 +18,8 @@ from quadkeras.typing import Array
 _SLOWEST = 1e-5
 # The energy balance has n (n + 1) / 2 unknowns and a dense interior-point solve.
 _MOST_STATES_TO_BALANCE = 32
+# The search for a centre gets 500 steps at 100 states. Each costs as the cube of their number.
+_CENTRE_WORK = 500 * 100**3
 
 
 def plain_freedom(constraints: Constraints) -> Freedom:
@@ -74,7 +76,10 @@ def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
         value = 0.01 * special.logsumexp(rates / 0.01) + 1e-4 * shift @ shift
         return value, 2 * np.tensordot(focus, H) + 2e-4 * shift
 
-    shift = optimize.minimize(growth, np.zeros(system.n), jac=True, method="L-BFGS-B").x
+    budget = {"maxfun": min(_CENTRE_WORK // system.n**3 + 1, 15_000)}
+    shift = optimize.minimize(
+        growth, 0 * frame.center, jac=True, method="L-BFGS-B", options=budget
+    ).x
     return Frame(frame.T, frame.center + frame.inverse @ shift)
 
 
