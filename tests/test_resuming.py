@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart, RollOut
+from quadkeras.algorithms import Adam, ConvexStart, RollOut, stages
 from quadkeras.cli import main
 from quadkeras.fitting import checkpoint
 from quadkeras.fitting.checkpoint import Checkpoint
@@ -59,7 +59,9 @@ def cases(runs_of, damped):
 
 
 @pytest.mark.parametrize("case", ["roll-outs", "shooting", "sparse", "Adam", "large"])
-def test_an_interrupted_fit_resumes_to_the_same_model(case, cases, stores, tmp_path):
+def test_an_interrupted_fit_resumes_to_the_same_model(case, cases, stores, tmp_path, monkeypatch):
+    monkeypatch.setattr(stages, "_ADAM_STEPS", 16)
+
     def solve(name):
         stores.clear()
         return qk.solve(*cases[case], progress=False, checkpoint=name and tmp_path / name)

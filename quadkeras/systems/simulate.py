@@ -1,10 +1,16 @@
 """Adaptive simulation that ends with finite states or a clear error."""
 
-from collections.abc import Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import chain
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from quadkeras.systems import lsoda, runge_kutta, terms
 from quadkeras.systems.failure import SimulationError
@@ -15,8 +21,8 @@ from quadkeras.typing import Array
 
 # Fewer starts than this run faster one by one.
 _SMALLEST_BATCH = 8
-# The most monomials held at once, which bounds the working memory.
-_CHUNK_ENTRIES = 500_000
+# The monomials in a chunk of starts: few enough for the cache, and enough to keep a thread busy.
+_CHUNK_ENTRIES = 120_000
 
 
 def simulate(
@@ -60,27 +66,53 @@ def simulate_each(
     elapsed = np.broadcast_to(clock - clock[..., :1], shape)
     chunk = max(_CHUNK_ENTRIES // terms.term_count(system.n), 64)
 
-    for first in range(0, len(starts) if shape[1] > 1 else 0, chunk):
+    def together(first: int) -> Iterator[tuple[int, Array, Array, float]]:
+        """Run a chunk as a batch. Each start that is left comes with its sizes, atol and step."""
         part = slice(first, first + chunk)
         x, t = starts[part], elapsed[part]
-        with np.errstate(all="ignore"):
-            sizes, moments = natural_sizes(system, x, t[:, -1])
-            atol = max(1e-3 * rtol, 1e-14) * sizes
-            singly: Iterable[int] = range(len(x))
-            if len(x) >= _SMALLEST_BATCH:
-                singly = runge_kutta.integrate(
-                    system, x, t, rtol, atol, 0.1 * moments, int(max_steps), out[part]
+        sizes, moments = natural_sizes(system, x, t[:, -1])
+        atol = max(1e-3 * rtol, 1e-14) * sizes
+        left: Iterable[int] = range(len(x))
+        if len(x) >= _SMALLEST_BATCH:
+            left = runge_kutta.integrate(
+                system, x, t, rtol, atol, 0.1 * moments, int(max_steps), out[part]
+            )
+        for i in left:
+            yield first + i, sizes[i], atol[i], 0.01 * rtol**0.5 * moments[i]
+
+    firsts = range(0, len(starts) if shape[1] > 1 else 0, chunk)
+    with _side_by_side(together, firsts) as chunks, np.errstate(all="ignore"):
+        # LSODA is not safe in threads.
+        for i, sizes, atol, step in chain.from_iterable(chunks):
+            try:
+                out[i] = lsoda.Solver(system, rtol, atol, step, max_steps).run(
+                    starts[i], elapsed[i]
                 )
-            for i in singly:
-                step = 0.01 * rtol**0.5 * moments[i]
-                solver = lsoda.Solver(system, rtol, atol[i], step, max_steps)
-                try:
-                    out[first + i] = solver.run(x[i], t[i])
-                except lsoda.Stopped as stop:
-                    own = np.broadcast_to(clock, shape)[first + i]
-                    index = first + i if given.ndim == 2 else None
-                    raise explain(stop, index, x[i], sizes[i], own, max_steps) from None
+            except lsoda.Stopped as stop:
+                own, index = np.broadcast_to(clock, shape)[i], i if given.ndim == 2 else None
+                raise explain(stop, index, starts[i], sizes, own, max_steps) from None
     return out if given.ndim == 2 else out[0]
+
+
+@contextmanager
+def _side_by_side(
+    work: Callable[[int], Iterator[Any]], firsts: range
+) -> Iterator[Iterable[Iterable[Any]]]:
+    """`map(work, firsts)`, on a few threads. Python's lock would keep more of them waiting."""
+    if len(firsts) < 2:
+        yield map(work, firsts)
+        return
+
+    def whole(first: int) -> list[Any]:
+        with np.errstate(all="ignore"):  # each thread has its own
+            return list(work(first))
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
+    with threadpool_limits(1, "blas"):
+        try:
+            yield pool.map(whole, firsts)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None:

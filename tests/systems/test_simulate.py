@@ -147,3 +147,16 @@ def test_the_budget_covers_the_whole_run(count):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         LORENZ.simulate(**{"x0": [1, 1, 1], "times": [0, 1], **options})
+
+
+@pytest.mark.filterwarnings("error")
+def test_chunks_on_threads_give_each_start_its_own_path_or_error():
+    # x' = x², whose solution x0 / (1 − x0 t) ends at t = 1 / x0.
+    system, times = QuadraticSystem([[0.0]], [[1.0]]), np.linspace(0, 1, 5)
+    starts = np.linspace(-3, 0.5, 100_000)[:, None]
+    exact = starts / (1 - starts * times)
+    assert np.allclose(system.simulate(starts, times)[..., 0], exact, rtol=1e-7, atol=0)
+    starts[[70_000, 99_999]] = 2.0
+    with pytest.raises(SimulationError, match=r"x0\[70000\]") as caught:
+        system.simulate(starts, times)
+    assert caught.value.time == pytest.approx(0.5, rel=1e-4)
