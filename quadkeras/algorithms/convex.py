@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import GOOD_FIT, Fit, Task
 from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex, is_large
@@ -28,6 +28,7 @@ WORTH_LEARNING = 0.75
 # one must earn its place, since constrained fits converge slowly with it.
 _WORTH_ANOTHER_RIDGE, _AS_GOOD = {-1: 0.75, 1: 0.95}, 1.1
 _MOST_DEAR_FRAMES = 3
+_CLOSE, _ROUGH_ERROR = 1.15, 3e-3
 
 
 @dataclass(frozen=True)
@@ -88,17 +89,35 @@ def _scan(
     """The ridge and fit that forecast best, over the `frames` of each ridge."""
     if is_large(task.material.layout):
         return _descend(task, ridges, frames, freedom)
-    tried: list[tuple[float, Fit]] = []
+    small, tried = is_small(task.material.layout), list[tuple[float, Fit]]()
     for ridge in ridges:
+        if not small and _is_past_the_best(task, ridge, tried):
+            continue
         task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
-        tried += [(ridge, _alternating(task, ridge, frame, freedom)) for frame in frames(ridge)]
+        tried += [(ridge, _alternating(task, ridge, one, freedom, True)) for one in frames(ridge)]
         if any(task.is_done(fit) for _, fit in tried):
             break
+    # Rough fits cannot settle a close race, or reach a small error.
+    least = min(task.error(fit) for _, fit in tried)
+    close = [pair for pair in tried if task.error(pair[1]) < max(_CLOSE * least, _ROUGH_ERROR)]
+    if task.kind is not Unconstrained and (len(close) > 1 or least < _ROUGH_ERROR):
+        for ridge, fit in close:
+            tried.append((ridge, fit.redo(task)))
+            if task.is_done(tried[-1][1]):
+                break
     # Where every forecast diverges, the most cautious fit is the best one to train on.
     ridge, best = min(tried, key=lambda entry: (task.error(entry[1]), -entry[0]))
-    if task.kind is not Unconstrained and is_small(task.material.layout):
+    if task.kind is not Unconstrained and small:
         best = task.best(_polished(task, ridge, Frame.hinted(best.system), freedom), best)
     return ridge, best
+
+
+def _is_past_the_best(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
+    """Whether the error has risen clearly on the way from a good fit's ridge to this one."""
+    errors = {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
+    best = min(errors, key=errors.__getitem__, default=ridge)
+    between = (errors[at] for at in errors if min(best, ridge) < at < max(best, ridge))
+    return any(GOOD_FIT > errors[best] < error / _CLOSE for error in between)
 
 
 def _descend(
@@ -163,8 +182,10 @@ def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tup
     return best if task.error(best[1]) < WORTH_LEARNING * task.error(plain) else (ridge, plain)
 
 
-def _alternating(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
-    system = fit_convex(task.material.regression.with_ridge(ridge), task.constraints, frame)
+def _alternating(
+    task: Task, ridge: float, frame: Frame, freedom: Freedom, rough: bool = False
+) -> Fit:
+    system = fit_convex(task.material.regression.with_ridge(ridge), task.constraints, frame, rough)
     redo = partial(_alternating, ridge=ridge, frame=frame, freedom=freedom)
     return task.judged(system, redo, freedom=freedom)
 

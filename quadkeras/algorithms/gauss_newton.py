@@ -23,17 +23,20 @@ _SLIPPED = 0.02
 class GaussNewton(keras.optimizers.Optimizer):
     """Levenberg–Marquardt steps that are solved inside the model's stability class.
 
-    A batch holds the parts of a `Windows`. After a step, `stalled` says whether it failed to gain.
+    A batch holds the parts of a `Windows`. After a step, `stalled` says whether it failed to gain,
+    and `system` is the layer's, which is slow to build.
     """
 
     def __init__(self, freedom: Freedom, perturbation: float, rng: np.random.Generator) -> None:
         super().__init__(learning_rate=1.0)
         self.freedom, self.perturbation, self.rng = freedom, perturbation, rng
         self.damping, self.stalled = 1e-3, False
+        self.system: System | None = None
 
     def fit_step(self, model: Any, batch: Any) -> float:
         layer = model.operators
-        system, windows = layer.system(), Windows(*map(np.asarray, keras.tree.flatten(batch)))
+        system = self.system or layer.system()
+        windows = Windows(*map(np.asarray, keras.tree.flatten(batch)))
         if self.perturbation:
             windows = perturbed(windows, system, self.perturbation, self.rng)
 
@@ -46,6 +49,7 @@ class GaussNewton(keras.optimizers.Optimizer):
         self.damping, self.stalled = float(damping), bool(stalled)
         if better:
             layer.assign(unpacked(better, layout_of(system)))
+        self.system = layer.system() if better else system
         return float(loss)
 
     def _improve(

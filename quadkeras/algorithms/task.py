@@ -46,6 +46,7 @@ class Material:
     scaling: Scaling
     make_regression: Callable[[], Regression] | None = None
     unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
+    learned: dict["Fit", bool] = field(default_factory=dict)
     leaders: dict[str, "Fit"] = field(default_factory=dict)
     drafts: list[System] = field(default_factory=list)
 
@@ -163,10 +164,12 @@ class Task:
 
     def is_learned(self, fit: Fit) -> bool:
         """Whether the fitted runs have nothing left to teach, however the held-out ones fare."""
-        own = self.material.own_judge
-        return (
-            fit.settled or self.is_done(fit) or own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
-        )
+        if fit.settled or self.is_done(fit):
+            return True
+        own, known = self.material.own_judge, self.material.learned
+        if fit not in known:
+            known[fit] = own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
+        return known[fit]
 
     def layer(self, system: System, mask: Array | None = None) -> Operators:
         """A layer of this class that holds `system`."""

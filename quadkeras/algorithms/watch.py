@@ -31,8 +31,9 @@ class Watch(keras.callbacks.Callback):
         self._idle = 0
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        fit = self.see(self.model.operators.system())
-        stalled = getattr(self.model.optimizer, "stalled", False)
+        optimizer = self.model.optimizer
+        fit = self.see(getattr(optimizer, "system", None) or self.model.operators.system())
+        stalled = getattr(optimizer, "stalled", False)
         if stalled or self._idle >= self.patience or self.task.is_done(fit):
             self.model.stop_training = True
 

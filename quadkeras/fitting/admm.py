@@ -30,14 +30,22 @@ def is_large(layout: Layout) -> bool:
     return layout.size > _LARGE
 
 
-def fit_convex(regression: Regression, constraints: Constraints, frame: Frame) -> System:
-    """The best system of the class, as far as a few hundred rounds find it. It is in the class."""
-    given = regression.moments, np.diag(regression.gram), constraints, *frame.values
-    fit = partial(_fit, regression, constraints, frame)
+def fit_convex(
+    regression: Regression, constraints: Constraints, frame: Frame, rough: bool = False
+) -> System:
+    """The best system of the class, as far as a few hundred rounds find it. It is in the class.
+
+    A `rough` fit ends at about three digits, in a third of the time.
+    """
+    tolerance = 1e-3 if rough else 1e-6 if is_large(regression.layout) else 1e-11
+    given = regression.moments, np.diag(regression.gram), constraints, tolerance, *frame.values
+    fit = partial(_fit, regression, constraints, frame, tolerance)
     return remembered_system(fit, regression.layout, "convex", *given)
 
 
-def _fit(regression: Regression, constraints: Constraints, frame: Frame) -> System:
+def _fit(
+    regression: Regression, constraints: Constraints, frame: Frame, tolerance: float
+) -> System:
     layout, rate = regression.layout, frame.least_damping(constraints)
     inner = regression.inside(frame)
     degree, forced = layout.degrees
@@ -58,13 +66,18 @@ def _fit(regression: Regression, constraints: Constraints, frame: Frame) -> Syst
             inner.moments[:, bound] - inner.moments[:, free] @ follow,
             degree[bound] == 1,
             lambda part, freedom: _project(part, layout, constraints, rate, freedom),
+            tolerance,
         )
     table[:, free] = alone.T - table[:, bound] @ follow.T
     return frame.system(frame.outside(table, layout), layout)
 
 
 def _alternate(
-    gram: Array, moments: Array, linear: Array, project: Callable[[Array, Array], Array]
+    gram: Array,
+    moments: Array,
+    linear: Array,
+    project: Callable[[Array, Array], Array],
+    tolerance: float,
 ) -> Array:
     """ADMM: a linear solve and a projection in turn. `linear` marks the matrices' columns.
 
@@ -92,7 +105,7 @@ def _alternate(
         previous, feasible = feasible, project(moved / roots, 1 / weights) * roots
         dual = moved - feasible
         change = np.linalg.norm(step) + np.linalg.norm(feasible - previous)
-        if change < (1e-6 if large else 1e-11) * np.linalg.norm(moved):
+        if change < tolerance * np.linalg.norm(moved):
             break
         solved += (feasible - dual - last).astype(blend.dtype, copy=False) @ blend
         last = feasible - dual

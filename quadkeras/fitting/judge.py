@@ -19,7 +19,8 @@ RESOLUTION = 1e-6
 LOST = 0.2
 # The longest forecast, in scaled time, and the most samples of it that are compared.
 _LONGEST, _SAMPLES = 200.0, 256
-_SOLVER: dict[str, Any] = {"rtol": RESOLUTION / 30, "max_steps": 30_000}
+_TIGHT, _LOOSE, _LARGE_ERROR = RESOLUTION / 30, 3e-6, 2e-3
+_MOST_STEPS = 30_000
 
 
 class Judge:
@@ -88,11 +89,17 @@ class Judge:
         return score[self.level]
 
     def _forecast_error(self, system: System, parts: Runs) -> float:
-        (error,) = remembered(
-            lambda: [self._relative(parts, predict(system, parts))],
-            *("forecast", system, *(part.t for part in parts), *(part.x for part in parts)),
-        )
-        return max(float(error), RESOLUTION)
+        def error(rtol: float) -> float:
+            given = system, rtol, *(part.t for part in parts), *(part.x for part in parts)
+            (found,) = remembered(
+                lambda: [self._relative(parts, predict(system, parts, rtol))], "forecast", *given
+            )
+            return float(found)
+
+        # Large errors show at a loose tolerance, which is quicker.
+        if self._best.min() > _LARGE_ERROR and (rough := error(_LOOSE)) > _LARGE_ERROR:
+            return rough
+        return max(error(_TIGHT), RESOLUTION)
 
     def _relative(self, parts: Runs, paths: list[Array]) -> float:
         missed = sum(float(np.sum(part.lost)) for part in parts if part.lost is not None)
@@ -112,26 +119,27 @@ def squared_error(parts: Runs, paths: list[Array], weights: Array) -> float:
         )
 
 
-def predict(system: System, parts: Runs) -> list[Array]:
+def predict(system: System, parts: Runs, rtol: float = _TIGHT) -> list[Array]:
     """Free simulations of `parts` from their first samples; infinite if one diverges."""
+    solver: dict[str, Any] = {"rtol": rtol, "max_steps": _MOST_STEPS}
     try:
         if isinstance(system, QuadraticSystem):
-            return _together(system, parts)
+            return _together(system, parts, solver)
         return [
-            p.drive.simulate(system, p.guess[0], p.t, p.clock, **_SOLVER) for p in parts if p.drive
+            p.drive.simulate(system, p.guess[0], p.t, p.clock, **solver) for p in parts if p.drive
         ]
     except SimulationError:
         return [np.full(part.x.shape, np.inf) for part in parts]
 
 
-def _together(system: QuadraticSystem, parts: Runs) -> list[Array]:
+def _together(system: QuadraticSystem, parts: Runs, solver: dict[str, Any]) -> list[Array]:
     size = max(map(len, parts))
     # Short parts go on for a moment, so that all can run as one batch.
     times = [
         np.concatenate([t, t[-1] * (1 + 1e-6 * np.arange(1, size - len(t) + 1))])
         for t in (part.t - part.t[0] for part in parts)
     ]
-    paths = simulate_each(system, [part.guess[0] for part in parts], times, **_SOLVER)
+    paths = simulate_each(system, [part.guess[0] for part in parts], times, **solver)
     return [path[: len(part)] for path, part in zip(paths, parts, strict=True)]
 
 
