@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras import excerpts
-from quadkeras.algorithms.convex import unconstrained
+from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.certificates import Certificate
 from quadkeras.data.drives import unvarying

@@ -63,7 +63,8 @@ def coordinate_path(
     **options: Any,
 ) -> Array:
     """A simulation that stays in the coordinates of `system`, by default the solution's own."""
-    if isinstance(system := system or solution.system, DrivenSystem):
+    system = solution.system if system is None else system
+    if isinstance(system, DrivenSystem):
         options["interpolation"] = solution.model.interpolation
     return system.simulate(start, times, **options)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.convex import unconstrained
+from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import GOOD_FIT, Fit, Task
 from quadkeras.fitting.admm import is_large
 from quadkeras.fitting.judge import LOST

@@ -29,13 +29,6 @@ def folder(tmp_path_factory):
     return path
 
 
-@pytest.fixture
-def command(folder, monkeypatch, capsys):
-    monkeypatch.chdir(folder)
-    capsys.readouterr()
-    return lambda line: (main(line.split()), *capsys.readouterr())
-
-
 @pytest.mark.parametrize("source", ["new.csv", "bare.txt --inputs 1 --parameter-columns 3"])
 def test_simulate_takes_the_drives_from_the_file(command, source):
     result = json.loads(command(f"simulate m.keras {source} --json")[1])

@@ -8,7 +8,6 @@ import pytest
 
 import quadkeras as qk
 from quadkeras.algorithms import ConvexStart
-from quadkeras.cli import main
 
 TIMES = np.linspace(0, 4, 101)
 
@@ -31,13 +30,6 @@ def folder(tmp_path_factory):
     qk.solve(problem, ConvexStart(), progress=False).save(path / "m.keras")
     shutil.copy(Path(__file__).parents[1] / "formats/version_1.keras", path / "old.keras")
     return path
-
-
-@pytest.fixture
-def command(folder, monkeypatch, capsys):
-    monkeypatch.chdir(folder)
-    capsys.readouterr()
-    return lambda line: (main(line.split()), *capsys.readouterr())
 
 
 def test_the_page_takes_the_models_name(command):

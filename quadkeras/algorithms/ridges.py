@@ -1,0 +1,120 @@
+"""The search for the ridge and the frame whose convex fit forecasts best."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from quadkeras.algorithms.task import GOOD_FIT, Fit, Task
+from quadkeras.fitting.admm import fit_convex, is_large
+from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.judge import LOST
+from quadkeras.fitting.nearest import Freedom, fit_best, is_small
+from quadkeras.layers import Unconstrained
+
+# The likeliest come first, since the search ends at the first that reaches the basis's floor.
+RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
+# For large systems: the share of the error that a smaller or a larger ridge must reach. A small
+# one must earn its place, since constrained fits converge slowly with it.
+_WORTH_ANOTHER_RIDGE, _AS_GOOD = {-1: 0.75, 1: 0.95}, 1.1
+# Rough fits this close to the best, or with an error this small, are done again in full.
+_CLOSE, _ROUGH_ERROR = 1.15, 3e-3
+
+
+def unconstrained(task: Task, ridges: Sequence[float] = RIDGES) -> tuple[float, Fit]:
+    """The best ridge and fit with no constraints. All classes of one material share them."""
+    material, key = task.material, tuple(ridges)
+    if key not in material.unconstrained:
+        free = replace(task, kind=Unconstrained)
+        material.unconstrained[key] = scan(free, ridges, lambda _: [material.frame], Freedom())
+    return material.unconstrained[key]
+
+
+def scan(
+    task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
+) -> tuple[float, Fit]:
+    """The ridge and fit that forecast best, over the `frames` of each ridge."""
+    if is_large(task.material.layout):
+        return _descend(task, ridges, frames, freedom)
+    small, tried = is_small(task.material.layout), list[tuple[float, Fit]]()
+    for ridge in ridges:
+        if not small and _is_past_the_best(task, ridge, tried):
+            continue
+        task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
+        tried += [(ridge, _alternating(task, ridge, one, freedom, True)) for one in frames(ridge)]
+        if any(task.is_done(fit) for _, fit in tried):
+            break
+    # Rough fits cannot settle a close race, or reach a small error.
+    least = min(task.error(fit) for _, fit in tried)
+    close = [pair for pair in tried if task.error(pair[1]) < max(_CLOSE * least, _ROUGH_ERROR)]
+    if task.kind is not Unconstrained and (len(close) > 1 or least < _ROUGH_ERROR):
+        for ridge, fit in close:
+            tried.append((ridge, fit.redo(task)))
+            if task.is_done(tried[-1][1]):
+                break
+    # Where every forecast diverges, the most cautious fit is the best one to train on.
+    ridge, best = min(tried, key=lambda entry: (task.error(entry[1]), -entry[0]))
+    if task.kind is not Unconstrained and small:
+        best = task.best(polished(task, ridge, Frame.hinted(best.system), freedom), best)
+    return ridge, best
+
+
+def _is_past_the_best(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
+    """Whether the error has risen clearly on the way from a good fit's ridge to this one."""
+    errors = {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
+    best = min(errors, key=errors.__getitem__, default=ridge)
+    between = (errors[at] for at in errors if min(best, ridge) < at < max(best, ridge))
+    return any(GOOD_FIT > errors[best] < error / _CLOSE for error in between)
+
+
+def _descend(
+    task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
+) -> tuple[float, Fit]:
+    """`scan` where each fit is dear: one frame is chosen, and the ridge moves while that pays.
+
+    Fits without constraints are cheap, so they say where to begin and what is good enough.
+    """
+    ladder, enough = sorted(ridges), 0.0
+    first = (len(ladder) - 1) // 2
+    if task.kind is not Unconstrained:
+        ridge, free = unconstrained(task, ridges)
+        if task.error(free) <= LOST:
+            first, enough = ladder.index(ridge), _AS_GOOD * task.error(free)
+
+    def attempt(k: int, frame: Frame) -> Fit:
+        task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k]:g}")
+        return _alternating(task, ladder[k], frame, freedom)
+
+    def is_enough(fit: Fit) -> bool:
+        return task.is_done(fit) or task.error(fit) <= enough
+
+    k, tried = first, list[tuple[Fit, Frame]]()
+    for frame in frames(ladder[k])[::-1]:  # the last is the one that the data suggest
+        tried.append((attempt(k, frame), frame))
+        if is_enough(tried[-1][0]):
+            break
+    best, frame = min(tried, key=lambda entry: task.error(entry[0]))
+    for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
+        while 0 <= k + way < len(ladder) and not (is_enough(best) or task.is_far_behind(best)):
+            fit = attempt(k + way, frame)
+            if task.error(fit) > _WORTH_ANOTHER_RIDGE[way] * task.error(best):
+                break
+            k, best = k + way, fit
+        if k != first:
+            break
+    return ladder[k], best
+
+
+def _alternating(
+    task: Task, ridge: float, frame: Frame, freedom: Freedom, rough: bool = False
+) -> Fit:
+    system = fit_convex(task.material.regression.with_ridge(ridge), task.constraints, frame, rough)
+    redo = partial(_alternating, ridge=ridge, frame=frame, freedom=freedom)
+    return task.judged(system, redo, freedom=freedom)
+
+
+def polished(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
+    system = fit_best(task.material.regression.with_ridge(ridge), task.constraints, frame, freedom)
+    redo = partial(polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
+    return task.judged(system, redo, freedom=freedom)
