@@ -18,6 +18,8 @@ from quadkeras.typing import Array
 # A window whose relative error is past this and the median counts for less: it has slipped out of
 # phase, or the model cannot follow it, and it must not spoil the others.
 _SLIPPED = 0.02
+# Above this mean square error, derivatives in float32 are good enough, and twice as quick.
+_NEARLY_EXACT = 1e-7
 
 
 class GaussNewton(keras.optimizers.Optimizer):
@@ -65,7 +67,8 @@ class GaussNewton(keras.optimizers.Optimizer):
         if not alive.any():
             return system, loss
         weights = 1 / (1 + errors[alive] / knee) / len(errors)
-        hessian, gradient = normal_equations(system, windows.pick(alive), weights)
+        dtype = np.float32 if loss > _NEARLY_EXACT else np.float64
+        hessian, gradient = normal_equations(system, windows.pick(alive), weights, dtype)
         unit = np.eye(len(hessian)) * np.trace(hessian) / len(hessian)
         frame = Frame.hinted(system)
         for _ in range(6):

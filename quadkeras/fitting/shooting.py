@@ -41,16 +41,19 @@ def window_errors(system: System, windows: Windows) -> Array:
     return np.fmin(errors, DIVERGED)
 
 
-def normal_equations(system: System, windows: Windows, weights: Array) -> tuple[Array, Array]:
-    """`JᵀJ` and `Jᵀr` of `weights @ window_errors`, for the flattened coefficients."""
+def normal_equations(
+    system: System, windows: Windows, weights: Array, dtype: type = np.float64
+) -> tuple[Array, Array]:
+    """`JᵀJ` and `Jᵀr` of `weights @ window_errors`, for the flattened coefficients.
+
+    `dtype` is that of `J` alone, so rounding only bends the way to the optimum.
+    """
     size = system.coefficients.size
     hessian, gradient = np.zeros((size, size), order="F"), np.zeros(size)
     known = np.isfinite(windows.targets)
     roots = np.sqrt(weights / known.sum(axis=(1, 2)))
     roots = np.where(known, roots[:, None, None] * windows.weights, 0.0)
-    # The errors stay in float64, so rounding their derivatives only bends the way to the optimum.
-    derivatives = sensitivities(system, windows, dtype=np.float32)
-    for leg, (x, by_coefficients, _) in enumerate(derivatives):
+    for leg, (x, by_coefficients, _) in enumerate(sensitivities(system, windows, dtype=dtype)):
         J = (by_coefficients * roots[:, leg, :, None]).reshape(-1, size)
         hessian = dsyrk(1.0, J.T, 1.0, hessian, overwrite_c=True)
         gradient += (np.nan_to_num(x - windows.targets[:, leg]) * roots[:, leg]).ravel() @ J
