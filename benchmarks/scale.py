@@ -99,8 +99,9 @@ def compare(names):
         most, longest = (2, np.inf) if name in LONG else (4, 300)
         if (smaller := name.replace("1e6", "1e5")) != name and smaller in results:
             longest = 11 * results[smaller]["seconds"]
+        limit = f" (at most {longest:.0f})" * bool(np.isfinite(longest))
         targets.check(
-            f"{name}: {found['seconds']:.1f} s (at most {longest:.0f}), error "
+            f"{name}: {found['seconds']:.1f} s{limit}, error "
             f"{found['error']:.1e}, proof {found['proof']}; peak {found['peak'] / GB:.2f} GB "
             f"(under {most}), of which the fit adds {found['working'] / GB:.2f}",
             found["seconds"] <= longest and found["peak"] < most * GB and found["proof"] != "none",
