@@ -90,7 +90,9 @@ def kronecker_protocol(data):
     model.compile(optimizer="adam", loss=keras.losses.MeanSquaredError(dtype="float64"))
     start = time.perf_counter()
     steps = step_times(model, data.windows(batch_size=10**6), TIMED_STEPS)
-    return time.perf_counter() - start + (PROTOCOL_STEPS - TIMED_STEPS) * np.median(steps, axis=0)[0]
+    return (
+        time.perf_counter() - start + (PROTOCOL_STEPS - TIMED_STEPS) * np.median(steps, axis=0)[0]
+    )
 
 
 def wake():
