@@ -167,7 +167,7 @@ def test_the_command_keeps_an_interrupted_model_and_finishes_later(
     monkeypatch.chdir(tmp_path)
     np.savez("run.npz", t=damped[0].times[0], x=damped[0].states[0])
     fit = ["fit", "run.npz", "-o", "model.keras", "--stability", "global"]
-    stores.limit = 3
+    stores.limit = 4  # the first model and its forecasts take three
     assert main(fit) == 130
     assert "Run the same command" in capsys.readouterr().out
     assert "interrupted" in qk.load("model.keras").warnings[0]
