@@ -1,15 +1,11 @@
-"""Many starts at once by Dormand and Prince's pair of order 8, each with its own step.
-
-Starts lie on the last axis here, so that every operation runs over long rows.
-"""
+"""Many starts at once by Dormand and Prince's pair of order 8, each with its own step."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.integrate import DOP853
 
-from quadkeras.systems import terms
+from quadkeras.systems.batch import Batch
 from quadkeras.systems.lsoda import SMALLEST_STEP
 from quadkeras.systems.system import QuadraticSystem
 from quadkeras.typing import Array
@@ -25,7 +21,6 @@ _CHECK_EVERY = 25
 
 def integrate(
     system: QuadraticSystem,
-    starts: Array,
     times: Array,
     rtol: float,
     atol: Array,
@@ -33,18 +28,17 @@ def integrate(
     max_steps: int,
     out: Array,
 ) -> Iterator[int]:
-    """Fill `out` `(batch, T, n)` at `times` `(batch, T)`, which begin at 0.
+    """Fill `out` `(batch, T, n)` from its first row, at `times` `(batch, T)`, which begin at 0.
 
     Yields each start that it abandons as stiff, diverging or too slow, as soon as it does.
     """
     count = len(times)
     rows: Array = np.arange(count)
     passed = _counter(times)
-    x, atol, h, end = starts.T.copy(), atol.T.copy(), first_steps, times[:, -1]
+    x, atol, h, end = out[:, 0].T.copy(), atol.T.copy(), first_steps, times[:, -1]
     t: Array = np.zeros(count)
     filled: Array = np.ones(count, dtype=int)
     stiff: Array = np.zeros(count)
-    out[:, 0] = starts
     stepper = _Stepper(system, x)
 
     for step in range(1, max_steps + 1):
@@ -119,21 +113,12 @@ class _Stepper:
 
     def __init__(self, system: QuadraticSystem, x: Array) -> None:
         n, count = x.shape
-        # Round the ring (1, x), each entry times the next few gives all monomials in one product.
-        side, shifts = n + 1, (n + 1) // 2 + 1
-        self.ring = np.ones((side + shifts - 1, count))
-        self.state, self.padded = self.ring[1:side], self.ring[:side]
-        self.shifted = sliding_window_view(self.ring, side, axis=0).transpose(0, 2, 1)
-        self.monomials = np.empty((shifts, side, count))
-        i, j = terms.pairs(side)
-        near = j - i < shifts
-        table = np.zeros((n, shifts, side))
-        table[:, np.where(near, j - i, side + i - j), np.where(near, i, j)] = system.coefficients
-        self.table = table.reshape(n, -1)
+        self.batch = Batch(system, count)
+        self.state = self.batch.state
         self.slopes = np.empty((16, n, count))
         self.flat = self.slopes.reshape(16, -1)
         self.state[:] = x
-        self._evaluate(0)
+        self.batch.slopes(self.slopes[0])
 
     def attempt(self, x: Array, h: Array, rtol: float, atol: Array) -> tuple[Array, Array, Array]:
         """The new states, their errors over the tolerance, and step × the fastest rate."""
@@ -163,9 +148,4 @@ class _Stepper:
             np.dot(_TABLEAU[stage, :stage], self.flat[:stage], out=self.state.reshape(-1))
             self.state *= h
             self.state += x
-            self._evaluate(stage)
-
-    def _evaluate(self, stage: int) -> None:
-        self.ring[len(self.padded) :] = self.padded[: len(self.shifted) - 1]
-        np.multiply(self.padded, self.shifted, out=self.monomials)
-        np.dot(self.table, self.monomials.reshape(self.table.shape[1], -1), out=self.slopes[stage])
+            self.batch.slopes(self.slopes[stage])

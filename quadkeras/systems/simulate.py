@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from quadkeras.systems import lsoda, runge_kutta, terms
+from quadkeras.systems import lsoda, radau, runge_kutta, terms
 from quadkeras.systems.failure import SimulationError
 from quadkeras.systems.signals import finite
 from quadkeras.systems.sizes import natural_sizes
@@ -74,9 +74,7 @@ def simulate_each(
         atol = max(1e-3 * rtol, 1e-14) * sizes
         left: Iterable[int] = range(len(x))
         if len(x) >= _SMALLEST_BATCH:
-            left = runge_kutta.integrate(
-                system, x, t, rtol, atol, 0.1 * moments, int(max_steps), out[part]
-            )
+            left = _as_batch(system, t, rtol, atol, moments, int(max_steps), out[part])
         for i in left:
             yield first + i, sizes[i], atol[i], 0.01 * rtol**0.5 * moments[i]
 
@@ -92,6 +90,25 @@ def simulate_each(
                 own, index = np.broadcast_to(clock, shape)[i], i if given.ndim == 2 else None
                 raise explain(stop, index, starts[i], sizes, own, max_steps) from None
     return out if given.ndim == 2 else out[0]
+
+
+def _as_batch(
+    system: QuadraticSystem,
+    times: Array,
+    rtol: float,
+    atol: Array,
+    moments: Array,
+    max_steps: int,
+    out: Array,
+) -> Iterable[int]:
+    """Fill `out` by implicit steps while they pay, then by explicit ones. Gives the starts left."""
+    if not times.strides[0]:  # all share one clock
+        done = radau.integrate(system, times[0], rtol, atol, moments.min(), max_steps, out)
+        if done == times.shape[1] - 1:
+            return ()
+        out = out[:, done:]
+        times = np.broadcast_to(times[0, done:] - times[0, done], out.shape[:2])
+    return runge_kutta.integrate(system, times, rtol, atol, 0.1 * moments, max_steps, out)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ LORENZ = QuadraticSystem.from_coefficients(
 )
 SQUARE = QuadraticSystem([[0]], [[1]])
 LOGISTIC = QuadraticSystem([[1]], [[-1]])
-# One start goes to LSODA, and a dozen to the Runge–Kutta pair.
+# One start goes to LSODA, and a dozen to the methods for batches.
 both_solvers = pytest.mark.parametrize("count", [1, 12])
 
 

@@ -1,0 +1,143 @@
+"""Many starts of a stiff system at once, by Radau IIA collocation.
+
+All starts share each step, and Newton's method uses one Jacobian for all. That suits a reduced PDE,
+whose stiffness lies in its linear terms. Where it does not pay, it stops and leaves the rest.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from quadkeras.systems.batch import Batch
+from quadkeras.systems.lsoda import SMALLEST_STEP
+from quadkeras.systems.system import QuadraticSystem
+from quadkeras.typing import Array
+
+_STAGES, _MOST_SWEEPS = 8, 7
+# Below this many decay times in all, or in one step, explicit steps are as quick.
+_STIFF_SPAN, _STIFF_STEP = 100.0, 2.0
+# Below this tolerance, rounding keeps Newton's method from converging.
+_FINEST = 1e-11
+# At this share of the tolerance, a step is half as long as its accuracy allows.
+_NEEDLESSLY_SMALL = 2.0**-_STAGES
+
+# On [-1, 1]: the step's start, and then the stages.
+_NODES = np.append(-1.0, np.sort(legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real))
+_NODES[-1] = 1.0
+# From a polynomial's values at the stages, with 0 at the start, to its Legendre series and slopes.
+_SERIES = np.linalg.inv(legendre.legvander(_NODES, _STAGES))[:, 1:]
+_SLOPES = 2 * legendre.legvander(_NODES[1:], _STAGES - 1) @ legendre.legder(_SERIES)
+# In this real basis `_SLOPES` falls into blocks of two, and so do Newton's equations.
+_values, _vectors = np.linalg.eig(_SLOPES)
+_BASIS = np.ascontiguousarray(_vectors[:, _values.imag > 0]).view(np.float64)
+_INTO_BASIS = np.linalg.inv(_BASIS)
+_BLOCKS = np.array([[[z.real, z.imag], [-z.imag, z.real]] for z in _values[_values.imag > 0]])
+
+
+def integrate(
+    system: QuadraticSystem,
+    times: Array,
+    rtol: float,
+    atol: Array,
+    first_step: float,
+    max_steps: int,
+    out: Array,
+) -> int:
+    """Fill `out` `(batch, T, n)` from its first row, at `times` `(T,)`, which begin at 0.
+
+    Returns the index of the last time that it filled, which is 0 for a system that is not stiff.
+    """
+    x, atol, end = out[:, 0].T.copy(), atol.T.copy(), times[-1]
+    decay = _fastest_decay(system.jacobian(np.median(x, axis=1)))
+    if rtol < _FINEST or not decay * end > _STIFF_SPAN:
+        return 0
+    stepper = _Stepper(system, x.shape[1], rtol, atol)
+    t, h, longest, filled = 0.0, min(first_step, 1 / decay), 0.0, 0
+    # Steps that do not pay may cost a share of what explicit ones, or LSODA on each start, would.
+    credit = 20 + min(decay * end / 5, len(out) / 4)
+    changes = stepper.changes.reshape(_STAGES, -1)
+    series, last_h = np.zeros((_STAGES + 1, x.size)), h
+
+    for _ in range(max_steps):
+        if credit < 0 or not h > SMALLEST_STEP * t:
+            break
+        h, reached = (end - t, end) if h >= end - t else (h, t + h)
+        # The last step's polynomial, continued, is the first guess. Where the sweeps fail to move a
+        # start that is far less stiff than the rest, continuing blows it up, and the step fails.
+        ahead = legendre.legvander(1 + (_NODES + 1) * h / last_h, _STAGES)
+        np.dot(ahead[1:] - ahead[0], series, out=changes)
+        error, sweeps = stepper.attempt(x, h)
+        held_back = error == np.inf or (error < _NEEDLESSLY_SMALL and h <= longest)
+        credit += -1 if held_back or h * decay < _STIFF_STEP else 0.2
+        longest = max(longest, h)
+        if error <= 1:
+            np.dot(_SERIES, changes, out=series)
+            series[0] += x.ravel()
+            due = slice(filled + 1, int(times.searchsorted(reached, "right")))
+            weights = legendre.legvander(2 * (times[due] - t) / h - 1, _STAGES)
+            by_start = series.reshape(-1, *x.shape).transpose(2, 0, 1).copy()
+            np.matmul(weights, by_start, out=out[:, due])
+            x, t, last_h, filled = x + stepper.changes[-1], reached, h, due.stop - 1
+            if t == end:
+                break
+        most = 2.5 if sweeps < _MOST_SWEEPS - 1 else 1.0
+        h *= min(max(0.85 * (error + 1e-30) ** (-1 / _STAGES), 0.3), most)
+    return filled
+
+
+def _fastest_decay(jacobian: Array) -> float:
+    return -np.linalg.eigvals(jacobian).real.min() if np.isfinite(jacobian).all() else 0.0
+
+
+class _Stepper:
+    """Solves the collocation equations of one step from states `(n, batch)`."""
+
+    def __init__(self, system: QuadraticSystem, count: int, rtol: float, atol: Array) -> None:
+        self.system, self.batch, self.rtol, self.atol = system, Batch(system, count), rtol, atol
+        # Fresh arrays of this size would cost more than the arithmetic on them.
+        self.stages = np.empty((2, _STAGES, system.n, count))
+        self.slopes, self.changes = self.stages
+        self.work = np.empty((2, _STAGES, system.n * count))
+        # The others' Jacobian must not stir a state at rest, such as a species that is absent.
+        self.moving = np.zeros((system.n, count), dtype=bool)
+
+    def attempt(self, x: Array, h: float) -> tuple[float, int]:
+        """Turn the guess in `changes`, the stages less `x`, into the solution.
+
+        Returns the worst start's error over the tolerance, which is infinite if Newton's method
+        failed, and the number of its sweeps.
+        """
+        changes, (residual, solved) = self.changes, self.work
+        n, count = x.shape
+        jacobian = self.system.jacobian((x + changes[_STAGES // 2]).mean(axis=1))
+        try:
+            inverse = np.linalg.inv(np.kron(_BLOCKS / h, np.eye(n)) - np.kron(np.eye(2), jacobian))
+        except np.linalg.LinAlgError:
+            return np.inf, 0
+        flat, last, paired = changes.reshape(_STAGES, -1), np.zeros(count), (-1, 2 * n, count)
+        mix = _INTO_BASIS @ np.hstack([np.eye(_STAGES), -_SLOPES / h])
+        for sweep in range(1, _MOST_SWEEPS + 1):
+            for change, slope in zip(changes, self.slopes, strict=True):
+                np.add(x, change, out=self.batch.state)
+                self.batch.slopes(slope)
+            np.dot(mix, self.stages.reshape(2 * _STAGES, -1), out=residual)
+            np.matmul(inverse, residual.reshape(paired), out=solved.reshape(paired))
+            correction = np.dot(_BASIS, solved, out=residual)
+            if not self.moving.all():
+                self.moving |= self.slopes.any(axis=0)
+                correction *= self.moving.ravel()
+            flat += correction
+            allowed = self.atol + self.rtol * np.maximum(np.abs(x), np.abs(x + changes[-1]))
+            size = _size(correction, allowed, solved)
+            if not np.isfinite(size + allowed.max(axis=0)).all():
+                break
+            # What is left is a geometric series, with the ratio of the last two corrections.
+            if sweep > 1 and ((size**2 < 0.1 * (last - size)) | (size < 0.01)).all():
+                return float(_size(_SERIES[-1:] @ flat, allowed).max()), sweep
+            last = size
+        return np.inf, sweep
+
+
+def _size(values: Array, allowed: Array, work: Array | None = None) -> Array:
+    """For each start, the root mean square of the rows of `values` over what is `allowed`."""
+    shares = np.multiply(values, 1 / allowed.ravel(), out=work).reshape(-1, allowed.shape[1])
+    return np.sqrt(np.einsum("ij,ij->j", shares, shares) / len(shares))
