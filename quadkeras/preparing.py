@@ -50,7 +50,8 @@ class Prepared:
 def prepare(problem: Problem, prunes: bool, keep_all: bool = False) -> Prepared:
     basis, whole = problem._basis, list(in_coordinates(problem))
     runs = whole if keep_all else _stretches(whole)
-    if rough := is_rough(runs) and not _only_kinked(runs):
+    same_units = basis is not None and basis.reduces
+    if rough := is_rough(runs, same_units) and not _only_kinked(runs):
         runs = with_guesses(runs)
     if not any(complete(run.guess[:-1]).any() for run in runs):
         raise ValueError(
@@ -59,7 +60,7 @@ def prepare(problem: Problem, prunes: bool, keep_all: bool = False) -> Prepared:
         )
     scaling = Scaling.of(
         runs,
-        same_units=basis is not None and basis.reduces,
+        same_units=same_units,
         shift=not (prunes or problem.sparse),
         unit_free=problem.sparse,
         reach=1.0 if basis is None else basis.weights,

@@ -4,6 +4,7 @@ import pytest
 import quadkeras as qk
 from quadkeras.algorithms import ConvexStart
 from quadkeras.layers import CLASSES
+from quadkeras.preparing import prepare
 from quadkeras.problem import PREFERENCE
 
 
@@ -122,3 +123,12 @@ def test_a_state_far_from_zero_is_fitted(size, sparse):
     solution = qk.solve(qk.Problem(data, stability="global", basis=shift, sparse=sparse))
     assert (abs(solution.simulate(runs[0][0], times) - runs[0]) < [1e-3, 1e-3 * size]).all()
     assert solution.certificate.kind == "global"
+
+
+@pytest.mark.parametrize(("noise", "rough"), [(1e-11, False), (1e-3, True)])
+def test_modes_that_hold_only_rounding_do_not_make_data_noisy(damped, noise, rough):
+    rng = np.random.default_rng(0)
+    spread = rng.normal(size=(3, 12))
+    fields = [x @ spread + noise * rng.normal(size=(len(x), 12)) for x in damped[0].states]
+    problem = qk.Problem(qk.Trajectories(fields, damped[0].times), basis=qk.POD(5))
+    assert prepare(problem, prunes=False).rough is rough

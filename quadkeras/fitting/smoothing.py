@@ -17,18 +17,25 @@ _FOLDS = 4
 _TO_CHOOSE_BY = 10_000
 # A gap of more than this many of a state's usual steps is not bridged.
 _WIDEST_GAP = 12
+# A mode is rough only by a share of at least this much of the largest.
+_LEAST_SIZE = 0.01
 # The deviation of a normal variable, over its median absolute value.
 NORMAL_SCALE = 1.4826
 
 
-def is_rough(runs: Runs) -> bool:
-    """Whether values are missing, noisy or wild. It errs towards yes for uneven steps."""
+def is_rough(runs: Runs, same_units: bool = False) -> bool:
+    """Whether values are missing, noisy or wild. It errs towards yes for uneven steps.
+
+    `same_units` says that a tiny state matters little, as a basis's last modes do.
+    """
     if any(np.isnan(run.x).any() for run in runs):
         return True
     long = [run.x[:20_000] for run in runs if len(run) > 8]
     if not long:
         return False
     size = np.concatenate(long).std(axis=0)
+    if same_units:  # modes past the data's rank hold only rounding
+        size = np.maximum(size, _LEAST_SIZE * size.max())
     # Scaled so that white noise keeps its size, while a smooth signal fades with the order.
     sixth, eighth = (
         np.concatenate([abs(np.diff(x, order, axis=0)) for x in long]) / gain
