@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/quadkeras demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -ra -n 2 --dist loadfile
+	$(BIN)/pytest -q -ra -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ import quadkeras as qk
 # Every solver gets the loosest of these tolerances that reaches one and the same accuracy.
 TOLERANCES, ACCURACY = 10.0 ** -np.arange(3, 12.1, 0.5), 1e-6
 PROTOCOL_STEPS, TIMED_STEPS = 12_000, 500
+STABILITIES = ("trapping", "auto")
 targets = Targets()
 
 
@@ -102,11 +103,22 @@ def wake():
     data = qk.read(args.wake)
     x, t = data.states[0], data.times[0]
     train, test = qk.Trajectories(x[:1800], t[:1800]), qk.Trajectories(x[1800:], t[1800:])
-    [(model, theirs)] = race(partial(peers.trapping_sr3, x[:1800], t[:1800]), rounds=1)
-    peer_error = relative(model.simulate(x[1800], t[1800:]), x[1800:])
+    # The three take turns, since the machine's speed drifts.
+    peer_runs, *our_runs = zip(
+        *(
+            race(
+                partial(peers.trapping_sr3, x[:1800], t[:1800]),
+                *(partial(solve, train, seed, stability=stability) for stability in STABILITIES),
+                rounds=1,
+            )
+            for seed in range(5)
+        ),
+        strict=True,
+    )
+    theirs = np.median([seconds for _, seconds in peer_runs])
+    peer_error = relative(peer_runs[0][0].simulate(x[1800], t[1800:]), x[1800:])
     print(f"       TrappingSR3: {theirs:.0f} s, error {peer_error:.2f}")
-    for stability in ("trapping", "auto"):
-        fits = race(*(partial(solve, train, k, stability=stability) for k in range(5)), rounds=1)
+    for stability, fits in zip(STABILITIES, our_runs, strict=True):
         errors = [forecast_error(solution, test) for solution, _ in fits]
         ours = np.median([seconds for _, seconds in fits])
         targets.check(

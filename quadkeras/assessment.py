@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras import excerpts
+from quadkeras.algorithms.hindcast import hindcast_error
 from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.certificates import Certificate
@@ -29,7 +30,8 @@ _CHUNK = 10_000
 def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
     """`measure`, with the classes' `errors` and what they say about the one that was chosen."""
     found = measure(task, fit, held_out)
-    found["warnings"] = [*_class_warnings(task, fit, errors), *found["warnings"]]
+    hindcast = _hindcast_warnings(task, fit) if held_out else []
+    found["warnings"] = [*_class_warnings(task, fit, errors), *hindcast, *found["warnings"]]
     return {**found, "class_errors": {name: listed(error) for name, error in errors.items()}}
 
 
@@ -112,6 +114,16 @@ def _class_warnings(task: Task, fit: Fit, errors: dict[str, float]) -> list[str]
                 'but the model is a poor one. Try stability="auto".'
             )
     return notes
+
+
+def _hindcast_warnings(task: Task, fit: Fit) -> list[str]:
+    error = hindcast_error(task, fit)
+    if error <= max(LOST, _MISFIT_FACTOR * task.error(fit)):
+        return []
+    return [
+        f"The model follows the held-out ends of the runs, but errs by {error:.2g} on their "
+        "earlier parts. Trust it only on states like the last ones, or try another class."
+    ]
 
 
 def _error_warnings(error: float, held_out: bool) -> list[str]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import Fit, Task, Trial
 
 
 class Algorithm(ABC):
@@ -12,6 +12,10 @@ class Algorithm(ABC):
     @abstractmethod
     def _run(self, task: Task, start: Fit | None) -> Fit:
         """Fit `task`, from `start` if there is one."""
+
+    def _trial(self, task: Task, start: Fit) -> Trial | None:
+        """`_run` in two parts, if a first one can tell how well the class suits the data."""
+        return None
 
     @property
     def _chooses(self) -> bool:

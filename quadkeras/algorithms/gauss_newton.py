@@ -20,6 +20,8 @@ from quadkeras.typing import Array
 _SLIPPED = 0.02
 # Above this mean square error, derivatives in float32 are good enough, and twice as quick.
 _NEARLY_EXACT = 1e-7
+# Damping above this hides the rounding of float32 products too.
+_FIRM_DAMPING = 1e-5
 
 
 class GaussNewton(keras.optimizers.Optimizer):
@@ -68,7 +70,8 @@ class GaussNewton(keras.optimizers.Optimizer):
             return system, loss
         weights = 1 / (1 + errors[alive] / knee) / len(errors)
         dtype = np.float32 if loss > _NEARLY_EXACT else np.float64
-        hessian, gradient = normal_equations(system, windows.pick(alive), weights, dtype)
+        rough = dtype is np.float32 and self.damping > _FIRM_DAMPING
+        hessian, gradient = normal_equations(system, windows.pick(alive), weights, dtype, rough)
         unit = np.eye(len(hessian)) * np.trace(hessian) / len(hessian)
         frame = Frame.hinted(system)
         for _ in range(6):

@@ -39,7 +39,7 @@ def scan(
         return _descend(task, ridges, frames, freedom)
     small, tried = is_small(task.material.layout), list[tuple[float, Fit]]()
     for ridge in ridges:
-        if not small and _is_past_the_best(task, ridge, tried):
+        if (_is_too_fine if small else _is_past_the_best)(task, ridge, tried):
             continue
         task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
         tried += [(ridge, _alternating(task, ridge, one, freedom, True)) for one in frames(ridge)]
@@ -62,10 +62,23 @@ def scan(
 
 def _is_past_the_best(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
     """Whether the error has risen clearly on the way from a good fit's ridge to this one."""
-    errors = {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
+    errors = _by_ridge(task, tried)
     best = min(errors, key=errors.__getitem__, default=ridge)
     between = (errors[at] for at in errors if min(best, ridge) < at < max(best, ridge))
     return any(GOOD_FIT > errors[best] < error / _CLOSE for error in between)
+
+
+def _is_too_fine(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
+    """Whether the two least ridges so far are above this one, and the lesser cures nothing."""
+    errors = _by_ridge(task, tried)
+    if len(errors) < 2 or ridge > min(errors):
+        return False
+    least, second = (errors[at] for at in sorted(errors)[:2])
+    return least > max(GOOD_FIT, second / _CLOSE)
+
+
+def _by_ridge(task: Task, tried: list[tuple[float, Fit]]) -> dict[float, float]:
+    return {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
 
 
 def _descend(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
-from quadkeras.algorithms.task import FAR_BEHIND, GOOD_FIT, Fit, Task
+from quadkeras.algorithms.task import FAR_BEHIND, GOOD_FIT, Fit, Task, Trial
 from quadkeras.algorithms.watch import Watch
 from quadkeras.arguments import non_negative, whole
 from quadkeras.fitting.admm import is_large
@@ -73,12 +74,22 @@ class RollOut(Algorithm):
         # it gains nothing on long ones.
         if large or (not is_small(task.material.layout) and watch.best is start):
             return watch.best
-        return self._both_ways(task, watch)
+        return self._trial_of(task, watch).finish(task)
 
-    def _both_ways(self, task: Task, watch: Watch) -> Fit:
+    def _trial(self, task: Task, start: Fit) -> Trial | None:
+        small = is_small(task.material.layout)
+        if not small or self.perturbation is not None or task.is_learned(start):
+            return None
+        return self._trial_of(task, Stage(next(self._lengths(task)), 0.0).run(task, start))
+
+    def _trial_of(self, task: Task, watch: Watch) -> Trial:
+        misfit = Stage(next(self._lengths(task)), 0.0).misfit(task, watch.last)
+        finish = partial(self._both_ways, watch=watch, misfit=misfit)
+        return Trial(watch.best, misfit * np.sqrt(watch.start.system.n), finish)
+
+    def _both_ways(self, task: Task, watch: Watch, misfit: float) -> Fit:
         """Go on from the `watch` of the shortest windows, with and without perturbed starts."""
         start, plain, length = watch.start, watch.best, next(self._lengths(task))
-        misfit = Stage(length, 0.0).misfit(task, watch.last)
         short_error = misfit * np.sqrt(start.system.n)
         # A class that fits short windows well may gain only from perturbed starts, so it gets its
         # chance, if it promises more than the class that leads.
@@ -103,15 +114,15 @@ class RollOut(Algorithm):
 
     def _lengthen(self, task: Task, watch: Watch, perturbation: float) -> Fit:
         """The best model on the way from the `watch` of the shortest windows to the longest."""
-        best = longest = watch.best
+        before, best, longest = watch.start, watch.best, watch.best
         for length in islice(self._lengths(task), 1, None):
-            if _is_settled(task, watch.start, best):
+            if _is_settled(task, before, best):
                 break
             if perturbation:  # fresh noise makes its steps wander, so they start from the best
                 watch = Stage(length, perturbation, _PERTURBED_PATIENCE).run(task, longest)
             else:
                 watch = Stage(length, 0.0).run(task, watch.last)
-            best = task.best(best, watch.best)
+            before, best = best, task.best(best, watch.best)
             near = watch.trained and task.error(watch.trained) < _WORTH_OF_LENGTH * task.error(best)
             longest = watch.trained if watch.trained and near and perturbation else best
         return longest

@@ -69,7 +69,10 @@ class Stage:
         count = count * 2 // 3 if self.perturbation else count  # each will be doubled
         # Lifted coordinates are not scored, but steer the others, so they keep some weight.
         weights = np.maximum(task.material.scaling.weights, _LEAST_WEIGHT)
-        return cut(task.material.runs, self.length, count, _max_step(task, start), weights)
+        runs = task.material.runs
+        # Longer windows will follow these, and noise is averaged best by many samples.
+        coarse = 2 * self.length <= task.material.judge.horizon and runs[0].smooth is None
+        return cut(runs, self.length, count, _max_step(task, start), weights, coarse)
 
     def _gauss_newton(self, task: Task, start: Fit, windows: Windows, watch: Watch) -> None:
         rng = np.random.default_rng([task.seed, self.length])

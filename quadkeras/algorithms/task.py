@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Material:
     @cached_property
     def own_judge(self) -> Judge:
         """A judge on the runs that are fitted."""
-        return Judge(self.runs, self.scaling.weights)
+        return Judge(self.runs, self.scaling.weights, horizons=1)
 
     @cached_property
     def data(self) -> Trajectories:
@@ -195,6 +195,20 @@ class Task:
 
     def report(self, stage: str, fit: Fit) -> None:
         self.progress.done(f"{self.kind.stability}, {stage}: error {self.error(fit):.2e}")
+
+
+class Trial(NamedTuple):
+    """The first, quick part of an algorithm's work, by which `auto` ranks the classes.
+
+    Attributes:
+        best: the fit so far.
+        misfit: the relative error that training leaves on short windows of the fitted runs.
+        finish: does the rest.
+    """
+
+    best: Fit
+    misfit: float
+    finish: Callable[[Task], Fit]
 
 
 def new_layer(kind: type[Operators], layout: Layout, Q: Any = None, seed: int = 0) -> Operators:

@@ -30,13 +30,13 @@ class Judge:
     that shrink by four, and is read at the longest one that some model so far has managed.
     """
 
-    def __init__(self, runs: Runs, weights: Array | float = 1.0) -> None:
+    def __init__(self, runs: Runs, weights: Array | float = 1.0, horizons: int = 5) -> None:
         self._weights = weights * np.ones(runs[0].x.shape[1])
         longest = max(
             min(len(run) - 1, int(np.searchsorted(run.t - run.t[0], _LONGEST))) for run in runs
         )
         lengths = [longest]
-        while lengths[-1] >= 16 and len(lengths) < 5:
+        while lengths[-1] >= 16 and len(lengths) < horizons:
             lengths.append(lengths[-1] // 4)
         self._levels = [_forecasts(runs, length) for length in lengths]
         self._lengths = lengths

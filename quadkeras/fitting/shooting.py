@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
+from scipy.linalg.blas import dsyrk, ssyrk
 
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.windows import Windows
@@ -42,22 +42,25 @@ def window_errors(system: System, windows: Windows) -> Array:
 
 
 def normal_equations(
-    system: System, windows: Windows, weights: Array, dtype: type = np.float64
+    system: System, windows: Windows, weights: Array, dtype: type = np.float64, rough: bool = False
 ) -> tuple[Array, Array]:
     """`JᵀJ` and `Jᵀr` of `weights @ window_errors`, for the flattened coefficients.
 
-    `dtype` is that of `J` alone, so rounding only bends the way to the optimum.
+    `dtype` is that of `J` alone, so rounding only bends the way to the optimum. A `rough` `JᵀJ`
+    is formed in float32, and is of use only with damping.
     """
     size = system.coefficients.size
-    hessian, gradient = np.zeros((size, size), order="F"), np.zeros(size)
+    square, narrow = (ssyrk, np.float32) if rough else (dsyrk, np.float64)
+    hessian, gradient = np.zeros((size, size), narrow, order="F"), np.zeros(size)
     known = np.isfinite(windows.targets)
     roots = np.sqrt(weights / known.sum(axis=(1, 2)))
-    roots = np.where(known, roots[:, None, None] * windows.weights, 0.0)
+    roots = np.where(known, roots[:, None, None] * windows.weights, 0.0).astype(narrow)
     for leg, (x, by_coefficients, _) in enumerate(sensitivities(system, windows, dtype=dtype)):
         J = (by_coefficients * roots[:, leg, :, None]).reshape(-1, size)
-        hessian = dsyrk(1.0, J.T, 1.0, hessian, overwrite_c=True)
-        gradient += (np.nan_to_num(x - windows.targets[:, leg]) * roots[:, leg]).ravel() @ J
-    return hessian + np.triu(hessian, 1).T, gradient
+        hessian = square(1.0, J.T, 1.0, hessian, overwrite_c=True)
+        errors = np.nan_to_num(x - windows.targets[:, leg]) * roots[:, leg]
+        gradient += errors.ravel().astype(narrow) @ J
+    return (hessian + np.triu(hessian, 1).T).astype(np.float64), gradient
 
 
 def legs(system: System, windows: Windows) -> Iterator[tuple[Array, list[Array]]]:

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadkeras.fitting.runs import Run, Runs, complete, spread, travel
+from quadkeras.fitting.runs import Run, Runs, complete, spread, travel, typical_step
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.typing import Array
 
 _LEGS = 16
+# Clean samples closer than this, in scaled time, say much the same.
+_CLOSE = 0.2
 
 
 class Windows(NamedTuple):
@@ -34,10 +36,20 @@ class Windows(NamedTuple):
 
 
 def cut(
-    runs: Runs, length: int, count: int, max_step: float, weights: Array | float = 1.0
+    runs: Runs,
+    length: int,
+    count: int,
+    max_step: float,
+    weights: Array | float = 1.0,
+    coarse: bool = False,
 ) -> Windows:
-    """About `count` windows of `length` samples, with RK4 steps of at most about `max_step`."""
+    """About `count` windows of `length` samples, with RK4 steps of at most about `max_step`.
+
+    `coarse` ones have half the legs, if those would be close together.
+    """
     stride = -(-length // _LEGS)
+    if coarse and length >= _LEGS and stride * typical_step(runs) < _CLOSE:
+        stride *= 2
     offsets = np.arange(0, length + 1, stride)
     places, spans, targets = [], [], []
     for k, first in _starts(runs, length, count):
