@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras import excerpts
-from quadkeras.algorithms.hindcast import hindcast_error
+from quadkeras.algorithms.hindcast import hindcast_error, is_chaos
 from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.certificates import Certificate
@@ -53,6 +53,17 @@ def measure(task: Task, fit: Fit, held_out: bool) -> dict[str, Any]:
         "forecasts": _stretches(task, fit, paths, misses),
         "warnings": _error_warnings(task.error(fit), held_out),
     }
+
+
+def remeasure(task: Task, fit: Fit, found: dict[str, Any]) -> dict[str, Any]:
+    """`found`, with the errors of the model that the class's layer has made of a better one."""
+    anew = measure(task, fit, found["held_out"])
+    note = (
+        "The damping that keeps the proof true after rounding has made the model worse. The error "
+        "given is that of the model as it is now. Try another class."
+    )
+    notes = dict.fromkeys([note, *found["warnings"], *anew["warnings"]])
+    return {**found, **anew, "warnings": list(notes)}
 
 
 def record(solution: Solution, found: dict[str, Any], problem: Problem, fitted: Prepared) -> None:
@@ -118,7 +129,7 @@ def _class_warnings(task: Task, fit: Fit, errors: dict[str, float]) -> list[str]
 
 def _hindcast_warnings(task: Task, fit: Fit) -> list[str]:
     error = hindcast_error(task, fit)
-    if error <= max(LOST, _MISFIT_FACTOR * task.error(fit)):
+    if error <= max(LOST, _MISFIT_FACTOR * task.error(fit)) or is_chaos(task, fit):
         return []
     return [
         f"The model follows the held-out ends of the runs, but errs by {error:.2g} on their "

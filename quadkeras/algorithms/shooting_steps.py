@@ -71,7 +71,8 @@ class ShootingSteps(keras.optimizers.Optimizer):
         shooter, damping = self.shooter, self.damping
         cost = shooter.cost(system, shooter.starts)
         try:
-            linear = Linearised(shooter, system, columns)
+            with np.errstate(over="ignore", invalid="ignore"):
+                linear = Linearised(shooter, system, columns)
         except ValueError:  # a window diverges
             return [cost, 0.0, damping, shooter.starts]
         for attempt in range(8):

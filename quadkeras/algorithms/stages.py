@@ -13,7 +13,7 @@ from quadkeras.fitting.admm import is_large
 from quadkeras.fitting.memory import packed, remembered, unpacked
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
-from quadkeras.fitting.shooting import accurate_step, window_errors
+from quadkeras.fitting.shooting import accurate_step, trimmed_root, window_errors
 from quadkeras.fitting.windows import Windows, cut
 from quadkeras.models import QuadraticModel
 from quadkeras.typing import Array
@@ -44,7 +44,7 @@ class Stage:
         second_order = is_small(task.material.layout) and start.mask is None
         checks = 2 if is_large(task.material.layout) else _ADAM_CHECKS
         watch = Watch(task, name, start, self._redo, self.patience if second_order else checks)
-        windows = self._windows(task, start)
+        windows = self.windows(task, start)
         if len(windows.starts) and windows.steps[0].size <= _MOST_STEPS:
             if second_order:
                 self._gauss_newton(task, start, windows, watch)
@@ -55,16 +55,16 @@ class Stage:
 
     def misfit(self, task: Task, fit: Fit) -> float:
         """The root-mean-square error of a scaled state on the windows, less the worst tenth."""
-        windows = self._windows(task, fit)
+        windows = self.windows(task, fit)
         if not len(windows.starts) or windows.steps[0].size > _MOST_STEPS:
             return 0.0
-        errors = window_errors(fit.system, windows)
-        return float(np.sqrt(np.minimum(errors, np.quantile(errors, 0.9)).mean()))
+        return trimmed_root(window_errors(fit.system, windows))
 
     def _redo(self, task: Task, fit: Fit) -> Fit:
         return self.run(task, fit).best
 
-    def _windows(self, task: Task, start: Fit) -> Windows:
+    def windows(self, task: Task, start: Fit) -> Windows:
+        """The stretches of the fitted runs that this stage forecasts."""
         count = int(np.clip(64 * (9 / start.system.n) ** 2, 64, 256))
         count = count * 2 // 3 if self.perturbation else count  # each will be doubled
         # Lifted coordinates are not scored, but steer the others, so they keep some weight.

@@ -41,6 +41,11 @@ def window_errors(system: System, windows: Windows) -> Array:
     return np.fmin(errors, DIVERGED)
 
 
+def trimmed_root(errors: Array) -> float:
+    """The root of the mean of squared `errors`, with the worst tenth cut down to the rest's."""
+    return float(np.sqrt(np.minimum(errors, np.quantile(errors, 0.9)).mean()))
+
+
 def normal_equations(
     system: System, windows: Windows, weights: Array, dtype: type = np.float64, rough: bool = False
 ) -> tuple[Array, Array]:

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import choosing
+from quadkeras.algorithms import choosing, hindcast
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.task import Trial
+from quadkeras.fitting.shooting import trimmed_root, window_errors
+from quadkeras.fitting.windows import Windows
 
 
 def solve(data, algorithm=None, **options):
@@ -35,6 +37,24 @@ def test_a_named_class_that_follows_only_the_limit_cycle_says_so(onset):
     solution = solve(onset[0], stability="global")
     assert solution.held_out_error < 0.05
     assert any("earlier parts" in warning for warning in solution.warnings)
+
+
+def test_chaos_in_the_earlier_parts_is_not_taken_for_a_misfit():
+    lorenz = qk.examples.lorenz(seed=1, scaled=True)
+    solution = solve(lorenz.train, stability="trapping")
+    assert abs(solution.system.coefficients - lorenz.system.coefficients).max() < 0.2
+    assert solution.warnings == ()
+
+
+@pytest.mark.parametrize("growth", [0.3, 3.0, 300.0])
+def test_forecasts_that_diverge_are_not_excused_as_chaos(growth):
+    # x' = growth x² blows up from most of these starts, while the data stay where they are.
+    system = qk.QuadraticSystem.from_coefficients(np.array([[0, 0, growth]]))
+    starts = np.linspace(0.5, 1.5, 40)[:, None]
+    targets = np.repeat(starts[:, None], 16, axis=1)
+    steps, drives = np.full((40, 16, 4), 0.05), np.empty((40, 16, 4, 3, 0))
+    windows = Windows(starts, steps, drives, targets, np.ones_like(targets))
+    assert trimmed_root(window_errors(system, windows)) > 10 * hindcast._spread(system, windows)
 
 
 class Scripted(Algorithm):
