@@ -120,6 +120,7 @@ def run(name, seeds, with_peers):
         solution, seconds = timed_solve(qk.Problem(data, stability=stability, sparse=True))
         found, truth = solution.system.coefficients, system.coefficients
         rows.append([seconds, np.array_equal(found != 0, truth != 0), relative(found, truth)])
+        np.random.seed(seed)  # noqa: NPY002, since PySINDy draws its weak form's windows from it
         with warnings.catch_warnings(action="ignore"):
             rows[-1] += peers(data, truth) if with_peers else [0, np.inf] * 2
         covered += list((abs(found - truth) <= 1.96 * solution.standard_errors)[truth != 0])
