@@ -1,7 +1,6 @@
 """A system's right-hand side at many states, with no allocation."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from quadkeras.systems import terms
 from quadkeras.systems.system import QuadraticSystem
@@ -18,17 +17,25 @@ class Batch:
         # Round the ring (1, x), each entry times the next few gives all monomials in one product.
         side = system.n + 1
         shifts = side // 2 + 1
-        self._ring = np.ones((side + shifts - 1, count))
-        self.state, self._padded = self._ring[1:side], self._ring[:side]
-        self._shifted = sliding_window_view(self._ring, side, axis=0).transpose(0, 2, 1)
-        self._monomials = np.empty((shifts, side, count))
         i, j = terms.pairs(side)
         near = j - i < shifts
         table = np.zeros((system.n, shifts, side))
         table[:, np.where(near, j - i, side + i - j), np.where(near, i, j)] = system.coefficients
-        self._table = table.reshape(system.n, -1)
+        self._table, self._shape = table.reshape(system.n, -1), (shifts, side)
+        self.resize(count)
+
+    def resize(self, count: int) -> None:
+        """Make a new `state`, for `count` starts."""
+        shifts, side = self._shape
+        ring = np.ones((side + shifts - 1, count))
+        self.state, self._padded = ring[1:side], ring[:side]
+        self._head, self._tail = ring[: shifts - 1], ring[side:]
+        self._monomials = np.empty((shifts, side, count))
+        self._flat = self._monomials.reshape(shifts * side, count)
+        strides = (ring.strides[0], *ring.strides)
+        self._shifted: Array = np.ndarray(self._monomials.shape, buffer=ring, strides=strides)
 
     def slopes(self, out: Array) -> None:
-        self._ring[len(self._padded) :] = self._padded[: len(self._shifted) - 1]
+        self._tail[:] = self._head
         np.multiply(self._padded, self._shifted, out=self._monomials)
-        np.dot(self._table, self._monomials.reshape(self._table.shape[1], -1), out=out)
+        np.dot(self._table, self._flat, out=out)

@@ -39,7 +39,11 @@ def integrate(
     t: Array = np.zeros(count)
     filled: Array = np.ones(count, dtype=int)
     stiff: Array = np.zeros(count)
-    stepper = _Stepper(system, x)
+    batch = Batch(system, count)
+    stepper = _Stepper(batch, x)
+    # NumPy scatters a state far quicker as one item than as a row of numbers.
+    state = np.dtype((np.void, out[0, 0].nbytes))
+    states = out.view(state)[..., 0]
 
     for step in range(1, max_steps + 1):
         last = h >= end - t
@@ -53,13 +57,15 @@ def integrate(
         if due.any():
             series = stepper.interpolant(x, new, h)
             # No weight is above 1, so the values are finite where this sum is.
-            broken = (due > 0) & ~np.isfinite(np.abs(series).sum(axis=(1, 2)))
+            broken = (due > 0) & ~np.isfinite(np.einsum("ijk->i", np.abs(series)))
             while len(some := np.flatnonzero(due)):
                 # Each round fills a rectangle, of which about half is needed.
                 ahead = np.arange(min(due.max(), 2 * due.sum() // len(some)))
                 index = np.minimum(filled[some, None] + ahead, (filled + due - 1)[some, None])
-                fraction = (times[rows[some, None], index] - t[some, None]) / h[some, None]
-                out[rows[some, None], index] = _weights(fraction) @ series[some]
+                at = times[rows[some, None], index] if times.strides[0] else times[0].take(index)
+                fraction = (at - t[some, None]) / h[some, None]
+                values = _weights(fraction) @ series[some]
+                states[rows[some, None], index] = values.view(state)[..., 0]
                 taken = np.minimum(due, len(ahead))
                 filled, due = filled + taken, due - taken
 
@@ -85,7 +91,8 @@ def integrate(
         if not keep.all():
             rows, t, h, end, filled, stiff = (a[keep] for a in (rows, t, h, end, filled, stiff))
             x, atol = x.compress(keep, axis=1), atol.compress(keep, axis=1)
-            stepper = _Stepper(system, x)
+            batch.resize(len(rows))
+            stepper = _Stepper(batch, x)
     yield from rows.tolist()
 
 
@@ -102,20 +109,19 @@ def _counter(times: Array) -> Callable[[Array, Array], Array]:
 
 def _weights(fraction: Array) -> Array:
     """`(..., 8)`: those of the interpolant's terms at a `fraction` of the step."""
-    weights, factors = np.ones((8, *fraction.shape)), (fraction, 1 - fraction)
+    weights, factors = np.empty((8, *fraction.shape)), (fraction, 1 - fraction)
+    weights[0] = 1.0
     for order in range(7):
         np.multiply(weights[order], factors[order % 2], out=weights[order + 1])
-    return np.moveaxis(weights, 0, -1).copy()
+    return np.moveaxis(weights, 0, -1)
 
 
 class _Stepper:
     """The stages of one step from states `(n, batch)`."""
 
-    def __init__(self, system: QuadraticSystem, x: Array) -> None:
-        n, count = x.shape
-        self.batch = Batch(system, count)
-        self.state = self.batch.state
-        self.slopes = np.empty((16, n, count))
+    def __init__(self, batch: Batch, x: Array) -> None:
+        self.batch, self.state = batch, batch.state
+        self.slopes = np.empty((16, *x.shape))
         self.flat = self.slopes.reshape(16, -1)
         self.state[:] = x
         self.batch.slopes(self.slopes[0])
