@@ -17,7 +17,7 @@ import tensorflow as tf
 
 import quadkeras as qk
 from quadkeras.layers import GloballyStable
-from quadkeras.layers.rollout import roll_out
+from quadkeras.layers.stepping.rollout import roll_out
 from quadkeras.models.options import working_precision
 from quadkeras.systems.terms import term_count
 

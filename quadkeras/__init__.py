@@ -12,19 +12,19 @@ _HOMES = {
     "DrivenSystem": "systems",
     "Lift": "coordinates",
     "POD": "coordinates",
-    "Problem": "problem",
+    "Problem": "api.problem",
     "QuadraticSystem": "systems",
     "Shift": "coordinates",
     "SimulationError": "systems",
-    "Solution": "solution",
+    "Solution": "results.solution",
     "SparsityThreshold": "callbacks",
     "Trajectories": "data",
     "build_model": "models",
     "certify": "certificates",
-    "load": "solution",
+    "load": "results.solution",
     "read": "data",
-    "solve": "solving",
-    "stabilize": "stabilizing",
+    "solve": "api.solving",
+    "stabilize": "api.stabilizing",
 }
 _SUBPACKAGES = ("algorithms", "examples", "layers", "plots")
 
@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from quadkeras import examples as examples
     from quadkeras import layers as layers
     from quadkeras import plots as plots
+    from quadkeras.api.problem import Problem as Problem
+    from quadkeras.api.solving import solve as solve
+    from quadkeras.api.stabilizing import stabilize as stabilize
     from quadkeras.callbacks import CyclicLR as CyclicLR
     from quadkeras.callbacks import SparsityThreshold as SparsityThreshold
     from quadkeras.certificates import Certificate as Certificate
@@ -45,11 +48,8 @@ if TYPE_CHECKING:
     from quadkeras.data import Trajectories as Trajectories
     from quadkeras.data import read as read
     from quadkeras.models import build_model as build_model
-    from quadkeras.problem import Problem as Problem
-    from quadkeras.solution import Solution as Solution
-    from quadkeras.solution import load as load
-    from quadkeras.solving import solve as solve
-    from quadkeras.stabilizing import stabilize as stabilize
+    from quadkeras.results.solution import Solution as Solution
+    from quadkeras.results.solution import load as load
     from quadkeras.systems import DrivenSystem as DrivenSystem
     from quadkeras.systems import QuadraticSystem as QuadraticSystem
     from quadkeras.systems import SimulationError as SimulationError

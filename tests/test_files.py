@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
-from quadkeras import files
 from quadkeras.export.formats import MANIFEST, is_export
-from quadkeras.files import atomic_file, atomic_folder
+from quadkeras.utils import files
+from quadkeras.utils.files import atomic_file, atomic_folder
 
 
 def ours(folder):
@@ -86,7 +86,7 @@ def test_a_failed_swap_puts_the_earlier_folder_back(tmp_path, monkeypatch):
 # Dies as by a kill, with no cleaning up, after the given number of calls that change the disk.
 KILLED = """
 import os, shutil, sys
-from quadkeras import files
+from quadkeras.utils import files
 left = int(sys.argv[1])
 def dying(function):
     def call(*arguments, **options):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras import preparing
 from quadkeras.algorithms import Adam, ConvexStart
+from quadkeras.api import preparing
+from quadkeras.api.preparing import prepare
 from quadkeras.fitting import admm
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.thinning import groups, thinned
-from quadkeras.preparing import prepare
 
 
 @pytest.fixture

@@ -3,9 +3,9 @@ import pytest
 
 import quadkeras as qk
 from quadkeras.algorithms import ConvexStart
+from quadkeras.api.preparing import prepare
+from quadkeras.api.problem import PREFERENCE
 from quadkeras.layers import CLASSES
-from quadkeras.preparing import prepare
-from quadkeras.problem import PREFERENCE
 
 
 def solve(data, algorithm=None, **options):

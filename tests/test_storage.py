@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras import keras_check
+from quadkeras.io import keras_file as keras_check
 
 GOOD = Path(__file__).parent / "formats" / "version_1.keras"
 LAMBDA = {"module": "keras.layers", "class_name": "Lambda", "config": {}, "registered_name": None}

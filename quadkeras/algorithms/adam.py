@@ -10,7 +10,6 @@ from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.resuming import Resume
 from quadkeras.algorithms.task import Fit, Task, new_layer
 from quadkeras.algorithms.watch import Report
-from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.callbacks import CyclicLR, SparsityThreshold
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best
@@ -19,6 +18,7 @@ from quadkeras.fitting.starts import most_damped
 from quadkeras.layers import Operators
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.driven import System, layout_of, midway
+from quadkeras.utils.arguments import non_negative, positive, whole
 
 # All of the paper's data sets fit in one batch of this size. Longer windows overlap, so fewer do.
 _BATCH = 16384

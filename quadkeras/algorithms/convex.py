@@ -8,7 +8,6 @@ import numpy as np
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.ridges import RIDGES, polished, scan, unconstrained
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.arguments import non_negative
 from quadkeras.fitting import starts
 from quadkeras.fitting.admm import fit_convex, is_large
 from quadkeras.fitting.frame import WEAK_RATE, Frame
@@ -16,6 +15,7 @@ from quadkeras.fitting.nearest import FREE
 from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
 from quadkeras.systems import terms
+from quadkeras.utils.arguments import non_negative
 
 # Weaker damping makes the proven set far wider, so it must cut the error to this share.
 _WORTH_A_WIDER_SET = 0.6

@@ -8,6 +8,7 @@ import numpy as np
 
 from quadkeras.algorithms.shooting_steps import CORRELATED, SLACKS, shoot, shooter_for
 from quadkeras.algorithms.task import new_layer
+from quadkeras.api.problem import preferred
 from quadkeras.certificates import certify
 from quadkeras.fitting import selection
 from quadkeras.fitting.imposing import hinted, implying, impose
@@ -16,11 +17,10 @@ from quadkeras.fitting.memory import remembered
 from quadkeras.fitting.multiple_shooting import Shooter
 from quadkeras.fitting.runs import Runs
 from quadkeras.layers import CLASSES, Unconstrained
-from quadkeras.problem import preferred
-from quadkeras.progress import Progress
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.progress import Progress
+from quadkeras.utils.typing import Array
 
 _ROUNDS = 4
 # Once the terms are chosen, the prior on their sizes is widened until it biases nothing.

@@ -13,7 +13,7 @@ from quadkeras.fitting.shooting import DIVERGED, normal_equations, window_errors
 from quadkeras.fitting.windows import Windows, perturbed
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A window whose relative error is past this and the median counts for less: it has slipped out of
 # phase, or the model cannot follow it, and it must not spoil the others.

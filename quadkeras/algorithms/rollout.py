@@ -12,10 +12,10 @@ from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import FAR_BEHIND, GOOD_FIT, Fit, Task, Trial
 from quadkeras.algorithms.watch import Watch
-from quadkeras.arguments import non_negative, whole
 from quadkeras.fitting.admm import is_large
 from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.runs import typical_step
+from quadkeras.utils.arguments import non_negative, whole
 
 # A model's own errors push it off the data, so it must return from a few times as far.
 _PUSH_OVER_MISFIT = 4.0

@@ -18,7 +18,7 @@ from quadkeras.fitting.windows import Windows
 from quadkeras.layers import Operators
 from quadkeras.models import QuadraticModel
 from quadkeras.systems.driven import System, layout_of
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # How far a window may end from the next start, in noise deviations, from loose to tight.
 SLACKS = (1.0, 0.1, 0.01)

@@ -16,7 +16,7 @@ from quadkeras.fitting.runs import typical_step
 from quadkeras.fitting.shooting import accurate_step, trimmed_root, window_errors
 from quadkeras.fitting.windows import Windows, cut
 from quadkeras.models import QuadraticModel
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Windows that need more RK4 steps than this are too slow to train on.
 _MOST_STEPS = 2500

@@ -16,11 +16,11 @@ from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.layers import Driven, Operators
 from quadkeras.models import QuadraticModel
-from quadkeras.progress import Progress
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.progress import Progress
+from quadkeras.utils.typing import Array
 
 # Within this factor of the basis's own error, more training cannot pay.
 _NEAR_FLOOR = 1.05

@@ -4,8 +4,8 @@ from typing import Any
 
 import keras
 
-from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.models.schedule import Triangular
+from quadkeras.utils.arguments import non_negative, positive, whole
 
 
 class CyclicLR(keras.callbacks.Callback):

@@ -5,9 +5,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from quadkeras.arguments import non_negative, whole
 from quadkeras.layers import Operators
 from quadkeras.models import QuadraticModel
+from quadkeras.utils.arguments import non_negative, whole
 
 ROUNDS = 4
 

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import Frame, expand, whiten
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Covers the rounding of sums of positive numbers, in which nothing cancels.
 SAFETY = 1 + 1e-9

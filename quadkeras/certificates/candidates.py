@@ -10,7 +10,7 @@ from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import expand
 from quadkeras.systems import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class Candidate(NamedTuple):

@@ -10,10 +10,10 @@ from quadkeras.certificates.bounds import SAFETY, inner_radius, margin, outer_ra
 from quadkeras.certificates.enclosure import EPS
 from quadkeras.certificates.frame import whiten
 from quadkeras.certificates.wording import describe
-from quadkeras.files import PathLike
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.layout import Ranges
-from quadkeras.typing import Array
+from quadkeras.utils.files import PathLike
+from quadkeras.utils.typing import Array
 
 FORMAT_VERSION = 1
 

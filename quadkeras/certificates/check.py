@@ -7,7 +7,7 @@ from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import Frame
 from quadkeras.systems.lossless import TOLERANCE
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 UNDAMPED = "the linear term does not damp V in every direction"
 

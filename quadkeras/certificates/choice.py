@@ -10,10 +10,10 @@ from quadkeras.certificates.family import FamilySearch, checked_bound
 from quadkeras.certificates.search import Search
 from quadkeras.certificates.trials import Trials
 from quadkeras.data.operators.sources import as_system
-from quadkeras.files import PathLike
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import System
 from quadkeras.systems.system import checked_metric
+from quadkeras.utils.files import PathLike
 
 _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
 

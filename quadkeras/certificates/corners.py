@@ -18,7 +18,7 @@ from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import Frame
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
 from quadkeras.systems.lossless import TOLERANCE
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # With more inputs than this, a norm bound takes the place of their corners.
 FEW_INPUTS = 5

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import norm
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 EPS = float(np.finfo(np.float64).eps)
 

@@ -5,7 +5,7 @@ from scipy.linalg import qr, solve_triangular
 
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.terms import pairs
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A defect below this share of the largest one is rounding.
 NULL = 1e-11

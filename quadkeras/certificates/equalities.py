@@ -10,7 +10,7 @@ import numpy as np
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import Frame
 from quadkeras.systems.lossless import CAP, ROUNDINGS, TOLERANCE, by_state
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def is_lossless(frame: Frame) -> bool:

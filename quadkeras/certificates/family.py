@@ -18,7 +18,7 @@ from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import System, layout_of, midway
 from quadkeras.systems.signals import finite
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Up to this many states, a local proof is sought among all Q.
 _SMALL = 12

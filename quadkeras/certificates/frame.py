@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.systems import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class Unusable(ValueError):

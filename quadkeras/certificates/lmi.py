@@ -6,7 +6,7 @@ conic solver factors a matrix of order `n² / 2`. Its answers are only candidate
 
 import numpy as np
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _LEAST_GAP = 1e-13
 

@@ -11,7 +11,7 @@ from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.energies import null_space
 from quadkeras.certificates.lmi import most_definite
 from quadkeras.systems import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # An eigenvalue whose real part is below this share of the Jacobian may be undamped.
 _NEUTRAL = 1e-9

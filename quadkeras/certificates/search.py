@@ -16,7 +16,7 @@ from quadkeras.certificates.trials import LOSSLESS, Trials
 from quadkeras.certificates.units import balanced
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # The check's allowance for rounding grows with Q's condition, which a search must not exploit.
 _CONDITION = 1e8

@@ -12,7 +12,7 @@ from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import whiten
 from quadkeras.certificates.programs import damping
 from quadkeras.systems import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A set can lose volume for ever by flattening, at the cost of Q's condition. This resists it.
 _ROUNDNESS = 1e-3

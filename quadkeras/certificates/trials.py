@@ -8,7 +8,7 @@ from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import Frame, Unusable
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.lossless import TOLERANCE
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 LOSSLESS = ("global", "conserved", "marginal", "trapping")
 # A local trapping proof gives up convergence, so its basin must be this many times as wide.

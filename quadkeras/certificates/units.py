@@ -5,7 +5,7 @@ import numpy as np
 from quadkeras.certificates.enclosure import size
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def balanced(system: QuadraticSystem) -> tuple[QuadraticSystem, Array]:

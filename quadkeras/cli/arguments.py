@@ -9,7 +9,7 @@ import quadkeras as qk
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
-    from quadkeras.typing import Array
+    from quadkeras.utils.typing import Array
 
 
 def add_reading(parser: ArgumentParser, dt_help: str) -> None:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import quadkeras as qk
 from quadkeras.cli.arguments import add_seed, is_saved_model
 from quadkeras.cli.output import Result, tell
-from quadkeras.files import atomic_file, check_file, check_folder
+from quadkeras.utils.files import atomic_file, check_file, check_folder
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
-    from quadkeras.solution import Solution
-    from quadkeras.typing import Array
+    from quadkeras.results.solution import Solution
+    from quadkeras.utils.typing import Array
 
 _RANK = 20
 _FAR = 30

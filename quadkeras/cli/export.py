@@ -4,9 +4,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
-from quadkeras.arguments import whole
 from quadkeras.cli.output import Result
 from quadkeras.export.formats import SAVED_MODEL, SUFFIXES, checked_request
+from quadkeras.utils.arguments import whole
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -17,8 +17,8 @@ from quadkeras.cli.arguments import (
     read_weights,
 )
 from quadkeras.cli.output import Result, tell
-from quadkeras.files import check_file
 from quadkeras.fitting.checkpoint import check_checkpoint
+from quadkeras.utils.files import check_file
 
 if TYPE_CHECKING:
     from quadkeras.coordinates import Part

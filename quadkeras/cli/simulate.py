@@ -12,7 +12,7 @@ from quadkeras.cli.arguments import add_reading, numbers, positive
 from quadkeras.cli.matching import add_drives, check_parameters, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.cli.spreadsheet import encoding_of, to_csv
-from quadkeras.files import atomic_file, check_file
+from quadkeras.utils.files import atomic_file, check_file
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories

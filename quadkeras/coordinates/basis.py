@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates.features import Feature, lifted
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Each function's derivative. `xp` is NumPy, or anything with the same names.
 DERIVATIVES: dict[str, Callable[[Any, Any], Any]] = {

@@ -7,7 +7,6 @@ from numbers import Real
 
 import numpy as np
 
-from quadkeras.arguments import positive, whole
 from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.parts import Part
 from quadkeras.coordinates.samples import Samples
@@ -16,7 +15,8 @@ from quadkeras.coordinates.spectrum import GRAM_REACH, Spectrum, decompose, orth
 from quadkeras.data import Trajectories
 from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.passes import Matrices, any_lazy
-from quadkeras.typing import Array
+from quadkeras.utils.arguments import positive, whole
+from quadkeras.utils.typing import Array
 
 # Past this many columns, one pass for a Gram matrix takes longer than the few for a sketch.
 _WIDEST = 1500

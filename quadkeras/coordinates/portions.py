@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.features import lifted
 from quadkeras.data.streaming.lazy import Index, compact, numbered
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class Portion:

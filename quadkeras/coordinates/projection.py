@@ -15,7 +15,7 @@ from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.lazy import Plan, compact
 from quadkeras.data.streaming.passes import Matrices, Strip, any_lazy, best_axis, each, strips
 from quadkeras.data.survey import survey
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # What is lost is a difference of squares, which keeps seven digits down to this share of them.
 _REACH = 1e-8

@@ -13,7 +13,7 @@ from quadkeras.coordinates.shift import Shift
 from quadkeras.data import Trajectories
 from quadkeras.data.streaming.lazy import Plan, compact
 from quadkeras.data.streaming.passes import Matrices, Strip, strips, total
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Runs are at rest if their last tenths stay within this share of the data's whole spread.
 _AT_REST = 0.02

@@ -12,7 +12,7 @@ from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.lazy import Plan, compact
 from quadkeras.data.streaming.passes import Matrices, Strip, best_axis, each, strips, total
 from quadkeras.data.survey import Unchecked, incomplete, is_checked, survey
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

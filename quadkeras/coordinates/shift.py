@@ -9,7 +9,7 @@ from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.features import bracketed
 from quadkeras.coordinates.parts import Part
 from quadkeras.data import Trajectories
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from quadkeras.coordinates.samples import Samples, Sums
 from quadkeras.coordinates.spectrum import Spectrum, orthonormal, singular
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # The residual, as a share of its squared singular value, at which a vector has converged.
 _TOLERANCE = 1e-6

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from quadkeras.coordinates.samples import Samples, Sums
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A Gram matrix squares the condition number. Down to this ratio to the first singular value, its
 # eigenvalues still give about eight digits.

@@ -9,7 +9,7 @@ import numpy as np
 from quadkeras.data.converting import numbers, split, to_runs
 from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.lazy import Lazy
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _TRANSPOSE = (
     "Time goes down the rows and states across the columns: transpose it (`.T`), or give "

@@ -8,7 +8,7 @@ from quadkeras.data.formats.limits import check_room
 from quadkeras.data.options import AXIS, DT, NO_TIME, RUN, TIME
 from quadkeras.data.table import Table
 from quadkeras.data.trajectories import listed
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _TIME_NAME = re.compile(r"(t|times?|timestamp)(\s*[(\[/].*|[_ ](s|sec|seconds|ms|min|h))?", re.I)
 

@@ -10,7 +10,7 @@ from quadkeras.data.formats import limits
 from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.fields import is_dask, is_dataset, is_stored, lazy_runs
 from quadkeras.data.streaming.lazy import Lazy, frozen
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def to_runs(value: Any, what: str, axis: int | None) -> list[Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from quadkeras.systems.layout import Ranges
 from quadkeras.systems.signals import finite
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
     from quadkeras.data.trajectories import Trajectories

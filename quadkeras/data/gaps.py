@@ -9,7 +9,7 @@ from quadkeras.data.streaming import lazy
 from quadkeras.data.streaming.lazy import Index, Lazy, Plan, Source, numbered
 from quadkeras.data.survey import incomplete, survey
 from quadkeras.data.trajectories import Trajectories
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Longer stretches of missing values are not guessed at.
 _LONGEST_GAP = 10

@@ -10,7 +10,7 @@ from quadkeras.data.formats.limits import check_room
 from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
 from quadkeras.data.streaming.lazy import Lazy, frozen
 from quadkeras.data.table import Run, Table, as_index
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0", re.I)
 _RUN_NAME = re.compile(r"(run|trajectory|traj|trial|experiment)([_ ]?(id|no|number|name))?", re.I)

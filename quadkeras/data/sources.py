@@ -15,7 +15,7 @@ from quadkeras.data.options import Options
 from quadkeras.data.roles import interpret
 from quadkeras.data.table import Run
 from quadkeras.data.variables import interpret_arrays
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5}
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -9,7 +9,7 @@ from quadkeras.data import checks
 from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.lazy import Lazy, compact, numbered
 from quadkeras.data.streaming.passes import Matrices, any_lazy, each, strips
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
     from quadkeras.data.trajectories import Trajectories

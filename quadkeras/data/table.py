@@ -7,7 +7,7 @@ from numbers import Integral
 from quadkeras.data import checks
 from quadkeras.data.streaming.lazy import Lazy, frozen
 from quadkeras.data.trajectories import counted, listed
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)

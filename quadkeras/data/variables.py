@@ -11,7 +11,7 @@ from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, S
 from quadkeras.data.roles import interpret
 from quadkeras.data.streaming.fields import side_by_side
 from quadkeras.data.table import Run, Table, as_index
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _TIME_VARIABLE = re.compile(r"tt|ts|t_?(span|out|eval|vec|grid|data)", re.I)
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from quadkeras.arguments import whole
 from quadkeras.systems.signals import Signal
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.arguments import whole
+from quadkeras.utils.typing import Array, Tensor
 
 if TYPE_CHECKING:
     from quadkeras.data.trajectories import Trajectories

@@ -4,7 +4,7 @@ import numpy as np
 
 from quadkeras.examples.experiment import Experiment
 from quadkeras.examples.lines import differences, integrate
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _VISCOSITY = 0.05
 

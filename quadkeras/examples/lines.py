@@ -8,7 +8,7 @@ from scipy.integrate import odeint
 
 from quadkeras.data import Trajectories
 from quadkeras.examples.experiment import Experiment
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def integrate(

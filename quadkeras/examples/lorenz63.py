@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.integrate import odeint
 
-from quadkeras.arguments import non_negative, whole
 from quadkeras.data import Trajectories
 from quadkeras.examples.experiment import Experiment
 from quadkeras.systems import DrivenSystem, QuadraticSystem
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Array
+from quadkeras.utils.arguments import non_negative, whole
+from quadkeras.utils.typing import Array
 
 _NAMES = ("x", "y", "z")
 

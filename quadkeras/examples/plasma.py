@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.integrate import odeint
 
-from quadkeras.arguments import non_negative, whole
 from quadkeras.data import Trajectories
 from quadkeras.examples.experiment import Experiment
 from quadkeras.systems import QuadraticSystem
+from quadkeras.utils.arguments import non_negative, whole
 
 _NAMES = ("v1", "v2", "v3", "b1", "b2", "b3")
 

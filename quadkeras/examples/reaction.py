@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from quadkeras.arguments import positive
 from quadkeras.examples.experiment import Experiment
 from quadkeras.examples.lines import differences, integrate
-from quadkeras.typing import Array
+from quadkeras.utils.arguments import positive
+from quadkeras.utils.typing import Array
 
 
 def chafee_infante(diffusion: float = 1.0) -> Experiment:

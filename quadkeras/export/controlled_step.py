@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.rollout import runge_kutta
-from quadkeras.typing import Tensor
+from quadkeras.layers.stepping.rollout import runge_kutta
+from quadkeras.utils.typing import Tensor
 
 TOLERANCE = {tf.float64: 1e-9, tf.float32: 3e-7}
 # A component far below the largest one is held to this share of the largest.

@@ -8,7 +8,7 @@ import tensorflow as tf
 from quadkeras.export.endpoints import Endpoints, Table, finite, spec
 from quadkeras.layers.drives import joined_rhs
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 
 class DrivenEndpoints(Endpoints):

@@ -8,7 +8,7 @@ from quadkeras.certificates import Certificate
 from quadkeras.export.methods import bounded_step, runge_kutta_step
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.products import rhs
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.typing import Array, Tensor
 
 Table = dict[str, tuple[Callable[..., Tensor], list[tf.TensorSpec], str]]
 

@@ -5,10 +5,10 @@ import mmap
 from dataclasses import dataclass
 from pathlib import Path
 
-from quadkeras.arguments import whole
-from quadkeras.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
-from quadkeras.extras import require
-from quadkeras.files import PathLike, check_file, check_folder
+from quadkeras.utils.arguments import whole
+from quadkeras.utils.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
+from quadkeras.utils.extras import require
+from quadkeras.utils.files import PathLike, check_file, check_folder
 
 SAVED_MODEL = "tf_saved_model"
 # The first three names are Keras's.

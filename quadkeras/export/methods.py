@@ -5,15 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.arguments import whole
 from quadkeras.certificates import Certificate, certify
 from quadkeras.export.controlled_step import controlled_step, rk4
 from quadkeras.layers.drives import joined_rhs
 from quadkeras.layers.products import rhs
-from quadkeras.layers.splitting import Split, advance, length, onto, split, within
+from quadkeras.layers.stepping.splitting import Split, advance, length, onto, split, within
 from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.arguments import whole
+from quadkeras.utils.typing import Array, Tensor
 
 METHODS = ("auto", "bounded", "rk4")
 LOSSLESS = ("global", "conserved", "marginal", "trapping")

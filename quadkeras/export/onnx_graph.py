@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from onnx import TensorProto, helper, numpy_helper
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 OPSET, IR_VERSION = 17, 8
 _SAME = "Abs Ceil Cos Equal Exp Greater Less Log Mul Neg Pow Sin Sqrt Sub"

@@ -7,9 +7,9 @@ import numpy as np
 
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
-from quadkeras.export_marks import FORMAT_VERSION, VERSION_KEY
 from quadkeras.systems import DrivenSystem, terms
 from quadkeras.systems.driven import System
+from quadkeras.utils.export_marks import FORMAT_VERSION, VERSION_KEY
 
 # The numbers in `lift_function`. A power is 0.
 FUNCTIONS = {"sin": 1, "cos": 2, "exp": 3}

@@ -14,7 +14,7 @@ from quadkeras.coordinates import Basis
 from quadkeras.export.endpoints import Table
 from quadkeras.export.portable_step import PortableStep, below, rounded
 from quadkeras.systems.driven import System, system_from, transform_any
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel

@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.export.controlled_step import largest
-from quadkeras.layers.splitting import DEGREE, HUGE, LARGEST_TURN, REACH, Split
-from quadkeras.typing import Tensor
+from quadkeras.layers.stepping.splitting import DEGREE, HUGE, LARGEST_TURN, REACH, Split
+from quadkeras.utils.typing import Tensor
 
 # Sizes beyond this count as overflow. LiteRT's arithmetic stops at the largest float32 instead of
 # reaching infinity, so only a comparison well below that notices.

@@ -9,10 +9,10 @@ from quadkeras.certificates import Certificate
 from quadkeras.export import methods
 from quadkeras.export.controlled_step import controlled_step, largest, rk4
 from quadkeras.export.portable_splitting import LIMIT, advance, length, repeat, resized
-from quadkeras.layers.splitting import Split
+from quadkeras.layers.stepping.splitting import Split
 from quadkeras.systems import terms
 from quadkeras.systems.driven import transform_any
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.typing import Array, Tensor
 
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel

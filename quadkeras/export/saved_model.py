@@ -12,9 +12,9 @@ import tensorflow as tf
 
 from quadkeras.export.endpoints import Endpoints, Table
 from quadkeras.export.formats import MANIFEST, entries
-from quadkeras.export_marks import FORMAT_VERSION
-from quadkeras.files import FULL_DISK
-from quadkeras.typing import Tensor
+from quadkeras.utils.export_marks import FORMAT_VERSION
+from quadkeras.utils.files import FULL_DISK
+from quadkeras.utils.typing import Tensor
 
 
 def write_saved_model(endpoints: Endpoints, folder: Path) -> None:

@@ -17,9 +17,9 @@ from quadkeras.export.methods import proof_to_keep
 from quadkeras.export.operator_writing import operator_bytes, operator_fields
 from quadkeras.export.portable import Portable
 from quadkeras.export.saved_model import write_saved_model
-from quadkeras.export_marks import FORMAT_VERSION, VERSION_KEY
-from quadkeras.files import atomic_file, atomic_folder
 from quadkeras.systems.naming import all_names
+from quadkeras.utils.export_marks import FORMAT_VERSION, VERSION_KEY
+from quadkeras.utils.files import atomic_file, atomic_folder
 
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel

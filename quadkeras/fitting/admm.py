@@ -15,7 +15,7 @@ from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.lossless import project_lossless
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Relative to a Gram matrix of unit diagonal. Balancing the residuals instead drives it to zero.
 _LEAST_PENALTY = 1e-2

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.files import PathLike, check_file
-from quadkeras.typing import Array
+from quadkeras.utils.files import PathLike, check_file
+from quadkeras.utils.typing import Array
 
 FORMAT_VERSION = 1
 _APPLICATION = int.from_bytes(b"qkcp")

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from quadkeras.systems import terms
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @cache

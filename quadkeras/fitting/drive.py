@@ -7,7 +7,7 @@ import numpy as np
 from quadkeras.systems.driven import System, transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import Signal
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout, padded
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Decay rates in scaled time, all above the layers' own margin. A trapping region's radius falls as
 # the rate grows, so a fit gets the firm one unless the data object. An equilibrium gains nothing

@@ -14,7 +14,7 @@ from quadkeras.fitting.starts import most_damped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, midway, system_from
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def implying(stability: str) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from quadkeras.fitting.runs import Run, Runs, complete, spread
 from quadkeras.systems import QuadraticSystem, SimulationError
 from quadkeras.systems.driven import System
 from quadkeras.systems.simulate import simulate_each
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 Score = tuple[float, ...]
 

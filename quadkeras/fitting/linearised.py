@@ -8,7 +8,7 @@ from scipy import linalg
 from quadkeras.fitting.multiple_shooting import Shooter
 from quadkeras.fitting.shooting import sensitivities
 from quadkeras.systems.driven import System
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

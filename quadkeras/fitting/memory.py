@@ -19,7 +19,7 @@ from quadkeras.fitting.checkpoint import Checkpoint
 from quadkeras.fitting.runs import Run
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)

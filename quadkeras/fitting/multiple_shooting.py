@@ -14,7 +14,7 @@ from quadkeras.fitting.shooting import legs
 from quadkeras.fitting.smoothing import NORMAL_SCALE
 from quadkeras.fitting.windows import Windows, assemble
 from quadkeras.systems.driven import System
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # The least noise that is assumed, in scaled states. Clean data still carry integration error.
 LEAST_NOISE = 3e-5

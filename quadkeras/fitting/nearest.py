@@ -21,7 +21,7 @@ from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.lossless import triads
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # The most coefficients for which these dense solves take a fraction of a second: 14 states.
 MAX_COEFFICIENTS = 1700

@@ -9,7 +9,7 @@ from quadkeras.fitting.nearest import FREE, fit_best
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, midway
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def project(system: System, constraints: Constraints, gram: Array) -> System:

@@ -12,7 +12,7 @@ from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.runs import Run, complete
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Features are made a chunk at a time: about this many numbers, which stay in the cache.
 _CHUNK, _LEAST_ROWS = 2**17, 256

@@ -7,7 +7,7 @@ import numpy as np
 
 from quadkeras.fitting.drive import Drive
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

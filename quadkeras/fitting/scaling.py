@@ -8,7 +8,7 @@ from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
 from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # States whose sizes differ by more than this are taken to be in different units.
 _MIXED_UNITS = 100.0

@@ -6,7 +6,7 @@ from scipy import linalg
 from quadkeras.fitting.linearised import Quadratic
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import term_factors
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 BALANCES = ("conserved", "lossless")
 # How far, in scaled coefficients, a soft energy balance may be off. Its linearisation errs by less.

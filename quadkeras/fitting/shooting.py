@@ -9,7 +9,7 @@ from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.windows import Windows
 from quadkeras.systems import terms
 from quadkeras.systems.driven import System, layout_of, midway
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A mean squared error, in scaled states, that only a diverging forecast reaches.
 DIVERGED = 1e4

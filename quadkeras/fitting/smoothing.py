@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d
 
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.thinning import thinned
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _PENALTIES = 10.0 ** np.arange(-5, 9)
 _FOLDS = 4

@@ -12,7 +12,7 @@ from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import midway
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # The least decay rate to ask of an eigenvalue, with room above that of a fit.
 _SLOWEST = 1e-5

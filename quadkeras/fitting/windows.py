@@ -6,7 +6,7 @@ import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs, complete, spread, travel, typical_step
 from quadkeras.systems.driven import System, layout_of
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _LEGS = 16
 # Clean samples closer than this, in scaled time, say much the same.

@@ -1,17 +1,17 @@
 """Keras layers: one stability class a file, time stepping, and coordinates."""
 
-from quadkeras.layers.bounded_step import BoundedStep
-from quadkeras.layers.classes import CLASSES
-from quadkeras.layers.conserved import Conserved
+from quadkeras.layers.classes.conserved import Conserved
+from quadkeras.layers.classes.driven import Driven
+from quadkeras.layers.classes.globally_stable import GloballyStable
+from quadkeras.layers.classes.locally_stable import LocallyStable
+from quadkeras.layers.classes.marginal import Marginal
+from quadkeras.layers.classes.operators import Operators
+from quadkeras.layers.classes.registry import CLASSES
+from quadkeras.layers.classes.trapping import Trapping
+from quadkeras.layers.classes.unconstrained import Unconstrained
 from quadkeras.layers.coordinates import Decoder, Encoder
-from quadkeras.layers.driven import Driven
-from quadkeras.layers.globally_stable import GloballyStable
-from quadkeras.layers.locally_stable import LocallyStable
-from quadkeras.layers.marginal import Marginal
-from quadkeras.layers.operators import Operators
-from quadkeras.layers.rk4 import RK4
-from quadkeras.layers.trapping import Trapping
-from quadkeras.layers.unconstrained import Unconstrained
+from quadkeras.layers.stepping.bounded_step import BoundedStep
+from quadkeras.layers.stepping.rk4 import RK4
 
 __all__ = [
     "CLASSES",

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.systems import terms
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 
 class Field(NamedTuple):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from quadkeras.coordinates import Basis, Part
 from quadkeras.coordinates.features import Feature
 from quadkeras.layers.products import check_states
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.typing import Array, Tensor
 
 # TensorFlow under the names that a Feature uses.
 _TF = SimpleNamespace(take=tf.gather, sin=tf.sin, cos=tf.cos, exp=tf.exp)

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.arguments import whole
-from quadkeras.layers.loops import NODES
 from quadkeras.layers.products import check_states, shaped
-from quadkeras.layers.rollout import checked_steps, runge_kutta, substep_sizes
+from quadkeras.layers.stepping.loops import NODES
+from quadkeras.layers.stepping.rollout import checked_steps, runge_kutta, substep_sizes
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout, Ranges
-from quadkeras.typing import Tensor
+from quadkeras.utils.arguments import whole
+from quadkeras.utils.typing import Tensor
 
 
 def checked_layout(n: int, inputs: Any = (), parameters: Any = (), bilinear: Any = False) -> Layout:

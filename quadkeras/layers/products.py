@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.systems import terms
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.typing import Array, Tensor
 
 
 def check_states(x: Tensor, n: int) -> None:

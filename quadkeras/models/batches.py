@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 
 class Batch(NamedTuple):

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
 from quadkeras.layers import CLASSES, Driven
-from quadkeras.layers.classes import class_name
+from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.drives import checked_layout
 from quadkeras.models.model import QuadraticModel
 

@@ -5,11 +5,11 @@ import tensorflow as tf
 
 from quadkeras.layers.drives import driven_rhs, driven_roll_out
 from quadkeras.layers.products import rhs
-from quadkeras.layers.rollout import roll_out
+from quadkeras.layers.stepping.rollout import roll_out
 from quadkeras.models import replicas
 from quadkeras.models.batches import Batch
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 
 def predicted(

@@ -9,14 +9,12 @@ import keras
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from quadkeras.arguments import non_negative, positive, whole
 from quadkeras.coordinates import Basis
 from quadkeras.export.formats import checked_request
 from quadkeras.export.writing import write
-from quadkeras.files import PathLike
-from quadkeras.keras_check import FORMAT_VERSION
+from quadkeras.io.keras_file import FORMAT_VERSION
 from quadkeras.layers import Decoder, Encoder, Operators
-from quadkeras.layers.classes import class_name
+from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.drives import checked_layout
 from quadkeras.models.batches import Batch, of_one_shape
@@ -35,7 +33,9 @@ from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import checked_interpolation
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.arguments import non_negative, positive, whole
+from quadkeras.utils.files import PathLike
+from quadkeras.utils.typing import Array, Tensor
 
 
 @keras.saving.register_keras_serializable("quadkeras")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from quadkeras.layers.drives import checked_layout
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.system import checked_metric, checked_operator
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # From this many states on, the products dominate a step; benchmarks/adam_step.py shows it.
 FLOAT32_STATES = 16

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 
 @keras.saving.register_keras_serializable("quadkeras")

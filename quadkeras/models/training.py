@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.models import replicas
-from quadkeras.typing import Tensor
+from quadkeras.utils.typing import Tensor
 
 KERAS_BATCH_SIZE = 32
 

@@ -11,7 +11,7 @@ from quadkeras.layers.drives import check_drives
 from quadkeras.layers.products import check_states
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array, Tensor
+from quadkeras.utils.typing import Array, Tensor
 
 # The key that marks an input as being in the layer's units already.
 SCALED = "scaled"

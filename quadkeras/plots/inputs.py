@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.plots.figure import plain
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def labelled(series: Any) -> dict[str, Any]:

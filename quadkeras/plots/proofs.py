@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from quadkeras.certificates import Certificate
 from quadkeras.plots.figure import ALARM, DATA, add_legend, new_panel, plain, style
 from quadkeras.plots.inputs import increasing, labelled, shaped
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 Runs = ArrayLike | Mapping[str, ArrayLike]
 

@@ -8,11 +8,11 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from quadkeras.arguments import whole
 from quadkeras.plots.figure import ALARM, DATA, add_legend, new_figure, new_panel, style
 from quadkeras.plots.inputs import labelled, shaped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.system import checked_operator
+from quadkeras.utils.arguments import whole
 
 # A real part below this share of the largest eigenvalue is rounding.
 ROUNDING = 1e-12

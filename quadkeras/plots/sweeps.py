@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.plots.figure import DATA, add_legend, new_panel, style
 from quadkeras.plots.inputs import increasing, labelled, shaped
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 Errors = ArrayLike | Mapping[str, ArrayLike]
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from quadkeras.files import PathLike, atomic_file, check_file
+from quadkeras.utils.files import PathLike, atomic_file, check_file
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
-    from quadkeras.solution import Solution
+    from quadkeras.results.solution import Solution
 
 __all__ = ["write_report"]
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from quadkeras import excerpts
 from quadkeras.certificates import wording
 from quadkeras.fitting.runs import spread
 from quadkeras.plots.figure import DATA, MODEL, add_legend, new_panel
@@ -10,7 +9,8 @@ from quadkeras.report import markup
 from quadkeras.report.figures import embedded
 from quadkeras.report.markup import columns, folded, number, paragraph, quantity, table
 from quadkeras.report.subject import Subject
-from quadkeras.typing import Array
+from quadkeras.results import excerpts
+from quadkeras.utils.typing import Array
 
 _OPEN_ROWS, _ROWS = 24, 256
 

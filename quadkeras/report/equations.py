@@ -9,7 +9,7 @@ from quadkeras.report.markup import folded, paragraph
 from quadkeras.report.subject import Subject
 from quadkeras.systems.equations import typeset_terms
 from quadkeras.systems.naming import monomial_names, term_factors
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Up to the first count of terms, all are shown. Up to the second, all are in a fold.
 _SHOWN_TERMS, _FOLDED_TERMS = 120, 1500

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras import excerpts, plots
+from quadkeras import plots
 from quadkeras.data.trajectories import counted
 from quadkeras.plots.figure import plain
 from quadkeras.report import markup
@@ -12,6 +12,7 @@ from quadkeras.report.figures import embedded, label
 from quadkeras.report.markup import columns, folded, number, paragraph, percent, table
 from quadkeras.report.subject import Subject
 from quadkeras.report.trials import forecast_path
+from quadkeras.results import excerpts
 
 _ERROR = "An error is the size of the miss over the size of the data, in all states together."
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from quadkeras.data import Trajectories
 from quadkeras.report.trials import Trial, try_runs
-from quadkeras.solution import Solution
+from quadkeras.results.solution import Solution
 from quadkeras.systems.naming import all_names, default_names
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class Subject:

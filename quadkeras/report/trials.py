@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras import excerpts
 from quadkeras.coordinates.projection import squares
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.fitting.runs import complete, spread
-from quadkeras.solution import Solution
-from quadkeras.solution_runs import _drives, coordinate_path
+from quadkeras.results import excerpts
+from quadkeras.results.runs import _drives, coordinate_path
+from quadkeras.results.solution import Solution
 from quadkeras.systems import SimulationError
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _RUNS, _DRAWN_SAMPLES, _CLOUD_SAMPLES = 12, 1500, 500
 # The most values of a run that are read at once.

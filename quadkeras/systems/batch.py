@@ -4,7 +4,7 @@ import numpy as np
 
 from quadkeras.systems import terms
 from quadkeras.systems.system import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class Batch:

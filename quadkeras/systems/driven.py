@@ -13,7 +13,7 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import finite
 from quadkeras.systems.system import MAX_STEPS, QuadraticSystem, checked_operator, checked_states
 from quadkeras.systems.transform import transform
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class DrivenSystem:

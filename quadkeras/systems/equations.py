@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.arguments import whole
-from quadkeras.extras import require
 from quadkeras.systems.latex import latex_symbol
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import all_names, monomial_names, symbols, term_factors
-from quadkeras.typing import Array
+from quadkeras.utils.arguments import whole
+from quadkeras.utils.extras import require
+from quadkeras.utils.typing import Array
 
 _WIDTH = 88
 

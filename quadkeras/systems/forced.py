@@ -13,7 +13,7 @@ from quadkeras.systems.driven import DrivenSystem
 from quadkeras.systems.failure import SimulationError
 from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite
 from quadkeras.systems.sizes import natural_sizes
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A function is looked at this often, and at every time asked, however calm the states are.
 _LOOKS = 200

@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 
 from quadkeras.systems import terms
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 Ranges = tuple[tuple[float, float], ...]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import norm
 
 from quadkeras.systems.terms import pairs
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # The share of its terms that the defect of an equality may be.
 TOLERANCE = 1e-10

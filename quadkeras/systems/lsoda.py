@@ -9,7 +9,7 @@ from scipy.integrate import ODEintWarning, odeint
 
 from quadkeras.systems import terms
 from quadkeras.systems.driven import DrivenSystem, System, layout_of, midway
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # A step below this fraction of the elapsed time is about to be lost to rounding.
 SMALLEST_STEP = 1e-14

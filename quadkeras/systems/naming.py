@@ -7,7 +7,7 @@ import numpy as np
 
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def symbols(names: Sequence[str] | None, n: int) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from quadkeras.systems.batch import Batch
 from quadkeras.systems.lsoda import SMALLEST_STEP
 from quadkeras.systems.system import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _STAGES, _MOST_SWEEPS = 8, 7
 # Below this many decay times in all, or in one step, explicit steps are as quick.

@@ -8,7 +8,7 @@ from scipy.integrate import DOP853
 from quadkeras.systems.batch import Batch
 from quadkeras.systems.lsoda import SMALLEST_STEP
 from quadkeras.systems.system import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve interpolation.
 _TABLEAU = np.zeros((16, 16))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _FORMS = "a (times, inputs) array, a tuple (times, values) or a function of time"
 

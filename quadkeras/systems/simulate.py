@@ -17,7 +17,7 @@ from quadkeras.systems.failure import SimulationError
 from quadkeras.systems.signals import finite
 from quadkeras.systems.sizes import natural_sizes
 from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Fewer starts than this run faster one by one.
 _SMALLEST_BATCH = 8

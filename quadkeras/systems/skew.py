@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import norm, solve_triangular
 
 from quadkeras.systems.lossless import CAP, ROUNDINGS, TOLERANCE, by_state, skew_form
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def skew_blocks(H: Array, Q: Array) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from quadkeras.systems import terms
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.skew import skew_blocks
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 MAX_STEPS = 500_000
 

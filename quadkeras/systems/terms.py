@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def term_count(n: int) -> int:

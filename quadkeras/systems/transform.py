@@ -3,7 +3,7 @@
 import numpy as np
 
 from quadkeras.systems.system import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 def transform(

@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import quadkeras as qk
+from quadkeras.api.problem import STABILITIES
 from quadkeras.cli import main
-from quadkeras.problem import STABILITIES
 
 # x' = −x / 2 + 2 y − x y and y' = −2 x − y / 2 + x², which is globally stable.
 OPERATORS = {"A": [[-0.5, 2], [-2, -0.5]], "H": [[0, -1, 0, 0], [1, 0, 0, 0]], "B": [0, 0]}

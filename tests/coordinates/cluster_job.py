@@ -13,10 +13,10 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from distributed.utils import get_mp_context
 
 import quadkeras as qk
+from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
 from quadkeras.data.formats import limits
 from quadkeras.data.streaming import lazy
-from quadkeras.projecting import in_coordinates
 
 
 class Witness(WorkerPlugin):
@@ -48,7 +48,7 @@ def main(folder):
     alone = [reduced(*job) for job in jobs]
     # The workers, and the one that replaces the victim, share one round of imports.
     dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
-    get_mp_context().set_forkserver_preload(["distributed", "dask.array", "quadkeras.projecting"])
+    get_mp_context().set_forkserver_preload(["distributed", "dask.array", "quadkeras.api.problem"])
     with (
         LocalCluster(
             n_workers=2,

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
 
 import quadkeras as qk
+from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
 from quadkeras.coordinates.projection import misses
 from quadkeras.data.formats import limits
 from quadkeras.data.streaming import lazy, passes, stores
-from quadkeras.projecting import in_coordinates
 
 SHAPES = [(150, 40), (40, 150)]
 

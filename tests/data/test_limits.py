@@ -22,7 +22,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems i
 # Only 0.4 GB are left after the imports, so that files that are quick to make are too large.
 CAPPED = """
 import contextlib, io, json, os, resource, sys, time
-import h5py, numpy as np, openpyxl, scipy.io, quadkeras as qk, quadkeras.problem
+import h5py, numpy as np, openpyxl, scipy.io, quadkeras as qk, quadkeras.api.problem
 from quadkeras.cli import main
 cap = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 4 * 10**8
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))

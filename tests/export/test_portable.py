@@ -7,7 +7,7 @@ import tensorflow as tf
 
 import quadkeras as qk
 from quadkeras.export import methods
-from quadkeras.layers import splitting
+from quadkeras.layers.stepping import splitting
 
 FORMATS = Path(__file__).parents[1] / "formats"
 TIMES = np.r_[0, np.cumsum(np.random.default_rng(0).uniform(0.001, 0.02, 69))]  # over one chunk

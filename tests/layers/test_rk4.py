@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from quadkeras.layers import RK4, Decoder, Encoder, Trapping, chunks
+from quadkeras.layers import RK4, Decoder, Encoder, Trapping
 from quadkeras.layers.products import rhs
-from quadkeras.layers.rollout import roll_out
+from quadkeras.layers.stepping import chunks
+from quadkeras.layers.stepping.rollout import roll_out
 
 RNG = np.random.default_rng(0)
 X0, DT = RNG.normal(size=(5, 3)), RNG.uniform(0.1, 0.4, (5, 2))

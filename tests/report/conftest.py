@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import quadkeras as qk
 from quadkeras.algorithms import ConvexStart
-from quadkeras.problem import STABILITIES
+from quadkeras.api.problem import STABILITIES
 
 ROOT = Path(__file__).parents[2]
 

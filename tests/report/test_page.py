@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import quadkeras as qk
-from quadkeras.problem import STABILITIES
+from quadkeras.api.problem import STABILITIES
 from quadkeras.report import markup, trials, write_report
 
 ROOT = Path(__file__).parents[2]

@@ -11,7 +11,7 @@ import numpy as np
 from quadkeras.data.formats import limits
 from quadkeras.data.formats.stored import Stored
 from quadkeras.data.streaming.stores import Store, of_dataset
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 

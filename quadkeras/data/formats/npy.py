@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 from quadkeras.data.formats import limits
 from quadkeras.data.formats.stored import Stored
 from quadkeras.data.streaming.stores import Raw, Store, on_disk
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)(?:\s*([AP])M)?", re.I)
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{4}|\d\d?)(?:,?[T\s]\s*(\d\d?:\d\d.*))?")

@@ -14,7 +14,7 @@ from quadkeras.data.streaming.lazy import Lazy, Plan, numbered
 from quadkeras.data.streaming.passes import Strip, strips, total
 from quadkeras.data.streaming.stores import Store
 from quadkeras.data.trajectories import listed
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 
 class Stored:

@@ -14,14 +14,14 @@ from quadkeras.data.formats.mat import open_mat
 from quadkeras.data.formats.npy import open_npz
 from quadkeras.data.formats.stored import Stored
 from quadkeras.data.operators.names import read_names
-from quadkeras.export_marks import FORMAT_VERSION, OPERATOR_SUFFIXES, VERSION_KEY
-from quadkeras.files import PathLike
-from quadkeras.saved_limits import check_sizes, check_version
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
-from quadkeras.typing import Array
+from quadkeras.utils.export_marks import FORMAT_VERSION, OPERATOR_SUFFIXES, VERSION_KEY
+from quadkeras.utils.files import PathLike
+from quadkeras.utils.saved_limits import check_sizes, check_version
+from quadkeras.utils.typing import Array
 
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"

@@ -14,7 +14,7 @@ from quadkeras.data.operators.reading import read_system
 from quadkeras.systems import terms
 from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.system import QuadraticSystem
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 _DISCRETE = "This {} model is in discrete time, but proofs are for x' = f(x). Fit {} instead."
 _INPUTS = "This {} model has inputs, which a proof would have to bound. Fit it without them."

@@ -13,7 +13,7 @@ from quadkeras.data.formats import limits
 from quadkeras.data.streaming import stores
 from quadkeras.data.streaming.lazy import Index, Lazy, Plan, Source, compact, numbered, places, plan
 from quadkeras.data.streaming.stores import Store
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Reading this many values too many is cheaper than a second read.
 _SLACK = 1 << 15

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from quadkeras.data.memory import check_room
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 Index = range | Array
 # An array, a Dask array, or a list of a function and the plans of its arguments. Dask finds its

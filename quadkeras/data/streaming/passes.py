@@ -15,7 +15,7 @@ import numpy as np
 from quadkeras.data.memory import check_room
 from quadkeras.data.streaming import lazy
 from quadkeras.data.streaming.lazy import Index, Lazy, Plan, evaluate
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 Matrices = Sequence[Array | Lazy]
 # The values in a strip of an array in memory.

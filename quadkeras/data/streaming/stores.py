@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.data.formats import limits
-from quadkeras.typing import Array
+from quadkeras.utils.typing import Array
 
 # Gaps of up to _GAP bytes between wanted values are read along with them, _SPAN bytes at a time.
 _GAP, _SPAN = 1 << 14, 1 << 22

@@ -1,0 +1,1 @@
+"""The entry points: `Problem`, `solve` and `stabilize`."""

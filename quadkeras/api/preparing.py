@@ -1,0 +1,94 @@
+"""From a problem's data to the scaled runs that algorithms fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadkeras.api.problem import Problem
+from quadkeras.api.projecting import in_coordinates
+from quadkeras.fitting.admm import solve_gram
+from quadkeras.fitting.nearest import is_small
+from quadkeras.fitting.regression import Regression, equations
+from quadkeras.fitting.runs import Runs, complete, typical_step
+from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.smoothing import is_rough, with_guesses
+from quadkeras.fitting.thinning import groups, thinned
+
+# The share of the slopes that quadrature across an input's jumps may leave unexplained.
+_KINKED = 0.01
+# Choices and roll-outs use this many samples. Only the last regression reads more.
+MOST_SAMPLES = 100_000
+# In scaled time: about 300 samples an oscillation.
+_FINE_STEP = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A problem's data, ready to fit.
+
+    Attributes:
+        runs: scaled, with smooth guesses if they are `rough`; of very long data, stretches.
+        whole: all runs as they came, which share the problem's arrays.
+    """
+
+    runs: Runs
+    scaling: Scaling
+    whole: Runs
+    rough: bool
+
+    @property
+    def is_thinned(self) -> bool:
+        return sum(map(len, self.runs)) < sum(map(len, self.whole))
+
+    def regression(self) -> Regression:
+        """That of every sample, made without holding them all in scaled form."""
+        parts = groups(self.whole, MOST_SAMPLES // 4)
+        smooth = map(with_guesses, parts) if self.rough else parts
+        return Regression.of(self.scaling.apply(run) for group in smooth for run in group)
+
+
+def prepare(problem: Problem, prunes: bool, keep_all: bool = False) -> Prepared:
+    basis, whole = problem._basis, list(in_coordinates(problem))
+    runs = whole if keep_all else _stretches(whole)
+    same_units = basis is not None and basis.reduces
+    if rough := is_rough(runs, same_units) and not _only_kinked(runs):
+        runs = with_guesses(runs)
+    if not any(complete(run.guess[:-1]).any() for run in runs):
+        raise ValueError(
+            "The states are never all measured near the same time, so no run has a start. "
+            "Leave out the states that are mostly missing."
+        )
+    scaling = Scaling.of(
+        runs,
+        same_units=same_units,
+        shift=not (prunes or problem.sparse),
+        unit_free=problem.sparse,
+        reach=1.0 if basis is None else basis.weights,
+    )
+    if basis is None and not (prunes or problem.sparse) and is_small(problem._layout):
+        scaling = scaling.unmixed([scaling.apply(run) for run in runs])
+    return Prepared([scaling.apply(run) for run in runs], scaling, whole, rough)
+
+
+def _stretches(runs: Runs) -> Runs:
+    """About `MOST_SAMPLES`. Stretches of finely sampled data skip samples, to last longer."""
+    some, total = thinned(runs, MOST_SAMPLES), sum(map(len, runs))
+    # An input may jump, and a state may be measured, at just the samples that would be skipped.
+    if some is runs or runs[0].layout.inputs or any(np.isnan(run.x).any() for run in some):
+        return some
+    fine = _FINE_STEP * Scaling.of(some, same_units=False, shift=True).time / typical_step(some)
+    stride = int(min(fine, total / MOST_SAMPLES, np.median([len(run) for run in runs]) / 50))
+    return thinned([run[::stride] for run in runs], MOST_SAMPLES) if stride > 1 else some
+
+
+def _only_kinked(runs: Runs) -> bool:
+    """Whether inputs explain the roughness: noise would leave the slopes unexplained."""
+    if not runs[0].layout.inputs or any(np.isnan(run.x).any() for run in runs):
+        return False
+    scaling = Scaling.of(runs, same_units=False, shift=True)
+    scaled = [scaling.apply(run) for run in runs]
+    regression = Regression.of(scaled).with_ridge(1e-10)
+    table = solve_gram(regression.gram, regression.moments.T)
+    sums = [(np.sum((f @ table - s) ** 2), np.sum(s**2)) for f, s in equations(scaled)]
+    unexplained, total = np.sum(sums, axis=0)
+    return bool(unexplained < _KINKED**2 * total)

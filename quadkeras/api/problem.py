@@ -1,0 +1,210 @@
+"""What to fit: data, a stability class and a basis."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+
+from quadkeras.coordinates import POD, Basis, Part
+from quadkeras.coordinates.projection import Projected, project
+from quadkeras.coordinates.resting import fit_at_rest
+from quadkeras.data import Trajectories
+from quadkeras.data.drives import ranges
+from quadkeras.data.gaps import interpolated
+from quadkeras.data.streaming.passes import any_lazy
+from quadkeras.data.survey import Unchecked, loaded, survey
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.naming import default_names, term_mask, term_name
+from quadkeras.systems.terms import term_count
+from quadkeras.utils.arguments import one_of
+from quadkeras.utils.typing import Array
+
+# The order in which "auto" prefers them.
+PREFERENCE = ("global", "conserved", "trapping", "local", "none")
+STABILITIES = ("auto", *PREFERENCE, "marginal")
+# A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
+MAX_STATES = 120
+# Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
+MAX_SPARSE_STATES = 14
+# These promise that V never rises, which an input would undo.
+_UNFORCED = ("conserved", "marginal")
+
+
+def preferred(layout: Layout) -> tuple[str, ...]:
+    """The classes that "auto" tries, in order."""
+    return tuple(name for name in PREFERENCE if not (layout.inputs and name in _UNFORCED))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A fitting problem. It is checked when made, before any long work.
+
+    Example:
+        >>> problem = Problem(data, stability="trapping", basis=POD(20))
+
+    Args:
+        data: the training runs.
+        stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
+            first of these whose held-out error is within 1.5 times the best one's. Also
+            `"marginal"`, which `"auto"` does not try.
+        basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
+            Without one, the model is in the data's states.
+        sparse: find the few terms that the data support, with standard errors.
+        require: terms that a sparse model must have, written like `"y': x z"`.
+        forbid: terms that it must not have. One with no equation, like `"1"`, means all equations.
+        bilinear: with inputs, also fit the terms `u x`.
+    """
+
+    data: Trajectories
+    _: KW_ONLY
+    stability: str = "auto"
+    basis: Part | None = None
+    sparse: bool = False
+    require: Sequence[str] = ()
+    forbid: Sequence[str] = ()
+    bilinear: bool = False
+    _basis: Basis | None = field(init=False, repr=False, default=None)
+    # The data to fit: for a basis that mixes the states, with short gaps filled; else loaded.
+    _data: Trajectories = field(init=False, repr=False)
+    _kept: list[Projected] | None = field(init=False, repr=False, default=None)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.data, Trajectories):
+            raise TypeError(
+                f"The data are a {type(self.data).__name__}. Wrap arrays in "
+                "quadkeras.Trajectories(states, times), or open files with quadkeras.read."
+            )
+        one_of("stability", self.stability, STABILITIES)
+        object.__setattr__(self, "_data", self.data)
+        self._fit_basis()
+        self._check_drives()
+        self._check_terms()
+
+    @property
+    def _names(self) -> tuple[str, ...] | None:
+        """Of the system's states."""
+        return self.data.names if self._basis is None else self._basis.names
+
+    @property
+    def _n(self) -> int:
+        return self.data.n_states if self._basis is None else self._basis.n
+
+    @property
+    def _terms(self) -> tuple[Array, Array]:
+        """The masks of the allowed and of the required coefficients."""
+        naming = self._names, self._n, self._layout, self._drive_names
+        return ~term_mask(self.forbid, *naming), term_mask(self.require, *naming)
+
+    def _term_name(self, index: int) -> str:
+        return term_name(index, self._names, self._n, self._layout, self._drive_names)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        """The terms, with the ranges of the inputs and parameters in the data."""
+        return Layout(self._n, *ranges(self.data), self.bilinear)
+
+    @property
+    def _drive_names(self) -> tuple[str, ...] | None:
+        data, layout = self.data, self._layout
+        inputs = data.input_names or default_names("u", len(layout.inputs), self._names)
+        parameters = data.parameter_names or default_names("p", len(layout.parameters), self._names)
+        return (*inputs, *parameters) or None
+
+    def _projected(self) -> list[Projected] | None:
+        """The runs in the basis, if there is one. They are kept if they take a pass over a file."""
+        data, found = self._data, self._kept
+        if found is None and self._basis is not None:
+            found = project(self._basis, data.states, data.derivatives)
+            if any_lazy(data.states):
+                object.__setattr__(self, "_kept", found)
+        return found
+
+    def _check_drives(self) -> None:
+        layout = self._layout
+        if self.bilinear and not layout.inputs:
+            raise ValueError("bilinear=True needs inputs. Give them as Trajectories(..., inputs=).")
+        if layout.inputs and self.stability in _UNFORCED:
+            raise ValueError(
+                f"An input feeds energy in, so no {self.stability} model has one. "
+                'Use stability="global" or "trapping", which bound the state for bounded inputs.'
+            )
+        if layout.size > term_count(MAX_STATES):
+            raise ValueError(
+                f"Each equation would have {layout.size:,} terms, and the limit is "
+                f"{term_count(MAX_STATES):,}. Use fewer parameters, or a lower rank."
+            )
+
+    def _check_terms(self) -> None:
+        if not isinstance(self.sparse, bool):
+            raise TypeError(
+                f"sparse is {self.sparse!r}. Give True or False; it needs no threshold."
+            )
+        if not self.sparse:
+            if self.require or self.forbid:
+                raise ValueError(
+                    "require and forbid choose a sparse model's terms. Add sparse=True."
+                )
+            return
+        most, count = MAX_SPARSE_STATES * term_count(MAX_SPARSE_STATES), self._n * self._layout.size
+        if count > most:
+            raise ValueError(
+                f"A sparse fit takes at most {most} candidate terms ({MAX_SPARSE_STATES} states), "
+                f"but there are {count}. Choose fewer states, reduce them with a basis, or fit a "
+                "dense model."
+            )
+        allowed, required = self._terms
+        if (both := (required & ~allowed).ravel()).any():
+            term = self._term_name(int(both.argmax()))
+            raise ValueError(f'The term "{term}" is both required and forbidden. Drop one of them.')
+        if not allowed.any():
+            raise ValueError("Every term is forbidden, which leaves nothing to fit.")
+
+    def _fit_basis(self) -> None:
+        if self.basis is None:
+            _check_unreduced(self.data, self.data.n_states)
+            object.__setattr__(self, "_data", loaded(self.data))
+            return
+        if not isinstance(self.basis, Part):
+            raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
+        if isinstance(last := self.basis._parts()[-1], POD):
+            _check_rank(last.rank or 0)
+            data, basis = _reduced(self.basis, self.data)
+            _check_rank(basis.n)
+        else:
+            basis = self.basis.fit(self.data)
+            _check_unreduced(self.data, basis.n)
+            if (data := loaded(self.data)) is not self.data:
+                self.basis.fit(data)  # only now are the values seen
+        object.__setattr__(self, "_data", data)
+        object.__setattr__(self, "_basis", basis)
+
+
+def _reduced(part: Part, data: Trajectories) -> tuple[Trajectories, Basis]:
+    """The data with short gaps filled, and their basis. Lazy data are first taken to have none."""
+    with suppress(Unchecked):
+        return (filled := interpolated(data)), fit_at_rest(part, filled)
+    survey(data.states)
+    return (filled := interpolated(data)), fit_at_rest(part, filled)
+
+
+def _check_unreduced(data: Trajectories, n: int) -> None:
+    samples = sum(map(len, data.times))
+    states = f"{n} states" + " (with the lifted ones)" * (n > data.n_states)
+    reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
+    if samples <= n:
+        raise ValueError(
+            f"The data have {states} but only {samples} samples, too few for any model. "
+            f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"
+        )
+    if n > MAX_STATES:
+        raise ValueError(
+            f"{states} are too many to fit unreduced: the model would have "
+            f"{n * term_count(n):,} coefficients, and the limit is {MAX_STATES} states. {reduce}"
+        )
+
+
+def _check_rank(rank: int) -> None:
+    if rank > MAX_STATES:
+        raise ValueError(
+            f"A rank of {rank} is above the limit of {MAX_STATES}. Choose a lower rank or energy."
+        )

@@ -1,0 +1,1 @@
+"""The stability classes, one a file, and what they share."""

@@ -1,0 +1,21 @@
+"""The weights that the global and marginal classes share."""
+
+import tensorflow as tf
+
+from quadkeras.layers.algebra import Field, gram, lossless, read, skew
+from quadkeras.layers.classes.stable import Stable
+from quadkeras.utils.typing import Tensor
+
+
+class Dissipative(Stable):
+    """`y' = (J − L Lᵀ + S(y)) Q y`, before any margin."""
+
+    def _add_weights(self) -> None:
+        n = self.n
+        self._J = self._weight("J", self._noise(n, n))
+        self._L = self._weight("L", self._noise(n, n))
+        self._S = self._weight("S", self._noise(n, n, n))
+
+    def _field(self, Q: Tensor) -> Field:
+        J, L, S = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S))
+        return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))

@@ -1,0 +1,28 @@
+"""Globally asymptotically stable systems: the paper's gasMI."""
+
+import keras
+
+from quadkeras.layers.classes.dissipative import Dissipative
+from quadkeras.layers.classes.nearest import Nearest
+from quadkeras.systems.constraints import Constraints
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class GloballyStable(Dissipative):
+    """`y' = (J − R + S(y)) Q y`, where `y = x − center`: every start goes to the centre.
+
+    `J` and `S(y) = Σ y_i S_i` are skew, and `R` is positive definite, for any weights.
+
+    Args:
+        n: the number of states.
+        Q: None for the identity, a fixed matrix, or `"trainable"`.
+        seed: for the random start.
+    """
+
+    stability = "global"
+    constraints = Constraints(lossless=True, damping="definite", equilibrium=True)
+
+    def _adopt(self, nearest: Nearest) -> None:
+        self._J.assign(nearest.rotation())
+        self._L.assign(nearest.damping())
+        self._S.assign(nearest.mixing())

@@ -1,0 +1,60 @@
+"""Locally asymptotically stable systems: the paper's lasMI."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from scipy.linalg import solve_continuous_lyapunov
+
+from quadkeras.layers.algebra import Field, gram, read, skew, symmetric
+from quadkeras.layers.classes.margin import RATE
+from quadkeras.layers.classes.nearest import Nearest
+from quadkeras.layers.classes.stable import Stable
+from quadkeras.systems.constraints import Constraints
+from quadkeras.utils.typing import Array, Tensor
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class LocallyStable(Stable):
+    """`y' = (J − R) Q y + H (y ⊗ y)`, where `y = x − center`, with a free `H`.
+
+    Starts within some level of `V = yᵀ Q y` go to the centre. Others may blow up.
+
+    Args:
+        n: the number of states.
+        Q: None or `"trainable"`, with which every stable linear part is in reach; or a fixed
+            matrix.
+        seed: for the random start.
+    """
+
+    stability = "local"
+    constraints = Constraints(damping="definite", equilibrium=True)
+    # No equality has to survive rounding here.
+    _condition = 1e8
+
+    def _add_metric(self, Q: Any) -> None:
+        super()._add_metric("trainable" if Q is None else Q)
+
+    def _add_weights(self) -> None:
+        n = self.n
+        self._H = self._weight("H", self._noise(n, n, n))
+        self._J = self._weight("J", self._noise(n, n))
+        self._L = self._weight("L", self._noise(n, n))
+
+    def _field(self, Q: Tensor) -> Field:
+        J, L, H = (read(weight, Q.dtype) for weight in (self._J, self._L, self._H))
+        return Field((skew(J) - gram(L)) @ Q, symmetric(H), tf.zeros(self.n, Q.dtype))
+
+    def _adopt(self, nearest: Nearest) -> None:
+        self._H.assign(nearest.H)
+        self._J.assign(nearest.rotation())
+        self._L.assign(nearest.damping())
+
+    def _guess_metric(self, A: Array) -> Array:
+        """The `Q` of a Lyapunov equation, in which `V` decays at half the slowest mode's rate."""
+        growth = np.linalg.eigvals(A).real.max()
+        slack = max(abs(growth) / 2, RATE * max(1.0, float(np.linalg.norm(A))))
+        identity = np.eye(self.n)
+        Q = solve_continuous_lyapunov((A - (growth + slack) * identity).T, -identity)
+        return Q * (self.n / np.trace(Q))

@@ -1,0 +1,29 @@
+"""Systems whose energy never rises: the paper's gasMI with a semidefinite `R`."""
+
+import keras
+
+from quadkeras.layers.classes.dissipative import Dissipative
+from quadkeras.layers.classes.nearest import Nearest
+from quadkeras.systems.constraints import Constraints
+
+
+@keras.saving.register_keras_serializable("quadkeras")
+class Marginal(Dissipative):
+    """`y' = (J − R + S(y)) Q y`, where `y = x − center`: `V = yᵀ Q y` never rises.
+
+    `R = L Lᵀ` has no margin, so some directions may be undamped, as the magnetic modes are in a
+    plasma with viscosity and no resistivity.
+
+    Args:
+        n: the number of states.
+        Q: None for the identity, a fixed matrix, or `"trainable"`.
+        seed: for the random start.
+    """
+
+    stability = "marginal"
+    constraints = Constraints(lossless=True, damping="semidefinite", equilibrium=True)
+
+    def _adopt(self, nearest: Nearest) -> None:
+        self._J.assign(nearest.rotation())
+        self._L.assign(nearest.semidefinite_damping())
+        self._S.assign(nearest.mixing())

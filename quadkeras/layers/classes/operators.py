@@ -1,0 +1,178 @@
+"""The base of every stability class."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+
+from quadkeras.layers.algebra import read
+from quadkeras.layers.products import rhs
+from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.layout import Layout
+from quadkeras.utils.arguments import one_of, whole
+from quadkeras.utils.typing import Array, Tensor
+
+START_DEVIATION = 0.1
+# The layer whose mask the step being traced may ignore.
+UNPRUNED: ContextVar["Operators | None"] = ContextVar("unpruned", default=None)
+
+
+class Operators(keras.layers.Layer, ABC):
+    """The right-hand side `A x + H (x ⊗ x) + B`, for states `(..., n)`, in float64.
+
+    A subclass says how weights become operators, and how given operators become weights. With
+    `weight_dtype="float32"` the weights are stored so, and the operators still built in float64.
+
+    Attributes:
+        stability: the class's name in `build_model`.
+        constraints: what the class asks of the operators.
+        layout: which terms there are.
+        mask: a non-trainable weight shaped like `coefficients()`, 0 at each pruned term.
+    """
+
+    stability: str
+    constraints: Constraints
+    _takes_drives = False
+    _prunes = False
+
+    def __init__(
+        self,
+        n: int | Layout,
+        *,
+        Q: Any = None,
+        seed: int | None = None,
+        weight_dtype: str = "float64",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**{**kwargs, "dtype": "float64"})
+        self._weight_dtype = one_of("weight_dtype", weight_dtype, ("float64", "float32"))
+        self.layout = n if isinstance(n, Layout) else Layout(whole("n, the number of states,", n))
+        if not (self.layout.is_plain or self._takes_drives):
+            raise ValueError("This layer takes no inputs or parameters. Use Driven.")
+        self.n = self.layout.n
+        self._seed = None if seed is None else whole("seed", seed, 0)
+        # Without a seed, follow keras.utils.set_random_seed.
+        start = keras.random.SeedGenerator(self._seed).get_config()["seed"]
+        self._random = np.random.default_rng(start)
+        self.mask = self._weight("mask", np.ones((self.n, self.layout.size)), trainable=False)
+        self._add_metric(Q)
+        self._add_weights()
+        self.built = True
+
+    def coefficients(self) -> Tensor:
+        """The `(n, layout.size)` table of `system().coefficients`, differentiable."""
+        return self._coefficients("float64")
+
+    def system(self) -> System:
+        """The present operators, with the class's `Q` and centre as hints."""
+        return system_from(self.coefficients().numpy(), self.layout, **self._hints())
+
+    def assign(self, system: System) -> None:
+        """Set the weights to give `system`, or the nearest system of the class.
+
+        The system's `Q` and `center` replace the layer's, also where those are fixed. Pruned terms
+        stay pruned.
+        """
+        if system.n != self.n:
+            raise ValueError(
+                f"The layer has {self.n} states but the system has {system.n}. "
+                f"Build the layer with n={system.n}."
+            )
+        own, given = (
+            f"{len(each.inputs)} inputs, {len(each.parameters)} parameters and "
+            f"bilinear={each.bilinear}"
+            for each in (self.layout, layout_of(system))
+        )
+        if own != given:
+            raise ValueError(
+                f"The layer has {own}, but the system has {given}. Build a layer to match."
+            )
+        self._assign(system)
+
+    def prune(self, keep: ArrayLike) -> None:
+        """Hold at exactly 0 each coefficient where `keep` is false, unless the class needs it."""
+        wanted = np.asarray(keep, dtype=bool)
+        if wanted.shape != tuple(self.mask.shape):
+            raise ValueError(
+                f"keep has shape {wanted.shape}, but needs that of the coefficients, "
+                f"{tuple(self.mask.shape)}."
+            )
+        self.mask.assign(self._allowed_mask(wanted & (self.mask.numpy() != 0)).astype(np.float64))
+        self._prunes = True
+
+    def call(self, x: Tensor) -> Tensor:
+        return rhs(self.coefficients(), x)
+
+    def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        narrow = {} if self._weight_dtype == "float64" else {"weight_dtype": self._weight_dtype}
+        return {**super().get_config(), "n": self.n, "seed": self._seed, **narrow}
+
+    @abstractmethod
+    def _coefficients(self, dtype: str) -> Tensor:
+        """The table, computed in `dtype`. Only in float64 does the guarantee hold."""
+
+    @abstractmethod
+    def _add_metric(self, Q: Any) -> None:
+        """Check the `Q` argument and create its weight."""
+
+    @abstractmethod
+    def _add_weights(self) -> None:
+        """Create the class's own weights."""
+
+    @abstractmethod
+    def _assign(self, system: System) -> None:
+        """`assign`, for a system of the right size."""
+
+    def _hints(self) -> dict[str, Any]:
+        return {}
+
+    def _allowed_mask(self, keep: Array) -> Array:
+        return keep
+
+    def _is_unpruned(self) -> bool:
+        """Whether no term is pruned, and nobody has set out to prune one."""
+        return not self._prunes and bool(self.mask.numpy().all())
+
+    def _for_unpruned(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """`step` without the branch that repairs pruned terms, which is slow to trace.
+
+        It may run only while `_is_unpruned()`.
+        """
+
+        def unpruned_step(data: Any) -> Any:
+            token = UNPRUNED.set(self)
+            try:
+                return step(data)
+            finally:
+                UNPRUNED.reset(token)
+
+        return tf.autograph.experimental.do_not_convert(unpruned_step)
+
+    def _kept(self) -> Tensor:
+        return tf.not_equal(self.mask, 0)
+
+    def _masked(self, table: keras.Variable, dtype: str) -> Tensor:
+        return tf.where(self._kept(), read(table, dtype), tf.zeros((), dtype))
+
+    def _noise(self, *shape: int) -> Array:
+        return self._random.normal(0.0, START_DEVIATION, shape)
+
+    def _weight(self, name: str, value: Array, trainable: bool = True) -> keras.Variable:
+        # Keras's Constant initialiser would round to float32.
+        return self.add_weight(
+            name=name,
+            shape=value.shape,
+            initializer=lambda shape, dtype: tf.constant(value, self._weight_dtype),
+            dtype=self._weight_dtype,
+            trainable=trainable,
+            autocast=False,
+        )

@@ -1,0 +1,1 @@
+"""`Solution`, its text and its storage."""

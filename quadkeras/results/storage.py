@@ -1,0 +1,66 @@
+"""Writing and reading `.keras` files."""
+
+import hashlib
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from quadkeras.io.keras_file import check_keras_file
+from quadkeras.utils.files import PathLike, atomic_file
+
+if TYPE_CHECKING:
+    from quadkeras.models import QuadraticModel
+
+
+def fingerprint(model: "QuadraticModel") -> str:
+    """A digest of the weights that training can change."""
+    weights = b"".join(weight.numpy().tobytes() for weight in model.operators.weights)
+    return hashlib.sha256(weights).hexdigest()
+
+
+def save_model(model: "QuadraticModel", path: PathLike) -> None:
+    """Write `model`. A failure leaves an earlier file as it was."""
+    if Path(path).suffix != ".keras":
+        raise ValueError(
+            f"A model's file name must end in .keras, but got {path}. For a SavedModel, use export."
+        )
+    with atomic_file(path) as draft:
+        model.save(draft)
+
+
+def load_model(path: PathLike) -> "QuadraticModel":
+    """Read a model. A file that is not one of ours is refused before TensorFlow loads."""
+    file = Path(path).expanduser()
+    _check(file)
+
+    import keras
+
+    import quadkeras.models  # noqa: F401  (registers the classes)
+
+    try:
+        with warnings.catch_warnings():
+            # Keras only warns about weights that it could not restore.
+            warnings.simplefilter("error", UserWarning)
+            return keras.saving.load_model(file, compile=False, safe_mode=True)
+    except Exception as error:
+        cause: BaseException = error
+        while cause.__cause__ or cause.__context__:
+            cause = cause.__cause__ or cause.__context__ or cause
+        raise ValueError(f"Cannot load {path}: {str(cause).splitlines()[0]}") from error
+
+
+def _check(file: Path) -> None:
+    if file.is_dir():
+        raise ValueError(
+            f"{file} is a folder. Give a .keras file; a SavedModel opens with tf.saved_model.load."
+        )
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {file}. Check the name and the folder.")
+    try:
+        check_keras_file(file)
+    except ValueError as error:
+        raise ValueError(f"Cannot load {file}: {error}") from error
+    if file.suffix != ".keras":
+        raise ValueError(
+            f"Keras opens a model only under a name that ends in .keras. Rename {file}."
+        )
