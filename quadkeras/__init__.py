@@ -22,7 +22,7 @@ _HOMES = {
     "build_model": "models",
     "certify": "certificates",
     "load": "results.solution",
-    "read": "data",
+    "read": "io.reading",
     "solve": "api.solving",
     "stabilize": "api.stabilizing",
 }
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from quadkeras.coordinates import Lift as Lift
     from quadkeras.coordinates import Shift as Shift
     from quadkeras.data import Trajectories as Trajectories
-    from quadkeras.data import read as read
+    from quadkeras.io.reading import read as read
     from quadkeras.models import build_model as build_model
     from quadkeras.results.solution import Solution as Solution
     from quadkeras.results.solution import load as load

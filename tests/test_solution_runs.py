@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.data import memory
-from quadkeras.data.formats import limits
 from quadkeras.data.streaming import lazy
+from quadkeras.utils import limits, memory
 
 T = np.linspace(0, 1, 30)
 LIFT = qk.Shift(0.5) >> qk.Lift(power=2, states=0)

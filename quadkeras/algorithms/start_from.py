@@ -6,9 +6,9 @@ from typing import Any
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.data.operators.sources import as_system
 from quadkeras.fitting.nearest import FREE
 from quadkeras.fitting.projection import project
+from quadkeras.io.operators.sources import as_system
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from quadkeras.certificates import certify
-from quadkeras.data.operators.sources import as_system
 from quadkeras.fitting.imposing import implying
 from quadkeras.fitting.projection import project
+from quadkeras.io.operators.sources import as_system
 from quadkeras.layers import CLASSES
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.systems import QuadraticSystem, terms

@@ -9,7 +9,7 @@ from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.family import FamilySearch, checked_bound
 from quadkeras.certificates.search import Search
 from quadkeras.certificates.trials import Trials
-from quadkeras.data.operators.sources import as_system
+from quadkeras.io.operators.sources import as_system
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import System
 from quadkeras.systems.system import checked_metric

@@ -11,12 +11,12 @@ from quadkeras.certificates.check import check
 from quadkeras.certificates.corners import Corners
 from quadkeras.certificates.family import checked_bound
 from quadkeras.certificates.frame import Frame
+from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
 from quadkeras.systems.system import checked_metric, checked_operator
 from quadkeras.utils.files import PathLike, atomic_file, check_file
-from quadkeras.utils.saved_limits import check_sizes
 
 # Another machine rounds differently. The numbers returned are always the recomputed ones.
 _SLACK = 1.001

@@ -63,7 +63,7 @@ def read_files(files: str | list[str], args: Namespace, **drives: Any) -> "Traje
 
 def read_weights(name: str | None) -> "Array | None":
     """The numbers in the file that `--weights` names."""
-    from quadkeras.data.sources import read_vector
+    from quadkeras.io.sources import read_vector
 
     return None if name is None else read_vector(name)
 

@@ -29,7 +29,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Result:
     from quadkeras.certificates.storage import check_path  # NumPy would slow `--help`.
-    from quadkeras.data.operators.reading import read_system
+    from quadkeras.io.operators.reading import read_system
 
     if args.output:
         check_path(args.output)

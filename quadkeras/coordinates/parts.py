@@ -9,8 +9,8 @@ import numpy as np
 
 from quadkeras.coordinates.basis import Basis
 from quadkeras.data import Trajectories
-from quadkeras.data.memory import check_room
 from quadkeras.data.survey import Unchecked, survey
+from quadkeras.utils.memory import check_room
 
 
 class Part(ABC):

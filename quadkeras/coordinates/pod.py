@@ -13,9 +13,9 @@ from quadkeras.coordinates.samples import Samples
 from quadkeras.coordinates.sketch import sketched
 from quadkeras.coordinates.spectrum import GRAM_REACH, Spectrum, decompose, orthonormal, signed
 from quadkeras.data import Trajectories
-from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.passes import Matrices, any_lazy
 from quadkeras.utils.arguments import positive, whole
+from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 # Past this many columns, one pass for a Gram matrix takes longer than the few for a sketch.

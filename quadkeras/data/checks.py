@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from quadkeras.data.converting import numbers, split, to_runs
-from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.lazy import Lazy
+from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 _TRANSPOSE = (

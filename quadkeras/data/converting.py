@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
-from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.fields import is_dask, is_dataset, is_stored, lazy_runs
 from quadkeras.data.streaming.lazy import Lazy, frozen
+from quadkeras.utils import limits
+from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from quadkeras.data import checks
-from quadkeras.data.memory import check_room
 from quadkeras.data.streaming.lazy import Lazy, compact, numbered
 from quadkeras.data.streaming.passes import Matrices, any_lazy, each, strips
+from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:

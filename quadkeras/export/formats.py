@@ -40,7 +40,7 @@ class Request:
         if self.format in PRECISIONS:
             with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as m:
                 return m.find(f'{{"{VERSION_KEY}": '.encode()) >= 0
-        from quadkeras.data.operators.reading import is_operator_export  # NumPy slows `--help`.
+        from quadkeras.io.operators.reading import is_operator_export  # NumPy slows `--help`.
 
         return is_operator_export(path)
 

@@ -1,1 +1,1 @@
-"""Reading and checking files."""
+"""Files: one format a module, runs from their columns and arrays, and systems from operators."""

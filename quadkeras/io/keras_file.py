@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from quadkeras.data.formats import limits
-from quadkeras.data.formats.limits import Refusal
-from quadkeras.utils.saved_limits import check_sizes, check_version
+from quadkeras.io.saved_limits import check_sizes, check_version
+from quadkeras.utils import limits
+from quadkeras.utils.limits import Refusal
 
 # Version 2 adds float32 weights and a basis's mass. Other models are written as 1, for any release.
 FORMAT_VERSION = 2

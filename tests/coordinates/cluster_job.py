@@ -15,8 +15,8 @@ from distributed.utils import get_mp_context
 import quadkeras as qk
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
-from quadkeras.data.formats import limits
 from quadkeras.data.streaming import lazy
+from quadkeras.utils import limits
 
 
 class Witness(WorkerPlugin):

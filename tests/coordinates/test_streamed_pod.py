@@ -15,8 +15,8 @@ import quadkeras as qk
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
 from quadkeras.coordinates.projection import misses
-from quadkeras.data.formats import limits
 from quadkeras.data.streaming import lazy, passes, stores
+from quadkeras.utils import limits
 
 SHAPES = [(150, 40), (40, 150)]
 

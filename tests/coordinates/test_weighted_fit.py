@@ -14,9 +14,9 @@ from scipy.linalg import eigh
 import quadkeras as qk
 from quadkeras.cli import main
 from quadkeras.coordinates.projection import project
-from quadkeras.data.formats import limits
 from quadkeras.data.streaming import lazy
 from quadkeras.report.trials import try_runs
+from quadkeras.utils import limits
 
 TESTS = Path(__file__).parents[1]
 T, S = np.linspace(0, 12, 100), np.linspace(0, 1, 120) ** 3.5

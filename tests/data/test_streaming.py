@@ -12,12 +12,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import quadkeras as qk
-from quadkeras.data import memory
-from quadkeras.data.formats import limits
-from quadkeras.data.sources import read_vector
 from quadkeras.data.streaming import fields, lazy, stores
 from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.survey import first_complete
+from quadkeras.io.sources import read_vector
+from quadkeras.utils import limits, memory
 
 T = np.arange(13) / 4
 X = np.random.default_rng(0).normal(size=(13, 7))

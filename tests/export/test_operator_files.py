@@ -12,7 +12,7 @@ from scipy.io import loadmat, savemat
 
 import quadkeras as qk
 from quadkeras.cli import main
-from quadkeras.data.operators.reading import read_system
+from quadkeras.io.operators.reading import read_system
 
 FORMATS = Path(__file__).parents[1] / "formats"
 SUFFIXES = [".npz", ".mat", ".h5"]

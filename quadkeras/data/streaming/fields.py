@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
 from quadkeras.data.streaming import stores
 from quadkeras.data.streaming.lazy import Index, Lazy, Plan, Source, compact, numbered, places, plan
 from quadkeras.data.streaming.stores import Store
+from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
 # Reading this many values too many is cheaper than a second read.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from quadkeras.data.memory import check_room
+from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 Index = range | Array

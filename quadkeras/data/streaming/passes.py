@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.memory import check_room
 from quadkeras.data.streaming import lazy
 from quadkeras.data.streaming.lazy import Index, Lazy, Plan, evaluate
+from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 Matrices = Sequence[Array | Lazy]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
+from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
 # Gaps of up to _GAP bytes between wanted values are read along with them, _SPAN bytes at a time.

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from quadkeras.data.clock import is_time_name
-from quadkeras.data.formats.cells import to_table
-from quadkeras.data.formats.layout import COMMENT, find_layout, is_value, sample
-from quadkeras.data.formats.limits import MAX_TEXT_BYTES, check_room
-from quadkeras.data.formats.lines import split_lines
-from quadkeras.data.options import Options
-from quadkeras.data.table import Table
 from quadkeras.data.trajectories import counted
+from quadkeras.io.clock import is_time_name
+from quadkeras.io.formats.cells import to_table
+from quadkeras.io.formats.layout import COMMENT, find_layout, is_value, sample
+from quadkeras.io.formats.lines import split_lines
+from quadkeras.io.options import Options
+from quadkeras.io.table import Table
+from quadkeras.utils.limits import MAX_TEXT_BYTES, check_room
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = {

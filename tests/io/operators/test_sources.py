@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 import quadkeras as qk
 from quadkeras import QuadraticSystem, certify
-from quadkeras.data.operators.sources import as_system
+from quadkeras.io.operators.sources import as_system
 
 H = np.zeros((3, 3, 3))
 H[1, 0, 2], H[2, 0, 1] = -1, 1

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from quadkeras.data.formats import limits
-from quadkeras.data.formats.cells import to_table
-from quadkeras.data.formats.layout import COMMENT, find_layout
-from quadkeras.data.options import Options
-from quadkeras.data.table import Table
 from quadkeras.data.trajectories import listed
+from quadkeras.io.formats.cells import to_table
+from quadkeras.io.formats.layout import COMMENT, find_layout
+from quadkeras.io.options import Options
+from quadkeras.io.table import Table
+from quadkeras.utils import limits
 
 _MAX_ROWS = 1_048_576  # Excel's own
 # The memory that a cell takes in all, and as text.

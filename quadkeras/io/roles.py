@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from quadkeras.data.clock import counts, find_time, rises, timing
-from quadkeras.data.formats.limits import check_room
-from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
 from quadkeras.data.streaming.lazy import Lazy, frozen
-from quadkeras.data.table import Run, Table, as_index
+from quadkeras.io.clock import counts, find_time, rises, timing
+from quadkeras.io.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
+from quadkeras.io.table import Run, Table, as_index
+from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
 _INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0", re.I)

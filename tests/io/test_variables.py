@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import quadkeras as qk
-from quadkeras.data.formats import limits
+from quadkeras.utils import limits
 
 T = np.arange(6) / 4
 X = np.random.default_rng(0).normal(size=(6, 3))

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
-from quadkeras.data.formats.stored import Stored
+from quadkeras.io.formats.stored import Stored
+from quadkeras.utils import limits
 
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

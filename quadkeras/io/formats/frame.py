@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.clock import is_time_name
-from quadkeras.data.formats.cells import to_table
-from quadkeras.data.formats.limits import check_room
-from quadkeras.data.formats.stored import real
-from quadkeras.data.options import Options
-from quadkeras.data.table import Table
+from quadkeras.io.clock import is_time_name
+from quadkeras.io.formats.cells import to_table
+from quadkeras.io.formats.stored import real
+from quadkeras.io.options import Options
+from quadkeras.io.table import Table
+from quadkeras.utils.limits import check_room
 
 
 def is_frame(value: object) -> bool:

@@ -12,9 +12,9 @@ from zipfile import ZIP_STORED, ZipFile, ZipInfo
 import numpy as np
 from numpy.lib import format as npy
 
-from quadkeras.data.formats import limits
-from quadkeras.data.formats.stored import Stored
 from quadkeras.data.streaming.stores import Raw, Store, on_disk
+from quadkeras.io.formats.stored import Stored
+from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
 

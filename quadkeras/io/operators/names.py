@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from quadkeras.data.formats import limits
-from quadkeras.data.formats.stored import Stored
+from quadkeras.io.formats.stored import Stored
+from quadkeras.utils import limits
 
 _TEXT, _LONGEST = "no numbers", 10_000
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
-from quadkeras.data.formats.stored import Stored
 from quadkeras.data.streaming.stores import Store, of_dataset
+from quadkeras.io.formats.stored import Stored
+from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")

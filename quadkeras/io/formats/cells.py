@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from quadkeras.data.formats import stamps
-from quadkeras.data.formats.layout import Cells
-from quadkeras.data.formats.limits import check_room
-from quadkeras.data.formats.numbers import decimal_mark, number
-from quadkeras.data.options import RUN, STATES, Options
-from quadkeras.data.table import Table
 from quadkeras.data.trajectories import counted
+from quadkeras.io.formats import stamps
+from quadkeras.io.formats.layout import Cells
+from quadkeras.io.formats.numbers import decimal_mark, number
+from quadkeras.io.options import RUN, STATES, Options
+from quadkeras.io.table import Table
+from quadkeras.utils.limits import check_room
 
 
 def to_table(

@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from quadkeras.data.clock import is_time_name
-from quadkeras.data.formats.numbers import number
-from quadkeras.data.formats.stamps import is_stamp
 from quadkeras.data.trajectories import counted
+from quadkeras.io.clock import is_time_name
+from quadkeras.io.formats.numbers import number
+from quadkeras.io.formats.stamps import is_stamp
 
 Cells = Callable[[int], list[str]]
 COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|[A-Z]+[!?])|%|//)")  # but not a spreadsheet's #VALUE!

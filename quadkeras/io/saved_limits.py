@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from quadkeras.data.formats.limits import Refusal
 from quadkeras.systems.layout import Layout
+from quadkeras.utils.limits import Refusal
 
 MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 300, 1000, 12
 MAX_COEFFICIENTS = 15_000_000

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats.frame import read_frame
-from quadkeras.data.formats.hdf5 import open_hdf5
-from quadkeras.data.formats.mat import open_mat
-from quadkeras.data.formats.npy import open_npy, open_npz
-from quadkeras.data.formats.text import read_text
-from quadkeras.data.formats.xlsx import read_xlsx
-from quadkeras.data.options import Options
-from quadkeras.data.roles import interpret
-from quadkeras.data.table import Run
-from quadkeras.data.variables import interpret_arrays
+from quadkeras.io.formats.frame import read_frame
+from quadkeras.io.formats.hdf5 import open_hdf5
+from quadkeras.io.formats.mat import open_mat
+from quadkeras.io.formats.npy import open_npy, open_npz
+from quadkeras.io.formats.text import read_text
+from quadkeras.io.formats.xlsx import read_xlsx
+from quadkeras.io.options import Options
+from quadkeras.io.roles import interpret
+from quadkeras.io.table import Run
+from quadkeras.io.variables import interpret_arrays
 from quadkeras.utils.typing import Array
 
 _ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5}

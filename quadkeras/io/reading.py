@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from quadkeras.data import checks
-from quadkeras.data.formats.frame import is_frame
-from quadkeras.data.formats.limits import STREAM
-from quadkeras.data.options import DT, RUN, TIME, Options
-from quadkeras.data.sources import read_runs
-from quadkeras.data.table import Run
 from quadkeras.data.trajectories import Trajectories, listed
+from quadkeras.io.formats.frame import is_frame
+from quadkeras.io.options import DT, RUN, TIME, Options
+from quadkeras.io.sources import read_runs
+from quadkeras.io.table import Run
+from quadkeras.utils.limits import STREAM
 
 Columns = str | int | Sequence[str | int] | None
 _NO_MEMORY = f"Reading this needs more memory than is left. {STREAM}"

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats import limits
 from quadkeras.data.streaming.fields import Field
 from quadkeras.data.streaming.lazy import Lazy, Plan, numbered
 from quadkeras.data.streaming.passes import Strip, strips, total
 from quadkeras.data.streaming.stores import Store
 from quadkeras.data.trajectories import listed
+from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
 

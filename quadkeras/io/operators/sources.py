@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.operators.reading import read_system
+from quadkeras.io.operators.reading import read_system
 from quadkeras.systems import terms
 from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.system import QuadraticSystem

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from quadkeras.data.clock import is_time_name, rises, timing
-from quadkeras.data.formats.stored import Stored
-from quadkeras.data.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
-from quadkeras.data.roles import interpret
 from quadkeras.data.streaming.fields import side_by_side
-from quadkeras.data.table import Run, Table, as_index
+from quadkeras.io.clock import is_time_name, rises, timing
+from quadkeras.io.formats.stored import Stored
+from quadkeras.io.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
+from quadkeras.io.roles import interpret
+from quadkeras.io.table import Run, Table, as_index
 from quadkeras.utils.typing import Array
 
 _TIME_VARIABLE = re.compile(r"tt|ts|t_?(span|out|eval|vec|grid|data)", re.I)

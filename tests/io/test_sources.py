@@ -99,7 +99,7 @@ def test_foreign_files(tmp_path, name, content, cause):
 
 
 def test_huge_text(tmp_path, monkeypatch):
-    monkeypatch.setattr("quadkeras.data.formats.text.MAX_TEXT_BYTES", 10)
+    monkeypatch.setattr("quadkeras.io.formats.text.MAX_TEXT_BYTES", 10)
     (tmp_path / "a.csv").write_text("t,x\n0,1\n1,2\n")
     with pytest.raises(ValueError, match="limit of 10 bytes"):
         qk.read(tmp_path / "a.csv")

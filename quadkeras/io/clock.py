@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from quadkeras.data.formats.limits import check_room
-from quadkeras.data.options import AXIS, DT, NO_TIME, RUN, TIME
-from quadkeras.data.table import Table
 from quadkeras.data.trajectories import listed
+from quadkeras.io.options import AXIS, DT, NO_TIME, RUN, TIME
+from quadkeras.io.table import Table
+from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
 _TIME_NAME = re.compile(r"(t|times?|timestamp)(\s*[(\[/].*|[_ ](s|sec|seconds|ms|min|h))?", re.I)

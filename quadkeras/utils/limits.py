@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from zipfile import ZipFile
 
-from quadkeras.data import memory
-from quadkeras.data.memory import Refusal as Refusal
+from quadkeras.utils import memory
+from quadkeras.utils.memory import Refusal as Refusal
 
 MAX_VALUES = 500_000_000
 MAX_TEXT_BYTES = 1_000_000_000

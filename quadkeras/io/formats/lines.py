@@ -3,7 +3,7 @@
 import re
 from itertools import pairwise
 
-from quadkeras.data.formats.layout import COMMENT
+from quadkeras.io.formats.layout import COMMENT
 
 _BREAK = r"\r*\n|\r"
 _QUOTED = re.compile(r'(?<![^,;|\t ])"[^"]*(?:""[^"]*)*"(?![^,;|\t ])')

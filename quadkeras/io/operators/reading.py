@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.formats.hdf5 import open_hdf5
-from quadkeras.data.formats.mat import open_mat
-from quadkeras.data.formats.npy import open_npz
-from quadkeras.data.formats.stored import Stored
-from quadkeras.data.operators.names import read_names
+from quadkeras.io.formats.hdf5 import open_hdf5
+from quadkeras.io.formats.mat import open_mat
+from quadkeras.io.formats.npy import open_npz
+from quadkeras.io.formats.stored import Stored
+from quadkeras.io.operators.names import read_names
+from quadkeras.io.saved_limits import check_sizes, check_version
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
 from quadkeras.utils.export_marks import FORMAT_VERSION, OPERATOR_SUFFIXES, VERSION_KEY
 from quadkeras.utils.files import PathLike
-from quadkeras.utils.saved_limits import check_sizes, check_version
 from quadkeras.utils.typing import Array
 
 _WRITTEN = re.compile(

@@ -15,7 +15,7 @@ import pytest
 from scipy.io import savemat
 
 import quadkeras as qk
-from quadkeras.data import memory
+from quadkeras.utils import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems ignore the cap")
 
