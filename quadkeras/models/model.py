@@ -30,7 +30,7 @@ from quadkeras.models.options import (
 )
 from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
-from quadkeras.systems.driven import System, system_from, transform_any
+from quadkeras.systems.driven import System, labelled, transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import checked_interpolation
 from quadkeras.utils.arguments import non_negative, positive, whole
@@ -149,9 +149,7 @@ class QuadraticModel(Float64Model):
         Q, center = (
             (self._hint_Q, self._hint_center) if moved.Q is None else (moved.Q, moved.center)
         )
-        return system_from(
-            moved.coefficients, self.layout, self.drive_names, names=self.names, Q=Q, center=center
-        )
+        return labelled(moved, self.drive_names, names=self.names, Q=Q, center=center)
 
     def export(
         self,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from quadkeras.systems import terms
-from quadkeras.systems.system import QuadraticSystem
+from quadkeras.systems.field import VectorField
 from quadkeras.utils.typing import Array
 
 
@@ -13,7 +13,7 @@ class Batch:
     Starts lie on the last axis, so that every operation runs over long rows.
     """
 
-    def __init__(self, system: QuadraticSystem, count: int) -> None:
+    def __init__(self, system: VectorField, count: int) -> None:
         # Round the ring (1, x), each entry times the next few gives all monomials in one product.
         side = system.n + 1
         shifts = side // 2 + 1

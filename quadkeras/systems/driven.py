@@ -1,18 +1,21 @@
 """A quadratic system with inputs, parameters or both."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.systems import terms
+from quadkeras.systems import simulate
 from quadkeras.systems.equations import format_equations
+from quadkeras.systems.field import VectorField
+from quadkeras.systems.forced import forced
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.signals import finite
+from quadkeras.systems.signals import as_signals, checked_interpolation, finite
 from quadkeras.systems.system import MAX_STEPS, QuadraticSystem, checked_operator, checked_states
-from quadkeras.systems.transform import transform
+from quadkeras.systems.transform import transformed
 from quadkeras.utils.typing import Array
 
 
@@ -57,31 +60,29 @@ class DrivenSystem:
 
     @property
     def A(self) -> Array:
-        return self._free.A
+        return self._operators.A
 
     @property
     def H(self) -> Array:
-        return self._free.H
+        return checked_operator("H", self._operators.H, (self.n, self.n**2))
 
     @property
     def B(self) -> Array:
-        return self._free.B
+        return self._operators.B
 
     @property
     def G(self) -> Array:
-        return self._table[:, terms.term_count(self.n) :][:, : len(self.layout.inputs)]
+        return self._operators.G
 
     @property
     def N(self) -> Array:
-        n, k = self.n, len(self.layout.inputs)
-        table = self._table[:, terms.term_count(n) + k :]
-        return table.reshape(n, k, n).swapaxes(0, 1) if table.size else np.zeros((k, n, n))
+        return self._operators.N
 
     def rhs(
         self, x: ArrayLike, inputs: ArrayLike | None = None, parameters: ArrayLike | None = None
     ) -> Array:
         """The time derivative at states `(..., n)`, with drives that are shared or one a state."""
-        states = checked_states(x, self.n)
+        states = checked_states(x, self.n) - self._field.origin
         shape, k = states.shape[:-1], len(self.layout.inputs)
         if inputs is None or not k:
             self._check_inputs(int(inputs is not None))
@@ -90,7 +91,8 @@ class DrivenSystem:
             np.broadcast_to(a, shape + a.shape[-1:])
             for a in (u, self._parameters(parameters, shape))
         ]
-        return self.layout.features(states, np.concatenate(parts, axis=-1)) @ self.coefficients.T
+        features = self.layout.features(states, np.concatenate(parts, axis=-1))
+        return features @ self._field.coefficients.T
 
     def simulate(
         self,
@@ -113,12 +115,25 @@ class DrivenSystem:
                 samples is missed. A function's pulse may be, if it falls between two of `times`.
             parameters: one vector, or for a batch one a start.
             interpolation: between samples of the inputs, `"linear"` or `"hold"`.
-            rtol: the error allowed in a step, relative to each state's own size.
+            rtol: the error allowed in a step, relative to each state's own size or motion.
             max_steps: the budget of steps for each start.
         """
-        from quadkeras.systems.forced import simulate_driven  # It builds on this module.
-
-        return simulate_driven(self, x0, times, inputs, parameters, interpolation, rtol, max_steps)
+        given, clock = finite("x0", x0), simulate.one_clock(times)
+        simulate.check(self.n, given, clock, rtol, max_steps)
+        checked_interpolation(interpolation)
+        count, p = len(np.atleast_2d(given)), self._parameters(parameters, given.shape[:-1])
+        if inputs is None:
+            self._check_inputs(0)
+            if p.ndim == 1:  # The batch can then advance together.
+                return self._frozen(p).simulate(given, clock, rtol=rtol, max_steps=max_steps)
+            runs = [partial(simulate.unforced, clock, rtol, max_steps)] * count
+        else:
+            signals = as_signals(inputs, [clock] * count, interpolation)
+            for signal in signals[:1]:
+                self._check_inputs(signal.k)
+            runs = [partial(forced, signal, clock, rtol, max_steps) for signal in signals]
+        jobs = ((self._field.at(p[i] if p.ndim > 1 else p), run, 1) for i, run in enumerate(runs))
+        return simulate.carry_out(jobs, given, clock, max_steps)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
         """The equations, as by `QuadraticSystem.equations`."""
@@ -128,24 +143,27 @@ class DrivenSystem:
 
     def at(self, parameters: ArrayLike) -> "System":
         """The system at one value of the parameters. With no inputs, a `QuadraticSystem`."""
-        layout, k = self.layout, len(self.layout.inputs)
         p = self._parameters(parameters, ())
-        table = layout.products(p) @ self.coefficients.reshape(self.n, layout.blocks, -1)
-        drive_names = self.drive_names and self.drive_names[:k]
-        return system_from(
-            table, replace(layout, parameters=()), drive_names=drive_names, **self._extras
-        )
+        return self._changed(lambda field: field.at(p))
 
     def _frozen(self, drive: Array) -> QuadraticSystem:
         """The autonomous system at constant inputs and parameters, given in that order."""
-        n, layout, count = self.n, self.layout, terms.term_count(self.n)
-        u, p = np.split(drive, [len(layout.inputs)])
-        block = layout.products(p) @ self.coefficients.reshape(n, layout.blocks, -1)
-        table = block[:, :count].copy()
-        table[:, 0] += block[:, count : count + len(u)] @ u
-        if layout.bilinear:
-            table[:, 1 : n + 1] += u @ block[:, count + len(u) :].reshape(n, len(u), n)
-        return QuadraticSystem.from_coefficients(table, **self._extras)
+        u, p = np.split(drive, [len(self.layout.inputs)])
+        return cast(QuadraticSystem, self._changed(lambda field: field.at(p).held(u)))
+
+    def _changed(self, change: Callable[[VectorField], VectorField]) -> "System":
+        """The system with fewer drives that `change` makes, of the operators and of the field."""
+        new = change(VectorField(self.coefficients, self.layout, np.zeros(self.n)))
+        drives = self.drive_names and self.drive_names[: len(new.layout.inputs)]
+        system = system_from(
+            new.coefficients, new.layout, drives, names=self.names, Q=self.Q, center=self.center
+        )
+        system._field = change(self._field) if self._field.origin.any() else new
+        return system
+
+    @cached_property
+    def _field(self) -> VectorField:
+        return VectorField(self.coefficients, self.layout, np.zeros(self.n))
 
     def _parameters(self, value: ArrayLike | None, shape: tuple[int, ...]) -> Array:
         """Checked parameters: one vector, or one for each entry of `shape`."""
@@ -166,20 +184,12 @@ class DrivenSystem:
             )
 
     @property
-    def _table(self) -> Array:
+    def _operators(self) -> VectorField:
         if self.layout.parameters:
             raise AttributeError(
                 "The operators depend on the parameters. Take them from system.at(parameters)."
             )
-        return self.coefficients
-
-    @property
-    def _free(self) -> QuadraticSystem:
-        return QuadraticSystem.from_coefficients(self._table[:, : terms.term_count(self.n)])
-
-    @property
-    def _extras(self) -> dict[str, Any]:
-        return {"names": self.names, "Q": self.Q, "center": self.center}
+        return VectorField(self.coefficients, self.layout, np.zeros(self.n))
 
     def __repr__(self) -> str:
         layout = self.layout
@@ -218,6 +228,13 @@ def system_from(
     return DrivenSystem(coefficients, layout, drive_names=drive_names, **options)
 
 
+def labelled(system: System, drive_names: Sequence[str] | None = None, **options: Any) -> System:
+    """`system` with other names and hints. Unlike `system_from`, it keeps an offset's digits."""
+    new = system_from(system.coefficients, layout_of(system), drive_names, **options)
+    new._field = system._field
+    return new
+
+
 def midway(system: System) -> QuadraticSystem:
     """The autonomous system with no input, at the middle of the parameters' ranges."""
     if isinstance(system, QuadraticSystem):
@@ -237,15 +254,9 @@ def transform_any(
 
     `layout` gives the drives other units: it is the system's, or one with the same `normalised()`.
     """
-    moved = transform(midway(system), matrix, offset, time_scale)
-    if isinstance(system, QuadraticSystem):
-        return moved
-    n, layout = system.n, layout or system.layout
-    forward = np.asarray(matrix) if np.ndim(matrix) == 2 else np.diag(np.broadcast_to(matrix, n))
-    inverse = np.linalg.inv(forward)
-    blocks = (forward @ system.coefficients / time_scale).reshape(n, layout.blocks, -1)
-    table = (blocks @ layout.feature_map(inverse, -inverse @ np.broadcast_to(offset, n))).reshape(
-        n, -1
-    )
-    table *= system.layout.term_scales / layout.term_scales
-    return DrivenSystem(table, layout, Q=moved.Q, center=moved.center)
+    table, field, hints = transformed(system, matrix, offset, time_scale)
+    layout = layout if layout and isinstance(system, DrivenSystem) else field.layout
+    units = 1.0 if layout.is_plain else field.layout.term_scales / layout.term_scales
+    moved = system_from(table * units, layout, **hints)
+    moved._field = replace(field, coefficients=field.coefficients * units, layout=layout)
+    return moved

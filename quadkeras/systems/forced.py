@@ -1,17 +1,16 @@
-"""Simulation with inputs and parameters, which misses no jump or pulse of a sampled input."""
+"""Simulation with inputs, which misses no jump or pulse of a sampled input."""
 
 from bisect import bisect_right
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from quadkeras.systems import lsoda, simulate
-from quadkeras.systems.driven import DrivenSystem
-from quadkeras.systems.failure import SimulationError
-from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite
+from quadkeras.systems import lsoda
+from quadkeras.systems.field import VectorField
+from quadkeras.systems.offsets import absolute_tolerance
+from quadkeras.systems.signals import Signal
 from quadkeras.systems.sizes import natural_sizes
 from quadkeras.utils.typing import Array
 
@@ -19,58 +18,24 @@ from quadkeras.utils.typing import Array
 _LOOKS = 200
 
 
-def simulate_driven(
-    system: DrivenSystem,
-    x0: ArrayLike,
-    times: ArrayLike,
-    inputs: Any,
-    parameters: ArrayLike | None,
-    interpolation: str,
-    rtol: float,
-    max_steps: int,
+def forced(
+    signal: Signal, clock: Array, rtol: float, max_steps: int, system: VectorField, start: Array
 ) -> Array:
-    """See `DrivenSystem.simulate`."""
-    given, clock = finite("x0", x0), simulate.one_clock(times)
-    simulate.check(system.n, given, clock, rtol, max_steps)
-    checked_interpolation(interpolation)
-    starts = np.atleast_2d(given)
-    p = system._parameters(parameters, given.shape[:-1])
-    if inputs is None:
-        system._check_inputs(0)
-        if p.ndim == 1:  # The batch can then advance together.
-            return system._frozen(p).simulate(given, clock, rtol=rtol, max_steps=max_steps)
-    signals = () if inputs is None else as_signals(inputs, [clock] * len(starts), interpolation)
-    if signals:
-        system._check_inputs(signals[0].k)
-    out = np.empty((len(starts), len(clock), system.n))
-    for i, x in enumerate(starts):
-        own = system.at(p if p.ndim == 1 else p[i]) if p.size else system
-        try:
-            if isinstance(own, DrivenSystem):
-                out[i] = _run(own, x, clock, signals[i], rtol, max_steps)
-            else:
-                out[i] = own.simulate(x, clock, rtol=rtol, max_steps=max_steps)
-        except SimulationError as error:
-            if given.ndim == 1:
-                raise
-            message = str(error).replace("from x0 =", f"from x0[{i}] =", 1)
-            raise SimulationError(message, error.time, i, error.diverged) from None
-    return out if given.ndim == 2 else out[0]
-
-
-def _run(
-    system: DrivenSystem, x0: Array, clock: Array, signal: Signal, rtol: float, max_steps: int
-) -> Array:
+    """The path `(1, T, n)` of a field without parameters, from one start. Raises `Stopped`."""
     if len(clock) == 1:
-        return x0[None]
+        return start[None]
     stops = _stops(signal, clock)
     values, grid = signal(stops), np.union1d(clock, stops)
-    span, out = clock[-1] - clock[0], np.tile(x0, (len(grid), 1))
-    mean = np.diff(stops) @ (abs(values[:-1]) + abs(values[1:])) / (2 * span)
-    with np.errstate(all="ignore"):
-        envelope = DrivenSystem(abs(system.coefficients), system.layout)._frozen(mean)
-        sizes, moments = (a[0] for a in natural_sizes(envelope, x0[None], span[None]))
-    atol = max(1e-3 * rtol, 1e-14) * sizes
+    span, out = clock[-1] - clock[0], np.tile(start, (len(grid), 1))
+    # The inputs' mean may only balance an offset, so it is their swing that adds to the sizes.
+    shares = np.convolve(np.diff(stops), [0.5, 0.5]) / span
+    mean = shares @ values
+    envelope = abs(system.coefficients)
+    steady = system.held(mean).coefficients
+    envelope[:, : steady.shape[1]] = abs(steady)
+    swinging = replace(system, coefficients=envelope).held(shares @ abs(values - mean))
+    sizes, moments = (a[0] for a in natural_sizes(swinging, start, span[None]))
+    atol = absolute_tolerance(system, sizes, rtol)
     if signal.function:  # It may jump, and float64 can place a jump only so well in time.
         atol = atol + 1e-12 * span * (abs(system.G) @ np.ptp(values, axis=0))
     solver = lsoda.Solver(system, rtol, atol, 0.01 * rtol**0.5 * moments, max_steps)
@@ -83,12 +48,11 @@ def _run(
         follow = None if signal.hold else _follower(signal, stops, values, solver.inputs)
         critical = None if signal.hold else stops[1:] - origin
         try:
-            with np.errstate(all="ignore"):
-                out[part] = solver.run(out[first], grid[part] - origin, follow, critical)
+            out[part] = solver.run(out[first], grid[part] - origin, follow, critical)
         except lsoda.Stopped as stop:
-            stop.time += origin - clock[0]
-            raise simulate.explain(stop, None, x0, sizes, clock, max_steps) from None
-    return out[np.searchsorted(grid, clock)]
+            stop.time, stop.sizes = stop.time + origin - clock[0], sizes
+            raise
+    return out[None, np.searchsorted(grid, clock)]
 
 
 def _stops(signal: Signal, clock: Array) -> Array:

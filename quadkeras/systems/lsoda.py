@@ -1,14 +1,16 @@
-"""One start at a time by LSODA, which switches between Adams and BDF steps as stiffness asks."""
+"""One start at a time by LSODA, which switches between Adams and BDF steps as stiffness asks.
+
+See Petzold, SIAM Journal on Scientific and Statistical Computing 4, 1983.
+"""
 
 import warnings
 from collections.abc import Callable
 from math import isfinite
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
 
 from quadkeras.systems import terms
-from quadkeras.systems.driven import DrivenSystem, System, layout_of, midway
+from quadkeras.systems.field import VectorField
 from quadkeras.utils.typing import Array
 
 # A step below this fraction of the elapsed time is about to be lost to rounding.
@@ -16,7 +18,13 @@ SMALLEST_STEP = 1e-14
 
 
 class Stopped(Exception):
-    """The solver gave up at `time` in `state`, for a `cause`: overflow, stall or budget."""
+    """The solver gave up at `time` in `state`, for a `cause`: overflow, stall or budget.
+
+    The solver's caller notes the `row` of the start in its batch, and the states' usual `sizes`.
+    """
+
+    row = 0
+    sizes: Array
 
     def __init__(self, cause: str, time: float, state: Array) -> None:
         self.cause, self.time, self.state = cause, time, state.copy()
@@ -29,13 +37,13 @@ class Solver:
     """
 
     def __init__(
-        self, system: System, rtol: float, atol: Array, first_step: float, max_steps: int
+        self, system: VectorField, rtol: float, atol: Array, first_step: float, max_steps: int
     ) -> None:
-        n, layout = system.n, layout_of(system)
+        n, layout = system.n, system.layout
         padded = np.ones(1 + n + len(layout.inputs))
         self.state, self.inputs = padded[1 : n + 1], padded[n + 1 :]
-        self.evaluate, self.free = _evaluator(system, padded), midway(system)
-        self.N = system.N if isinstance(system, DrivenSystem) and layout.bilinear else None
+        self.evaluate, self.free = _evaluator(system, padded), system
+        self.N = system.N if layout.bilinear else None
         self.rtol, self.atol, self.first_step, self.budget = rtol, atol, first_step, max_steps
 
     def run(
@@ -49,6 +57,8 @@ class Solver:
 
         `follow(t)` updates the inputs. No step crosses the `critical` times, a subset of `times`.
         """
+        from scipy.integrate import ODEintWarning, odeint  # It is slow to load.
+
         state, evaluate, now, budget = self.state, self.evaluate, 0.0, self.budget
 
         # odeint's own limit counts between outputs only, so the watch is kept here.
@@ -100,11 +110,11 @@ def _is_near(t: float, critical: Array | None) -> bool:
     return critical is not None and bool(np.abs(critical - t).min() < SMALLEST_STEP * t)
 
 
-def _evaluator(system: System, padded: Array) -> Callable[[], Array]:
+def _evaluator(system: VectorField, padded: Array) -> Callable[[], Array]:
     """The right-hand side at whatever `padded = (1, x, u)` holds when it is called."""
     n = system.n
     i, j = terms.pairs(n + 1)
-    if isinstance(system, DrivenSystem):
+    if system.layout.inputs:
         u = np.arange(n + 1, len(padded))
         x = np.arange(1, 1 + n * system.layout.bilinear)
         i, j = np.r_[i, 0 * u, np.tile(x, len(u))], np.r_[j, u, np.repeat(u, len(x))]

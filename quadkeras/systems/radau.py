@@ -2,14 +2,15 @@
 
 All starts share each step, and Newton's method uses one Jacobian for all. That suits a reduced PDE,
 whose stiffness lies in its linear terms. Where it does not pay, it stops and leaves the rest.
+See Hairer and Wanner, Solving Ordinary Differential Equations II, sections IV.5 and IV.8.
 """
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from quadkeras.systems.batch import Batch
+from quadkeras.systems.field import VectorField
 from quadkeras.systems.lsoda import SMALLEST_STEP
-from quadkeras.systems.system import QuadraticSystem
 from quadkeras.utils.typing import Array
 
 _STAGES, _MOST_SWEEPS = 8, 7
@@ -34,7 +35,7 @@ _BLOCKS = np.array([[[z.real, z.imag], [-z.imag, z.real]] for z in _values[_valu
 
 
 def integrate(
-    system: QuadraticSystem,
+    system: VectorField,
     times: Array,
     rtol: float,
     atol: Array,
@@ -91,7 +92,7 @@ def _fastest_decay(jacobian: Array) -> float:
 class _Stepper:
     """Solves the collocation equations of one step from states `(n, batch)`."""
 
-    def __init__(self, system: QuadraticSystem, count: int, rtol: float, atol: Array) -> None:
+    def __init__(self, system: VectorField, count: int, rtol: float, atol: Array) -> None:
         self.system, self.batch, self.rtol, self.atol = system, Batch(system, count), rtol, atol
         # Fresh arrays of this size would cost more than the arithmetic on them.
         self.stages = np.empty((2, _STAGES, system.n, count))

@@ -1,4 +1,7 @@
-"""Many starts at once by Dormand and Prince's pair of order 8, each with its own step."""
+"""Many starts at once by Dormand and Prince's pair of order 8, each with its own step.
+
+The method is DOP853 of Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -6,8 +9,8 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from quadkeras.systems.batch import Batch
+from quadkeras.systems.field import VectorField
 from quadkeras.systems.lsoda import SMALLEST_STEP
-from quadkeras.systems.system import QuadraticSystem
 from quadkeras.utils.typing import Array
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve interpolation.
@@ -20,7 +23,7 @@ _CHECK_EVERY = 25
 
 
 def integrate(
-    system: QuadraticSystem,
+    system: VectorField,
     times: Array,
     rtol: float,
     atol: Array,

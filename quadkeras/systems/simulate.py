@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from numbers import Real
 from typing import Any
@@ -12,29 +13,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from quadkeras.systems import lsoda, radau, runge_kutta, terms
+from quadkeras.systems import lsoda, radau, terms
 from quadkeras.systems.failure import SimulationError
+from quadkeras.systems.field import VectorField
+from quadkeras.systems.offsets import about_offsets, absolute_tolerance
 from quadkeras.systems.signals import finite
 from quadkeras.systems.sizes import natural_sizes
-from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
 from quadkeras.utils.typing import Array
 
+MAX_STEPS = 500_000
 # Fewer starts than this run faster one by one.
 _SMALLEST_BATCH = 8
 # The monomials in a chunk of starts: few enough for the cache, and enough to keep a thread busy.
 _CHUNK_ENTRIES = 120_000
-
-
-def simulate(
-    system: QuadraticSystem,
-    x0: ArrayLike,
-    times: ArrayLike,
-    *,
-    rtol: float = 1e-9,
-    max_steps: int = MAX_STEPS,
-) -> Array:
-    """The states at `times`, from `x0` at `times[0]`. See `QuadraticSystem.simulate`."""
-    return simulate_each(system, x0, one_clock(times), rtol=rtol, max_steps=max_steps)
+# A field, what gives its paths from some starts, and their number.
+Job = tuple[VectorField, Callable[[VectorField, Array], Array], int]
 
 
 def one_clock(times: ArrayLike) -> Array:
@@ -48,17 +41,47 @@ def one_clock(times: ArrayLike) -> Array:
 
 
 def simulate_each(
-    system: QuadraticSystem,
+    system: Any,
     x0: ArrayLike,
     times: ArrayLike,
     *,
     rtol: float = 1e-9,
     max_steps: int = MAX_STEPS,
 ) -> Array:
-    """Like `simulate`, but `times` may be `(batch, T)`: a row for each start."""
+    """`QuadraticSystem.simulate`, but `times` may be `(batch, T)`: a row for each start."""
     given, clock = finite("x0", x0), finite("times", times)
     check(system.n, given, clock, rtol, max_steps)
     starts = np.atleast_2d(given)
+    if len(starts) < _SMALLEST_BATCH:
+        clocks = np.broadcast_to(clock, (len(starts), clock.shape[-1]))
+        jobs = [(system._field, partial(unforced, t, rtol, max_steps), 1) for t in clocks]
+    else:
+        jobs = [(system._field, partial(unforced, clock, rtol, max_steps), len(starts))]
+    return carry_out(jobs, given, clock, max_steps)
+
+
+def carry_out(jobs: Iterable[Job], x0: Array, clock: Array, max_steps: int) -> Array:
+    """The paths from `x0`, of whose starts each job takes the next few."""
+    starts, first, parts = np.atleast_2d(x0), 0, []
+    for field, run, count in jobs:
+        try:
+            with np.errstate(all="ignore"):
+                parts.append(about_offsets(run, field, starts[first : first + count]))
+        except lsoda.Stopped as stop:
+            i = first + stop.row
+            stop.sizes = np.maximum(stop.sizes, abs(starts[i] - field.origin))
+            times, index = clock[i] if clock.ndim > 1 else clock, i if x0.ndim > 1 else None
+            raise _explained(stop, index, starts[i], times, max_steps) from None
+        first += count
+    if len(parts) != 1:
+        return np.reshape(parts, (len(starts), clock.shape[-1], starts.shape[1]))
+    return parts[0] if x0.ndim == 2 else parts[0][0]
+
+
+def unforced(
+    clock: Array, rtol: float, max_steps: int, system: VectorField, starts: Array
+) -> Array:
+    """The paths `(batch, T, n)` of a field without drives. Raises `Stopped`."""
     shape = (len(starts), clock.shape[-1])
     out = np.empty((*shape, system.n))
     out[:, 0] = starts
@@ -71,7 +94,7 @@ def simulate_each(
         part = slice(first, first + chunk)
         x, t = starts[part], elapsed[part]
         sizes, moments = natural_sizes(system, x, t[:, -1])
-        atol = max(1e-3 * rtol, 1e-14) * sizes
+        atol = absolute_tolerance(system, sizes, rtol)
         left: Iterable[int] = range(len(x))
         if len(x) >= _SMALLEST_BATCH:
             left = _as_batch(system, t, rtol, atol, moments, int(max_steps), out[part])
@@ -79,7 +102,7 @@ def simulate_each(
             yield first + i, sizes[i], atol[i], 0.01 * rtol**0.5 * moments[i]
 
     firsts = range(0, len(starts) if shape[1] > 1 else 0, chunk)
-    with _side_by_side(together, firsts) as chunks, np.errstate(all="ignore"):
+    with _side_by_side(together, firsts) as chunks:
         # LSODA is not safe in threads.
         for i, sizes, atol, step in chain.from_iterable(chunks):
             try:
@@ -87,13 +110,13 @@ def simulate_each(
                     starts[i], elapsed[i]
                 )
             except lsoda.Stopped as stop:
-                own, index = np.broadcast_to(clock, shape)[i], i if given.ndim == 2 else None
-                raise explain(stop, index, starts[i], sizes, own, max_steps) from None
-    return out if given.ndim == 2 else out[0]
+                stop.row, stop.sizes = i, sizes
+                raise
+    return out
 
 
 def _as_batch(
-    system: QuadraticSystem,
+    system: VectorField,
     times: Array,
     rtol: float,
     atol: Array,
@@ -102,6 +125,8 @@ def _as_batch(
     out: Array,
 ) -> Iterable[int]:
     """Fill `out` by implicit steps while they pay, then by explicit ones. Gives the starts left."""
+    from quadkeras.systems import runge_kutta  # SciPy's solvers are slow to load.
+
     if not times.strides[0]:  # all share one clock
         done = radau.integrate(system, times[0], rtol, atol, moments.min(), max_steps, out)
         if done == times.shape[1] - 1:
@@ -156,11 +181,11 @@ def check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None:
         raise ValueError(f"max_steps is {max_steps!r}. Choose a finite number, at least 1.")
 
 
-def explain(
-    stop: lsoda.Stopped, index: int | None, x0: Array, sizes: Array, times: Array, max_steps: int
+def _explained(
+    stop: lsoda.Stopped, index: int | None, x0: Array, times: Array, max_steps: int
 ) -> SimulationError:
     time = float(min(times[0] + stop.time, times[-1]))
-    grown = np.max(np.abs(stop.state) / np.maximum(sizes, np.abs(x0))) > 1e4
+    grown = np.max(np.abs(stop.state) / stop.sizes) > 1e4
     diverged = stop.cause == "overflow" or (stop.cause == "stall" and bool(grown))
     shown = ", ".join(f"{value:.4g}" for value in x0[:4]) + (", ..." if len(x0) > 4 else "")
     subject = f"The simulation from {'x0' if index is None else f'x0[{index}]'} = ({shown})"

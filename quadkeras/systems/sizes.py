@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from quadkeras.systems.system import QuadraticSystem
+from quadkeras.systems.field import VectorField
 from quadkeras.utils.typing import Array
 
 
@@ -17,7 +17,7 @@ def loop_rate(matrix: Array) -> Array:
     return np.maximum(three ** (1 / 3), four ** (1 / 4))
 
 
-def natural_sizes(system: QuadraticSystem, starts: Array, spans: Array) -> tuple[Array, Array]:
+def natural_sizes(system: VectorField, starts: Array, spans: Array) -> tuple[Array, Array]:
     """A positive size for each state of `starts` `(batch, n)`, and a short time for each start.
 
     A state's size is its start, or what its terms can add to it in that short time. An

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from quadkeras.systems import terms
 from quadkeras.systems.equations import format_equations
+from quadkeras.systems.field import VectorField
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.simulate import MAX_STEPS as MAX_STEPS
+from quadkeras.systems.simulate import one_clock, simulate_each
 from quadkeras.systems.skew import skew_blocks
 from quadkeras.utils.typing import Array
-
-MAX_STEPS = 500_000
 
 
 class QuadraticSystem:
@@ -70,15 +72,19 @@ class QuadraticSystem:
         table.flags.writeable = False
         return table
 
+    @cached_property
+    def _field(self) -> VectorField:
+        """What is evaluated. A change of coordinates sets one that keeps an offset apart."""
+        return VectorField(self.coefficients, Layout(self.n), np.zeros(self.n))
+
     def rhs(self, x: ArrayLike) -> Array:
         """The time derivative at states `(..., n)`."""
-        return terms.monomials(checked_states(x, self.n)) @ self.coefficients.T
+        field = self._field
+        return terms.monomials(checked_states(x, self.n) - field.origin) @ field.coefficients.T
 
     def jacobian(self, x: ArrayLike) -> Array:
         """The Jacobian `A + 2 H x` at states `(..., n)`, as `(..., n, n)`."""
-        states = checked_states(x, self.n)
-        bend = states @ self.H.reshape(-1, self.n).T
-        return self.A + 2 * bend.reshape(*states.shape, self.n)
+        return self._field.jacobian(checked_states(x, self.n) - self._field.origin)
 
     def simulate(
         self,
@@ -96,21 +102,19 @@ class QuadraticSystem:
             x0: one start `(n,)`, which gives `(T, n)`, or `(batch, n)`, giving `(batch, T, n)`.
             times: `(T,)`, increasing. They choose the output, not the steps.
             inputs: refused, as are `parameters`. They are for a `DrivenSystem`.
-            rtol: the error allowed in a step, relative to each state's own size.
+            rtol: the error allowed in a step, relative to each state's own size, or to its motion
+                where that is a thousand times smaller.
             max_steps: the budget of steps for each start.
 
         Raises:
             SimulationError: a start diverged or ran out of steps. Its `time` says when.
         """
-        # Imported here because it builds on this module, and SciPy's solvers are slow to load.
-        from quadkeras.systems.simulate import simulate
-
         if inputs is not None or parameters is not None:
             raise ValueError(
                 "This system takes no inputs or parameters. Leave them out, or fit a model to "
                 "Trajectories(..., inputs=, parameters=)."
             )
-        return simulate(self, x0, times, rtol=rtol, max_steps=max_steps)
+        return simulate_each(self, x0, one_clock(times), rtol=rtol, max_steps=max_steps)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
         """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits.

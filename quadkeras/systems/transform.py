@@ -1,7 +1,10 @@
 """Changes of coordinates and of the unit of time."""
 
+from typing import Any
+
 import numpy as np
 
+from quadkeras.systems.field import OFFSET, VectorField
 from quadkeras.systems.system import QuadraticSystem
 from quadkeras.utils.typing import Array
 
@@ -15,9 +18,20 @@ def transform(
     """The system that `offset + matrix @ x` obeys when each time `t` is called `time_scale * t`.
 
     `matrix` may be a number or a diagonal, which keep zero terms exactly zero when `offset` is 0.
-    The hints move along, so that `V` keeps its values. Names are dropped.
+    The hints move along, so that `V` keeps its values. Names are dropped. Where `offset` is far
+    larger than `matrix`, the result's `rhs` and `simulate` keep the digits that its operators lose.
     """
-    n = system.n
+    table, field, hints = transformed(system, matrix, offset, time_scale)
+    moved = QuadraticSystem.from_coefficients(table, **hints)
+    moved._field = field
+    return moved
+
+
+def transformed(
+    system: Any, matrix: Array | float, offset: Array | float, time_scale: float
+) -> tuple[Array, VectorField, dict[str, Any]]:
+    """The coefficients, the field and the hints of either kind of system after `transform`."""
+    n, field = system.n, system._field
     forward: Array = np.asarray(matrix, dtype=np.float64)
     inverse: Array
     if forward.ndim < 2:
@@ -25,14 +39,13 @@ def transform(
         forward, inverse = np.diag(diagonal), np.diag(1 / diagonal)
     else:
         inverse = np.linalg.inv(forward)
-    shift = np.broadcast_to(offset, n)
-    origin = -inverse @ shift
-    rate = forward / time_scale
+    shift, rate = offset + forward @ field.origin, forward / time_scale
+    origin = np.where(abs(shift) > OFFSET * abs(forward).max(axis=1), shift, 0.0)
+    table = field.moved(rate, inverse, shift)
+    local = field.moved(rate, inverse, shift - origin) if origin.any() else table
     Q = None if system.Q is None else inverse.T @ system.Q @ inverse
-    return QuadraticSystem(
-        rate @ system.jacobian(origin) @ inverse,
-        inverse.T @ (rate @ system.H).reshape(n, n, n) @ inverse,
-        rate @ system.rhs(origin),
-        Q=None if Q is None else (Q + Q.T) / 2,
-        center=None if system.center is None else shift + forward @ system.center,
-    )
+    hints = {
+        "Q": None if Q is None else (Q + Q.T) / 2,
+        "center": None if system.center is None else offset + forward @ system.center,
+    }
+    return table, VectorField(local, field.layout, origin), hints
