@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from quadkeras.io.saved_limits import check_sizes, check_version
+from quadkeras.io.saved_limits import check_sizes, check_version, checked_observation
 from quadkeras.utils import limits
 from quadkeras.utils.limits import Refusal
 
-# Version 2 adds float32 weights and a basis's mass. Other models are written as 1, for any release.
-FORMAT_VERSION = 2
+# Version 2 adds float32 weights and a basis's mass, and 3 an observation. A model is written in the
+# oldest version that holds it.
+FORMAT_VERSION = 3
 CLASSES = (
     "QuadraticModel",
     "Conserved",
@@ -91,6 +92,8 @@ def _declared_numbers(model: dict[str, Any]) -> int:
     for form in (model.get("layout") or layer, layer):
         k, m = (_count(form.get(name, ())) for name in ("inputs", "parameters"))
         count = check_sizes(form["n"], k, m, bool(form.get("bilinear")))
+    if model.get("observation") is not None:
+        checked_observation(model["observation"], layer["n"], k)
     if model["basis"]:
         basis = json.loads(model["basis"])
         states, rank = basis["states"], basis["rank"] or 0

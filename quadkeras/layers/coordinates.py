@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from quadkeras.coordinates import Basis, Part
 from quadkeras.coordinates.features import Feature
 from quadkeras.layers.products import check_states
+from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
 
 # TensorFlow under the names that a Feature uses.
@@ -96,18 +97,49 @@ class Encoder(_Coordinates):
 
 @keras.saving.register_keras_serializable("quadkeras")
 class Decoder(_Coordinates):
-    """From coordinates `(..., n)` back to states `(..., N)`, for a `basis` as in `Encoder`."""
+    """From coordinates `(..., n)` back to states `(..., N)`: it decodes `z[:r] + D u`.
 
-    def call(self, z: Tensor) -> Tensor:
-        return self.slopes(z) + self._shift.value
+    Args:
+        basis: as in `Encoder`, with `r` coordinates.
+        hidden: how many more coordinates follow those. They do not show in the states.
+        feedthrough: `D`, `(r, k)`, for a call with `inputs` `(..., k)`. Without them, `u = 0`.
+    """
+
+    def __init__(
+        self,
+        basis: Basis | ArrayLike,
+        *,
+        hidden: int = 0,
+        feedthrough: ArrayLike | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(basis, **kwargs)
+        self._measured = r = self.n
+        self.n = r + whole("hidden", hidden, 0)
+        self._D = None if feedthrough is None else np.array(feedthrough, dtype=np.float64)
+        if self._D is not None and self._D.shape[:-1] != (r,):
+            raise ValueError(f"feedthrough has shape {self._D.shape}, but needs ({r}, inputs).")
+
+    def call(self, z: Tensor, *, inputs: Tensor = None) -> Tensor:
+        z = _checked(z, self.n)[..., : self._measured]
+        if inputs is not None and self._D is not None:
+            z += tf.tensordot(tf.cast(inputs, tf.float64), self._D.T, 1)
+        return self._expanded(z) + self._shift.value
 
     def slopes(self, z_dot: Tensor) -> Tensor:
         """The states' time derivative, from that of the coordinates."""
-        z_dot = _checked(z_dot, self.n)
+        return self._expanded(_checked(z_dot, self.n)[..., : self._measured])
+
+    def _expanded(self, z: Tensor) -> Tensor:
         if self._vectors is None:
-            return z_dot[..., : self.n_states]
+            return z[..., : self.n_states]
         vectors = self._vectors.value[: self.n_states]
-        return tf.tensordot(z_dot * self._scales.value, vectors, [[-1], [1]])
+        return tf.tensordot(z * self._scales.value, vectors, [[-1], [1]])
+
+    def get_config(self) -> dict[str, Any]:
+        D = None if self._D is None else self._D.tolist()
+        given = {"hidden": self.n - self._measured, "feedthrough": D}
+        return {**super().get_config(), **{name: part for name, part in given.items() if part}}
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*input_shape[:-1], self.n_states)

@@ -10,24 +10,27 @@ from quadkeras.utils.typing import Tensor
 
 
 class Batch(NamedTuple):
-    """The model's input. Without `dt` it asks for time derivatives."""
+    """The model's input, as `QuadraticModel` describes it."""
 
-    state: Tensor
+    state: Tensor = None
     dt: Tensor = None
     inputs: Tensor = None
     parameters: Tensor = None
+    system_state: Tensor = None
+    sampled_inputs: Tensor = None
 
 
 def as_batch(x: Any) -> Batch:
     """The parts of a dictionary, or of states alone."""
-    if isinstance(x, Mapping) and {"state"} <= set(x) <= set(Batch._fields):
-        return Batch(**x)
-    if isinstance(x, Mapping | tuple | list):
+    if not isinstance(x, Mapping | tuple | list):
+        return Batch(x)
+    keys = set(x) if isinstance(x, Mapping) else set()
+    if len(keys & {"state", "system_state"}) != 1 or not keys <= set(Batch._fields):
         raise ValueError(
             "The input must be an array of states, or {'state': ..., 'dt': ...}, with 'inputs' and "
-            "'parameters' if the model has them."
+            "'parameters' if the model has them. 'system_state' may replace 'state'."
         )
-    return Batch(x)
+    return Batch(**dict(x))
 
 
 def of_one_shape(batches: tf.data.Dataset, multiple: int) -> tf.data.Dataset:

@@ -19,7 +19,7 @@ def predicted(
 
     Training gives a `precision` for the right-hand side, and needs no gradient for the starts.
     """
-    w, dt, u, p = batch
+    w, dt, u, p, *_ = batch
     if dt is None:
         return rhs(table, w) if layout.is_plain else driven_rhs(table, layout, w, u, p)
     if not layout.is_plain:

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
@@ -13,11 +14,12 @@ from quadkeras.coordinates import Basis
 from quadkeras.export.formats import checked_request
 from quadkeras.export.writing import write
 from quadkeras.io.keras_file import FORMAT_VERSION
+from quadkeras.io.saved_limits import checked_observation
 from quadkeras.layers import Decoder, Encoder, Operators
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.drives import checked_layout
-from quadkeras.models.batches import Batch, of_one_shape
+from quadkeras.models.batches import Batch, as_batch, of_one_shape
 from quadkeras.models.loss import mean_square, penalty, perturbed, predicted
 from quadkeras.models.options import (
     Option,
@@ -32,6 +34,7 @@ from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems.driven import System, labelled, transform_any
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.observation import Observation
 from quadkeras.systems.signals import checked_interpolation
 from quadkeras.utils.arguments import non_negative, positive, whole
 from quadkeras.utils.files import PathLike
@@ -49,6 +52,11 @@ class QuadraticModel(Float64Model):
     States alone give their time derivative. The loss is the mean square error in `w`, over the
     targets that are not NaN, plus `l1 · mean|H|`. With a `Driven` layer the dictionary also holds
     `"inputs"` and `"parameters"`, shaped as for `RK4` or for the layer.
+
+    With an `observation`, states and targets are the measured ones, and a start gets the likeliest
+    hidden state beside it. `"system_state": (batch, n)` in place of `"state"` gives the whole of
+    `z`. The inputs of a call are those that act, so already delayed. Those at each step's end feed
+    through, unless `"sampled_inputs": (batch, steps + 1, k)` gives the ones at the samples.
 
     Args:
         operators: the layer, which is shared and not copied. If its weights are float32, so is
@@ -70,6 +78,8 @@ class QuadraticModel(Float64Model):
             with the deviation `perturbation · ‖w‖`.
         precision: of the right-hand side in training roll-outs: `"float64"`, `"float32"`, or
             `"auto"`, which is float32 for large systems only.
+        observation: how the system's states show in the measurements. The basis then has a
+            coordinate for each measured state, while `names`, `scale` and `offset` cover all.
         hint: `(Q, center)` in the system's coordinates, which `system()` hands to `certify` when
             the layer brings none. It is saved, and checked like any other candidate.
         stability: the class that the model was fitted as, if that is not the layer's. It is only
@@ -99,6 +109,7 @@ class QuadraticModel(Float64Model):
         interpolation: str = "linear",
         perturbation: float = 0.0,
         precision: str = "auto",
+        observation: Observation | None = None,
         hint: tuple[ArrayLike, ArrayLike] | None = None,
         stability: str | None = None,
         metadata: Mapping[str, Any] | None = None,
@@ -109,12 +120,18 @@ class QuadraticModel(Float64Model):
         super().__init__(operators._weight_dtype, **kwargs)
         n = operators.n
         self.operators = operators
+        if observation is not None:
+            observation = checked_observation(asdict(observation), n, len(operators.layout.inputs))
+        self._observation = observation
+        hidden = 0 if observation is None else observation.hidden
         self.encoder = None if basis is None else Encoder(basis)
-        self.decoder = None if basis is None else Decoder(basis)
-        if self.encoder is not None and (size := self.encoder.n) != n:
-            raise ValueError(f"The basis has {size} coordinates, so n must be {size} and not {n}.")
-        if names is None and isinstance(basis, Basis):
-            names = basis.names
+        if self.encoder is not None and (size := self.encoder.n) + hidden != n:
+            raise ValueError(
+                f"The basis has {size} coordinates, so n must be {size + hidden} and not {n}."
+            )
+        self.decoder = _decoder(basis, observation)
+        if names is None and isinstance(basis, Basis) and basis.names:
+            names = *basis.names, *(f"h{k + 1}" for k in range(hidden))
         self.scale, self.offset = per_state("scale", scale, n), per_state("offset", offset, n)
         if (self.scale <= 0).any():
             raise ValueError(f"scale must be above 0, but got {scale!r}.")
@@ -141,6 +158,11 @@ class QuadraticModel(Float64Model):
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
+
+    @property
+    def observation(self) -> Observation | None:
+        """How the system's states show in the measurements; None if they are the measurements."""
+        return self._observation
 
     def system(self) -> System:
         """The system in `z` and the user's time, with hints for `certify`."""
@@ -177,12 +199,15 @@ class QuadraticModel(Float64Model):
         write(self, checked_request(filepath, format, precision, method, substeps))
 
     def call(self, inputs: Any) -> Tensor:
-        layer, batch = self.operators, self._units().batch(inputs)
+        layer, units = self.operators, self._units()
+        batch = units.batch(inputs)
         w, dt = predicted(layer.coefficients(), layer.layout, batch, self.substeps), batch.dt
         z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
         if self.decoder is None:
             return z
-        return self.decoder.slopes(z) if dt is None else self.decoder(z)
+        if dt is None:
+            return self.decoder.slopes(z)
+        return self.decoder(z, inputs=units.fed(as_batch(inputs))[1])
 
     def compute_loss(
         self,
@@ -201,6 +226,7 @@ class QuadraticModel(Float64Model):
                 batch = batch._replace(state=perturbed(batch.state, self.perturbation, self._draws))
             precision = working_precision(self.precision, layer.n, dtype) if training else None
             found = predicted(table, layer.layout, batch, self.substeps, precision)
+            found = found if units.measured == layer.n else found[..., : units.measured]
         else:
             found = tf.cast(units.targets(x, y_pred), dtype)
         loss = mean_square(found, target, sample_weight)
@@ -208,7 +234,8 @@ class QuadraticModel(Float64Model):
 
     def _units(self) -> Units:
         drives = self.layout.drive_scales / self.operators.layout.drive_scales
-        return Units(self.layout, self.encoder, self.scale, self.offset, self.time_scale, drives)
+        units = self.scale, self.offset, self.time_scale, drives
+        return Units(self.layout, self.encoder, *units, self.observation)
 
     def _make_function(self, step_function: Any) -> Any:
         layer, make = self.operators, super()._make_function
@@ -226,7 +253,7 @@ class QuadraticModel(Float64Model):
     def get_config(self) -> dict[str, Any]:
         hint = [part.tolist() for part in (self._hint_Q, self._hint_center) if part is not None]
         weighted = self.encoder is not None and self.encoder._mass is not None
-        return {
+        config = {
             "name": self.name,
             "trainable": self.trainable,
             "format_version": 2 if weighted or self._step_dtype != "float64" else 1,
@@ -249,6 +276,10 @@ class QuadraticModel(Float64Model):
             # As text, so that Keras reads nothing in it as an object to build.
             "metadata": json.dumps(self.metadata),
         }
+        if self.observation is None:
+            return config
+        fields = {name: part.tolist() for name, part in asdict(self.observation).items()}
+        return {**config, "format_version": 3, "observation": fields}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "QuadraticModel":
@@ -260,5 +291,14 @@ class QuadraticModel(Float64Model):
             )
         options["basis"] = options["basis"] and blank_basis(options["basis"])
         options["layout"] = options.get("layout") and checked_layout(**options["layout"])
+        options["observation"] = options.get("observation") and Observation(**config["observation"])
         options["metadata"] = json.loads(options["metadata"])
         return cls(keras.saving.deserialize_keras_object(options.pop("operators")), **options)
+
+
+def _decoder(basis: Basis | ArrayLike | None, seen: Observation | None) -> Decoder | None:
+    """The layer from the system's states to the user's, unless they are the same."""
+    if seen is None or not (seen.hidden or seen.feedthrough.any()):
+        return None if basis is None else Decoder(basis)
+    basis = Basis(np.zeros(seen.measured)) if basis is None else basis
+    return Decoder(basis, hidden=seen.hidden, feedthrough=seen.feedthrough)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from quadkeras.layers import Encoder
@@ -11,6 +12,7 @@ from quadkeras.layers.drives import check_drives
 from quadkeras.layers.products import check_states
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array, Tensor
 
 # The key that marks an input as being in the layer's units already.
@@ -27,31 +29,78 @@ class Units:
     offset: Array
     time: float
     drives: Array
+    observation: Observation | None
 
-    def states(self, x: Tensor, rate_at: Tensor = None) -> Tensor:
-        """States, or time derivatives at the states `rate_at`."""
-        if self.encoder is None:
-            z = tf.cast(x, tf.float64)
-        else:
-            z = self.encoder(x) if rate_at is None else self.encoder.slopes(rate_at, x)
-        check_states(z, self.layout.n)
-        if rate_at is not None:
-            return z * (self.time / self.scale)
-        z = z - self.offset if self.offset.any() else z
-        return z / self.scale if (self.scale != 1).any() else z
+    @property
+    def measured(self) -> int:
+        return self.layout.n if self.observation is None else self.observation.measured
 
     def batch(self, x: Any) -> Batch:
-        """The model's input."""
-        (state, dt, u, p), k = as_batch(x), len(self.layout.inputs)
-        w = self.states(state)
-        check_drives(self.layout, u, p)
-        parts = (dt, self.time), (u, self.drives[:k]), (p, self.drives[k:])
-        return Batch(w, *(None if v is None else tf.cast(v, tf.float64) / by for v, by in parts))
+        """The model's input, with the whole of the layer's state as `state`."""
+        given, k = as_batch(x), len(self.layout.inputs)
+        check_drives(self.layout, given.inputs, given.parameters)
+        z = self._start(given)
+        check_states(z, self.layout.n)
+        parts = zip(given[1:4], (self.time, self.drives[:k], self.drives[k:]), strict=True)
+        scaled = (None if v is None else tf.cast(v, tf.float64) / by for v, by in parts)
+        return Batch(self._scaled(z), *scaled)
 
     def targets(self, x: Any, y: Tensor) -> Tensor:
-        """The targets or predictions `y` for the input `x`."""
-        state, dt, *_ = as_batch(x)
-        return self.states(y, state if dt is None else None)
+        """The targets or predictions `y` for the input `x`, as the layer's measured states."""
+        given = as_batch(x)
+        if given.dt is not None:
+            return self._scaled(self._encoded(y, self.fed(given)[1]))
+        if self.encoder is not None and given.state is None:
+            raise ValueError("With a basis, derivatives as targets need 'state'. Pass that key.")
+        z = tf.cast(y, tf.float64) if self.encoder is None else self.encoder.slopes(given.state, y)
+        check_states(z, self.measured)
+        return z * (self.time / self.scale[: self.measured])
+
+    def fed(self, given: Batch) -> tuple[Tensor, Tensor]:
+        """The inputs that feed through at the start and after each step, or None twice."""
+        if self.observation is None or not self.observation.feedthrough.any():
+            return None, None
+        u = tf.cast(given.inputs, tf.float64)
+        if given.dt is None:
+            return u, None
+        if given.sampled_inputs is not None:
+            sampled = tf.cast(given.sampled_inputs, tf.float64)
+            first, later = sampled[:, 0], sampled[:, 1:]
+            if not later.shape.is_compatible_with((*u.shape[:2], u.shape[-1])):
+                raise ValueError(
+                    f"sampled_inputs has shape {sampled.shape}, but needs (batch, steps + 1, k): "
+                    "the inputs at the start and after each step."
+                )
+            return first, later
+        return (u[:, 0, 0], u[:, :, -1]) if u.shape.rank == 4 else (u[:, 0], u)
+
+    def _start(self, given: Batch) -> Tensor:
+        """The system's state: the measured part, and the hidden part's mean given that."""
+        if given.state is None:
+            return tf.cast(given.system_state, tf.float64)
+        z, seen, r = self._encoded(given.state, self.fed(given)[0]), self.observation, self.measured
+        if seen is None or not seen.hidden:
+            return z
+        # In units of each deviation, so that the pseudo-inverse drops no state for being small.
+        spread = np.sqrt(np.diag(seen.covariance)[:r])
+        unit = np.divide(1, spread, out=np.zeros(r), where=spread > 0)
+        inverse = np.linalg.pinv(seen.covariance[:r, :r] * np.outer(unit, unit), 1e-12)
+        gain = (inverse * np.outer(unit, unit)) @ seen.covariance[:r, r:]
+        return tf.concat([z, tf.tensordot(z - seen.mean[:r], gain, 1) + seen.mean[r:]], axis=-1)
+
+    def _encoded(self, x: Tensor, u: Tensor) -> Tensor:
+        """The system's measured states, for measurements `x` at which `u` feeds through."""
+        z = tf.cast(x, tf.float64) if self.encoder is None else self.encoder(x)
+        check_states(z, self.measured)
+        if u is None or self.observation is None:
+            return z
+        return z - tf.tensordot(u, self.observation.feedthrough.T, 1)
+
+    def _scaled(self, z: Tensor) -> Tensor:
+        """`w`, for all of the system's states or for the measured ones."""
+        count = z.shape[-1]
+        z = z - self.offset[:count] if self.offset.any() else z
+        return z / self.scale[:count] if (self.scale != 1).any() else z
 
     def example(self, x: Any, y: Tensor, dtype: str) -> tuple[dict[str, Any], Tensor]:
         """An input and its targets, scaled in float64 and only then rounded to `dtype`."""
