@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from quadkeras.utils.moved import moved_from as _moved_from
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that data, systems and proofs never wait for TensorFlow.
@@ -60,7 +62,7 @@ def __getattr__(name: str) -> Any:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in _SUBPACKAGES:
         return import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _moved_from(__name__)(name)
 
 
 def __dir__() -> list[str]:

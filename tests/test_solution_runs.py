@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.data.streaming import lazy
+from quadkeras.data.streaming import plans
 from quadkeras.utils import limits, memory
 
 T = np.linspace(0, 1, 30)
@@ -19,7 +19,7 @@ def stored(folder, monkeypatch, x, **options):
     """`x` as runs that there is no room to load."""
     np.save(folder / "x.npy", x)
     monkeypatch.setattr(limits, "LOADED_BYTES", 0)
-    monkeypatch.setattr(lazy, "STRIP", 100)
+    monkeypatch.setattr(plans, "STRIP", 100)
     monkeypatch.setattr(memory, "_TRIFLE", 0)
     monkeypatch.setattr(memory, "available", lambda: x[0].nbytes - 1)
     return qk.Trajectories(np.load(folder / "x.npy", mmap_mode="r"), T, **options)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
-from quadkeras.certificates.frame import Frame, expand, whiten
+from quadkeras.certificates.frame import ProofFrame, expand, whiten
 from quadkeras.utils.typing import Array
 
 # Covers the rounding of sums of positive numbers, in which nothing cancels.
@@ -26,7 +26,7 @@ def damping(linear: Enclosure) -> tuple[Array, Array]:
     return rates - margin(len(rates)) * np.abs(rates).max() - twice.error, axes
 
 
-def cubic_gain(frame: Frame, rates: Array, axes: Array) -> float:
+def cubic_gain(frame: ProofFrame, rates: Array, axes: Array) -> float:
     """A `gain` with `|C(w, w, w)| ≤ gain |w| wᵀ D w`. Damping wins inside the radius `1 / gain`."""
     n = len(rates)
     cubic, error = frame.cubic
@@ -47,7 +47,7 @@ def cubic_gain(frame: Frame, rates: Array, axes: Array) -> float:
     return float(SAFETY * best / rates[0])
 
 
-def euclidean_gain(frame: Frame, center: Array) -> float:
+def euclidean_gain(frame: ProofFrame, center: Array) -> float:
     """Another such gain, from the paper's Lemma 1, which measures `y = x − center` and not `w`.
 
     `|C| ≤ ‖Q H‖ |y|³`, while `wᵀ D w ≥ rate |y|²` and `|y| ≤ ‖W‖ |w|`. It can be the better one

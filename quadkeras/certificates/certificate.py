@@ -1,25 +1,15 @@
 """What has been proven about a system."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from quadkeras.certificates.bounds import SAFETY, inner_radius, margin, outer_radius
-from quadkeras.certificates.enclosure import EPS
-from quadkeras.certificates.frame import whiten
+from quadkeras.certificates import storage
+from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.wording import describe
-from quadkeras.systems.driven import System, layout_of
-from quadkeras.systems.layout import Ranges
 from quadkeras.utils.files import PathLike
-from quadkeras.utils.typing import Array
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Claim):
     """A proof about `V = (x − center)ᵀ Q (x − center)`, or the reason why there is none.
 
     Every start with `V < basin_level` approaches the set `V ≤ level`.
@@ -39,124 +29,14 @@ class Certificate:
         input_bound: for a system with inputs, the largest size of each that the proof covers.
     """
 
-    kind: str
-    Q: Array | None = None
-    center: Array | None = None
-    level: float | None = None
-    basin_level: float | None = None
-    reason: str | None = None
-    decay_rate: float | None = None
-    system: System | None = None
-    input_bound: tuple[float, ...] | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("Q", "center"):
-            if getattr(self, name) is not None:
-                array = np.array(getattr(self, name), dtype=np.float64)
-                array.flags.writeable = False
-                object.__setattr__(self, name, array)
-
-    @property
-    def parameter_ranges(self) -> Ranges | None:
-        """For a system with parameters, the `(low, high)` of each that the proof covers."""
-        return (self.system and layout_of(self.system).parameters) or None
-
-    @property
-    def radius(self) -> float | None:
-        """The proof as a Euclidean ball about the centre, rounded to the safe side.
-
-        For local and global, the largest ball inside the proven basin; it may be infinite. For
-        both trapping kinds, the smallest ball that holds the proven set. Otherwise `None`. Unlike a
-        level of `V`, a ball need not be invariant.
-        """
-        if self.Q is None or self.level is None or self.basin_level is None:
-            return None
-        if self.kind in ("trapping", "local_trapping"):
-            return outer_radius(self.Q, self.level)
-        return inner_radius(self.Q, self.basin_level)
-
-    @property
-    def bounds(self) -> tuple[Array, Array] | None:
-        """`(low, high)` for each state on the set `V ≤ level`, or `None` if there is no level."""
-        if self.center is None or self.level is None:
-            return None
-        return self.bounds_of(np.eye(len(self.center)))
-
-    def bounds_of(
-        self, matrix: ArrayLike, offset: ArrayLike = 0.0, *, level: float | None = None
-    ) -> tuple[Array, Array]:
-        """`(low, high)` for each entry of `offset + matrix @ x` on `V ≤ level`, rounded outward.
-
-        Args:
-            matrix: `(m, n)`.
-            offset: `(m,)`, or one number.
-            level: the certificate's own if left out. For a conserved or marginal proof, give
-                `V(x0)` to bound the trajectory from `x0`.
-        """
-        if self.Q is None or self.center is None:
-            raise ValueError(f"There are no bounds, since nothing was proven. {self.reason}")
-        level = self.level if level is None else level
-        if level is None:
-            raise ValueError(
-                f"A {self.kind} proof has no level of its own. Pass level=certificate.V(x0)."
-            )
-        if not 0 <= level < np.inf:
-            raise ValueError(f"level is {level}. Give a finite value of V, at least 0.")
-        n = len(self.center)
-        rows, shift = np.asarray(matrix, dtype=np.float64), np.asarray(offset, dtype=np.float64)
-        if rows.ndim != 2 or rows.shape[1] != n or shift.shape not in ((), rows.shape[:1]):
-            raise ValueError(
-                f"matrix has shape {rows.shape} and offset {shift.shape}, "
-                f"but they need (m, {n}) and (m,)."
-            )
-        if not (np.isfinite(rows).all() and np.isfinite(shift).all()):
-            raise ValueError("matrix or offset holds NaN or infinity. Give finite numbers.")
-        W, distortion = whiten(self.Q)
-        reach = np.linalg.norm(np.abs(rows @ W) + margin(n) * np.abs(rows) @ np.abs(W), axis=1)
-        half = SAFETY * np.sqrt(level / (1 - distortion)) * reach
-        half += (n + 2) * EPS * (np.abs(rows) @ np.abs(self.center) + np.abs(shift))
-        middle = shift + rows @ self.center
-        return middle - half, middle + half
-
-    def V(self, x: ArrayLike) -> Array:
-        """The value of `V` at states `(..., n)`."""
-        if self.Q is None or self.center is None:
-            raise ValueError(f"There is no V, since nothing was proven. {self.reason}")
-        states = np.asarray(x, dtype=np.float64)
-        if states.shape[-1:] != self.center.shape:
-            raise ValueError(
-                f"V takes {len(self.center)} states, but got an array of shape {states.shape}. "
-                "Put the states on the last axis."
-            )
-        y = states - self.center
-        return np.sum(y @ self.Q * y, axis=-1)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
-        covered = {"input_bound": self.input_bound, "parameter_ranges": self.parameter_ranges}
-        return {
-            "format_version": FORMAT_VERSION,
-            "kind": self.kind,
-            "Q": None if self.Q is None else self.Q.tolist(),
-            "center": None if self.center is None else self.center.tolist(),
-            "level": self.level,
-            "basin_level": None if self.basin_level == np.inf else self.basin_level,
-            "reason": self.reason,
-            "decay_rate": self.decay_rate,
-        } | {name: np.array(value).tolist() for name, value in covered.items() if value}
-
     def save(self, path: PathLike) -> None:
         """Write the proof and its system's operators as JSON, which `Certificate.load` reads."""
-        from quadkeras.certificates import storage  # It builds on this module.
-
         storage.save(self, path)
 
     @staticmethod
     def load(path: PathLike) -> "Certificate":
         """Read a saved proof and check it afresh. A claim that fails raises a `ValueError`."""
-        from quadkeras.certificates import storage
-
-        return storage.load(path)
+        return Certificate(**vars(storage.load(path)))
 
     def __repr__(self) -> str:
         return f"Certificate({self.kind!r}, level={self.level}, basin_level={self.basin_level})"

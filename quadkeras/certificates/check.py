@@ -3,27 +3,27 @@
 import numpy as np
 
 from quadkeras.certificates import bounds, equalities
-from quadkeras.certificates.certificate import Certificate
+from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.utils.typing import Array
 
 UNDAMPED = "the linear term does not damp V in every direction"
 
 
-def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
+def check(frame: ProofFrame, center: Array, tolerant: bool = True) -> Claim:
     """What `V = (x − center)ᵀ frame.Q (x − center)` proves, or in a clause why it does not.
 
     Unless `tolerant`, `H` never counts as lossless, so only the two local kinds can result.
     """
     constant, linear = frame.about(center)
     if not np.isfinite(constant.error + linear.error):
-        return Certificate("none", reason="the terms at the centre overflow")
+        return Claim("none", reason="the terms at the centre overflow")
     rates, axes = bounds.damping(linear)
 
     # Damping within the tolerance may be rounding's doing, and then it is not relied on.
-    fallback = Certificate("none", reason=UNDAMPED)
+    fallback = Claim("none", reason=UNDAMPED)
     if (
         tolerant
         and rates[0] <= TOLERANCE * size(linear.high)
@@ -40,7 +40,7 @@ def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
 
     gain = bounds.cubic_gain(frame, rates, axes)
     if not np.isfinite(gain):
-        return Certificate("none", reason="the quadratic term overflows")
+        return Claim("none", reason="the quadratic term overflows")
     lossless = tolerant and equalities.is_lossless(frame)
     if not lossless:
         gain = min(gain, bounds.euclidean_gain(frame, center))
@@ -64,8 +64,8 @@ def check(frame: Frame, center: Array, tolerant: bool = True) -> Certificate:
 
 
 def shell(
-    frame: Frame, center: Array, tight: float, gain: float, rate: float, lossless: bool
-) -> Certificate:
+    frame: ProofFrame, center: Array, tight: float, gain: float, rate: float, lossless: bool
+) -> Claim:
     """The trapping proof from bounds on the tight radius, the cubic gain and the least damping."""
     # At radius r the defect leaves 1 − gain r of the damping, so V falls where
     # r (1 − gain r) > tight: between the two roots.
@@ -78,19 +78,24 @@ def shell(
             kind = "trapping" if lossless else "local_trapping"
             return proof_of(kind, frame, center, level, basin, half * rate)
     if lossless:
-        return Certificate("none", reason="the damping is too weak to outweigh the rounding in H")
-    return Certificate("none", reason="H is not lossless and feeds V faster than it is damped")
+        return Claim("none", reason="the damping is too weak to outweigh the rounding in H")
+    return Claim("none", reason="H is not lossless and feeds V faster than it is damped")
 
 
 def proof_of(
-    kind: str, frame: Frame, center: Array, level: float | None, basin: float, rate: float
-) -> Certificate:
+    kind: str, frame: ProofFrame, center: Array, level: float | None, basin: float, rate: float
+) -> Claim:
     rate = float(rate * (1 - 2 * frame.distortion) / bounds.SAFETY)
-    return Certificate(kind, frame.Q, center, level, basin, decay_rate=rate, system=frame.system)
+    return Claim(kind, frame.Q, center, level, basin, decay_rate=rate, system=frame.system)
 
 
 def _attractor(
-    frame: Frame, center: Array, constant: Enclosure, linear: Enclosure, rate: float, gain: float
+    frame: ProofFrame,
+    center: Array,
+    constant: Enclosure,
+    linear: Enclosure,
+    rate: float,
+    gain: float,
 ) -> tuple[Array, float, float] | None:
     """The equilibrium that `center` is a rounding of, if any.
 
@@ -114,6 +119,6 @@ def _attractor(
     return (center - frame.W @ step, radius, kept) if radius > 0 else None
 
 
-def _level_within(frame: Frame, radius: float) -> float:
+def _level_within(frame: ProofFrame, radius: float) -> float:
     """A level of `V` whose set lies inside `|w| < radius`."""
     return float(np.square(radius) * (1 - frame.distortion) / bounds.SAFETY)

@@ -1,12 +1,14 @@
 """`certify`: the strongest proof that the search finds, or the reason why there is none."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates.certificate import Certificate
-from quadkeras.certificates.family import FamilySearch, checked_bound
+from quadkeras.certificates.corners import checked_bound
+from quadkeras.certificates.family import FamilySearch
 from quadkeras.certificates.search import Search
 from quadkeras.certificates.trials import Trials
 from quadkeras.io.operators.sources import as_system
@@ -45,7 +47,10 @@ def certify(
         input_bound: the largest `|u|`, as one number or one an input. By default, the largest
             seen in training.
     """
-    system = as_system(system)
+    given = as_system(system)
+    # The proof is about the operators as they are stored, so an offset's extra digits are dropped.
+    system = copy(given)
+    vars(system).pop("_field", None)
     metric = None if Q is None else checked_metric(Q, system.n)
     bound = checked_bound(system, input_bound)
     trials: Trials
@@ -68,9 +73,9 @@ def certify(
             trials, findings = search.trials, search.findings
             advice = _ADVICE
         if proof := trials.best():
-            return proof
+            return Certificate(**vars(proof) | {"system": given})
     causes = [f"With {', or '.join(tried)}, {why}." for why, tried in trials.refusals.items()]
     reason = " ".join([*causes, *findings, advice])
     return Certificate(
-        "none", reason=reason, system=system, input_bound=tuple(bound.tolist()) or None
+        "none", reason=reason, system=given, input_bound=tuple(bound.tolist()) or None
     )

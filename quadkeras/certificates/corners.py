@@ -10,21 +10,41 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from quadkeras.certificates import bounds, equalities
-from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.check import UNDAMPED, proof_of, shell
+from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
+from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.lossless import TOLERANCE
+from quadkeras.systems.signals import finite
 from quadkeras.utils.typing import Array
 
 # With more inputs than this, a norm bound takes the place of their corners.
 FEW_INPUTS = 5
 
 
-class Corner(Frame):
+def checked_bound(system: System, input_bound: ArrayLike | None) -> Array:
+    """One bound an input. By default, the largest size in the system's ranges."""
+    layout = layout_of(system)
+    k = len(layout.inputs)
+    if input_bound is None:
+        return layout.drive_scales[:k]
+    if not k:
+        raise ValueError("The system has no inputs. Leave out input_bound.")
+    bound = finite("input_bound", input_bound)
+    if bound.shape not in ((), (1,), (k,)) or (bound < 0).any():
+        raise ValueError(
+            f"input_bound is {bound.tolist()}. Give one number of at least 0, or one for each of "
+            f"the {k} input(s)."
+        )
+    return np.resize(bound, k)
+
+
+class Corner(ProofFrame):
     """The frame at one value of the parameters. Its operators carry the rounding that made them."""
 
     def __init__(self, system: DrivenSystem, p: Array, Q: Array) -> None:
@@ -69,26 +89,26 @@ class Corner(Frame):
         return self._left @ (G + N @ Enclosure.exact(center[:, None])), self._left @ N @ self._right
 
 
-class Corners:
+class CornerFrames:
     """The frames of one `Q` at all corners of the parameters' box."""
 
     def __init__(self, system: DrivenSystem, Q: Array, input_bound: Array) -> None:
         self.system, self.bound = system, input_bound
         self.frames = [Corner(system, p, Q) for p in system.layout.corners]
 
-    def check(self, center: Array, tolerant: bool = True) -> Certificate:
+    def check(self, center: Array, tolerant: bool = True) -> Claim:
         """As `check.check`, for every drive at once."""
         found = self._check(center, tolerant)
         return replace(found, system=self.system, input_bound=tuple(self.bound.tolist()) or None)
 
-    def _check(self, center: Array, tolerant: bool) -> Certificate:
+    def _check(self, center: Array, tolerant: bool) -> Claim:
         first = self.frames[0]
         cases = [(f, *case) for f in self.frames for case in f.cases(center, self.bound)]
         if not all(np.isfinite(constant.error + linear.error) for _, constant, linear in cases):
-            return Certificate("none", reason="the terms at the centre overflow")
+            return Claim("none", reason="the terms at the centre overflow")
         lossless = tolerant and all(map(equalities.is_lossless, self.frames))
         resting = all(equalities.is_at_rest(f, center, constant) for f, constant, _ in cases)
-        fallback = Certificate("none", reason=f"{UNDAMPED} for every input and parameter")
+        fallback = Claim("none", reason=f"{UNDAMPED} for every input and parameter")
         if lossless and resting:
             if all(equalities.is_undamped(f, center, linear) for f, _, linear in cases):
                 return proof_of("conserved", first, center, None, np.inf, 0.0)
@@ -110,7 +130,7 @@ class Corners:
                 rate, last = min(rate, rates[0]), linear
             tight = np.maximum(tight, bounds.tight_radius(constant, rates, axes))
         if not np.isfinite(gain + tight):
-            return Certificate("none", reason="the terms overflow")
+            return Claim("none", reason="the terms overflow")
         found = shell(first, center, tight, gain, rate, lossless)
 
         # A set within the centre's rounding, on which the flow contracts, is an equilibrium.

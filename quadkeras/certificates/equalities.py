@@ -8,12 +8,12 @@ inflates only the second part, and that is capped.
 import numpy as np
 
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.systems.lossless import CAP, ROUNDINGS, TOLERANCE, by_state
 from quadkeras.utils.typing import Array
 
 
-def is_lossless(frame: Frame) -> bool:
+def is_lossless(frame: ProofFrame) -> bool:
     """Whether the quadratic term leaves `V` alone."""
     terms, (defect, error) = frame.quadratic.high, frame.cubic
     rounding = _rounding_of_H(frame) + frame.blur * size(terms)
@@ -21,13 +21,13 @@ def is_lossless(frame: Frame) -> bool:
     return _cancels(defect, error, by_state(terms), allowance)
 
 
-def is_undamped(frame: Frame, center: Array, linear: Enclosure) -> bool:
+def is_undamped(frame: ProofFrame, center: Array, linear: Enclosure) -> bool:
     """Whether the linear term about the centre leaves `V` alone."""
     twice = linear + linear.T
     return _cancels(twice.high / 2, twice.error, *linear_tolerance(frame, center, linear))
 
 
-def never_feeds(frame: Frame, center: Array, linear: Enclosure) -> bool:
+def never_feeds(frame: ProofFrame, center: Array, linear: Enclosure) -> bool:
     """Whether the linear term about the centre only lowers `V`, or leaves it alone."""
     twice = linear + linear.T
     growth, axes = np.linalg.eigh(twice.high / 2)
@@ -40,7 +40,7 @@ def never_feeds(frame: Frame, center: Array, linear: Enclosure) -> bool:
     return _cancels(feeding, twice.error, np.minimum(terms, acting), allowance)
 
 
-def linear_tolerance(frame: Frame, center: Array, linear: Enclosure) -> tuple[Array, float]:
+def linear_tolerance(frame: ProofFrame, center: Array, linear: Enclosure) -> tuple[Array, float]:
     """The size of each state's linear terms, and the defect that rounding explains."""
     A = frame.system.A
     # A far centre can make `linear` as large as it likes, so the stored A limits the tolerance.
@@ -55,7 +55,7 @@ def linear_tolerance(frame: Frame, center: Array, linear: Enclosure) -> tuple[Ar
     return np.minimum(by_state(linear.high), by_state(stored)), allowance
 
 
-def is_at_rest(frame: Frame, center: Array, constant: Enclosure) -> bool:
+def is_at_rest(frame: ProofFrame, center: Array, constant: Enclosure) -> bool:
     """Whether the right-hand side at the centre is only the rounding of its terms."""
     system, far = frame.system, np.abs(center)
     terms = np.abs(system.B) + np.abs(system.A) @ far + np.abs(system.H) @ np.kron(far, far)
@@ -63,7 +63,7 @@ def is_at_rest(frame: Frame, center: Array, constant: Enclosure) -> bool:
     return size(constant.high) + constant.error <= allowance
 
 
-def _rounding_of_H(frame: Frame) -> float:
+def _rounding_of_H(frame: ProofFrame) -> float:
     """How much the quadratic operator typically moves when each stored entry is rounded."""
     rows = frame.system.H * frame.stretch[:, None]
     return EPS * size(rows * np.kron(frame.reach, frame.reach))

@@ -4,41 +4,22 @@ from contextlib import suppress
 from itertools import product
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from quadkeras.certificates import programs
-from quadkeras.certificates.certificate import Certificate
-from quadkeras.certificates.corners import FEW_INPUTS, Corners
+from quadkeras.certificates.claim import Claim
+from quadkeras.certificates.corners import FEW_INPUTS, CornerFrames
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.energies import NULL, energies, null_space
 from quadkeras.certificates.lmi import most_definite
 from quadkeras.certificates.search import BREAKDOWN, Search, is_usable
 from quadkeras.certificates.trials import LOSSLESS, Trials
 from quadkeras.systems import DrivenSystem
-from quadkeras.systems.driven import System, layout_of, midway
-from quadkeras.systems.signals import finite
+from quadkeras.systems.driven import midway
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
 # Up to this many states, a local proof is sought among all Q.
 _SMALL = 12
-
-
-def checked_bound(system: System, input_bound: ArrayLike | None) -> Array:
-    """One bound an input. By default, the largest size in the system's ranges."""
-    layout = layout_of(system)
-    k = len(layout.inputs)
-    if input_bound is None:
-        return layout.drive_scales[:k]
-    if not k:
-        raise ValueError("The system has no inputs. Leave out input_bound.")
-    bound = finite("input_bound", input_bound)
-    if bound.shape not in ((), (1,), (k,)) or (bound < 0).any():
-        raise ValueError(
-            f"input_bound is {bound.tolist()}. Give one number of at least 0, or one for each of "
-            f"the {k} input(s)."
-        )
-    return np.resize(bound, k)
 
 
 class FamilySearch(Trials):
@@ -47,7 +28,7 @@ class FamilySearch(Trials):
     def __init__(self, system: DrivenSystem, Q: Array | None, input_bound: Array) -> None:
         super().__init__(midway(system))
         self.family, self.given, self.bound = system, Q, input_bound
-        self._last: tuple[Array, Corners] | None = None
+        self._last: tuple[Array, CornerFrames] | None = None
 
     def run(self) -> None:
         hint = self.system.Q if self.given is None else self.given
@@ -106,13 +87,13 @@ class FamilySearch(Trials):
         if n <= _SMALL and not self.has(*LOSSLESS):
             around(every)
 
-    def _check(self, Q: Array, center: Array, tolerant: bool) -> Certificate:
+    def _check(self, Q: Array, center: Array, tolerant: bool) -> Claim:
         return self._corners(Q).check(center, tolerant)
 
     def _drifts(self, Q: Array, center: Array) -> bool:
         return any(Trials(frame.system)._drifts(Q, center) for frame in self._corners(Q).frames)
 
-    def _corners(self, Q: Array) -> Corners:
+    def _corners(self, Q: Array) -> CornerFrames:
         if self._last is None or not np.array_equal(self._last[0], Q):
-            self._last = Q, Corners(self.family, Q, self.bound)
+            self._last = Q, CornerFrames(self.family, Q, self.bound)
         return self._last[1]

@@ -45,7 +45,7 @@ def whiten(Q: Array) -> tuple[Array, float]:
     return W, distortion
 
 
-class Frame:
+class ProofFrame:
     """The part of the change of coordinates that every centre shares.
 
     With `x − center = W w`, exactly `V' / 2 = wᵀ (constant + linear w + quadratic (w ⊗ w))`.

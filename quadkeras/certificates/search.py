@@ -9,7 +9,7 @@ from quadkeras.certificates import programs
 from quadkeras.certificates.candidates import candidates, lyapunov, polish, settle
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.energies import FULL, NULL, energies, nearly_null
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.certificates.lmi import most_definite
 from quadkeras.certificates.shrink import shrink
 from quadkeras.certificates.trials import LOSSLESS, Trials
@@ -220,13 +220,13 @@ def is_usable(Q: Array) -> bool:
     return bool(values[0] * _CONDITION > values[-1] > 0)
 
 
-def _defect(frame: Frame) -> float:
+def _defect(frame: ProofFrame) -> float:
     return size(frame.cubic[0]) / (size(frame.quadratic.high) or 1.0)
 
 
 def _shortfall(system: QuadraticSystem, Q: Array, center: Array) -> float:
     with suppress(*BREAKDOWN):
-        frame = Frame(system, Q)
+        frame = ProofFrame(system, Q)
         linear = frame.about(center)[1].high
         growth = np.maximum(np.linalg.eigvalsh(linear + linear.T) / 2, 0)
         # Against the eigenvalues, since a lopsided Q or a far centre inflates the norm at will.

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.certificates.certificate import FORMAT_VERSION, Certificate
 from quadkeras.certificates.check import check
-from quadkeras.certificates.corners import Corners
-from quadkeras.certificates.family import checked_bound
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.claim import FORMAT_VERSION, Claim
+from quadkeras.certificates.corners import CornerFrames, checked_bound
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
 from quadkeras.systems.layout import Layout, Ranges
@@ -29,7 +28,7 @@ def check_path(path: PathLike) -> None:
     check_file(path)
 
 
-def save(proof: Certificate, path: PathLike) -> None:
+def save(proof: Claim, path: PathLike) -> None:
     if proof.kind == "none":
         raise ValueError(f"There is no proof to save. {proof.reason}")
     if (system := proof.system) is None:
@@ -50,7 +49,7 @@ def save(proof: Certificate, path: PathLike) -> None:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
-def load(path: PathLike) -> Certificate:
+def load(path: PathLike) -> Claim:
     try:
         fields = json.loads(Path(path).expanduser().read_text(encoding="utf-8"))
         if (version := fields["format_version"]) != FORMAT_VERSION:
@@ -66,7 +65,7 @@ def load(path: PathLike) -> Certificate:
     raise ValueError(f"{path} is not a valid proof: {cause}.")
 
 
-def _proven(fields: dict[str, Any], tolerant: bool) -> Certificate:
+def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
     hints = {key: fields[key] for key in ("names", "Q", "center")}
     n = len(hints["center"])
     check_sizes(n, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ())))
@@ -75,7 +74,7 @@ def _proven(fields: dict[str, Any], tolerant: bool) -> Certificate:
         if {"input_bound", "parameter_ranges"} & set(fields):
             raise ValueError("it claims inputs or parameters, but its system has none")
         system = QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
-        return check(Frame(system, Q), center, tolerant)
+        return check(ProofFrame(system, Q), center, tolerant)
     inputs, parameters = (
         _ranges(fields["input_ranges"]),
         _ranges(fields.get("parameter_ranges", ())),
@@ -84,7 +83,7 @@ def _proven(fields: dict[str, Any], tolerant: bool) -> Certificate:
     driven = DrivenSystem(
         fields["coefficients"], layout, drive_names=fields["drive_names"], **hints
     )
-    return Corners(driven, Q, checked_bound(driven, fields.get("input_bound"))).check(
+    return CornerFrames(driven, Q, checked_bound(driven, fields.get("input_bound"))).check(
         center, tolerant
     )
 
@@ -93,7 +92,7 @@ def _ranges(value: Any) -> Ranges:
     return tuple((low, high) for low, high in finite("a range", value).tolist())
 
 
-def _rechecked(fields: dict[str, Any]) -> Certificate:
+def _rechecked(fields: dict[str, Any]) -> Claim:
     kind = fields["kind"]
     proof = _proven(fields, tolerant=kind not in ("local", "local_trapping"))
     if proof.kind != kind or proof.basin_level is None or proof.decay_rate is None:

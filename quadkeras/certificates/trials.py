@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.check import check
+from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.enclosure import size
-from quadkeras.certificates.frame import Frame, Unusable
+from quadkeras.certificates.frame import ProofFrame, Unusable
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.utils.typing import Array
@@ -20,14 +20,14 @@ class Trials:
 
     def __init__(self, system: QuadraticSystem) -> None:
         self.system = system
-        self.proofs: dict[str, Certificate] = {}  # The best of each kind.
+        self.proofs: dict[str, Claim] = {}  # The best of each kind.
         self.refusals: dict[str, list[str]] = {}
-        self._frames: dict[bytes, Frame] = {}
+        self._frames: dict[bytes, ProofFrame] = {}
 
-    def frame(self, Q: Array) -> Frame:
+    def frame(self, Q: Array) -> ProofFrame:
         """The frame of `Q`. The last few are kept, since each costs `n⁴` to build."""
         key = Q.tobytes()
-        frame = self._frames.pop(key, None) or Frame(self.system, Q)
+        frame = self._frames.pop(key, None) or ProofFrame(self.system, Q)
         self._frames = dict([*self._frames.items()][-2:]) | {key: frame}
         return frame
 
@@ -36,7 +36,7 @@ class Trials:
         try:
             found = self._check(Q, center, tolerant)
         except (Unusable, np.linalg.LinAlgError) as fault:
-            found = Certificate("none", reason=str(fault))
+            found = Claim("none", reason=str(fault))
         if not name and found.kind in ("conserved", "marginal") and self._drifts(Q, center):
             return
         if found.reason is None:
@@ -45,7 +45,7 @@ class Trials:
         elif name:
             self.refusals.setdefault(found.reason, []).append(name)
 
-    def _check(self, Q: Array, center: Array, tolerant: bool) -> Certificate:
+    def _check(self, Q: Array, center: Array, tolerant: bool) -> Claim:
         return check(self.frame(Q), center, tolerant)
 
     def _drifts(self, Q: Array, center: Array) -> bool:
@@ -67,7 +67,7 @@ class Trials:
         """Whether nothing stronger can exist. What conserves `V` has no global attractor."""
         return self.has("global", "conserved")
 
-    def best(self) -> Certificate | None:
+    def best(self) -> Claim | None:
         for kind in LOSSLESS:
             if kind in self.proofs:
                 return self.proofs[kind]
@@ -77,7 +77,7 @@ class Trials:
         return local or trap
 
 
-def _improves(new: Certificate, old: Certificate) -> bool:
+def _improves(new: Claim, old: Claim) -> bool:
     """Within a kind: a smaller trapping set, a larger basin, or the better ratio of the two."""
     if new.kind == "trapping":
         return _log_width(new.Q, new.level) < _log_width(old.Q, old.level) - 1e-6
@@ -89,14 +89,14 @@ def _improves(new: Certificate, old: Certificate) -> bool:
     return False
 
 
-def _encloses(outer: Certificate, inner: Certificate, factor: float) -> bool:
+def _encloses(outer: Claim, inner: Claim, factor: float) -> bool:
     """Whether `outer`'s basin holds `inner`'s centre, and is `factor` times as wide by volume."""
     assert inner.center is not None and outer.basin_level is not None
     excess = _log_width(outer.Q, outer.basin_level) - _log_width(inner.Q, inner.basin_level)
     return bool(outer.V(inner.center) < outer.basin_level and excess > 2 * np.log(factor))
 
 
-def _depth(proof: Certificate) -> float:
+def _depth(proof: Claim) -> float:
     return _log_width(proof.Q, proof.basin_level) - _log_width(proof.Q, proof.level)
 
 

@@ -3,15 +3,12 @@
 import textwrap
 from collections.abc import Callable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from quadkeras.certificates.claim import Claim
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.naming import all_names
-
-if TYPE_CHECKING:
-    from quadkeras.certificates.certificate import Certificate
 
 _SHOWN_STATES = 6
 # For each kind, what it promises and what it does not.
@@ -40,7 +37,7 @@ _CLAIMS = {
 }
 
 
-def describe(proof: "Certificate") -> str:
+def describe(proof: Claim) -> str:
     if proof.center is None:
         lines = ["No guarantee (none): simulations may diverge.", proof.reason or ""]
     else:
@@ -60,7 +57,7 @@ def describe(proof: "Certificate") -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
 
 
-def _drives(proof: "Certificate") -> str:
+def _drives(proof: Claim) -> str:
     if not isinstance(system := proof.system, DrivenSystem):
         return ""
     names = iter(all_names(system.names, system.layout, system.drive_names)[system.n :])
@@ -78,7 +75,7 @@ def _within(value: float, inward: Callable[[float], str]) -> str:
     return f"{value:.6g}" if float(f"{value:.6g}") == value else inward(value)
 
 
-def _bounds(proof: "Certificate") -> str:
+def _bounds(proof: Claim) -> str:
     if not proof.level or (bounds := proof.bounds) is None:
         return ""
     names = proof.system and proof.system.names
@@ -89,14 +86,14 @@ def _bounds(proof: "Certificate") -> str:
     return f"On that set: {_listed(ranges)}."
 
 
-def _rate(proof: "Certificate") -> str:
+def _rate(proof: Claim) -> str:
     if not proof.decay_rate:
         return ""
     slower = ", falling to 0 at the basin's edge" if proof.kind.startswith("local") else ""
     return f"Decay rate: at least {_down(proof.decay_rate, 4)} per unit of time{slower}."
 
 
-def _tolerance(proof: "Certificate") -> str:
+def _tolerance(proof: Claim) -> str:
     if proof.level is None:
         return "The terms of V' cancel only to a tolerance, so V may drift over very long runs."
     if proof.kind.startswith("local") or proof.basin_level == np.inf:

@@ -10,8 +10,8 @@ from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.features import DERIVATIVES, Feature, lifted
 from quadkeras.coordinates.parts import Part
 from quadkeras.data import Trajectories
-from quadkeras.data.streaming.lazy import evaluate
 from quadkeras.data.streaming.passes import any_lazy, strips
+from quadkeras.data.streaming.plans import evaluate
 from quadkeras.data.trajectories import listed
 
 States = str | int | Sequence[str | int]

@@ -11,6 +11,7 @@ from quadkeras.coordinates.basis import Basis
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import Unchecked, survey
 from quadkeras.utils.memory import check_room
+from quadkeras.utils.moved import moved_from
 
 
 class Part(ABC):
@@ -43,7 +44,7 @@ class Part(ABC):
     def __rshift__(self, other: "Part") -> "Part":
         if not isinstance(other, Part):
             return NotImplemented
-        return Chain((*self._parts(), *other._parts()))
+        return PartChain((*self._parts(), *other._parts()))
 
     def _parts(self) -> tuple["Part", ...]:
         return (self,)
@@ -54,7 +55,7 @@ class Part(ABC):
 
 
 @dataclass(frozen=True, repr=False)
-class Chain(Part):
+class PartChain(Part):
     """Parts in a row."""
 
     _members: tuple[Part, ...]
@@ -77,3 +78,6 @@ class Chain(Part):
 
     def __repr__(self) -> str:
         return " >> ".join(map(repr, self._members))
+
+
+__getattr__ = moved_from(__name__)

@@ -7,7 +7,7 @@ import numpy as np
 
 from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.features import lifted
-from quadkeras.data.streaming.lazy import Index, compact, numbered
+from quadkeras.data.streaming.plans import Index, compact, numbered
 from quadkeras.utils.typing import Array
 
 

@@ -11,8 +11,8 @@ from quadkeras.coordinates.pod import POD
 from quadkeras.coordinates.projection import project
 from quadkeras.coordinates.shift import Shift
 from quadkeras.data import Trajectories
-from quadkeras.data.streaming.lazy import Plan, compact
 from quadkeras.data.streaming.passes import Matrices, Strip, strips, total
+from quadkeras.data.streaming.plans import Plan, compact
 from quadkeras.utils.typing import Array
 
 # Runs are at rest if their last tenths stay within this share of the data's whole spread.

@@ -8,8 +8,8 @@ import numpy as np
 
 from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.portions import Portion, portions
-from quadkeras.data.streaming.lazy import Plan, compact
 from quadkeras.data.streaming.passes import Matrices, Strip, best_axis, each, strips, total
+from quadkeras.data.streaming.plans import Plan, compact
 from quadkeras.data.survey import Unchecked, incomplete, is_checked, survey
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array

@@ -1,16 +1,14 @@
 """The inputs and parameters of runs: their checks, and which of them never vary."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from quadkeras.data.runs import RunSet
 from quadkeras.systems.layout import Ranges
 from quadkeras.systems.signals import finite
 from quadkeras.utils.typing import Array
-
-if TYPE_CHECKING:
-    from quadkeras.data.trajectories import Trajectories
 
 
 def as_parameters(value: Any, runs: int) -> Array:
@@ -27,7 +25,7 @@ def as_parameters(value: Any, runs: int) -> Array:
     return array
 
 
-def ranges(data: "Trajectories") -> tuple[Ranges, Ranges]:
+def ranges(data: RunSet) -> tuple[Ranges, Ranges]:
     """The `(low, high)` of each input, and of each parameter."""
     seen = nothing = np.empty((1, 0))
     if data.inputs is not None:
@@ -41,7 +39,7 @@ def ranges(data: "Trajectories") -> tuple[Ranges, Ranges]:
     return inputs, parameters
 
 
-def unvarying(data: "Trajectories") -> list[str]:
+def unvarying(data: RunSet) -> list[str]:
     """A warning for each input and parameter that has one value in all of `data`."""
     kinds = ("input", "parameter"), ranges(data), (data.input_names, data.parameter_names)
     return [

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from quadkeras.data.streaming import lazy
-from quadkeras.data.streaming.lazy import Index, Lazy, Plan, Source, numbered
+from quadkeras.data.streaming import plans
+from quadkeras.data.streaming.lazy import Lazy
+from quadkeras.data.streaming.plans import Index, Plan, Source, numbered
 from quadkeras.data.survey import incomplete, survey
 from quadkeras.data.trajectories import Trajectories
 from quadkeras.utils.typing import Array
@@ -62,17 +63,17 @@ class _Bridged(Source):
         self.name, self.grain, self.in_dask = x._source.name, x._source.grain, x._source.in_dask
 
     def places(self, columns: Array) -> Array:
-        return lazy.places(self.x, columns)
+        return plans.places(self.x, columns)
 
     def plan(self, rows: Index, columns: Index) -> Plan:
         wanted = numbered(rows)
         if not self.gaps[wanted].any():
-            return lazy.plan(self.x, rows, columns)
+            return plans.plan(self.x, rows, columns)
         near = range(max(wanted.min() - _REACH, 0), min(wanted.max() + 1 + _REACH, len(self.x)))
         bridge = partial(_some_bridged, self.times[near.start : near.stop], wanted - near.start)
-        step = max(2 * lazy.STRIP // len(near), 1)
+        step = max(2 * plans.STRIP // len(near), 1)
         batches = (columns[k : k + step] for k in range(0, len(columns), step))
-        return [_beside, *([bridge, lazy.plan(self.x, near, some)] for some in batches)]
+        return [_beside, *([bridge, plans.plan(self.x, near, some)] for some in batches)]
 
 
 def _some_bridged(t: Array, rows: Array, x: Array) -> Array:

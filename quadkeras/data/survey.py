@@ -1,18 +1,19 @@
 """The checks that need a run's values, made without a second copy of them."""
 
 from copy import copy
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import numpy as np
 
 from quadkeras.data import checks
-from quadkeras.data.streaming.lazy import Lazy, compact, numbered
+from quadkeras.data.runs import RunSet
+from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.streaming.passes import Matrices, any_lazy, each, strips
+from quadkeras.data.streaming.plans import compact, numbered
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
-if TYPE_CHECKING:
-    from quadkeras.data.trajectories import Trajectories
+Data = TypeVar("Data", bound=RunSet)
 
 
 class Unchecked(Exception):
@@ -61,7 +62,7 @@ def first_complete(x: Array | Lazy) -> int | None:
     return None
 
 
-def loaded(data: "Trajectories") -> "Trajectories":
+def loaded(data: Data) -> Data:
     """`data` in memory, and checked."""
     runs = (*data.states, *(data.derivatives or ()))
     if not any_lazy(runs):

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from quadkeras.data import checks, drives
 from quadkeras.data.streaming.passes import any_lazy
+from quadkeras.data.survey import loaded
+from quadkeras.data.windows import windows
 from quadkeras.systems.signals import as_signals, checked_interpolation
 
 
@@ -111,22 +113,13 @@ class Trajectories:
 
         Args:
             steps: the steps in a window.
-            derivatives: fit the states' derivatives instead of their next values.
+            derivatives: fit the states' derivatives instead of their next values: those that were
+                given, or else second-order differences.
             stride: the samples between the starts of two windows.
             batch_size: the most windows in a batch.
             seed: fixes the order of the windows.
         """
-        from quadkeras.data.survey import loaded
-        from quadkeras.data.windows import windows
-
-        return windows(
-            loaded(self),
-            steps,
-            derivatives=derivatives,
-            stride=stride,
-            batch_size=batch_size,
-            seed=seed,
-        )
+        return windows(loaded(self), steps, derivatives, stride, batch_size, seed)
 
     def __len__(self) -> int:
         return len(self.states)

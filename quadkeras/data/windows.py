@@ -1,29 +1,21 @@
 """Training windows as a `tf.data` set."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from quadkeras.data.runs import RunSet
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
-
-if TYPE_CHECKING:
-    from quadkeras.data.trajectories import Trajectories
 
 QUADRATURE_NODES = 16
 
 
 def windows(
-    data: "Trajectories",
-    steps: int = 1,
-    *,
-    derivatives: bool = False,
-    stride: int = 1,
-    batch_size: int = 256,
-    seed: int = 0,
+    data: RunSet, steps: int, derivatives: bool, stride: int, batch_size: int, seed: int
 ) -> Any:
     """Finite batches of `({"state": (batch, N), "dt": (batch, steps)}, (batch, steps, N))`.
 
@@ -32,15 +24,6 @@ def windows(
 
     Driven data add `"parameters": (batch, count)` and `"inputs": (batch, steps, 3, k)`, at each
     step's start, middle and end; in the derivative form, `(batch, k)`.
-
-    Args:
-        data: the runs.
-        steps: the samples that follow each window's start.
-        derivatives: give `({"state": x}, x')` instead, from the data's derivatives or else from
-            second-order finite differences.
-        stride: the samples from one window's start to the next one's.
-        batch_size: the most windows in a batch.
-        seed: for the shuffling.
     """
     steps, stride = whole("steps", steps), whole("stride", stride)
     batch_size, seed = whole("batch_size", batch_size), whole("seed", seed, 0)
@@ -83,7 +66,7 @@ def windows(
     return draws.flat_map(quiet(epoch)).apply(tf.data.experimental.assert_cardinality(count))
 
 
-def _drives(data: "Trajectories", derivatives: bool) -> dict[str, Array]:
+def _drives(data: RunSet, derivatives: bool) -> dict[str, Array]:
     """The inputs and parameters for each sample, counted through all runs."""
     drives = {}
     if data.parameters is not None:
@@ -120,7 +103,7 @@ def _differences(x: Array, t: Array) -> Array:
     return np.gradient(x, t, axis=0, edge_order=2 if len(t) > 2 else 1)
 
 
-def _derivatives(data: "Trajectories") -> tuple[Array, ...]:
+def _derivatives(data: RunSet) -> tuple[Array, ...]:
     if data.derivatives is not None:
         return tuple(data.derivatives)
     return tuple(
@@ -129,7 +112,7 @@ def _derivatives(data: "Trajectories") -> tuple[Array, ...]:
     )
 
 
-def _starts(data: "Trajectories", targets: tuple[Array, ...], ahead: Array, stride: int) -> Array:
+def _starts(data: RunSet, targets: tuple[Array, ...], ahead: Array, stride: int) -> Array:
     """The usable windows' first rows, counted through all runs."""
     found, passed = [], 0
     for x, y in zip(data.states, targets, strict=True):

@@ -15,7 +15,7 @@ from quadkeras.data.trajectories import Trajectories, listed
 from quadkeras.io.formats.frame import is_frame
 from quadkeras.io.options import DT, RUN, TIME, Options
 from quadkeras.io.sources import read_runs
-from quadkeras.io.table import Run
+from quadkeras.io.table import FileRun
 from quadkeras.utils.limits import STREAM
 
 Columns = str | int | Sequence[str | int] | None
@@ -100,7 +100,7 @@ def read(
     return data
 
 
-def _read(source: Any, name: str, options: Options) -> list[tuple[str, Run]]:
+def _read(source: Any, name: str, options: Options) -> list[tuple[str, FileRun]]:
     """A source's runs, each with the place that messages give for it."""
     place, start, found = name, None, []
     try:
@@ -129,11 +129,11 @@ def _several(items: Any) -> tuple[Any, ...]:
     return () if items is None else (items,)
 
 
-def _columns(run: Run) -> tuple[object, ...]:
+def _columns(run: FileRun) -> tuple[object, ...]:
     return run.states.shape[1], run.names, run.input_names, run.parameter_names
 
 
-def _describe(run: Run) -> str:
+def _describe(run: FileRun) -> str:
     if not run.names:
         return f"{run.states.shape[1]} unnamed states"
     drives = (run.input_names or ()) + (run.parameter_names or ())

@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.data.streaming.lazy import Lazy, frozen
 from quadkeras.io.clock import counts, find_time, rises, timing
 from quadkeras.io.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
-from quadkeras.io.table import Run, Table, as_index
+from quadkeras.io.table import FileRun, Table, as_index
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
@@ -16,7 +16,7 @@ _INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0", re.I)
 _RUN_NAME = re.compile(r"(run|trajectory|traj|trial|experiment)([_ ]?(id|no|number|name))?", re.I)
 
 
-def interpret(table: Table, options: Options) -> list[Run]:
+def interpret(table: Table, options: Options) -> list[FileRun]:
     """Split a table as the options of `read` say, and refuse where it could be read two ways."""
     table, time, dt = _oriented(table, options.time_axis), options.time, options.dt
     x = [table.find(name, STATES) for name in options.states]
@@ -60,7 +60,7 @@ def _run(
     p: list[int],
     options: Options,
     notes: list[str],
-) -> Run:
+) -> FileRun:
     _check_drives(table, u, p)
     times: Array | float
     if clock is None:
@@ -78,7 +78,7 @@ def _run(
     names = [
         tuple(table.header[k] for k in ks) if table.header and ks else None for ks in (x, u, p)
     ]
-    return Run(
+    return FileRun(
         frozen(table.values[:, x]),
         times,
         names[0],

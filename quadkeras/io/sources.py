@@ -13,7 +13,7 @@ from quadkeras.io.formats.text import read_text
 from quadkeras.io.formats.xlsx import read_xlsx
 from quadkeras.io.options import Options
 from quadkeras.io.roles import interpret
-from quadkeras.io.table import Run
+from quadkeras.io.table import FileRun
 from quadkeras.io.variables import interpret_arrays
 from quadkeras.utils.typing import Array
 
@@ -21,7 +21,7 @@ _ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read_runs(source: Any, options: Options) -> list[Run]:
+def read_runs(source: Any, options: Options) -> list[FileRun]:
     """The runs in a file or a frame."""
     if not isinstance(source, Path):
         return interpret(read_frame(source, options), options)

@@ -68,7 +68,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Run:
+class FileRun:
     """Times and states, with `notes` on how they were found and the `start` of their rows."""
 
     states: Array

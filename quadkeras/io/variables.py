@@ -10,13 +10,13 @@ from quadkeras.io.clock import is_time_name, rises, timing
 from quadkeras.io.formats.stored import Stored
 from quadkeras.io.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
 from quadkeras.io.roles import interpret
-from quadkeras.io.table import Run, Table, as_index
+from quadkeras.io.table import FileRun, Table, as_index
 from quadkeras.utils.typing import Array
 
 _TIME_VARIABLE = re.compile(r"tt|ts|t_?(span|out|eval|vec|grid|data)", re.I)
 
 
-def interpret_arrays(file: Stored, options: Options) -> list[Run]:
+def interpret_arrays(file: Stored, options: Options) -> list[FileRun]:
     """The runs in a file of arrays. Only the arrays that are used are loaded."""
     clock = _find_time(file, options)
     if clock is None and (table := _as_table(file, options)):
@@ -57,7 +57,7 @@ def interpret_arrays(file: Stored, options: Options) -> list[Run]:
     if rest := [name for name in file.shapes if name not in used]:
         file.notes.append(f"skipped {file.describe(rest)}")
     return [
-        Run(
+        FileRun(
             side_by_side([block[k] for block in blocks]),
             times,
             _names(x, blocks),

@@ -7,7 +7,7 @@ from quadkeras.systems.field import VectorField
 from quadkeras.utils.typing import Array
 
 
-class Batch:
+class BatchField:
     """Evaluates `system` at whatever the caller writes into `state`, of shape `(n, count)`.
 
     Starts lie on the last axis, so that every operation runs over long rows.

@@ -8,7 +8,7 @@ See Hairer and Wanner, Solving Ordinary Differential Equations II, sections IV.5
 import numpy as np
 from numpy.polynomial import legendre
 
-from quadkeras.systems.batch import Batch
+from quadkeras.systems.batch import BatchField
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.lsoda import SMALLEST_STEP
 from quadkeras.utils.typing import Array
@@ -51,7 +51,7 @@ def integrate(
     decay = _fastest_decay(system.jacobian(np.median(x, axis=1)))
     if rtol < _FINEST or not decay * end > _STIFF_SPAN:
         return 0
-    stepper = _Stepper(system, x.shape[1], rtol, atol)
+    stepper = _Collocation(system, x.shape[1], rtol, atol)
     t, h, longest, filled = 0.0, min(first_step, 1 / decay), 0.0, 0
     # Steps that do not pay may cost a share of what explicit ones, or LSODA on each start, would.
     credit = 20 + min(decay * end / 5, len(out) / 4)
@@ -89,11 +89,16 @@ def _fastest_decay(jacobian: Array) -> float:
     return -np.linalg.eigvals(jacobian).real.min() if np.isfinite(jacobian).all() else 0.0
 
 
-class _Stepper:
+class _Collocation:
     """Solves the collocation equations of one step from states `(n, batch)`."""
 
     def __init__(self, system: VectorField, count: int, rtol: float, atol: Array) -> None:
-        self.system, self.batch, self.rtol, self.atol = system, Batch(system, count), rtol, atol
+        self.system, self.batch, self.rtol, self.atol = (
+            system,
+            BatchField(system, count),
+            rtol,
+            atol,
+        )
         # Fresh arrays of this size would cost more than the arithmetic on them.
         self.stages = np.empty((2, _STAGES, system.n, count))
         self.slopes, self.changes = self.stages

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.integrate import DOP853
 
-from quadkeras.systems.batch import Batch
+from quadkeras.systems.batch import BatchField
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.lsoda import SMALLEST_STEP
 from quadkeras.utils.typing import Array
@@ -42,8 +42,8 @@ def integrate(
     t: Array = np.zeros(count)
     filled: Array = np.ones(count, dtype=int)
     stiff: Array = np.zeros(count)
-    batch = Batch(system, count)
-    stepper = _Stepper(batch, x)
+    batch = BatchField(system, count)
+    stepper = _Stages(batch, x)
     # NumPy scatters a state far quicker as one item than as a row of numbers.
     state = np.dtype((np.void, out[0, 0].nbytes))
     states = out.view(state)[..., 0]
@@ -95,7 +95,7 @@ def integrate(
             rows, t, h, end, filled, stiff = (a[keep] for a in (rows, t, h, end, filled, stiff))
             x, atol = x.compress(keep, axis=1), atol.compress(keep, axis=1)
             batch.resize(len(rows))
-            stepper = _Stepper(batch, x)
+            stepper = _Stages(batch, x)
     yield from rows.tolist()
 
 
@@ -119,10 +119,10 @@ def _weights(fraction: Array) -> Array:
     return np.moveaxis(weights, 0, -1)
 
 
-class _Stepper:
+class _Stages:
     """The stages of one step from states `(n, batch)`."""
 
-    def __init__(self, batch: Batch, x: Array) -> None:
+    def __init__(self, batch: BatchField, x: Array) -> None:
         self.batch, self.state = batch, batch.state
         self.slopes = np.empty((16, *x.shape))
         self.flat = self.slopes.reshape(16, -1)

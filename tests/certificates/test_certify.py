@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from quadkeras.certificates import certify
 from quadkeras.certificates.check import check
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.systems import QuadraticSystem, SimulationError, terms
 from quadkeras.systems.lossless import project_lossless
 from quadkeras.systems.transform import transform
@@ -61,7 +61,7 @@ def exact_rate(system, proof, x):
 
 
 def test_lorenz_has_the_tight_level():
-    proof = check(Frame(lorenz(), np.eye(3)), np.array([0.0, 0, 38]))
+    proof = check(ProofFrame(lorenz(), np.eye(3)), np.array([0.0, 0, 38]))
     assert (proof.kind, proof.basin_level) == ("trapping", np.inf)
     exact = (8 / 3 * 38) ** 2 / (4 * (8 / 3 - 1))
     assert exact <= proof.level <= exact * (1 + 1e-6)
@@ -129,7 +129,7 @@ def test_levels_against_a_dense_search_in_the_plane(rng):
     angle = np.linspace(0, 2 * np.pi, 20001)
     u = np.column_stack([np.cos(angle), np.sin(angle)])
     system = member("trapping", 2, rng)
-    level = check(Frame(system, np.eye(2)), np.zeros(2)).level
+    level = check(ProofFrame(system, np.eye(2)), np.zeros(2)).level
     farthest = np.max(u @ system.B / -np.sum(u @ system.A * u, axis=1))
     assert farthest**2 <= level <= farthest**2 * 1.0001
 
@@ -269,5 +269,5 @@ def test_a_weakly_damped_centre_at_rest_gets_a_proof_that_holds_it_there(damping
     axes, center = rotation(3, rng), rng.normal(size=3)
     A = -axes * [damping, 1, 1] @ axes.T
     system = QuadraticSystem(A, np.zeros((3, 9)), -A @ center)
-    proof = check(Frame(system, np.eye(3)), center)
+    proof = check(ProofFrame(system, np.eye(3)), center)
     assert proof.kind == "marginal" or (proof.kind == "trapping" and proof.radius < 1e-4)

@@ -15,7 +15,7 @@ from distributed.utils import get_mp_context
 import quadkeras as qk
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
-from quadkeras.data.streaming import lazy
+from quadkeras.data.streaming import plans
 from quadkeras.utils import limits
 
 
@@ -41,7 +41,7 @@ def reduced(data, widest):
 
 
 def main(folder):
-    limits.LOADED_BYTES, lazy.STRIP = 0, 6000
+    limits.LOADED_BYTES, plans.STRIP = 0, 6000
     stored = qk.read(folder / "a.h5")
     in_dask = qk.Trajectories(da.from_array(np.asarray(stored.states[0]).T, (150, 30)), 0.1)
     jobs = [(stored, 1500), (stored, 10), (in_dask, 1500)]

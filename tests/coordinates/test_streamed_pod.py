@@ -15,7 +15,7 @@ import quadkeras as qk
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
 from quadkeras.coordinates.projection import misses
-from quadkeras.data.streaming import lazy, passes, stores
+from quadkeras.data.streaming import passes, plans, stores
 from quadkeras.utils import limits
 
 SHAPES = [(150, 40), (40, 150)]
@@ -24,7 +24,7 @@ SHAPES = [(150, 40), (40, 150)]
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch):
     monkeypatch.setattr(limits, "LOADED_BYTES", 0)
-    monkeypatch.setattr(lazy, "STRIP", 700)
+    monkeypatch.setattr(plans, "STRIP", 700)
     monkeypatch.setattr(passes, "_STRIPS_A_TASK", 3)
 
 
@@ -73,7 +73,7 @@ def test_recovers_known_vectors_and_values(method, mapped, shape, decades, scale
 @pytest.mark.parametrize("shape", [(200, 120), (120, 200)])
 @pytest.mark.parametrize(("ratio", "energy"), [(0.5, 0.99), (0.9, 0.9999), (0.5, 1 - 1e-11)])
 def test_energy(method, mapped, monkeypatch, shape, ratio, energy):
-    monkeypatch.setattr(lazy, "STRIP", 6000)
+    monkeypatch.setattr(plans, "STRIP", 6000)
     x, vectors = with_spectrum(values := ratio ** np.arange(120), shape)
     rank = np.sum(np.cumsum(values[::-1] ** 2) > (1 - energy) * np.sum(values**2))
     basis = qk.POD(energy=energy).fit(qk.Trajectories(mapped(x), 1.0))
@@ -91,7 +91,7 @@ def test_a_rank_above_the_datas_is_refused(method, mapped, shape):
 
 def test_a_sketch_of_noise_says_that_it_has_not_converged(mapped, monkeypatch):
     monkeypatch.setattr(pod, "_WIDEST", 10)
-    monkeypatch.setattr(lazy, "STRIP", 50_000)
+    monkeypatch.setattr(plans, "STRIP", 50_000)
     x = np.random.default_rng(0).normal(size=(400, 300))
     with pytest.warns(UserWarning, match="not converged"):
         basis = qk.POD(3).fit(qk.Trajectories(mapped(x), 1.0))

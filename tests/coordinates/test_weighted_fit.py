@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 import quadkeras as qk
 from quadkeras.cli import main
 from quadkeras.coordinates.projection import project
-from quadkeras.data.streaming import lazy
+from quadkeras.data.streaming import plans
 from quadkeras.report.trials import try_runs
 from quadkeras.utils import limits
 
@@ -39,7 +39,7 @@ def norm(x):
 @pytest.mark.parametrize("loaded", [False, True])
 def test_blocks_lifts_and_slopes(tmp_path, monkeypatch, samples, loaded):
     monkeypatch.setattr(limits, "LOADED_BYTES", 10**9 * loaded)
-    monkeypatch.setattr(lazy, "STRIP", 5000)
+    monkeypatch.setattr(plans, "STRIP", 5000)
     t = np.linspace(0, 3, samples)[:, None]
     x = np.hstack([np.sin(6 * S - t**2) + S * t, 9 * np.exp(-8 * (S - t / 3) ** 2)])
     slopes, mass = np.gradient(x, axis=0), np.tile(VOLUME, 4)

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import quadkeras as qk
-from quadkeras.data.streaming import fields, lazy, stores
+from quadkeras.data.streaming import fields, plans, stores
 from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.survey import first_complete
 from quadkeras.io.sources import read_vector
@@ -29,7 +29,7 @@ examples = settings(
 @pytest.fixture(autouse=True)
 def tiny(monkeypatch):
     monkeypatch.setattr(limits, "LOADED_BYTES", 0)
-    monkeypatch.setattr(lazy, "STRIP", 40)
+    monkeypatch.setattr(plans, "STRIP", 40)
     monkeypatch.setattr(fields, "_SLACK", 2)
     for name, value in {"_GAP": 16, "_SPAN": 200, "_CHUNKS_A_READ": 3}.items():
         monkeypatch.setattr(stores, name, value)

@@ -144,8 +144,8 @@ def test_states_larger_than_the_cap_are_reduced(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:  # 0.48 GB as float64
         file["u"] = (t % 7).astype(np.int8) * shape.astype(np.int8)
     code = """
-from quadkeras.data.streaming import lazy, passes
-lazy.STRIP //= 5  # the room is a fifth of the 2 GB that these are meant for
+from quadkeras.data.streaming import plans, passes
+plans.STRIP //= 5  # the room is a fifth of the 2 GB that these are meant for
 passes._WORKING_BYTES //= 5
 data = qk.read(sys.argv[1], time=False, dt=1, time_axis=0)
 print(qk.POD(1).fit(data).singular_values[0])

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from quadkeras.data.streaming import stores
-from quadkeras.data.streaming.lazy import Index, Lazy, Plan, Source, compact, numbered, places, plan
+from quadkeras.data.streaming.lazy import Lazy
+from quadkeras.data.streaming.plans import Index, Plan, Source, compact, numbered, places, plan
 from quadkeras.data.streaming.stores import Store
 from quadkeras.utils import limits
+from quadkeras.utils.moved import moved_from
 from quadkeras.utils.typing import Array
 
 # Reading this many values too many is cheaper than a second read.
 _SLACK = 1 << 15
 
 
-class Field(Source):
+class StoredRun(Source):
     """One run of a store. The axes other than the time's and the runs' are flattened."""
 
     def __init__(self, store: Store, time: int, run: int | None = None, index: int = 0) -> None:
@@ -174,9 +176,12 @@ def lazy_runs(value: Any, time: int, run: int | None) -> list[Lazy] | None:
         return None
     if isinstance(value, np.ndarray) or not (value.is_virtual or value.external):
         limits.check_written(value.size, store.packed)
-    return [Lazy(Field(store, time, run, k)) for k in range(count)]
+    return [Lazy(StoredRun(store, time, run, k)) for k in range(count)]
 
 
 def _is(value: Any, module: str, name: str) -> bool:
     """Whoever has such a value has imported its module."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+__getattr__ = moved_from(__name__)

@@ -1,48 +1,28 @@
-"""A matrix whose values are read when they are needed."""
+"""Runs that are not loaded, on which code that was written for arrays still works."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from quadkeras.data.streaming import plans
+from quadkeras.data.streaming.passes import strips
+from quadkeras.data.streaming.plans import (
+    Index,
+    Plan,
+    Source,
+    View,
+    compact,
+    evaluate,
+    plan,
+    within,
+)
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
-Index = range | Array
-# An array, a Dask array, or a list of a function and the plans of its arguments. Dask finds its
-# own arrays in such a list, and can send the rest to any worker.
-Plan = Any
-# The number of values that are read at a time.
-STRIP = 1 << 22
 
-
-class Source(ABC):
-    """Where the values of a `Lazy` matrix come from.
-
-    Attributes:
-        name: the file, for messages.
-        grain: how many rows, and how many columns, can only be read together.
-        in_dask: whether plans hold Dask arrays.
-    """
-
-    shape: tuple[int, int]
-    name = ""
-    grain = (1, 1)
-    in_dask = False
-
-    @abstractmethod
-    def plan(self, rows: Index, columns: Index) -> Plan:
-        """How to get these values as float64."""
-
-    def places(self, columns: Array) -> Array:
-        """Numbers that are close for columns that are stored close together."""
-        return columns
-
-
-class Lazy(NDArrayOperatorsMixin):
+class Lazy(View, NDArrayOperatorsMixin):
     """A read-only float64 matrix that stays in its file or in Dask.
 
     Slices and lists of rows or of columns are lazy too. A single row or column is an array.
@@ -51,27 +31,18 @@ class Lazy(NDArrayOperatorsMixin):
 
     ndim, dtype, itemsize = 2, np.dtype(np.float64), 8
 
-    def __init__(self, source: Source, index: tuple[Index, Index] | None = None) -> None:
-        self._source = source
-        self._index = index or (range(source.shape[0]), range(source.shape[1]))
-        self.shape = len(self._index[0]), len(self._index[1])
-        self.size = self.shape[0] * self.shape[1]
-        self.nbytes = 8 * self.size
-        # Which rows have a missing value, once the values have been checked.
-        self._incomplete: Array | None = None
+    # Which rows have a missing value, once the values have been checked.
+    _incomplete: Array | None = None
 
     @property
     def T(self) -> Any:
         """The transpose."""
         return Lazy(_Transposed(self))
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
     def __getitem__(self, key: Any) -> Any:
         if not (keys := _two_keys(key)):
             return self._values()[key]
-        rows, columns = map(_within, self._index, keys)
+        rows, columns = map(within, self._index, keys)
         single = [not (isinstance(k, slice) or k.ndim) for k in keys]
         part = (_Copy if _lists(keys) else Lazy)(self._source, (rows, columns))
         if any(single):
@@ -90,13 +61,11 @@ class Lazy(NDArrayOperatorsMixin):
     __deepcopy__ = __copy__
 
     def __iter__(self) -> Iterator[Array]:
-        step = max(STRIP // max(self.shape[1], 1), 1)
+        step = max(plans.STRIP // max(self.shape[1], 1), 1)
         for k in range(0, len(self), step):
             yield from np.asarray(self[k : k + step])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        from quadkeras.data.streaming.passes import strips
-
         check_room(
             self.nbytes,
             f"Loading {self.shape[0]:,} × {self.shape[1]:,} values",
@@ -178,42 +147,6 @@ class _Transposed(Source):
         return [np.transpose, plan(self.x, columns, rows)]
 
 
-def plan(x: Array | Lazy, rows: Index, columns: Index) -> Plan:
-    """How to get some rows and columns of `x`."""
-    if isinstance(x, Lazy):
-        return x._source.plan(*map(_within, x._index, (rows, columns)))
-    return x[compact(rows)][:, compact(columns)]
-
-
-def places(x: Array | Lazy, columns: Array) -> Array:
-    """`Source.places` for any matrix."""
-    if isinstance(x, Lazy):
-        return x._source.places(numbered(_within(x._index[1], columns)))
-    return columns
-
-
-def evaluate(steps: Plan) -> Any:
-    """Carry out a plan."""
-    return steps[0](*map(evaluate, steps[1:])) if isinstance(steps, list) else np.asarray(steps)
-
-
-def numbered(index: Index) -> Array:
-    """An index as an array."""
-    return np.arange(index.start, index.stop, index.step) if isinstance(index, range) else index
-
-
-def compact(index: Index) -> slice | Array:
-    """An index as a slice if it has no holes, since a slice copies nothing."""
-    if len(index) and (index.step == 1 if isinstance(index, range) else all_next(index)):
-        return slice(int(index[0]), int(index[-1]) + 1)
-    return numbered(index)
-
-
-def all_next(index: Array) -> bool:
-    """Whether each number is one more than the last."""
-    return bool((np.diff(index) == 1).all())
-
-
 def _two_keys(key: Any) -> tuple[Any, ...]:
     """An index as one for the rows and one for the columns, or nothing if it mixes the two."""
     keys = list(key) if isinstance(key, tuple) else [key]
@@ -229,20 +162,3 @@ def _two_keys(key: Any) -> tuple[Any, ...]:
 
 def _lists(keys: tuple[Any, ...]) -> bool:
     return any(np.ndim(k) for k in keys)
-
-
-def _within(index: Index, key: Any) -> Index:
-    """`index[key]`, without spelling out a long range."""
-    if isinstance(key, range):
-        key = compact(key)
-    if isinstance(key, slice):
-        return index[key]
-    key = np.array([key] if isinstance(key, Integral) else key, ndmin=1)
-    if key.dtype == bool and len(key) == len(index):
-        key = np.flatnonzero(key)
-    if key.size and (
-        key.dtype.kind not in "iu" or key.min() < -len(index) or key.max() >= len(index)
-    ):
-        raise IndexError(f"Give whole numbers below {len(index)}, or a mask of that length.")
-    key = key.astype(np.intp) % max(len(index), 1)
-    return index.start + index.step * key if isinstance(index, range) else index[key]

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.streaming import lazy
-from quadkeras.data.streaming.lazy import Index, Lazy, Plan, evaluate
+from quadkeras.data.streaming import plans
+from quadkeras.data.streaming.plans import Index, Plan, View, evaluate
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
-Matrices = Sequence[Array | Lazy]
+Matrices = Sequence[Any]  # arrays, or views of them
 # The values in a strip of an array in memory.
 _CACHED = 1 << 19
 # To hold whole chunks, a strip may be this many times thicker than usual.
@@ -43,7 +43,7 @@ class Strip:
     def plan(self, runs: Matrices, columns: Index | None = None) -> Plan:
         """How to get the values, or those of other columns."""
         columns = self.columns if columns is None else columns
-        parts = [lazy.plan(runs[k], rows, columns) for k, rows in self.pieces]
+        parts = [plans.plan(runs[k], rows, columns) for k, rows in self.pieces]
         return parts[0] if len(parts) == 1 else [_end_to_end, *parts]
 
 
@@ -53,7 +53,7 @@ def _end_to_end(*parts: Array) -> Array:
 
 def any_lazy(runs: Matrices) -> bool:
     """Whether some of the values are not in memory."""
-    return any(isinstance(x, Lazy) for x in runs)
+    return any(isinstance(x, View) for x in runs)
 
 
 def strips(runs: Matrices, axis: int | None = None, least: int = 1) -> list[Strip]:
@@ -64,7 +64,7 @@ def strips(runs: Matrices, axis: int | None = None, least: int = 1) -> list[Stri
     if axis:
         check_room(48 * width, f"Listing {width:,} states", "Use fewer.")
         whole = [(k, range(len(x))) for k, x in enumerate(runs)]
-        order = np.argsort(lazy.places(runs[0], np.arange(width)), kind="stable")
+        order = np.argsort(plans.places(runs[0], np.arange(width)), kind="stable")
         rows = slice(0, sum(map(len, runs)))
         return [Strip(rows, whole, np.sort(order[k : k + step])) for k in range(0, width, step)]
     found, start, end, pieces = [], 0, 0, []
@@ -90,8 +90,8 @@ def best_axis(runs: Matrices, width: int | None = None) -> int:
 def _thickness(runs: Matrices, axis: int) -> tuple[int, float]:
     """A strip's, and how many strips share a chunk."""
     length = sum(map(len, runs)) if axis else runs[0].shape[1]
-    grains = [min(x._source.grain[axis], x.shape[axis]) for x in runs if isinstance(x, Lazy)]
-    step, grain = max((lazy.STRIP if grains else _CACHED) // length, 1), max(grains, default=1)
+    grains = [min(x._source.grain[axis], x.shape[axis]) for x in runs if isinstance(x, View)]
+    step, grain = max((plans.STRIP if grains else _CACHED) // length, 1), max(grains, default=1)
     if grain > _STRETCH * step:
         return _STRETCH * step, grain / (_STRETCH * step)
     return max(step // grain, 1) * grain, 1.0
@@ -110,12 +110,12 @@ def total(
     held: int = 0,
 ) -> Any:
     """Those results, of `held` bytes each, added up in an order that no scheduler changes."""
-    sources = [x._source for x in runs if isinstance(x, Lazy)]
+    sources = [x._source for x in runs if isinstance(x, View)]
     # Dask would make all of a task's arrays before it starts, while files are read in turn.
     count = 1 if any(source.in_dask for source in sources) else _STRIPS_A_TASK
     groups = (parts[k : k + count] for k in range(0, len(parts), count))
-    plans = (reduce(lambda a, b: [add, a, b], map(job, group)) for group in groups)
-    results = _results(runs, parts, plans, held)
+    sums = (reduce(lambda a, b: [add, a, b], map(job, group)) for group in groups)
+    results = _results(runs, parts, sums, held)
     found = next(results)
     for _ in range(count, len(parts), count):
         found = add(found, next(results))
@@ -123,10 +123,10 @@ def total(
 
 
 def _results(
-    runs: Matrices, parts: Sequence[Strip], plans: Iterable[Plan], held: int
+    runs: Matrices, parts: Sequence[Strip], work: Iterable[Plan], held: int
 ) -> Iterator[Any]:
     if not (any_lazy(runs) and find_spec("dask")):
-        yield from map(evaluate, plans)
+        yield from map(evaluate, work)
         return
     import dask
 
@@ -134,7 +134,7 @@ def _results(
     size = 2 * held + 24 * max(strip.size for strip in parts)
     count = 2 * _cluster_threads() or dask.config.get("num_workers", None)
     count = count or min(max(_WORKING_BYTES // size, 1), 8)
-    tasks = map(dask.delayed(evaluate, pure=False), plans)
+    tasks = map(dask.delayed(evaluate, pure=False), work)
     while wave := list(islice(tasks, count)):
         with warnings.catch_warnings():
             # Vectors travel in the graph, since scattered ones would die with their worker.

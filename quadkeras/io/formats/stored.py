@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.data.streaming.fields import Field
-from quadkeras.data.streaming.lazy import Lazy, Plan, numbered
+from quadkeras.data.streaming.fields import StoredRun
+from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.streaming.passes import Strip, strips, total
+from quadkeras.data.streaming.plans import Plan, numbered
 from quadkeras.data.streaming.stores import Store
 from quadkeras.data.trajectories import listed
 from quadkeras.utils import limits
@@ -76,7 +77,7 @@ class Stored:
         if self.size(name) <= limits.MAX_VALUES:
             limits.check_unpacked(8 * self.size(name), self._limit)
         count = 1 if run is None else self.shapes[name][run]
-        fields = [Field(store, time, run, k) for k in range(count)]
+        fields = [StoredRun(store, time, run, k) for k in range(count)]
         if store.dtype.kind == "c" or store.dtype.names:
             peaks = reduce(np.maximum, map(_streamed_peaks, fields))
             _drop_imaginary(peaks, self.describe([name]), self.notes)
@@ -140,7 +141,7 @@ def _peaks(array: Array) -> Array:
     return np.array([size, np.max(abs(array.imag), where=~np.isnan(array.real), initial=0)])
 
 
-def _streamed_peaks(field: Field) -> Array:
+def _streamed_peaks(field: StoredRun) -> Array:
     def job(strip: Strip) -> Plan:
         return [
             _peaks,

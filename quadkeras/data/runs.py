@@ -1,0 +1,18 @@
+"""What the modules below `Trajectories` need of it."""
+
+from typing import Protocol
+
+from quadkeras.systems.signals import Signal
+from quadkeras.utils.typing import Array
+
+
+class RunSet(Protocol):
+    """`Trajectories` describes each attribute."""
+
+    states: tuple[Array, ...]
+    times: tuple[Array, ...]
+    derivatives: tuple[Array, ...] | None
+    inputs: tuple[Signal, ...] | None
+    parameters: Array | None
+    input_names: tuple[str, ...] | None
+    parameter_names: tuple[str, ...] | None
