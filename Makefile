@@ -15,6 +15,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Runs the examples. ONLY names pages, and shows their output: make check-docs ONLY=docs/data.md
 check-docs: $(VENV)/.has-test

@@ -20,7 +20,7 @@ last axis, time the one before, and a batch before that. [The command](command.m
 """
 # For each section: the page that explains it, and its names.
 SECTIONS = {
-    "Data": ("data.md", "read Trajectories Shift Lift POD"),
+    "Data": ("data.md", "read register_format Trajectories Shift Lift POD Projection"),
     "Fitting": ("fitting.md", "Problem solve Solution load"),
     "Algorithms": ("fitting.md#algorithms", "algorithms"),
     "Systems": ("driven.md", "QuadraticSystem DrivenSystem SimulationError"),

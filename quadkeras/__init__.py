@@ -15,6 +15,7 @@ _HOMES = {
     "Lift": "coordinates",
     "POD": "coordinates",
     "Problem": "api.problem",
+    "Projection": "coordinates",
     "QuadraticSystem": "systems",
     "Shift": "coordinates",
     "SimulationError": "systems",
@@ -25,6 +26,7 @@ _HOMES = {
     "certify": "certificates",
     "load": "results.solution",
     "read": "io.reading",
+    "register_format": "io.formats.registry",
     "solve": "api.solving",
     "stabilize": "api.stabilizing",
 }
@@ -46,8 +48,10 @@ if TYPE_CHECKING:
     from quadkeras.certificates import certify as certify
     from quadkeras.coordinates import POD as POD
     from quadkeras.coordinates import Lift as Lift
+    from quadkeras.coordinates import Projection as Projection
     from quadkeras.coordinates import Shift as Shift
     from quadkeras.data import Trajectories as Trajectories
+    from quadkeras.io.formats.registry import register_format as register_format
     from quadkeras.io.reading import read as read
     from quadkeras.models import build_model as build_model
     from quadkeras.results.solution import Solution as Solution

@@ -1,6 +1,8 @@
 """The inequalities of a proof, for `V' / 2 = gᵀ w − wᵀ D w + C(w, w, w)` and `V = |w|²`.
 
 Every result errs on the safe side of its inputs' errors and of its own rounding.
+The trapping level is the dual of a trust-region problem, so every multiplier gives a valid bound
+(Boyd and Vandenberghe, Convex Optimization, 2004, appendix B).
 """
 
 import numpy as np

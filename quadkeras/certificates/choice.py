@@ -1,6 +1,7 @@
 """`certify`: the strongest proof that the search finds, or the reason why there is none."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ def certify(
             trials, findings = search.trials, search.findings
             advice = _ADVICE
         if proof := trials.best():
-            return Certificate(**vars(proof) | {"system": given})
+            return Certificate(**vars(replace(proof, system=given)))
     causes = [f"With {', or '.join(tried)}, {why}." for why, tried in trials.refusals.items()]
     reason = " ".join([*causes, *findings, advice])
     return Certificate(

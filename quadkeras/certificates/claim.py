@@ -48,7 +48,8 @@ class Claim:
 
         For local and global, the largest ball inside the proven basin; it may be infinite. For
         both trapping kinds, the smallest ball that holds the proven set. Otherwise `None`. Unlike a
-        level of `V`, a ball need not be invariant.
+        level of `V`, a ball need not be invariant. That is why the radius `r` of the paper's
+        Lemma 1 proves a basin only out to `r / √cond(Q)`. With the same `Q`, this is at least that.
         """
         if self.Q is None or self.level is None or self.basin_level is None:
             return None

@@ -2,6 +2,7 @@
 
 A proof's terms cancel: by 1e12 when `Q` has condition 1e8. The worst-case error of a plain product
 would swamp what is left, so the leading bits are multiplied exactly and only the rest is rounded.
+The splitting is that of Ozaki, Ogita, Oishi and Rump, Numerical Algorithms 59, 2012.
 """
 
 from collections.abc import Callable

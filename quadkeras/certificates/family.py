@@ -1,4 +1,7 @@
-"""The search for one `Q` and centre that serve every input and parameter. It only proposes."""
+"""The search for one `Q` and centre that serve every input and parameter. It only proposes.
+
+A hint that gives any proof is kept. A set that the programs over all corners give is not shrunk.
+"""
 
 from contextlib import suppress
 from itertools import product

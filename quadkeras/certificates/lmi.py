@@ -2,6 +2,7 @@
 
 The programs here have few unknowns and dense blocks. A step then costs `k n³ + k² n²`, where a
 conic solver factors a matrix of order `n² / 2`. Its answers are only candidates.
+The method is that of Boyd and Vandenberghe, Convex Optimization, 2004, chapter 11.
 """
 
 import numpy as np

@@ -2,6 +2,7 @@
 
 With `p = Q center` and a lossless `Q`, `V' / 2 = −xᵀ D x + (Q B − Aᵀ p)ᵀ x − pᵀ B`, where
 `D = Σ p_i H_i − sym(Q A)`. All of it is linear in `Q` and `p`.
+The trapping condition is that of Schlegel and Noack, Journal of Fluid Mechanics 765, 2015.
 """
 
 import numpy as np

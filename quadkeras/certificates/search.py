@@ -1,4 +1,11 @@
-"""The search for `Q` and the centre. It only proposes: `Trials` checks every pair."""
+"""The search for `Q` and the centre. It only proposes: `Trials` checks every pair.
+
+After the hints, in units in which the terms balance, it takes the null space of the map from `Q` to
+the cubic in `V'`, and within it: for global and marginal, a semidefinite program at each
+equilibrium; for conserved, a null space in `Q` and `Q center`; for trapping, a semidefinite program
+in both, whose set is then shrunk. Lyapunov's equation at further equilibria gives local proofs, and
+the `Q` of small defect local trapping ones.
+"""
 
 from contextlib import suppress
 from functools import cached_property

@@ -1,4 +1,7 @@
-"""Extra variables that make a nonlinear system quadratic."""
+"""Extra variables that make a nonlinear system quadratic.
+
+See Qian, Kramer, Peherstorfer and Willcox, Lift & Learn, Physica D 406, 2020.
+"""
 
 import math
 from collections.abc import Iterable, Sequence

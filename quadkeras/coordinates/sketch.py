@@ -1,4 +1,7 @@
-"""Randomised subspace iteration, for samples with two long sides. Each step is one pass."""
+"""Randomised subspace iteration, for samples with two long sides. Each step is one pass.
+
+See Halko, Martinsson and Tropp, SIAM Review 53, 2011.
+"""
 
 import warnings
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""The singular values and vectors of blocks of samples, from one pass over them."""
+"""The singular values and vectors of blocks of samples, from one pass over them.
+
+The Gram matrix of the samples is the method of snapshots (Sirovich, Quarterly of Applied
+Mathematics 45, 1987). The exact way is the tall-skinny QR of Demmel, Grigori, Hoemmen and Langou,
+SIAM Journal on Scientific Computing 34, 2012.
+"""
 
 from dataclasses import dataclass
 

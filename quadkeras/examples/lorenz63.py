@@ -1,4 +1,7 @@
-"""The chaotic Lorenz system."""
+"""The chaotic Lorenz system.
+
+See Lorenz, Journal of the Atmospheric Sciences 20, 1963.
+"""
 
 import numpy as np
 from scipy.integrate import odeint

@@ -27,11 +27,12 @@ class Stored:
         notes: what was decided, for the user.
     """
 
-    def __init__(self, path: Path, kind: str) -> None:
+    def __init__(self, path: Path, kind: str, loaded: bool = False) -> None:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.others: dict[str, str] = {}
         self.notes: list[str] = []
         self._kind, self._limit = kind, limits.unpacked_limit(path.stat().st_size)
+        self._in_memory = loaded  # The reader has loaded its arrays already.
         self._loaders: dict[str, tuple[Callable[[], Any], int]] = {}
         self._loaded: dict[str, Array] = {}
         self._stores: dict[str, Callable[[], Store]] = {}
@@ -117,9 +118,10 @@ class Stored:
             limits.check_values(sum(map(self.size, wanted)))
             load, item = self._loaders[name]
             held = sum(array.nbytes for array in self._loaded.values())
-            limits.check_unpacked(held + item * self.size(name), self._limit)
-            # The old .mat reader has loaded its arrays already.
-            fresh = item * (self._kind != ".mat")
+            if not self._in_memory:
+                limits.check_unpacked(held + item * self.size(name), self._limit)
+            # The old .mat reader has loaded its arrays too, but widening them counts as unpacking.
+            fresh = item * (not self._in_memory and self._kind != ".mat")
             limits.check_room((fresh + 8 * copies) * self.size(name))
             with limits.parsing(self._kind):
                 array = np.asarray(load()).reshape(self.shapes[name])
