@@ -46,3 +46,34 @@ def damped(runs_of):
     table[2, [3, 5]] = -0.5, 1
     data = runs_of(rhs, starts, np.linspace(0, 6, 150), names=["x", "y", "z"])
     return data, qk.QuadraticSystem.from_coefficients(table)
+
+
+@pytest.fixture(scope="session")
+def plant():
+    """The true model of a plant with a hidden state, dead time and feedthrough, and two runs."""
+    from quadkeras.models import QuadraticModel
+    from quadkeras.systems.layout import Layout
+    from quadkeras.systems.observation import Observation
+
+    def rhs(_, z, u):
+        return [-0.3 * z[0] + 2 * z[1] + 0.5 * z[1] ** 2, -(2 + 0.5 * z[1]) * z[0] - 0.3 * z[1] + u]
+
+    t, rng, paths = np.arange(300) * 0.06, np.random.default_rng(0), []
+    inputs = [np.repeat(rng.uniform(-1, 1, 20), 15) for _ in range(2)]
+    late = np.array(inputs)[:, (np.arange(300) - 2).clip(0)]
+    for u in late:
+        paths.append([np.array([0.3, -0.8])])
+        for value in u[:-1]:
+            step = solve_ivp(rhs, (0, 0.06), paths[-1][-1], args=(value,), rtol=1e-10, atol=1e-12)
+            paths[-1].append(step.y[:, -1])
+    z, layout = np.array(paths), Layout(2, ((-1.0, 1.0),))
+    prior = z.mean(axis=(0, 1)), np.cov(z.reshape(-1, 2).T), np.array([1e-4]), np.zeros(2)
+    names = {"names": ["level", "h1"], "drive_names": ["valve"], "interpolation": "hold"}
+    layer = qk.build_model(2, "none", inputs=1).operators
+    table = [[0, -0.3, 2, 0, 0, 0.5, 0], [0, -2, -0.3, 0, -0.5, 0, 1]]
+    layer.assign(qk.DrivenSystem(table, layout))
+    seen = Observation(np.array([[0.5]]), np.array([0.12]), *prior)
+    model = QuadraticModel(layer, observation=seen, **names)
+    drives = {"inputs": inputs, "input_names": ["valve"], "interpolation": "hold"}
+    x = z[..., :1] + 0.5 * late[..., None]
+    return qk.Solution(model), qk.Trajectories(x, t, names=["level"], **drives)

@@ -87,7 +87,7 @@ def _training(subject: Subject) -> str:
         return ""
     drives = {key: example.get(key) for key in ("inputs", "parameters")}
     times, start = np.array(example["times"]), np.array(example["start"])
-    path, failure = forecast_path(subject.solution, start, times, **drives)
+    _, path, failure = forecast_path(subject.solution, start, times, **drives)
     shown = np.array(example["columns"])
     record = {
         "times": times,

@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.coordinates.projection import squares
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
-from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.results import excerpts
-from quadkeras.results.runs import _drives, coordinate_path
+from quadkeras.results.runs import drives_of, scores, start_of
 from quadkeras.results.solution import Solution
 from quadkeras.systems import SimulationError
+from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
 _RUNS, _DRAWN_SAMPLES, _CLOUD_SAMPLES = 12, 1500, 500
@@ -51,21 +50,22 @@ def try_runs(solution: Solution, data: Trajectories) -> list[Trial]:
 
 def forecast_path(
     solution: Solution, start: Array, times: Array, **drives: Any
-) -> tuple[Array, str | None]:
-    """The path in the system's coordinates, NaN from where it fails, and why it fails."""
-    path = np.full((len(times), len(start)), np.nan)
-    count, failure = len(times), None
-    path[0] = start
-    while count > 1:
+) -> tuple[Array, Array, str | None]:
+    """The system's states and the basis's coordinates, NaN from where they fail, and why."""
+    predictor, count, failure = solution._predictor, len(times), None
+    z, y = (np.full((count, n), np.nan) for n in (len(start), predictor.basis.n))
+    if drives["inputs"] is not None:  # Samples on all of `times` would not fit a shorter try.
+        drives["inputs"] = Signal(drives["inputs"], times, predictor.interpolation)
+    while count:
         try:
-            path[:count] = coordinate_path(solution, start, times[:count], **drives)
+            z[:count], y[:count] = predictor.path(start, times[:count], **drives)
             break
         except SimulationError as error:
             how = "diverged" if error.diverged else "could not be continued"
             failure = failure or f"{how} at time {error.time:.6g}"
             reached = int(np.searchsorted(times, error.time)) if np.isfinite(error.time) else 0
-            count = reached if reached < count == len(times) else count // 2
-    return path, failure
+            count = reached if 0 < reached < count == len(times) else count // 2
+    return z, y, failure
 
 
 def _check(solution: Solution, data: Trajectories) -> None:
@@ -103,31 +103,31 @@ def _check(solution: Solution, data: Trajectories) -> None:
 
 def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> Trial:
     x, t, block = data.states[run], data.times[run], max(_VALUES // data.n_states, 2)
-    if (first := first_complete(x[:-1])) is None:
+    if (start := start_of(solution._predictor, data, run)) is None:
         return Trial(run, notes=["it has no complete sample to start from, so it is left out"])
+    (first, z0), basis = start, solution._basis
     compared, drawn = (first + spread(len(t) - first, most) for most in (block, _DRAWN_SAMPLES))
     rows, truth = np.union1d(compared, drawn), np.asarray(x[compared], float)
-    whole = truth[complete(truth)]
-    cloud, drives = solution.encode(whole[spread(len(whole), cloud_size)]), _drives(data, run)
-    path, failure = forecast_path(solution, cloud[0], t[rows], **drives)
-
-    error, basis = None, solution._basis
-    if failure is None:
-        known = np.where(np.isfinite(truth), truth, np.nan)
-        miss, mass = solution.decode(path[rows.searchsorted(compared)]) - known, basis._state_mass
-        wrong, size = (float(np.sqrt(squares(each, mass).sum())) for each in (miss, known))
-        error = wrong / max(size, 1e-300)
+    z, y, failure = forecast_path(solution, z0, t[rows], **drives_of(data, run))
+    at, whole = rows.searchsorted(compared), np.flatnonzero(complete(truth))
+    some = whole[spread(len(whole), cloud_size)]
+    # The data hold neither the hidden states nor the inputs' part: those are the model's own.
+    cloud = basis.encode(truth[some])
+    if (seen := solution.model.observation) and not seen.is_direct:
+        own = z[at[some]]
+        cloud = np.hstack([cloud + own[:, : basis.n] - y[at[some]], own[:, basis.n :]])
+    lost = {"misfit": None, "error": None}
     columns = excerpts.forecast_states(data.n_states)
     record = {
         "run": run,
-        "error": error,
+        **(lost if failure else scores(basis, truth, basis.decode(y[at]))),
         "times": t[drawn],
         "columns": columns,
         "states": excerpts.cells(x, drawn, columns),
-        "forecast": excerpts.decoded(basis, path[rows.searchsorted(drawn)], columns),
+        "forecast": excerpts.decoded(basis, y[rows.searchsorted(drawn)], columns),
     }
     notes = [f"its forecast {failure}"] * bool(failure)
-    notes += _beyond_proof(solution, cloud[0], data[run])
+    notes += _beyond_proof(solution, z0, data[run])
     return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)
 
 

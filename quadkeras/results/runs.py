@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from quadkeras.coordinates.projection import misses
+from quadkeras.coordinates import Basis
+from quadkeras.coordinates.projection import misses, squares
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.results import excerpts
-from quadkeras.systems.driven import DrivenSystem, System
+from quadkeras.results.past import coordinates_of
+from quadkeras.results.predictor import Predictor
 from quadkeras.systems.naming import shown_states
 from quadkeras.utils.typing import Array
 
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from quadkeras.results.solution import Solution
+
+# The most samples that give a run's hidden start.
+_LONGEST_PAST = 50
 
 
 def error(solution: "Solution", data: Trajectories) -> float:
@@ -39,7 +43,7 @@ def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
     elif (example := solution.model.metadata.get("example")) is not None:
         t, columns, truth = (example[key] for key in ("times", "columns", "states"))
         drives = {key: example[key] for key in ("inputs", "parameters")}
-        path = coordinate_path(solution, example["start"], t, **drives)
+        path = solution._predictor.path(example["start"], t, **drives)[1]
     else:
         raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
     names = (data and data.names) or solution.names
@@ -55,32 +59,43 @@ def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
     return figure
 
 
-def coordinate_path(
-    solution: "Solution",
-    start: Array,
-    times: ArrayLike,
-    system: System | None = None,
-    **options: Any,
-) -> Array:
-    """A simulation that stays in the coordinates of `system`, by default the solution's own."""
-    system = solution.system if system is None else system
-    if isinstance(system, DrivenSystem):
-        options["interpolation"] = solution.model.interpolation
-    return system.simulate(start, times, **options)
-
-
-def _follow(solution: "Solution", data: Trajectories, run: int) -> tuple[int, Array]:
-    """A run's first complete sample, and the path from it, which is NaN before it."""
-    x, t, drives = data.states[run], data.times[run], _drives(data, run)
+def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array] | None:
+    """A run's first complete sample, and the system's state there. `None` if it has none."""
+    x, t, drives = data.states[run], data.times[run], drives_of(data, run)
     if (first := first_complete(x[:-1])) is None:
-        raise ValueError(f"Run {run} has no complete sample to start from. Leave it out.")
-    solution._warn_outside(drives["parameters"])
-    path = coordinate_path(solution, solution.encode(x[first]), t[first:], **drives)
-    return first, np.pad(path, ((first, 0), (0, 0)), constant_values=np.nan)
+        return None
+    if not predictor.hidden:
+        signals = predictor.acting(drives["inputs"], t)
+        return first, predictor.encode(x[first], signals[0](t[first]) if signals else None)
+    count = max(min(len(t) // 5, _LONGEST_PAST), 2 * predictor.system.n)
+    y = coordinates_of(predictor.basis, np.asarray(x[first : first + count], float))
+    return first, predictor.estimate(y, t[first:], **drives)[0]
 
 
-def _drives(data: Trajectories, run: int) -> dict[str, Any]:
+def drives_of(data: Trajectories, run: int) -> dict[str, Any]:
     return {
         "inputs": data.inputs[run] if data.inputs else None,
         "parameters": None if data.parameters is None else data.parameters[run],
     }
+
+
+def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float]:
+    """The miss as a share of the data's motion (`misfit`) and of their size (`error`)."""
+    known = np.where(np.isfinite(truth), truth, np.nan)
+    mean = np.nansum(known, axis=0) / np.maximum(np.isfinite(known).sum(axis=0), 1)
+    wrong, motion, size = (
+        float(np.sqrt(squares(each, basis._state_mass).sum()))
+        for each in (made - known, known - mean, known)
+    )
+    return {"misfit": wrong / max(motion, 1e-300), "error": wrong / max(size, 1e-300)}
+
+
+def _follow(solution: "Solution", data: Trajectories, run: int) -> tuple[int, Array]:
+    """A run's first complete sample, and the basis's coordinates from it, NaN before it."""
+    predictor, drives = solution._predictor, drives_of(data, run)
+    solution._warn_outside(drives["parameters"])
+    if (start := start_of(predictor, data, run)) is None:
+        raise ValueError(f"Run {run} has no complete sample to start from. Leave it out.")
+    first, z0 = start
+    path = predictor.path(z0, data.times[run][first:], **drives)[1]
+    return first, np.pad(path, ((first, 0), (0, 0)), constant_values=np.nan)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from quadkeras.data import Trajectories
 from quadkeras.results import runs as solution_runs
 from quadkeras.results import storage, uncertainty
 from quadkeras.results import text as solution_text
+from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
 from quadkeras.systems.driven import DrivenSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
@@ -43,7 +45,7 @@ class Solution:
 
     @property
     def system(self) -> System:
-        """The operators, in the user's units, or in the basis's coordinates if there is one."""
+        """The operators, in the user's units or the basis's coordinates; hidden states last."""
         return self._cached("system", self.model.system)
 
     @property
@@ -61,7 +63,7 @@ class Solution:
         """The names of the user's states."""
         names = self.model.metadata.get("names")
         if names is None and self.model.encoder is None:
-            names = self.model.names
+            names = self.model.names and self.model.names[: self._basis.n]
         return None if names is None else tuple(names)
 
     @property
@@ -73,6 +75,16 @@ class Solution:
     def parameter_names(self) -> tuple[str, ...]:
         """The names of the parameters, if there are any."""
         return self._drive_names[len(self.model.layout.inputs) :]
+
+    @property
+    def misfit(self) -> float | None:
+        """`‖simulated − x‖ / ‖x − mean‖` on the training runs: 1 is no better than a constant.
+
+        Where the data show chaos, it is of forecasts over the time that printing gives.
+        """
+        if "misfit" not in self._measured:
+            return None
+        return np.inf if self._measured["misfit"] is None else self._measured["misfit"]
 
     @property
     def held_out_error(self) -> float | None:
@@ -102,20 +114,27 @@ class Solution:
         """`(low, high)` for each of the user's states on the proven set, if there is one."""
         if self.certificate.level is None:
             return None
-        return self.certificate.bounds_of(self._basis._decoding.T, self._basis.shift)
+        return self._predictor.bounds(self.certificate)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the model."""
         return solution_text.notes(self)
 
-    def encode(self, x: ArrayLike) -> Array:
-        """The system's coordinates of the user's states `(..., N)`."""
-        return self._basis.encode(x)
+    def encode(self, x: ArrayLike, *, inputs: ArrayLike | None = None) -> Array:
+        """The system's coordinates of the user's states `(..., N)`, the likeliest hidden ones last.
 
-    def decode(self, z: ArrayLike) -> Array:
-        """The user's states at the system's coordinates `(..., n)`."""
-        return self._basis.decode(z)
+        `inputs` are as for `decode`.
+        """
+        return self._predictor.encode(x, inputs)
+
+    def decode(self, z: ArrayLike, *, inputs: ArrayLike | None = None) -> Array:
+        """The user's states at the system's coordinates `(..., n)`.
+
+        Where inputs show at once in the measurements, give their values `(..., k)` after any dead
+        time. They are otherwise taken as 0.
+        """
+        return self._predictor.decode(z, inputs)
 
     def system_at(self, parameters: ArrayLike) -> System:
         """The system at one value of the parameters. One outside their range gets a warning."""
@@ -145,18 +164,46 @@ class Solution:
         """The states `(T, N)` from `x0` at `times[0]`, or `(batch, T, N)` from many starts.
 
         `inputs` are given as for `Trajectories`, and held or interpolated as they were there.
+        Hidden states start at their likeliest value beside `x0`; `forecast` does better.
 
         Raises:
             SimulationError: when the model diverges or needs more than `max_steps`.
         """
         self._warn_outside(parameters)
-        options = {"rtol": rtol, "max_steps": max_steps}
-        return self._path(self.system, self.encode(x0), times, inputs, parameters, **options)
+        return self._predictor.simulate(
+            x0, times, inputs, parameters, rtol=rtol, max_steps=max_steps
+        )
+
+    def forecast(
+        self,
+        past: ArrayLike,
+        times: ArrayLike,
+        *,
+        inputs: Any = None,
+        parameters: ArrayLike | None = None,
+    ) -> Array:
+        """The states `(T, N)` at all `times`, from noisy or missing samples at the first of them.
+
+        A Kalman smoother estimates the state from `past`, and the model runs on from there.
+
+        Args:
+            past: `(w, N)`, the measurements at `times[:w]`, NaN where missing. A batch
+                `(batch, w, N)` gives `(batch, T, N)`.
+            times: `(T,)`, increasing.
+            inputs: as for `simulate`. They cover all of `times`, the past too.
+            parameters: one vector, or for a batch one a past.
+
+        Raises:
+            SimulationError: when the model diverges.
+        """
+        self._warn_outside(parameters)
+        return self._predictor.forecast(past, times, inputs, parameters)
 
     def error(self, data: Trajectories) -> float:
         """The relative error of simulating each run from its start, averaged.
 
-        The norm is Frobenius's, with the weights of the POD if it has any.
+        The norm is Frobenius's, with the weights of the POD if it has any. With hidden states,
+        a run's start is estimated from its first fifth, up to 50 samples.
         """
         return solution_runs.error(self, data)
 
@@ -205,8 +252,8 @@ class Solution:
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
         self._warn_outside(parameters)
-        z0, models = self.encode(x0), self.sample(count, seed=seed)
-        paths = [self._path(model, z0, times, inputs, parameters) for model in models]
+        models = [replace(self._predictor, system=each) for each in self.sample(count, seed=seed)]
+        paths = [model.simulate(x0, times, inputs, parameters) for model in models]
         low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 
@@ -245,19 +292,6 @@ class Solution:
 
     __repr__ = __str__
 
-    def _path(
-        self,
-        system: System,
-        z0: Array,
-        times: ArrayLike,
-        inputs: Any,
-        parameters: Any,
-        **options: Any,
-    ) -> Array:
-        drives = {"inputs": inputs, "parameters": parameters}
-        z = solution_runs.coordinate_path(self, z0, times, system, **drives, **options)
-        return z if self.model.encoder is None else self.decode(z)
-
     def _warn_outside(self, parameters: ArrayLike | None) -> None:
         """Warn of a value outside the training range, and say what its own check finds."""
         ranges = np.reshape(self.model.layout.parameters, (-1, 2))
@@ -283,8 +317,21 @@ class Solution:
 
     @property
     def _basis(self) -> Basis:
-        encoder, n = self.model.encoder, self.model.operators.n
+        encoder, seen = self.model.encoder, self.model.observation
+        n = self.model.operators.n if seen is None else seen.measured
         return Basis(np.zeros(n)) if encoder is None else self._cached("basis", encoder.basis)
+
+    @property
+    def _predictor(self) -> Predictor:
+        model = self.model
+        return Predictor(
+            self.system,
+            self._basis,
+            model.observation,
+            model.interpolation,
+            model.offset,
+            model.scale,
+        )
 
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
         """What `compute` gives, kept until the weights change."""

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from quadkeras.certificates import wording
+
 if TYPE_CHECKING:
     from quadkeras.results.solution import Solution
 
@@ -27,9 +29,15 @@ def notes(solution: "Solution") -> tuple[str, ...]:
 
 def summary(solution: "Solution") -> dict[str, Any]:
     measured, basis, bounds = solution._measured, solution._basis, solution.bounds
+    predictor = solution._predictor
     return {
+        "misfit": measured.get("misfit"),
+        "noise_misfit": measured.get("noise_misfit"),
+        "chaos": measured.get("chaos"),
         "stability": solution.stability,
         "states": basis.n_states,
+        "hidden": predictor.hidden,
+        "dead_time": predictor.delay.tolist(),
         "rank": basis.n if basis.reduces else None,
         "held_out_error": measured["error"] if measured.get("held_out") else None,
         "horizon": measured.get("horizon"),
@@ -39,6 +47,7 @@ def summary(solution: "Solution") -> dict[str, Any]:
         "equations": solution.equations() if "uncertainty" in measured else None,
         "bounds": None if bounds is None else [side.tolist() for side in bounds],
         "certificate": solution.certificate.to_dict(),
+        "notes": list(measured.get("notes") or ()),
         "warnings": list(solution.warnings),
     }
 
@@ -47,13 +56,17 @@ def describe(solution: "Solution") -> str:
     measured, basis, proof = solution._measured, solution._basis, solution.certificate
     changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
     size = f"{basis.n_states} states" + f" {' and '.join(changes)} to {basis.n}" * bool(changes)
+    predictor, hidden = solution._predictor, solution._predictor.hidden
+    size += f" and {hidden} hidden" * bool(hidden)
     lines = [f"Quadratic model of {size}, class {solution.stability!r}."]
+    lines += [_filled(line) for line in (_misfit(solution), *observation(solution)) if line]
     if "uncertainty" in measured:
         lines.append(solution.equations())
     lines.append(str(proof))
-    if basis.reduces and proof.level and (bounds := solution.bounds) is not None:
-        low, high = bounds[0].min(), bounds[1].max()
-        lines.append(f"In that set, each of your states lies from {low:.4g} to {high:.4g}.")
+    if (basis.reduces or predictor.feedthrough.any()) and proof.level:
+        low, high = predictor.bounds(proof)
+        ends = wording._down(low.min(), 4), wording._up(high.max(), 4)
+        lines.append(f"In that set, each of your states lies from {ends[0]} to {ends[1]}.")
     if measured.get("basin_coverage") == 1:
         lines.append("The proof covers all of the data.")
     if measured:
@@ -66,7 +79,34 @@ def describe(solution: "Solution") -> str:
             lines.append(f"Projection error: {solution.projection_error:.3g}, the least possible.")
         if basis.mass is not None:
             lines.append("Errors weigh each state by the POD's weights.")
-    lines += [
-        textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in solution.warnings
-    ]
+    lines += [_filled(note) for note in measured.get("notes") or ()]
+    lines += [_filled(f"Warning: {note}") for note in solution.warnings]
     return "\n".join(lines)
+
+
+def observation(solution: "Solution") -> list[str]:
+    """What stands between the system's equations and the measurements."""
+    predictor, inputs = solution._predictor, solution.input_names
+    late = [f"{x} by {d:.4g}" for x, d in zip(inputs, predictor.delay, strict=True) if d]
+    direct = [x for x, column in zip(inputs, predictor.feedthrough.T, strict=True) if column.any()]
+    return [f"Dead time delays {', '.join(late)}."] * bool(late) + [
+        f"A measurement is the system's state plus a multiple of {', '.join(direct)}."
+    ] * bool(direct)
+
+
+def _misfit(solution: "Solution") -> str:
+    misfit, measured = solution.misfit, solution._measured
+    if misfit is None:
+        return ""
+    if misfit == np.inf:
+        return "Misfit: infinite, since the model diverges on its training runs."
+    where, noise = "replaying the training runs", measured.get("noise_misfit")
+    if chaos := measured.get("chaos"):
+        where = f"on forecasts over a time of {chaos['horizon']:.3g}, since the data are chaotic"
+    return f"Misfit: {misfit:.3g} of the data's motion, {where}." + (
+        f" Noise alone accounts for {noise:.2g}." if noise else ""
+    )
+
+
+def _filled(text: str) -> str:
+    return textwrap.fill(text, 100, subsequent_indent="  ")
