@@ -1,7 +1,7 @@
 """Arguments that several commands take, checked before TensorFlow loads."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace, _ActionsContainer
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +21,13 @@ def add_reading(parser: ArgumentParser, dt_help: str) -> None:
         "named t or time, or without a header a first column that rises)",
     )
     parser.add_argument("--dt", type=positive, metavar="STEP", help=dt_help)
+    add_columns(
+        parser,
+        "--states",
+        "the columns or arrays of measured states; others are then ignored (default: all that "
+        "are left)",
+    )
     group = parser.add_argument_group("for files that could be read in two ways")
-    add_columns(group, "--states", "the columns or arrays of states (default: all that are left)")
     group.add_argument(
         "--run",
         metavar="COLUMN",
@@ -42,7 +47,7 @@ def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, default=0, help="fixes all randomness (default: 0)")
 
 
-def add_columns(parser: _ActionsContainer, option: str, meaning: str) -> None:
+def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
     """Add an option that lists columns, by name or by number."""
     parser.add_argument(
         option,
@@ -54,11 +59,11 @@ def add_columns(parser: _ActionsContainer, option: str, meaning: str) -> None:
     )
 
 
-def read_files(files: str | list[str], args: Namespace, **drives: Any) -> "Trajectories":
-    """Read the files with the options of `add_reading`."""
+def read_files(files: str | list[str], args: Namespace, **more: Any) -> "Trajectories":
+    """Read the files with the options of `add_reading`, and `more` of those of `read`."""
     names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding")
-    options = {name: getattr(args, name) for name in names}
-    return qk.read(files, time=False if args.time == "none" else args.time, **options, **drives)
+    options = {name: getattr(args, name) for name in names} | more
+    return qk.read(files, time=False if args.time == "none" else args.time, **options)
 
 
 def read_weights(name: str | None) -> "Array | None":
@@ -81,6 +86,13 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def count(text: str) -> int:
+    """A whole number above 0."""
+    if not (text.isdecimal() and int(text)):
+        raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
 
 
 def _seed(text: str) -> int:

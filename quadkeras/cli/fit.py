@@ -1,11 +1,11 @@
 """Learn a model from data files, prove it stable, and save it."""
 
 import warnings
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from functools import reduce
 from operator import rshift
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
 from quadkeras.cli.arguments import (
@@ -37,6 +37,12 @@ def configure(parser: ArgumentParser) -> None:
         metavar="CLASS",
         help="global, trapping, conserved, marginal, local, none, or auto: the strongest guarantee "
         "that fits the data (default)",
+    )
+    parser.add_argument(
+        "--hidden",
+        type=_hidden,
+        metavar="K|auto",
+        help="the system has K more states than are measured; auto chooses K (default: 0)",
     )
     parser.add_argument(
         "--sparse", action="store_true", help="find the few terms that the data support"
@@ -85,6 +91,11 @@ def configure(parser: ArgumentParser) -> None:
     add_reading(parser, "the step between rows, for files without a time column")
     add_seed(parser)
     parser.add_argument(
+        "--precision",
+        choices=("float64", "float32"),
+        help="of the training (default: float64). The proof is always checked in float64",
+    )
+    parser.add_argument(
         "--checkpoint",
         type=Path,
         metavar="FILE",
@@ -125,10 +136,17 @@ def run(args: Namespace) -> Result:
         require=args.require,
         forbid=args.forbid,
         bilinear=args.bilinear,
+        **_given(args, "hidden"),
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit was interrupted")
-        solution = qk.solve(problem, seed=args.seed, progress=not args.quiet, checkpoint=checkpoint)
+        solution = qk.solve(
+            problem,
+            seed=args.seed,
+            progress=not args.quiet,
+            checkpoint=checkpoint,
+            **_given(args, "precision"),
+        )
     output, interrupted = args.output, "interrupted" in solution.model.metadata
     if interrupted and output.exists():  # an unfinished model must not replace a finished one
         output = output.with_suffix(".interrupted.keras")
@@ -141,6 +159,16 @@ def run(args: Namespace) -> Result:
         {**solution.summary(), **record},
         130 * interrupted,
     )
+
+
+def _given(args: Namespace, name: str) -> dict[str, Any]:
+    return {} if getattr(args, name) is None else {name: getattr(args, name)}
+
+
+def _hidden(text: str) -> int | str:
+    if not (text.isdecimal() or text == "auto"):
+        raise ArgumentTypeError(f"{text!r} is neither a whole number from 0 nor auto")
+    return text if text == "auto" else int(text)
 
 
 def _basis(args: Namespace) -> "Part | None":

@@ -1,6 +1,8 @@
 """Data files read for a model, which says which of their columns are not states."""
 
+import re
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from copy import copy
 from typing import TYPE_CHECKING
 
@@ -10,6 +12,9 @@ from quadkeras.cli.output import tell
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
+
+
+_UNIT = re.compile(r"\s+(\(.*\)|\[.*\])$")
 
 
 def add_drives(parser: ArgumentParser) -> None:
@@ -29,32 +34,40 @@ def read_early(files: list[str], args: Namespace) -> "Trajectories":
 def for_model(
     files: list[str], data: "Trajectories", solution: "qk.Solution", args: Namespace
 ) -> "Trajectories":
-    """The `data` of `files`, read again with the model's inputs and parameters."""
+    """The `data` of `files`, read again with the model's states, inputs and parameters."""
     from quadkeras.data.drives import as_parameters
+    from quadkeras.results.runs import check_data
 
-    header = {cell(name): name for name in data.names or ()}
+    header = data.names or ()
     # With --states the header is not all here, so the reader has to look for itself.
-    inputs = args.inputs or [header.get(cell(name), name) for name in solution.input_names]
-    if not (args.inputs or args.states) and (missing := set(inputs) - {*header.values()}):
+    inputs = args.inputs or [_column(name, header) or name for name in solution.input_names]
+    if not (args.inputs or args.states) and (missing := [x for x in inputs if x not in header]):
         raise ValueError(
-            f"{files[0]} has no column for the input {min(missing, key=inputs.index)!r}. Add it, "
+            f"{files[0]} has no column for the input {missing[0]!r}. Add it, "
             "or choose the inputs' columns with --inputs."
         )
     wanted = solution.parameter_names
-    parameters = args.parameter_columns or [header[cell(x)] for x in wanted if cell(x) in header]
+    parameters = args.parameter_columns or list(filter(None, (_column(x, header) for x in wanted)))
     if args.states and not parameters and args.parameters is None:
         parameters = list(wanted)
-    if inputs or parameters:
-        drives = {"inputs": inputs, "parameters": parameters}
-        data = read_files(files, args, interpolation=solution.model.interpolation, **drives)
+    roles = {"inputs": inputs, "parameters": parameters}
+    names = solution.names or ()
+    if (
+        len(header) > len(names) and not args.states
+    ):  # Other columns, such as set points, are left out.
+        states = {_column(name, header) for name in names}
+        roles["states"] = [] if None in states else [name for name in header if name in states]
+    if any(roles.values()):
+        data = read_files(files, args, interpolation=solution.model.interpolation, **roles)
     tell(args, data.source or "")
     data = copy(data)
-    if solution.names and list(map(cell, data.names or ())) == list(map(cell, solution.names)):
+    if data.names and len(data.names) == len(names) and all(map(_is_same, data.names, names)):
         data.names = solution.names
     if args.parameters is not None:
         data.parameters = as_parameters([args.parameters] * len(data), len(data))
         data.parameter_names = None
     check_parameters(solution, data.parameters)
+    check_data(solution, data)
     return data
 
 
@@ -64,6 +77,18 @@ def check_parameters(solution: "qk.Solution", values: object) -> None:
             f"The model has the parameters {', '.join(solution.parameter_names)}. Give their "
             "values with --parameters, or their columns in a FILE with --parameter-columns."
         )
+
+
+def _column(name: str, header: Sequence[str]) -> str | None:
+    """The one column that has this name, or else the one that has it but for the unit."""
+    found = [x for x in header if cell(x) == cell(name)] or [x for x in header if _is_same(x, name)]
+    return found[0] if len(found) == 1 else None
+
+
+def _is_same(one: str, other: str) -> bool:
+    """`T (K)` is `T`, but is not `T (degC)`."""
+    short, long = sorted(map(cell, (one, other)), key=len)
+    return short in (long, _UNIT.sub("", long))
 
 
 def cell(name: str) -> str:

@@ -5,10 +5,10 @@ import sys
 import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, numbers, positive
+from quadkeras.cli.arguments import add_reading, count, numbers, positive
 from quadkeras.cli.matching import add_drives, check_parameters, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.cli.spreadsheet import encoding_of, to_csv
@@ -16,6 +16,7 @@ from quadkeras.utils.files import atomic_file, check_file
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
+    from quadkeras.utils.typing import Array
 
 _DEFAULT_STEPS = 1000
 _MAX_STEPS = 1_000_000
@@ -28,6 +29,13 @@ def configure(parser: ArgumentParser) -> None:
         nargs="?",
         metavar="FILE",
         help="a run: start from its first row, use its times, and report the error against it",
+    )
+    parser.add_argument(
+        "--past",
+        type=count,
+        metavar="N",
+        help="estimate the state from the first N rows of FILE, noisy or missing, and forecast the "
+        "rest. Best for a model with hidden states",
     )
     parser.add_argument(
         "--start", type=numbers, metavar="X,Y,...", help="instead of FILE, the state at time 0"
@@ -53,41 +61,31 @@ def run(args: Namespace) -> Result:
         raise ValueError("--time names a column of a data FILE. For the last time, use --until.")
     if args.file is None and (args.inputs or args.parameter_columns):
         raise ValueError("--inputs and --parameter-columns name columns of a data FILE. Give one.")
+    if args.file is None and args.past:
+        raise ValueError("--past counts the rows of a data FILE. Give one, in place of --start.")
     if args.output:
         _check_output(args)
     data = None if args.file is None else _read_run(args)
     times = _times(args.until, args.dt) if data is None else data.times[0].tolist()
 
     solution = qk.load(args.model)
-    if data is not None:
-        data = for_model([args.file], data, solution, args)
-    elif solution.input_names:
-        raise ValueError(
-            f"The model has the inputs {', '.join(solution.input_names)}. Give a data FILE that "
-            "holds them, in place of --start."
-        )
-    start = args.start if data is None else data.states[0][0]
-    parameters = args.parameters if data is None or data.parameters is None else data.parameters[0]
-    check_parameters(solution, parameters)
-    if len(start) != (size := solution.summary()["states"]):
-        raise ValueError(
-            f"The model has {size} states, but {args.file or '--start'} has {len(start)}. "
-            "Give the states that it was fitted on."
-        )
-    names = solution.names or (data and data.names) or [f"x{k + 1}" for k in range(len(start))]
-    if data and data.names and list(data.names) != list(names):
-        raise ValueError(
-            f"{args.file} has the states {', '.join(data.names)}, but the model has "
-            f"{', '.join(names)}. Give the same columns in the same order."
-        )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        inputs = data.inputs[0] if data and data.inputs else None
-        states = solution.simulate(start, times, inputs=inputs, parameters=parameters).tolist()
-        error = None if data is None else solution.error(data)
+        if data is None:
+            made, found = _from_start(solution, times, args), {"misfit": None, "error": None}
+        else:
+            data = for_model([args.file], data, solution, args)
+            made, found = _along(solution, data, args.past)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"Warning: {message}", file=sys.stderr)
-    verdict = [] if error is None else [f"Relative error against {args.file}: {error:.3g}"]
+    names = solution.names or (data and data.names) or [f"x{k + 1}" for k in range(made.shape[1])]
+    states, verdict = made.tolist(), []
+    if found["error"] is not None:
+        rows = args.file + f" after row {args.past}" * bool(args.past)
+        verdict.append(f"Misfit against {rows}: {found['misfit']:.3g} of its motion")
+        verdict.append(f"Relative error against {rows}: {found['error']:.3g}")
+    if data is not None and solution._predictor.hidden and not args.past:
+        verdict.append("The hidden states were guessed from one row. Try --past 10.")
 
     table = to_csv(names, times, states)
     if args.output:
@@ -95,11 +93,40 @@ def run(args: Namespace) -> Result:
             # Untranslated, or a line break within a name would change on Windows.
             draft.write_text(f"{table}\n", encoding=encoding_of(table), newline="")
         text = "\n".join([*verdict, f"Wrote {len(times)} rows to {args.output}"])
-        return Result(text, {"names": names, "error": error, "output": str(args.output)})
+        return Result(text, {"names": names, **found, "output": str(args.output)})
     for line in verdict:
         tell(args, line)
-    fields = {"names": names, "error": error, "times": times, "states": states}
+    fields = {"names": names, **found, "times": times, "states": states}
     return Result(table, fields, encoding=encoding_of(table))
+
+
+def _from_start(solution: "qk.Solution", times: list[float], args: Namespace) -> "Array":
+    if solution.input_names:
+        raise ValueError(
+            f"The model has the inputs {', '.join(solution.input_names)}. Give a data FILE that "
+            "holds them, in place of --start."
+        )
+    check_parameters(solution, args.parameters)
+    if len(args.start) != (size := solution._basis.n_states):
+        raise ValueError(
+            f"The model has {size} states, but --start has {len(args.start)}. "
+            "Give the states that it was fitted on."
+        )
+    return solution.simulate(args.start, times, parameters=args.parameters)
+
+
+def _along(
+    solution: "qk.Solution", data: "Trajectories", past: int | None
+) -> tuple["Array", dict[str, Any]]:
+    """The model's states at the run's times, and their scores on the rows after the `past`."""
+    from quadkeras.results.runs import drives_of, scores  # NumPy would slow `--help`.
+
+    x, times, drives = data.states[0], data.times[0], drives_of(data, 0)
+    if past:
+        made = solution.forecast(x[:past], times, **drives)
+    else:
+        made = solution.simulate(x[0], times, **drives)
+    return made, scores(solution._basis, x[past:], made[past:])
 
 
 def _check_output(args: Namespace) -> None:
@@ -118,10 +145,12 @@ def _read_run(args: Namespace) -> "Trajectories":
         raise ValueError(
             f"{args.file} holds {len(data)} runs, but simulate follows one. Give a file of one."
         )
-    if any(map(math.isnan, data.states[0][0])):
+    if (args.past or 0) > (rows := len(data.times[0])):
+        raise ValueError(f"{args.file} has only {rows} rows. Give a smaller --past.")
+    if not args.past and any(map(math.isnan, data.states[0][0])):
         raise ValueError(
             f"The first row of {args.file} has a missing value, so it cannot be the start. "
-            "Begin the file with a complete row."
+            "Begin the file with a complete row, or estimate the start with --past 10."
         )
     return data
 
@@ -133,6 +162,6 @@ def _times(until: float, dt: float | None) -> list[float]:
             f"That makes over {_MAX_STEPS:,} rows. Raise --dt: it only spaces the output, and "
             "does not change the accuracy."
         )
-    count = math.ceil(until / step * (1 - 1e-12))
+    steps = math.ceil(until / step * (1 - 1e-12))
     # Fifteen digits make three steps of 0.1 read 0.3.
-    return [*(float(f"{k * step:.15g}") for k in range(count)), until]
+    return [*(float(f"{k * step:.15g}") for k in range(steps)), until]

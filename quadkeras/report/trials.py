@@ -7,10 +7,9 @@ import numpy as np
 
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
-from quadkeras.data.trajectories import counted, listed
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.results import excerpts
-from quadkeras.results.runs import drives_of, scores, start_of
+from quadkeras.results.runs import check_data, drives_of, scores, start_of
 from quadkeras.results.solution import Solution
 from quadkeras.systems import SimulationError
 from quadkeras.systems.signals import Signal
@@ -43,7 +42,7 @@ class Trial:
 
 def try_runs(solution: Solution, data: Trajectories) -> list[Trial]:
     """Forecast some evenly spread runs of `data`, each from its first complete sample."""
-    _check(solution, data)
+    check_data(solution, data)
     runs = spread(len(data), _RUNS).tolist()
     return [_try(solution, data, run, _CLOUD_SAMPLES // len(runs)) for run in runs]
 
@@ -66,39 +65,6 @@ def forecast_path(
             reached = int(np.searchsorted(times, error.time)) if np.isfinite(error.time) else 0
             count = reached if 0 < reached < count == len(times) else count // 2
     return z, y, failure
-
-
-def _check(solution: Solution, data: Trajectories) -> None:
-    if not isinstance(data, Trajectories):
-        raise TypeError(
-            f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
-            "arrays in quadkeras.Trajectories(states, times)."
-        )
-    inputs = data.inputs[0].k if data.inputs else 0
-    parameters = 0 if data.parameters is None else data.parameters.shape[1]
-    for what, size, count in (
-        ("state", solution._basis.n_states, data.n_states),
-        ("input", len(solution.input_names), inputs),
-        ("parameter", len(solution.parameter_names), parameters),
-    ):
-        if size != count:
-            raise ValueError(
-                f"The model has {counted(size, what)}, but the data have {count}. "
-                f"Give the {what}s that it was fitted on."
-            )
-    if data.names and solution.names and data.names != solution.names:
-        raise ValueError(
-            f"The data have the states {listed(data.names)}, but the model has "
-            f"{listed(solution.names)}. Give the same columns in the same order."
-        )
-    # Columns may stand in for inputs under other names, but not under each other's.
-    wanted = (*solution.input_names, *solution.parameter_names)
-    given = (*(data.input_names or [""] * inputs), *(data.parameter_names or [""] * parameters))
-    if any(name in wanted and name != own for name, own in zip(given, wanted, strict=True)):
-        raise ValueError(
-            f"The data are driven by {listed(given)}, but the model by {listed(wanted)}. "
-            "Give them in the model's order."
-        )
 
 
 def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> Trial:

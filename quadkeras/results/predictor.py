@@ -119,14 +119,14 @@ class Predictor:
         for k, (x, signal, p) in enumerate(zip(pasts, signals, values, strict=True)):
             name = f"past[{k}]" if given.ndim == 3 else "past"
             z = self.estimate(coordinates_of(self.basis, x, name), clock, signal, p)
-            late = signal and delayed(signal, self.delay)
+            late = delayed(signal, self.delay) if signal else None
             try:
                 ahead = self.system.simulate(z[-1], clock[len(z) - 1 :], inputs=late, parameters=p)
             except SimulationError as error:
                 message = str(error).replace("x0 =", f"the end of {name},", 1)
                 start = k if given.ndim == 3 else None
                 raise SimulationError(message, error.time, start, error.diverged) from None
-            out[k] = self.decode(np.concatenate([z[:-1], ahead]), late and late(clock))
+            out[k] = self.decode(np.concatenate([z[:-1], ahead]), late(clock) if late else None)
         return out if given.ndim == 3 else out[0]
 
     def bounds(self, proof: Certificate, level: float | None = None) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from quadkeras.coordinates import Basis
 from quadkeras.coordinates.projection import misses, squares
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
+from quadkeras.data.trajectories import counted, listed
 from quadkeras.results import excerpts
 from quadkeras.results.past import coordinates_of
 from quadkeras.results.predictor import Predictor
@@ -59,6 +60,40 @@ def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
     return figure
 
 
+def check_data(solution: "Solution", data: Trajectories) -> None:
+    """Refuse data whose states, inputs or parameters are not the model's."""
+    if not isinstance(data, Trajectories):
+        raise TypeError(
+            f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
+            "arrays in quadkeras.Trajectories(states, times)."
+        )
+    inputs = data.inputs[0].k if data.inputs else 0
+    parameters = 0 if data.parameters is None else data.parameters.shape[1]
+    for what, size, count in (
+        ("state", solution._basis.n_states, data.n_states),
+        ("input", len(solution.input_names), inputs),
+        ("parameter", len(solution.parameter_names), parameters),
+    ):
+        if size != count:
+            raise ValueError(
+                f"The model has {counted(size, what)}, but the data have {count}. "
+                f"Give the {what}s that it was fitted on."
+            )
+    if data.names and solution.names and data.names != solution.names:
+        raise ValueError(
+            f"The data have the states {listed(data.names)}, but the model has "
+            f"{listed(solution.names)}. Give the same columns in the same order."
+        )
+    # Columns may stand in for inputs under other names, but not under each other's.
+    wanted = (*solution.input_names, *solution.parameter_names)
+    given = (*(data.input_names or [""] * inputs), *(data.parameter_names or [""] * parameters))
+    if any(name in wanted and name != own for name, own in zip(given, wanted, strict=True)):
+        raise ValueError(
+            f"The data are driven by {listed(given)}, but the model by {listed(wanted)}. "
+            "Give them in the model's order."
+        )
+
+
 def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array] | None:
     """A run's first complete sample, and the system's state there. `None` if it has none."""
     x, t, drives = data.states[run], data.times[run], drives_of(data, run)
@@ -79,10 +114,15 @@ def drives_of(data: Trajectories, run: int) -> dict[str, Any]:
     }
 
 
-def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float]:
-    """The miss as a share of the data's motion (`misfit`) and of their size (`error`)."""
-    known = np.where(np.isfinite(truth), truth, np.nan)
-    mean = np.nansum(known, axis=0) / np.maximum(np.isfinite(known).sum(axis=0), 1)
+def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float | None]:
+    """The miss as a share of the data's motion (`misfit`) and of their size (`error`).
+
+    Both are `None` if all of `truth` is missing.
+    """
+    if not (present := np.isfinite(truth)).any():
+        return {"misfit": None, "error": None}
+    known = np.where(present, truth, np.nan)
+    mean = np.nansum(known, axis=0) / np.maximum(present.sum(axis=0), 1)
     wrong, motion, size = (
         float(np.sqrt(squares(each, basis._state_mass).sum()))
         for each in (made - known, known - mean, known)
