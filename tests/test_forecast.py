@@ -69,6 +69,7 @@ def test_a_saved_model_forecasts_and_prints_the_same(plant, tmp_path):
     made = [each.forecast(*given, inputs=data.inputs[0]) for each in (solution, loaded)]
     np.testing.assert_array_equal(*made)
     assert "1 hidden" in str(loaded) and "Dead time delays valve by 0.12" in str(loaded)
+    assert "The measured level is its state + 0.5 valve." in str(loaded)
     summary = json.loads(json.dumps(loaded.summary(), allow_nan=False))
     assert (summary["states"], summary["hidden"], summary["dead_time"]) == (1, 1, [0.12])
 

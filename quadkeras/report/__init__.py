@@ -1,4 +1,4 @@
-"""One self-contained HTML page on a model. Each section is a module with a `section` function."""
+"""One self-contained HTML page on a model."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BytesIO
+from typing import NamedTuple
 
 from matplotlib import style
 from matplotlib.figure import Figure
@@ -23,6 +24,13 @@ _STYLE = {
 }
 
 
+class Image(NamedTuple):
+    source: str
+    alt: str
+    width: int
+    height: int
+
+
 @contextmanager
 def drawing() -> Iterator[None]:
     """The page's style, whatever the user's own settings are."""
@@ -37,8 +45,8 @@ def label(name: str, most: int = 36) -> str:
     return line if len(line) <= most else f"{textwrap.wrap(line, most - 1)[0]}…"
 
 
-def embedded(figure: Figure, height: float, alt: str, caption: str) -> str:
-    """`figure`, with the plain text `alt` for those who cannot see it, over the HTML `caption`."""
+def embedded(figure: Figure, height: float, alt: str) -> Image:
+    """`figure`, with the text `alt` for those who cannot see it."""
     figure.set_size_inches(WIDTH, height)
     for panel in figure.axes:
         if panel.get_xscale() == "linear":
@@ -46,7 +54,4 @@ def embedded(figure: Figure, height: float, alt: str, caption: str) -> str:
     image = BytesIO()
     figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img alt="{markup.text(alt)}" width="{96 * WIDTH:.0f}" '
-        f'height="{96 * height:.0f}" src="{source}"><figcaption>{caption}</figcaption></figure>'
-    )
+    return Image(source, markup.writable(alt), round(96 * WIDTH), round(96 * height))

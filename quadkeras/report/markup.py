@@ -1,8 +1,10 @@
-"""Pieces of HTML. Only `text`, `name` and `quantity` take plain text; the rest take HTML."""
+"""Names and numbers as HTML: the templates' filters."""
 
-import html
 import re
-from collections.abc import Iterable, Sequence
+
+from markupsafe import Markup
+
+from quadkeras.certificates import wording
 
 # What neither HTML nor XML can hold, and controls that would turn the text after them round.
 _UNWRITABLE = re.compile(
@@ -15,28 +17,39 @@ def writable(value: str) -> str:
     return _UNWRITABLE.sub(lambda found: ascii(found[0])[1:-1], value)
 
 
-def text(value: str) -> str:
-    return html.escape(writable(value))
-
-
-def name(value: str) -> str:
+def name(value: str) -> Markup:
     """A user's name. Right-to-left letters in it do not reorder what stands round it."""
-    return f"<bdi>{text(value)}</bdi>"
+    return Markup("<bdi>{}</bdi>").format(writable(value))
 
 
-def names(values: Sequence[str], most: int = 12) -> str:
-    shown = [name(value) for value in values[:most]]
-    return ", ".join(shown) + f" and {len(values) - most:,} more" * (len(values) > most)
+def symbol(value: str) -> Markup:
+    """A name as a factor in a formula."""
+    if match := re.fullmatch(r"([A-Za-z])([0-9]*)", value):
+        return Markup(f"<var>{match[1]}</var>" + f"<sub>{match[2]}</sub>" * bool(match[2]))
+    return name(value) if value.isidentifier() else "(" + name(value) + ")"
 
 
-def quantity(digits: str) -> str:
+def quantity(digits: str) -> Markup:
     """Numbers in print, with true minus signs and powers of ten."""
     powers = re.sub(r"e\+?(-?)0*(\d+)", r"×10<sup>\1\2</sup>", digits)
-    return powers.replace("-", "−").replace("inf", "∞")
+    return Markup(powers.replace("-", "−").replace("inf", "∞"))
 
 
-def number(value: float, digits: int = 4) -> str:
+def number(value: float, digits: int = 4) -> Markup:
     return quantity(f"{value + 0.0:.{digits}g}")
+
+
+def up(value: float, digits: int = 6) -> Markup:
+    return quantity(wording._up(value, digits))
+
+
+def down(value: float, digits: int = 6) -> Markup:
+    return quantity(wording._down(value, digits))
+
+
+def inward(value: float, low: bool = False) -> Markup:
+    """An end of a range that a proof covers."""
+    return quantity(wording._within(value, wording._up if low else wording._down))
 
 
 def percent(error: float | None) -> str:
@@ -44,37 +57,5 @@ def percent(error: float | None) -> str:
     if error is None:
         return "diverged"
     if not 1e-6 <= error <= 9.99:
-        return "&lt;0.0001%" if error < 1 else "&gt;999%"
-    return f"{number(100 * error, 2 if error < 0.1 else 3)}%"
-
-
-def paragraph(*sentences: str) -> str:
-    return f"<p>{' '.join(filter(None, sentences))}</p>"
-
-
-def bullets(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{item}</li>' for item in items if item)}</ul>"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    top = "".join(f'<th scope="col">{cell}</th>' for cell in header)
-    body = "".join(
-        f'<tr><th scope="row">{first}</th>{"".join(f"<td>{cell}</td>" for cell in rest)}</tr>'
-        for first, *rest in rows
-    )
-    return f"<table><thead><tr>{top}</tr></thead><tbody>{body}</tbody></table>"
-
-
-def facts(pairs: Iterable[tuple[str, str | None]], kind: str = "facts") -> str:
-    """A list of labels and values, without those that have no value."""
-    items = (f"<div><dt>{label}</dt><dd>{value}</dd></div>" for label, value in pairs if value)
-    return f'<dl class="{kind}">{"".join(items)}</dl>'
-
-
-def folded(label: str, body: str) -> str:
-    return f"<details><summary>{label}</summary>{body}</details>"
-
-
-def columns(*blocks: str) -> str:
-    """Blocks side by side, or one under the other on a narrow screen."""
-    return f'<div class="columns">{"".join(f"<div>{x}</div>" for x in blocks if x)}</div>'
+        return "<0.0001%" if error < 1 else ">999%"
+    return f"{100 * error:.{2 if error < 0.1 else 3}g}%"

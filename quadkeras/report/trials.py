@@ -39,6 +39,10 @@ class Trial:
     notes: list[str] = field(default_factory=list)
     thinned: bool = False
 
+    @property
+    def span(self) -> float:
+        return float(np.ptp(self.record["times"])) if self.record else 0.0
+
 
 def try_runs(solution: Solution, data: Trajectories) -> list[Trial]:
     """Forecast some evenly spread runs of `data`, each from its first complete sample."""

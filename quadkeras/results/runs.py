@@ -127,7 +127,10 @@ def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float | None]:
         float(np.sqrt(squares(each, basis._state_mass).sum()))
         for each in (made - known, known - mean, known)
     )
-    return {"misfit": wrong / max(motion, 1e-300), "error": wrong / max(size, 1e-300)}
+    return {
+        "misfit": wrong / motion if motion else wrong and np.inf,
+        "error": wrong / max(size, 1e-300),
+    }
 
 
 def _follow(solution: "Solution", data: Trajectories, run: int) -> tuple[int, Array]:

@@ -6,9 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from quadkeras.certificates import wording
+from quadkeras.systems.naming import symbols
 
 if TYPE_CHECKING:
     from quadkeras.results.solution import Solution
+
+# The most measurements whose feedthrough is spelled out.
+_LISTED = 6
 
 
 def notes(solution: "Solution") -> tuple[str, ...]:
@@ -88,10 +92,17 @@ def observation(solution: "Solution") -> list[str]:
     """What stands between the system's equations and the measurements."""
     predictor, inputs = solution._predictor, solution.input_names
     late = [f"{x} by {d:.4g}" for x, d in zip(inputs, predictor.delay, strict=True) if d]
-    direct = [x for x, column in zip(inputs, predictor.feedthrough.T, strict=True) if column.any()]
-    return [f"Dead time delays {', '.join(late)}."] * bool(late) + [
-        f"A measurement is the system's state plus a multiple of {', '.join(direct)}."
-    ] * bool(direct)
+    lines, D = [f"Dead time delays {', '.join(late)}."] * bool(late), predictor.feedthrough
+    if D.any() and (len(D) > _LISTED or solution.model.encoder is not None):
+        return [*lines, "The inputs also add to the measurements at once."]
+    for name, row in zip(solution.names or symbols(None, len(D)), D, strict=False):
+        parts = [
+            f"{'-+'[d > 0]} {abs(d):.4g} {x}"
+            for x, d in zip(inputs, row.tolist(), strict=True)
+            if d
+        ]
+        lines += [f"The measured {name} is its state {' '.join(parts)}."] * bool(parts)
+    return lines
 
 
 def _misfit(solution: "Solution") -> str:

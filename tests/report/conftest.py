@@ -43,7 +43,7 @@ def awkward():
 
 
 @pytest.fixture(scope="session")
-def pages(tmp_path_factory, damped, runs_of, awkward):
+def pages(tmp_path_factory, damped, runs_of, awkward, plant):
     """For each kind of model: its page, made on first use, with the solution and the data."""
     folder, data, t = tmp_path_factory.mktemp("pages"), damped[0], np.linspace(0, 4, 81)
     rng = np.random.default_rng(0)
@@ -119,6 +119,7 @@ def pages(tmp_path_factory, damped, runs_of, awkward):
         "diverging": lambda: (plain([[1.0, 0, 1]]), logistic),
         "small basin": lambda: (plain([[0, -1.0, 20]]), logistic),
         "plain": lambda: (qk.Solution(qk.build_model(3, stability="trapping", seed=0)), None),
+        "hidden": lambda: plant,
         "rank 100": rank_100,
         **{f.__name__: f for f in (named, sparse, lifted, driven, retrained, field)},
     }

@@ -2,6 +2,7 @@ import base64
 import html
 import re
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import h5py
@@ -23,7 +24,7 @@ RELEASED = [
 ]
 KINDS = [
     *STABILITIES, "one state", "cycle", "not held out", "diverging", "small basin", "plain",
-    "rank 100", "named", "sparse", "lifted", "driven", "retrained", "field", *RELEASED,
+    "rank 100", "named", "sparse", "lifted", "driven", "retrained", "field", "hidden", *RELEASED,
 ]  # fmt: skip
 
 
@@ -113,6 +114,7 @@ def test_figures_show_names_literally_under_any_style(tmp_path, name):
         ("driven", ["runs 1, 2: its inputs are larger", "run 2: its parameters lie outside"], []),
         ("lifted", ["(sin(x1))"], []),
         ("field", ["Singular values", "basis leaves out", "4 of 400 states"], []),
+        ("hidden", ["with 1 hidden state and 1 input", "h1 is hidden", "valve by 0.12"], []),
         ("rank 100", ["too many to read", "Equations 9 to 100"], []),
     ],
 )
@@ -120,6 +122,24 @@ def test_the_page_says_what_is_so(pages, kind, said, unsaid):
     text = words(pages(kind))
     assert [part for part in said if part not in text] == []
     assert [part for part in unsaid if part in text] == []
+
+
+def test_hidden_states_are_not_drawn(pages):
+    drawn = figure_texts(pages("hidden").html)
+    assert "level" in drawn and "h1" not in drawn
+    assert "h1" not in words(pages("hidden"), "bounds")
+
+
+def test_the_misfit_leads(pages, tmp_path):
+    pages("global").solution.save(tmp_path / "m.keras")
+    solution = qk.load(tmp_path / "m.keras")
+    solution.model.metadata |= {
+        "misfit": 0.125, "noise_misfit": 0.11, "chaos": {"horizon": 2.5}, "notes": ["a < b"]
+    }  # fmt: skip
+    solution.report(tmp_path / "m.html")
+    text = words(SimpleNamespace(html=(tmp_path / "m.html").read_text("utf-8")))
+    assert text.index("Misfit 12.5%") < text.index("Held-out error")
+    assert all(part in text for part in ("accounts for 11%", "a time of 2.5", "a < b"))
 
 
 def test_warnings_come_before_the_details(pages):
@@ -143,7 +163,7 @@ def test_printed_bounds_hold_the_proven_ones(pages):
     np.testing.assert_allclose([low, high], proven, rtol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["field", "lifted", "driven"])
+@pytest.mark.parametrize("kind", ["field", "lifted", "driven", "hidden"])
 @pytest.mark.filterwarnings("ignore:The parameters")
 def test_the_error_on_given_data_is_the_solutions(pages, kind):
     page = pages(kind)
