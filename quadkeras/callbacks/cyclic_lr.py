@@ -4,7 +4,7 @@ from typing import Any
 
 import keras
 
-from quadkeras.models.schedule import Triangular
+from quadkeras.models.schedule import Triangular, cycle_of
 from quadkeras.utils.arguments import non_negative, positive, whole
 
 
@@ -13,6 +13,7 @@ class CyclicLR(keras.callbacks.Callback):
 
     The optimizer gets a schedule, so the rate moves at every step also with `steps_per_execution`.
     It keeps the schedule, and a second `fit` with the same numbers goes on where the first ended.
+    This is the triangular policy of Smith (arXiv 1506.01186).
     """
 
     def __init__(self, low: float, high: float, period: int = 4000) -> None:
@@ -24,11 +25,12 @@ class CyclicLR(keras.callbacks.Callback):
 
     def on_train_begin(self, logs: Any = None) -> None:
         optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
-        # The public attribute gives only the present value.
-        present, cycle = optimizer._learning_rate, (self.low, self.high, self.period)
-        if isinstance(present, Triangular) and (present.low, present.high, present.period) == cycle:
+        cycle = self.low, self.high, self.period
+        if cycle_of(optimizer) == cycle:
             return
+        # Unlike `iterations`, this counts what a schedule is given, also while gradients add up.
+        step = next(each for each in optimizer.variables if each.name == "iteration")
         dtype = getattr(self.model, "_step_dtype", "float64")
-        optimizer.learning_rate = Triangular(*cycle, int(optimizer._iterations.numpy()), dtype)
+        optimizer.learning_rate = Triangular(*cycle, int(step.numpy()), dtype)
         # A step traced earlier would go on reading the old rate.
         self.model.make_train_function(force=True)

@@ -17,7 +17,7 @@ class SparsityThreshold(keras.callbacks.Callback):
 
     A pruned term stays exactly 0, the guarantee holds throughout, and a term that the stability
     class needs is never pruned. In a model of your own, each `Operators` layer is pruned by its
-    own `system()`.
+    own `system()`. The rounds are those of Goyal, Pontes Duff and Benner (arXiv 2308.13819).
 
     Args:
         threshold: in the units of the coefficients.
@@ -32,7 +32,7 @@ class SparsityThreshold(keras.callbacks.Callback):
         self._steps = 0
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._targets = _targets(self.model)
+        self._targets = _targets(self.model, set())
         if not self._targets:
             raise ValueError("SparsityThreshold found no quadkeras layer to prune in this model.")
         for owner, layer in self._targets:
@@ -83,11 +83,18 @@ class SparsityThreshold(keras.callbacks.Callback):
                 layer.prune(np.abs(owner.system().coefficients) >= self.threshold)
 
 
-def _targets(layer: keras.Layer) -> list[tuple[Any, Operators]]:
-    """Each `Operators` layer within `layer`, after the object whose `system()` judges its terms."""
-    if isinstance(layer, QuadraticModel):
-        return [(layer, layer.operators)]
-    if isinstance(layer, Operators):
-        return [(layer, layer)]
-    # Only models list their layers in public.
-    return [target for inner in layer._layers for target in _targets(inner)]
+def _targets(part: Any, seen: set[int]) -> list[tuple[Any, Operators]]:
+    """Each `Operators` layer within `part`, after the object whose `system()` judges its terms."""
+    if id(part) in seen:
+        return []
+    seen.add(id(part))
+    if isinstance(part, QuadraticModel):
+        seen.add(id(part.operators))
+        return [(part, part.operators)]
+    if isinstance(part, Operators):
+        return [(part, part)]
+    # Only models list their layers, so look through a layer's attributes.
+    inner = vars(part) if isinstance(part, keras.Layer) else part
+    inner = list(inner.values()) if isinstance(inner, dict) else inner
+    parts = inner if isinstance(inner, list | tuple) else ()
+    return [target for each in parts for target in _targets(each, seen)]

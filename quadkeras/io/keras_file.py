@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import sys
 from collections.abc import Iterator
 from io import BytesIO
 from pathlib import Path
@@ -47,8 +48,9 @@ def check_keras_file(file: Path) -> None:
             raise Refusal(f"It holds {extra[0]!r}, which quadkeras never writes. {_AGAIN}")
         # The training set-up is the user's own, and is never built on loading.
         config.pop("compile_config", None)
+        layer = config["config"]["operators"]
         for named in _objects(config):
-            if not _is_known(named):
+            if not (_is_known(named) or (named is layer and _is_extension(named))):
                 raise _foreign(named)
         json.loads(archive.read("metadata.json"))
         stored = _stored_numbers(archive.read("model.weights.h5"))
@@ -75,11 +77,21 @@ def _is_known(named: dict[str, Any]) -> bool:
     return not registered and (module, name) in (("keras", "DTypePolicy"), (None, "__tuple__"))
 
 
+def _is_extension(named: dict[str, Any]) -> bool:
+    """Whether this is a stability class that the program has itself imported and registered."""
+    if (layers := sys.modules.get("quadkeras.layers")) is None:
+        return False
+    found = sys.modules["keras"].saving.get_registered_object(str(named.get("registered_name")))
+    is_layer = isinstance(found, type) and issubclass(found, layers.Operators)
+    return is_layer and found.__name__ == named.get("class_name")
+
+
 def _foreign(named: dict[str, Any]) -> Refusal:
     name = named.get("config" if named.get("class_name") == "function" else "class_name")
     return Refusal(
         f"It names {str(name)[:60]!r}, which is no part of a quadkeras model and could run code. "
-        "If you trust the file, open it with keras.saving.load_model."
+        "If it is a stability class of your own, first import the module that registers it. "
+        "Otherwise, if you trust the file, open it with keras.saving.load_model."
     )
 
 

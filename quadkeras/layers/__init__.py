@@ -1,23 +1,26 @@
 """Keras layers: one stability class a file, time stepping, and coordinates."""
 
+from quadkeras.layers import backend  # noqa: F401
 from quadkeras.layers.classes.conserved import Conserved
 from quadkeras.layers.classes.driven import Driven
 from quadkeras.layers.classes.globally_stable import GloballyStable
 from quadkeras.layers.classes.locally_stable import LocallyStable
 from quadkeras.layers.classes.marginal import Marginal
 from quadkeras.layers.classes.operators import Operators
-from quadkeras.layers.classes.registry import CLASSES
+from quadkeras.layers.classes.registry import CLASSES, register
 from quadkeras.layers.classes.trapping import Trapping
 from quadkeras.layers.classes.unconstrained import Unconstrained
 from quadkeras.layers.coordinates import Decoder, Encoder
 from quadkeras.layers.stepping.bounded_step import BoundedStep
 from quadkeras.layers.stepping.rk4 import RK4
+from quadkeras.systems.constraints import Constraints
 
 __all__ = [
     "CLASSES",
     "RK4",
     "BoundedStep",
     "Conserved",
+    "Constraints",
     "Decoder",
     "Driven",
     "Encoder",
@@ -27,4 +30,5 @@ __all__ = [
     "Operators",
     "Trapping",
     "Unconstrained",
+    "register",
 ]

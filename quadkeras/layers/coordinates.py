@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis, Part
 from quadkeras.coordinates.features import Feature
+from quadkeras.layers.keras_internals import converting_to_litert
 from quadkeras.layers.products import check_states
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
@@ -24,7 +25,7 @@ class _Coordinates(keras.layers.Layer):
     """Holds a basis: its arrays as non-trainable weights, and the rest as JSON."""
 
     def __init__(self, basis: Basis | ArrayLike, **kwargs: Any) -> None:
-        super().__init__(**{**kwargs, "dtype": "float64"})
+        super().__init__(**{**kwargs, "dtype": "float64", "autocast": False})
         basis = _as_basis(basis)
         self.n_states, self.n = basis.n_states, basis.n
         self._features = basis._features
@@ -76,20 +77,20 @@ class Encoder(_Coordinates):
     """
 
     def call(self, x: Tensor) -> Tensor:
-        x = _checked(x, self.n_states) - self._shift.value
+        x = _checked(x, self.n_states) - _read(self._shift)
         return self._reduced([x, *[feature.values(x, _TF) for feature in self._features]])
 
     def slopes(self, x: Tensor, x_dot: Tensor) -> Tensor:
         """The coordinates' time derivative, at states `x` that move at the rate `x_dot`."""
-        x, x_dot = _checked(x, self.n_states) - self._shift.value, _checked(x_dot, self.n_states)
+        x, x_dot = _checked(x, self.n_states) - _read(self._shift), _checked(x_dot, self.n_states)
         return self._reduced([x_dot, *[each.slopes(x, x_dot, _TF) for each in self._features]])
 
     def _reduced(self, blocks: list[Tensor]) -> Tensor:
         y = tf.concat(blocks, axis=-1)
         if self._vectors is None:
             return y
-        y = y if self._mass is None else y * self._mass.value
-        return tf.tensordot(y, self._vectors.value, [[-1], [0]]) / self._scales.value
+        y = y if self._mass is None else y * _read(self._mass)
+        return tf.tensordot(y, _read(self._vectors), [[-1], [0]]) / _read(self._scales)
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*input_shape[:-1], self.n)
@@ -123,8 +124,10 @@ class Decoder(_Coordinates):
     def call(self, z: Tensor, *, inputs: Tensor = None) -> Tensor:
         z = _checked(z, self.n)[..., : self._measured]
         if inputs is not None and self._D is not None:
-            z += tf.tensordot(tf.cast(inputs, tf.float64), self._D.T, 1)
-        return self._expanded(z) + self._shift.value
+            z += tf.tensordot(
+                _checked(inputs, self._D.shape[1]), tf.constant(self._D.T, z.dtype), 1
+            )
+        return self._expanded(z) + _read(self._shift)
 
     def slopes(self, z_dot: Tensor) -> Tensor:
         """The states' time derivative, from that of the coordinates."""
@@ -133,8 +136,8 @@ class Decoder(_Coordinates):
     def _expanded(self, z: Tensor) -> Tensor:
         if self._vectors is None:
             return z[..., : self.n_states]
-        vectors = self._vectors.value[: self.n_states]
-        return tf.tensordot(z * self._scales.value, vectors, [[-1], [1]])
+        vectors = _read(self._vectors)[: self.n_states]
+        return tf.tensordot(z * _read(self._scales), vectors, [[-1], [1]])
 
     def get_config(self) -> dict[str, Any]:
         D = None if self._D is None else self._D.tolist()
@@ -176,6 +179,15 @@ def _as_basis(basis: Basis | ArrayLike) -> Basis:
 
 
 def _checked(x: Tensor, count: int) -> Tensor:
-    x = tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64)
+    dtype = tf.float32 if converting_to_litert() else tf.float64
+    x = tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), dtype)
     check_states(x, count)
     return x
+
+
+def _read(weight: keras.Variable) -> Tensor:
+    """The weight; for LiteRT, a float32 constant."""
+    if not converting_to_litert():
+        return weight.value
+    with tf.init_scope():
+        return weight.numpy().astype(np.float32)

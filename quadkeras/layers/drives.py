@@ -1,5 +1,6 @@
 """Inputs and parameters as tensors: their checks, the right-hand side, and roll-outs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ def driven_roll_out(
     inputs: Tensor,
     parameters: Tensor,
     substeps: int,
+    scan: Callable[..., Tensor] = tf.scan,
 ) -> Tensor:
     """`roll_out` with the inputs and parameters that `RK4` describes."""
     x0, dt = checked_steps(x0, dt, layout.n, table.dtype)
@@ -97,17 +99,24 @@ def driven_roll_out(
             )
     # Inside a graph, a nested function would make XLA compile anew for each value of the weights.
     loop = _loop if tf.executing_eagerly() else _loop.python_function
-    states = loop(table, layout, x0, dt, inputs, parameters, substeps)
+    states = loop(table, layout, x0, dt, inputs, parameters, substeps, scan)
     return shaped(states, (*dt.shape, layout.n))
 
 
 @tf.function(autograph=False, reduce_retracing=True)
 def _loop(
-    table: Tensor, layout: Layout, x0: Tensor, dt: Tensor, u: Tensor, p: Tensor, substeps: int
+    table: Tensor,
+    layout: Layout,
+    x0: Tensor,
+    dt: Tensor,
+    u: Tensor,
+    p: Tensor,
+    substeps: int,
+    scan: Any,
 ) -> Tensor:
     # One entry a substep: its length, and the inputs at its start, middle and end.
     h = tf.transpose(substep_sizes(dt, substeps))
-    entries = [h[..., None]]
+    entries = [tf.expand_dims(h, -1)]  # LiteRT has no slice for this
     if u is not None:
         s = (np.arange(substeps)[:, None] + [0, 0.5, 1]) / substeps
         parabola = np.stack([(1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)], axis=-1)
@@ -123,7 +132,7 @@ def _loop(
         )
         return shaped(x + entry[0] * mean, x0.shape)
 
-    return tf.transpose(tf.scan(step, entries, x0)[substeps - 1 :: substeps], (1, 0, 2))
+    return tf.transpose(scan(step, entries, x0)[substeps - 1 :: substeps], (1, 0, 2))
 
 
 def _rates(table: Tensor, layout: Layout, x: Tensor, u: Tensor, p: Tensor) -> Tensor:

@@ -1,11 +1,16 @@
 """What a batch holds, and batches of one shape."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.data import Trajectories
+from quadkeras.systems.filtering import delayed
+from quadkeras.systems.observation import Observation
+from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
 
 
@@ -31,6 +36,27 @@ def as_batch(x: Any) -> Batch:
             "'parameters' if the model has them. 'system_state' may replace 'state'."
         )
     return Batch(**dict(x))
+
+
+def windows_of(
+    data: Trajectories, seen: Observation | None, steps: int, batch_size: int, seed: int
+) -> tf.data.Dataset:
+    """Windows of at most `steps` steps, with the inputs as they act and feed through."""
+    steps = min(whole("window", steps), max(max(map(len, data.times)) - 1, 1))
+    if seen is None or data.inputs is None or data.inputs[0].k != len(seen.delay):
+        return data.windows(steps, batch_size=batch_size, seed=seed)
+    # The inputs at the samples pass through the windows as further states.
+    N, signals = data.n_states, [delayed(signal, seen.delay) for signal in data.inputs]
+    runs = [np.hstack([x, u(t)]) for x, u, t in zip(data.states, signals, data.times, strict=True)]
+    joined = copy(data)
+    joined.states, joined.inputs = tuple(runs), tuple(signals)
+
+    def parted(x: dict[str, Tensor], y: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        sampled = tf.concat([x["state"][:, None, N:], y[..., N:]], axis=1)
+        return {**x, "state": x["state"][:, :N], "sampled_inputs": sampled}, y[..., :N]
+
+    batches = joined.windows(steps, batch_size=batch_size, seed=seed)
+    return batches.map(tf.autograph.experimental.do_not_convert(parted))
 
 
 def of_one_shape(batches: tf.data.Dataset, multiple: int) -> tf.data.Dataset:

@@ -39,11 +39,12 @@ def build_model(
     Example:
         >>> model = build_model(3, stability="trapping")
         >>> model.compile(optimizer="adam")
-        >>> history = model.fit(data.windows(steps=1), epochs=4)
+        >>> history = model.fit(data, epochs=4)
 
     Args:
         n: the number of states; with a basis, of its coordinates, `basis.n`.
-        stability: `"global"`, `"trapping"`, `"conserved"`, `"marginal"`, `"local"` or `"none"`.
+        stability: `"global"`, `"trapping"`, `"conserved"`, `"marginal"`, `"local"` or `"none"`;
+            or the name of a class of your own.
         inputs: the `(low, high)` of each input; or their number, for `(−1, 1)` each.
         parameters: the `(low, high)` of each parameter. The class holds throughout.
         bilinear: whether inputs also multiply states.
@@ -54,7 +55,7 @@ def build_model(
     The other arguments are those of `QuadraticModel`.
     """
     layout = checked_layout(n, inputs, parameters, bilinear)
-    return QuadraticModel(
+    model = QuadraticModel(
         CLASSES[class_name(stability)](n, Q=Q, seed=seed, weight_dtype=weight_dtype)
         if layout.is_plain
         else Driven(stability, layout.normalised(), Q=Q, seed=seed, weight_dtype=weight_dtype),
@@ -72,3 +73,5 @@ def build_model(
         perturbation=perturbation,
         precision=precision,
     )
+    model._fresh = model._digest()
+    return model

@@ -11,16 +11,19 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
+from quadkeras.data import Trajectories
 from quadkeras.export.formats import checked_request
 from quadkeras.export.writing import write
 from quadkeras.io.keras_file import FORMAT_VERSION
 from quadkeras.io.saved_limits import checked_observation
-from quadkeras.layers import Decoder, Encoder, Operators
+from quadkeras.layers import RK4, Decoder, Encoder, Operators
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.coordinates import blank_basis
-from quadkeras.layers.drives import checked_layout
-from quadkeras.models.batches import Batch, as_batch, of_one_shape
-from quadkeras.models.loss import mean_square, penalty, perturbed, predicted
+from quadkeras.layers.drives import checked_layout, driven_rhs
+from quadkeras.layers.products import rhs
+from quadkeras.layers.stepping.rk4 import Plan
+from quadkeras.models.batches import Batch, as_batch, of_one_shape, windows_of
+from quadkeras.models.loss import mean_error, penalty, perturbed
 from quadkeras.models.options import (
     Option,
     checked_hint,
@@ -30,6 +33,8 @@ from quadkeras.models.options import (
     precision_name,
     working_precision,
 )
+from quadkeras.models.scaling import Gauge, units_for
+from quadkeras.models.summary import print_stack
 from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems.driven import System, labelled, transform_any
@@ -40,18 +45,21 @@ from quadkeras.utils.arguments import non_negative, positive, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Array, Tensor
 
+# Noise in its start biases the fit of a single step. Ten steps remove most of that.
+WINDOW, WINDOWS_A_BATCH = 10, 256
+
 
 @keras.saving.register_keras_serializable("quadkeras")
 class QuadraticModel(Float64Model):
-    """An `Operators` layer with coordinates, time stepping and a loss.
+    """An encoder, `RK4` round an `Operators` layer, and a decoder, with a loss.
 
     The user's `x` has the system's coordinates `z = basis.encode(x)`. The layer sees
     `w = (z − offset) / scale` and the time `t / time_scale`.
 
     `{"state": (batch, N), "dt": (batch, steps)}` gives the states `(batch, steps, N)` by RK4.
-    States alone give their time derivative. The loss is the mean square error in `w`, over the
-    targets that are not NaN, plus `l1 · mean|H|`. With a `Driven` layer the dictionary also holds
-    `"inputs"` and `"parameters"`, shaped as for `RK4` or for the layer.
+    States alone give their time derivative. The loss is the mean error in `w`, by default
+    squared, over the targets that are not NaN, plus `l1 · mean|H|`. With a `Driven` layer the
+    dictionary also holds `"inputs"` and `"parameters"`, shaped as for `RK4` or for the layer.
 
     With an `observation`, states and targets are the measured ones, and a start gets the likeliest
     hidden state beside it. `"system_state": (batch, n)` in place of `"state"` gives the whole of
@@ -87,7 +95,6 @@ class QuadraticModel(Float64Model):
         metadata: anything that JSON can hold, saved with the model.
     """
 
-    substeps = Option(whole)
     l1 = Option(non_negative)
     perturbation = Option(non_negative)
     precision = Option(precision_name)
@@ -141,15 +148,22 @@ class QuadraticModel(Float64Model):
         drives = len(self.layout.drive_scales)
         self.drive_names = checked_names(drive_names, drives, "inputs and parameters")
         self.interpolation = checked_interpolation(interpolation)
-        self.substeps, self.l1 = substeps, l1
+        # Added last, so that the weights keep their order, and their paths in a saved file.
+        self._stepper = RK4(operators, substeps, name="rk4")
+        self.l1 = l1
         self.perturbation, self.precision = perturbation, precision
         self._hint_Q: Array | None
         self._hint_center: Array | None
         self._hint_Q, self._hint_center = checked_hint(hint, n)
-        self.stability = operators.stability if stability is None else class_name(stability)
+        own = stability in (None, operators.stability)
+        self.stability = operators.stability if own else class_name(stability)
         self.metadata = dict(metadata or {})
         self._seed = None if seed is None else whole("seed", seed, 0)
         self._draws = keras.random.SeedGenerator(self._seed)
+        unscaled = self.time_scale == 1 and (self.scale == 1).all() and not self.offset.any()
+        self._gauge = Gauge(self._step_dtype) if unscaled else None
+        # The digest of weights that are known to be a random start.
+        self._fresh: int | None = None
         self.built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -158,6 +172,17 @@ class QuadraticModel(Float64Model):
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
+
+    @property
+    def substeps(self) -> int:
+        """The Runge–Kutta steps for each `dt`."""
+        return self._stepper.substeps
+
+    @substeps.setter
+    def substeps(self, value: int) -> None:
+        if whole("substeps", value) != self.substeps:
+            self._stepper.substeps = int(value)
+            self._retrace()
 
     @property
     def observation(self) -> Observation | None:
@@ -198,10 +223,77 @@ class QuadraticModel(Float64Model):
         """
         write(self, checked_request(filepath, format, precision, method, substeps))
 
+    def adapt(self, data: Trajectories) -> None:
+        """Set `scale` and `time_scale` from `data`, and start a trainable centre at their mean.
+
+        Call it before training, as `Normalization.adapt`: the other weights stay as they are, so
+        `system()` changes.
+        """
+        if not isinstance(data, Trajectories):
+            raise TypeError(f"adapt needs Trajectories(states, times), but got {type(data)}.")
+        units, n = self._units(), self.operators.n
+        runs = [units.encoded(np.asarray(x)).numpy() for x in data.states]
+        r, mean = units.measured, self.offset.copy()
+        centers = [weight for weight in self.operators.trainable_weights if weight.name == "center"]
+        if centers:
+            mean[:r] = np.nanmean(np.concatenate(runs), axis=0)
+        size, self.time_scale = units_for(runs, data.times, mean[:r])
+        self.scale = per_state("scale", size, n)
+        for center in centers:
+            center.assign((mean - self.offset) / size)
+        self._gauge = None
+        self._retrace()
+
+    def fit(
+        self,
+        x: Any = None,
+        y: Any = None,
+        batch_size: int | None = None,
+        *args: Any,
+        window: int = WINDOW,
+        **kwargs: Any,
+    ) -> Any:
+        """As in Keras. `x` and `validation_data` may also be `Trajectories`.
+
+        Those are cut into windows of `window` steps, and their inputs delayed as `observation`
+        says. A model fresh from `build_model` without units of its own first adapts to them.
+        """
+        if isinstance(held_out := kwargs.get("validation_data"), Trajectories):
+            size = kwargs.pop("validation_batch_size", batch_size)
+            kwargs["validation_data"] = self._windows(held_out, None, window, size)
+        if isinstance(x, Trajectories):
+            batches = self._windows(x, y, window, batch_size)
+            if self._gauge is not None and self._fresh == self._digest():
+                self.adapt(x)
+            x, batch_size = batches.repeat() if kwargs.get("steps_per_epoch") else batches, None
+        history = super().fit(x, y, batch_size, *args, **kwargs)
+        if self._gauge is not None:
+            self._gauge.warn()
+        return history
+
+    def evaluate(
+        self,
+        x: Any = None,
+        y: Any = None,
+        batch_size: int | None = None,
+        *args: Any,
+        window: int = WINDOW,
+        **kwargs: Any,
+    ) -> Any:
+        """As in Keras. `x` may also be `Trajectories`, as in `fit`."""
+        if isinstance(x, Trajectories):
+            x, batch_size = self._windows(x, y, window, batch_size), None
+        return super().evaluate(x, y, batch_size, *args, **kwargs)
+
+    def summary(self, *args: Any, **kwargs: Any) -> None:
+        """As in Keras, with the layers in the order in which the data pass them."""
+        layers = [part for part in (self.encoder, self._stepper, self.decoder) if part is not None]
+        print_stack(self.name, layers, *args, **kwargs)
+
     def call(self, inputs: Any) -> Tensor:
-        layer, units = self.operators, self._units()
+        units = self._units()
         batch = units.batch(inputs)
-        w, dt = predicted(layer.coefficients(), layer.layout, batch, self.substeps), batch.dt
+        w, dt = self._predicted(batch, self.operators.coefficients()), batch.dt
         z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
         if self.decoder is None:
             return z
@@ -220,27 +312,42 @@ class QuadraticModel(Float64Model):
         """The loss on inputs `x` and targets `y`. It predicts for itself unless given `y_pred`."""
         layer, units, dtype = self.operators, self._units(), self._step_dtype
         scaled, target = units.example(x, y, dtype)
-        batch, table = Batch(**scaled[SCALED]), layer._coefficients(dtype)
+        batch, table = Batch(**scaled[SCALED]), layer._table_in(dtype)
         if y_pred is None:
             if training and self.perturbation and batch.dt is not None:
                 batch = batch._replace(state=perturbed(batch.state, self.perturbation, self._draws))
             precision = working_precision(self.precision, layer.n, dtype) if training else None
-            found = predicted(table, layer.layout, batch, self.substeps, precision)
+            found = self._predicted(batch, table, precision)
             found = found if units.measured == layer.n else found[..., : units.measured]
         else:
             found = tf.cast(units.targets(x, y_pred), dtype)
-        loss = mean_square(found, target, sample_weight)
+        loss = mean_error(self._errors, found, target, sample_weight)
+        if training and self._gauge is not None:
+            self._gauge.add(batch, target)
         return loss + penalty(table, layer.layout, self.l1) if self.l1 else loss
+
+    def _predicted(self, batch: Batch, table: Tensor, precision: str | None = None) -> Tensor:
+        """The layer's states after each step, or without `dt` their time derivatives."""
+        (w, dt, u, p, *_), layout = batch, self.operators.layout
+        if dt is not None:
+            return self._stepper(w, dt, u, p, plan=Plan(table, precision))
+        return rhs(table, w) if layout.is_plain else driven_rhs(table, layout, w, u, p)
+
+    def _windows(self, data: Trajectories, y: Any, steps: int, size: int | None) -> Any:
+        if y is not None:
+            raise ValueError("Trajectories hold their own targets. Leave y out.")
+        return windows_of(data, self.observation, steps, size or WINDOWS_A_BATCH, self._seed or 0)
+
+    def _digest(self) -> int:
+        return hash(b"".join(weight.numpy().tobytes() for weight in self.operators.weights))
 
     def _units(self) -> Units:
         drives = self.layout.drive_scales / self.operators.layout.drive_scales
         units = self.scale, self.offset, self.time_scale, drives
         return Units(self.layout, self.encoder, *units, self.observation)
 
-    def _make_function(self, step_function: Any) -> Any:
-        layer, make = self.operators, super()._make_function
-        general, unpruned = make(step_function), make(layer._for_unpruned(step_function))
-        return lambda batches: (unpruned if layer._is_unpruned() else general)(batches)
+    def _shortcut(self) -> Any:
+        return self.operators._as_unpruned() if self.operators._is_unpruned() else None
 
     def _for_steps(self, x: Any) -> Any:
         if self._step_dtype == "float64" or not isinstance(x, tf.data.Dataset):

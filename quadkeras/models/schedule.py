@@ -26,3 +26,11 @@ class Triangular(keras.optimizers.schedules.LearningRateSchedule):
     def get_config(self) -> dict[str, Any]:
         config = {"low": self.low, "high": self.high, "period": self.period, "start": self.start}
         return config if self.dtype == "float64" else {**config, "dtype": self.dtype}
+
+
+def cycle_of(optimizer: Any) -> tuple[float, float, int] | None:
+    """The `low`, `high` and `period` of an optimizer's rate, if that is triangular."""
+    rate = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
+    if not isinstance(rate, dict) or rate.get("class_name") != Triangular.__name__:
+        return None
+    return rate["config"]["low"], rate["config"]["high"], rate["config"]["period"]

@@ -1,25 +1,33 @@
 """`fit`, `evaluate` and `predict` without Keras's detours through float32."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.layers.keras_internals import BuiltBeforeFit
 from quadkeras.models import replicas
+from quadkeras.models.metrics import Metrics, entry_errors
+from quadkeras.models.schedule import cycle_of
 from quadkeras.utils.typing import Tensor
 
 KERAS_BATCH_SIZE = 32
+METRIC_KEYS = "metrics", "weighted_metrics"
 
 
-class Float64Model(keras.Model):
+class Float64Model(BuiltBeforeFit, keras.Model):
     """A model whose own `compute_loss(x, y)` is trained on and logged in `step_dtype`."""
 
     def __init__(self, step_dtype: str = "float64", **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
         self._step_dtype = step_dtype
+        self._in_scope = tf.distribute.has_strategy()
         self._mean_loss = keras.metrics.Mean(name="loss", dtype=step_dtype)
+        self._errors, self._user_metrics = entry_errors(None), Metrics()
 
     @property
     def distribute_strategy(self) -> Any:
@@ -29,30 +37,38 @@ class Float64Model(keras.Model):
 
     @property
     def metrics(self) -> list[keras.Metric]:
-        return [self._mean_loss, *(metric for metric in super().metrics if metric.name != "loss")]
+        return [self._mean_loss, *self._user_metrics.all]
 
     def compile(self, optimizer: Any = "adam", loss: Any = None, **kwargs: Any) -> None:
-        """As in Keras. The loss is built in."""
-        if loss not in (None, "mse", "mean_squared_error"):
-            raise ValueError(
-                "This model brings its own mean-square loss, so leave `loss` out. For another "
-                "loss, put quadkeras.layers.RK4 in a Keras model of your own."
-            )
+        """As in Keras. `loss` is the mean square by default, or another mean over entries."""
+        errors, given = entry_errors(loss), {key: kwargs.pop(key, None) for key in METRIC_KEYS}
+        with self._scope():
+            metrics = Metrics(*(keras.tree.flatten(each or []) for each in given.values()))
         if self._step_dtype != "float64":
-            if kwargs.get("metrics") or kwargs.get("weighted_metrics"):
+            if metrics.all:
                 raise ValueError(
                     "With float32 weights a step sees only scaled, padded batches, so leave "
                     "metrics out. Compute them from model.predict."
                 )
         elif isinstance(optimizer, str) and optimizer.lower() == "adam":
-            # Python floats would be rounded to float32 in the bias correction.
-            optimizer = keras.optimizers.Adam(beta_1=np.float64(0.9), beta_2=np.float64(0.999))
+            optimizer = adam()
         super().compile(optimizer=optimizer, **kwargs)
+        self._errors, self._user_metrics = errors, metrics
+        self._compiled_with = partial(keras.saving.serialize_keras_object, {**given, "loss": loss})
+
+    def get_compile_config(self) -> dict[str, Any]:
+        return {**super().get_compile_config(), **self._compiled_with()} if self.compiled else {}
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(**keras.saving.deserialize_keras_object(config))
         if self.optimizer is not None:
             self.optimizer.build(self.trainable_variables)
+
+    def compute_metrics(
+        self, x: Any, y: Tensor, y_pred: Tensor, sample_weight: Tensor = None
+    ) -> dict[str, Tensor]:
+        self._user_metrics.update(y, y_pred, sample_weight)
+        return self.get_metrics_result()
 
     def train_step(self, data: Any) -> dict[str, Tensor]:
         """One gradient step; or the optimizer's `fit_step(model, batch)`, if it has one."""
@@ -93,8 +109,20 @@ class Float64Model(keras.Model):
         # A data set shuffles itself, and Keras warns unless told so.
         if isinstance(x, tf.data.Dataset):
             kwargs["shuffle"] = False
-        self._build_optimizer()
-        return super().fit(self._for_steps(x), y, batch_size, *args, **kwargs)
+        optimizer = getattr(self, "optimizer", None)
+        if optimizer is not None and not optimizer.built:
+            with self._scope():  # TensorFlow would trace a step twice if it created variables
+                optimizer.build(self.trainable_weights)
+        try:
+            return super().fit(self._for_steps(x), y, batch_size, *args, **kwargs)
+        except TypeError as error:
+            if "not settable" not in str(error) or cycle_of(optimizer) is None:
+                raise
+            raise ValueError(
+                "CyclicLR has given the optimizer a schedule, so ReduceLROnPlateau or "
+                "LearningRateScheduler cannot set its rate. Use only one of these callbacks, and "
+                "compile again. The weights trained so far are kept."
+            ) from error
 
     def evaluate(
         self, x: Any = None, y: Any = None, batch_size: int | None = None, *args: Any, **kwargs: Any
@@ -112,32 +140,50 @@ class Float64Model(keras.Model):
         """The data of `fit` or `evaluate`, as the steps should get them."""
         return x
 
-    def _build_optimizer(self) -> None:
-        """TensorFlow would trace a step twice if it created variables."""
-        optimizer = getattr(self, "optimizer", None)
-        if optimizer is not None and not optimizer.built and self._distribute_strategy is None:
-            optimizer.build(self.trainable_weights)
+    def make_train_function(self, force: bool = False) -> Any:
+        return self._make("train", super().make_train_function, force)
 
-    def _make_function(self, step_function: Any) -> Any:
-        stock = super()._make_function(step_function)
-        if self.distribute_strategy is not self._distribute_strategy:
-            return stock
-        shared = replicas.step_function(self, step_function)
-        # `train_on_batch` gives a plain generator.
-        return lambda batches: (shared if hasattr(batches, "element_spec") else stock)(batches)
+    def make_test_function(self, force: bool = False) -> Any:
+        return self._make("test", super().make_test_function, force)
 
-    def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
-        # Keras would average the replicas' slices of a batch, which fails if they are unequal.
-        if self._distribute_strategy is not None:
-            with self._distribute_strategy.scope():
-                self._symbolic_build(data_batch=data_batch or self._first_slice(iterator))
+    def _make(self, kind: str, make_stock: Callable[[bool], Any], force: bool) -> Any:
+        """Set the function that runs steps, with one of Keras's own for each form of batch.
 
-    def _first_slice(self, iterator: Any) -> Any:
-        """A batch to build metrics from. Taking one changes the order of the later ones."""
-        if self._compile_metrics is None or self._compile_metrics.built:
-            return None
-        _, _, batches = next(iter(iterator))
-        return self.distribute_strategy.experimental_local_results(next(batches))[0]
+        A single one would forget the ranks once it had met two, and then check no shape.
+        """
+        name, step = f"{kind}_function", getattr(self, f"{kind}_step")
+        if getattr(self, name) is not None and not force:
+            return getattr(self, name)
+        shares = self._in_scope and not hasattr(self.optimizer, "fit_step")
+        traced: dict[tuple[bool, str], Callable[[Any], Any]] = {}
+
+        def execute(batches: Any) -> Any:
+            # `train_on_batch` gives a plain generator.
+            if is_plain := not hasattr(batches, "element_spec"):
+                batches = list(batches)
+            elif shares:
+                return shared(batches)
+            parts = batches if is_plain else batches.element_spec
+            ranks = tf.nest.map_structure(_rank, parts)
+            shortcut = self._shortcut()
+            if (key := (shortcut is None, repr(ranks))) not in traced:
+                present = getattr(self, name)
+                make_stock(True)
+                traced[key] = getattr(self, name)
+                setattr(self, name, present)
+            with shortcut or nullcontext():
+                return traced[key](batches)
+
+        shared = replicas.step_function(self, step)
+        setattr(self, name, execute)
+        return execute
+
+    def _shortcut(self) -> AbstractContextManager[None] | None:
+        """A context in which a simpler step is traced, while that step is valid."""
+        return None
+
+    def _scope(self) -> AbstractContextManager[Any]:
+        return super().distribute_strategy.scope() if self._in_scope else nullcontext()
 
     def _logs(self, loss: Tensor, data: Any) -> dict[str, Tensor]:
         x, y, weight = keras.utils.unpack_x_y_sample_weight(data)
@@ -147,7 +193,7 @@ class Float64Model(keras.Model):
             rows = tf.reduce_sum(tf.cast(~_all_missing(y), tf.int32))
         mean = replicas.total(loss) / replicas.count()
         self._mean_loss.update_state(mean, tf.cast(rows, loss.dtype))
-        if len(self.metrics) > 1:
+        if self._user_metrics.all:
             return self.compute_metrics(x, y, self(x), weight)
         return self.get_metrics_result()
 
@@ -156,6 +202,15 @@ class Float64Model(keras.Model):
         if self.train_function is not None:
             self.make_train_function(force=True)
         self.test_function = self.predict_function = None
+
+
+def adam(**options: Any) -> keras.optimizers.Adam:
+    """Adam in float64. Its betas as Python floats would be rounded in the bias correction."""
+    return keras.optimizers.Adam(beta_1=np.float64(0.9), beta_2=np.float64(0.999), **options)
+
+
+def _rank(part: Any) -> int | None:
+    return tf.TensorShape(getattr(part, "shape", None)).rank
 
 
 def _finite_or_zero(gradients: Sequence[Tensor]) -> list[Tensor]:

@@ -49,7 +49,7 @@ class Units:
         """The targets or predictions `y` for the input `x`, as the layer's measured states."""
         given = as_batch(x)
         if given.dt is not None:
-            return self._scaled(self._encoded(y, self.fed(given)[1]))
+            return self._scaled(self.encoded(y, self.fed(given)[1]))
         if self.encoder is not None and given.state is None:
             raise ValueError("With a basis, derivatives as targets need 'state'. Pass that key.")
         z = tf.cast(y, tf.float64) if self.encoder is None else self.encoder.slopes(given.state, y)
@@ -78,7 +78,7 @@ class Units:
         """The system's state: the measured part, and the hidden part's mean given that."""
         if given.state is None:
             return tf.cast(given.system_state, tf.float64)
-        z, seen, r = self._encoded(given.state, self.fed(given)[0]), self.observation, self.measured
+        z, seen, r = self.encoded(given.state, self.fed(given)[0]), self.observation, self.measured
         if seen is None or not seen.hidden:
             return z
         # In units of each deviation, so that the pseudo-inverse drops no state for being small.
@@ -88,7 +88,7 @@ class Units:
         gain = (inverse * np.outer(unit, unit)) @ seen.covariance[:r, r:]
         return tf.concat([z, tf.tensordot(z - seen.mean[:r], gain, 1) + seen.mean[r:]], axis=-1)
 
-    def _encoded(self, x: Tensor, u: Tensor) -> Tensor:
+    def encoded(self, x: Tensor, u: Tensor = None) -> Tensor:
         """The system's measured states, for measurements `x` at which `u` feeds through."""
         z = tf.cast(x, tf.float64) if self.encoder is None else self.encoder(x)
         check_states(z, self.measured)

@@ -109,3 +109,13 @@ def test_a_bad_observation_is_refused_also_in_a_file(change, message, tmp_path):
 def test_the_basis_covers_the_measured_states_only():
     with pytest.raises(ValueError, match="n must be 4 and not 3"):
         hidden_model(np.eye(3))
+
+
+def test_fit_delays_the_inputs_of_trajectories():
+    model, times = hidden_model(seen=replace(SEEN, delay=np.array([0.1]))), np.arange(8) * 0.05
+    u = RNG.normal(size=(8, 1))
+    acting = u[np.maximum(np.arange(8) - 2, 0)]
+    z = model.system().simulate(SEEN.mean, times, inputs=acting, interpolation="hold", rtol=1e-12)
+    data = qk.Trajectories(z[:, :2] + acting @ D.T, times, inputs=u, interpolation="hold")
+    model.compile()
+    assert model.fit(data, verbose=0).history["loss"][0] < 1e-18

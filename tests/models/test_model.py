@@ -48,7 +48,8 @@ def test_training_on_gappy_windows_recovers_a_system_and_survives_an_overflow():
     model = build_model(3, "none", seed=2)
     model.compile(optimizer=keras.optimizers.Adam(0.01), steps_per_execution=100)
     start = model.system().coefficients
-    model.fit(Trajectories(list(runs * 1e100), 0.1).windows(2), verbose=0)
+    with pytest.warns(UserWarning, match="not scaled"):
+        model.fit(Trajectories(list(runs * 1e100), 0.1).windows(2), verbose=0)
     np.testing.assert_array_equal(model.system().coefficients, start)
     model.fit(Trajectories(list(runs), 0.1).windows(2).repeat(800), verbose=0)
     np.testing.assert_allclose(model.system().coefficients, truth.coefficients, atol=1e-3)
@@ -116,7 +117,6 @@ def test_saving_keeps_everything(stability, tmp_path):
         (lambda: build_model(2, basis=BASIS), "n must be 3"),
         (lambda: build_model(3, basis=BASIS.T), "one mode a column"),
         (lambda: build_model(3, basis=2 * BASIS), "orthonormal"),
-        (lambda: build_model(3).compile(loss="mae"), "own mean-square loss"),
         (lambda: build_model(3)(X[:, :1]), "3 states"),
         (lambda: build_model(3).compute_loss(X, X[:, None]), "targets have shape"),
         (lambda: QuadraticModel.from_config({"format_version": 99}), "Install a newer"),

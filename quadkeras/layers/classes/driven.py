@@ -12,9 +12,8 @@ from quadkeras.layers.classes.corners import Corners
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.registry import CLASSES, class_name
 from quadkeras.layers.classes.stable import Stable
-from quadkeras.layers.classes.unconstrained import refuse_metric
 from quadkeras.layers.drives import checked_layout, driven_rhs
-from quadkeras.systems.driven import System, midway
+from quadkeras.systems.driven import System, midway, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.terms import term_count
 from quadkeras.utils.typing import Array, Tensor
@@ -66,6 +65,11 @@ class Driven(Operators):
         kind = CLASSES[class_name(stability)]
         if layout.is_plain:
             raise ValueError(f"There are no inputs or parameters. Use {kind.__name__}(n).")
+        if kind._is_extension() and (layout.parameters or layout.bilinear):
+            raise ValueError(
+                f"The class {stability!r} takes inputs, but no parameters or bilinear terms: those "
+                "need one Q for all their values. Use 'global' or 'trapping'."
+            )
         if layout.inputs and issubclass(kind, Stable) and kind.constraints.damping != "definite":
             raise ValueError(
                 f"The class {stability!r} takes no inputs: an input can feed an undamped direction "
@@ -76,6 +80,8 @@ class Driven(Operators):
         super().__init__(layout, Q=Q, seed=seed, **kwargs)
 
     def _coefficients(self, dtype: str) -> Tensor:
+        if self._extension is not None:
+            return tf.concat([self._extension._table_in(dtype), read(self._G, dtype)[0]], axis=1)
         if self._corners is None:
             return self._masked(self._table, dtype)
         n, layout, parts = self.n, self.layout, [self._corners.tables(dtype)]
@@ -97,20 +103,24 @@ class Driven(Operators):
         return keras.KerasTensor(x.shape, "float64")
 
     def get_config(self) -> dict[str, Any]:
-        Q = None if self._corners is None else self._corners.lead.get_config()["Q"]
+        lead = self._extension if self._corners is None else self._corners.lead
+        Q = None if lead is None else lead.get_config().get("Q")
         return {**super().get_config(), **asdict(self.layout), "stability": self.stability, "Q": Q}
 
     def _add_metric(self, Q: Any) -> None:
         kind = CLASSES[self.stability]
         self._corners: Corners | None = None
-        if issubclass(kind, Stable):
+        self._extension: Operators | None = None
+        if kind._is_extension():
+            self._extension = kind(self.n, Q=Q, seed=self._seed, weight_dtype=self._weight_dtype)
+        elif issubclass(kind, Stable):
             self._corners = Corners(kind, self.layout, Q, self._random, self._weight_dtype)
         else:
-            refuse_metric(Q)
+            super()._add_metric(Q)
 
     def _add_weights(self) -> None:
         n, count, k = self.n, self.layout.blocks, len(self.layout.inputs)
-        if self._corners is None:
+        if self._corners is None and self._extension is None:
             self._table = self._weight("table", self._noise(*self.mask.shape))
             return
         if k:
@@ -119,9 +129,19 @@ class Driven(Operators):
             self._N = self._weight("N", self._noise(count, k, n, n))
 
     def _hints(self) -> dict[str, Array]:
+        if self._extension is not None:
+            own = self._extension.system()
+            return {} if own.Q is None or own.center is None else {"Q": own.Q, "center": own.center}
         return {} if self._corners is None else self._corners.lead._hints()
 
     def _assign(self, system: System) -> None:
+        if self._extension is not None:
+            own, G = np.split(system.coefficients, [term_count(self.n)], axis=1)
+            self._extension.assign(
+                system_from(own, Layout(self.n), Q=system.Q, center=system.center)
+            )
+            self._G.assign(G[None])
+            return
         if self._corners is None:
             self._table.assign(system.coefficients)
             return
@@ -140,7 +160,7 @@ class Driven(Operators):
             self._G.assign(G)
 
     def _allowed_mask(self, keep: Array) -> Array:
-        if self._corners is not None:
+        if self._corners is not None or self._extension is not None:
             raise ValueError(
                 f"A {self.stability!r} layer with inputs or parameters cannot be pruned and keep "
                 "its guarantee. Prune the class 'none' and certify the result, or use "

@@ -1,7 +1,7 @@
 """The base of every stability class."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -23,10 +23,11 @@ START_DEVIATION = 0.1
 UNPRUNED: ContextVar["Operators | None"] = ContextVar("unpruned", default=None)
 
 
-class Operators(keras.layers.Layer, ABC):
+class Operators(keras.layers.Layer):
     """The right-hand side `A x + H (x ⊗ x) + B`, for states `(..., n)`, in float64.
 
-    A subclass says how weights become operators, and how given operators become weights. With
+    A class of your own sets `stability` and `constraints`, adds its weights in `__init__`,
+    overrides `coefficients` and `assign`, and is decorated with `register`. With
     `weight_dtype="float32"` the weights are stored so, and the operators still built in float64.
 
     Attributes:
@@ -103,7 +104,15 @@ class Operators(keras.layers.Layer, ABC):
                 f"keep has shape {wanted.shape}, but needs that of the coefficients, "
                 f"{tuple(self.mask.shape)}."
             )
-        self.mask.assign(self._allowed_mask(wanted & (self.mask.numpy() != 0)).astype(np.float64))
+        before = self.mask.numpy()
+        allowed = self._allowed_mask(wanted & (before != 0))
+        self.mask.assign(allowed.astype(np.float64))
+        if self._is_extension() and self.coefficients().numpy()[~allowed].any():
+            self.mask.assign(before)
+            raise ValueError(
+                f"{type(self).__name__}.coefficients ignores self.mask, so it cannot be pruned. "
+                "Make it 0 wherever the mask is, or prune another class."
+            )
         self._prunes = True
 
     def call(self, x: Tensor) -> Tensor:
@@ -116,21 +125,34 @@ class Operators(keras.layers.Layer, ABC):
         narrow = {} if self._weight_dtype == "float64" else {"weight_dtype": self._weight_dtype}
         return {**super().get_config(), "n": self.n, "seed": self._seed, **narrow}
 
-    @abstractmethod
+    @classmethod
+    def _is_extension(cls) -> bool:
+        """Whether the class gives its table by the public method, and not by the hooks below."""
+        return cls.coefficients is not Operators.coefficients
+
+    def _table_in(self, dtype: str) -> Tensor:
+        """The table for a training step in `dtype`."""
+        if self._is_extension():
+            return tf.cast(self.coefficients(), dtype)
+        return self._coefficients(dtype)
+
     def _coefficients(self, dtype: str) -> Tensor:
         """The table, computed in `dtype`. Only in float64 does the guarantee hold."""
+        raise NotImplementedError(f"{type(self).__name__} must override coefficients().")
 
-    @abstractmethod
     def _add_metric(self, Q: Any) -> None:
         """Check the `Q` argument and create its weight."""
+        if Q is not None:
+            raise ValueError(
+                f"The class {self.stability!r} has no Q. Leave Q out, or pick a stable class."
+            )
 
-    @abstractmethod
     def _add_weights(self) -> None:
         """Create the class's own weights."""
 
-    @abstractmethod
     def _assign(self, system: System) -> None:
         """`assign`, for a system of the right size."""
+        raise NotImplementedError(f"{type(self).__name__} must override assign(system).")
 
     def _hints(self) -> dict[str, Any]:
         return {}
@@ -142,20 +164,17 @@ class Operators(keras.layers.Layer, ABC):
         """Whether no term is pruned, and nobody has set out to prune one."""
         return not self._prunes and bool(self.mask.numpy().all())
 
-    def _for_unpruned(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """`step` without the branch that repairs pruned terms, which is slow to trace.
+    @contextmanager
+    def _as_unpruned(self) -> Iterator[None]:
+        """Leave out the branch that repairs pruned terms, which is slow to trace.
 
-        It may run only while `_is_unpruned()`.
+        What is traced meanwhile may run only while `_is_unpruned()`.
         """
-
-        def unpruned_step(data: Any) -> Any:
-            token = UNPRUNED.set(self)
-            try:
-                return step(data)
-            finally:
-                UNPRUNED.reset(token)
-
-        return tf.autograph.experimental.do_not_convert(unpruned_step)
+        token = UNPRUNED.set(self)
+        try:
+            yield
+        finally:
+            UNPRUNED.reset(token)
 
     def _kept(self) -> Tensor:
         return tf.not_equal(self.mask, 0)

@@ -1,6 +1,8 @@
 """The stability classes by name."""
 
-from typing import Any
+from typing import Any, TypeVar
+
+import keras
 
 from quadkeras.layers.classes.conserved import Conserved
 from quadkeras.layers.classes.globally_stable import GloballyStable
@@ -9,14 +11,42 @@ from quadkeras.layers.classes.marginal import Marginal
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.trapping import Trapping
 from quadkeras.layers.classes.unconstrained import Unconstrained
+from quadkeras.systems.constraints import Constraints
 from quadkeras.utils.arguments import one_of
 
-CLASSES: dict[str, type[Operators]] = {
-    layer.stability: layer
-    for layer in (Unconstrained, LocallyStable, GloballyStable, Trapping, Marginal, Conserved)
-}
+_BUILT_IN = Unconstrained, LocallyStable, GloballyStable, Trapping, Marginal, Conserved
+CLASSES: dict[str, type[Operators]] = {layer.stability: layer for layer in _BUILT_IN}
+Layer = TypeVar("Layer", bound=type[Operators])
+
+
+def register(layer: Layer) -> Layer:
+    """A decorator that makes a subclass of `Operators` a stability class, under its `stability`.
+
+    The name then works in `build_model`, and models that hold the layer save and load.
+    """
+    name = vars(layer).get("stability") if isinstance(layer, type) else None
+    rules = getattr(layer, "constraints", None)
+    if not (
+        isinstance(name, str) and isinstance(rules, Constraints) and issubclass(layer, Operators)
+    ):
+        raise TypeError(
+            f"{layer!r} is no stability class. Derive it from Operators, and give it a name as "
+            "`stability` and a `Constraints` as `constraints`."
+        )
+    # A class may replace itself, as when a notebook's cell runs again.
+    known = CLASSES.get(name, layer)
+    if name in ("auto", "bounded") or known.__name__ != layer.__name__ or known in _BUILT_IN:
+        raise ValueError(f"The name {name!r} is taken. Give {layer.__name__} another `stability`.")
+    if keras.saving.get_registered_name(layer) == layer.__name__:
+        keras.saving.register_keras_serializable("quadkeras_extension")(layer)
+    CLASSES[name] = layer
+    return layer
 
 
 def class_name(stability: Any) -> str:
     """`stability`, if it names a stability class."""
-    return one_of("stability", stability, CLASSES)
+    try:
+        return one_of("stability", stability, CLASSES)
+    except ValueError as error:
+        message = f"{error} For a class of your own, first import the module that registers it."
+    raise ValueError(message)

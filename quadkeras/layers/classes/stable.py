@@ -1,6 +1,6 @@
 """What the classes with a Lyapunov function share."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,7 +19,7 @@ from quadkeras.utils.typing import Array, Tensor
 SHARED = object()
 
 
-class Stable(Operators):
+class Stable(Operators, ABC):
     """Operators built round `V = yᵀ Q y`, where `y = x − center`.
 
     Attributes:

@@ -1,7 +1,5 @@
 """Quadratic systems without a guarantee."""
 
-from typing import Any
-
 import keras
 
 from quadkeras.layers.classes.operators import Operators
@@ -26,17 +24,8 @@ class Unconstrained(Operators):
     def _coefficients(self, dtype: str) -> Tensor:
         return self._masked(self._table, dtype)
 
-    def _add_metric(self, Q: Any) -> None:
-        refuse_metric(Q)
-
     def _add_weights(self) -> None:
         self._table = self._weight("table", self._noise(*self.mask.shape))
 
     def _assign(self, system: System) -> None:
         self._table.assign(system.coefficients)
-
-
-def refuse_metric(Q: Any) -> None:
-    """Refuse any `Q` but None."""
-    if Q is not None:
-        raise ValueError("An unconstrained model has no Q. Leave Q out, or pick a stable class.")

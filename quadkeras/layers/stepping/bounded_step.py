@@ -59,6 +59,8 @@ class BoundedStep(Stepper):
                 f"The class {operators.stability!r} has no lossless quadratic term to rotate by. "
                 "Give the Q and center of a certificate, or use RK4."
             )
+        if Q is None and operators._is_extension():
+            raise ValueError("For a class of your own, give the Q and center of a certificate.")
         n = operators.n
         self._Q = None if Q is None else checked_metric(Q, n)
         self._center = None if center is None else checked_operator("center", center, (n,))

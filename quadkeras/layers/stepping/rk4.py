@@ -1,11 +1,26 @@
 """Time stepping as a layer."""
 
+from dataclasses import dataclass
+
 import keras
+import tensorflow as tf
 
 from quadkeras.layers.drives import driven_roll_out
-from quadkeras.layers.stepping.rollout import roll_out
+from quadkeras.layers.keras_internals import converting_to_litert
+from quadkeras.layers.stepping.rollout import plain_scan, roll_out
 from quadkeras.layers.stepping.stepper import Stepper
 from quadkeras.utils.typing import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a loss tells `RK4`: the table that it has built, and in training a `precision`.
+
+    That is the right-hand side's. Training needs no gradient for the starts.
+    """
+
+    table: Tensor
+    precision: str | None = None
 
 
 @keras.saving.register_keras_serializable("quadkeras")
@@ -19,6 +34,8 @@ class RK4(Stepper):
     held over each step, or `(batch, steps, 3, k)`, at each step's start, middle and end. Substeps
     follow the parabola through those three.
 
+    In a LiteRT file the layer is float32, in the runtime's built-in operations.
+
     Example:
         >>> RK4(GloballyStable(3))(np.ones((8, 3)), np.full((8, 5), 0.1)).shape
         TensorShape([8, 5, 3])
@@ -28,8 +45,22 @@ class RK4(Stepper):
         substeps: the Runge–Kutta steps that each step is split into.
     """
 
-    def _roll_out(self, x0: Tensor, dt: Tensor, inputs: Tensor, parameters: Tensor) -> Tensor:
-        table, layout = self.operators.coefficients(), self.operators.layout
-        if layout.is_plain:
-            return roll_out(table, x0, dt, self.substeps)
-        return driven_roll_out(table, layout, x0, dt, inputs, parameters, self.substeps)
+    def _roll_out(
+        self,
+        x0: Tensor,
+        dt: Tensor,
+        inputs: Tensor,
+        parameters: Tensor,
+        plan: Plan | None = None,
+    ) -> Tensor:
+        layer, substeps = self.operators, self.substeps
+        if converting_to_litert():
+            with tf.init_scope():
+                table = tf.cast(layer.coefficients(), tf.float32).numpy()
+            arguments = layer.layout, x0, dt, inputs, parameters, substeps
+            return driven_roll_out(tf.constant(table), *arguments, scan=plain_scan)
+        plan = plan or Plan(layer.coefficients())
+        table, precision = plan.table, plan.precision
+        if layer.layout.is_plain:
+            return roll_out(table, x0, dt, substeps, precision, fixed_start=precision is not None)
+        return driven_roll_out(table, layer.layout, x0, dt, inputs, parameters, substeps)

@@ -41,8 +41,19 @@ def substep_sizes(dt: Tensor, substeps: int) -> Tensor:
         return dt
     # A replica's batch may be empty, and then no size can be inferred.
     return tf.reshape(
-        tf.tile(dt[..., None] / substeps, (1, 1, substeps)), tf.shape(dt) * [1, substeps]
+        tf.tile(tf.expand_dims(dt, -1) / substeps, (1, 1, substeps)), tf.shape(dt) * [1, substeps]
     )
+
+
+def plain_scan(step: Callable[..., Tensor], entries: list[Tensor], x0: Tensor) -> Tensor:
+    """`tf.scan` without its tensor lists, which LiteRT lacks."""
+
+    def body(k: Tensor, path: Tensor) -> tuple[Tensor, Tensor]:
+        x = step(path[-1], [tf.gather(entry, k) for entry in entries])
+        return k + 1, tf.concat([path, x[None]], axis=0)
+
+    count, shapes = tf.shape(entries[0])[0], (tf.TensorShape(()), tf.TensorShape([None, *x0.shape]))
+    return tf.while_loop(lambda k, _: k < count, body, (0, x0[None]), shapes)[1][1:]
 
 
 def roll_out(

@@ -15,7 +15,7 @@ class Stepper(keras.layers.Layer, ABC):
     """Steps of an `Operators` layer, from starts `(batch, n)` by steps `(batch, steps)`."""
 
     def __init__(self, operators: Operators, substeps: int = 1, **kwargs: Any) -> None:
-        super().__init__(**{**kwargs, "dtype": "float64"})
+        super().__init__(**{**kwargs, "dtype": "float64", "autocast": False})
         if not isinstance(operators, Operators):
             raise TypeError(
                 f"{type(self).__name__} needs a layer such as GloballyStable(n), "
@@ -25,11 +25,21 @@ class Stepper(keras.layers.Layer, ABC):
         self.substeps = whole("substeps", substeps)
         self.built = True
 
+    @property
+    def layers(self) -> list[Operators]:
+        """The operators, which `summary(expand_nested=True)` then shows."""
+        return [self.operators]
+
     def call(
-        self, x0: Tensor, dt: Tensor = None, inputs: Tensor = None, parameters: Tensor = None
+        self,
+        x0: Tensor,
+        dt: Tensor = None,
+        inputs: Tensor = None,
+        parameters: Tensor = None,
+        **options: Any,
     ) -> Tensor:
         check_drives(self.operators.layout, inputs, parameters)
-        return self._roll_out(*self._pair(x0, dt), inputs, parameters)
+        return self._roll_out(*self._pair(x0, dt), inputs, parameters, **options)
 
     def compute_output_spec(
         self, x0: Tensor, dt: Tensor = None, inputs: Tensor = None, parameters: Tensor = None
