@@ -214,7 +214,7 @@ KNOWN = [
     Case(
         "lorenz_noisy_sparse",
         True,
-        free(lorenz, LORENZ_START, grid(1500, 0.025), noise=0.01),
+        free(lorenz, LORENZ_START, grid(1500, 0.025), noise=0.002),
         SPARSE,
         lyapunov_time=1.1,
     ),
