@@ -54,7 +54,7 @@ def run(args: Namespace) -> Result:
 
     from quadkeras.export.writing import write  # It loads TensorFlow.
 
-    metadata = write(model, request)
+    metadata = write(model._snapshot(), request)
     what = {SAVED_MODEL: "SavedModel", "onnx": "ONNX model", "litert": "LiteRT model"}
     text = f"Wrote the {what.get(request.format, 'operators, basis and certificate to')} {path}"
     if metadata:

@@ -5,14 +5,18 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.export.precision import REACH
 from quadkeras.layers.stepping.rollout import runge_kutta
+from quadkeras.layers.stepping.splitting import largest
 from quadkeras.utils.typing import Tensor
 
 TOLERANCE = {tf.float64: 1e-9, tf.float32: 3e-7}
 # A component far below the largest one is held to this share of the largest.
 SMALL = 1e-3
-# The tries that a sample gets before its substep is judged hopeless.
-PATIENCE = 100
+# Tries an interval: when running out is an error, and when bounded steps can take over.
+BUDGET, BOUNDED_BUDGET = 50_000, 10_000
+# After this many tries, they take over from a substep below this share of the time left.
+PATIENCE, HOPELESS = 100, 1e-6
 
 # The time derivative at states `(..., batch, n)` and times `(..., batch, 1)` since the step began.
 Rates = Callable[[Tensor, Tensor], Tensor]
@@ -26,26 +30,27 @@ def rk4(rates: Rates, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
 
 
 def controlled_step(
-    rates: Rates, x: Tensor, dt: Tensor, budget: int, hopeless: float = 0.0, reach: float = np.inf
+    rates: Rates, x: Tensor, dt: Tensor, covered: Tensor = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """States `(batch, n)` on the way to `dt` `(batch,)`; the time each has left; which stalled.
+    """States `(batch, n)` on the way to `dt` `(batch, 1)`; the time each has left; which stalled.
 
-    Each sample has its own substep, sized by comparing one RK4 step with two of half the length.
-    It stops after `budget` tries, or when its substep stays below the share `hopeless` of `dt`.
-    No substep starts or ends at a state as large as `reach`.
+    Each sample has its own substep, sized by comparing one RK4 step with two of half the length
+    (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4). Those
+    that are `covered` by a proof give up sooner.
     """
-    dt, tolerance, real = dt[:, None], TOLERANCE[x.dtype], np.finfo(x.dtype.as_numpy_dtype)
+    tolerance, real, reach = TOLERANCE[x.dtype], np.finfo(x.dtype.as_numpy_dtype), REACH[x.dtype]
     # Without a floor, a decay to 0 would be followed through hundreds of decades.
     floor = tolerance**2 * largest(tf.abs(x)) + real.tiny
 
     def active(tries: Tensor, t: Tensor, h: Tensor) -> Tensor:
         going = (t < dt) & (t + h > t)
-        if not hopeless:  # no product with 0, as in `rk4`
+        if covered is None:
             return going
-        return going & ((tries < PATIENCE) | (h >= hopeless * (dt - t)))
+        hopeful = (tries < PATIENCE) | (h >= HOPELESS * (dt - t))
+        return going & (~covered | (hopeful & (tries < BOUNDED_BUDGET)))
 
     def running(tries: Tensor, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
-        return (tries < budget) & tf.reduce_any(active(tries, t, h))
+        return (tries < BUDGET) & tf.reduce_any(active(tries, t, h))
 
     def attempt(tries: Tensor, x: Tensor, t: Tensor, wanted: Tensor) -> tuple[Tensor, ...]:
         moves, last, h = active(tries, t, wanted), wanted >= dt - t, tf.minimum(wanted, dt - t)
@@ -61,9 +66,4 @@ def controlled_step(
         return tries + 1, x, t, tf.where(moves, following, wanted)
 
     _, x, t, h = tf.while_loop(running, attempt, (0, x, tf.zeros_like(dt), dt))
-    return x, (dt - t)[:, 0], ((t < dt) & (t + h <= t))[:, 0]
-
-
-def largest(values: Tensor) -> Tensor:
-    """The largest of each row, as a column."""
-    return tf.reduce_max(values, axis=1, keepdims=True)
+    return x, dt - t, (t < dt) & (t + h <= t)

@@ -1,10 +1,28 @@
-"""What holds for a file that runs, in its own precision."""
+"""Which proof a file's steps keep, and what holds for it in its own precision."""
 
 from dataclasses import replace
 from typing import Any
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.systems.driven import System, layout_of, system_from
+
+METHODS = ("auto", "bounded", "rk4")
+LOSSLESS = ("global", "conserved", "marginal", "trapping")
+
+
+def proof_to_keep(system: System, method: str) -> Certificate | None:
+    """The certificate that the exported step is built on, or None for Runge–Kutta alone."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+    if method == "rk4":
+        return None
+    proof = certify(system)
+    if proof.kind not in LOSSLESS and method == "bounded":
+        raise ValueError(
+            f"The bounded step needs a proof of one of the kinds {', '.join(LOSSLESS)}, but this "
+            f"model's is {proof.kind!r}. Fit one of those classes, or export with the method 'rk4'."
+        )
+    return proof if proof.kind in LOSSLESS else None
 
 
 def rounded_proof(proof: Certificate, system: System, rounded: System) -> Certificate:
@@ -29,12 +47,15 @@ def guarantee(
             lines[1] = "No proof was found (none). ONNX in float64 keeps it."
     if bounded:
         fields, conserved = proof.to_dict(), proof.kind == "conserved"
-        bound = {key: fields[key] for key in ("Q", "center")}
+        covered = "input_bound", "parameter_ranges"
+        bound = {key: fields[key] for key in ("Q", "center", *covered) if key in fields}
         bound |= {"level": proof.level or 0.0, "conserved": conserved}
         rule = "never raise V outside the proven set" if proof.level else "never raise V"
+        drives = ",\n  within the proof's ranges" * any(key in fields for key in covered)
         lines.append(
             f"The file's own steps, of any length and from any start, "
-            f"{'keep V' if conserved else rule},\n  up to the {precision} rounding of the state."
+            f"{'keep V' if conserved else rule},\n  up to the {precision} rounding of the state"
+            f"{drives}."
         )
     elif proof.kind != "none":
         lines.append("The file's Runge-Kutta steps are not held to a proof.")

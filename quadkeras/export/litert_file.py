@@ -1,4 +1,7 @@
-"""Writing a LiteRT file, with one signature a function."""
+"""Writing a LiteRT file, with one signature a function.
+
+The converter has no public way to add metadata, so this module alone uses private parts of it.
+"""
 
 import json
 from pathlib import Path
@@ -9,16 +12,21 @@ import tensorflow as tf
 from tensorflow.lite.python import schema_py_generated as schema
 from tensorflow.lite.tools import flatbuffer_utils
 
-from quadkeras.export.portable import Portable
+from quadkeras.export.functions import Functions
 from quadkeras.export.saved_model import save_functions
 
 
-def litert_bytes(portable: Portable, metadata: dict[str, Any], scratch: Path) -> bytes:
+def litert_bytes(functions: Functions, metadata: dict[str, Any], scratch: Path) -> bytes:
     """The file's content. The converter reads a SavedModel, which goes in the folder `scratch`."""
-    table = portable.table()
+    table = functions.table()
     save_functions(table, [], scratch)
     converter = tf.lite.TFLiteConverter.from_saved_model(str(scratch), signature_keys=list(table))
-    model = flatbuffer_utils.convert_bytearray_to_object(converter.convert())
+    return with_metadata(converter.convert(), metadata)
+
+
+def with_metadata(content: bytes, metadata: dict[str, Any]) -> bytes:
+    """A LiteRT file with the metadata entry `quadkeras` added."""
+    model = flatbuffer_utils.convert_bytearray_to_object(content)
     buffer, entry = schema.BufferT(), schema.MetadataT()
     buffer.data = np.frombuffer(json.dumps(metadata, allow_nan=False).encode(), np.uint8)
     entry.name, entry.buffer = "quadkeras", len(model.buffers)

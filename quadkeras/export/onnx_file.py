@@ -1,4 +1,4 @@
-"""Writing an ONNX file, whose one graph is `simulate`."""
+"""Writing an ONNX file, whose one graph is a roll-out."""
 
 import json
 from typing import Any
@@ -7,26 +7,25 @@ import tensorflow as tf
 from onnx import helper
 
 from quadkeras import __version__
+from quadkeras.export.functions import Functions
 from quadkeras.export.onnx_graph import IR_VERSION, OPSET, element_type, translate
-from quadkeras.export.portable import Portable
 
 
-def onnx_bytes(portable: Portable, metadata: dict[str, Any]) -> bytes:
-    """The file's content."""
-    specs = portable.table()["simulate"][1]
-    traced = tf.function(portable.paths, autograph=False).get_concrete_function(*specs)
-    N, n, counts = portable.basis.n_states, portable.layout.n, portable.counts
-    shapes: dict[str, Any] = {
-        "x0": ["x0_batch", N],
-        "times": ["T"],
-        "inputs": ["inputs_batch", "T", counts.get("inputs")],
-        "parameters": ["parameters_batch", counts.get("parameters")],
-        "states": ["batch", "T", N],
-        "z": ["batch", "T", n],
-    }
+def onnx_bytes(functions: Functions, metadata: dict[str, Any]) -> bytes:
+    """The file's content. Where a measurement is not the state, the graph starts from the state."""
+    N, n, specs = functions.basis.n_states, functions.layout.n, functions.table()["simulate"][1]
+    roll_out = functions.paths if functions.seen.is_direct else functions.resumed
+    if not functions.seen.is_direct:
+        specs = [functions.spec("z0", n), specs[1], *functions.drive_specs(None, acting=True)]
+    traced = tf.function(roll_out, autograph=False).get_concrete_function(*specs)
+    given = {s.name: [f"{s.name}_batch", *(size or "T" for size in s.shape[1:])] for s in specs}
+    results: dict[str, Any] = {"states": ["batch", "T", N], "z": ["batch", "T", n]}
     inputs, outputs = (
-        [helper.make_tensor_value_info(k, element_type(portable.dtype), shapes[k]) for k in names]
-        for names in ([spec.name for spec in specs], ["states", "z"])
+        [
+            helper.make_tensor_value_info(k, element_type(functions.dtype), v)
+            for k, v in each.items()
+        ]
+        for each in (given | {"times": ["T"]}, results)
     )
     model = helper.make_model(
         translate(traced, inputs, outputs),

@@ -1,6 +1,6 @@
 """A traced TensorFlow function as an ONNX graph, operation by operation.
 
-It knows only the operations of `portable`. tf2onnx is no substitute: with it, far starts end in
+It knows only the operations of `functions`. tf2onnx is no substitute: with it, far starts end in
 NaN where the same function in TensorFlow stays finite, and converting the loops is slow.
 """
 
@@ -94,8 +94,10 @@ class _Graph:
                 return add(_DIRECT[op], *x)
             case "Const":
                 return constant(tf.make_ndarray(attr["value"].tensor), None)
-            case "Identity" | "EnsureShape":
+            case "Identity" | "EnsureShape" | "StopGradient":
                 return x[0]
+            case "PartitionedCall":
+                return self.inline(self.functions[attr["f"].func.name], x)
             case "Square":
                 return add("Mul", x[0], x[0])
             case "Cast":
@@ -109,6 +111,8 @@ class _Graph:
                 return add("Expand", constant(zero, None), add("Shape", x[0]))
             case "MatMul" | "BatchMatMulV2" if not any(a.b for a in attr.values()):
                 return add("MatMul", *x)
+            case "MatMul" if not attr["transpose_a"].b:
+                return add("Gemm", *x, transB=1)
             case "Max":
                 return add("ReduceMax", x[0], axes=numbers(x[1]), keepdims=int(attr["keep_dims"].b))
             case "Sum":

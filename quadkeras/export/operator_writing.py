@@ -1,5 +1,6 @@
 """Operators, basis and certificate as plain arrays and text, alike in `.npz`, `.mat` and HDF5."""
 
+from dataclasses import asdict
 from io import BytesIO
 from typing import Any
 
@@ -7,20 +8,23 @@ import numpy as np
 
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
+from quadkeras.export.snapshot import Snapshot
 from quadkeras.systems import DrivenSystem, terms
 from quadkeras.systems.driven import System
-from quadkeras.utils.export_marks import FORMAT_VERSION, VERSION_KEY
+from quadkeras.utils.export_marks import VERSION_KEY
 
 # The numbers in `lift_function`. A power is 0.
 FUNCTIONS = {"sin": 1, "cos": 2, "exp": 3}
 
 
-def operator_fields(system: System, basis: Basis, proof: Certificate) -> dict[str, Any]:
+def operator_fields(model: Snapshot, proof: Certificate) -> dict[str, Any]:
     """What docs/export.md lists, without the names. Whatever a model lacks is left out."""
     claims = "kind", "reason", "Q", "center", "level", "basin_level", "decay_rate", "input_bound"
+    basis = model.basis
     fields = {
-        VERSION_KEY: FORMAT_VERSION,
-        **_operators(system),
+        VERSION_KEY: model.format_version,
+        **_operators(model.system),
+        **(asdict(model.observation) if model.is_observed else {}),
         "shift": basis.shift,
         "vectors": basis.vectors,
         "mass": basis.mass,

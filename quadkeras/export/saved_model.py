@@ -7,20 +7,24 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from inspect import Parameter, Signature
 from pathlib import Path
+from typing import Any
 
 import tensorflow as tf
 
-from quadkeras.export.endpoints import Endpoints, Table
+from quadkeras.export.endpoints import Endpoints, checked
+from quadkeras.export.estimation import Estimation
 from quadkeras.export.formats import MANIFEST, entries
-from quadkeras.utils.export_marks import FORMAT_VERSION
+from quadkeras.export.functions import Table
 from quadkeras.utils.files import FULL_DISK
 from quadkeras.utils.typing import Tensor
 
 
-def write_saved_model(endpoints: Endpoints, folder: Path) -> None:
+def write_saved_model(endpoints: Endpoints, metadata: dict[str, Any], folder: Path) -> None:
     """Fill an empty folder, and list in it what was written."""
-    save_functions(endpoints.table(), endpoints.variables, folder)
-    manifest = {"format_version": FORMAT_VERSION, "files": sorted(entries(folder))}
+    table = checked(endpoints.table() | Estimation(endpoints).table())
+    save_functions(table, endpoints.variables, folder)
+    version, files = endpoints.model.format_version, sorted(entries(folder))
+    manifest = {"format_version": version, "files": files, **metadata}
     (folder / MANIFEST).parent.mkdir()
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
 
@@ -32,10 +36,9 @@ def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
     for name, (function, specs, output) in table.items():
         traced = tf.function(_named(function, specs), specs, autograph=False)
         setattr(module, name, traced)
-        signatures[name] = tf.function(
-            lambda *args, traced=traced, output=output: {output: traced(*args)},
-            autograph=False,
-        ).get_concrete_function(*specs)
+        # Not traced here, since saving would trace it all again.
+        served = _named(traced, specs, output)
+        signatures[name] = tf.function(served, specs, autograph=False)
     signatures[tf.saved_model.DEFAULT_SERVING_SIGNATURE_DEF_KEY] = signatures["simulate"]
     try:
         with _only_warnings():
@@ -47,11 +50,11 @@ def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
         raise
 
 
-def _named(function: Callable[..., Tensor], specs: list[tf.TensorSpec]) -> Callable[..., Tensor]:
-    """`function` with the specs' names for its arguments, so that callers may use keywords."""
+def _named(function: Callable[..., Any], specs: list[Any], output: str | None = None) -> Any:
+    """`function` with the specs' names for its arguments, and its result under the key `output`."""
 
     def named(*arguments: Tensor) -> Tensor:
-        return function(*arguments)
+        return function(*arguments) if output is None else {output: function(*arguments)}
 
     kind = Parameter.POSITIONAL_OR_KEYWORD
     named.__signature__ = Signature([Parameter(each.name, kind) for each in specs])  # type: ignore[attr-defined]

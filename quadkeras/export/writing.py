@@ -1,104 +1,87 @@
 """Writing a model in any format, whole or not at all."""
 
-from functools import partial
+import warnings
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
-from quadkeras.certificates import certify
-from quadkeras.coordinates import Basis
-from quadkeras.export.driven_endpoints import DrivenEndpoints
+from quadkeras.certificates import Certificate, certify
 from quadkeras.export.endpoints import Endpoints
 from quadkeras.export.formats import PRECISIONS, SAVED_MODEL, Request
-from quadkeras.export.guarantee import guarantee, rounded_proof
-from quadkeras.export.methods import proof_to_keep
+from quadkeras.export.functions import Functions
+from quadkeras.export.guarantee import guarantee, proof_to_keep, rounded_proof
 from quadkeras.export.operator_writing import operator_bytes, operator_fields
-from quadkeras.export.portable import Portable
 from quadkeras.export.saved_model import write_saved_model
-from quadkeras.systems.naming import all_names
-from quadkeras.utils.export_marks import FORMAT_VERSION, VERSION_KEY
+from quadkeras.export.snapshot import Snapshot
+from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import atomic_file, atomic_folder
 
-if TYPE_CHECKING:
-    from quadkeras.models import QuadraticModel
-
-# ONNX and LiteRT files end at 2 GiB, and hold the basis twice.
+# ONNX and LiteRT files end at 2 GiB, and may hold the basis twice.
 MAX_BASIS_BYTES = 900_000_000
 
 
-def write(model: "QuadraticModel", request: Request) -> dict[str, Any]:
+def write(model: Snapshot, request: Request) -> dict[str, Any]:
     """Export `model`. For ONNX and LiteRT, return the file's metadata."""
+    metadata: dict[str, Any] = {}
     if request.format == SAVED_MODEL:
-        endpoints = _endpoints(model, request)
+        kept = proof_to_keep(model.system, request.method)
+        endpoints = Endpoints(model, kept, request.substeps)
         with atomic_folder(request.path, request.is_ours) as folder:
-            write_saved_model(endpoints, folder)
-        return {}
-    basis = Basis(np.zeros(model.layout.n)) if model.encoder is None else model.encoder.basis()
-    with atomic_file(request.path, request.is_ours) as draft:
-        if request.format in PRECISIONS:
-            content, metadata = _runnable(
-                model, basis, request, draft.with_name(f"{draft.name}.tf")
-            )
-        else:
-            proof, labels = certify(system := model.system()), _labels(model)
-            fields = operator_fields(system, basis, proof) | labels
-            content, metadata = operator_bytes(fields, request.format), {}
-        # Made in memory, since not every library reports a write that fails.
-        draft.write_bytes(content)
+            write_saved_model(endpoints, _description(model, request, kept), folder)
+    else:
+        with atomic_file(request.path, request.is_ours) as draft:
+            if request.format in PRECISIONS:
+                content, metadata = _runnable(model, request, draft.with_name(f"{draft.name}.tf"))
+            else:
+                fields = operator_fields(model, certify(model.system)) | model.labels()
+                content = operator_bytes(fields, request.format)
+            # Made in memory, since not every library reports a write that fails.
+            draft.write_bytes(content)
+    if request.format in PRECISIONS and (delay := model.observation.delay).any():
+        which = "The ONNX graph" if request.format == "onnx" else "The export's `step`"
+        warnings.warn(
+            f"The model's inputs act after the dead times {delay.tolist()}. {which} cannot know "
+            "earlier inputs, so give it as `acting_inputs` those of that long ago. Whatever takes "
+            "`inputs` delays them itself.",
+            stacklevel=3,
+        )
     return metadata
 
 
-def _endpoints(model: "QuadraticModel", request: Request) -> Endpoints:
-    units = model.scale, model.offset, model.time_scale
-    layers = model.operators, model.encoder, model.decoder
-    proof = proof_to_keep(model.system(), request.method)
-    driven = partial(DrivenEndpoints, model.layout, model.interpolation == "hold")
-    kind = Endpoints if model.layout.is_plain else driven
-    return kind(*layers, *units, proof, request.substeps)
-
-
-def _runnable(
-    model: "QuadraticModel", basis: Basis, request: Request, scratch: Path
-) -> tuple[bytes, dict[str, Any]]:
-    dtype = tf.as_dtype(request.precision)
-    if basis.vectors is not None and basis.vectors.size * dtype.size > MAX_BASIS_BYTES:
+def _runnable(model: Snapshot, request: Request, scratch: Path) -> tuple[bytes, dict[str, Any]]:
+    dtype, vectors, system = tf.as_dtype(request.precision), model.basis.vectors, model.system
+    if vectors is not None and vectors.size * dtype.size > MAX_BASIS_BYTES:
         raise ValueError(
             f"The basis takes more than the {MAX_BASIS_BYTES:,} bytes that fit in this format. "
             "Export a SavedModel or HDF5."
         )
-    system = model.system()
     kept = proof_to_keep(system, request.method)
     proof = certify(system) if kept is None else kept
-    portable = Portable(model, basis, dtype, kept, request.substeps)
-    held = proof if dtype == tf.float64 else rounded_proof(proof, system, portable.system())
+    functions = Functions(model, dtype, kept, request.substeps)
+    held = proof if dtype == tf.float64 else rounded_proof(proof, system, functions.system())
     metadata = {
-        VERSION_KEY: FORMAT_VERSION,
-        "precision": request.precision,
-        "method": "rk4" if kept is None else "bounded",
-        "substeps": request.substeps,
-        **_labels(model),
+        VERSION_KEY: model.format_version,
+        **_description(model, request, kept),
         **guarantee(proof, held, request.precision, kept is not None),
     }
     if request.format == "onnx":
         from quadkeras.export.onnx_file import onnx_bytes  # onnx is optional
 
-        return onnx_bytes(portable, metadata), metadata
+        return onnx_bytes(functions, metadata), metadata
     from quadkeras.export.litert_file import litert_bytes
 
-    return litert_bytes(portable, metadata, scratch), metadata
+    return litert_bytes(functions, metadata, scratch), metadata
 
 
-def _labels(model: "QuadraticModel") -> dict[str, Any]:
-    """The names that the model has, and how it fills in its inputs."""
-    layout, k = model.layout, len(model.layout.inputs)
-    drives = all_names(model.names, layout, model.drive_names)[layout.n :]
-    names = {
-        "state_names": model.metadata.get("names") or (model.encoder is None and model.names),
-        "coordinate_names": model.names,
-        "input_names": drives[:k],
-        "parameter_names": drives[k:],
+def _description(model: Snapshot, request: Request, kept: Certificate | None) -> dict[str, Any]:
+    """What every file that runs says of itself."""
+    seen = {name: part.tolist() for name, part in asdict(model.observation).items()}
+    return {
+        "precision": request.precision,
+        "method": "rk4" if kept is None else "bounded",
+        "substeps": request.substeps,
+        **model.labels(),
+        **({} if model.observation.is_direct else {"observation": seen}),
     }
-    labels: dict[str, Any] = {key: list(map(str, each)) for key, each in names.items() if each}
-    return labels | ({"interpolation": model.interpolation} if k else {})

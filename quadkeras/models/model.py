@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
 from quadkeras.export.formats import checked_request
+from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.writing import write
 from quadkeras.io.keras_file import FORMAT_VERSION
 from quadkeras.io.saved_limits import checked_observation
@@ -39,6 +40,7 @@ from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems.driven import System, labelled, transform_any
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.noise import uninformed
 from quadkeras.systems.observation import Observation
 from quadkeras.systems.signals import checked_interpolation
 from quadkeras.utils.arguments import non_negative, positive, whole
@@ -216,12 +218,23 @@ class QuadraticModel(Float64Model):
                 the suffix names, and otherwise a SavedModel.
             method: `"bounded"` keeps a global, conserved, marginal or trapping proof for every
                 `dt`; `"rk4"` keeps none; `"auto"` is the first if `certify` finds such a proof.
-                A model with inputs or parameters has only the second.
+                Inputs and parameters must then lie within the proof's ranges.
             substeps: a fixed number for each interval. By default they are sized for accuracy.
             precision: `"float32"` for an ONNX file in that precision. LiteRT has no other, and
                 everything else is float64.
         """
-        write(self, checked_request(filepath, format, precision, method, substeps))
+        request = checked_request(filepath, format, precision, method, substeps)
+        write(self._snapshot(), request)
+
+    def _snapshot(self) -> Snapshot:
+        seen, units = self.observation, (self.scale, self.offset, self.time_scale)
+        inputs, is_own = len(self.layout.inputs), self.encoder is None
+        held = seen or uninformed(self.offset, self.offset, self.scale, inputs)
+        basis = Basis(np.zeros(held.measured)) if self.encoder is None else self.encoder.basis()
+        table = transform_any(self.operators.system(), layout=self.layout).coefficients
+        names = self.metadata.get("names") or (is_own and self.names) or ()
+        labels = self.interpolation, tuple(names[: basis.n_states])
+        return Snapshot(self.system(), table, *units, basis, held, seen is not None, *labels)
 
     def adapt(self, data: Trajectories) -> None:
         """Set `scale` and `time_scale` from `data`, and start a trainable centre at their mean.

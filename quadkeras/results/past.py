@@ -5,12 +5,9 @@ from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
 from quadkeras.coordinates.features import lifted
+from quadkeras.systems.noise import MOST_AMPLIFIED
 from quadkeras.systems.simulate import one_clock
 from quadkeras.utils.typing import Array
-
-# A coordinate counts as missing if the gaps raise its noise's variance this many times more than
-# evenly spread gaps would.
-_MOST_AMPLIFIED = 100.0
 
 
 def checked_past(past: ArrayLike, times: ArrayLike, width: int) -> tuple[Array, Array]:
@@ -61,7 +58,7 @@ def coordinates_of(basis: Basis, x: Array, name: str = "past") -> Array:
             present = np.flatnonzero(np.isfinite(values))
             rows = basis._encoding(present)
             spread = np.linalg.inv(rows.T @ basis.vectors[present] + 1e-14 * np.eye(basis.n))
-            is_told = spread.diagonal() < _MOST_AMPLIFIED * len(values) / len(present)
+            is_told = spread.diagonal() < MOST_AMPLIFIED * len(values) / len(present)
             y[k] = np.where(is_told, values[present] @ rows @ spread / basis.scales, np.nan)
     if not (told := np.flatnonzero(np.isfinite(y).any(axis=1))).size:
         raise ValueError(

@@ -14,11 +14,11 @@ from quadkeras.utils.typing import Array
 # Variances below are shares of each state's prior variance.
 # What each pass adds to a sample's drift. It damps the early passes: the path may follow the
 # measurements while its linearisation is poor, and is then drawn on to the model.
-_SLACKS = (1e-2, 1e-3, 1e-5, 1e-8, 0.0, 0.0, 0.0, 0.0)
+SLACKS = (1e-2, 1e-3, 1e-5, 1e-8, 0.0, 0.0, 0.0, 0.0)
 # The least noise and drift, and the least prior variance, which keep the covariances invertible.
-_FLOOR, _PRIOR_FLOOR = 1e-12, 1e-6
+FLOOR, PRIOR_FLOOR = 1e-12, 1e-6
 # In deviations: the most that a pass moves a state, and a move that counts as none.
-_LONGEST_MOVE, _SETTLED = 2.0, 1e-6
+LONGEST_MOVE, SETTLED = 2.0, 1e-6
 
 
 def estimate(
@@ -49,13 +49,13 @@ def estimate(
     if signal is not None:
         signal = delayed(signal, observation.delay)
         past = past - signal(times) @ observation.feedthrough.T
-    mean, scale, grid = observation.mean, _scales(observation), _grid(times, signal)
+    mean, scale, grid = observation.mean, deviations(observation), _grid(times, signal)
     rows, unit, steps = grid.searchsorted(times), np.eye(len(mean)), np.diff(grid)[:, None]
     y = np.full((len(grid), r), np.nan)
     y[rows] = (past - mean[:r]) / scale[:r]
-    prior = observation.covariance / np.outer(scale, scale) + _PRIOR_FLOOR * unit
-    noise = np.maximum((observation.noise / scale[:r]) ** 2, _FLOOR)
-    drift = steps * observation.drift / scale**2 + _FLOOR
+    prior = observation.covariance / np.outer(scale, scale) + PRIOR_FLOOR * unit
+    noise = np.maximum((observation.noise / scale[:r]) ** 2, FLOOR)
+    drift = steps * observation.drift / scale**2 + FLOOR
     shares = steps / np.diff(times)[times.searchsorted(grid[1:]) - 1, None]
     flow = Flow(system, signal, mean, scale)
 
@@ -67,13 +67,13 @@ def estimate(
         return ends[k] + slopes[k] @ (z - path[k]), slopes[k]
 
     with np.errstate(all="ignore"):
-        path = _smooth(about_estimate, y, prior, noise, drift + _SLACKS[0] * shares)
-        for slack in _SLACKS[1:] if len(grid) > 1 else ():
+        path = _smooth(about_estimate, y, prior, noise, drift + SLACKS[0] * shares)
+        for slack in SLACKS[1:] if len(grid) > 1 else ():
             ends, slopes = flow(path[:-1], grid)
             move = _smooth(about_path, y, prior, noise, drift + slack * shares) - path
             size = abs(move).max()
-            path = path + move / max(size / _LONGEST_MOVE, 1.0)
-            if size < _SETTLED and not slack:
+            path = path + move / max(size / LONGEST_MOVE, 1.0)
+            if size < SETTLED and not slack:
                 break
     return mean + scale * path[rows]
 
@@ -83,10 +83,10 @@ def likeliest(observation: Observation, y: Array, u: Array | None = None) -> Arr
 
     The hidden ones are their mean given the measured ones.
     """
-    r, mean, scale = observation.measured, observation.mean, _scales(observation)
+    r, mean, scale = observation.measured, observation.mean, deviations(observation)
     seen = y if u is None else y - u @ observation.feedthrough.T
     P = observation.covariance / np.outer(scale, scale)
-    gain = np.linalg.solve(P[:r, :r] + _PRIOR_FLOOR * np.eye(r), P[:r, r:])
+    gain = np.linalg.solve(P[:r, :r] + PRIOR_FLOOR * np.eye(r), P[:r, r:])
     hidden = mean[r:] + (seen - mean[:r]) / scale[:r] @ gain * scale[r:]
     return np.concatenate([seen, hidden], axis=-1)
 
@@ -150,7 +150,7 @@ def _smooth(
     return path
 
 
-def _scales(observation: Observation) -> Array:
+def deviations(observation: Observation) -> Array:
     """Each state's prior deviation; for one that never moved, its size."""
     spread, size = np.sqrt(abs(observation.covariance.diagonal())), abs(observation.mean)
     return np.where(spread > 1e-14 * size, spread, np.where(size > 0, size, 1.0))

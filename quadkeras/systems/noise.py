@@ -11,9 +11,12 @@ from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
 # A past must be this many times rougher than its observation says before that is overruled.
-_NOISIER = 3.0
+NOISIER = 3.0
 # Roughness holds the motion's own curvature too, so a trial takes only this share of it as noise.
-_TRIAL_SHARE = 0.03
+TRIAL_SHARE = 0.03
+# A coordinate counts as missing if the gaps raise its noise's variance this many times more than
+# evenly spread gaps would.
+MOST_AMPLIFIED = 100.0
 
 
 def uninformed(past: Array, offset: Array, scale: Array, inputs: int) -> Observation:
@@ -35,10 +38,10 @@ def estimate_adaptively(
     """
     times, r, rough = times[: len(past)], observation.measured, _roughness(past)
     span = times[-1] - times[0] or 1.0
-    expected = _NOISIER * np.sqrt(observation.noise**2 + observation.drift[:r] * span / len(past))
+    expected = NOISIER * np.sqrt(observation.noise**2 + observation.drift[:r] * span / len(past))
     is_exact = not (observation.noise.any() or observation.drift.any())
     if is_exact or (rough > expected).any():
-        trial = replace(observation, noise=_TRIAL_SHARE * rough, drift=0 * observation.drift)
+        trial = replace(observation, noise=TRIAL_SHARE * rough, drift=0 * observation.drift)
         u = None if signal is None else delayed(signal, observation.delay)(times)
         left = past - measure(trial, estimate(system, trial, past, times, signal), u)
         noise = np.minimum(rough, _roughness(left))

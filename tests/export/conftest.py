@@ -3,6 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import quadkeras as qk
 
@@ -72,8 +73,17 @@ def opened():
 
         def run(name="simulate", **arguments):
             feed = {k: np.asarray(v, np.float32) for k, v in arguments.items()}
-            return next(iter(interpreter.get_signature_runner(name)(**feed).values()))
+            found = interpreter.get_signature_runner(name)(**feed)
+            return found if len(found) > 1 else found.popitem()[1]
 
         return run, json.loads(bytes(model.buffers[entry.buffer].data))
 
-    return lambda path: (onnx if path.suffix == ".onnx" else litert)(path)
+    def saved_model(path):
+        saved = tf.saved_model.load(str(path))
+
+        def run(name="simulate", **arguments):
+            return getattr(saved, name)(**{k: np.asarray(v, float) for k, v in arguments.items()})
+
+        return run, json.loads((path / "assets.extra" / "quadkeras.json").read_text())
+
+    return lambda path: {".onnx": onnx, ".tflite": litert, "": saved_model}[path.suffix](path)

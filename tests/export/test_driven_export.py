@@ -41,8 +41,3 @@ def test_the_export_follows_the_system(tmp_path, options, interpolation, substep
     for message, fault in faults.items():
         with pytest.raises(tf.errors.InvalidArgumentError, match=message):
             saved.simulate(x0, times, **given | {name: fault})
-
-
-def test_the_bounded_method_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="no inputs or parameters"):
-        build_model(2, inputs=1).export(tmp_path / "model", method="bounded")

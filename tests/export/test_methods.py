@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from quadkeras import QuadraticSystem, build_model, certify
 from quadkeras.examples import lorenz, mhd
-from quadkeras.export import methods
+from quadkeras.export import controlled_step
 from quadkeras.layers import Unconstrained
 from quadkeras.models import QuadraticModel
 from quadkeras.systems.transform import transform
@@ -21,7 +21,7 @@ def free(system, hint=None):
 
 def exported(model, folder, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(methods, "BOUNDED_BUDGET", 500)
+        patch.setattr(controlled_step, "BOUNDED_BUDGET", 500)
         model.export(folder, **options)
     return tf.saved_model.load(str(folder))
 

@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from dataclasses import asdict
 from pathlib import Path
 
 import h5py
@@ -154,13 +155,26 @@ def test_format_version_1_still_opens(suffix, tmp_path):
         read_system(cut)
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_operator_files_hold_the_observation(suffix, tmp_path):
+    solution = qk.load(FORMATS / "export_version_2.keras")
+    for _ in range(2):  # an export may replace its like
+        solution.export(path := tmp_path / f"m{suffix}")
+    for each in (path, FORMATS / f"operators_version_2{suffix}"):
+        found = fields(each)
+        assert found["quadkeras_format_version"].item() == 2
+        for name, part in asdict(solution.model.observation).items():
+            np.testing.assert_array_equal(found[name].reshape(part.shape), part)
+        assert qk.certify(each).kind == "trapping"
+
+
 def test_claims_are_not_believed_and_newer_files_are_refused(tmp_path, capsys):
     unstable = {"A": [[1.0]], "H": [[0.0]], "B": [0.0], "kind": "global", "Q": 1, "center": 0}
     savemat(path := tmp_path / "a.mat", unstable | {"quadkeras_format_version": 1})
     assert main(["certify", str(path), "--json"]) == 1
     assert json.loads(capsys.readouterr().out)["kind"] == "none"
-    savemat(path, unstable | {"quadkeras_format_version": 2})
-    with pytest.raises(ValueError, match="format version 2, but"):
+    savemat(path, unstable | {"quadkeras_format_version": 3})
+    with pytest.raises(ValueError, match="format version 3, but"):
         read_system(path)
 
 

@@ -3,11 +3,10 @@ from pathlib import Path
 import numpy as np
 import onnx
 import pytest
-import tensorflow as tf
 
 import quadkeras as qk
-from quadkeras.export import methods
-from quadkeras.layers.stepping import splitting
+from quadkeras.export import controlled_step
+from quadkeras.layers import BoundedStep
 
 FORMATS = Path(__file__).parents[1] / "formats"
 TIMES = np.r_[0, np.cumsum(np.random.default_rng(0).uniform(0.001, 0.02, 69))]  # over one chunk
@@ -46,7 +45,7 @@ def assert_keeps_its_bound(z, bound, slack):
     + [(name, ".tflite") for name in ("trapping", "conserved", "marginal", "local", "driven")],
 )
 def test_the_runtime_follows_simulate(name, suffix, solution_of, opened, tmp_path, monkeypatch):
-    monkeypatch.setattr(methods, "BOUNDED_BUDGET", 200)  # far starts use it up
+    monkeypatch.setattr(controlled_step, "BOUNDED_BUDGET", 200)  # far starts use it up
     solution, lite = solution_of(name), suffix == ".tflite"
     solution.export(path := tmp_path / f"model{suffix}")
     assert list(tmp_path.iterdir()) == [path]
@@ -55,7 +54,7 @@ def test_the_runtime_follows_simulate(name, suffix, solution_of, opened, tmp_pat
     close(run(**given), expected, tolerance)
     one = {k: v if k == "times" else v[:1] for k, v in given.items()}
     close(run(**one), expected[:1], tolerance)
-    assert metadata["method"] == ("bounded" if name in LOSSLESS else "rk4")
+    assert metadata["method"] == ("rk4" if name in ("local", "none") else "bounded")
 
     # A sample that fails is NaN, and does not disturb the others.
     for key in given.keys() - {"times"}:
@@ -106,12 +105,11 @@ def test_the_runtime_follows_simulate(name, suffix, solution_of, opened, tmp_pat
 def test_fixed_substeps_are_the_bounded_step(n, name, file, precision, opened, tmp_path):
     model = qk.build_model(n, name, seed=1)
     model.export(tmp_path / file, substeps=2, precision=precision)
-    (run, metadata), system = opened(tmp_path / file), model.system()
-    x0, table = np.random.default_rng(0).normal(size=(4, n)) * 5, tf.constant(system.coefficients)
-    parts = methods.split_by(qk.certify(system), table, np.ones(n), np.zeros(n))
-    parts = splitting.Split(*map(tf.constant, parts))
+    (run, metadata), proof = opened(tmp_path / file), qk.certify(model.system())
+    x0 = np.random.default_rng(0).normal(size=(4, n)) * 5
+    layer = BoundedStep(model.operators, 2, Q=proof.Q, center=proof.center)
     for dt in (0.01, 3.0):
-        end = parts.outward(splitting.advance(parts, parts.inward(x0), np.full(4, dt), 2))
+        end = layer(x0, np.full((4, 1), dt))[:, 0]
         close(run(x0=x0, times=[0, dt])[:, 1], end, 1e-12 if precision == "float64" else 1e-4)
     # Rounding does not add up over a roll-out.
     assert_keeps_its_bound(run(x0=x0, times=np.arange(1000.0)), metadata["step_bound"], 1e-6)
@@ -164,3 +162,15 @@ def test_format_version_1_still_runs(suffix, opened):
     run, metadata = opened(FORMATS / f"export_version_1{suffix}")
     assert metadata["quadkeras_format_version"] == 1
     close(run(x0=[[0.5]], times=[0, 1])[0, 1], [1 / (1 + np.e)], 1e-5)
+
+
+def test_the_private_litert_modules_still_add_metadata(opened, tmp_path):
+    try:
+        from quadkeras.export.litert_file import with_metadata
+
+        content = with_metadata((FORMATS / "export_version_1.tflite").read_bytes(), {"new": 1})
+    except (ImportError, AttributeError) as error:
+        pytest.fail(f"TensorFlow changed a private module that litert_file.py uses: {error}")
+    (path := tmp_path / "m.tflite").write_bytes(content)
+    assert b'{"new": 1}' in content
+    close(opened(path)[0](x0=[[0.5]], times=[0, 1])[0, 1], [1 / (1 + np.e)], 1e-5)

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 from quadkeras import QuadraticSystem, build_model
-from quadkeras.export import methods
+from quadkeras.export import controlled_step
 
 # TensorFlow imports Keras if it can, so the process is barred from both packages.
 USER = """
@@ -56,7 +56,7 @@ def explosive(tmp_path_factory):
     model, folder = build_model(1, "none"), tmp_path_factory.mktemp("export")
     model.operators.assign(QuadraticSystem([[-1.0]], [[1.0]]))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(methods, "BUDGET", 3000)
+        patch.setattr(controlled_step, "BUDGET", 3000)
         model.export(folder)
     return model, folder, tf.saved_model.load(str(folder))
 

@@ -26,6 +26,7 @@ from quadkeras.utils.typing import Array
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
     r"lift_(function|exponent|factor|states)|kind|reason|Q|center|(basin_)?level|decay_rate|"
+    r"feedthrough|delay|mean|covariance|noise|drift|"
     r"input_bound|mass|(state|coordinate|input|parameter)_names(\{\d+\})?"
 )
 _OPENERS = {"hdf5": open_hdf5, "mat": open_mat, "npz": open_npz}

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from quadkeras.layers.algebra import symmetric
+from quadkeras.layers.algebra import Field, symmetric
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.stable import Stable
 from quadkeras.layers.stepping.rollout import checked_steps
@@ -77,22 +77,27 @@ class BoundedStep(Stepper):
         x0, dt = checked_steps(x0, dt, n)
         forward = tf.reduce_all(tf.math.is_finite(dt) & (dt >= 0))
         with tf.control_dependencies([tf.Assert(forward, ["dt must be finite and at least 0."])]):
-            parts, h = self._parts(), tf.transpose(dt)
-        path = tf.scan(lambda u, h: advance(parts, u, h, self.substeps), h, parts.inward(x0))
-        return tf.ensure_shape(parts.outward(tf.transpose(path, (1, 0, 2))), (*dt.shape, n))
+            (parts, C, inverse, center), h = self._parts(), tf.transpose(dt) / self.substeps
+        start = (x0 - center) @ C
+        path = tf.scan(lambda u, h: advance(parts, u, h[:, None], self.substeps), h, start)
+        return tf.ensure_shape(center + tf.transpose(path, (1, 0, 2)) @ inverse, (*dt.shape, n))
 
-    def _parts(self) -> Split:
+    def _parts(self) -> tuple[Split, Tensor, Tensor, Tensor]:
+        """The split in `u = (x − center) C`; `C`; its inverse; and the centre."""
         layer, table = self.operators, self.operators.coefficients()
         if self._Q is not None:
-            return _checked_split(table, tf.constant(self._Q), tf.constant(self._center))
+            center = tf.constant(self._center)
+            field, C, inverse = whitened(table, tf.constant(self._Q), center)
+            return _checked_split(field, C, center), C, inverse, center
         assert isinstance(layer, Stable)
         rules, center = layer.constraints, layer._midpoint()
-        return split(table, layer._metric(), center, rules.equilibrium, rules.damping != "zero")
+        field, C, inverse = whitened(table, layer._metric(), center)
+        return split(field, rules.equilibrium, rules.damping != "zero"), C, inverse, center
 
 
-def _checked_split(table: Tensor, Q: Tensor, center: Tensor) -> Split:
+def _checked_split(field: Field, C: Tensor, center: Tensor) -> Split:
     """The split about a given `Q` and centre. If they did not fit, it would be another system's."""
-    (A, H, b), C, _ = whitened(table, Q, center)
+    A, H, b = field
     cubic = H + tf.transpose(H, (1, 2, 0)) + tf.transpose(H, (2, 0, 1))
     rates = tf.linalg.eigvalsh(symmetric(A))
     # What has cancelled in A and b, whose rounding they carry.
@@ -106,4 +111,4 @@ def _checked_split(table: Tensor, Q: Tensor, center: Tensor) -> Split:
         "Take them from certify(operators.system()), or use RK4."
     )
     with tf.control_dependencies([tf.Assert(fits & (rests | (rates[-1] < 0)), [message])]):
-        return split(tf.identity(table), Q, center, rests, tf.norm(rates) > ZERO * terms)
+        return split(field, rests, tf.norm(rates) > ZERO * terms)

@@ -1,0 +1,243 @@
+"""The functions that an exported model offers, in operations that every format has.
+
+ONNX and LiteRT cannot raise errors, so a sample that fails is NaN from there on.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from quadkeras.certificates import Certificate
+from quadkeras.export.bound import Bound
+from quadkeras.export.precision import REACH, below, rounded, where
+from quadkeras.export.record import Record
+from quadkeras.export.snapshot import Snapshot
+from quadkeras.export.stepping import DIVERGED, Stepping
+from quadkeras.systems.driven import System, system_from, transform_any
+from quadkeras.systems.filtering import deviations, likeliest
+from quadkeras.utils.typing import Array, Tensor
+
+# A roll-out grows by copying. Gathering this many states at a time keeps that cheap.
+CHUNK = 64
+
+# For each function: itself, its arguments, and its output's name, or None for a dictionary.
+Table = dict[str, tuple[Callable[..., Any], list[tf.TensorSpec], str | None]]
+
+
+class Functions:
+    """A model as functions of batches in `dtype`. Steps keep the `proof`, if there is one.
+
+    `drives` are the inputs and then the parameters, where the model has any.
+    """
+
+    portable = True
+
+    def __init__(
+        self, model: Snapshot, dtype: tf.DType, proof: Certificate | None, substeps: int | None
+    ) -> None:
+        self.model, self.dtype = model, dtype
+        self.layout, self.basis, self.seen = model.layout, model.basis, model.observation
+        bound = None if proof is None else Bound(model, proof, dtype, self.portable)
+        self.stepping = Stepping(model, dtype, bound, substeps)
+        units = model.scale, model.offset, model.time_scale, self.basis.scales
+        self.scale, self.offset, self.time_scale, self.scales = (rounded(v, dtype) for v in units)
+        for each in (model.scale, model.time_scale, self.basis.scales):
+            rounded(1 / each, dtype)  # the file divides by these
+        self.shift, self.vectors, self.mass = (
+            None if each is None else self._held(rounded(each, dtype))
+            for each in (self.basis.shift, self.basis.vectors, self.basis.mass)
+        )
+        D = self.seen.feedthrough
+        self.feedthrough = rounded(D.T, dtype) if D.any() else None
+
+    def system(self) -> System:
+        """The system in `z` whose operators are the file's rounded numbers."""
+        scale, offset = (each.astype(np.float64) for each in (self.scale, self.offset))
+        held = system_from(self.stepping.table, self.layout)
+        return transform_any(held, scale, offset, float(self.time_scale))
+
+    def spec(self, name: str, *shape: int | None) -> tf.TensorSpec:
+        return tf.TensorSpec((None, *shape), self.dtype, name)
+
+    def drive_specs(self, *times: None, acting: bool = False) -> list[tf.TensorSpec]:
+        """A function that cannot apply a dead time says so in the name of its argument."""
+        k, m = len(self.layout.inputs), len(self.layout.parameters)
+        name = "acting_inputs" if acting and self.seen.delay.any() else "inputs"
+        return [self.spec(name, *times, k)] * bool(k) + [self.spec("parameters", m)] * bool(m)
+
+    def table(self) -> Table:
+        N, z = self.basis.n_states, self.spec("z", self.layout.n)
+        now, timed = self.drive_specs(acting=True), self.drive_specs(None)
+        fed, step = now[: self.feedthrough is not None], [z, self.spec("dt"), *now]
+        return {
+            "simulate": (self.simulate, [self.spec("x0", N), self.spec("times"), *timed], "states"),
+            "encode": (self.encode, [self.spec("x", N), *fed], "z"),
+            "decode": (self.decode, [z, *fed], "x"),
+            "rhs": (self.rhs, [z, *now], "dz"),
+            "step": (self.step, step, "z") if self.seen.is_direct else (self.seen_step, step, None),
+        }
+
+    def encode(self, x: Tensor, *drives: Tensor) -> Tensor:
+        """The state that measures `x`, with the likeliest hidden part."""
+        values, ok = self.lifted(x)
+        y = self.unfed(self.reduced(values), *drives)
+        if self.seen.hidden:
+            r, mean, unit = self.seen.measured, self.seen.mean, deviations(self.seen)
+            gain = (likeliest(self.seen, mean[:r] + np.diag(unit[:r])) - mean)[:, r:]
+            gain, mean = rounded(gain / unit[:r, None], self.dtype), rounded(mean, self.dtype)
+            y = tf.concat([y, mean[r:] + (y - mean[:r]) @ gain], axis=1)
+        return self._result(y, ok)
+
+    def lifted(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The shifted states with their lifted variables, and which samples have them all."""
+        ok, blocks = below(x), [x - self.shift]
+        for feature in self.basis._features:
+            factors = [tf.gather(blocks[0], column, axis=1) for column in feature.columns]
+            u, f = math.prod(factors[1:], start=factors[0]), feature.function
+            value = getattr(tf, f)(u) if isinstance(f, str) else u ** float(f)
+            ok &= below(u) & below(value)
+            blocks.append(value * rounded(feature.factor, self.dtype))
+        return tf.concat(blocks, axis=1), ok
+
+    def reduced(self, y: Tensor) -> Tensor:
+        if self.vectors is None:
+            return y
+        return tf.matmul(y if self.mass is None else y * self.mass, self.vectors) / self.scales
+
+    def unfed(self, y: Tensor, *drives: Tensor) -> Tensor:
+        """The basis's coordinates without what the inputs feed through."""
+        return y if self.feedthrough is None else y - drives[0] @ self.feedthrough
+
+    def decode(self, z: Tensor, *drives: Tensor) -> Tensor:
+        y, N = z[:, : self.seen.measured], self.basis.n_states
+        if self.feedthrough is not None:
+            y += drives[0] @ self.feedthrough
+        if self.vectors is not None:
+            y = tf.matmul(y * self.scales, self.vectors, transpose_b=True)
+        return y[:, :N] + self.shift
+
+    def rhs(self, z: Tensor, *drives: Tensor) -> Tensor:
+        w = self.scaled(z)
+        ok, w, *parts = self._usable(below(w, REACH[self.dtype]), w, *drives)
+        rates = self.stepping.rates(w, tf.concat(parts, axis=1) if parts else None)
+        return self._result(tf.where(ok, rates * self.scale / self.time_scale, self._nan()), ok)
+
+    def step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> Tensor:
+        w, gap = self.scaled(z), tf.reshape(dt, (-1, 1))
+        start = self.start(w, below(z) & (gap >= 0))
+        w, _, fault = self.cross(gap, list(drives), list(drives), *start)
+        return self._result(self.unscaled(w), self._watched(fault, "within dt =", dt) < 1)
+
+    def seen_step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
+        """The whole state after a step, and what is measured of it."""
+        z = self.step(z, dt, *drives)
+        return {"z": z, "x": self._result(self.decode(z, *drives), below(z))}
+
+    def simulate(self, x0: Tensor, times: Tensor, *drives: Tensor) -> Tensor:
+        return self.paths(x0, times, *drives)[0]
+
+    def paths(self, x0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, Tensor]:
+        """The states `(batch, T, N)` and the coordinates `(batch, T, n)`, from measured starts."""
+        record = Record(self.model, times, drives)
+        return self.follow(self.encode(x0, *record.at(tf.constant(0))), record)
+
+    def resumed(self, z0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from whole states, whose earlier inputs are not known."""
+        return self.follow(z0, Record(self.model, times, drives, acting=True))
+
+    def follow(self, z: Tensor, record: Record, first: Tensor = 0) -> tuple[Tensor, Tensor]:
+        """The states and the coordinates, from `z` at the record's time number `first` on."""
+        n, times, first = self.layout.n, record.times, tf.convert_to_tensor(first)
+        count, fed = tf.shape(times)[0], int(self.feedthrough is not None)
+
+        def entry(k: Tensor, w: Tensor, _: Tensor, fault: Tensor) -> Tensor:
+            ok, *columns = self._usable(fault < 1, w, *record.at(k)[:fed])
+            return tf.concat([tf.cast(ok, self.dtype), *columns], axis=1)
+
+        def interval(k: Tensor, w: Tensor, size: Tensor, fault: Tensor) -> tuple[Tensor, ...]:
+            now = tf.gather(times, k)
+            fault = self._unless(now > tf.gather(times, k - 1), fault)
+            w, size, fault = record.across(k, self.cross, w, size, fault)
+            return w, size, self._watched(fault, "before t =", now)
+
+        ok = below(z) & below(times[None])
+        if record.k:
+            ok &= tf.equal(tf.shape(record.inputs)[1], count)
+        ok, w, *_ = self._usable(ok, self.scaled(z), *record.at(first))
+        path = self._gathered(first, count, interval, entry, self.start(w, ok))
+        rows = tf.reshape(path, (-1, 1 + n + fed * record.k))
+        ok, z = rows[:, :1] > 0, self.unscaled(rows[:, 1 : n + 1])
+        x, z = (self._result(each, ok) for each in (self.decode(z, rows[:, n + 1 :]), z))
+        count -= first
+        return tf.reshape(x, (-1, count, self.basis.n_states)), tf.reshape(z, (-1, count, n))
+
+    def cross(
+        self, dt: Tensor, first: list[Tensor], last: list[Tensor], *state: Tensor
+    ) -> tuple[Tensor, ...]:
+        """`Stepping.cross` for the `state` of `start`. A sample with a fault stays where it is."""
+        w, size, fault = state
+        dt = tf.reshape(dt, (-1, 1)) / self.time_scale
+        ok, w, dt, size, *parts = self._usable(fault < 1, w, dt, size, *first, *last)
+        ends = (tf.concat(end, axis=1) for end in (parts[: len(first)], parts[len(first) :]) if end)
+        w, size, new = self.stepping.cross(w, dt, size, *ends)
+        return w, size, tf.where(fault < 1, self._unless(ok, new), fault)
+
+    def scaled(self, z: Tensor) -> Tensor:
+        return (z - self.offset) / self.scale
+
+    def unscaled(self, w: Tensor) -> Tensor:
+        return w * self.scale + self.offset
+
+    def start(self, w: Tensor, ok: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The states, their sizes and their faults."""
+        size = self.stepping.size(w)
+        return w, size, self._unless(ok, tf.zeros_like(size))
+
+    def _unless(self, ok: Tensor, fault: Tensor) -> Tensor:
+        return tf.where(ok, fault, tf.constant(DIVERGED, self.dtype))
+
+    def _usable(self, ok: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+        """Which samples can go on, and `values` for the whole batch, with 0 for the others."""
+        for each in values:
+            ok &= below(each)
+        return ok, *(where(ok, each) for each in values)
+
+    def _nan(self) -> Tensor:
+        return tf.constant(np.nan, self.dtype)
+
+    # A format that has errors, variables and lists of tensors replaces the rest.
+
+    def _held(self, values: Array) -> Tensor:
+        return values
+
+    def _result(self, values: Tensor, ok: Tensor) -> Tensor:
+        return tf.where(ok & below(values), values, self._nan())
+
+    def _watched(self, fault: Tensor, *when: Tensor) -> Tensor:
+        return fault
+
+    def _gathered(
+        self, first: Tensor, count: Tensor, interval: Any, entry: Any, state: tuple[Tensor, ...]
+    ) -> Tensor:
+        """`(batch, T, columns)`: the `entry` of `state`, and of the state after each `interval`."""
+
+        def row(k: Tensor, *state: Tensor) -> Tensor:
+            return tf.expand_dims(entry(k, *state), 1)
+
+        def once(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+            state = interval(k, *state)
+            return k + 1, tf.concat([path, row(k, *state)], axis=1), *state
+
+        def chunk(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+            k, part, *rest = loop(tf.minimum(k + CHUNK, count), once, k, path[:, :1], *state)
+            return k, tf.concat([path, part[:, 1:]], axis=1), *rest
+
+        def loop(stop: Tensor, body: Any, k: Tensor, path: Tensor, *state: Tensor) -> Any:
+            shapes = [k.shape, tf.TensorShape((None, None, path.shape[2]))]
+            shapes += [each.shape for each in state]
+            return tf.while_loop(lambda k, *_: k < stop, body, (k, path, *state), tuple(shapes))
+
+        return loop(count, chunk, first + 1, row(first, *state), *state)[1]
