@@ -18,6 +18,7 @@ from quadkeras.io.operators.reading import read_system
 FORMATS = Path(__file__).parents[1] / "formats"
 SUFFIXES = [".npz", ".mat", ".h5"]
 VECTORS = "B shift scales center input_bound lift_function lift_exponent lift_factor".split()  # noqa: SIM905
+VECTORS += ["noise"]
 
 
 def fields(path):
@@ -51,7 +52,7 @@ def assert_rebuilds(path, solution):
     u, p = rng.normal(size=len(layout.inputs)), rng.normal(size=len(layout.parameters))
     z, proof = solution.encode(x), solution.certificate
     np.testing.assert_allclose(encode(f, x), z, atol=1e-12)
-    np.testing.assert_allclose(decode(f, z), solution.decode(z), atol=1e-12)
+    np.testing.assert_allclose(decode(f, z, u), solution.decode(z), atol=1e-12)
     drives = {k: v for k, v in {"inputs": u, "parameters": p}.items() if v.size}
     np.testing.assert_allclose(rhs(f, z, u, p), solution.system.rhs(z, **drives), atol=1e-10)
     assert (f["kind"].item(), f["quadkeras_format_version"].item()) == (proof.kind, 1)
@@ -166,6 +167,8 @@ def test_operator_files_hold_the_observation(suffix, tmp_path):
         for name, part in asdict(solution.model.observation).items():
             np.testing.assert_array_equal(found[name].reshape(part.shape), part)
         assert qk.certify(each).kind == "trapping"
+    z, u = np.arange(3.0), np.array([1.0, -2])
+    np.testing.assert_allclose(documented()[1](found, z, u), solution.decode(z, inputs=u))
 
 
 def test_claims_are_not_believed_and_newer_files_are_refused(tmp_path, capsys):
