@@ -1,5 +1,6 @@
 """The page, from its templates. They hold the words; the modules, the numbers and figures."""
 
+import re
 from importlib.resources import files
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined
@@ -29,4 +30,6 @@ def page(subject: Subject, title: str) -> str:
 
 def _source(name: str) -> str:
     """A template on one line, so that a search of the page finds whole sentences."""
-    return " ".join((files(__package__) / "templates" / name).read_text("utf-8").split())
+    line = " ".join((files(__package__) / "templates" / name).read_text("utf-8").split())
+    # A statement between two words leaves one space, not two.
+    return re.sub(r"(?<= )(\{% [^%]*%\}) ", r"\1", line)
