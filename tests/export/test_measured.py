@@ -10,6 +10,7 @@ import pytest
 import tensorflow as tf
 
 import quadkeras as qk
+from quadkeras.cli import main
 from quadkeras.models import QuadraticModel
 from quadkeras.systems import filtering
 from quadkeras.systems.observation import Observation
@@ -176,3 +177,9 @@ def test_portable_files_step_the_whole_state(suffix, opened, tmp_path):
 def test_format_version_2_still_runs(suffix, opened):
     solution = qk.load(FORMATS / "export_version_2.keras")
     assert_steps_the_whole_state(*opened(FORMATS / f"export_version_2{suffix}"), solution, suffix)
+
+
+def test_the_command_warns_of_dead_time(tmp_path, capsys):
+    model, path = FORMATS / "export_version_2.keras", tmp_path / "m.onnx"
+    assert main(["export", str(model), "-o", str(path), "--method", "rk4", "--substeps", "1"]) == 0
+    assert capsys.readouterr().err.startswith("Warning: The model's inputs act after")
