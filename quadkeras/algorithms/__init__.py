@@ -4,7 +4,16 @@ from quadkeras.algorithms.adam import Adam
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.multiple_shooting import MultipleShooting
+from quadkeras.algorithms.paper import paper_protocol
 from quadkeras.algorithms.rollout import RollOut
 from quadkeras.algorithms.start_from import StartFrom
 
-__all__ = ["Adam", "Algorithm", "ConvexStart", "MultipleShooting", "RollOut", "StartFrom"]
+__all__ = [
+    "Adam",
+    "Algorithm",
+    "ConvexStart",
+    "MultipleShooting",
+    "RollOut",
+    "StartFrom",
+    "paper_protocol",
+]
