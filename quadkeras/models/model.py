@@ -35,7 +35,7 @@ from quadkeras.models.options import (
     working_precision,
 )
 from quadkeras.models.scaling import Gauge, units_for
-from quadkeras.models.summary import print_stack
+from quadkeras.models.summary import Stack
 from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems.driven import System, labelled, transform_any
@@ -269,7 +269,8 @@ class QuadraticModel(Float64Model):
         """As in Keras. `x` and `validation_data` may also be `Trajectories`.
 
         Those are cut into windows of `window` steps, and their inputs delayed as `observation`
-        says. A model fresh from `build_model` without units of its own first adapts to them.
+        says. The model takes their `interpolation`. If it is fresh from `build_model`, without
+        units of its own, it first adapts to them.
         """
         if isinstance(held_out := kwargs.get("validation_data"), Trajectories):
             size = kwargs.pop("validation_batch_size", batch_size)
@@ -278,6 +279,8 @@ class QuadraticModel(Float64Model):
             batches = self._windows(x, y, window, batch_size)
             if self._gauge is not None and self._fresh == self._digest():
                 self.adapt(x)
+            if x.inputs is not None:
+                self.interpolation = x.interpolation
             x, batch_size = batches.repeat() if kwargs.get("steps_per_epoch") else batches, None
         history = super().fit(x, y, batch_size, *args, **kwargs)
         if self._gauge is not None:
@@ -300,8 +303,8 @@ class QuadraticModel(Float64Model):
 
     def summary(self, *args: Any, **kwargs: Any) -> None:
         """As in Keras, with the layers in the order in which the data pass them."""
-        layers = [part for part in (self.encoder, self._stepper, self.decoder) if part is not None]
-        print_stack(self.name, layers, *args, **kwargs)
+        stack = Stack(self.name, self.encoder, self.operators, self.decoder)
+        stack.summary(*args, **{"expand_nested": True, **kwargs})
 
     def call(self, inputs: Any) -> Tensor:
         units = self._units()

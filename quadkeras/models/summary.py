@@ -1,32 +1,29 @@
 """Keras's table of layers, for a model that holds them in another order than it calls them."""
 
-from typing import Any
-
 import keras
 
-from quadkeras.layers import RK4, Encoder
+from quadkeras.layers import RK4, Decoder, Encoder, Operators
 
 
-class _Stack(keras.Model):
-    def __init__(self, name: str, layers: list[keras.Layer]) -> None:
+class Stack(keras.Model):
+    """The layers in the order in which data pass them, with the operators inside their `RK4`."""
+
+    def __init__(
+        self, name: str, encoder: Encoder | None, operators: Operators, decoder: Decoder | None
+    ) -> None:
         super().__init__(name=name)
-        self.parts = layers
+        self.encoder, self.step, self.decoder = encoder, RK4(operators, name="rk4"), decoder
+        # Keras nests what has `layers`. On a layer that is saved, this would move the weights.
+        self.step.layers = [operators]
         self.built = True
+        # Keras shows the output shapes of symbolic calls only.
+        operators(_symbolic(operators.n))
+        states = self.step(_symbolic(operators.n), _symbolic(None))
+        if encoder is not None:
+            encoder(_symbolic(encoder.n_states))
+        if decoder is not None:
+            decoder(states)
 
 
-def print_stack(name: str, layers: list[keras.Layer], *args: Any, **kwargs: Any) -> None:
-    """`Model.summary` for these layers, with the operators inside their `RK4`."""
-
-    def symbolic(*shape: int | None) -> keras.KerasTensor:
-        return keras.Input(shape, dtype="float64")
-
-    # Keras shows the output shapes of symbolic calls only.
-    for layer in layers:
-        if isinstance(layer, RK4):
-            layer(symbolic(layer.operators.n), symbolic(None))
-            layer.operators(symbolic(layer.operators.n))
-        else:
-            layer(
-                symbolic(layer.n_states) if isinstance(layer, Encoder) else symbolic(None, layer.n)
-            )
-    _Stack(name, layers).summary(*args, **{"expand_nested": True, **kwargs})
+def _symbolic(size: int | None) -> keras.KerasTensor:
+    return keras.Input((size,), dtype="float64")

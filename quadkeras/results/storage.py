@@ -33,9 +33,8 @@ def load_model(path: PathLike) -> "QuadraticModel":
     file = Path(path).expanduser()
     _check(file)
 
+    import quadkeras.models  # noqa: F401, I001  (checks the backend, and registers the classes)
     import keras
-
-    import quadkeras.models  # noqa: F401  (registers the classes)
 
     try:
         with warnings.catch_warnings():

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import keras
 import numpy as np
 import pytest
@@ -87,3 +89,10 @@ def test_functional_model_with_coordinates_saves(tmp_path):
 def test_misshapen_steps_are_refused(dt):
     with pytest.raises(ValueError, match=r"dt \(batch, steps\)"):
         RK4(Trapping(3))(X0, dt)
+
+
+def test_a_released_model_of_ones_own_opens():
+    model = keras.saving.load_model(Path(__file__).parents[1] / "formats/own_model_0.1.keras")
+    stepper = RK4(Trapping(3, seed=1))
+    stepper.operators.center.assign([1.0, 2.0, 3.0])
+    np.testing.assert_allclose(model([X0, DT]), stepper(X0, DT), atol=1e-13)

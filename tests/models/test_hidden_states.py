@@ -69,6 +69,7 @@ def test_the_inputs_at_the_samples_feed_through():
 
 def test_saving_keeps_the_observation_and_version_3_opens(tmp_path):
     model, batch = hidden_model(BASIS), {"state": Z[:, :2] @ BASIS.T, **STEPS}
+    model.summary()
     model.save(tmp_path / "m.keras")
     assert model.get_config()["format_version"] == 3
     for loaded in (qk.load(tmp_path / "m.keras").model, qk.load(SAVED).model):
@@ -119,3 +120,4 @@ def test_fit_delays_the_inputs_of_trajectories():
     data = qk.Trajectories(z[:, :2] + acting @ D.T, times, inputs=u, interpolation="hold")
     model.compile()
     assert model.fit(data, verbose=0).history["loss"][0] < 1e-18
+    assert model.interpolation == "hold"

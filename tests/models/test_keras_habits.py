@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 from importlib import import_module
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -15,6 +16,7 @@ import tensorflow as tf
 import quadkeras as qk
 from quadkeras.layers import RK4, Decoder, Driven, Encoder, Trapping, keras_internals
 
+SAVED = Path(__file__).parents[1] / "formats" / "version_1.keras"
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(8, 3))
 STEP = {"state": X, "dt": np.full((8, 1), 0.01)}
@@ -156,7 +158,7 @@ def test_a_model_of_ones_own_runs_in_plain_litert(steps, driven, tmp_path):
     np.testing.assert_allclose(*run(**feed).values(), model(feed), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["build_model", "CyclicLR", "layers", "solve"])
+@pytest.mark.parametrize("name", ["build_model", "CyclicLR", "solve", f"load({str(SAVED)!r})"])
 def test_another_backend_is_named(name):
     command = [sys.executable, "-c", f"import quadkeras; quadkeras.{name}"]
     env = {**os.environ, "KERAS_BACKEND": "jax"}

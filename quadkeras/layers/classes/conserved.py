@@ -1,4 +1,4 @@
-"""Systems that conserve a quadratic energy: the paper's atrMI with `R = 0`."""
+"""Systems that conserve a quadratic energy."""
 
 import keras
 import tensorflow as tf
@@ -13,6 +13,8 @@ from quadkeras.utils.typing import Tensor
 @keras.saving.register_keras_serializable("quadkeras")
 class Conserved(Stable):
     """`y' = (J + S(y)) Q y`, where `y = x − center`: `V = yᵀ Q y` is constant.
+
+    This is atrMI of Goyal, Pontes Duff and Benner (arXiv 2308.13819), with `R = 0`.
 
     Args:
         n: the number of states.

@@ -1,4 +1,4 @@
-"""The weights that the global and marginal classes share."""
+"""The weights that the global, marginal and trapping classes share."""
 
 import tensorflow as tf
 

@@ -1,4 +1,4 @@
-"""Globally asymptotically stable systems: the paper's gasMI."""
+"""Globally asymptotically stable systems."""
 
 import keras
 
@@ -12,6 +12,7 @@ class GloballyStable(Dissipative):
     """`y' = (J − R + S(y)) Q y`, where `y = x − center`: every start goes to the centre.
 
     `J` and `S(y) = Σ y_i S_i` are skew, and `R` is positive definite, for any weights.
+    This is gasMI of Goyal, Pontes Duff and Benner (arXiv 2308.13819), with a margin in `R`.
 
     Args:
         n: the number of states.

@@ -1,4 +1,4 @@
-"""Locally asymptotically stable systems: the paper's lasMI."""
+"""Locally asymptotically stable systems."""
 
 from typing import Any
 
@@ -19,7 +19,8 @@ from quadkeras.utils.typing import Array, Tensor
 class LocallyStable(Stable):
     """`y' = (J − R) Q y + H (y ⊗ y)`, where `y = x − center`, with a free `H`.
 
-    Starts within some level of `V = yᵀ Q y` go to the centre. Others may blow up.
+    Starts within some level of `V = yᵀ Q y` go to the centre. Others may blow up. This is lasMI of
+    Goyal, Pontes Duff and Benner (arXiv 2308.13819), with a margin in `R`.
 
     Args:
         n: the number of states.

@@ -1,4 +1,4 @@
-"""Systems whose energy never rises: the paper's gasMI with a semidefinite `R`."""
+"""Systems whose energy never rises."""
 
 import keras
 
@@ -12,7 +12,8 @@ class Marginal(Dissipative):
     """`y' = (J − R + S(y)) Q y`, where `y = x − center`: `V = yᵀ Q y` never rises.
 
     `R = L Lᵀ` has no margin, so some directions may be undamped, as the magnetic modes are in a
-    plasma with viscosity and no resistivity.
+    plasma with viscosity and no resistivity. This is gasMI of Goyal, Pontes Duff and Benner
+    (arXiv 2308.13819), with a semidefinite `R`.
 
     Args:
         n: the number of states.

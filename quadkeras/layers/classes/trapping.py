@@ -1,20 +1,20 @@
-"""Systems with an attracting trapping region: the paper's atrMI."""
+"""Systems with an attracting trapping region."""
 
 import keras
 
-from quadkeras.layers.algebra import Field, gram, lossless, read, skew
+from quadkeras.layers.algebra import Field, read
+from quadkeras.layers.classes.dissipative import Dissipative
 from quadkeras.layers.classes.nearest import Nearest
-from quadkeras.layers.classes.stable import Stable
 from quadkeras.systems.constraints import Constraints
 from quadkeras.utils.typing import Tensor
 
 
 @keras.saving.register_keras_serializable("quadkeras")
-class Trapping(Stable):
+class Trapping(Dissipative):
     """`y' = (J − R + S(y)) Q y + b`, where `y = x − center`, with a trainable centre.
 
     Every start approaches a level of `V = yᵀ Q y`, and none leaves it. Inside there may be cycles
-    or chaos.
+    or chaos. This is atrMI of Goyal, Pontes Duff and Benner (arXiv 2308.13819), with a margin.
 
     Args:
         n: the number of states.
@@ -26,15 +26,11 @@ class Trapping(Stable):
     constraints = Constraints(lossless=True, damping="definite")
 
     def _add_weights(self) -> None:
-        n = self.n
-        self._b = self._weight("b", self._noise(n))
-        self._J = self._weight("J", self._noise(n, n))
-        self._L = self._weight("L", self._noise(n, n))
-        self._S = self._weight("S", self._noise(n, n, n))
+        self._b = self._weight("b", self._noise(self.n))
+        super()._add_weights()
 
     def _field(self, Q: Tensor) -> Field:
-        J, L, S, b = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S, self._b))
-        return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), b)
+        return super()._field(Q)._replace(b=read(self._b, Q.dtype))
 
     def _adopt(self, nearest: Nearest) -> None:
         self._b.assign(nearest.b)

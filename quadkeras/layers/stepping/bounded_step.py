@@ -24,8 +24,8 @@ MISFIT, ZERO = 1e-8, 1e-12
 class BoundedStep(Stepper):
     """Second-order steps under which `V` never rises outside the proven set, for every `dt ≥ 0`.
 
-    `V = (x − center)ᵀ Q (x − center)`. A step is half an exact flow of the affine part, a rotation
-    by the quadratic part, and half a flow again. Call it as `RK4`.
+    `V = (x − center)ᵀ Q (x − center)`. A step is Strang's splitting: half an exact flow of the
+    affine part, a Cayley rotation by the quadratic part, and half a flow again. Call it as `RK4`.
 
     Example:
         >>> BoundedStep(Trapping(3))(np.ones((8, 3)), np.full((8, 5), 1e3)).shape

@@ -25,11 +25,6 @@ class Stepper(keras.layers.Layer, ABC):
         self.substeps = whole("substeps", substeps)
         self.built = True
 
-    @property
-    def layers(self) -> list[Operators]:
-        """The operators, which `summary(expand_nested=True)` then shows."""
-        return [self.operators]
-
     def call(
         self,
         x0: Tensor,
