@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 from quadkeras import certify
 from quadkeras.certificates.check import check
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.layers import CLASSES, RK4, BoundedStep, Driven, Trapping
 from quadkeras.systems.driven import DrivenSystem
 
@@ -40,7 +40,7 @@ def test_any_weights_are_proven_between_the_corners(
     proof = certify(rest)
     if (stable_class, proof.kind) == ("trapping", "marginal"):
         # A marginal proof about another centre outranks the layer's own, which must still hold.
-        proof = check(Frame(rest, rest.Q), rest.center)
+        proof = check(ProofFrame(rest, rest.Q), rest.center)
     # A narrow range magnifies the corners' rounding, which may leave only "V never rises".
     narrow = stable_class == "conserved" and RANGES[2] in ranges
     assert proof.kind in proofs["marginal" if narrow else stable_class], proof.reason

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from quadkeras import QuadraticSystem, certify
 from quadkeras.certificates.check import check
-from quadkeras.certificates.frame import Frame
+from quadkeras.certificates.frame import ProofFrame
 from quadkeras.examples import mhd
 from quadkeras.layers import (
     CLASSES,
@@ -62,7 +62,7 @@ def test_any_weights_are_proven(proofs, stable_class, n, metric, sizes, seed):
     proof = certify(system)
     if (stable_class, proof.kind) == ("trapping", "marginal"):
         # A marginal proof about another centre outranks the layer's own, which must still hold.
-        proof = check(Frame(system, system.Q), system.center)
+        proof = check(ProofFrame(system, system.Q), system.center)
     assert proof.kind in proofs[stable_class], proof.reason
     assert not system.coefficients[layer.mask.numpy() == 0].any()
 
