@@ -12,11 +12,9 @@ class Given(Algorithm):
     def __init__(self, system):
         self.system = system
 
-    def _run(self, task, start):
-        scaling = task.material.scaling
-        scale = 1 / scaling.scale
-        scaled = transform(self.system, scale, -scale * scaling.offset, 1 / scaling.time)
-        return task.judged(scaled, lambda more: self._run(more, None))
+    def run(self, task, start):
+        scaled = task.training.scaling.scaled(self.system, task.training.layout)
+        return task.scored(scaled, lambda more: self.run(more, None))
 
 
 def solved(damping, distance, stability):

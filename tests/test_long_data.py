@@ -7,7 +7,7 @@ import quadkeras as qk
 from quadkeras.algorithms import Adam, ConvexStart
 from quadkeras.api import preparing
 from quadkeras.api.preparing import prepare
-from quadkeras.fitting import admm
+from quadkeras.fitting import settings
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.thinning import groups, thinned
@@ -102,7 +102,7 @@ def test_the_search_for_large_systems_finds_the_same_class(monkeypatch):
     rng, n = np.random.default_rng(0), 15
     J, S = rng.normal(size=(n, n)) / 4, rng.normal(size=(n, n, n)) / n
     system = qk.QuadraticSystem(J - J.T - 0.3 * np.eye(n), S - S.swapaxes(0, 2))
-    monkeypatch.setattr(admm, "_LARGE", 100)
+    monkeypatch.setattr(settings, "MANY_TERMS", 100)
     solution = qk.solve(qk.Problem(long_runs(system, 100, 2.0, runs=60)), progress=False)
     assert solution.certificate.kind == "global"
     assert list(solution.summary()["class_errors"]) == ["global"]

@@ -1,13 +1,14 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart, RollOut, stages
+from quadkeras.algorithms import Adam, ConvexStart, RollOut, rollout
 from quadkeras.cli import main
 from quadkeras.fitting import checkpoint
 from quadkeras.fitting.checkpoint import Checkpoint
@@ -60,7 +61,7 @@ def cases(runs_of, damped):
 
 @pytest.mark.parametrize("case", ["roll-outs", "shooting", "sparse", "Adam", "large"])
 def test_an_interrupted_fit_resumes_to_the_same_model(case, cases, stores, tmp_path, monkeypatch):
-    monkeypatch.setattr(stages, "_ADAM_STEPS", 16)
+    monkeypatch.setattr(rollout, "Stage", partial(rollout.Stage, adam_steps=16))
 
     def solve(name):
         stores.clear()

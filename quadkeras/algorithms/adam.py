@@ -4,12 +4,12 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
+import keras
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.resuming import Resume
 from quadkeras.algorithms.task import Fit, Task, new_layer
-from quadkeras.algorithms.watch import Report
 from quadkeras.callbacks import CyclicLR, SparsityThreshold
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best
@@ -26,7 +26,7 @@ _BATCH = 16384
 
 @dataclass(frozen=True)
 class Adam(Algorithm):
-    """Training by Adam at a triangular rate. The defaults are the paper's protocol.
+    """Training by Adam at a triangular rate. The defaults are the paper's (arXiv 2308.13819).
 
     First in a chain, it starts from random weights. It chooses nothing by held-out data.
 
@@ -50,6 +50,7 @@ class Adam(Algorithm):
     l1: float = 0.0
     threshold: float | None = None
     rounds: int = 4
+    _chooses, _trains_on_all = False, True
 
     def __post_init__(self) -> None:
         whole("steps", self.steps)
@@ -63,52 +64,48 @@ class Adam(Algorithm):
             raise ValueError(f"Unknown loss {self.loss!r}. Choose 'rk4' or 'derivative'.")
         if self.threshold is not None:
             positive("threshold", self.threshold)
+        object.__setattr__(self, "_prunes", self.threshold is not None)
 
-    @property
-    def _chooses(self) -> bool:
-        return False
-
-    @property
-    def _prunes(self) -> bool:
-        return self.threshold is not None
-
-    @property
-    def _trains_on_all(self) -> bool:
-        return True
-
-    def _run(self, task: Task, start: Fit | None) -> Fit:
-        layout = task.material.layout
+    def run(self, task: Task, start: Fit | None) -> Fit:
+        layout, dtype = task.training.layout, task.search.precision
         if start is None:
             fixed = self._prunes and task.constraints.damping != "free"
-            layer = new_layer(task.kind, layout, np.eye(layout.n) if fixed else None, task.seed)
+            Q = np.eye(layout.n) if fixed else None
+            layer = new_layer(task.kind, layout, Q=Q, seed=task.seed, weight_dtype=dtype)
         elif self._prunes and start.mask is None:
             system = _prunable(start.system, task)
-            layer = task.layer(system, np.ones(system.coefficients.shape, bool))
+            layer = task.layer(system, np.ones(system.coefficients.shape, bool), dtype)
         else:
-            layer = task.layer(start.system, start.mask)
+            layer = task.layer(start.system, start.mask, dtype)
         try:
             self._train(task, layer, start)
         finally:  # after Ctrl-C too, the weights so far may be the best model
             mask = layer.mask.numpy() != 0
-            redo = partial(self._run, start=start)
-            fit = task.judged(layer.system(), redo, None if mask.all() else mask)
+            redo = partial(self.run, start=start)
+            fit = task.scored(layer.system(), redo, mask=None if mask.all() else mask)
         task.report("Adam", fit)
         return fit
 
     def _train(self, task: Task, layer: Operators, start: Fit | None) -> None:
         steps = self.steps * (self.rounds if self._prunes else 1)
-        resume = Resume(steps, self, task.kind.stability, start and start.system)
-        callbacks = [CyclicLR(*self.rates, period=self.period), Report(task, steps, resume.done)]
+        resume = Resume(steps, self, task.name, start and start.system)
+        epoch = math.gcd(self.steps, 100)
+
+        def show(done: int, logs: dict[str, float]) -> None:
+            task.now(f"Adam, step {(done + 1) * epoch} of {steps}, loss {logs['loss']:.2e}")
+
+        shown = keras.callbacks.LambdaCallback(on_epoch_end=show)
+        callbacks = [CyclicLR(*self.rates, period=self.period), shown, *task.search.callbacks]
         if self.threshold is not None:
             callbacks.append(pruning := SparsityThreshold(self.threshold, every=self.steps))
             pruning._steps = resume.done
         model = task.model(layer)
         model.l1 = self.l1
-        model.compile("adam", steps_per_execution=math.gcd(self.steps, 100))
+        model.compile("adam", steps_per_execution=epoch)
         if resume.done == steps:
             resume.restore(model)
             return
-        batches = task.material.data.windows(
+        batches = task.data.windows(
             self.window,
             derivatives=self.loss == "derivative",
             batch_size=max(_BATCH // self.window**2, 64),
@@ -116,7 +113,9 @@ class Adam(Algorithm):
         )
         model.fit(
             batches.repeat().skip(resume.done),
-            steps_per_epoch=steps - resume.done,
+            initial_epoch=resume.done // epoch,
+            epochs=steps // epoch,
+            steps_per_epoch=epoch,
             callbacks=[*callbacks, resume],
             verbose=0,
         )
@@ -132,6 +131,6 @@ def _prunable(system: System, task: Task) -> System:
         dense = midway(system)
         large = QuadraticSystem(dense.A, dense.H * (abs(dense.H) > 0.1 * abs(dense.H).max()))
         frame = most_damped(large, Frame(frame.T, np.zeros(system.n)))
-    gram = task.material.regression.with_ridge(1e-8).gram
+    gram = task.training.regression.with_ridge(1e-8).gram
     nearby = Regression(gram, system.coefficients @ gram, layout_of(system))
     return fit_best(nearby, task.constraints, frame, Freedom(Q=True, diagonal=True))

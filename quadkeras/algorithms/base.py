@@ -1,40 +1,40 @@
 """The base of all algorithms, and their chain."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from quadkeras.algorithms.task import Fit, Task, Trial
+from quadkeras.algorithms.task import Fit, Task
+
+Phase = Callable[[Task, Fit | None], Fit]
 
 
 class Algorithm(ABC):
-    """A way to fit a model. `first >> second` runs `second` from the weights of `first`."""
+    """A way to fit a model. `first >> second` runs `second` from the weights of `first`.
+
+    For one of your own, write `run`. The architecture page has a recipe.
+    """
+
+    # Whether it chooses anything by held-out data; whether it zeroes terms, which a shift of the
+    # states would undo; and whether it needs every sample, where others make do with stretches.
+    _chooses, _prunes, _trains_on_all = True, False, False
 
     @abstractmethod
-    def _run(self, task: Task, start: Fit | None) -> Fit:
-        """Fit `task`, from `start` if there is one."""
+    def run(self, task: Task, start: Fit | None) -> Fit:
+        """Fit one class, from the last algorithm's result if there is one.
 
-    def _trial(self, task: Task, start: Fit) -> Trial | None:
-        """`_run` in two parts, if a first one can tell how well the class suits the data."""
-        return None
-
-    @property
-    def _chooses(self) -> bool:
-        """Whether it chooses anything by held-out data."""
-        return True
-
-    @property
-    def _prunes(self) -> bool:
-        """Whether it zeroes terms, which a shift of the states would undo."""
-        return False
-
-    @property
-    def _trains_on_all(self) -> bool:
-        """Whether it needs every sample at hand, where others make do with stretches."""
-        return False
+        `task.data` holds the runs, and `task.system(start)` the operators so far.
+        `task.propose(system)` makes a result, and `task.best(*results)` picks by the validator.
+        """
 
     @property
     def _stages(self) -> tuple["Algorithm", ...]:
         return (self,)
+
+    @property
+    def _phases(self) -> tuple[Phase, ...]:
+        """`run` in parts, after each of which `auto` may drop a class."""
+        return (self.run,)
 
     def __rshift__(self, other: "Algorithm") -> "Algorithm":
         if not isinstance(other, Algorithm):
@@ -48,27 +48,23 @@ class Chain(Algorithm):
 
     stages: tuple[Algorithm, ...]
 
-    def _run(self, task: Task, start: Fit | None) -> Fit:
-        fit = self.stages[0]._run(task, start)
+    def __post_init__(self) -> None:
+        for trait in ("_chooses", "_prunes", "_trains_on_all"):
+            object.__setattr__(self, trait, any(getattr(stage, trait) for stage in self.stages))
+
+    def run(self, task: Task, start: Fit | None) -> Fit:
+        fit = self.stages[0].run(task, start)
         for stage in self.stages[1:]:
-            fit = stage._run(task, fit)
+            fit = stage.run(task, fit)
         return fit
-
-    @property
-    def _chooses(self) -> bool:
-        return any(stage._chooses for stage in self.stages)
-
-    @property
-    def _prunes(self) -> bool:
-        return any(stage._prunes for stage in self.stages)
-
-    @property
-    def _trains_on_all(self) -> bool:
-        return any(stage._trains_on_all for stage in self.stages)
 
     @property
     def _stages(self) -> tuple[Algorithm, ...]:
         return self.stages
+
+    @property
+    def _phases(self) -> tuple[Phase, ...]:
+        return tuple(phase for stage in self.stages for phase in stage._phases)
 
     def __repr__(self) -> str:
         return " >> ".join(map(repr, self.stages))

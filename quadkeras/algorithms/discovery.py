@@ -1,25 +1,24 @@
 """Finding the terms: multiple shooting, selection by statistics, and a proof."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from quadkeras.algorithms.shooting_steps import CORRELATED, SLACKS, shoot, shooter_for
-from quadkeras.algorithms.task import new_layer
-from quadkeras.api.problem import preferred
+from quadkeras.algorithms.estimator.linearised import Linearised
+from quadkeras.algorithms.estimator.model import Estimator
+from quadkeras.algorithms.estimator.objective import SLACKS, Objective
+from quadkeras.algorithms.multiple_shooting import shooting, steps_for
+from quadkeras.algorithms.task import Task
 from quadkeras.certificates import certify
 from quadkeras.fitting import selection
-from quadkeras.fitting.imposing import hinted, implying, impose
-from quadkeras.fitting.linearised import Linearised, Quadratic
-from quadkeras.fitting.memory import remembered
-from quadkeras.fitting.multiple_shooting import Shooter
+from quadkeras.fitting.imposing import hinted, implying, impose, preferred
+from quadkeras.fitting.replay import remembered
 from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.selection import Quadratic
 from quadkeras.layers import CLASSES, Unconstrained
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
-from quadkeras.utils.progress import Progress
 from quadkeras.utils.typing import Array
 
 _ROUNDS = 4
@@ -51,26 +50,18 @@ class Discovery:
 
 
 def discover(
-    runs: Runs,
-    start: System,
-    stability: str,
-    allowed: Array,
-    required: Array,
-    progress: Progress,
-    keep_draft: Callable[[System], None],
+    task: Task, runs: Runs, start: System, stability: str, allowed: Array, required: Array
 ) -> Discovery:
-    """Find the terms of `runs` among the `allowed`, with the `required` ones, in a class.
-
-    `keep_draft` is given the models on the way, which are in no class yet.
-    """
-    shooter, columns = shooter_for(runs, start), np.flatnonzero(allowed)
-    price = 2 * np.log(max(int(shooter.known.sum()), 8))
+    """Find the terms of `runs` among the `allowed`, with the `required` ones, in a class."""
+    objective, columns = shooting(task, runs, start), np.flatnonzero(allowed)
+    progress, keep_draft = task.search.progress, task.search.drafts.append
+    price = 2 * np.log(max(int(objective.known.sum()), 8))
     free = stability == Unconstrained.stability
     progress.now("multiple shooting on all terms")
-    system, keep, must = _dense(shooter, start, allowed, free), None, required[allowed]
+    system, keep, must = _dense(task, objective, start, allowed, free), None, required[allowed]
     keep_draft(system)
     for _ in range(_ROUNDS):
-        model = Linearised(shooter, system, columns).quadratic()
+        model = Linearised(objective, system, columns).quadratic()
         options = _hypotheses(model, columns, layout_of(system), free)
         selections = (selection.select(option, must, price) for _, option in options)
         choices = remembered(partial(list, selections), "selection", model.estimate)
@@ -83,61 +74,62 @@ def discover(
         keep = _spread(chosen, allowed)
         progress.done(f"selected {chosen.sum()} of {len(chosen)} terms")
         start = _with(model.on(chosen).estimate, keep, system)
-        system = refit(shooter, start, keep)
-        if shooter.slack == SLACKS[1]:
-            shooter.slack = SLACKS[2]
-            system = refit(shooter, system, keep)
+        system = refit(task, objective, start, keep)
+        if objective.slack == SLACKS[1]:
+            objective.slack = SLACKS[2]
+            system = refit(task, objective, system, keep)
         keep_draft(system)
     assert keep is not None
-    shooter.prior /= _WIDER_PRIOR**2
-    system = refit(shooter, system, keep)
-    model = Linearised(shooter, system, columns).quadratic()
+    objective.ridge /= _WIDER_PRIOR**2
+    system = refit(task, objective, system, keep)
+    model = Linearised(objective, system, columns).quadratic()
     rivals = selection.stand_ins(model, keep[allowed], must, price)
-    white = shooter.correlation(system) < CORRELATED
+    white = objective.is_white(system)
 
     progress.now("proving")
     system, stability, cost = _in_class(system, model, allowed, required, stability, price)
-    covariance = Linearised(shooter, system, np.flatnonzero(system.coefficients)).covariance()
+    covariance = Linearised(objective, system, np.flatnonzero(system.coefficients)).covariance()
     rivals = [int(columns[k]) for k in rivals]
     return Discovery(
-        system, stability, covariance, shooter.noise, cost, rivals, white, shooter.slack
+        system, stability, covariance, objective.noise, cost, rivals, white, objective.slack
     )
 
 
-def refit(shooter: Shooter, start: System, keep: Array, balance: str | None = None) -> System:
+def refit(
+    task: Task, objective: Objective, start: System, keep: Array, balance: str | None = None
+) -> System:
     """The likeliest values of the terms in `keep`, under an energy `balance` if one is named."""
 
-    def minimise(model: Quadratic, _: System) -> System:
+    def descend(model: Quadratic, *_: object) -> System:
         if balance is not None:
             model = selection.balanced(model, np.flatnonzero(keep), layout_of(start), balance)
         return _with(model.estimate, keep, start)
 
-    layer = new_layer(Unconstrained, layout_of(start))
-    layer.assign(start)
-    layer.prune(keep)
-    return shoot(layer, shooter, minimise) if keep.any() else layer.system()
+    start = _with(start.coefficients[keep], keep, start)
+    estimator = Estimator(objective, start, descend, steps_for(int(keep.sum())), keep)
+    return estimator.run(task.search.callbacks) if keep.any() else start
 
 
-def _dense(shooter: Shooter, system: System, allowed: Array, free: bool) -> System:
+def _dense(task: Task, objective: Objective, system: System, allowed: Array, free: bool) -> System:
     """A fit of all allowed terms, with ties as tight as leave its errors white."""
     columns = np.flatnonzero(allowed)
-    system = refit(shooter, system, allowed)
-    if shooter.correlation(system) >= CORRELATED:
+    system = refit(task, objective, system, allowed)
+    if not objective.is_white(system):
         return system
     # Without its energy balance, a fit drifts along what an invariant hides from the data.
-    model = Linearised(shooter, system, columns).quadratic()
+    model = Linearised(objective, system, columns).quadratic()
     balance, model = _hypotheses(model, columns, layout_of(system), free)[0]
-    loose = shooter.starts
+    loose = objective.starts
     if balance is not None:
-        shooter.starts = shooter.guesses
+        objective.starts = objective.given.starts
         start = _with(model.estimate, allowed, system)
-        system, loose = refit(shooter, start, allowed, balance), shooter.starts
-    shooter.slack = SLACKS[1]
-    tighter = refit(shooter, system, allowed, balance)
-    if shooter.correlation(tighter) < CORRELATED:
+        system, loose = refit(task, objective, start, allowed, balance), objective.starts
+    objective.slack = SLACKS[1]
+    tighter = refit(task, objective, system, allowed, balance)
+    if objective.is_white(tighter):
         return tighter
-    shooter.starts, shooter.slack = loose, SLACKS[0]
-    shooter.reweigh(system, len(columns))
+    objective.starts, objective.slack = loose, SLACKS[0]
+    objective.reweigh(system, len(columns))
     return system
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import keras
 
-from quadkeras.fitting.memory import place
+from quadkeras.fitting.replay import place
 
 
 class Resume(keras.callbacks.Callback):
@@ -35,8 +35,8 @@ class Resume(keras.callbacks.Callback):
         # Only now, since the other callbacks must set themselves up as they did at step 0.
         self.restore(self.model)
 
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        step = self.done + batch + 1
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        step = (epoch + 1) * self.params["steps"]
         if self._place is not None and (self._place[0].is_due or step == self._steps):
             checkpoint, name = self._place
             checkpoint.store(

@@ -1,54 +1,70 @@
 """The search for the ridge and the frame whose convex fit forecasts best."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from quadkeras.algorithms.task import GOOD_FIT, Fit, Task
-from quadkeras.fitting.admm import fit_convex, is_large
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.failures import is_numerical
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.judge import LOST
-from quadkeras.fitting.nearest import Freedom, fit_best, is_small
+from quadkeras.fitting.nearest import Freedom, fit_best
 from quadkeras.layers import Unconstrained
 
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
 RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
-# For large systems: the share of the error that a smaller or a larger ridge must reach. A small
-# one must earn its place, since constrained fits converge slowly with it.
-_WORTH_ANOTHER_RIDGE, _AS_GOOD = {-1: 0.75, 1: 0.95}, 1.1
-# Rough fits this close to the best, or with an error this small, are done again in full.
-_CLOSE, _ROUGH_ERROR = 1.15, 3e-3
+
+
+@dataclass(frozen=True)
+class RidgeSearch:
+    """When the search goes on.
+
+    Attributes:
+        close: rough fits this close to the best, or with an error below `fine`, are done in full.
+        smaller: in a descent, the share of the error that a smaller ridge must reach, and a
+            `larger` one. A small one must earn its place: constrained fits converge slowly with it.
+        as_good: a descent ends within this factor of the unconstrained fit.
+    """
+
+    close: float = 1.15
+    fine: float = 3e-3
+    smaller: float = 0.75
+    larger: float = 0.95
+    as_good: float = 1.1
+
+
+_RULES = RidgeSearch()
 
 
 def unconstrained(task: Task, ridges: Sequence[float] = RIDGES) -> tuple[float, Fit]:
-    """The best ridge and fit with no constraints. All classes of one material share them."""
-    material, key = task.material, tuple(ridges)
-    if key not in material.unconstrained:
+    """The best ridge and fit with no constraints. All classes share them."""
+    training, known = task.training, task.search.known
+    if (key := (training, *ridges)) not in known:
         free = replace(task, kind=Unconstrained)
-        material.unconstrained[key] = scan(free, ridges, lambda _: [material.frame], Freedom())
-    return material.unconstrained[key]
+        known[key] = scan(free, ridges, lambda _: [training.frame], Freedom())
+    return known[key]
 
 
 def scan(
     task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
 ) -> tuple[float, Fit]:
     """The ridge and fit that forecast best, over the `frames` of each ridge."""
-    if is_large(task.material.layout):
+    if task.settings.ridge_search == "descend":
         return _descend(task, ridges, frames, freedom)
-    small, tried = is_small(task.material.layout), list[tuple[float, Fit]]()
+    small, tried = task.settings.second_order, list[tuple[float, Fit]]()
     for ridge in ridges:
         if (_is_too_fine if small else _is_past_the_best)(task, ridge, tried):
             continue
-        task.progress.now(f"{task.kind.stability}: convex start, ridge {ridge:g}")
+        task.now(f"convex start, ridge {ridge:g}")
         tried += [(ridge, _alternating(task, ridge, one, freedom, True)) for one in frames(ridge)]
         if any(task.is_done(fit) for _, fit in tried):
             break
     # Rough fits cannot settle a close race, or reach a small error.
     least = min(task.error(fit) for _, fit in tried)
-    close = [pair for pair in tried if task.error(pair[1]) < max(_CLOSE * least, _ROUGH_ERROR)]
-    if task.kind is not Unconstrained and (len(close) > 1 or least < _ROUGH_ERROR):
+    close = [pair for pair in tried if task.error(pair[1]) < max(_RULES.close * least, _RULES.fine)]
+    if task.kind is not Unconstrained and (len(close) > 1 or least < _RULES.fine):
         for ridge, fit in close:
             tried.append((ridge, fit.redo(task)))
             if task.is_done(tried[-1][1]):
@@ -65,7 +81,7 @@ def _is_past_the_best(task: Task, ridge: float, tried: list[tuple[float, Fit]]) 
     errors = _by_ridge(task, tried)
     best = min(errors, key=errors.__getitem__, default=ridge)
     between = (errors[at] for at in errors if min(best, ridge) < at < max(best, ridge))
-    return any(GOOD_FIT > errors[best] < error / _CLOSE for error in between)
+    return any(task.settings.good > errors[best] < error / _RULES.close for error in between)
 
 
 def _is_too_fine(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
@@ -74,7 +90,7 @@ def _is_too_fine(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bo
     if len(errors) < 2 or ridge > min(errors):
         return False
     least, second = (errors[at] for at in sorted(errors)[:2])
-    return least > max(GOOD_FIT, second / _CLOSE)
+    return least > max(task.settings.good, second / _RULES.close)
 
 
 def _by_ridge(task: Task, tried: list[tuple[float, Fit]]) -> dict[float, float]:
@@ -92,11 +108,11 @@ def _descend(
     first = (len(ladder) - 1) // 2
     if task.kind is not Unconstrained:
         ridge, free = unconstrained(task, ridges)
-        if task.error(free) <= LOST:
-            first, enough = ladder.index(ridge), _AS_GOOD * task.error(free)
+        if task.error(free) <= task.search.validator.lost:
+            first, enough = ladder.index(ridge), _RULES.as_good * task.error(free)
 
     def attempt(k: int, frame: Frame) -> Fit:
-        task.progress.now(f"{task.kind.stability}: convex start, ridge {ladder[k]:g}")
+        task.now(f"convex start, ridge {ladder[k]:g}")
         return _alternating(task, ladder[k], frame, freedom)
 
     def is_enough(fit: Fit) -> bool:
@@ -111,7 +127,7 @@ def _descend(
     for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
         while 0 <= k + way < len(ladder) and not (is_enough(best) or task.is_far_behind(best)):
             fit = attempt(k + way, frame)
-            if task.error(fit) > _WORTH_ANOTHER_RIDGE[way] * task.error(best):
+            if task.error(fit) > (_RULES.smaller if way < 0 else _RULES.larger) * task.error(best):
                 break
             k, best = k + way, fit
         if k != first:
@@ -122,12 +138,20 @@ def _descend(
 def _alternating(
     task: Task, ridge: float, frame: Frame, freedom: Freedom, rough: bool = False
 ) -> Fit:
-    system = fit_convex(task.material.regression.with_ridge(ridge), task.constraints, frame, rough)
+    system = fit_convex(task.training.regression.with_ridge(ridge), task.constraints, frame, rough)
     redo = partial(_alternating, ridge=ridge, frame=frame, freedom=freedom)
-    return task.judged(system, redo, freedom=freedom)
+    return task.scored(system, redo, freedom=freedom)
 
 
 def polished(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
-    system = fit_best(task.material.regression.with_ridge(ridge), task.constraints, frame, freedom)
+    """The exact convex fit, with the frame moved; if rounding defeats that, ADMM's."""
+    try:
+        system = fit_best(
+            task.training.regression.with_ridge(ridge), task.constraints, frame, freedom
+        )
+    except Exception as error:
+        if not is_numerical(error):
+            raise
+        return _alternating(task, ridge, frame, freedom)
     redo = partial(polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
-    return task.judged(system, redo, freedom=freedom)
+    return task.scored(system, redo, freedom=freedom)

@@ -1,33 +1,42 @@
 """Roll-out training."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import islice
+from itertools import pairwise
 
 import numpy as np
 
-from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.base import Algorithm, Phase
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.stages import Stage
-from quadkeras.algorithms.task import FAR_BEHIND, GOOD_FIT, Fit, Task, Trial
-from quadkeras.algorithms.watch import Watch
-from quadkeras.fitting.admm import is_large
-from quadkeras.fitting.nearest import is_small
+from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.fitting.runs import typical_step
 from quadkeras.utils.arguments import non_negative, whole
 
-# A model's own errors push it off the data, so it must return from a few times as far.
-_PUSH_OVER_MISFIT = 4.0
-_LEAST_PUSH, _MOST_PUSH = 1e-4, 0.02
-# Perturbed training buys robustness that a held-out part may be too short to show.
-_WORTH_OF_ROBUSTNESS = 1.3
-_PERTURBING_WINS, _PERTURBED_PATIENCE = 0.5, 2
-# Long windows fix the frequencies, which a short held-out part hardly tests.
-_WORTH_OF_LENGTH = 1.5
-_LONGEST_FOR_ADAM = 64
-# Adam's own jitter is larger than this error.
-_FINEST_FOR_ADAM = 3e-4
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the windows grow, and when perturbed starts are tried and kept.
+
+    Attributes:
+        shortest: window, in scaled time. Each next one is `growth` times as long.
+        push: a model's own errors push it off the data, so it must return from this many times as
+            far; by a share of the state that is within `pushes`.
+        robustness: the factor of error that perturbed starts are worth. They buy what a held-out
+            part may be too short to show, as do their longer windows, which are worth `length`.
+        patience: of a perturbed stage, whose fresh noise makes its steps wander.
+    """
+
+    shortest: float = 2.0
+    growth: int = 4
+    push: float = 4.0
+    pushes: tuple[float, float] = (1e-4, 0.02)
+    robustness: float = 1.3
+    length: float = 1.5
+    patience: int = 3
+
+
+_SCHEDULE = Schedule()
 
 
 @dataclass(frozen=True)
@@ -35,12 +44,13 @@ class RollOut(Algorithm):
     """Training on forecasts of lengthening windows, with and without perturbed starts.
 
     It runs through `model.fit`: damped Gauss–Newton up to 14 states, and Adam beyond. It returns
-    the model that forecasts the held-out data best, which may be the one it started from. First in
-    a chain, it starts from `ConvexStart()`.
+    the model that the validator ranks first, which may be the one it started from. First in a
+    chain, it starts from `ConvexStart()`. See Uy, Hartmann and Peherstorfer, "Operator inference
+    with roll outs", Comput. Math. Appl. 145 (2023).
 
     Args:
         windows: the windows' lengths, in samples. By default they grow fourfold from the data's
-            time scale up to the horizon of the held-out forecasts.
+            time scale up to whole runs, for as long as the model keeps track of them.
         perturbation: the noise on each component of a window's start, as a share of its norm. By
             default both none and a multiple of the model's misfit are tried.
     """
@@ -57,96 +67,101 @@ class RollOut(Algorithm):
         if self.perturbation is not None:
             non_negative("perturbation", self.perturbation)
 
-    def _run(self, task: Task, start: Fit | None) -> Fit:
-        start = start or ConvexStart()._run(task, None)
-        if task.is_learned(start):
+    def run(self, task: Task, start: Fit | None) -> Fit:
+        return self._longer(task, self._shortest(task, start))
+
+    @property
+    def _phases(self) -> tuple[Phase, ...]:
+        return self._shortest, self._longer
+
+    def _shortest(self, task: Task, start: Fit | None) -> Fit:
+        """A trial on the shortest windows, by which `auto` ranks the classes."""
+        start = replace(start or ConvexStart().run(task, None), trial=None)
+        error, settings, chosen = task.error(start), task.settings, self != RollOut()
+        futile = error < settings.finest or (not settings.thorough and error > task.useless_above)
+        if task.is_learned(start) or (futile and not chosen):
             return start
+        trial = Stage(self._lengths(task)[0], self.perturbation or 0.0).run(task, start)
+        return replace(trial.best, trial=trial)
+
+    def _longer(self, task: Task, fit: Fit | None) -> Fit:
+        assert fit is not None
+        if (trial := fit.trial) is None:
+            return fit
         if self.perturbation is not None:
-            first = Stage(next(self._lengths(task)), self.perturbation)
-            return self._lengthen(task, first.run(task, start), self.perturbation)
-        if not is_small(task.material.layout) and task.error(start) < _FINEST_FOR_ADAM:
-            return start
-        large = is_large(task.material.layout) and self.windows is None
-        if large and task.error(start) > task.useless_above:
-            return start
-        watch = Stage(next(self._lengths(task)), 0.0).run(task, start)
-        # A large model's stage takes about a minute. And where Adam gains nothing on short windows,
-        # it gains nothing on long ones.
-        if large or (not is_small(task.material.layout) and watch.best is start):
-            return watch.best
-        return self._trial_of(task, watch).finish(task)
+            found = self._lengthen(task, trial, self.perturbation)
+        elif trial.misfit is None:  # where Adam gains nothing on short windows, nor does it on long
+            found = fit if trial.best is trial.start else self._lengthen(task, trial, 0.0)
+        else:
+            found = self._both_ways(task, trial, trial.misfit)
+        return replace(found, trial=trial)
 
-    def _trial(self, task: Task, start: Fit) -> Trial | None:
-        small = is_small(task.material.layout)
-        if not small or self.perturbation is not None or task.is_learned(start):
-            return None
-        return self._trial_of(task, Stage(next(self._lengths(task)), 0.0).run(task, start))
+    def _both_ways(self, task: Task, trial: Trained, misfit: float) -> Fit:
+        """Go on from the shortest windows, with and without perturbed starts."""
+        start, plain, settings, rules = trial.start, trial.best, task.settings, _SCHEDULE
+        # A class that fits short windows well may gain only from perturbed starts or whole runs, so
+        # it gets its chance, if it promises more than the class that leads.
+        hopeful = task.preferred and misfit < min(
+            settings.good + task.noise, 10 * task.useless_above
+        )
 
-    def _trial_of(self, task: Task, watch: Watch) -> Trial:
-        misfit = Stage(next(self._lengths(task)), 0.0).misfit(task, watch.last)
-        finish = partial(self._both_ways, watch=watch, misfit=misfit)
-        return Trial(watch.best, misfit * np.sqrt(watch.start.system.n), finish)
+        def is_hopeless(fit: Fit) -> bool:
+            return not hopeful and task.error(fit) > settings.far_behind**2 * task.useless_above
 
-    def _both_ways(self, task: Task, watch: Watch, misfit: float) -> Fit:
-        """Go on from the `watch` of the shortest windows, with and without perturbed starts."""
-        start, plain, length = watch.start, watch.best, next(self._lengths(task))
-        short_error = misfit * np.sqrt(start.system.n)
-        # A class that fits short windows well may gain only from perturbed starts, so it gets its
-        # chance, if it promises more than the class that leads.
-        hopeful = task.preferred and short_error < min(GOOD_FIT, 10 * task.useless_above)
         # What a class misses on short windows of the training data, it misses on forecasts too.
-        too_rigid = short_error > FAR_BEHIND * task.useless_above
-        if task.is_done(plain) or (not hopeful and (too_rigid or _is_settled(task, start, plain))):
+        rigid = misfit > settings.far_behind * task.useless_above
+        if not hopeful and (rigid or _is_settled(task, start, plain)):
             return plain
-        push = min(_PUSH_OVER_MISFIT * misfit, _MOST_PUSH)
-        if push < _LEAST_PUSH or (not hopeful and _is_hopeless(task, plain)):
-            return self._lengthen(task, watch, 0.0)
-        pushed = Stage(length, push, _PERTURBED_PATIENCE + 1).run(task, watch.last)
-        if task.error(pushed.best) < _PERTURBING_WINS * task.error(plain):
+        spread = np.sqrt(task.search.validator.motion / start.system.n)
+        push = min(rules.push * misfit * spread, rules.pushes[1])
+        if push < rules.pushes[0] or is_hopeless(plain):
+            return self._lengthen(task, trial, 0.0)
+        pushed = Stage(self._lengths(task)[0], push, rules.patience).run(task, trial.last)
+        if task.error(pushed.best) < task.error(plain):
             # The data do not show the attraction, at any length.
-            return self._lengthen(replace(task, useless_above=np.inf), pushed, push)
-        plain = self._lengthen(task, watch, 0.0)
-        if task.is_done(plain) or (not hopeful and _is_hopeless(task, plain)):
+            robust = self._lengthen(replace(task, useless_above=np.inf), pushed, push)
+            if not task.search.level and task.error(robust) <= task.search.validator.lost:
+                return robust
+            return task.best(robust, self._lengthen(task, trial, 0.0))
+        plain = self._lengthen(task, trial, 0.0)
+        if task.is_learned(plain) or is_hopeless(plain):
             return task.best(plain, pushed.best)
         robust = self._lengthen(task, pushed, push)
-        limit = min(_WORTH_OF_ROBUSTNESS * task.error(plain), task.error(start))
+        limit = min(rules.robustness * task.error(plain), task.error(start))
         return robust if task.error(robust) < limit else plain
 
-    def _lengthen(self, task: Task, watch: Watch, perturbation: float) -> Fit:
-        """The best model on the way from the `watch` of the shortest windows to the longest."""
-        before, best, longest = watch.start, watch.best, watch.best
-        for length in islice(self._lengths(task), 1, None):
-            if _is_settled(task, before, best):
+    def _lengthen(self, task: Task, stage: Trained, perturbation: float) -> Fit:
+        """The best model on the way from a `stage` on the shortest windows to the longest."""
+        before, best, longest, search = stage.start, stage.best, stage.best, task.search
+        lengths = self._lengths(task)
+        for shorter, length in pairwise(lengths):
+            # A model that loses track of the last windows can learn nothing from longer ones.
+            lost = (stage.misfit or np.inf) > search.validator.limit(search.level)
+            lost &= self.windows is None and shorter >= search.validator.horizons[search.level] / 2
+            if lost or _is_settled(task, before, best):
                 break
-            if perturbation:  # fresh noise makes its steps wander, so they start from the best
-                watch = Stage(length, perturbation, _PERTURBED_PATIENCE).run(task, longest)
+            if perturbation:
+                stage = Stage(length, perturbation, _SCHEDULE.patience).run(task, stage.last)
             else:
-                watch = Stage(length, 0.0).run(task, watch.last)
-            before, best = best, task.best(best, watch.best)
-            near = watch.trained and task.error(watch.trained) < _WORTH_OF_LENGTH * task.error(best)
-            longest = watch.trained if watch.trained and near and perturbation else best
+                stage = Stage(length).run(task, stage.last)
+            before, best = best, task.best(best, stage.best)
+            near = task.error(stage.trained) < _SCHEDULE.length * task.error(best)
+            longest = stage.trained if near and perturbation else best
         return longest
 
-    def _lengths(self, task: Task) -> Iterator[int]:
-        longest = max(map(len, task.material.runs)) - 1
+    def _lengths(self, task: Task) -> list[int]:
+        runs, settings = task.training.runs, task.settings
+        longest = max(map(len, runs)) - 1
         if self.windows is not None:
-            yield from (min(length, longest) for length in self.windows)
-            return
-        if not is_small(task.material.layout):
-            longest = min(longest, _LONGEST_FOR_ADAM)
-        length = max(round(2 / typical_step(task.material.runs)), 1)
-        # The horizon is read anew each time, since it grows as the models improve.
-        while 2 * length <= (horizon := min(task.material.judge.horizon, longest)):
-            yield length
-            length *= 4
-        yield min(length, horizon)
-
-
-def _is_hopeless(task: Task, fit: Fit) -> bool:
-    return task.error(fit) > FAR_BEHIND**2 * task.useless_above
+            return [min(length, longest) for length in self.windows]
+        longest = min(longest, settings.longest_window, task.search.validator.horizons[0])
+        lengths = [max(round(_SCHEDULE.shortest / typical_step(runs)), 1)]
+        while 2 * lengths[-1] <= longest:
+            lengths.append(lengths[-1] * _SCHEDULE.growth)
+        return [*lengths[:-1], longest][: settings.window_stages]
 
 
 def _is_settled(task: Task, before: Fit, after: Fit) -> bool:
     """Whether `after` is as good as can be, or far behind the other classes and hardly gaining."""
     stuck = task.error(after) > 0.7 * task.error(before) and task.is_far_behind(after)
-    return stuck or task.is_done(after)
+    return stuck or (task.is_done(after) and not task.search.level)

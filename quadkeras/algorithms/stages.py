@@ -1,110 +1,114 @@
 """One stage of roll-out training: a call of `model.fit` on windows of one length."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import tensorflow as tf
 
-from quadkeras.algorithms.gauss_newton import GaussNewton
-from quadkeras.algorithms.task import Fit, Task
-from quadkeras.algorithms.watch import Watch
+from quadkeras.algorithms.early_stopping import EarlyStopping
+from quadkeras.algorithms.estimator.kernels import accurate_step
+from quadkeras.algorithms.estimator.model import Estimator, Steps
+from quadkeras.algorithms.estimator.objective import Objective
+from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.callbacks import CyclicLR
-from quadkeras.fitting.admm import is_large
-from quadkeras.fitting.memory import packed, remembered, unpacked
-from quadkeras.fitting.nearest import is_small
-from quadkeras.fitting.runs import typical_step
-from quadkeras.fitting.shooting import accurate_step, trimmed_root, window_errors
+from quadkeras.fitting.replay import packed, remembered, unpacked
+from quadkeras.fitting.runs import some_states, typical_step
 from quadkeras.fitting.windows import Windows, cut
-from quadkeras.models import QuadraticModel
 from quadkeras.utils.typing import Array
-
-# Windows that need more RK4 steps than this are too slow to train on.
-_MOST_STEPS = 2500
-_SECOND_ORDER_STEPS = 10
-_LEAST_WEIGHT = 0.2
-_ADAM_STEPS, _ADAM_CHECKS, _ADAM_RATE = 400, 8, 3e-4
-# The RK4 steps in a batch, and the most that their number times that of the coefficients may be.
-_ADAM_SAMPLES, _ADAM_WORK = 2048, 10**8
 
 
 @dataclass(frozen=True)
 class Stage:
     """Training on windows of `length` samples, whose starts are perturbed by `perturbation`.
 
-    `patience` is the number of second-order steps in a row that may gain nothing.
+    Attributes:
+        patience: the Gauss–Newton steps in a row that may gain nothing.
+        most_steps: windows that need more RK4 steps than this are too slow to train on.
+        least_weight: of a lifted coordinate, which is not scored but steers the others.
+        adam_steps: in `adam_epochs`, at a rate that rises to `adam_rate`.
+        adam_samples: the RK4 steps in a batch. Their number times that of the coefficients is at
+            most `adam_work`.
     """
 
     length: int
-    perturbation: float
+    perturbation: float = 0.0
     patience: int = 5
+    steps: Steps = Steps()
+    most_steps: int = 4000
+    least_weight: float = 0.2
+    adam_steps: int = 400
+    adam_epochs: int = 8
+    adam_rate: float = 3e-4
+    adam_samples: int = 2048
+    adam_work: int = 10**8
 
-    def run(self, task: Task, start: Fit) -> Watch:
-        """Train from `start`. The result holds the best model on the way, and the last."""
-        name = f"windows of {self.length}" + ", perturbed" * (self.perturbation > 0)
-        second_order = is_small(task.material.layout) and start.mask is None
-        checks = 2 if is_large(task.material.layout) else _ADAM_CHECKS
-        watch = Watch(task, name, start, self._redo, self.patience if second_order else checks)
-        windows = self.windows(task, start)
-        if len(windows.starts) and windows.steps[0].size <= _MOST_STEPS:
-            if second_order:
-                self._gauss_newton(task, start, windows, watch)
-            else:
-                self._adam(task, start, watch)
-            task.report(name, watch.best)
-        return watch
-
-    def misfit(self, task: Task, fit: Fit) -> float:
-        """The root-mean-square error of a scaled state on the windows, less the worst tenth."""
-        windows = self.windows(task, fit)
-        if not len(windows.starts) or windows.steps[0].size > _MOST_STEPS:
-            return 0.0
-        return trimmed_root(window_errors(fit.system, windows))
-
-    def _redo(self, task: Task, fit: Fit) -> Fit:
-        return self.run(task, fit).best
-
-    def windows(self, task: Task, start: Fit) -> Windows:
-        """The stretches of the fitted runs that this stage forecasts."""
-        count = int(np.clip(64 * (9 / start.system.n) ** 2, 64, 256))
-        count = count * 2 // 3 if self.perturbation else count  # each will be doubled
-        # Lifted coordinates are not scored, but steer the others, so they keep some weight.
-        weights = np.maximum(task.material.scaling.weights, _LEAST_WEIGHT)
-        runs = task.material.runs
-        # Longer windows will follow these, and noise is averaged best by many samples.
-        coarse = 2 * self.length <= task.material.judge.horizon and runs[0].smooth is None
-        return cut(runs, self.length, count, _max_step(task, start), weights, coarse)
-
-    def _gauss_newton(self, task: Task, start: Fit, windows: Windows, watch: Watch) -> None:
-        rng = np.random.default_rng([task.seed, self.length])
-        model = QuadraticModel(task.layer(start.system))
-        model.compile(GaussNewton(start.freedom, self.perturbation, rng), run_eagerly=True)
-        batches = tf.data.Dataset.from_tensors((windows[:3], *windows[3:])).repeat(
-            _SECOND_ORDER_STEPS
+    def run(self, task: Task, start: Fit) -> Trained:
+        name = f"windows of {self.length}" + ", perturbed" * bool(self.perturbation)
+        second_order = task.settings.second_order and start.mask is None
+        patience = self.patience if second_order else task.settings.checks
+        stopping = EarlyStopping(task, name, start, lambda *on: self.run(*on).best, patience)
+        runs = task.training.runs
+        step = accurate_step(start.system, some_states(runs), min(task.error(start), 1e-2))
+        longest = max(
+            np.max(run.t[self.length :] - run.t[: -self.length], initial=0) for run in runs
         )
-        model.fit(batches, callbacks=[watch], verbose=0)
+        if min(longest, 10 * self.length * typical_step(runs)) / step > self.most_steps:
+            return Trained(start, start, start, start, None)
+        misfit = None
+        if second_order:
+            misfit = self._gauss_newton(task, start, self._windows(task, step), stopping)
+        else:
+            self._adam(task, start, step, stopping)
+        fits = stopping.fits or [start]
+        found = Trained(start, task.best(start, *fits), task.best(*fits), fits[-1], misfit)
+        task.report(name, found.best)
+        return found
 
-    def _adam(self, task: Task, start: Fit, watch: Watch) -> None:
+    def _windows(self, task: Task, max_step: float) -> Windows:
+        training, search = task.training, task.search
+        count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
+        count = count * 2 // 3 if self.perturbation else count  # each will be doubled
+        # Longer windows will follow these, and noise is averaged best by many samples.
+        coarse = (
+            2 * self.length <= search.validator.horizons[search.level] and not training.is_rough
+        )
+        windows = cut(training.runs, self.length, count, max_step, coarse)
+        weights = np.maximum(training.scaling.weights, self.least_weight)
+        return windows._replace(weights=windows.weights * weights)
+
+    def _gauss_newton(
+        self, task: Task, start: Fit, windows: Windows, stopping: EarlyStopping
+    ) -> float:
+        """Train. Gives the error that is left on the windows, less that of the worst tenth."""
+        rng, search = np.random.default_rng([task.seed, self.length]), task.search
+        objective = Objective(windows, push=self.perturbation, rng=rng, dtype=search.precision)
+        estimator = Estimator(objective, start.system, task.descent(start.freedom), self.steps)
+        system = estimator.run([stopping, *search.callbacks])
+        plain = replace(objective, push=0.0)
+        errors = plain.window_errors(plain.errors(plain.at(system))[0])
+        errors = np.minimum(errors, np.quantile(errors, 0.9))
+        return float(np.sqrt(system.n * errors.mean() / search.validator.motion))
+
+    def _adam(self, task: Task, start: Fit, max_step: float, stopping: EarlyStopping) -> None:
         def train() -> list[Array]:
-            self._train(task, start, watch)
-            return [array for system in watch.seen for array in packed(system)]
+            model = task.model(task.layer(start.system, start.mask, task.search.precision))
+            model.perturbation, each = self.perturbation, self.adam_steps // self.adam_epochs
+            model.substeps = int(np.ceil(typical_step(task.training.runs) / max_step))
+            model.compile("adam", steps_per_execution=each)
+            samples = min(self.adam_samples, self.adam_work // start.system.coefficients.size)
+            size = max(samples // (self.length * model.substeps), 16)
+            batches = task.data.windows(self.length, batch_size=size, seed=task.seed).repeat()
+            rate = CyclicLR(self.adam_rate / 1000, self.adam_rate, period=self.adam_steps)
+            callbacks = [rate, stopping, *task.search.callbacks]
+            model.fit(
+                batches,
+                epochs=self.adam_epochs,
+                steps_per_epoch=each,
+                callbacks=callbacks,
+                verbose=0,
+            )
+            return [array for fit in stopping.fits for array in packed(fit.system)]
 
-        given = self, task.kind.stability, start.system, len(task.material.runs)
-        arrays = remembered(train, "stage", *given)
-        # If they came from a checkpoint, the watch has yet to see them.
-        for k in range(3 * len(watch.seen), len(arrays), 3):
-            watch.see(unpacked(arrays[k : k + 3], task.material.layout))
-
-    def _train(self, task: Task, start: Fit, watch: Watch) -> None:
-        model = task.model(task.layer(start.system, start.mask))
-        model.perturbation = self.perturbation
-        model.substeps = int(np.ceil(typical_step(task.material.runs) / _max_step(task, start)))
-        model.compile("adam", steps_per_execution=_ADAM_STEPS // _ADAM_CHECKS)
-        samples = min(_ADAM_SAMPLES, _ADAM_WORK // start.system.coefficients.size)
-        size = max(samples // (self.length * model.substeps), 16)
-        batches = task.material.data.windows(self.length, batch_size=size, seed=task.seed)
-        rate = CyclicLR(_ADAM_RATE / 1000, _ADAM_RATE, period=_ADAM_STEPS)
-        model.fit(batches.repeat(), steps_per_epoch=_ADAM_STEPS, callbacks=[rate, watch], verbose=0)
-
-
-def _max_step(task: Task, fit: Fit) -> float:
-    return accurate_step(fit.system, task.material.runs, min(task.error(fit), 1e-2))
+        arrays = remembered(train, "stage", self, task.name, start.system, len(task.training.runs))
+        # If they came from a checkpoint, they have yet to be scored.
+        for k in range(3 * len(stopping.fits), len(arrays), 3):
+            stopping.see(unpacked(arrays[k : k + 3], task.training.layout))

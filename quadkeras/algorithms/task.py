@@ -1,98 +1,29 @@
 """What an algorithm is given, and what it hands on."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from quadkeras.algorithms.estimator.forecasts import forecaster
+from quadkeras.algorithms.estimator.model import Descent
 from quadkeras.data import Trajectories
-from quadkeras.fitting.frame import Frame, is_bounded
-from quadkeras.fitting.judge import Judge, Score
-from quadkeras.fitting.nearest import FIXED, Freedom
-from quadkeras.fitting.regression import Regression
-from quadkeras.fitting.runs import Runs
-from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
+from quadkeras.fitting.projection import project
+from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.settings import Settings
+from quadkeras.fitting.training import TrainingData
+from quadkeras.fitting.validator import Forecaster, Score, Validator
 from quadkeras.layers import Driven, Operators
 from quadkeras.models import QuadraticModel
 from quadkeras.systems.constraints import Constraints
-from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.driven import System, layout_of, transform_any
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.progress import Progress
 from quadkeras.utils.typing import Array
-
-# Within this factor of the basis's own error, more training cannot pay.
-_NEAR_FLOOR = 1.05
-# Under "auto", a class this many times behind the others is not trained to the end.
-FAR_BEHIND = 3.0
-# Below this error a model has the dynamics right, and only its details wrong.
-GOOD_FIT = 0.02
-_FARTHEST_ORIGIN = 300.0
-
-
-@dataclass(frozen=True, eq=False)
-class Material:
-    """Scaled runs to fit, and the judge of the fits. All classes of one problem share it.
-
-    Attributes:
-        make_regression: gives the regression, if it is not just that of `runs`.
-        leaders: the best fit so far of each class, for Ctrl-C.
-        drafts: likewise, the models on the way to a sparse one.
-    """
-
-    runs: Runs
-    judge: Judge
-    scaling: Scaling
-    make_regression: Callable[[], Regression] | None = None
-    unconstrained: dict[tuple[float, ...], tuple[float, "Fit"]] = field(default_factory=dict)
-    learned: dict["Fit", bool] = field(default_factory=dict)
-    leaders: dict[str, "Fit"] = field(default_factory=dict)
-    drafts: list[System] = field(default_factory=list)
-
-    @cached_property
-    def layout(self) -> Layout:
-        return self.runs[0].layout
-
-    @property
-    def user_layout(self) -> Layout:
-        """With the inputs and parameters in the user's units."""
-        drive = self.runs[0].drive
-        return self.layout if drive is None else drive.layout
-
-    @cached_property
-    def regression(self) -> Regression:
-        return self.make_regression() if self.make_regression else Regression.of(self.runs)
-
-    @cached_property
-    def own_judge(self) -> Judge:
-        """A judge on the runs that are fitted."""
-        return Judge(self.runs, self.scaling.weights, horizons=1)
-
-    @cached_property
-    def data(self) -> Trajectories:
-        """The runs as `Task.model` takes them: in the system's units, so that thresholds are."""
-        scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
-        slopes = [run.slopes * rate for run in self.runs if run.slopes is not None]
-        drives = [run.drive for run in self.runs if run.drive is not None]
-        return Trajectories(
-            [run.x * scaling.scale + scaling.offset for run in self.runs],
-            [run.clock for run in self.runs],
-            derivatives=slopes or None,
-            inputs=[drive.signal for drive in drives] if self.layout.inputs else None,
-            parameters=np.array([d.parameters for d in drives]) if self.layout.parameters else None,
-        )
-
-    @property
-    def frame(self) -> Frame:
-        """The user's own `Q = I` and origin, where they mean anything."""
-        scaling = self.scaling
-        T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
-        # States in very different units have no common energy; their scaled ones may.
-        usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
-        # Seen from a very far origin, such as a pressure's zero, all terms look alike.
-        origin = np.where(abs(scaling.origin) < _FARTHEST_ORIGIN, scaling.origin, 0.0)
-        return Frame.of(T.T @ T if usable else np.eye(len(T)), origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,80 +32,204 @@ class Fit:
 
     Attributes:
         system: its operators, with their `Q` and centre.
-        score: the judge's.
+        score: the validator's.
+        forecast: how the validator simulates it.
         redo: the same fit, with its choices kept, on a task with more data.
         mask: which coefficients are left, if some were pruned.
-        settled: whether its errors on the fitted runs are only noise.
         freedom: what further training may move.
+        observation: how its states show in the data, unless they just are the data.
+        settled: whether its errors on the fitted runs are surely only noise.
+        trial: where short windows left its training, which may be past this best model.
     """
 
     system: System
     score: Score
+    forecast: Forecaster
     redo: Callable[["Task"], "Fit"]
     mask: Array | None = None
     freedom: Freedom = FIXED
+    observation: Observation | None = None
     settled: bool = False
+    trial: "Trained | None" = None
+
+
+@dataclass(frozen=True)
+class Trained:
+    """One stage of training on windows.
+
+    Attributes:
+        best: of all its models, `start` included.
+        trained: the best that training gave.
+        misfit: the error of `last` on the windows, or None if they were too slow to run.
+    """
+
+    start: Fit
+    best: Fit
+    trained: Fit
+    last: Fit
+    misfit: float | None
+
+
+@dataclass(eq=False)
+class Search:
+    """What all classes of one problem share.
+
+    Attributes:
+        least: the least error so far at each of the validator's horizons.
+        leaders: the best fit so far of each class, for Ctrl-C.
+        drafts: likewise, the models on the way to a sparse one.
+        known: results that are worth computing once.
+    """
+
+    validator: Validator
+    seed: int
+    progress: Progress
+    callbacks: Sequence[Any] = ()
+    precision: str = "float64"
+    least: list[float] = field(default_factory=list)
+    leaders: dict[str, Fit] = field(default_factory=dict)
+    drafts: list[System] = field(default_factory=list)
+    known: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def level(self) -> int:
+        """The longest horizon at which some model so far keeps track. Fits are ranked there."""
+        return self.validator.level(self.least) if self.least else 0
+
+    def enter(self, system: System, forecast: Forecaster) -> Score:
+        score = self.validator.score(system, forecast, self.level if self.least else None)
+        whole = [*score, *score[-1:] * (len(self.validator.horizons) - len(score))]
+        self.least = list(map(min, whole, self.least or whole))
+        return score
+
+    def afresh(self, validator: Validator | None = None) -> "Search":
+        """One with the same options, and no models yet."""
+        options = self.seed, self.progress, self.callbacks, self.precision
+        return Search(validator or self.validator, *options)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One class to fit to one material.
+    """One class to fit to some training data.
+
+    An algorithm of your own needs `data`, `seed`, `system(fit)`, `propose(system)` and `best`.
 
     Attributes:
         useless_above: the error past which `auto` will pick another class anyway.
         preferred: whether `auto` would rather have this class than the one that leads.
     """
 
-    material: Material
+    search: Search
+    training: TrainingData
     kind: type[Operators]
-    seed: int
-    progress: Progress
     useless_above: float = np.inf
     preferred: bool = True
+
+    @property
+    def data(self) -> Trajectories:
+        """The runs to fit, without those held out, in the coordinates of the problem's basis."""
+        return self.training.trajectories
+
+    @property
+    def seed(self) -> int:
+        return self.search.seed
+
+    def propose(self, system: System) -> Fit:
+        """The fit of the class that is nearest, on `data`, to a `system` in the same units."""
+        training = self.training
+        if system.n != (n := training.layout.n):
+            raise ValueError(
+                f"The starting system has {system.n} states, but the problem's has {n}. "
+                "Give the problem the data, or the basis, that the system was made for."
+            )
+        if system.coefficients.shape[1] != training.layout.size:
+            raise ValueError(
+                "The starting system and the problem differ in their inputs or parameters. "
+                "Start from ConvexStart() instead."
+            )
+        scaled = training.scaling.scaled(system, training.user_layout)
+        moved = project(scaled, self.constraints, training.regression.with_ridge(1e-8).gram)
+        return self.scored(moved, lambda more: more.propose(system), freedom=FREE)
+
+    def system(self, fit: Fit) -> System:
+        """The operators of `fit`, in the units of `data`."""
+        scaling = self.training.scaling
+        matrix = scaling.scale[:, None] * scaling.mix
+        units = matrix, scaling.offset, scaling.time, self.training.user_layout
+        return transform_any(fit.system, *units)
+
+    def best(self, *fits: Fit | None) -> Fit:
+        """The fit that the validator ranks first; of equals, the first."""
+        return min((fit for fit in fits if fit is not None), key=self.error)
+
+    @property
+    def name(self) -> str:
+        return self.kind.stability
 
     @property
     def constraints(self) -> Constraints:
         return self.kind.constraints
 
-    def judged(
-        self,
-        system: System,
-        redo: Callable[["Task"], Fit],
-        mask: Array | None = None,
-        freedom: Freedom = FIXED,
-    ) -> Fit:
-        fit = Fit(system, self.material.judge.score(system), redo, mask, freedom)
-        leaders, name = self.material.leaders, self.kind.stability
-        leaders[name] = self.best(leaders.get(name), fit)
+    @property
+    def settings(self) -> Settings:
+        return self.training.settings
+
+    @property
+    def floor(self) -> float:
+        return self.search.validator.floor(self.search.level)
+
+    @property
+    def noise(self) -> float:
+        return self.search.validator.noise(self.search.level)
+
+    def scored(self, system: System, redo: Callable[["Task"], Fit], **more: Any) -> Fit:
+        """A scaled `system` as a fit. `more` holds the further fields."""
+        search, system = self.search, self.held(system)
+        forecast = forecaster(system, more.get("observation"), search.precision)
+        fit = Fit(system, search.enter(system, forecast), forecast, redo, **more)
+        search.leaders[self.name] = self.best(search.leaders.get(self.name), fit)
         return fit
 
     def error(self, fit: Fit) -> float:
-        return self.material.judge.error(fit.score)
-
-    def best(self, *fits: Fit | None) -> Fit:
-        """The fit of least error; of equals, the first."""
-        return min((fit for fit in fits if fit is not None), key=self.error)
+        return fit.score[min(self.search.level, len(fit.score) - 1)]
 
     def is_done(self, fit: Fit) -> bool:
         """Whether no model can be much better."""
-        return self.error(fit) <= _NEAR_FLOOR * self.material.judge.floor
+        return self.error(fit) <= self.settings.near_floor * self.floor
 
     def is_far_behind(self, fit: Fit) -> bool:
-        return self.error(fit) > FAR_BEHIND * self.useless_above
+        return self.error(fit) > self.settings.far_behind * self.useless_above
 
     def is_learned(self, fit: Fit) -> bool:
         """Whether the fitted runs have nothing left to teach, however the held-out ones fare."""
-        if fit.settled or self.is_done(fit):
+        if fit.settled or (self.is_done(fit) and not self.search.level):
             return True
-        own, known = self.material.own_judge, self.material.learned
-        if fit not in known:
-            known[fit] = own.score(fit.system)[0] <= _NEAR_FLOOR * own.floor
-        return known[fit]
+        own, known = self.training.validator, self.search.known
+        if (own, fit.system) not in known:
+            known[own, fit.system] = own.error(fit.system, fit.forecast)
+        return known[own, fit.system] <= self.settings.near_floor * own.floor()
 
-    def layer(self, system: System, mask: Array | None = None) -> Operators:
+    def descent(self, freedom: Freedom, keep: Array | None = None, moves: int = 2) -> Descent:
+        """Each step of the estimator, solved exactly inside the class."""
+
+        def descend(model: Quadratic, system: System, cost: float) -> System:
+            target = np.zeros(system.coefficients.shape)
+            target[np.ones(target.shape, bool) if keep is None else keep] = model.estimate
+            given = layout_of(system), self.constraints, Frame.hinted(system), freedom
+            return self.held(nearest(model.information, target, *given, moves, 3e-4 * cost, keep))
+
+        return descend
+
+    def held(self, system: System) -> System:
+        """`system` in the class. A user's class may ask for more than its `constraints` say."""
+        return (
+            system if self.kind.__module__.startswith("quadkeras.") else self.layer(system).system()
+        )
+
+    def layer(self, system: System, mask: Array | None = None, dtype: str = "float64") -> Operators:
         """A layer of this class that holds `system`."""
-        fixed = mask is not None and self.constraints.damping != "free"
-        layer = new_layer(self.kind, layout_of(system), system.Q if fixed else None, self.seed)
+        Q = system.Q if mask is not None and self.constraints.damping != "free" else None
+        layer = new_layer(self.kind, layout_of(system), Q=Q, seed=self.seed, weight_dtype=dtype)
         layer.assign(system)
         if mask is not None:
             layer.prune(mask)
@@ -182,37 +237,26 @@ class Task:
 
     def model(self, layer: Operators, **options: Any) -> QuadraticModel:
         """A model round `layer` that takes data in the system's own units."""
-        scaling = self.material.scaling
+        scaling = self.training.scaling.padded(layer.n)
         return QuadraticModel(
             layer,
             scale=scaling.scale,
             offset=scaling.offset,
             time_scale=scaling.time,
-            layout=self.material.user_layout,
+            layout=replace(self.training.user_layout, n=layer.n),
             seed=self.seed,
             **options,
         )
 
+    def now(self, stage: str) -> None:
+        self.search.progress.now(f"{self.name}: {stage}")
+
     def report(self, stage: str, fit: Fit) -> None:
-        self.progress.done(f"{self.kind.stability}, {stage}: error {self.error(fit):.2e}")
+        self.search.progress.done(f"{self.name}, {stage}: error {self.error(fit):.2e}")
 
 
-class Trial(NamedTuple):
-    """The first, quick part of an algorithm's work, by which `auto` ranks the classes.
-
-    Attributes:
-        best: the fit so far.
-        misfit: the relative error that training leaves on short windows of the fitted runs.
-        finish: does the rest.
-    """
-
-    best: Fit
-    misfit: float
-    finish: Callable[[Task], Fit]
-
-
-def new_layer(kind: type[Operators], layout: Layout, Q: Any = None, seed: int = 0) -> Operators:
+def new_layer(kind: type[Operators], layout: Layout, **options: Any) -> Operators:
     """A layer of the class `kind`, with the inputs and parameters of `layout`."""
-    if layout.is_plain:
-        return kind(layout.n, Q=Q, seed=seed)
-    return Driven(kind.stability, layout, Q=Q, seed=seed)
+    return (
+        kind(layout.n, **options) if layout.is_plain else Driven(kind.stability, layout, **options)
+    )

@@ -6,74 +6,74 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms.choosing import TOLERANCE
+from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.api import assessment
+from quadkeras.api.assessment import Outcome, record
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.imposing import implying
-from quadkeras.fitting.runs import Runs, typical_step
-from quadkeras.fitting.shooting import accurate_step
+from quadkeras.fitting.runs import some_states, typical_step
+from quadkeras.fitting.statistics import observed
 from quadkeras.layers import Operators, Unconstrained
-from quadkeras.models import QuadraticModel
 from quadkeras.results.solution import Solution
 from quadkeras.systems.driven import System, layout_of, midway, system_from, transform_any
+from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.transform import transform
 
 # A change of the scaled coefficients by this share of the error is not worth another forecast.
 _HARMLESS = 1e-3
+_SPOILED = (
+    "The damping that keeps the proof true after rounding has made the model worse. The error "
+    "given is that of the model as it is now. Try another class."
+)
 
 
-def assemble(
-    problem: Problem, data: Prepared, task: Task, fit: Fit, found: dict[str, Any]
-) -> Solution:
-    scaling = task.material.scaling
+def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
+    task, fit, scaling = outcome.task, outcome.fit, data.scaling
     system = fit.system if scaling.unmix is None else transform_any(fit.system, scaling.mix)
+    parts = task.search.validator.parts(task.search.level)[-1]
+    seen = observed(data.runs, parts, fit.forecast(parts, 1e-5), fit.observation)
+    step = accurate_step(fit.system, likeliest(seen, some_states(data.runs)), 1e-2)
+    options = {
+        "basis": problem._basis,
+        "names": problem._names_of(system.n),
+        "substeps": int(np.ceil(typical_step(data.runs) / step)),
+        "drive_names": problem._drive_names,
+        "interpolation": problem.data.interpolation,
+        "stability": task.name,
+        "observation": scaling.unscaled(seen, task.training.user_layout),
+    }
+
+    def solution_of(layer: Operators) -> Solution:
+        hint, units = None, scaling.padded(system.n)
+        if layer.stability != task.name:
+            moved = transform(midway(system), units.scale, units.offset)
+            hint = moved.Q, moved.center
+        return Solution(task.model(layer, hint=hint, **options))
+
     exact = problem.sparse or scaling.unmix is not None
     layer = _exact_layer(task, system, fit.mask) if exact else task.layer(system, fit.mask)
-    solution = Solution(_model(problem, task, fit, data.runs, system, layer))
-    if not exact and (spoiled := _spoiled(task, fit, layer.system())):
-        layer = _plain_layer(task, system, fit.mask)
-        plain = Solution(_model(problem, task, fit, data.runs, system, layer))
-        enough = *implying(task.kind.stability), solution.certificate.kind
-        if plain.certificate.kind in enough:
+    solution = solution_of(layer)
+    if not exact and _is_spoiled(task, fit, layer.system()):
+        plain = solution_of(_plain_layer(task, system, fit.mask))
+        if plain.certificate.kind in (*implying(task.name), solution.certificate.kind):
             solution = plain
         else:
-            found = assessment.remeasure(task, spoiled, found)
-    assessment.record(solution, found, problem, data)
+            outcome.warnings.append(_SPOILED)
+    record(solution, outcome, problem, data)
     return solution
 
 
-def _spoiled(task: Task, fit: Fit, held: System) -> Fit | None:
-    """The fit as its class's layer holds it, if that forecasts clearly worse.
+def _is_spoiled(task: Task, fit: Fit, held: System) -> bool:
+    """Whether the fit forecasts clearly worse as its class's layer holds it.
 
     A layer adds damping against rounding: much of it for a far centre and an ill-conditioned `Q`.
     """
     error = task.error(fit)
     if abs(held.coefficients - fit.system.coefficients).max() <= _HARMLESS * min(error, 1.0):
-        return None
-    moved = replace(fit, system=held, score=task.material.judge.score(held))
-    return moved if task.error(moved) > TOLERANCE * task.error(fit) else None
-
-
-def _model(
-    problem: Problem, task: Task, fit: Fit, runs: Runs, system: System, layer: Operators
-) -> QuadraticModel:
-    """The whole pipeline as one Keras model. `system` is the fit in the coordinates of `layer`."""
-    basis, scaling, hint = problem._basis, task.material.scaling, None
-    if layer.stability != task.kind.stability:
-        moved = transform(midway(system), scaling.scale, scaling.offset)
-        hint = moved.Q, moved.center
-    return task.model(
-        layer,
-        basis=basis,
-        names=problem._names,
-        substeps=int(np.ceil(typical_step(runs) / accurate_step(fit.system, runs, 1e-2))),
-        drive_names=problem._drive_names,
-        interpolation=problem.data.interpolation,
-        hint=hint,
-        stability=task.kind.stability,
-    )
+        return False
+    moved = task.scored(held, fit.redo, observation=fit.observation)
+    return task.error(moved) > task.settings.tolerance * task.error(fit)
 
 
 def _exact_layer(task: Task, system: System, mask: Any) -> Operators:

@@ -1,94 +1,148 @@
-"""What a fit reports about itself: errors, warnings and excerpts, saved with the model."""
+"""What a fit reports about itself: errors and excerpts, saved with the model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms.hindcast import hindcast_error, is_chaos
-from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.api import causes
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.verdict import Replay, Verdict
 from quadkeras.certificates import Certificate
-from quadkeras.data.drives import unvarying
-from quadkeras.fitting.judge import LOST, predict, squared_error
-from quadkeras.fitting.runs import Runs, complete
-from quadkeras.layers import Unconstrained
+from quadkeras.fitting.chaos import longest
+from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.results import excerpts
 from quadkeras.results.excerpts import listed
 from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
+from quadkeras.systems.filtering import likeliest
 from quadkeras.utils.typing import Array
 
-# A class is said not to fit when it errs this many times more than an unconstrained model, and
-# by enough to matter.
-_MISFIT_FACTOR, _MISFIT_MATTERS = 3.0, 1e-3
-_CHUNK = 10_000
+_CHUNK, _SHOWN = 10_000, 256
 
 
-def assess(task: Task, fit: Fit, errors: dict[str, float], *, held_out: bool) -> dict[str, Any]:
-    """`measure`, with the classes' `errors` and what they say about the one that was chosen."""
-    found = measure(task, fit, held_out)
-    hindcast = _hindcast_warnings(task, fit) if held_out else []
-    found["warnings"] = [*_class_warnings(task, fit, errors), *hindcast, *found["warnings"]]
-    return {**found, "class_errors": {name: listed(error) for name, error in errors.items()}}
+@dataclass(frozen=True)
+class Outcome:
+    """What a search ends with.
+
+    Attributes:
+        fit: the one to return.
+        tested: the same fit without the held-out parts; None if there is none.
+        class_errors: the validator's, of each class that was tried.
+        warnings: those that only the search knows of, as are its `notes` and `record`.
+    """
+
+    task: Task
+    fit: Fit
+    tested: Fit | None
+    class_errors: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    record: dict[str, Any] = field(default_factory=dict)
 
 
-def measure(task: Task, fit: Fit, held_out: bool) -> dict[str, Any]:
-    """Measure `fit` on the judge's forecasts, in the user's units."""
-    scaling, parts = task.material.scaling, task.material.judge.forecasts
-    paths, weights = predict(fit.system, parts), scaling.mix * scaling.scale * scaling.reach
-    lost = np.array([0.0 if p.lost is None else scaling.unit**2 * p.lost.sum() for p in parts])
-    sizes = np.array([0.0 if p.norms is None else p.norms.sum() for p in parts])
-    wrong = lost + [squared_error([p], [x], weights) for p, x in zip(parts, paths, strict=True)]
-    total = max(sizes.sum(), 1e-300)
-    misses = np.sqrt(wrong) / np.sqrt(np.maximum(sizes, 1e-300))
-    return {
-        "error": listed(np.sqrt(wrong.sum() / total)),
-        "held_out": held_out,
-        "horizon": float(max(part.t[-1] - part.t[0] for part in parts) * scaling.time),
-        "projection_error": float(np.sqrt(lost.sum() / total)),
-        "forecast_count": len(parts),
-        "forecasts": _stretches(task, fit, paths, misses),
-        "warnings": _error_warnings(task.error(fit), held_out),
-    }
-
-
-def remeasure(task: Task, fit: Fit, found: dict[str, Any]) -> dict[str, Any]:
-    """`found`, with the errors of the model that the class's layer has made of a better one."""
-    anew = measure(task, fit, found["held_out"])
-    note = (
-        "The damping that keeps the proof true after rounding has made the model worse. The error "
-        "given is that of the model as it is now. Try another class."
-    )
-    notes = dict.fromkeys([note, *found["warnings"], *anew["warnings"]])
-    return {**found, **anew, "warnings": list(notes)}
-
-
-def record(solution: Solution, found: dict[str, Any], problem: Problem, fitted: Prepared) -> None:
-    """Put `found` in the model's metadata, with what the final model's proof says of the data."""
+def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared) -> None:
+    """Judge the model that is returned, and put the findings in its metadata."""
     model, certificate, data = solution.model, solution.certificate, problem.data
-    reduced = [replace(run, x=fitted.scaling.undo(run.guess), smooth=None) for run in fitted.runs]
-    seen = [*fitted.whole, *(reduced if fitted.rough else [])] if fitted.is_thinned else reduced
-    coverage, farthest = (None, None) if certificate.kind == "none" else _reach(certificate, seen)
-    notes = [*_drive_warnings(problem), *found["warnings"]]
+    replay = Replay(solution, fitted.scaling)
+    verdict = Verdict.of(replay, fitted)
+    held_out = bool(fitted.held) and outcome.tested is not None
+    found, unseen = _errors(verdict, replay, outcome.tested if held_out else None)
+    notes = [
+        *causes.of_drives(problem),
+        *outcome.warnings,
+        *causes.of_fit(
+            problem, fitted, outcome.task, outcome.fit, outcome.class_errors, verdict, unseen
+        ),
+        *["Nothing was held out, so the error is that on the training data."] * (not held_out),
+    ]
     if certificate.kind in ("local", "local_trapping"):
         notes.append("The proof is only local: far from the data, this model may diverge.")
+    reduced = [
+        _in_states(solution, replace(run, x=fitted.scaling.undo(run.guess), smooth=None))
+        for run in fitted.runs
+    ]
+    seen = reduced
+    if fitted.is_thinned:
+        seen = [*(_in_states(solution, run) for run in fitted.whole), *reduced * fitted.rough]
+    coverage, farthest = (None, None) if certificate.kind == "none" else _reach(certificate, seen)
     basis = problem._basis or solution._basis
-    spectrum = basis.singular_values
+    example = excerpts.example(data, reduced)
+    if solution._predictor.hidden:
+        example["start"] = replay.start(longest(fitted.runs)).tolist()
     model.metadata = {
         **found,
+        **outcome.record,
+        "misfit": listed(verdict.misfit),
+        "noise_misfit": verdict.noise if fitted.rough else None,
+        "chaos": {"horizon": verdict.horizon * fitted.scaling.time} if verdict.level else None,
+        "held_out": held_out,
+        "class_errors": {name: listed(e) for name, e in outcome.class_errors.items()} or None,
         "warnings": notes,
+        "notes": outcome.notes,
         "weights": fingerprint(model),
         "names": None if data.names is None else list(data.names),
         "basin_coverage": coverage,
-        "example": excerpts.example(data, reduced),
-        "forecasts": excerpts.forecasts(found.get("forecasts", []), data, basis),
+        "example": example,
+        "forecasts": excerpts.forecasts(found["forecasts"], data, basis),
         "cloud": excerpts.cloud(reduced, farthest),
-        "singular_values": None if spectrum is None else spectrum.tolist(),
+        "singular_values": None
+        if basis.singular_values is None
+        else basis.singular_values.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
+
+
+def _errors(verdict: Verdict, replay: Replay, tested: Fit | None) -> tuple[dict[str, Any], float]:
+    """The errors as shares of the data's size, and the held-out one as a share of their motion.
+
+    The model that is returned has seen the held-out parts, and the one that has not is another
+    model. Neither may flatter the result, so the worse of the two counts.
+    """
+    validator, scaling = verdict.validator, replay.scaling
+    parts = validator.parts(verdict.level)[0 if tested else -1]
+    options = [
+        forecast(parts, validator.rtol) for forecast in ([tested.forecast] if tested else [])
+    ]
+    options.append(replay(parts, validator.rtol))
+    first, last = (validator.misfit(parts, paths) for paths in (options[0], options[-1]))
+    paths = options[-1] if last > 1.05 * first + validator.resolution else options[0]
+    wrong = scaling.unit**2 * validator.squares(parts, paths)
+    lost = scaling.unit**2 * sum(0.0 if p.lost is None else p.lost.sum() for p in parts)
+    sizes = np.array([0.0 if p.norms is None else p.norms.sum() for p in parts])
+    total, misses = max(sizes.sum(), 1e-300), np.sqrt(wrong) / np.sqrt(np.maximum(sizes, 1e-300))
+    # Of the forecasts, the one of middle error and the worst are kept.
+    order = np.argsort(misses, kind="stable")
+    chosen = list(dict.fromkeys([order[(len(parts) - 1) // 2], order[-1]]))
+    if np.isinf(misses).all():  # they ran together, so one that fails makes all fail
+        alone = ((tested.forecast if tested else replay)([part], 1e-5)[0] for part in parts)
+        chosen = [next((k for k, path in enumerate(alone) if np.isinf(path).any()), 0)]
+    found = {
+        "error": listed(np.sqrt(wrong.sum() / total)),
+        "horizon": float(max(part.t[-1] - part.t[0] for part in parts) * scaling.time),
+        "projection_error": float(np.sqrt(lost / total)),
+        "forecast_count": len(parts),
+        "forecasts": [_stretch(parts[k], scaling.undo(paths[k]), misses[k]) for k in chosen],
+    }
+    return found, validator.misfit(parts, paths) if tested else 0.0
+
+
+def _stretch(part: Run, path: Array, error: float) -> dict[str, Any]:
+    rows = slice(None, None, -(-len(part) // _SHOWN))
+    return {
+        "error": listed(error),
+        "times": part.clock[rows].tolist(),
+        "run": part.index,
+        "path": listed(path[rows]),
+    }
+
+
+def _in_states(solution: Solution, run: Run) -> Run:
+    """`run`, with the likeliest hidden states beside the measured ones."""
+    seen = solution.model.observation
+    return run if seen is None or not seen.hidden else replace(run, x=likeliest(seen, run.x))
 
 
 def _reach(certificate: Certificate, runs: Runs) -> tuple[float, Array | None]:
@@ -101,89 +155,3 @@ def _reach(certificate: Certificate, runs: Runs) -> tuple[float, Array | None]:
             if V.max(initial=most) > most:
                 most, farthest = V.max(), z[V.argmax()]
     return inside / count, farthest
-
-
-def _class_warnings(task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
-    name, error, notes = task.kind.stability, task.error(fit), []
-    free = Unconstrained.stability
-    if task.kind is Unconstrained and len(errors) > 1:
-        runner_up = min((other for other in errors if other != free), key=errors.__getitem__)
-        notes.append(
-            f"No guarantee fits these data. The best stable class, {runner_up}, has the error "
-            f"{errors[runner_up]:.2g}, against {error:.2g} without constraints. This model may "
-            "diverge, above all far from the data."
-        )
-    elif len(errors) == 1 and task.kind is not Unconstrained and _has_room(task, fit):
-        # On long forecasts of chaos, either model may win by luck.
-        rival, short = unconstrained(task)[1], task.material.judge.short_error
-        rival_error = task.error(rival)
-        worse = task.error(fit) > _MISFIT_FACTOR * rival_error
-        if worse and short(fit.system) > 2 * short(rival.system):
-            notes.append(
-                f"The class {name!r} does not fit these data: its error is {task.error(fit):.2g}, "
-                f"against {rival_error:.2g} without constraints. The proof holds for the model, "
-                'but the model is a poor one. Try stability="auto".'
-            )
-    return notes
-
-
-def _hindcast_warnings(task: Task, fit: Fit) -> list[str]:
-    error = hindcast_error(task, fit)
-    if error <= max(LOST, _MISFIT_FACTOR * task.error(fit)) or is_chaos(task, fit):
-        return []
-    return [
-        f"The model follows the held-out ends of the runs, but errs by {error:.2g} on their "
-        "earlier parts. Trust it only on states like the last ones, or try another class."
-    ]
-
-
-def _error_warnings(error: float, held_out: bool) -> list[str]:
-    notes = []
-    if error == np.inf:
-        notes.append("The model diverges on the data's own starts. Try a stable class.")
-    elif error > LOST:
-        notes.append(
-            "Forecasts miss much of the data's motion. The data may be noisy, sampled too "
-            "coarsely, or not quadratic in these states."
-        )
-    if not held_out:
-        notes.append("Nothing was held out, so the error is that on the training data.")
-    return notes
-
-
-def _drive_warnings(problem: Problem) -> list[str]:
-    layout, notes = problem._layout, unvarying(problem.data)
-    values = problem.data.parameters
-    if values is not None and not notes:
-        products = layout.products(values / abs(values).max(axis=0))
-        if np.linalg.matrix_rank(products) < layout.blocks:
-            notes.append(
-                "The parameters do not vary independently, so away from the training values their "
-                f"effects can't be learned. Use {layout.blocks} or more runs all over the box."
-            )
-    return notes
-
-
-def _has_room(task: Task, fit: Fit) -> bool:
-    least = max(_MISFIT_FACTOR * task.material.judge.floor, _MISFIT_MATTERS)
-    return task.error(fit) > least and not task.is_learned(fit)
-
-
-def _stretches(task: Task, fit: Fit, paths: list[Array], misses: Array) -> list[dict[str, Any]]:
-    """Of the judge's forecasts, the one of middle error and the worst, in the system's units."""
-    scaling, parts = task.material.scaling, task.material.judge.forecasts
-    order = np.argsort(misses, kind="stable")
-    chosen = list(dict.fromkeys([order[(len(parts) - 1) // 2], order[-1]]))
-    if np.isinf(misses).all():  # they ran together, so one that fails makes all fail
-        alone = (predict(fit.system, [part])[0] for part in parts)
-        chosen = [next((k for k, path in enumerate(alone) if np.isinf(path).any()), 0)]
-    with np.errstate(invalid="ignore"):
-        return [
-            {
-                "error": listed(misses[k]),
-                "times": parts[k].clock.tolist(),
-                "run": parts[k].index,
-                "path": listed(scaling.undo(paths[k])),
-            }
-            for k in chosen
-        ]

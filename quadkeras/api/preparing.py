@@ -6,13 +6,16 @@ import numpy as np
 
 from quadkeras.api.problem import Problem
 from quadkeras.api.projecting import in_coordinates
+from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import solve_gram
-from quadkeras.fitting.nearest import is_small
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.smoothing import is_rough, with_guesses
 from quadkeras.fitting.thinning import groups, thinned
+from quadkeras.fitting.training import emphasised
+from quadkeras.fitting.validator import Validator
 
 # The share of the slopes that quadrature across an input's jumps may leave unexplained.
 _KINKED = 0.01
@@ -29,12 +32,16 @@ class Prepared:
     Attributes:
         runs: scaled, with smooth guesses if they are `rough`; of very long data, stretches.
         whole: all runs as they came, which share the problem's arrays.
+        kept: the parts of `runs` to fit, while those `held` out make the choices.
     """
 
     runs: Runs
     scaling: Scaling
     whole: Runs
     rough: bool
+    kept: Runs
+    held: Runs
+    validator: Validator
 
     @property
     def is_thinned(self) -> bool:
@@ -47,7 +54,13 @@ class Prepared:
         return Regression.of(self.scaling.apply(run) for group in smooth for run in group)
 
 
-def prepare(problem: Problem, prunes: bool, keep_all: bool = False) -> Prepared:
+def prepare(
+    problem: Problem,
+    prunes: bool,
+    keep_all: bool = False,
+    holds_out: bool = True,
+    hidden: bool = False,
+) -> Prepared:
     basis, whole = problem._basis, list(in_coordinates(problem))
     runs = whole if keep_all else _stretches(whole)
     same_units = basis is not None and basis.reduces
@@ -62,12 +75,19 @@ def prepare(problem: Problem, prunes: bool, keep_all: bool = False) -> Prepared:
         runs,
         same_units=same_units,
         shift=not (prunes or problem.sparse),
-        unit_free=problem.sparse,
+        unit_free=problem.sparse or hidden,
         reach=1.0 if basis is None else basis.weights,
     )
-    if basis is None and not (prunes or problem.sparse) and is_small(problem._layout):
+    dense = not (prunes or problem.sparse or hidden)
+    if basis is None and dense and Settings.of(problem._layout).second_order:
         scaling = scaling.unmixed([scaling.apply(run) for run in runs])
-    return Prepared([scaling.apply(run) for run in runs], scaling, whole, rough)
+    runs = [emphasised(scaling.apply(run)) for run in runs]
+    kept, held = holdout.split(runs) if holds_out else (runs, [])
+    # A run that is held out whole is its own replay.
+    apart = held and not {run.index for run in kept} & {run.index for run in held}
+    weights, samples = np.diag(scaling.weights), 0 if hidden else Validator.samples
+    validator = Validator(runs, held, [] if apart else runs, weights, samples=samples)
+    return Prepared(runs, scaling, whole, rough, kept, held, validator)
 
 
 def _stretches(runs: Runs) -> Runs:

@@ -1,8 +1,9 @@
 """What to fit: data, a stability class and a basis."""
 
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 from quadkeras.coordinates import POD, Basis, Part
@@ -13,26 +14,21 @@ from quadkeras.data.drives import ranges
 from quadkeras.data.gaps import interpolated
 from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import Unchecked, loaded, survey
+from quadkeras.fitting.imposing import PREFERENCE, UNFORCED
+from quadkeras.fitting.settings import Settings
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count
-from quadkeras.utils.arguments import one_of
+from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array
 
-# The order in which "auto" prefers them.
-PREFERENCE = ("global", "conserved", "trapping", "local", "none")
 STABILITIES = ("auto", *PREFERENCE, "marginal")
 # A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
 MAX_STATES = 120
 # Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
 MAX_SPARSE_STATES = 14
-# These promise that V never rises, which an input would undo.
-_UNFORCED = ("conserved", "marginal")
-
-
-def preferred(layout: Layout) -> tuple[str, ...]:
-    """The classes that "auto" tries, in order."""
-    return tuple(name for name in PREFERENCE if not (layout.inputs and name in _UNFORCED))
+# "auto" tries up to this many hidden states, and each state needs this many samples for each term.
+_MOST_HIDDEN, _SAMPLES_A_TERM = 6, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +49,8 @@ class Problem:
         require: terms that a sparse model must have, written like `"y': x z"`.
         forbid: terms that it must not have. One with no equation, like `"1"`, means all equations.
         bilinear: with inputs, also fit the terms `u x`.
+        hidden: how many states the system has beyond those that are measured, or that the basis
+            has; or `"auto"`, which may choose none. Either also fits the inputs' dead times.
     """
 
     data: Trajectories
@@ -63,6 +61,7 @@ class Problem:
     require: Sequence[str] = ()
     forbid: Sequence[str] = ()
     bilinear: bool = False
+    hidden: int | str = 0
     _basis: Basis | None = field(init=False, repr=False, default=None)
     # The data to fit: for a basis that mixes the states, with short gaps filled; else loaded.
     _data: Trajectories = field(init=False, repr=False)
@@ -74,16 +73,63 @@ class Problem:
                 f"The data are a {type(self.data).__name__}. Wrap arrays in "
                 "quadkeras.Trajectories(states, times), or open files with quadkeras.read."
             )
-        one_of("stability", self.stability, STABILITIES)
+        if self.stability not in STABILITIES:  # it may be a class of the user's own
+            layers = sys.modules.get("quadkeras.layers")
+            one_of(
+                "stability",
+                self.stability,
+                dict.fromkeys([*STABILITIES, *getattr(layers, "CLASSES", ())]),
+            )
         object.__setattr__(self, "_data", self.data)
         self._fit_basis()
         self._check_drives()
+        self._check_hidden()
         self._check_terms()
 
     @property
     def _names(self) -> tuple[str, ...] | None:
         """Of the system's states."""
         return self.data.names if self._basis is None else self._basis.names
+
+    def _names_of(self, n: int) -> tuple[str, ...] | None:
+        """Of the states of a system that has `n`, the hidden ones last."""
+        names = self._names
+        if names is None or n == self._n:
+            return names
+        return (*names, *default_names("h", n - self._n, (*names, *(self._drive_names or ()))))
+
+    @property
+    def _hidden_range(self) -> tuple[int, int]:
+        """The fewest and the most hidden states to try."""
+        if self.hidden != "auto":
+            return int(self.hidden), int(self.hidden)
+        return 0, max(k for k in range(_MOST_HIDDEN + 1) if not k or not self._too_many(k))
+
+    def _too_many(self, hidden: int) -> str | None:
+        layout, samples = replace(self._layout, n=self._n + hidden), sum(map(len, self.data.times))
+        if not Settings.of(layout).second_order:
+            return "more than can be estimated, which is 14 without inputs or parameters"
+        # A long run is needed too, since its past is all that tells the hidden states.
+        needed, run = _SAMPLES_A_TERM * layout.size, 5 * (layout.n + 1)
+        if samples < needed or max(map(len, self.data.times)) < run:
+            return f"too many for {samples} samples: they need {needed}, with {run} in one run"
+        return None
+
+    def _check_hidden(self) -> None:
+        if isinstance(self.hidden, str) and self.hidden != "auto":
+            raise ValueError(f'hidden is {self.hidden!r}. Give a number of states, or "auto".')
+        if self.hidden != "auto":
+            whole("hidden", self.hidden, 0)
+        if self.hidden and self.sparse:
+            raise ValueError(
+                "Hidden states' coordinates mean nothing, so there are no terms to find. "
+                "Leave out sparse=True, or hidden."
+            )
+        if self.hidden and self.hidden != "auto" and (reason := self._too_many(int(self.hidden))):
+            raise ValueError(
+                f"hidden={self.hidden} makes {self._n + int(self.hidden)} states, {reason}. "
+                'Choose fewer, or hidden="auto".'
+            )
 
     @property
     def _n(self) -> int:
@@ -123,7 +169,7 @@ class Problem:
         layout = self._layout
         if self.bilinear and not layout.inputs:
             raise ValueError("bilinear=True needs inputs. Give them as Trajectories(..., inputs=).")
-        if layout.inputs and self.stability in _UNFORCED:
+        if layout.inputs and self.stability in UNFORCED:
             raise ValueError(
                 f"An input feeds energy in, so no {self.stability} model has one. "
                 'Use stability="global" or "trapping", which bound the state for bounded inputs.'

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from quadkeras.api.problem import Problem
 from quadkeras.coordinates.projection import squares
-from quadkeras.fitting.drive import Drive
-from quadkeras.fitting.runs import Run
+from quadkeras.fitting.runs import Drive, Run
 
 
 def in_coordinates(problem: Problem) -> Iterator[Run]:

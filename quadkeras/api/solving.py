@@ -1,36 +1,40 @@
 """`solve`: from a problem to a solution."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import keras
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
-from quadkeras.algorithms.choosing import choose, first_good
-from quadkeras.algorithms.task import Fit, Material, Task
-from quadkeras.api import assessment
+from quadkeras.algorithms.class_selection import ClassSelection, first_good
+from quadkeras.algorithms.hidden_states import grow
+from quadkeras.algorithms.lower_ranks import with_lower_ranks
+from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.api.assembling import assemble
+from quadkeras.api.assessment import Outcome
 from quadkeras.api.preparing import Prepared, prepare
-from quadkeras.api.problem import Problem, preferred
+from quadkeras.api.problem import Problem
 from quadkeras.api.sparse import solve_sparse, sparse_so_far
-from quadkeras.fitting import holdout
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
-from quadkeras.fitting.judge import Judge
-from quadkeras.fitting.memory import digest, digest_of_run, remembering
+from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.imposing import preferred
 from quadkeras.fitting.regression import Regression
-from quadkeras.fitting.runs import Runs
-from quadkeras.layers import CLASSES, Unconstrained
+from quadkeras.fitting.replay import digest, digest_of_run, remembering
+from quadkeras.fitting.training import TrainingData
+from quadkeras.layers import CLASSES, Trapping, Unconstrained
 from quadkeras.results.solution import Solution
-from quadkeras.utils.arguments import whole
+from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.progress import showing
 
 # Below this many states the matrices are so small that threads only wait for each other.
 _THREADED_STATES = 25
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
-
-Outcome = tuple[Task, Fit, dict[str, Any]]
 
 
 def solve(
@@ -40,6 +44,8 @@ def solve(
     seed: int = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    callbacks: Sequence[keras.callbacks.Callback] = (),
+    precision: str = "float64",
 ) -> Solution:
     """Fit a quadratic model, and prove what it guarantees.
 
@@ -59,55 +65,100 @@ def solve(
         progress: whether to show progress on standard error.
         checkpoint: a file that keeps the work so far. After a kill or Ctrl-C, the same call goes on
             from there, to the same model.
+        callbacks: Keras callbacks, which reach every `model.fit` that is run.
+        precision: `"float32"` trains in that precision. The model that is returned, and its proof,
+            are float64 all the same.
     """
+    _check(problem, algorithm, callbacks)
+    seed, precision = whole("seed", seed, 0), one_of("precision", precision, ("float64", "float32"))
+    if checkpoint is not None:
+        check_checkpoint(checkpoint)
+    chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
+    threads = 1 if problem._n < _THREADED_STATES else None
+    # A candidate may overflow. The validator sees that, so NumPy need not say it.
+    with showing(progress) as shown, threadpool_limits(threads, "blas"), np.errstate(all="ignore"):
+        search = partial(
+            Search, seed=seed, progress=shown, callbacks=list(callbacks), precision=precision
+        )
+        try:
+            return _solve(problem, chain, algorithm, search, checkpoint)
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            raise ValueError(
+                f"No model could be fitted, since every attempt failed numerically ({error}). Look "
+                "for states that copy each other, or whose values or time steps span many orders "
+                "of magnitude, and leave out or rescale those."
+            ) from error
+
+
+def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, but got {problem!r}. Use solve(Problem(data)).")
     if not (algorithm is None or isinstance(algorithm, Algorithm)):
         raise TypeError(
             f"The algorithm is {algorithm!r}. Give one from quadkeras.algorithms, such as Adam()."
         )
-    seed = whole("seed", seed, 0)
-    if checkpoint is not None:
-        check_checkpoint(checkpoint)
-    chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
-    data = prepare(problem, chain._prunes, chain._trains_on_all)
-    holds_out = problem.stability == "auto" or chain._chooses
-    kept, held = holdout.split(data.runs) if holds_out else (data.runs, [])
-    material = Material(kept, Judge(held or data.runs, data.scaling.weights), data.scaling)
-    threads = 1 if material.layout.n < _THREADED_STATES else None
+    if algorithm is not None and problem.hidden:
+        raise ValueError(
+            "Hidden states are fitted by the default algorithm alone. Leave the algorithm out, or "
+            "train `solution.model` further with `model.fit`."
+        )
+    listed = isinstance(callbacks, list | tuple)
+    if not (listed and all(isinstance(each, keras.callbacks.Callback) for each in callbacks)):
+        raise TypeError(f"callbacks is {callbacks!r}. Give a list of Keras callbacks.")
 
-    with showing(progress) as shown, threadpool_limits(threads, "blas"):
-        task, outcome = Task(material, Unconstrained, seed, shown), None
-        if data.is_thinned:
-            shown.done(f"training on {sum(map(len, data.runs)):,} samples from all over the data")
-        try:
-            with remembering(_opened(checkpoint, problem, chain, task, data.runs)):
-                if problem.sparse:
-                    outcome = solve_sparse(problem, algorithm, task, data.runs, bool(held))
-                else:
-                    outcome = _solve_dense(problem, chain, task, data, held)
-            return assemble(problem, data, *outcome)
-        except KeyboardInterrupt:
-            if (outcome := outcome or _so_far(problem, task, bool(held))) is None:
-                raise
-            return assemble(problem, data, *outcome)
+
+def _solve(
+    problem: Problem, chain: Algorithm, given: Algorithm | None, search: Any, path: PathLike | None
+) -> Solution:
+    def begin(hidden: bool) -> tuple[Prepared, Task]:
+        holds_out = problem.stability == "auto" or chain._chooses
+        data = prepare(problem, chain._prunes, chain._trains_on_all, holds_out, hidden)
+        return data, Task(
+            search(data.validator), TrainingData(data.kept, data.scaling), Unconstrained
+        )
+
+    (data, task), outcome = begin(bool(problem.hidden)), None
+    if data.is_thinned:
+        task.search.progress.done(
+            f"training on {sum(map(len, data.runs)):,} samples from all over the data"
+        )
+    try:
+        with remembering(_opened(path, problem, chain, task, data)):
+            if problem.hidden and (outcome := _with_hidden(problem, task)) is None:
+                data, task = begin(False)
+            if problem.sparse:
+                outcome = solve_sparse(problem, given, task, data)
+            else:
+                outcome = _refitted(outcome or _dense(problem, chain, task, given is None), data)
+        return assemble(problem, data, outcome)
+    except KeyboardInterrupt:
+        if (outcome := outcome or _so_far(problem, task)) is None:
+            raise
+        warnings.warn(_INTERRUPTED, stacklevel=3)
+        outcome.warnings.insert(0, _INTERRUPTED)
+        outcome.record["interrupted"] = True
+        return assemble(problem, data, outcome)
 
 
 def _opened(
-    path: PathLike | None, problem: Problem, algorithm: Algorithm, task: Task, runs: Runs
+    path: PathLike | None, problem: Problem, algorithm: Algorithm, task: Task, data: Prepared
 ) -> Checkpoint | None:
     if path is None:
         return None
-    given = [task.seed, problem.stability, problem._layout, task.material.scaling.weights]
-    given += problem._terms if problem.sparse else ()
+    given = [task.seed, task.search.precision, problem.stability, problem.hidden, problem._layout]
+    given += [data.scaling.weights, *(problem._terms if problem.sparse else ())]
     given += [
         value for stage in algorithm._stages for value in (type(stage), *vars(stage).values())
     ]
-    checkpoint = Checkpoint(path, digest(*given, *map(digest_of_run, runs)))
+    checkpoint = Checkpoint(path, digest(*given, *map(digest_of_run, data.runs)))
     if checkpoint.stored:
-        task.progress.done(f"resuming from {path}")
+        task.search.progress.done(f"resuming from {path}")
     elif checkpoint.others:
-        task.progress.done(f"{path} is from other data, settings or hardware: starting afresh")
+        task.search.progress.done(
+            f"{path} is from other data, settings or hardware: starting afresh"
+        )
     return checkpoint
 
 
@@ -116,36 +167,73 @@ def _candidates(problem: Problem, task: Task) -> list[Task]:
     return [replace(task, kind=CLASSES[name]) for name in names]
 
 
-def _solve_dense(
-    problem: Problem, algorithm: Algorithm, task: Task, data: Prepared, held: Runs
-) -> Outcome:
-    task, fit, errors = choose(_candidates(problem, task), algorithm)
-    found, before = assessment.assess(task, fit, errors, held_out=bool(held)), task.material
+def _dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool) -> Outcome:
+    selection = ClassSelection(_candidates(problem, task))
+    task, fit = selection.run(algorithm)
+    outcome = Outcome(task, fit, fit, {one.name: selection.error(one) for one in selection.fits})
+    basis = problem._basis
+    if is_default and basis is not None and basis.reduces and np.ptp(basis.weights) == 0:
+        task, fit, rank = with_lower_ranks(
+            task, fit, lambda lower: ClassSelection(_candidates(problem, lower)).run(algorithm)
+        )
+        if rank < basis.n:
+            outcome = Outcome(task, fit, fit, {**outcome.class_errors, task.name: task.error(fit)})
+            outcome.notes.append(
+                f"Only the first {rank} of the {basis.n} modes move, since that forecasts better."
+            )
+    return outcome
+
+
+def _with_hidden(problem: Problem, task: Task) -> Outcome | None:
+    """None if the measured states are enough, and the inputs act on them at once."""
+    least, most = problem._hidden_range
+    if not least and (not most or _needs_nothing(replace(task, search=task.search.afresh()))):
+        return None
+    # Its coordinates are free, so a trapping model can be any stable one, and is the widest class
+    # with a proof for every start.
+    task = replace(
+        task, kind=Trapping if problem.stability == "auto" else CLASSES[problem.stability]
+    )
+    fit = grow(task, least, most)
+    return Outcome(task, fit, fit)
+
+
+def _needs_nothing(task: Task) -> bool:
+    """Whether a quadratic model of the measured states leaves only noise."""
+    try:
+        fit = ClassSelection([task]).run(ConvexStart() >> MultipleShooting())[1]
+    except ArithmeticError:
+        return False
+    return fit.settled or task.error(fit) <= np.hypot(task.settings.near_floor * task.floor, 2e-3)
+
+
+def _refitted(outcome: Outcome, data: Prepared) -> Outcome:
+    """With the chosen fit repeated on all the data, if that is no worse."""
+    task, before = outcome.task, outcome.task.training
+    if not (data.held or data.is_thinned):
+        return outcome
 
     def regression() -> Regression:
-        return data.regression() if data.is_thinned else Regression.of(held, before.regression)
+        return data.regression() if data.is_thinned else Regression.of(data.held, before.regression)
 
-    if held or data.is_thinned:
-        task.progress.done("refitting on all the data")
-        task = replace(task, material=Material(data.runs, before.judge, data.scaling, regression))
-        fit = task.best(fit.redo(task), fit)
-    return task, fit, found
+    task.search.progress.done("refitting on all the data")
+    try:
+        more = replace(task, training=TrainingData(data.runs, data.scaling, regression))
+        fit: Fit = more.best(outcome.fit.redo(more), outcome.fit)
+    except Exception as error:
+        if not is_numerical(error):
+            raise
+        return outcome
+    return replace(outcome, fit=fit)
 
 
-def _so_far(problem: Problem, task: Task, held_out: bool) -> Outcome | None:
+def _so_far(problem: Problem, task: Task) -> Outcome | None:
     """The best model of an interrupted fit, if it has one."""
-    leaders = task.material.leaders
-    tasks = [one for one in _candidates(problem, task) if one.kind.stability in leaders]
     if problem.sparse:
-        outcome = sparse_so_far(task)
-    elif tasks:
-        task = first_good({one: one.error(leaders[one.kind.stability]) for one in tasks})
-        fit = leaders[task.kind.stability]
-        outcome = task, fit, assessment.measure(task, fit, held_out)
-    else:
-        outcome = None
-    if outcome is not None:
-        warnings.warn(_INTERRUPTED, stacklevel=3)
-        outcome[2]["warnings"].insert(0, _INTERRUPTED)
-        outcome[2]["interrupted"] = True
-    return outcome
+        return sparse_so_far(task)
+    leaders = task.search.leaders
+    tasks = [one for one in _candidates(problem, task) if one.name in leaders]
+    if not tasks:
+        return None
+    task = first_good({one: one.error(leaders[one.name]) for one in tasks})
+    return Outcome(task, leaders[task.name], leaders[task.name])

@@ -1,22 +1,22 @@
 """`solve` for a sparse problem."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from quadkeras.algorithms import Algorithm
 from quadkeras.algorithms.discovery import Discovery, discover, refit
-from quadkeras.algorithms.shooting_steps import shooter_for
+from quadkeras.algorithms.multiple_shooting import shooting
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.api import assessment
+from quadkeras.api.assessment import Outcome
+from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.layers import CLASSES
 from quadkeras.results.uncertainty import summarise
-from quadkeras.systems.driven import system_from
+from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.naming import symbols
 
 # A class that costs more than this many terms' worth of χ² is at odds with the data.
@@ -26,46 +26,43 @@ _LEAST_VARIATION = 1e-4
 
 
 def solve_sparse(
-    problem: Problem, algorithm: Algorithm | None, task: Task, runs: Runs, held_out: bool
-) -> tuple[Task, Fit, dict[str, Any]]:
-    """Select the terms on all `runs`. The held-out error is that of a refit without its parts."""
-    material = task.material
+    problem: Problem, algorithm: Algorithm | None, task: Task, data: Prepared
+) -> Outcome:
+    """Select the terms on all runs. They are tested by a refit without the held-out parts."""
+    runs, training = data.runs, task.training
     if algorithm is None:
-        start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, material.frame)
+        start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
     else:
-        start = algorithm._run(task, None).system
+        start = algorithm.run(task, None).system
     allowed, required = problem._terms
-    material.drafts.append(system_from(start.coefficients * allowed, material.layout))
-    found = discover(
-        runs, start, problem.stability, allowed, required, task.progress, material.drafts.append
-    )
-    keep, tested = found.system.coefficients != 0, found.system
-    if held_out:
-        shooter = shooter_for(material.runs, tested)
-        for shooter.slack in sorted({1.0, found.slack}, reverse=True):
-            tested = refit(shooter, tested, keep)
-
+    task.search.drafts.append(system_from(start.coefficients * allowed, training.layout))
+    found = discover(task, runs, start, problem.stability, allowed, required)
+    keep, tested = found.system.coefficients != 0, None
+    if data.held:
+        objective, system = shooting(task, training.runs, found.system), found.system
+        for objective.slack in sorted({1.0, found.slack}, reverse=True):
+            system = refit(task, objective, system, keep)
+        tested = _scored(task, system)
     task = replace(task, kind=CLASSES[found.stability])
-    measured: Fit = task.judged(tested, lambda _: measured, keep)
-    record = assessment.measure(task, measured, held_out)
-    record["warnings"] = [
-        *_far_from_zero(problem, runs),
-        *_warnings(problem, found),
-        *record["warnings"],
-    ]
-    record["noise"] = (found.noise * material.scaling.scale).tolist()
-    record["uncertainty"] = summarise(found.system, found.covariance)
-    return task, replace(measured, system=found.system), record
+    record = {
+        "noise": (found.noise * data.scaling.scale).tolist(),
+        "uncertainty": summarise(found.system, found.covariance),
+    }
+    notes = [*_far_from_zero(problem, runs), *_warnings(problem, found)]
+    return Outcome(task, _scored(task, found.system), tested, warnings=notes, record=record)
 
 
-def sparse_so_far(task: Task) -> tuple[Task, Fit, dict[str, Any]] | None:
+def sparse_so_far(task: Task) -> Outcome | None:
     """The last draft of an interrupted fit."""
-    if not (drafts := task.material.drafts):
+    if not (drafts := task.search.drafts):
         return None
-    fit: Fit = task.judged(drafts[-1], lambda _: fit, drafts[-1].coefficients != 0)
-    record = assessment.measure(task, fit, held_out=False)
-    record["warnings"].append("Its terms are not final, and no stability class has been imposed.")
-    return task, fit, record
+    note = "Its terms are not final, and no stability class has been imposed."
+    return Outcome(task, _scored(task, drafts[-1]), None, warnings=[note])
+
+
+def _scored(task: Task, system: System) -> Fit:
+    fit: Fit = task.scored(system, lambda _: fit, mask=system.coefficients != 0)
+    return fit
 
 
 def _far_from_zero(problem: Problem, runs: Runs) -> list[str]:
@@ -85,7 +82,7 @@ def _warnings(problem: Problem, found: Discovery) -> list[str]:
         notes.append(
             "No quadratic model explains these data: its errors follow a pattern, which noise does "
             "not. The terms and their standard errors are not to be trusted. The system may need "
-            "lifting or a state that was not measured, or the noise may be correlated in time."
+            'a lifting, or a dense fit with hidden="auto". Or the noise is correlated in time.'
         )
     elif found.rivals:
         names = ", ".join(problem._term_name(k) for k in found.rivals[:6])

@@ -1,6 +1,7 @@
 """The convex fit: least squares under a class's constraints, for a fixed `Q` and centre."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.memory import remembered_system
 from quadkeras.fitting.regression import Regression, mirrored
+from quadkeras.fitting.replay import remembered_system
+from quadkeras.fitting.settings import Settings
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
@@ -20,14 +22,6 @@ from quadkeras.utils.typing import Array
 # Relative to a Gram matrix of unit diagonal. Balancing the residuals instead drives it to zero.
 _LEAST_PENALTY = 1e-2
 _RELAXATION = 1.7
-_ROUNDS = 200
-# With more terms in an equation than this, which is 44 states, a fit takes a second or more.
-_LARGE = 1000
-
-
-def is_large(layout: Layout) -> bool:
-    """Whether fits are so dear that searches must make do with few."""
-    return layout.size > _LARGE
 
 
 def fit_convex(
@@ -37,7 +31,7 @@ def fit_convex(
 
     A `rough` fit ends at about three digits, in a third of the time.
     """
-    tolerance = 1e-3 if rough else 1e-6 if is_large(regression.layout) else 1e-11
+    tolerance = 1e-3 if rough else Settings.of(regression.layout).convex_tolerance
     given = regression.moments, np.diag(regression.gram), constraints, tolerance, *frame.values
     fit = partial(_fit, regression, constraints, frame, tolerance)
     return remembered_system(fit, regression.layout, "convex", *given)
@@ -66,7 +60,7 @@ def _fit(
             inner.moments[:, bound] - inner.moments[:, free] @ follow,
             degree[bound] == 1,
             lambda part, freedom: _project(part, layout, constraints, rate, freedom),
-            tolerance,
+            replace(Settings.of(layout), convex_tolerance=tolerance),
         )
     table[:, free] = alone.T - table[:, bound] @ follow.T
     return frame.system(frame.outside(table, layout), layout)
@@ -77,11 +71,11 @@ def _alternate(
     moments: Array,
     linear: Array,
     project: Callable[[Array, Array], Array],
-    tolerance: float,
+    settings: Settings,
 ) -> Array:
     """ADMM: a linear solve and a projection in turn. `linear` marks the matrices' columns.
 
-    It overwrites `gram`.
+    See Boyd et al., Found. Trends Mach. Learn. 3 (2011). It overwrites `gram`.
     """
     # The penalty follows the Gram diagonal. The matrix inequality's projection needs it equal
     # across the columns of each matrix.
@@ -97,15 +91,14 @@ def _alternate(
     dual, last = np.zeros_like(feasible), feasible
     solved = (pull + penalty * feasible) @ blend
     # Only changes are multiplied from here on, so float32 rounds no more than they are large.
-    large = len(gram) > _LARGE
-    blend = np.multiply(blend, penalty, dtype=np.float32 if large else np.float64)
-    for _ in range(_ROUNDS // 2 if large else _ROUNDS):
+    blend = np.multiply(blend, penalty, dtype=settings.convex_dtype)
+    for _ in range(settings.convex_rounds):
         step = _RELAXATION * (solved - feasible)
         moved = feasible + dual + step
         previous, feasible = feasible, project(moved / roots, 1 / weights) * roots
         dual = moved - feasible
         change = np.linalg.norm(step) + np.linalg.norm(feasible - previous)
-        if change < tolerance * np.linalg.norm(moved):
+        if change < settings.convex_tolerance * np.linalg.norm(moved):
             break
         solved += (feasible - dual - last).astype(blend.dtype, copy=False) @ blend
         last = feasible - dual

@@ -8,13 +8,24 @@ from scipy import optimize
 from quadkeras.certificates import Certificate, certify
 from quadkeras.certificates.search import best_candidate
 from quadkeras.fitting.frame import WEAK_RATE, Frame, bounded
-from quadkeras.fitting.linearised import Quadratic
 from quadkeras.fitting.nearest import FREE, Freedom, nearest
+from quadkeras.fitting.selection import Quadratic
 from quadkeras.fitting.starts import most_damped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, midway, system_from
+from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
+
+# The order in which "auto" prefers the classes.
+PREFERENCE = ("global", "conserved", "trapping", "local", "none")
+# These promise that V never rises, which an input would undo.
+UNFORCED = ("conserved", "marginal")
+
+
+def preferred(layout: Layout) -> tuple[str, ...]:
+    """The classes that "auto" tries, in order."""
+    return tuple(name for name in PREFERENCE if not (layout.inputs and name in UNFORCED))
 
 
 def implying(stability: str) -> tuple[str, ...]:

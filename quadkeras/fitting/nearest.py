@@ -6,7 +6,7 @@ within a trust region, each followed by an exact solve, so that every iterate is
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,22 +14,15 @@ from scipy import linalg, sparse
 from quadkeras.fitting.admm import fit_convex, solve_gram
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame, is_bounded
-from quadkeras.fitting.memory import remembered_system
 from quadkeras.fitting.regression import Regression
+from quadkeras.fitting.replay import remembered_system
+from quadkeras.fitting.settings import Settings
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.lossless import triads
 from quadkeras.utils.typing import Array
-
-# The most coefficients for which these dense solves take a fraction of a second: 14 states.
-MAX_COEFFICIENTS = 1700
-
-
-def is_small(layout: Layout) -> bool:
-    """Whether second-order methods can afford a system."""
-    return layout.n * layout.size <= MAX_COEFFICIENTS
 
 
 @dataclass(frozen=True)
@@ -39,6 +32,7 @@ class Freedom:
     center: bool = False
     Q: bool = False
     diagonal: bool = False  # only the diagonal of Q
+    states: int | None = None  # only in this many of the first states
 
 
 FIXED, FREE = Freedom(), Freedom(center=True, Q=True)
@@ -49,7 +43,7 @@ def fit_best(
 ) -> System:
     """The exact optimum of a regression, with the frame moved; for many states, `fit_convex`."""
     layout, n = regression.layout, len(frame.T)
-    if not is_small(layout):
+    if not Settings.of(layout).second_order:
         return fit_convex(regression, constraints, frame)
     target = solve_gram(regression.gram, regression.moments.T).T
     hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
@@ -75,11 +69,11 @@ def nearest(
     """
     problem = _Projection(linalg.cholesky(hessian, lower=True), target, layout, constraints, keep)
     best = problem.solve(frame)
-    generators, radius = _generators(len(target), freedom), 1.0
-    for _ in range(moves if len(generators) else 0):
+    radius = 1.0
+    for _ in range(moves if len(_generators(layout.n, freedom)) else 0):
         if best.cost <= enough or radius < 1e-3:
             break
-        trial = problem.solve(problem.move(best, generators, radius))
+        trial = problem.solve(problem.move(best, freedom, radius))
         gain = best.cost - trial.cost
         radius = min(2 * radius, 8.0) if gain > 0 else radius / 4
         if gain > 0:
@@ -128,11 +122,11 @@ class _Projection:
         coefficients = self.target + change.reshape(n, p)
         return _Point(frame, coefficients, float(step @ step), slack, response)
 
-    def move(self, point: _Point, generators: Array, radius: float) -> Frame:
+    def move(self, point: _Point, freedom: Freedom, radius: float) -> Frame:
         """The frame after one linearised step, priced so that its length stays below `radius`."""
-        frame = point.frame
+        frame, generators = point.frame, _generators(self.layout.n, freedom)
         inner = frame.inside(point.coefficients, self.layout)
-        effects = self.rows @ _effects(inner, generators, self.layout).T
+        effects = self.rows @ _effects(inner, self.layout, freedom).T
         price = point.cost / radius**2
         multipliers = self._multipliers(point.slack, point.response + effects @ effects.T / price)
         Z = np.tensordot(effects.T @ multipliers / price, generators, 1)
@@ -185,8 +179,12 @@ def _conditions(layout: Layout, constraints: Constraints) -> tuple[sparse.csr_ar
     return sparse.vstack(equal + damping, format="csr"), floor, equalities
 
 
+@cache
 def _generators(n: int, freedom: Freedom) -> Array:
     """Matrices `Z`, `(k, n, n + 1)`, for the allowed small changes `y → y + Z (1, y)`."""
+    if freedom.states is not None:
+        few = _generators(freedom.states, replace(freedom, states=None))
+        return np.pad(few[few.any(axis=(1, 2))], [(0, 0), *[(0, n - freedom.states)] * 2])
     shifts = np.zeros((n * freedom.center, n, n + 1))
     shifts[:, :, 0] = np.eye(n)[: len(shifts)]
     stretches = np.zeros((n * (n + 1) // 2 * freedom.Q, n, n + 1))
@@ -198,11 +196,15 @@ def _generators(n: int, freedom: Freedom) -> Array:
     return np.concatenate([shifts, stretches / 2])
 
 
-def _effects(coefficients: Array, generators: Array, layout: Layout) -> Array:
+def _effects(coefficients: Array, layout: Layout, freedom: Freedom) -> Array:
     """How each generator changes the coefficients of one and the same system, flattened."""
-    n = layout.n
-    blocks = coefficients.reshape(n, layout.blocks, -1)
-    inner = np.array([blocks @ layout.feature_rate(Z[:, 1:], Z[:, 0]) for Z in generators])
-    return (generators[:, :, 1:] @ coefficients).reshape(len(inner), -1) - inner.reshape(
-        len(inner), -1
+    generators, blocks = _generators(layout.n, freedom), coefficients.reshape(-1, layout.width)
+    inner = (blocks @ _rates(layout, freedom)).reshape(len(generators), -1)
+    return (generators[:, :, 1:] @ coefficients).reshape(len(generators), -1) - inner
+
+
+@lru_cache(maxsize=4)
+def _rates(layout: Layout, freedom: Freedom) -> Array:
+    return np.array(
+        [layout.feature_rate(Z[:, 1:], Z[:, 0]) for Z in _generators(layout.n, freedom)]
     )

@@ -5,9 +5,35 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from quadkeras.fitting.drive import Drive
+from quadkeras.systems.filtering import delayed
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """What drives a run, kept in the user's units and time, where its jumps are exact.
+
+    Attributes:
+        layout: the problem's, in the user's units.
+    """
+
+    layout: Layout
+    signal: Signal | None
+    parameters: Array | None
+
+    def at(self, clock: Array, left: bool = False) -> Array:
+        """The scaled inputs and parameters `(..., count)` at the user's times."""
+        parts = [] if self.signal is None else [self.signal(clock, left=left)]
+        if self.parameters is not None:
+            parts.append(np.broadcast_to(self.parameters, (*clock.shape, len(self.parameters))))
+        return np.concatenate(parts, axis=-1) / self.layout.drive_scales
+
+    def over(self, begin: Array, end: Array) -> Array:
+        """`(..., 3, count)`: `at` the beginning, middle and end of steps, seen from inside them."""
+        parts = self.at(begin), self.at((begin + end) / 2), self.at(end, left=True)
+        return np.stack(parts, axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +45,7 @@ class Run:
         lost: for each sample, the squared norm of the part that the basis misses.
         norms: for each sample, the squared norm of the user's own states.
         smooth: for noisy or gappy states, a smooth curve through them.
+        emphasis: for a run that grows, how much more an error counts at each sample.
         drive: its inputs and parameters, if any, with `clock` the user's own times.
         index: which of the user's runs it is, or is a part of.
     """
@@ -29,6 +56,7 @@ class Run:
     lost: Array | None = None
     norms: Array | None = None
     smooth: Array | None = None
+    emphasis: Array | None = None
     drive: Drive | None = None
     clock: Array = field(default_factory=lambda: np.empty(0))
     index: int = 0
@@ -36,12 +64,32 @@ class Run:
     @property
     def layout(self) -> Layout:
         """That of a scaled system."""
-        return Layout(self.x.shape[1]) if self.drive is None else self.drive.layout.normalised()
+        own = Layout(0) if self.drive is None else self.drive.layout.normalised()
+        return replace(own, n=self.x.shape[1])
 
     @property
     def guess(self) -> Array:
         """The best guess at the true states that needs no model."""
         return self.x if self.smooth is None else self.smooth
+
+    @property
+    def inputs(self) -> Array:
+        """The scaled inputs `(samples, k)`."""
+        if self.drive is None:
+            return np.empty((len(self), 0))
+        return self.drive.at(self.clock)[:, : len(self.drive.layout.inputs)]
+
+    def delayed(self, delay: Array) -> "Run":
+        """The run with its inputs as they act, after a dead time in the user's unit."""
+        if self.drive is None or self.drive.signal is None or not delay.any():
+            return self
+        return replace(self, drive=replace(self.drive, signal=delayed(self.drive.signal, delay)))
+
+    def padded(self, n: int) -> "Run":
+        """The run of `n` states, of which the further ones are never measured and guessed as 0."""
+        more = ((0, 0), (0, n - self.x.shape[1]))
+        x = np.pad(self.x, more, constant_values=np.nan)
+        return replace(self, x=x, smooth=np.pad(self.guess, more), slopes=None)
 
     def __len__(self) -> int:
         return len(self.t)
@@ -78,3 +126,9 @@ def some_states(runs: Runs, count: int = 200) -> Array:
     """About `count` complete samples from all over the runs."""
     chosen = [runs[k].guess[complete(runs[k].guess)] for k in spread(len(runs), count // 2)]
     return np.concatenate([x[spread(len(x), count // len(chosen))] for x in chosen])
+
+
+def past_length(run: Run, n: int) -> int:
+    """How many of a scaled run's first samples to estimate its `n` states from."""
+    wanted = np.clip((run.t - run.t[0]).searchsorted(4.0), 2 * n + 2, 50)
+    return int(max(min(wanted, len(run) // 4), 1))

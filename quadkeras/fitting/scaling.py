@@ -8,6 +8,7 @@ from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
 from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
 # States whose sizes differ by more than this are taken to be in different units.
@@ -44,13 +45,15 @@ class Scaling:
         """Measure `runs`. `same_units` promises that their states are comparable in size.
 
         Without `shift` the offset is zero, as exact zeros need. A `unit_free` scaling treats each
-        state alone, so that changing one's unit changes nothing else.
+        state alone, so that changing one's unit, or with `shift` its zero, changes nothing else.
         """
         z = np.concatenate([run.guess for run in runs])
         peak = np.maximum(np.nanmax(abs(z), axis=0), 1e-300)  # so that squares stay in range
         mean, deviation = peak * np.nanmean(z / peak, axis=0), peak * np.nanstd(z / peak, axis=0)
         moving = deviation > 1e-12 * peak
-        offset = np.where(shift & (abs(mean) > _FAR_FROM_ORIGIN * deviation), mean, 0.0)
+        offset = np.where(
+            shift & (unit_free | (abs(mean) > _FAR_FROM_ORIGIN * deviation)), mean, 0.0
+        )
         sizes = np.hypot(deviation, mean - offset)
         if unit_free and not same_units:
             scale = np.where(moving, deviation, np.maximum(peak, 1e-150)) * np.sqrt(moving.sum())
@@ -99,13 +102,16 @@ class Scaling:
         """What a weighted, scaled error is worth in the user's states, where one scale serves."""
         return float(self.scale.max() * self.reach.max())
 
+    def padded(self, n: int) -> "Scaling":
+        """For `n` states, of which the further ones are hidden and have no unit."""
+        more = 0, n - len(self.scale)
+        scale, offset = np.pad(self.scale, more, constant_values=1.0), np.pad(self.offset, more)
+        return replace(self, scale=scale, offset=offset, reach=np.pad(self.reach, more))
+
     def apply(self, run: Run) -> Run:
         slopes = None if run.slopes is None else self._unmixed(run.slopes * self.time / self.scale)
         lost = None if run.lost is None else run.lost / self.unit**2
-        x, smooth = (
-            None if z is None else self._unmixed((z - self.offset) / self.scale)
-            for z in (run.x, run.smooth)
-        )
+        x, smooth = (None if z is None else self.states(z) for z in (run.x, run.smooth))
         assert x is not None
         t = (run.t - run.t[0]) / self.time
         return replace(run, x=x, t=t, slopes=slopes, lost=lost, smooth=smooth, clock=run.t)
@@ -115,6 +121,23 @@ class Scaling:
         matrix = self._unmixed(np.diag(1 / self.scale)).T
         ranged = system_from(system.coefficients, layout, Q=system.Q, center=system.center)
         return transform_any(ranged, matrix, self.origin, 1 / self.time, layout.normalised())
+
+    def unscaled(self, seen: Observation, layout: Layout) -> Observation:
+        """A scaled observation in the user's units, with the inputs of `layout`."""
+        whole, r = self.padded(len(seen.mean)), seen.measured
+        M, inputs = whole.scale[:, None] * whole.mix, layout.drive_scales[: len(layout.inputs)]
+        return Observation(
+            M[:r, :r] @ seen.feedthrough / inputs,
+            seen.delay,
+            whole.undo(seen.mean),
+            M @ seen.covariance @ M.T,
+            np.sqrt(M[:r, :r] ** 2 @ seen.noise**2),
+            M**2 @ seen.drift / self.time,
+        )
+
+    def states(self, z: Array) -> Array:
+        """The scaled form of the system's own states."""
+        return self._unmixed((z - self.offset) / self.scale)
 
     def undo(self, x: Array) -> Array:
         return (x if self.unmix is None else x @ self.mix) * self.scale + self.offset

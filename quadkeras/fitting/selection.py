@@ -1,9 +1,10 @@
 """Choosing terms by statistics, on a quadratic model of χ²."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 
-from quadkeras.fitting.linearised import Quadratic
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
@@ -13,6 +14,25 @@ BALANCES = ("conserved", "lossless")
 _BALANCE_SLACK = 1e-3
 # The most terms that are each forbidden in turn, to escape a wrong greedy choice.
 _MOST_RESTARTS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """`χ² ≈ const + (θ − estimate)ᵀ information (θ − estimate)`, for flattened coefficients."""
+
+    estimate: Array
+    information: Array
+
+    def on(self, keep: Array) -> "Quadratic":
+        """The model of the coefficients in `keep`, when the others are zero."""
+        information = self.information[np.ix_(keep, keep)]
+        pull = self.information[np.ix_(keep, ~keep)] @ self.estimate[~keep]
+        step = linalg.cho_solve(linalg.cho_factor(information), pull)
+        return Quadratic(self.estimate[keep] + step, information)
+
+    def excess(self, coefficients: Array) -> float:
+        step = coefficients.ravel() - self.estimate
+        return float(step @ self.information @ step)
 
 
 def score(model: Quadratic, keep: Array, price: float) -> float:
@@ -37,7 +57,25 @@ def select(model: Quadratic, required: Array, price: float) -> Array:
         other = _eliminate(model, other, required, price)
         if (value := score(model, other, price)) < least - 1e-6:
             best, least = other, value
-    return best
+    return _exchanged(model, best, required, price)
+
+
+def _exchanged(model: Quadratic, keep: Array, required: Array, price: float) -> Array:
+    """`keep`, after any exchange of several terms for one that they all but add up to.
+
+    A constant sum of states makes many models equivalent, and elimination ends at any of them.
+    """
+    least, H = score(model, keep, price), model.information
+    while keep.any():
+        explained = np.sum(H[keep] * np.linalg.solve(H[np.ix_(keep, keep)], H[keep]), axis=0)
+        spanned = np.flatnonzero(~keep & (explained > 0.99 * np.diag(H)))[: 2 * _MOST_RESTARTS]
+        news = np.eye(len(keep), dtype=bool)[spanned]
+        others = [_eliminate(model, keep | new, required | new, price) for new in news]
+        values = [score(model, other, price) for other in others]
+        if not min(values, default=least) < least - price / 2:
+            break
+        keep, least = others[int(np.argmin(values))], min(values)
+    return keep
 
 
 def stand_ins(model: Quadratic, keep: Array, required: Array, price: float) -> list[int]:

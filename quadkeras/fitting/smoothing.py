@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.thinning import thinned
@@ -71,6 +71,9 @@ def _smooth(runs: Runs, state: int, penalties: Array) -> tuple[Array, Array]:
     values, trusted = np.where(seen, (y - middle) / size, 0.0), seen.copy()
     # A run's ends can only be extrapolated, which is no test of them.
     inner = np.concatenate([abs(np.linspace(-1, 1, len(run))) < 1 - 3 / len(run) for run in runs])
+    # A smooth curve misses a kink too, but only an outlier stands out from its neighbours.
+    spike = np.zeros(len(y))
+    spike[seen] = abs(values[seen] - median_filter(values[seen], 5, mode="nearest"))
     fold = np.cumsum(seen) % _FOLDS
     for _ in range(4):
         errors = np.zeros((len(penalties), len(y)))
@@ -82,7 +85,9 @@ def _smooth(runs: Runs, state: int, penalties: Array) -> tuple[Array, Array]:
         error = errors[best] * trusted
         limit = max(6 * NORMAL_SCALE * np.median(error[trusted]), 0.05)
         # An outlier also spoils the forecasts of its neighbours, but less than its own.
-        wild = inner & (error > limit) & (error >= maximum_filter1d(error, 7))
+        wild = (
+            inner & (np.minimum(error, 2 * spike) > limit) & (error >= maximum_filter1d(error, 7))
+        )
         if not wild.any():
             break
         trusted &= ~wild

@@ -55,8 +55,8 @@ def learned_frames(
             metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
         metrics.append(white)
     if not constraints.equilibrium:
-        lyapunov = _lyapunov(free.jacobian(states.mean(axis=0)))
-        return [most_damped(free, Frame.of(Q, states.mean(axis=0))) for Q in [*metrics, lyapunov]]
+        stable = lyapunov(free.jacobian(states.mean(axis=0)))
+        return [most_damped(free, Frame.of(Q, states.mean(axis=0))) for Q in [*metrics, stable]]
     frames = []
     for center in _equilibria(free, states, base.center):
         frames += [_locally_stable(regression, center), *(Frame.of(Q, center) for Q in metrics)]
@@ -129,10 +129,10 @@ def _locally_stable(regression: Regression, center: Array) -> Frame:
         slope = np.outer(np.linalg.pinv(right)[k], right[:, k]).real
         direction = slope @ softness
         A = A - (0.7 * values[k].real + 3 * _SLOWEST) / np.sum(slope * direction) * direction
-    return Frame.of(_lyapunov(A), center)
+    return Frame.of(lyapunov(A), center)
 
 
-def _lyapunov(A: Array) -> Array:
+def lyapunov(A: Array) -> Array:
     """A `Q` that proves `A` stable if it is, and else a shifted `A`, with a bounded condition."""
     growth, identity = np.linalg.eigvals(A).real.max(), np.eye(len(A))
     for rate in _SLOWEST * 10.0 ** np.arange(11) / 2:

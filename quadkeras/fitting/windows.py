@@ -1,5 +1,6 @@
-"""Cutting runs into the windows that second-order training forecasts."""
+"""Cutting runs into the windows that the estimator forecasts."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,12 @@ from quadkeras.systems.driven import System, layout_of
 from quadkeras.utils.typing import Array
 
 _LEGS = 16
-# Clean samples closer than this, in scaled time, say much the same.
-_CLOSE = 0.2
+# In scaled time: clean samples closer than this say much the same; and a tile's length, which is
+# about a tenth of an oscillation.
+_CLOSE, _TILE = 0.2, 0.7
+
+# A run, and for each of its windows the rows at which it starts and its legs end.
+Places = list[tuple[Run, Array]]
 
 
 class Windows(NamedTuple):
@@ -23,6 +28,7 @@ class Windows(NamedTuple):
             beginning, middle and end.
         targets: `(windows, legs, n)`; NaN where nothing was observed.
         weights: like `targets`; each multiplies its error.
+        inputs: `(windows, legs, k)`: those at the observations.
     """
 
     starts: Array
@@ -30,19 +36,13 @@ class Windows(NamedTuple):
     drives: Array
     targets: Array
     weights: Array
+    inputs: Array
 
-    def pick(self, which: Array) -> "Windows":
+    def pick(self, which: Array | slice) -> "Windows":
         return Windows(*(part[which] for part in self))
 
 
-def cut(
-    runs: Runs,
-    length: int,
-    count: int,
-    max_step: float,
-    weights: Array | float = 1.0,
-    coarse: bool = False,
-) -> Windows:
+def cut(runs: Runs, length: int, count: int, max_step: float, coarse: bool = False) -> Windows:
     """About `count` windows of `length` samples, with RK4 steps of at most about `max_step`.
 
     `coarse` ones have half the legs, if those would be close together.
@@ -51,69 +51,66 @@ def cut(
     if coarse and length >= _LEGS and stride * typical_step(runs) < _CLOSE:
         stride *= 2
     offsets = np.arange(0, length + 1, stride)
-    places, spans, targets = [], [], []
-    for k, first in _starts(runs, length, count):
-        run = runs[k]
-        reach = np.minimum(first + offsets, len(run) - 1)
-        fresh = np.diff(reach) > 0
-        if np.isfinite(run.x[reach[1:][fresh]]).any():
-            places.append((run, reach))
-            spans.append(np.diff(run.t[reach]))
-            targets.append(np.where(fresh[:, None], run.x[reach[1:]], np.nan))
-    if not places:
-        n = runs[0].x.shape[1]
-        return Windows(
-            np.empty((0, n)),
-            np.empty((0, 1, 1)),
-            np.empty((0, 1, 1, 3, 0)),
-            *np.empty((2, 0, 1, n)),
+    places = [
+        (run, np.minimum(firsts[:, None] + offsets, len(run) - 1))
+        for run, firsts in zip(runs, _firsts(runs, length, count), strict=True)
+        if len(firsts)
+    ]
+    windows = assemble(places, max_step, usual=0.9)
+    return windows.pick(np.flatnonzero(np.isfinite(windows.targets).any(axis=(1, 2))))
+
+
+def tile(runs: Runs, max_step: float, least: int = 1) -> tuple[Windows, Array]:
+    """Short windows of at least `least` samples that cover `runs`, and which the next continues.
+
+    A window's first leg has no length, so that its start is observed like any other sample.
+    """
+    step = typical_step(runs)
+    pieces = [piece for run in runs for piece in _unpaused(run, max(2 * _TILE, 8 * step))]
+    if not pieces:
+        raise ValueError(
+            "No stretch of the data has all states measured close together. "
+            "Leave out the states that are mostly missing."
         )
-    # One long gap in the sampling should not set the cost of every leg.
-    substeps = int(np.ceil(np.quantile(np.max(spans, axis=1), 0.9) / max_step))
-    return assemble(places, np.array(targets), substeps, weights)
+    length = min(int(np.clip(round(_TILE / step), least, 100)), max(map(len, pieces)) - 1)
+    offsets = np.append(0, np.arange(length + 1))
+    places = [
+        (piece, np.minimum(np.arange(0, len(piece) - 1, length)[:, None] + offsets, len(piece) - 1))
+        for piece in pieces
+    ]
+    windows = assemble(places, max_step, most=32)
+    tied = np.concatenate([rows[:, -1] < len(piece) - 1 for piece, rows in places])
+    windows.targets[:, 0] = np.concatenate([piece.x[rows[:, 0]] for piece, rows in places])
+    windows.targets[tied, -1] = np.nan  # the next window's start sees that sample
+    return windows._replace(weights=np.ones_like(windows.weights)), tied
 
 
-def assemble(
-    places: list[tuple[Run, Array]], targets: Array, substeps: int, weights: Array | float = 1.0
-) -> Windows:
-    """Windows whose legs lie between given rows of given runs, in at least `substeps` steps."""
-    forced = bool(places[0][0].layout.inputs)
-    if forced:  # inputs may jump at any sample, so steps end at each
-        stride = max(int(np.diff(rows).max()) for _, rows in places)
-        each = -(-substeps // stride)
-        substeps, shares = stride * each, np.arange(stride * each + 1) / each
-    steps, drives = [], []
+def assemble(places: Places, max_step: float, usual: float = 1.0, most: int = 2500) -> Windows:
+    """The windows at `places`. Each leg takes the RK4 steps that the quantile `usual` needs.
+
+    One long gap in the sampling then does not set the cost of every leg.
+    """
+    spans = np.concatenate([np.diff(run.t[rows]).max(axis=1) for run, rows in places])
+    substeps = int(np.clip(np.ceil(np.quantile(spans, usual) / max_step), 1, most))
+    stride = max(int(np.diff(rows).max()) for _, rows in places) or 1
+    found = []
     for run, rows in places:
-        if forced:
-            at, index = np.minimum(rows[:-1, None] + shares, rows[1:, None]), np.arange(len(run))
-            steps.append(np.diff(np.interp(at, index, run.t)))
-            clock = np.interp(at, index, run.clock)
+        before, after, index = rows[:, :-1, None], rows[:, 1:, None], np.arange(len(run))
+        if run.layout.inputs:  # they may jump at any sample, so steps end at each
+            each = -(-substeps // stride)
+            at = np.minimum(before + np.arange(stride * each + 1) / each, after)
+            steps, clock = np.diff(np.interp(at, index, run.t)), np.interp(at, index, run.clock)
         else:
-            steps.append(np.repeat(np.diff(run.t[rows])[:, None] / substeps, substeps, axis=1))
-            clock = np.zeros((len(rows) - 1, substeps + 1))
-        nothing = np.empty((*steps[-1].shape, 3, 0))
-        drives.append(nothing if run.drive is None else run.drive.over(clock[:, :-1], clock[:, 1:]))
-    starts = np.array([run.guess[rows[0]] for run, rows in places])
-    return Windows(
-        starts, np.array(steps), np.array(drives), targets, weights * np.ones_like(targets)
-    )
-
-
-def _starts(runs: Runs, length: int, count: int) -> list[tuple[int, int]]:
-    """Runs and samples to start from: the runs' beginnings, and more where the state moves fast."""
-    owners, samples, shares = [], [], []
-    for k, run in enumerate(runs):
-        usable = np.flatnonzero(complete(run.guess[: max(len(run) - 1 - length // 2, 1)]))
-        owners.append(np.full(len(usable), k))
-        samples.append(usable)
-        shares.append(np.diff(travel(run))[usable])
-    owner, sample, share = map(np.concatenate, (owners, samples, shares))
-    if not len(owner):
-        return []
-    position = np.cumsum(share + share.mean() + 1e-300)
-    chosen = np.searchsorted(position, np.linspace(0, position[-1], count))
-    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
-    return [(owner[i], sample[i]) for i in np.union1d(chosen, firsts[spread(len(firsts), count)])]
+            steps = np.repeat((run.t[after] - run.t[before]) / substeps, substeps, axis=2)
+            clock = np.zeros((*steps.shape[:2], substeps + 1))
+        nothing = np.empty((*steps.shape, 3, 0))
+        drives = nothing if run.drive is None else run.drive.over(clock[..., :-1], clock[..., 1:])
+        targets = np.where(after > before, run.x[rows[:, 1:]], np.nan)
+        weights = np.ones_like(targets) * (1.0 if run.emphasis is None else run.emphasis[after])
+        found.append(
+            (run.guess[rows[:, 0]], steps, drives, targets, weights, run.inputs[rows[:, 1:]])
+        )
+    return Windows(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def perturbed(windows: Windows, system: System, size: float, rng: np.random.Generator) -> Windows:
@@ -121,10 +118,39 @@ def perturbed(windows: Windows, system: System, size: float, rng: np.random.Gene
 
     Data on an attractor do not say that it attracts; returning to them from nearby does. No model
     can undo a push along the flow, so none is given, and opposite pushes cancel each other's noise.
+    Nor can it undo one at an onset, which is where errors are emphasised.
     """
     starts = windows.starts
     push = size * np.linalg.norm(starts, axis=1, keepdims=True) * rng.normal(size=starts.shape)
     flow = layout_of(system).features(starts, windows.drives[:, 0, 0, 0]) @ system.coefficients.T
     push -= flow * ((flow * push).sum(axis=1) / ((flow**2).sum(axis=1) + 1e-300))[:, None]
+    push *= windows.weights[:, 0].max(axis=1, keepdims=True) <= 1
     doubled = windows.pick(np.tile(np.arange(len(starts)), 2))
     return doubled._replace(starts=np.concatenate([starts + push, starts - push]))
+
+
+def _firsts(runs: Runs, length: int, count: int) -> list[Array]:
+    """Each run's samples to start from: its beginning, and more where the state moves fast."""
+    samples = [
+        np.flatnonzero(complete(r.guess[: max(len(r) - 1 - min(length // 2, len(r) // 8), 1)]))
+        for r in runs
+    ]
+    owner = np.repeat(np.arange(len(runs)), list(map(len, samples)))
+    if not len(owner):
+        raise ArithmeticError("No window has a start at which all states are known.")
+    share = np.concatenate([np.diff(travel(r))[k] for r, k in zip(runs, samples, strict=True)])
+    position = np.cumsum(share + share.mean() + 1e-300)
+    chosen = np.searchsorted(position, np.linspace(0, position[-1], count))
+    firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+    chosen = np.union1d(chosen, firsts[spread(len(firsts), count)])
+    return np.split(
+        np.concatenate(samples)[chosen], owner[chosen].searchsorted(range(1, len(runs)))
+    )
+
+
+def _unpaused(run: Run, pause: float) -> list[Run]:
+    """The stretches of `run` that have a guess at every state, and no long pause."""
+    known = complete(run.guess)
+    broken = (np.diff(run.t) > pause) | ~known[:-1] | ~known[1:]
+    edges = [0, *(np.flatnonzero(broken) + 1), len(run)]
+    return [run[a:b] for a, b in pairwise(edges) if b - a > 1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.imposing import implying, impose
-from quadkeras.fitting.linearised import Quadratic
+from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System, layout_of, system_from, transform_any
 from quadkeras.utils.typing import Array
 

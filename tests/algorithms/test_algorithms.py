@@ -1,7 +1,8 @@
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart, RollOut, stages
+from quadkeras.algorithms import Adam, ConvexStart, RollOut
+from quadkeras.fitting import settings
 
 
 def solve(data, stability, algorithm=None, **options):
@@ -38,7 +39,7 @@ def test_roll_outs_remove_the_bias_of_coarse_samples(damped):
 
 
 def test_roll_outs_by_adam_improve_a_poor_start(damped, monkeypatch):
-    monkeypatch.setattr(stages, "is_small", lambda _: False)
+    monkeypatch.setattr(settings, "MAX_COEFFICIENTS", 0)
     start = ConvexStart(ridge=1e-3)
     rolled = solve(damped[0], "global", start >> RollOut(windows=[8], perturbation=0))
     assert rolled.held_out_error < solve(damped[0], "global", start).held_out_error / 2

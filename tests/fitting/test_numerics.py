@@ -2,18 +2,15 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from quadkeras import QuadraticSystem, certify
+from quadkeras import certify
 from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.judge import Judge
 from quadkeras.fitting.nearest import Freedom, nearest
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.scaling import Scaling
-from quadkeras.fitting.shooting import normal_equations, window_errors
-from quadkeras.fitting.windows import cut
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.layout import Layout
@@ -100,25 +97,6 @@ def test_the_cone_solver_matches_a_general_optimiser():
     assert dual(cone_multiplier(slack, response)) == pytest.approx(reference, rel=1e-4)
 
 
-def test_roll_out_gradients_match_finite_differences(damped):
-    data, system = damped
-    x = data.states[0].copy()
-    x[5::7, 1] = np.nan
-    windows = cut([Run(x, data.times[0])], 40, 5, max_step=0.05)
-    rng = np.random.default_rng(4)
-    table = system.coefficients + 0.05 * rng.normal(size=(3, 10))
-    weights, direction = rng.random(len(windows.starts)), rng.normal(size=(3, 10))
-
-    def loss(step):
-        moved = QuadraticSystem.from_coefficients(table + step * direction)
-        return weights @ window_errors(moved, windows)
-
-    _, gradient = normal_equations(QuadraticSystem.from_coefficients(table), windows, weights)
-    assert 2 * gradient @ direction.ravel() == pytest.approx(
-        (loss(1e-6) - loss(-1e-6)) / 2e-6, 1e-6
-    )
-
-
 def test_a_run_that_comes_to_rest_also_holds_out_a_moving_part():
     t = np.linspace(0, 30, 600)
     kept, held = holdout.split([Run(np.exp(-t)[:, None], t)])
@@ -126,27 +104,6 @@ def test_a_run_that_comes_to_rest_also_holds_out_a_moving_part():
     assert np.ptp(held[0].x) > 0.1
     fitted = np.concatenate([part.t for part in kept])
     assert not any(np.isin(part.t[1:-1], fitted).any() for part in held)
-
-
-def test_the_judge_shortens_its_horizon_only_while_no_model_keeps_track():
-    t = np.linspace(0, 100, 1025)
-    judge = Judge([Run(np.column_stack([np.cos(t), np.sin(t)]), t)])
-
-    def rotation(speed):
-        return QuadraticSystem([[0, -speed], [speed, 0]], np.zeros((2, 4)))
-
-    rough = judge.score(rotation(1.01))
-    assert judge.horizon == 256
-    assert judge.error(rough) < 0.2
-    judge.score(rotation(1.0))
-    assert judge.horizon == 1024
-    assert judge.error(rough) > 0.5
-
-
-def test_missing_values_leave_the_judges_floor_finite():
-    t = np.linspace(0, 1, 50)
-    x = np.where(np.arange(50) % 7 == 3, np.nan, np.exp(-t))[:, None]
-    assert Judge([Run(x, t)]).floor == 1e-6
 
 
 def test_noise_does_not_set_the_time_scale():

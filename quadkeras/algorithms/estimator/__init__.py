@@ -1,0 +1,1 @@
+"""The one second-order estimator: Gauss–Newton steps on windows, through `model.fit`."""

@@ -1,0 +1,175 @@
+"""The Gauss–Newton model of an objective, with all but the coefficients eliminated."""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import get_blas_funcs
+
+from quadkeras.algorithms.estimator.kernels import sensitivities
+from quadkeras.algorithms.estimator.objective import Objective, Unknowns
+from quadkeras.fitting.selection import Quadratic
+from quadkeras.systems.driven import System
+from quadkeras.utils.typing import Array
+
+# Rows of the Jacobian are gathered up to this many numbers before they are multiplied.
+_GATHERED = 2**17
+_CORRECTIONS = 5
+
+
+class Linearised:
+    """The normal equations at `system`, for the flattened coefficients in `columns`.
+
+    With no columns only the starts move. Their block is block-tridiagonal, so its Schur complement
+    takes linear time. `wide` is the precision of the Jacobian, and `square` that of its products.
+    Rounding in the first only bends the way to the optimum; in the second it needs damping.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        system: System,
+        columns: Array,
+        errors: tuple[Array, Array] | None = None,
+        wide: str = "float64",
+        square: str = "float64",
+    ) -> None:
+        self.objective, self.at, self.columns = objective, objective.at(system), columns
+        errors = errors or objective.errors(self.at)
+        extra = system.coefficients.size + np.arange(
+            objective.feedthrough.size * bool(len(columns))
+        )
+        self._places = np.append(columns, extra).astype(int)
+        values = np.append(system.coefficients, objective.feedthrough)
+        self._ridge, self._values = (
+            a[self._places] for a in (objective.ridge + 0 * values, values)
+        )
+        gram, gradient = self._sums(errors[0], wide, square)
+        reduced = gram
+        if objective.tied is not None:
+            gram, reduced, gradient = self._without_starts(gram, gradient, *errors)
+        # The last term covers the rounding in the elimination.
+        self.information = (reduced + reduced.T) / 2 + np.diag(self._ridge + 1e-12 * np.diag(gram))
+        self.gradient = gradient + self._ridge * self._values
+
+    def quadratic(self, damping: float = 0.0) -> Quadratic:
+        """The model of the coefficients, with Levenberg's damping."""
+        k, information = len(self.columns), self.information.copy()
+        information[np.diag_indices_from(information)] += damping * np.diag(information).mean()
+        estimate = self._values - linalg.cho_solve(linalg.cho_factor(information), self.gradient)
+        # The feedthrough is free, so it follows from the coefficients.
+        follow = np.linalg.solve(information[k:, k:], information[k:, :k])
+        self._direct = estimate[k:] + follow @ estimate[:k], follow
+        return Quadratic(estimate[:k], information[:k, :k] - information[:k, k:] @ follow)
+
+    def moved(self, system: System, length: float = 1.0) -> tuple[Unknowns, tuple[Array, Array]]:
+        """What goes with nearby coefficients, by the last `quadratic`, and its errors.
+
+        `length` shortens the starts' own step.
+        """
+        objective, values = self.objective, system.coefficients.ravel()[self.columns]
+        if objective.tied is None:
+            return (at := self.at._replace(system=system)), objective.errors(at)
+        feedthrough = self.at.feedthrough
+        if len(values) < len(self._values):
+            feedthrough = (self._direct[0] - self._direct[1] @ values).reshape(feedthrough.shape)
+            values = np.append(values, feedthrough)
+        follow = (self._follow @ (values - self._values)).reshape(-1, system.n)
+        at = Unknowns(system, self.at.starts + length * self._settle - follow, feedthrough)
+        # Tight ties magnify what the linear model misses. Further steps on the starts remove it.
+        errors = objective.errors(at)
+        cost = objective.cost(at, *errors)
+        for _ in range(_CORRECTIONS):
+            if np.sum((objective.ties * errors[1]) ** 2) <= 1e-3 * cost:
+                break
+            trial = at._replace(starts=at.starts + self._correction(at.starts, *errors))
+            lower = objective.cost(trial, *(found := objective.errors(trial)))
+            if lower < cost:
+                at, errors = trial, found
+            gained, cost = lower < 0.95 * cost, min(lower, cost)
+            if not gained:
+                break
+        return at, errors
+
+    def covariance(self) -> Array:
+        """That of the coefficients, when the samples are noisy and the equations exact."""
+        own, cross, gram = self._samples
+        follow = self._follow.reshape(cross.shape)
+        mixed = cross.reshape(self._follow.shape).T @ self._follow
+        meat = gram - mixed - mixed.T + self._follow.T @ (own @ follow).reshape(self._follow.shape)
+        inverse = linalg.cho_solve(linalg.cho_factor(self.information), np.eye(len(gram)))
+        return inverse @ (meat + np.diag(self._ridge)) @ inverse
+
+    def _sums(self, errors: Array, wide: str, square: str) -> tuple[Array, Array]:
+        """The samples' `JᵀJ` and `Jᵀr` by the coefficients. It keeps their share by the starts."""
+        objective, system, size = self.objective, self.at.system, len(self._places)
+        (count, legs, n), r, free = errors.shape, objective.measured, objective.tied is not None
+        weights, alive = objective.weights[..., :r, None], objective.alive[:, None, None]
+        windows = objective.windows
+        windows = windows._replace(starts=self.at.starts, steps=windows.steps * alive)
+        columns = self.columns if len(self.columns) < system.coefficients.size else slice(None)
+        gram, gradient = np.zeros((size, size), square, order="F"), np.zeros(size)
+        self._by_starts = np.empty((count, legs, len(weights[0, 0]), n))
+        self._by_end, self._by_terms = np.empty((count, n, n)), np.zeros((count * free, n, size))
+        cross, gathered = np.zeros_like(self._by_terms), []
+        syrk = get_blas_funcs("syrk", dtype=square)
+        for rows, leg, K, J in sensitivities(system, windows, columns, objective.dtype, wide):
+            self._by_starts[rows, leg] = weights[rows, leg] * K[:, :r]
+            gathered.append(J[:, :r])
+            if free and leg == legs - 1:
+                self._by_end[rows], self._by_terms[rows, :, : J.shape[2]] = K, J
+            if size and (leg == legs - 1 or len(gathered) * J[:, :r].size > _GATHERED):
+                part, J = (rows, slice(leg + 1 - len(gathered), leg + 1)), np.stack(gathered, 1)
+                if self.at.feedthrough.size:
+                    direct = np.eye(J.shape[2])[:, :, None] * windows.inputs[part][:, :, None, None]
+                    J = np.concatenate([J, direct.reshape(*J.shape[:3], -1)], axis=3)
+                J = np.multiply(J, weights[part], dtype=square).reshape(len(J), -1, size)
+                if free:
+                    cross[rows] += self._by_starts[part].reshape(len(J), -1, n).mT @ J
+                J, wrong = J.reshape(-1, size), weights[part][..., 0] * errors[part][..., :r]
+                gram = syrk(1.0, J.T, 1.0, gram, overwrite_c=True)
+                gradient += wrong.ravel().astype(square) @ J
+                gathered.clear()
+            elif not size:
+                gathered.clear()
+        gram, K = (gram + np.triu(gram, 1).T).astype(float), self._by_starts.reshape(count, -1, n)
+        self._samples = K.mT @ K, cross, gram
+        return gram, gradient
+
+    def _without_starts(
+        self, gram: Array, gradient: Array, errors: Array, gaps: Array
+    ) -> tuple[Array, Array, Array]:
+        """`gram` with the ties, its Schur complement, and the gradient that goes with that."""
+        objective, (own, cross, _) = self.objective, self._samples
+        ties, (count, n, size) = objective.ties, cross.shape
+        J, K = ties[..., None] * self._by_terms, ties[..., None] * self._by_end
+        diagonal = own + K.mT @ K + (np.roll(ties, 1, axis=0) ** 2 + 1e-2)[..., None] * np.eye(n)
+        if objective.prior is not None:
+            diagonal += objective.untied[:, None, None] * objective.prior[1]
+        self._factor = _banded_factor(diagonal, -K.mT * ties[:, None, :]), False
+        coupling = cross + K.mT @ J - np.roll(ties[..., None] * J, 1, axis=0)
+        coupling, J = coupling.reshape(count * n, size), J.reshape(count * n, size)
+        self._follow = linalg.cho_solve_banded(self._factor, coupling)
+        self._settle = self._correction(self.at.starts, errors, gaps)
+        gram = gram + J.T @ J
+        gradient = gradient + (ties * gaps).ravel() @ J + coupling.T @ self._settle.ravel()
+        return gram, gram - coupling.T @ self._follow, gradient
+
+    def _correction(self, starts: Array, errors: Array, gaps: Array) -> Array:
+        objective, ties = self.objective, self.objective.ties
+        wrong = (objective.weights * errors)[..., : objective.measured]
+        pull = np.einsum("wlij,wli->wj", self._by_starts, wrong) + objective.pull(starts)
+        pull += np.einsum("wij,wi->wj", self._by_end, ties**2 * gaps) - np.roll(
+            ties**2 * gaps, 1, 0
+        )
+        return -linalg.cho_solve_banded(self._factor, pull.ravel()).reshape(pull.shape)
+
+
+def _banded_factor(diagonal: Array, upper: Array) -> Array:
+    """The Cholesky factor of a block-tridiagonal matrix. The last `upper` block is unused."""
+    count, n, _ = diagonal.shape
+    bands = np.zeros((2 * n, count, n))
+    for i, j in np.ndindex(n, n):
+        bands[n - 1 + i - j, 1:, j] = upper[:-1, i, j]
+        if i <= j:
+            bands[2 * n - 1 + i - j, :, j] = diagonal[:, i, j]
+    bands[-1] *= 1 + 1e-13  # tight ties leave it definite only to rounding
+    return linalg.cholesky_banded(bands.reshape(2 * n, -1))

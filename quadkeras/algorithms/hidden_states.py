@@ -1,0 +1,146 @@
+"""Models with states that nobody measured: the search for their order, ridge and seed.
+
+A smooth system becomes quadratic in enough states, so such a model learns its own lifting. Its
+first states are the measured ones. The others are columns of missing values, which multiple
+shooting estimates as it does any gap.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from quadkeras.algorithms.drafts import Draft, from_linear, trained, widened
+from quadkeras.algorithms.multiple_shooting import affordable
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.nearest import FREE
+from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.subspace import Linear, linear_start
+from quadkeras.fitting.thinning import thinned
+
+Candidate = tuple[Fit, Draft]
+
+
+@dataclass(frozen=True)
+class Growth:
+    """How the search goes.
+
+    Attributes:
+        samples: the most that it fits. The chosen model is then fitted to all.
+        seeds: of each order, the random ways to add a state.
+        finalists: how many of those go on to weaker ridges, if within `close` of the best.
+        ridges: on the quadratic terms, strongest first, each as a share of the squared error.
+        too_few: an order is passed over if one more state cuts a linear model's error this much.
+        worth: a further state must cut the error to this share.
+        patience: the orders in a row that may fail to.
+        doubt: the logarithm of the price on quadratic terms, if one unit of time is held out.
+    """
+
+    samples: int = 4096
+    seeds: int = 3
+    finalists: int = 2
+    close: float = 1.5
+    ridges: tuple[float, ...] = (0.1, 0.01, 1e-3, 1e-4)
+    too_few: float = 3.0
+    worth: float = 0.9
+    patience: int = 2
+    doubt: float = 0.5
+
+
+_RULES = Growth()
+
+
+def grow(task: Task, least: int, most: int) -> Fit:
+    """The best model with `least` to `most` hidden states. Each order starts from the last."""
+    measured, rng = task.training.layout.n, np.random.default_rng(task.seed)
+    runs = thinned(task.training.runs, _RULES.samples)
+    # A low order takes a lag for a dead time. A true one still helps beside further states.
+    probe = _linear(runs, True, measured + 2) if task.training.layout.inputs else None
+    linear = cache(partial(_linear, runs, probe is None or bool(probe.delay.any())))
+    best, last, idle = None, None, 0
+    for n in range(measured, measured + most + 1):
+        own, larger = linear(n), linear(n + 1) if last is None and n < measured + most else None
+        if own and larger and own.error > _RULES.too_few * larger.error:
+            continue
+        if not (found := list(_of_order(task, runs, own, last, rng))):
+            continue
+        leader = min(found, key=partial(_priced, task))
+        last = min(found, key=lambda pair: task.error(pair[0]))[1]
+        task.report(f"{n - measured} hidden", leader[0])
+        if n < measured + least:
+            continue
+        idle += 1
+        if best is None or _priced(task, leader) < _RULES.worth * _priced(task, best):
+            best, idle = leader, 0
+        if idle >= _RULES.patience or task.error(best[0]) <= task.settings.near_floor * task.noise:
+            break
+    if best is None:
+        raise ArithmeticError(f"no model with {least} hidden states could be started")
+    return best[0]
+
+
+def _priced(task: Task, candidate: Candidate) -> float:
+    """The error, with a price on quadratic terms: the less that is held out, the higher.
+
+    They extrapolate worse than linear ones, which a short held-out part cannot show.
+    """
+    (fit, draft), held = candidate, task.search.validator.held
+    doubt = min(_RULES.doubt / np.sqrt(sum(run.t[-1] - run.t[0] for run in held) + 1e-300), 1.0)
+    return task.error(fit) * (1.0 if draft.is_linear else np.exp(doubt))
+
+
+def _of_order(
+    task: Task, runs: Runs, linear: Linear | None, smaller: Draft | None, rng: np.random.Generator
+) -> Iterator[Candidate]:
+    """The `linear` model, and quadratic ones that start from it and from a `smaller` model."""
+    starts = [partial(widened, task, smaller, rng)] * _RULES.seeds if smaller else []
+    if linear is not None:
+        for fit, draft in _attempt(task, runs, partial(from_linear, task, linear), [np.inf]):
+            yield fit, draft
+            starts.append(partial(replace, draft))
+    tried = [pair for start in starts for pair in _attempt(task, runs, start, _RULES.ridges[:1])]
+    yield from tried
+    tried.sort(key=lambda pair: task.error(pair[0]))
+    for fit, draft in tried[: _RULES.finalists]:
+        if task.error(fit) <= _RULES.close * task.error(tried[0][0]):
+            yield from _attempt(task, runs, partial(replace, draft), _RULES.ridges[1:], fit)
+
+
+def _attempt(
+    task: Task,
+    runs: Runs,
+    start: Callable[[], Draft],
+    ridges: Sequence[float],
+    before: Fit | None = None,
+) -> Iterator[Candidate]:
+    """The model at each of the `ridges` in turn, for as long as they make it better."""
+    try:
+        draft = start()
+        for ridge in ridges:
+            task.now(f"{draft.system.n} states, ridge {ridge:g}")
+            draft = trained(task, runs, replace(draft, ridge=ridge), loosely=before is None)
+            yield (fit := _scored(task, draft)), draft
+            if before is not None and task.error(fit) > 0.98 * task.error(before):
+                return
+            before = fit
+    except Exception as error:
+        if not is_numerical(error):
+            raise
+
+
+def _scored(task: Task, draft: Draft) -> Fit:
+    def redo(more: Task) -> Fit:
+        size = affordable(draft.observation.measured, draft.system.coefficients.size)
+        runs = thinned(more.training.runs, size)
+        return _scored(more, trained(more, runs, replace(draft, starts=None), loosely=False))
+
+    return task.scored(draft.system, redo, freedom=FREE, observation=draft.observation)
+
+
+def _linear(runs: Runs, late: bool, n: int) -> Linear | None:
+    try:
+        return linear_start(runs, n, late)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return None

@@ -1,0 +1,78 @@
+"""Falling back on fewer of a basis's modes, where the fit of all of them is poor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from quadkeras.algorithms.task import Fit, Search, Task
+from quadkeras.fitting.embedding import embedded
+from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.training import TrainingData
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """Which ranks are tried.
+
+    Attributes:
+        share: each is this share of the last, and at most `most`, since each is a whole fit.
+        worth: its floor must be this many times below the error so far.
+    """
+
+    share: float = 0.75
+    most: int = 10
+    worth: float = 1.4
+
+
+_RULES = Fallback()
+
+
+def with_lower_ranks(
+    task: Task, fit: Fit, solve: Callable[[Task], tuple[Task, Fit]]
+) -> tuple[Task, Fit, int]:
+    """The best of `fit` and of what `solve` finds in fewer modes, with the rank that it uses.
+
+    Weak modes have many coefficients that the data hardly settle, and they can wreck a fit. Those
+    that are left out decay, so the proof carries over.
+    """
+    search, used = task.search, fit.system.n
+    rank = min(int(_RULES.share * used), _RULES.most)
+    while rank >= 2 and fit.score[0] > task.settings.good:
+        full = search.validator
+        runs, held, kept = (_truncated(each, rank) for each in (full.runs, full.held, full.whole))
+        lower = replace(full, runs=runs, held=held, whole=kept, weights=full.weights[:rank, :rank])
+        if _RULES.worth * lower.floor() > min(fit.score[0], 1.0):
+            break
+        search.progress.done(f"trying the first {rank} modes alone")
+        own, found = solve(_on(task, rank, search.afresh(lower)))
+        wider = _widened(whole := replace(task, kind=own.kind), own.search, found)
+        if task.error(wider) < task.error(fit):
+            task, fit, used = whole, wider, rank
+        rank = int(_RULES.share * rank)
+    return task, fit, used
+
+
+def _widened(task: Task, search: Search, fit: Fit) -> Fit:
+    def redo(more: Task) -> Fit:
+        return _widened(more, search, fit.redo(_on(more, fit.system.n, search)))
+
+    rate = 0.0 if task.constraints.damping == "zero" else 1.0
+    system = embedded(fit.system, task.training.layout.n, rate)
+    return task.scored(system, redo, freedom=fit.freedom)
+
+
+def _on(task: Task, rank: int, search: Search) -> Task:
+    scaling = task.training.scaling
+    fewer = {name: getattr(scaling, name)[:rank] for name in ("scale", "offset", "reach")}
+    training = TrainingData(_truncated(task.training.runs, rank), replace(scaling, **fewer))
+    return Task(search, training, task.kind)
+
+
+def _truncated(runs: Runs, rank: int) -> list[Run]:
+    found = []
+    for run in runs:
+        parts = {name: getattr(run, name) for name in ("x", "slopes", "smooth")}
+        kept = {name: part[:, :rank] for name, part in parts.items() if part is not None}
+        found.append(replace(run, lost=run.lost + np.nansum(run.x[:, rank:] ** 2, axis=1), **kept))
+    return found

@@ -1,0 +1,140 @@
+"""The validator's verdict on the model that is returned: how well it replays whole runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from quadkeras.api.preparing import Prepared
+from quadkeras.fitting.chaos import chaos, longest
+from quadkeras.fitting.runs import Run, Runs, complete, past_length
+from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.validator import Validator, simulate
+from quadkeras.results.solution import Solution
+from quadkeras.systems.driven import layout_of
+from quadkeras.systems.filtering import likeliest
+from quadkeras.utils.typing import Array
+
+
+@dataclass(frozen=True)
+class Replay:
+    """A forecaster of scaled runs that uses a solution just as its user would.
+
+    It starts from each run's first sample if `raw`, and else from the smooth curve through noisy
+    ones. Hidden states are estimated from the first few samples.
+    """
+
+    solution: Solution
+    scaling: Scaling
+    raw: bool = False
+
+    def start(self, run: Run) -> Array:
+        """In the system's own coordinates."""
+        predictor, drive = self.solution._predictor, run.drive
+        if predictor.hidden:
+            past = self.scaling.undo(run.x[: past_length(run, predictor.system.n)])
+            given = (drive.signal, drive.parameters) if drive else (None, None)
+            return predictor.estimate(past, run.clock, *given)[0]
+        y = self.scaling.undo(run.x[0] if self.raw and complete(run.x[0]) else run.guess[0])
+        if predictor.observation is None or predictor.observation.is_direct:
+            return y
+        return likeliest(predictor.observation, y, self._inputs(run.delayed(predictor.delay))[0])
+
+    def __call__(self, parts: Runs, rtol: float) -> list[Array]:
+        predictor = self.solution._predictor
+        runs = [
+            replace(p.delayed(predictor.delay), t=p.clock, smooth=self.start(p)[None])
+            for p in parts
+        ]
+        # The tolerance is a share of a state's size, and an offset may be most of that.
+        rtol = max(rtol / max(abs(self.scaling.offset / self.scaling.scale).max(), 1.0), 1e-10)
+        paths = simulate(predictor.system, runs, rtol, self.scaling.time)
+        measured = (
+            predictor.measured(z, self._inputs(run)) for z, run in zip(paths, runs, strict=True)
+        )
+        return [self.scaling.states(y) for y in measured]
+
+    def _inputs(self, run: Run) -> Array:
+        signal = run.drive and run.drive.signal
+        return signal(run.clock) if signal else np.empty((len(run), 0))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Errors as shares of the motion, in the user's units.
+
+    Attributes:
+        level: the validator's horizon: 0 for whole runs, and more only for chaos.
+        horizon: that, in scaled time.
+        misfit: from the runs' first samples.
+        smoothed: from the smooth curves through them, if they are noisy.
+        balanced: likewise, but with states in different units counted alike.
+        noise: the part of the misfit that no model can remove, and `floor` the basis's share of it.
+        statistics: for chaos, how many deviations the long-run statistics are off, if too many.
+    """
+
+    validator: Validator
+    level: int
+    horizon: float
+    misfit: float
+    smoothed: float
+    balanced: float
+    noise: float
+    floor: float
+    statistics: float
+
+    @classmethod
+    def of(cls, replay: Replay, data: Prepared) -> "Verdict":
+        scaling, fitting = data.scaling, data.validator
+        weights = scaling.mix * scaling.scale * scaling.reach / scaling.unit
+        samples = fitting.samples and 2000
+        validator = Validator(
+            data.runs,
+            data.held,
+            data.runs,
+            weights,
+            longest=np.inf,
+            count=1024,
+            samples=samples,
+            emphasised=False,
+        )
+        whole, alike = (
+            replace(validator, held=[]),
+            replace(validator, weights=np.diag(scaling.weights)),
+        )
+
+        def at(level: int, statistics: float = 0.0) -> "Verdict":
+            parts = whole.parts(level)[0]
+            paths = raw = whole.forecasts(replay, parts)
+            if data.rough and not replay.solution._predictor.hidden:
+                raw = whole.forecasts(replace(replay, raw=True), parts)
+            horizon = float(np.median([part.t[-1] - part.t[0] for part in parts]))
+            errors = (
+                whole.misfit(parts, raw),
+                whole.misfit(parts, paths),
+                alike.misfit(parts, paths),
+            )
+            return cls(
+                validator,
+                level,
+                horizon,
+                *errors,
+                whole.noise(level),
+                whole.floor(level),
+                statistics,
+            )
+
+        found = at(0)
+        if not validator.lost < found.misfit < np.inf or found.misfit <= 1.5 * found.noise:
+            return found
+        for level in range(1, len(validator.horizons)):
+            if (shorter := at(level)).misfit <= whole.limit(level):
+                statistics = _chaos(replay, data.runs, shorter.horizon)
+                return found if statistics is None else replace(shorter, statistics=statistics)
+        return found
+
+
+def _chaos(replay: Replay, runs: Runs, horizon: float) -> float | None:
+    predictor, run = replay.solution._predictor, longest(runs)
+    scaling = replay.scaling.padded(predictor.system.n)
+    system = scaling.scaled(predictor.system, layout_of(predictor.system))
+    return chaos(system, run.delayed(predictor.delay), scaling.states(replay.start(run)), horizon)

@@ -1,0 +1,70 @@
+"""The numbers that steer a search, and the one place where a system's size picks the solvers."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from quadkeras.systems.layout import Layout
+
+# The most coefficients for which dense solves on them take a fraction of a second: 14 states.
+MAX_COEFFICIENTS = 1700
+# With more terms in an equation than this, which is 44 states, a convex fit takes a second or more.
+MANY_TERMS = 1000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a search takes for good enough, and what it can afford. Errors are shares of the motion.
+
+    Attributes:
+        tolerance: "auto" takes the first class whose error is within this factor of the best.
+        far_behind: a class this many times behind the others is not trained to the end.
+        near_floor: within this factor of the basis's own error, more training cannot pay.
+        good: below this error a model has the dynamics right, and only its details wrong.
+        optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly.
+        ridge_search: `"scan"` tries the ridges with every frame; `"descend"` moves while that pays.
+        convex_rounds: the most rounds of ADMM, which ends early at `convex_tolerance`.
+        convex_dtype: that of its corrections, which float32 rounds no more than they are large.
+        trust_regression: up to this error, a class that matches an unconstrained regression ends
+            the selection. Where training gains too much to be foreseen, it is 0.
+        thorough: whether a class that has rivals also learns its `Q` and trains on windows.
+        window_stages: the most lengths of windows to train on, up to `longest_window` samples.
+        finest: the optimizer's own jitter, below which it is not started.
+        checks: how many of Adam's checks in a row may gain nothing.
+    """
+
+    tolerance: float = 1.5
+    far_behind: float = 3.0
+    near_floor: float = 1.05
+    good: float = 0.02
+    optimizer: Literal["gauss-newton", "adam"] = "gauss-newton"
+    ridge_search: Literal["scan", "descend"] = "scan"
+    convex_rounds: int = 200
+    convex_tolerance: float = 1e-11
+    convex_dtype: str = "float64"
+    trust_regression: float = 0.0
+    thorough: bool = True
+    window_stages: int = 8
+    longest_window: int = 10**9
+    finest: float = 0.0
+    checks: int = 8
+
+    @property
+    def second_order(self) -> bool:
+        return self.optimizer == "gauss-newton"
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Settings":
+        if layout.n * layout.size <= MAX_COEFFICIENTS:
+            return cls()
+        medium = cls(optimizer="adam", trust_regression=0.02, longest_window=64, finest=3e-4)
+        if layout.size <= MANY_TERMS:
+            return medium
+        convex = replace(medium, convex_rounds=100, convex_tolerance=1e-6, convex_dtype="float32")
+        return replace(
+            convex,
+            ridge_search="descend",
+            trust_regression=0.2,
+            thorough=False,
+            window_stages=1,
+            checks=2,
+        )

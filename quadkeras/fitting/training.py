@@ -1,0 +1,103 @@
+"""The training data: scaled runs, in each form that an algorithm may want them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from quadkeras.data import Trajectories
+from quadkeras.fitting.frame import Frame, is_bounded
+from quadkeras.fitting.regression import Regression
+from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.settings import Settings
+from quadkeras.fitting.validator import Validator
+from quadkeras.systems.layout import Layout
+
+# Seen from an origin this far away, such as a pressure's zero, all terms look alike.
+_FARTHEST_ORIGIN = 300.0
+# The most that an onset's errors are magnified.
+_MOST_EMPHASIS = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """Scaled runs to fit. All classes of one problem share it.
+
+    Attributes:
+        make_regression: gives the regression, if it is not just that of `runs`.
+    """
+
+    runs: Runs
+    scaling: Scaling
+    make_regression: Callable[[], Regression] | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.runs[0].layout
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.of(self.layout)
+
+    @property
+    def user_layout(self) -> Layout:
+        """With the inputs and parameters in the user's units."""
+        drive = self.runs[0].drive
+        return self.layout if drive is None else replace(drive.layout, n=self.layout.n)
+
+    @property
+    def is_rough(self) -> bool:
+        return self.runs[0].smooth is not None
+
+    @cached_property
+    def regression(self) -> Regression:
+        return self.make_regression() if self.make_regression else Regression.of(self.runs)
+
+    @cached_property
+    def validator(self) -> Validator:
+        """One that replays just these runs."""
+        return Validator(self.runs, [], self.runs, np.diag(self.scaling.weights))
+
+    @cached_property
+    def trajectories(self) -> Trajectories:
+        """The runs in the system's own units, as a Keras model takes them."""
+        scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
+        slopes = [run.slopes * rate for run in self.runs if run.slopes is not None]
+        drives = [run.drive for run in self.runs if run.drive is not None]
+        return Trajectories(
+            [run.x * scaling.scale + scaling.offset for run in self.runs],
+            [run.clock for run in self.runs],
+            derivatives=slopes or None,
+            inputs=[drive.signal for drive in drives] if self.layout.inputs else None,
+            parameters=np.array([d.parameters for d in drives]) if self.layout.parameters else None,
+        )
+
+    @property
+    def frame(self) -> Frame:
+        """The user's own `Q = I` and origin, where they mean anything."""
+        scaling = self.scaling
+        T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
+        # States in very different units have no common energy; their scaled ones may.
+        usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
+        origin = np.where(abs(scaling.origin) < _FARTHEST_ORIGIN, scaling.origin, 0.0)
+        return Frame.of(T.T @ T if usable else np.eye(len(T)), origin)
+
+
+def emphasised(run: Run) -> Run:
+    """A scaled `run`, with its errors to be divided by its size at the time, if it grows.
+
+    The size is the farthest that it has been from its start, up to about an oscillation later.
+    Without this, the settled end of a flow would outweigh its onset.
+    """
+    x = run.guess
+    if run.layout.inputs or not np.isfinite(x[0]).all():
+        return run
+    farthest = np.fmax.accumulate(np.linalg.norm(x - x[0], axis=1))
+    size = np.interp(run.t + 2 * np.pi, run.t, farthest)
+    # What is no larger than the noise, or than what the basis misses, must not be magnified.
+    blur = np.sqrt(np.nansum((run.x - x) ** 2) / len(x) + (0 if run.lost is None else run.lost))
+    least = np.maximum(5 * blur, size[-1] / _MOST_EMPHASIS)
+    emphasis = np.maximum(size[-1] / 2 / np.maximum(size, least + 1e-300), 1.0)
+    return replace(run, emphasis=emphasis) if emphasis.max() > 1 else run

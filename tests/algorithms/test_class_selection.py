@@ -1,0 +1,106 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import quadkeras as qk
+from quadkeras.algorithms import Algorithm, ConvexStart, class_selection
+from quadkeras.algorithms.task import Trained
+
+
+def solve(data, algorithm=None, **options):
+    return qk.solve(qk.Problem(data, **options), algorithm, progress=False)
+
+
+@pytest.fixture(scope="module")
+def onset(runs_of):
+    """One noisy run from an unstable rest to a limit cycle, on which its last fifth lies."""
+
+    def rhs(x, y, z):
+        return [0.15 * x - y - x * z, x + 0.15 * y - y * z, 2 * (x * x + y * y - z) - 0.3 * x**3]
+
+    times = np.arange(600) * 0.2
+    return [runs_of(rhs, [[0.01, 0, 0]], times, noise) for noise in (0.02, 0)]
+
+
+def test_auto_is_not_deceived_by_a_model_that_follows_only_the_limit_cycle(onset):
+    solution = solve(onset[0])
+    assert solution.certificate.kind == "trapping"
+    # The first sample is mostly noise, so it sets the wrong phase.
+    assert all("first samples are noisy" in warning for warning in solution.warnings)
+    x, times = onset[1].states[0], onset[1].times[0]
+    assert solution.error(qk.Trajectories(x[80:200], times[80:200])) < 0.05
+
+
+def test_a_named_class_that_follows_only_the_limit_cycle_says_so(onset):
+    solution = solve(onset[0], stability="global")
+    assert solution.misfit > 0.3
+    assert any("misses its own training runs" in warning for warning in solution.warnings)
+
+
+class Scripted(Algorithm):
+    """Keeps each start, reports the given misfits, and notes which classes are finished."""
+
+    def __init__(self, **misfits):
+        self.misfits, self.finished = misfits, []
+
+    def run(self, task, start):
+        raise AssertionError("A selection runs the phases.")
+
+    @property
+    def _phases(self):
+        def trial(task, fit):
+            return replace(fit, trial=Trained(fit, fit, fit, fit, self.misfits[task.name]))
+
+        def finish(task, fit):
+            self.finished.append(task.name)
+            return fit
+
+        return trial, finish
+
+
+def finished(data, monkeypatch, **misfits):
+    monkeypatch.setattr(class_selection, "_is_unbeatable", lambda *_: False)
+    script = Scripted(**{"global": misfits.pop("glob"), "conserved": 1.0, **misfits})
+    solve(data, ConvexStart() >> script)
+    return script.finished
+
+
+def test_a_class_that_misses_short_windows_waits_for_those_that_fit_them(damped, monkeypatch):
+    order = finished(damped[0], monkeypatch, glob=0.5, trapping=0.1, local=0.09, none=0.08)
+    assert order[0] == "trapping"
+    assert "conserved" not in order
+
+
+def test_a_class_whose_trial_repeats_a_preferred_ones_is_not_finished(damped, monkeypatch):
+    order = finished(damped[0], monkeypatch, glob=0.1, trapping=0.1, local=0.1, none=0.1)
+    assert order == ["global"]
+
+
+class Failing(Algorithm):
+    def __init__(self, *names, error=np.linalg.LinAlgError):
+        self.names, self.error = names, error
+
+    def run(self, task, start):
+        if task.name in self.names:
+            raise self.error("not definite")
+        return ConvexStart().run(task, start)
+
+
+def test_a_class_that_fails_numerically_is_dropped(damped):
+    assert solve(damped[0], Failing("global")).stability == "trapping"
+
+
+def test_a_later_failure_keeps_the_fit_so_far(damped):
+    solution = solve(damped[0], ConvexStart() >> Failing("global"), stability="global")
+    assert solution.misfit < 1e-4
+
+
+def test_if_every_class_fails_the_error_says_why(damped):
+    with pytest.raises(ValueError, match=r"No model could be fitted.*global: not definite"):
+        solve(damped[0], Failing("global"), stability="global")
+
+
+def test_a_mistake_is_not_taken_for_a_numerical_failure(damped):
+    with pytest.raises(ValueError, match=r"^not definite$"):
+        solve(damped[0], Failing("global", error=ValueError))

@@ -1,0 +1,112 @@
+import keras
+import numpy as np
+import pytest
+
+import quadkeras as qk
+from quadkeras.algorithms import Adam, ConvexStart, RollOut
+from quadkeras.algorithms.estimator import kernels
+from quadkeras.algorithms.estimator.linearised import Linearised
+from quadkeras.algorithms.estimator.objective import Objective
+from quadkeras.fitting.runs import Drive, Run
+from quadkeras.fitting.windows import cut, tile
+from quadkeras.systems.driven import layout_of, system_from
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.signals import Signal
+
+
+def moved(system, step):
+    return system_from(system.coefficients + step, layout_of(system))
+
+
+def test_roll_out_gradients_match_finite_differences(damped):
+    data, system = damped
+    x, rng = data.states[0].copy(), np.random.default_rng(4)
+    x[5::7, 1] = np.nan
+    # More windows than a kernel has lanes, and legs that straddle its calls.
+    objective = Objective(cut([Run(x, data.times[0])], 100, 40, max_step=0.04))
+    system, direction = moved(system, 0.05 * rng.normal(size=(3, 10))), rng.normal(size=(3, 10))
+    objective.reweigh(system, 30)
+
+    def cost(step):
+        at = objective.at(moved(system, step * direction))
+        return objective.cost(at, *objective.errors(at))
+
+    gradient = Linearised(objective, system, np.arange(30)).gradient
+    slope = (cost(1e-6) - cost(-1e-6)) / 2e-6
+    assert 2 * gradient @ direction.ravel() == pytest.approx(slope, 1e-6)
+
+
+def test_one_step_finds_hidden_starts_an_input_gain_and_a_feedthrough():
+    layout, t = Layout(2, ((-1.0, 1.0),)), np.arange(400) * 0.05
+    u = np.random.default_rng(0).uniform(-1, 1, 400)
+    true = qk.DrivenSystem([[0, -0.3, 1, 0, 0, 0, 0], [0, -1, -0.3, 0, 0, 0, 2.0]], layout)
+    z = true.simulate([0.5, -1], t, inputs=u, interpolation="hold")
+    drive = Drive(layout, Signal(u, t, "hold"), None)
+    run = Run(z[:, :1] + 0.4 * u[:, None], t, drive=drive, clock=t).padded(2)
+    objective = Objective(*tile([run], 0.05), measured=1, slack=1e-2)
+    objective.feedthrough, objective.noise = np.zeros((1, 1)), np.full(2, 1e-3)
+    objective.weights = objective.known / objective.noise
+    # All of these enter linearly.
+    wrong = moved(true, -np.eye(1, 14, 13).reshape(2, 7))
+    linear = Linearised(objective, wrong, np.array([13]))
+    assert linear.quadratic().estimate == pytest.approx([2.0], abs=1e-4)
+    found, _ = linear.moved(true)
+    assert found.feedthrough.item() == pytest.approx(0.4, abs=1e-4)
+    assert found.starts[0] == pytest.approx([0.5, -1], abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def coarse(damped):
+    return qk.Trajectories([x[::15] for x in damped[0].states], damped[0].times[0][::15])
+
+
+def fit(data, algorithm=None, **options):
+    return qk.solve(qk.Problem(data, stability="global"), algorithm, progress=False, **options)
+
+
+def test_other_data_of_the_same_states_compile_nothing(coarse, monkeypatch):
+    fit(coarse)
+    monkeypatch.setattr(kernels.tf, "function", lambda *_, **__: pytest.fail("It traced again."))
+    shorter = qk.Trajectories([x[:-2] for x in coarse.states], coarse.times[0][:-2])
+    assert fit(shorter).misfit < 1e-3
+
+
+@pytest.mark.parametrize("algorithm", [RollOut(3, 0.0), ConvexStart() >> Adam(300, period=300)])
+def test_callbacks_reach_every_fit(coarse, algorithm, tmp_path):
+    fits, epochs = [], []
+    counter = keras.callbacks.LambdaCallback(
+        on_train_begin=fits.append, on_epoch_end=lambda _, logs: epochs.append(logs["loss"])
+    )
+    logger = keras.callbacks.CSVLogger(tmp_path / "log.csv", append=True)
+    fit(coarse, algorithm, callbacks=[counter, logger, keras.callbacks.TensorBoard(tmp_path)])
+    logged = np.genfromtxt(tmp_path / "log.csv", delimiter=",", names=True)
+    assert len(epochs) > len(fits) > 1 and min(epochs) > 0
+    assert logged["loss"] == pytest.approx(epochs)
+    assert list(tmp_path.glob("train/events.*"))
+
+    whole, epochs[:] = len(epochs), []
+    stopping = keras.callbacks.EarlyStopping("loss", min_delta=1e9, restore_best_weights=True)
+    assert fit(coarse, algorithm, callbacks=[counter, stopping]).certificate.kind == "global"
+    assert len(epochs) < whole
+
+
+@pytest.mark.parametrize("algorithm", [None, Adam(2000, period=1000)])
+def test_training_in_float32_ends_in_a_float64_proof(damped, coarse, algorithm):
+    solution = fit(damped[0] if algorithm else coarse, algorithm, precision="float32")
+    assert abs(solution.system.coefficients - damped[1].coefficients).max() < (
+        0.03 if algorithm else 1e-3
+    )
+    assert solution.certificate.kind == "global"
+    assert {weight.dtype for weight in solution.model.operators.weights} == {"float64"}
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"callbacks": print}, TypeError, "list of Keras"),
+        ({"precision": "half"}, ValueError, "float32"),
+    ],
+)
+def test_bad_options_are_refused(coarse, options, error, message):
+    with pytest.raises(error, match=message):
+        fit(coarse, **options)
