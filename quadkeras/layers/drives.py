@@ -62,13 +62,6 @@ def driven_rhs(
     return shaped(tf.reshape(_rates(table, layout, flat, u, p), shape), x.shape)
 
 
-def joined_rhs(table: Tensor, layout: Layout, x: Tensor, drive: Tensor) -> Tensor:
-    """`driven_rhs`, with `drive` the inputs and then the parameters."""
-    k = len(layout.inputs)
-    u, p = drive[..., :k] if k else None, drive[..., k:] if layout.parameters else None
-    return driven_rhs(table, layout, x, u, p)
-
-
 def driven_roll_out(
     table: Tensor,
     layout: Layout,

@@ -34,18 +34,6 @@ def own_rows(make: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     return tf.gather(make(tf.reduce_sum(sizes)), tf.range(size) + tf.reduce_sum(sizes[:index]))
 
 
-class Undistributed:
-    """Stands in for a strategy where a step needs the whole batch, on the host."""
-
-    num_replicas_in_sync = 1
-
-    def experimental_distribute_dataset(self, dataset: Any) -> Any:
-        return dataset
-
-    def run(self, step: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-        return step(*args)
-
-
 def step_function(model: Any, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """One execution of `step` under the model's strategy, as `fit` and `evaluate` call it.
 

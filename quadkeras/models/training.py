@@ -30,12 +30,6 @@ class Float64Model(BuiltBeforeFit, keras.Model):
         self._errors, self._user_metrics = entry_errors(None), Metrics()
 
     @property
-    def distribute_strategy(self) -> Any:
-        if hasattr(getattr(self, "optimizer", None), "fit_step"):
-            return replicas.Undistributed()
-        return super().distribute_strategy
-
-    @property
     def metrics(self) -> list[keras.Metric]:
         return [self._mean_loss, *self._user_metrics.all]
 
@@ -71,9 +65,6 @@ class Float64Model(BuiltBeforeFit, keras.Model):
         return self.get_metrics_result()
 
     def train_step(self, data: Any) -> dict[str, Tensor]:
-        """One gradient step; or the optimizer's `fit_step(model, batch)`, if it has one."""
-        if hasattr(self.optimizer, "fit_step"):
-            return self._logs(self.optimizer.fit_step(self, data), data)
         x, y, weight = keras.utils.unpack_x_y_sample_weight(data)
         with tf.GradientTape() as tape:
             loss = self.compute_loss(x, y, sample_weight=weight, training=True)
@@ -154,14 +145,13 @@ class Float64Model(BuiltBeforeFit, keras.Model):
         name, step = f"{kind}_function", getattr(self, f"{kind}_step")
         if getattr(self, name) is not None and not force:
             return getattr(self, name)
-        shares = self._in_scope and not hasattr(self.optimizer, "fit_step")
         traced: dict[tuple[bool, str], Callable[[Any], Any]] = {}
 
         def execute(batches: Any) -> Any:
             # `train_on_batch` gives a plain generator.
             if is_plain := not hasattr(batches, "element_spec"):
                 batches = list(batches)
-            elif shares:
+            elif self._in_scope:
                 return shared(batches)
             parts = batches if is_plain else batches.element_spec
             ranks = tf.nest.map_structure(_rank, parts)
@@ -183,11 +173,11 @@ class Float64Model(BuiltBeforeFit, keras.Model):
         return None
 
     def _scope(self) -> AbstractContextManager[Any]:
-        return super().distribute_strategy.scope() if self._in_scope else nullcontext()
+        return self.distribute_strategy.scope() if self._in_scope else nullcontext()
 
     def _logs(self, loss: Tensor, data: Any) -> dict[str, Tensor]:
         x, y, weight = keras.utils.unpack_x_y_sample_weight(data)
-        loss = tf.cast(tf.convert_to_tensor(loss, dtype_hint=tf.float64), self._step_dtype)
+        loss = tf.cast(loss, self._step_dtype)
         rows = tf.shape(y)[0]
         if self._step_dtype != "float64":  # padding does not count
             rows = tf.reduce_sum(tf.cast(~_all_missing(y), tf.int32))

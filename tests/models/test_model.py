@@ -84,18 +84,6 @@ def test_a_mask_that_arrives_after_tracing_is_obeyed():
     assert model.evaluate(X, X, verbose=0) == pytest.approx(expected, rel=1e-12) != before
 
 
-def test_an_optimizers_own_step_replaces_the_gradient_step():
-    class Zeroing(keras.optimizers.SGD):
-        def fit_step(self, model, batch):
-            model.trainable_weights[0].assign(np.zeros((3, 10)))
-            return 0.1
-
-    model = build_model(3, "none")
-    model.compile(optimizer=Zeroing(), run_eagerly=True)
-    assert model.fit(X, X, verbose=0).history["loss"] == [0.1]
-    assert not model.system().coefficients.any()
-
-
 @pytest.mark.parametrize("stability", ["none", "local", "trapping"])
 def test_saving_keeps_everything(stability, tmp_path):
     model = build_model(3, stability, basis=BASIS, names="abc", substeps=3, **UNITS)
