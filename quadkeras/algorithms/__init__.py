@@ -1,5 +1,6 @@
 """Ways to fit a model. They chain with `>>`, each starting from the last one's weights."""
 
+import quadkeras.layers  # noqa: F401  (checks the backend before Keras loads)
 from quadkeras.algorithms.adam import Adam
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart

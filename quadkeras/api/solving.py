@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import keras
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -27,6 +26,7 @@ from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.training import TrainingData
 from quadkeras.layers import CLASSES, Trapping, Unconstrained
+from quadkeras.layers.backend import keras
 from quadkeras.results.solution import Solution
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.files import PathLike
