@@ -10,7 +10,7 @@ from quadkeras.algorithms.estimator.model import Estimator
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
 from quadkeras.algorithms.multiple_shooting import shooting, steps_for
 from quadkeras.algorithms.task import Task
-from quadkeras.certificates import certify
+from quadkeras.certificates import Certificate, certify
 from quadkeras.fitting import selection
 from quadkeras.fitting.imposing import hinted, implying, impose, preferred
 from quadkeras.fitting.replay import remembered
@@ -36,6 +36,7 @@ class Discovery:
         cost: the rise in χ² that the class caused, in prices of a term.
         rivals: the flattened terms that others could replace.
         white: whether its errors look like noise.
+        suits: the class of the model as it was before any was imposed.
         slack: that of the last multiple shooting.
     """
 
@@ -46,6 +47,7 @@ class Discovery:
     cost: float
     rivals: list[int]
     white: bool
+    suits: str
     slack: float
 
 
@@ -87,11 +89,13 @@ def discover(
     white = objective.is_white(system)
 
     progress.now("proving")
-    system, stability, cost = _in_class(system, model, allowed, required, stability, price)
+    proof = certify(system)
+    suits = proof.kind if proof.kind in CLASSES else Unconstrained.stability
+    system, stability, cost = _in_class(system, proof, model, allowed, required, stability, price)
     covariance = Linearised(objective, system, np.flatnonzero(system.coefficients)).covariance()
     rivals = [int(columns[k]) for k in rivals]
     return Discovery(
-        system, stability, covariance, objective.noise, cost, rivals, white, objective.slack
+        system, stability, covariance, objective.noise, cost, rivals, white, suits, objective.slack
     )
 
 
@@ -146,6 +150,7 @@ def _hypotheses(
 
 def _in_class(
     system: System,
+    proof: Certificate,
     model: Quadratic,
     allowed: Array,
     required: Array,
@@ -158,7 +163,7 @@ def _in_class(
     """
     keep, auto = system.coefficients != 0, stability == "auto"
     least = selection.score(model, keep[allowed], price)
-    if auto and (proof := certify(system)).kind in ("global", "conserved", "marginal", "trapping"):
+    if auto and proof.kind in ("global", "conserved", "marginal", "trapping"):
         return hinted(system, proof), proof.kind, 0.0
     damped = keep | allowed & np.eye(len(keep), keep.shape[1], 1, dtype=bool)
     for name in preferred(layout_of(system)) if auto else (stability,):

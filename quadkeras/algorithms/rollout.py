@@ -25,6 +25,7 @@ class Schedule:
         robustness: the factor of error that perturbed starts are worth. They buy what a held-out
             part may be too short to show, as do their longer windows, which are worth `length`.
         patience: of a perturbed stage, whose fresh noise makes its steps wander.
+        exact: an error that only longer windows which gain are worth lowering.
     """
 
     shortest: float = 2.0
@@ -34,6 +35,7 @@ class Schedule:
     robustness: float = 1.3
     length: float = 1.5
     patience: int = 3
+    exact: float = 1e-4
 
 
 _SCHEDULE = Schedule()
@@ -138,7 +140,14 @@ class RollOut(Algorithm):
             # A model that loses track of the last windows can learn nothing from longer ones.
             lost = (stage.misfit or np.inf) > search.validator.limit(search.level)
             lost &= self.windows is None and shorter >= search.validator.horizons[search.level] / 2
-            if lost or _is_settled(task, before, best):
+            # Nor need they be tried once they have stopped paying, on a model that is all but exact
+            # or that they cannot make see further.
+            far = (
+                shorter > search.validator.horizons[search.level]
+                or task.error(best) < _SCHEDULE.exact
+            )
+            spent = self.windows is None and best is before and far
+            if lost or spent or _is_settled(task, before, best):
                 break
             if perturbation:
                 stage = Stage(length, perturbation, _SCHEDULE.patience).run(task, stage.last)

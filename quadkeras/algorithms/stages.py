@@ -22,6 +22,7 @@ class Stage:
 
     Attributes:
         patience: the Gauss–Newton steps in a row that may gain nothing.
+        overlap: the most windows that hold one sample, unless that leaves too few.
         most_steps: windows that need more RK4 steps than this are too slow to train on.
         least_weight: of a lifted coordinate, which is not scored but steers the others.
         adam_steps: in `adam_epochs`, at a rate that rises to `adam_rate`.
@@ -33,6 +34,7 @@ class Stage:
     perturbation: float = 0.0
     patience: int = 5
     steps: Steps = Steps()
+    overlap: int = 8
     most_steps: int = 4000
     least_weight: float = 0.2
     adam_steps: int = 400
@@ -66,7 +68,9 @@ class Stage:
     def _windows(self, task: Task, max_step: float) -> Windows:
         training, search = task.training, task.search
         count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
-        count = count * 2 // 3 if self.perturbation else count  # each will be doubled
+        # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
+        count = min(count, max(self.overlap * sum(map(len, training.runs)) // self.length, 32))
+        count = max(count // (64 if self.perturbation else 32), 1) * 32 - len(training.runs[:8])
         # Longer windows will follow these, and noise is averaged best by many samples.
         coarse = (
             2 * self.length <= search.validator.horizons[search.level] and not training.is_rough

@@ -8,7 +8,8 @@ import numpy as np
 
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.api.assessment import Outcome, record
+from quadkeras.api.assessment import record
+from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.imposing import implying

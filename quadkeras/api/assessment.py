@@ -1,12 +1,13 @@
 """What a fit reports about itself: errors and excerpts, saved with the model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import Fit
 from quadkeras.api import causes
+from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.api.verdict import Replay, Verdict
@@ -23,26 +24,6 @@ from quadkeras.utils.typing import Array
 _CHUNK, _SHOWN = 10_000, 256
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a search ends with.
-
-    Attributes:
-        fit: the one to return.
-        tested: the same fit without the held-out parts; None if there is none.
-        class_errors: the validator's, of each class that was tried.
-        warnings: those that only the search knows of, as are its `notes` and `record`.
-    """
-
-    task: Task
-    fit: Fit
-    tested: Fit | None
-    class_errors: dict[str, float] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    record: dict[str, Any] = field(default_factory=dict)
-
-
 def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared) -> None:
     """Judge the model that is returned, and put the findings in its metadata."""
     model, certificate, data = solution.model, solution.certificate, problem.data
@@ -53,9 +34,7 @@ def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepa
     notes = [
         *causes.of_drives(problem),
         *outcome.warnings,
-        *causes.of_fit(
-            problem, fitted, outcome.task, outcome.fit, outcome.class_errors, verdict, unseen
-        ),
+        *causes.of_fit(problem, fitted, outcome, verdict, unseen),
         *["Nothing was held out, so the error is that on the training data."] * (not held_out),
     ]
     if certificate.kind in ("local", "local_trapping"):

@@ -8,6 +8,7 @@ from quadkeras.algorithms import ConvexStart
 from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.api.verdict import Verdict
@@ -31,24 +32,20 @@ _BY_SLOPES = {
 
 
 def of_fit(
-    problem: Problem,
-    data: Prepared,
-    task: Task,
-    fit: Fit,
-    class_errors: dict[str, float],
-    verdict: Verdict,
-    unseen: float,
+    problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict, unseen: float
 ) -> list[str]:
     """`unseen` is the misfit on held-out parts."""
     worst = max(verdict.misfit, verdict.balanced)
     excess = np.sqrt(max(worst**2 - verdict.noise**2, 0.0))
-    of_class = _of_class(problem, task, fit, class_errors)
+    of_class = _of_class(problem, outcome.task, outcome.fit, outcome.class_errors)
     of_inputs = [] if problem.hidden else _of_inputs(data, worst, excess)
     notes = [*of_class, *of_inputs]
     if worst == np.inf:
         notes.append('The model diverges on the data\'s own starts. Try stability="trapping".')
     elif worst > POOR:
-        named = bool(of_inputs) or (bool(of_class) and problem.stability != "auto")
+        named = (
+            outcome.explained or bool(of_inputs) or (bool(of_class) and problem.stability != "auto")
+        )
         notes.append(_poor(problem, data, verdict, excess, named))
     elif unseen > max(2 * POOR, 3 * worst):
         notes.append(

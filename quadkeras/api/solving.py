@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from quadkeras.algorithms.hidden_states import grow
 from quadkeras.algorithms.lower_ranks import with_lower_ranks
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.api.assembling import assemble
-from quadkeras.api.assessment import Outcome
+from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.sparse import solve_sparse, sparse_so_far
@@ -34,6 +35,8 @@ from quadkeras.utils.progress import showing
 
 # Below this many states the matrices are so small that threads only wait for each other.
 _THREADED_STATES = 25
+# A model of the measured states that errs by less than this needs no hidden ones.
+_EXACT = 2e-3
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
 
 
@@ -186,25 +189,24 @@ def _dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool)
 
 def _with_hidden(problem: Problem, task: Task) -> Outcome | None:
     """None if the measured states are enough, and the inputs act on them at once."""
-    least, most = problem._hidden_range
-    if not least and (not most or _needs_nothing(replace(task, search=task.search.afresh()))):
+    (least, most), plain = problem._hidden_range, None
+    if not least:
+        if not most:
+            return None
+        free = replace(task, search=task.search.afresh())
+        with suppress(ArithmeticError):
+            plain = ClassSelection([free]).run(ConvexStart() >> MultipleShooting())[1]
+        if plain and (
+            plain.settled
+            or free.error(plain) <= np.hypot(free.settings.near_floor * free.floor, _EXACT)
+        ):
+            return None
+    # Its coordinates are free, and the trapping class is the widest with a proof for every start.
+    kind = Trapping if problem.stability == "auto" else CLASSES[problem.stability]
+    fit = grow(task := replace(task, kind=kind), least, most)
+    if plain and task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
         return None
-    # Its coordinates are free, so a trapping model can be any stable one, and is the widest class
-    # with a proof for every start.
-    task = replace(
-        task, kind=Trapping if problem.stability == "auto" else CLASSES[problem.stability]
-    )
-    fit = grow(task, least, most)
     return Outcome(task, fit, fit)
-
-
-def _needs_nothing(task: Task) -> bool:
-    """Whether a quadratic model of the measured states leaves only noise."""
-    try:
-        fit = ClassSelection([task]).run(ConvexStart() >> MultipleShooting())[1]
-    except ArithmeticError:
-        return False
-    return fit.settled or task.error(fit) <= np.hypot(task.settings.near_floor * task.floor, 2e-3)
 
 
 def _refitted(outcome: Outcome, data: Prepared) -> Outcome:

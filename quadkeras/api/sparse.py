@@ -8,7 +8,7 @@ from quadkeras.algorithms import Algorithm
 from quadkeras.algorithms.discovery import Discovery, discover, refit
 from quadkeras.algorithms.multiple_shooting import shooting
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.api.assessment import Outcome
+from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.admm import fit_convex
@@ -49,7 +49,8 @@ def solve_sparse(
         "uncertainty": summarise(found.system, found.covariance),
     }
     notes = [*_far_from_zero(problem, runs), *_warnings(problem, found)]
-    return Outcome(task, _scored(task, found.system), tested, warnings=notes, record=record)
+    fit, explained = _scored(task, found.system), found.cost > _COSTLY
+    return Outcome(task, fit, tested, warnings=notes, record=record, explained=explained)
 
 
 def sparse_so_far(task: Task) -> Outcome | None:
@@ -94,7 +95,7 @@ def _warnings(problem: Problem, found: Discovery) -> list[str]:
         notes.append(
             f"The class {found.stability!r} does not fit these data: an unconstrained model "
             "explains them far better. The proof holds for the model, not for the data. "
-            'Try stability="auto".'
+            f'Try stability="{found.suits}", or "auto".'
         )
     if problem.stability == "auto" and found.stability == "none":
         notes.append("No guarantee fits these data. This model may diverge far from them.")

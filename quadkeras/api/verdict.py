@@ -12,6 +12,7 @@ from quadkeras.fitting.validator import Validator, simulate
 from quadkeras.results.solution import Solution
 from quadkeras.systems.driven import layout_of
 from quadkeras.systems.filtering import likeliest
+from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
 
 
@@ -47,7 +48,7 @@ class Replay:
         ]
         # The tolerance is a share of a state's size, and an offset may be most of that.
         rtol = max(rtol / max(abs(self.scaling.offset / self.scaling.scale).max(), 1.0), 1e-10)
-        paths = simulate(predictor.system, runs, rtol, self.scaling.time)
+        paths = simulate(predictor.system, runs, rtol, MAX_STEPS)
         measured = (
             predictor.measured(z, self._inputs(run)) for z, run in zip(paths, runs, strict=True)
         )

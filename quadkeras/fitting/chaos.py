@@ -9,6 +9,7 @@ from scipy.signal import correlate
 from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.fitting.validator import simulate
 from quadkeras.systems.driven import System
+from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
 
 
@@ -59,7 +60,10 @@ def chaos(system: System, run: Run, start: Array, horizon: float) -> float | Non
     for first, last in pairwise(edges):
         twins = start + np.outer([0, 1e-6], nudge / np.linalg.norm(nudge))
         own, other = simulate(
-            system, [replace(long[first : last + 1], smooth=x[None]) for x in twins], 1e-9
+            system,
+            [replace(long[first : last + 1], smooth=x[None]) for x in twins],
+            1e-9,
+            MAX_STEPS,
         )
         if not np.isfinite([own, other]).all():
             return None

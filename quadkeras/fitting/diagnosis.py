@@ -88,7 +88,7 @@ def constant_sum(runs: Runs) -> Array | None:
     varies, noise = np.std(guess @ weights), np.std((x - guess) @ weights)
     if varies > min(1e-4 + noise / 2, 0.05):
         return None
-    weights[moving] *= abs(weights[moving] * sizes) > 0.02
+    weights[moving] *= abs(weights[moving] * sizes) > min(0.02, 10 * varies + 1e-9)
     return weights
 
 

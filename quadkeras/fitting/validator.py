@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from quadkeras.fitting.replay import remembered
-from quadkeras.fitting.runs import Run, Runs, complete, spread, typical_step
+from quadkeras.fitting.runs import Run, Runs, complete, spread, travel, typical_step
 from quadkeras.systems import QuadraticSystem, SimulationError
 from quadkeras.systems.driven import System, transform_any
 from quadkeras.systems.simulate import simulate_each
@@ -199,17 +199,14 @@ class Validator:
         return float(np.exp(np.log(np.maximum(errors, self.resolution)).mean()))
 
 
-def simulate(system: System, parts: Runs, rtol: float, unit: float = 1.0) -> list[Array]:
+def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
     """Free simulations of `parts` from their first samples; infinite if one diverges.
 
-    So does one that needs far more steps than the data's time scale `unit` suggests.
+    So is one that needs more steps than the `budget`: by default, far more than the data's motion.
     """
-    span = max(part.t[-1] - part.t[0] for part in parts) / unit
-    knots = max(len(p.drive.signal.times) if p.drive and p.drive.signal else 0 for p in parts)
-    solver: dict[str, Any] = {
-        "rtol": rtol,
-        "max_steps": min(30_000 + 100 * span, 5e5) + 100 * knots,
-    }
+    if budget is None:
+        budget = 6000 + 100 * max(travel(part)[-1] for part in parts[:4])
+    solver: dict[str, Any] = {"rtol": rtol, "max_steps": budget}
     try:
         if isinstance(system, QuadraticSystem):
             return _together(system, parts, solver)

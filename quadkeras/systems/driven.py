@@ -116,7 +116,7 @@ class DrivenSystem:
             parameters: one vector, or for a batch one a start.
             interpolation: between samples of the inputs, `"linear"` or `"hold"`.
             rtol: the error allowed in a step, relative to each state's own size or motion.
-            max_steps: the budget of steps for each start.
+            max_steps: the budget of steps for each start, beside 100 for each jump or bend.
         """
         given, clock = finite("x0", x0), simulate.one_clock(times)
         simulate.check(self.n, given, clock, rtol, max_steps)

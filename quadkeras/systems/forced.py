@@ -16,6 +16,8 @@ from quadkeras.utils.typing import Array
 
 # A function is looked at this often, and at every time asked, however calm the states are.
 _LOOKS = 200
+# The solver starts small at each jump or bend of a sampled input, so those add to its budget.
+_STEPS_A_STOP = 100
 
 
 def forced(
@@ -38,7 +40,8 @@ def forced(
     atol = absolute_tolerance(system, sizes, rtol)
     if signal.function:  # It may jump, and float64 can place a jump only so well in time.
         atol = atol + 1e-12 * span * (abs(system.G) @ np.ptp(values, axis=0))
-    solver = lsoda.Solver(system, rtol, atol, 0.01 * rtol**0.5 * moments, max_steps)
+    budget = max_steps + (0 if signal.function else _STEPS_A_STOP * (len(stops) - 2))
+    solver = lsoda.Solver(system, rtol, atol, 0.01 * rtol**0.5 * moments, budget)
     # The solver's memory of past steps is wrong after a jump, so it starts afresh there.
     edges = np.searchsorted(grid, stops if signal.hold else stops[[0, -1]])
     for piece, (first, last) in enumerate(pairwise(edges)):

@@ -118,3 +118,11 @@ def test_terms_have_names():
     for index in range(mask.size):  # The states take the drives' default names here.
         name = term_name(index, "up", 2, layout)
         assert np.flatnonzero(term_mask(name, "up", 2, layout)).tolist() == [index]
+
+
+def test_a_long_sampled_input_does_not_use_up_the_budget():
+    system, t = LAG, np.arange(300) * 0.5
+    u = np.random.default_rng(0).normal(size=300)
+    assert np.array_equal(
+        system.simulate([0], t, inputs=u, max_steps=100), system.simulate([0], t, inputs=u)
+    )
