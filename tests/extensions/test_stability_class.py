@@ -57,3 +57,15 @@ def test_what_it_cannot_do_is_refused(oscillators):
         qk.layers.register(type("Other", (oscillators,), {"stability": "global"}))
     with pytest.raises(TypeError, match="give it a name"):
         qk.layers.register(type("Nameless", (qk.layers.Operators,), {}))
+
+
+def test_solve_fits_it_by_name(oscillators, damped, tmp_path):
+    data, truth = damped
+    solution = qk.solve(qk.Problem(data, stability="oscillators"), progress=False)
+    np.testing.assert_allclose(solution.system.coefficients, truth.coefficients, atol=1e-3)
+    solution.save(path := tmp_path / "m.keras")
+    loaded = qk.load(path)
+    assert isinstance(loaded.model.operators, oscillators)
+    assert (loaded.stability, loaded.certificate.kind) == ("oscillators", "global")
+    np.testing.assert_array_equal(loaded.system.coefficients, solution.system.coefficients)
+    assert loaded.misfit == solution.misfit < 1e-3
