@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.corners import checked_bound
 from quadkeras.certificates.family import FamilySearch
-from quadkeras.certificates.search import Search
+from quadkeras.certificates.search import ProofSearch
 from quadkeras.certificates.trials import Trials
 from quadkeras.io.operators.sources import as_system
 from quadkeras.systems import DrivenSystem
@@ -69,7 +69,7 @@ def certify(
                 else "Try certify(system.at(parameters))."
             )
         else:
-            search = Search(system, metric)
+            search = ProofSearch(system, metric)
             search.run()
             trials, findings = search.trials, search.findings
             advice = _ADVICE

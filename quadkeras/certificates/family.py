@@ -14,7 +14,7 @@ from quadkeras.certificates.corners import FEW_INPUTS, CornerFrames
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.energies import NULL, energies, null_space
 from quadkeras.certificates.lmi import most_definite
-from quadkeras.certificates.search import BREAKDOWN, Search, is_usable
+from quadkeras.certificates.search import BREAKDOWN, ProofSearch, is_usable
 from quadkeras.certificates.trials import LOSSLESS, Trials
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import midway
@@ -40,7 +40,7 @@ class FamilySearch(Trials):
             self.attempt(Q, self.system.center, "the hint")
             if self.proofs:
                 return
-        middle = Search(self.system, self.given)
+        middle = ProofSearch(self.system, self.given)
         middle.run()
         proven = [(np.asarray(p.Q), np.asarray(p.center)) for p in middle.trials.proofs.values()]
         for Q, center in proven + middle.pairs:
@@ -50,7 +50,7 @@ class FamilySearch(Trials):
         with suppress(*BREAKDOWN):
             self._programs(middle, [center for _, center in proven] + middle.equilibria)
 
-    def _programs(self, middle: Search, points: list[Array]) -> None:
+    def _programs(self, middle: ProofSearch, points: list[Array]) -> None:
         n, scale, layout = self.system.n, middle.scale, self.family.layout
         # Only bilinear terms let the inputs change the damping.
         felt = layout.bilinear and len(self.bound) <= FEW_INPUTS

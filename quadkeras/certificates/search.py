@@ -41,7 +41,7 @@ def best_candidate(system: QuadraticSystem) -> tuple[Array, Array]:
     Nearest means the least relative defect in `H` plus relative growth in the linear term.
     """
     with np.errstate(all="ignore"):
-        search = Search(system)
+        search = ProofSearch(system)
         search.run()
         proof = search.trials.best()
         if proof and proof.kind in LOSSLESS and proof.Q is not None and proof.center is not None:
@@ -52,14 +52,14 @@ def best_candidate(system: QuadraticSystem) -> tuple[Array, Array]:
         with suppress(*BREAKDOWN):
             for _ in range(2):
                 root = np.linalg.cholesky(best[0]).T
-                search = Search(transform(system, root))
+                search = ProofSearch(transform(system, root))
                 search.compromise()
                 moved = [(root.T @ Q @ root, np.linalg.solve(root, c)) for Q, c in search.pairs]
                 best = min([best, *moved], key=lambda pair: _shortfall(system, *pair))
         return best[0] / 2 + best[0].T / 2, best[1]
 
 
-class Search:
+class ProofSearch:
     """Tries the hints, then ever wider searches, until nothing stronger is to be had.
 
     Searches run on `self.model`, the system in balanced units. `findings` says what they lacked.
