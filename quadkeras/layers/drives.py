@@ -1,14 +1,11 @@
-"""Inputs and parameters as tensors: their checks, the right-hand side, and roll-outs."""
+"""Inputs and parameters as tensors: their checks, and the right-hand side."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from quadkeras.layers.products import check_states, shaped
-from quadkeras.layers.stepping.loops import NODES
-from quadkeras.layers.stepping.rollout import checked_steps, runge_kutta, substep_sizes
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.utils.arguments import whole
@@ -59,76 +56,10 @@ def driven_rhs(
     u = None if inputs is None else rows(inputs, len(layout.inputs))
     p = None if parameters is None else rows(parameters, len(layout.parameters))
     flat = tf.reshape(tf.cast(x, table.dtype), (-1, n))
-    return shaped(tf.reshape(_rates(table, layout, flat, u, p), shape), x.shape)
+    return shaped(tf.reshape(driven_rates(table, layout, flat, u, p), shape), x.shape)
 
 
-def driven_roll_out(
-    table: Tensor,
-    layout: Layout,
-    x0: Tensor,
-    dt: Tensor,
-    inputs: Tensor,
-    parameters: Tensor,
-    substeps: int,
-    scan: Callable[..., Tensor] = tf.scan,
-) -> Tensor:
-    """`roll_out` with the inputs and parameters that `RK4` describes."""
-    x0, dt = checked_steps(x0, dt, layout.n, table.dtype)
-    check_drives(layout, inputs, parameters)
-    if inputs is not None:
-        inputs, k = tf.cast(inputs, table.dtype), len(layout.inputs)
-        if not any(inputs.shape.is_compatible_with((*dt.shape, *end)) for end in ([k], [3, k])):
-            raise ValueError(
-                f"With steps dt {dt.shape}, inputs need the shape {(*dt.shape, k)}, held over each "
-                f"step, or {(*dt.shape, 3, k)}, at its start, middle and end. Got {inputs.shape}."
-            )
-        if inputs.shape.rank == 3:
-            inputs = tf.stack([inputs] * 3, axis=2)
-    if parameters is not None:
-        parameters, wanted = tf.cast(parameters, table.dtype), (dt.shape[0], len(layout.parameters))
-        if not parameters.shape.is_compatible_with(wanted):
-            raise ValueError(
-                f"parameters need one row a start, {wanted}, but have shape {parameters.shape}."
-            )
-    # Inside a graph, a nested function would make XLA compile anew for each value of the weights.
-    loop = _loop if tf.executing_eagerly() else _loop.python_function
-    states = loop(table, layout, x0, dt, inputs, parameters, substeps, scan)
-    return shaped(states, (*dt.shape, layout.n))
-
-
-@tf.function(autograph=False, reduce_retracing=True)
-def _loop(
-    table: Tensor,
-    layout: Layout,
-    x0: Tensor,
-    dt: Tensor,
-    u: Tensor,
-    p: Tensor,
-    substeps: int,
-    scan: Any,
-) -> Tensor:
-    # One entry a substep: its length, and the inputs at its start, middle and end.
-    h = tf.transpose(substep_sizes(dt, substeps))
-    entries = [tf.expand_dims(h, -1)]  # LiteRT has no slice for this
-    if u is not None:
-        s = (np.arange(substeps)[:, None] + [0, 0.5, 1]) / substeps
-        parabola = np.stack([(1 - s) * (1 - 2 * s), 4 * s * (1 - s), s * (2 * s - 1)], axis=-1)
-        u = tf.transpose(
-            tf.tensordot(tf.constant(parabola, u.dtype), u, [[2], [2]]), (3, 0, 1, 2, 4)
-        )
-        entries.append(tf.reshape(u, (tf.shape(h)[0], 3, tf.shape(h)[1], len(layout.inputs))))
-
-    def step(x: Tensor, entry: list[Tensor]) -> Tensor:
-        at = dict(zip(sorted(set(NODES)), tf.unstack(entry[1]), strict=True)) if entry[1:] else {}
-        mean, _ = runge_kutta(
-            lambda y, node: _rates(table, layout, y, at.get(node), p), x, entry[0]
-        )
-        return shaped(x + entry[0] * mean, x0.shape)
-
-    return tf.transpose(scan(step, entries, x0)[substeps - 1 :: substeps], (1, 0, 2))
-
-
-def _rates(table: Tensor, layout: Layout, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+def driven_rates(table: Tensor, layout: Layout, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
     """`Layout.features` times the table, for one row a sample."""
     n, k = layout.n, len(layout.inputs)
     # Picking by products with 0 and 1 has a gradient without scatters, and of a fixed shape.

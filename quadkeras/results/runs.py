@@ -10,6 +10,7 @@ from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.results import excerpts
+from quadkeras.results.facts import Facts
 from quadkeras.results.past import coordinates_of
 from quadkeras.results.predictor import Predictor
 from quadkeras.systems.naming import shown_states
@@ -18,13 +19,11 @@ from quadkeras.utils.typing import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from quadkeras.results.solution import Solution
-
 # The most samples that give a run's hidden start.
 _LONGEST_PAST = 50
 
 
-def error(solution: "Solution", data: Trajectories) -> float:
+def error(solution: Facts, data: Trajectories) -> float:
     """`Solution.error`. Only the coordinates of the runs are held."""
     firsts, paths = zip(*(_follow(solution, data, k) for k in range(len(data))), strict=True)
     errors = []
@@ -34,7 +33,7 @@ def error(solution: "Solution", data: Trajectories) -> float:
     return float(np.mean(errors))
 
 
-def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
+def plot(solution: Facts, data: Trajectories | None) -> "Figure":
     """`Solution.plot`. Only the states that are drawn are read and decoded."""
     from quadkeras.plots import forecast
 
@@ -60,7 +59,7 @@ def plot(solution: "Solution", data: Trajectories | None) -> "Figure":
     return figure
 
 
-def check_data(solution: "Solution", data: Trajectories) -> None:
+def check_data(solution: Facts, data: Trajectories) -> None:
     """Refuse data whose states, inputs or parameters are not the model's."""
     if not isinstance(data, Trajectories):
         raise TypeError(
@@ -133,7 +132,7 @@ def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float | None]:
     }
 
 
-def _follow(solution: "Solution", data: Trajectories, run: int) -> tuple[int, Array]:
+def _follow(solution: Facts, data: Trajectories, run: int) -> tuple[int, Array]:
     """A run's first complete sample, and the basis's coordinates from it, NaN before it."""
     predictor, drives = solution._predictor, drives_of(data, run)
     solution._warn_outside(drives["parameters"])

@@ -1,21 +1,19 @@
 """What a solution says of itself: warnings, text and JSON."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from quadkeras.certificates import wording
+from quadkeras.results.facts import Facts
 from quadkeras.systems.naming import symbols
-
-if TYPE_CHECKING:
-    from quadkeras.results.solution import Solution
 
 # The most measurements whose feedthrough is spelled out.
 _LISTED = 6
 
 
-def notes(solution: "Solution") -> tuple[str, ...]:
+def notes(solution: Facts) -> tuple[str, ...]:
     measured = solution._measured
     found = list(measured.get("warnings", ()))
     if "weights" in solution.model.metadata and not measured:
@@ -31,7 +29,7 @@ def notes(solution: "Solution") -> tuple[str, ...]:
     return tuple(found)
 
 
-def summary(solution: "Solution") -> dict[str, Any]:
+def summary(solution: Facts) -> dict[str, Any]:
     measured, basis, bounds = solution._measured, solution._basis, solution.bounds
     predictor = solution._predictor
     return {
@@ -52,11 +50,11 @@ def summary(solution: "Solution") -> dict[str, Any]:
         "bounds": None if bounds is None else [side.tolist() for side in bounds],
         "certificate": solution.certificate.to_dict(),
         "notes": list(measured.get("notes") or ()),
-        "warnings": list(solution.warnings),
+        "warnings": list(notes(solution)),
     }
 
 
-def describe(solution: "Solution") -> str:
+def describe(solution: Facts) -> str:
     measured, basis, proof = solution._measured, solution._basis, solution.certificate
     changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
     size = f"{basis.n_states} states" + f" {' and '.join(changes)} to {basis.n}" * bool(changes)
@@ -84,11 +82,11 @@ def describe(solution: "Solution") -> str:
         if basis.mass is not None:
             lines.append("Errors weigh each state by the POD's weights.")
     lines += [_filled(note) for note in measured.get("notes") or ()]
-    lines += [_filled(f"Warning: {note}") for note in solution.warnings]
+    lines += [_filled(f"Warning: {note}") for note in notes(solution)]
     return "\n".join(lines)
 
 
-def observation(solution: "Solution") -> list[str]:
+def observation(solution: Facts) -> list[str]:
     """What stands between the system's equations and the measurements."""
     predictor, inputs = solution._predictor, solution.input_names
     late = [f"{x} by {d:.4g}" for x, d in zip(inputs, predictor.delay, strict=True) if d]
@@ -105,7 +103,7 @@ def observation(solution: "Solution") -> list[str]:
     return lines
 
 
-def _misfit(solution: "Solution") -> str:
+def _misfit(solution: Facts) -> str:
     misfit, measured = solution.misfit, solution._measured
     if misfit is None:
         return ""

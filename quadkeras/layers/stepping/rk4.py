@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import keras
 import tensorflow as tf
 
-from quadkeras.layers.drives import driven_roll_out
 from quadkeras.layers.keras_internals import converting_to_litert
+from quadkeras.layers.stepping.driven_rollout import driven_roll_out
 from quadkeras.layers.stepping.rollout import plain_scan, roll_out
 from quadkeras.layers.stepping.stepper import Stepper
 from quadkeras.utils.typing import Tensor

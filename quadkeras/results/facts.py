@@ -1,0 +1,176 @@
+"""What follows from a model: its system, its proof, its names and the record of its fit."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quadkeras.certificates import Certificate, certify
+from quadkeras.coordinates import Basis
+from quadkeras.results import uncertainty
+from quadkeras.results.predictor import Predictor
+from quadkeras.results.storage import fingerprint
+from quadkeras.systems.driven import DrivenSystem, System, layout_of
+from quadkeras.systems.equations import format_equations
+from quadkeras.systems.naming import all_names
+from quadkeras.utils.typing import Array
+
+if TYPE_CHECKING:
+    from quadkeras.models import QuadraticModel
+
+
+class Facts:
+    """The part of a `Solution` that its text and its comparisons with data read."""
+
+    def __init__(self, model: "QuadraticModel") -> None:
+        self.model = model
+        self._known: dict[str, Any] = {}
+
+    @property
+    def system(self) -> System:
+        """The operators, in the user's units or the basis's coordinates; hidden states last."""
+        return self._cached("system", self.model.system)
+
+    @property
+    def certificate(self) -> Certificate:
+        """The proof, computed from `system` alone."""
+        return self._cached("certificate", lambda: certify(self.system))
+
+    @property
+    def stability(self) -> str:
+        """The class that was fitted. `certificate.kind` is what was proven."""
+        return self.model.stability
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the user's states."""
+        names = self.model.metadata.get("names")
+        if names is None and self.model.encoder is None:
+            names = self.model.names and self.model.names[: self._basis.n]
+        return None if names is None else tuple(names)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, if there are any."""
+        return self._drive_names[: len(self.model.layout.inputs)]
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of the parameters, if there are any."""
+        return self._drive_names[len(self.model.layout.inputs) :]
+
+    @property
+    def misfit(self) -> float | None:
+        """`‖simulated − x‖ / ‖x − mean‖` on the training runs: 1 is no better than a constant.
+
+        Where the data show chaos, it is of forecasts over the time that printing gives.
+        """
+        if "misfit" not in self._measured:
+            return None
+        return np.inf if self._measured["misfit"] is None else self._measured["misfit"]
+
+    @property
+    def held_out_error(self) -> float | None:
+        """The relative error of forecasts of held-out data, made before the refit on all data."""
+        if not self._measured.get("held_out"):
+            return None
+        return np.inf if self._measured["error"] is None else self._measured["error"]
+
+    @property
+    def projection_error(self) -> float | None:
+        """The error of merely projecting the same data on the basis, which no model can beat."""
+        return self._measured.get("projection_error")
+
+    @property
+    def standard_errors(self) -> Array | None:
+        """For a sparse model, those of `system.coefficients`."""
+        summary = self._measured.get("uncertainty")
+        return None if summary is None else uncertainty.standard_errors(self.system, summary)
+
+    @property
+    def noise(self) -> Array | None:
+        """For a sparse model, the estimated deviation of the noise in each of its states."""
+        return None if "noise" not in self._measured else np.array(self._measured["noise"])
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        """`(low, high)` for each of the user's states on the proven set, if there is one."""
+        if self.certificate.level is None:
+            return None
+        return self._predictor.bounds(self.certificate)
+
+    def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
+        """The system as a person writes it.
+
+        Args:
+            precision: significant digits, for coefficients without a standard error.
+            form: `"text"`, `"latex"`, or `"sympy"` for a list of equations.
+            errors: whether to show a sparse model's standard errors.
+        """
+        system, spread = self.system, self.standard_errors if errors else None
+        return format_equations(
+            system.coefficients,
+            system.names,
+            precision,
+            form,
+            spread,
+            layout_of(system),
+            self.model.drive_names,
+        )
+
+    def _warn_outside(self, parameters: ArrayLike | None) -> None:
+        """Warn of a value outside the training range, and say what its own check finds."""
+        ranges = np.reshape(self.model.layout.parameters, (-1, 2))
+        values = np.atleast_1d(np.asarray(0.0 if parameters is None else parameters, np.float64))
+        if parameters is None or not len(ranges) or values.size % len(ranges):
+            return  # a wrong number of them is refused where they are used
+        values = values.reshape(-1, len(ranges))
+        outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
+        if outside.any() and isinstance(self.system, DrivenSystem):
+            value = values[outside][0]
+            kind = certify(self.system.at(value)).kind
+            warnings.warn(
+                f"The parameters {value.tolist()} lie outside the training range "
+                f"{ranges.tolist()}, so the model is extrapolated and its proof does not cover "
+                f"them. On its own, it has {'no' if kind == 'none' else f'a {kind}'} proof there.",
+                stacklevel=3,
+            )
+
+    @property
+    def _drive_names(self) -> tuple[str, ...]:
+        layout = self.model.layout
+        return tuple(all_names(self.model.names, layout, self.model.drive_names)[layout.n :])
+
+    @property
+    def _basis(self) -> Basis:
+        encoder, seen = self.model.encoder, self.model.observation
+        n = self.model.operators.n if seen is None else seen.measured
+        return Basis(np.zeros(n)) if encoder is None else self._cached("basis", encoder.basis)
+
+    @property
+    def _predictor(self) -> Predictor:
+        model = self.model
+        return Predictor(
+            self.system,
+            self._basis,
+            model.observation,
+            model.interpolation,
+            model.offset,
+            model.scale,
+        )
+
+    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
+        """What `compute` gives, kept until the weights change."""
+        if self._known.get("weights") != (weights := fingerprint(self.model)):
+            self._known = {"weights": weights}
+        if name not in self._known:
+            self._known[name] = compute()
+        return self._known[name]
+
+    @property
+    def _measured(self) -> dict[str, Any]:
+        """The fit's own record, unless the weights have changed since."""
+        metadata = self.model.metadata
+        return metadata if metadata.get("weights") == fingerprint(self.model) else {}
