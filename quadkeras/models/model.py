@@ -24,6 +24,7 @@ from quadkeras.layers.drives import checked_layout, driven_rhs
 from quadkeras.layers.products import rhs
 from quadkeras.layers.stepping.rk4 import Plan
 from quadkeras.models.batches import Batch, as_batch, of_one_shape, windows_of
+from quadkeras.models.cancellation import restored
 from quadkeras.models.loss import mean_error, penalty, perturbed
 from quadkeras.models.options import (
     Option,
@@ -38,6 +39,7 @@ from quadkeras.models.scaling import Gauge, units_for
 from quadkeras.models.summary import Stack
 from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
+from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.driven import System, labelled, transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.noise import uninformed
@@ -195,6 +197,9 @@ class QuadraticModel(Float64Model):
         """The system in `z` and the user's time, with hints for `certify`."""
         units = self.scale, self.offset, self.time_scale, self.layout
         moved = transform_any(self.operators.system(), *units)
+        if isinstance(moved, QuadraticSystem):
+            pruned = not self.operators.mask.numpy().all()
+            moved = restored(moved, self.operators.constraints, self.scale, self.offset, pruned)
         Q, center = (
             (self._hint_Q, self._hint_center) if moved.Q is None else (moved.Q, moved.center)
         )
