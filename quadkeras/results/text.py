@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.certificates import wording
+from quadkeras.data.trajectories import counted
 from quadkeras.results.facts import Facts
 from quadkeras.systems.naming import symbols
 
@@ -57,7 +58,8 @@ def summary(solution: Facts) -> dict[str, Any]:
 def describe(solution: Facts) -> str:
     measured, basis, proof = solution._measured, solution._basis, solution.certificate
     changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
-    size = f"{basis.n_states} states" + f" {' and '.join(changes)} to {basis.n}" * bool(changes)
+    size = counted(basis.n_states, "state")
+    size += f" {' and '.join(changes)} to {basis.n}" * bool(changes)
     predictor, hidden = solution._predictor, solution._predictor.hidden
     size += f" and {hidden} hidden" * bool(hidden)
     lines = [f"Quadratic model of {size}, class {solution.stability!r}."]
@@ -68,7 +70,10 @@ def describe(solution: Facts) -> str:
     if (basis.reduces or predictor.feedthrough.any()) and proof.level:
         low, high = predictor.bounds(proof)
         ends = wording._down(low.min(), 4), wording._up(high.max(), 4)
-        lines.append(f"In that set, each of your states lies from {ends[0]} to {ends[1]}.")
+        what = "each of your states"
+        if predictor.feedthrough.any():
+            what = "each measurement, with what the inputs add to it,"
+        lines.append(f"In that set, {what} lies from {ends[0]} to {ends[1]}.")
     if measured.get("basin_coverage") == 1:
         lines.append("The proof covers all of the data.")
     if measured:
