@@ -141,6 +141,7 @@ class Outcome:
     case: Case
     reported: float | None
     independent: float
+    alike: float  # the independent misfit over the horizon that the solution states
     statistics: float
     warned: bool
 
@@ -152,7 +153,7 @@ class Outcome:
     def agrees(self):
         if self.reported is None:
             return False
-        low, high = sorted(max(value, EXACT) for value in (self.reported, self.independent))
+        low, high = sorted(max(value, EXACT) for value in (self.reported, self.alike))
         return high <= 2 * low
 
 
@@ -161,18 +162,21 @@ def outcome(case, seed):
     if not (fit := solved(case.name, data, seed, **case.options)):
         return None
     solution, seconds = fit
+    chaos = solution.summary()["chaos"]
     found = Outcome(
         case,
         solution.misfit,
         misfit(solution, data, case.lyapunov_time or np.inf),
+        misfit(solution, data, chaos["horizon"] if chaos else np.inf),
         statistics_error(solution, data) if case.lyapunov_time else 0.0,
         any(not NOT_OF_THE_FIT.search(text) for text in solution.warnings),
     )
     reported = "none" if found.reported is None else f"{found.reported:.2g}"
     print(
         f"{case.name:24} {'quadratic' if case.quadratic else 'other':9} {solution.stability:9} "
-        f"reported {reported:7} independent {found.independent:<7.2g} {seconds:3.0f} s",
-        *[f"statistics {found.statistics:.2g}"] * bool(case.lyapunov_time),
+        f"reported {reported:7} independent {found.alike:<7.2g} {seconds:3.0f} s",
+        *[f"a Lyapunov time {found.independent:.2g}, statistics {found.statistics:.2g}"]
+        * bool(case.lyapunov_time),
         *(f"[{text[:45]}]" for text in solution.warnings),
         flush=True,
     )

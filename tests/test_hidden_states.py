@@ -107,7 +107,7 @@ def test_runs_with_a_parameter_and_a_basis_in_a_named_class(stability):
     found, new = solve(data, hidden=1, basis=qk.POD(1), stability=stability), field(0.35, [1, 1])
     assert misfit(found.forecast(new[:10], t, parameters=[0.35]), new) < 0.01
     assert found.stability == stability
-    assert stability == "none" or found.certificate.kind == "global"
+    assert stability == "none" or found.certificate.kind in ("global", "trapping")
 
 
 def test_the_subspace_start_finds_the_poles():

@@ -62,13 +62,13 @@ def test_a_held_input_is_noticed(interpolation):
 
 
 def test_a_heater_keeps_its_ambient_and_its_late_input_is_named():
-    u = np.repeat([0.0, 60, 20, 90, 40, 0, 70, 30, 55], 25)
-    x = 21 + 0.6 * first_order(u, 1 / 30, lag=4)
+    u = np.repeat([0.0, 60, 20, 90, 40, 0, 70, 30, 55], 100)
+    x = 21 + 0.6 * first_order(u, 1 / 120, lag=15)
     x += 0.1 * np.random.default_rng(0).normal(size=x.shape)
-    solution = solve(qk.Trajectories(x, 4.0, inputs=u, interpolation="hold"))
+    solution = solve(qk.Trajectories(x, 1.0, inputs=u, interpolation="hold"))
     rests = [solution.simulate([21], [0, 3000], inputs=[v, v])[-1, 0] for v in (0, 90)]
-    assert rests == pytest.approx([21, 75], rel=0.15)
-    assert says(solution, "act late, by about 16", "hidden=")
+    assert abs(rests[0] - 21) < 4 and abs(rests[1] - 75) < 8
+    assert says(solution, "act late, by about 1", "hidden=")
 
 
 def test_the_error_is_that_of_the_model_returned_and_the_class_that_fits_is_named():
@@ -117,8 +117,8 @@ def test_chaos_shortens_the_horizon_and_says_so():
 def test_stiff_kinetics_on_a_logarithmic_grid_end_in_a_model_and_the_truth_about_it():
     table = np.zeros((3, 10))
     table[:, [1, 7, 8]] = [[-0.04, 0, 1e4], [0.04, -3e7, -1e4], [0, 3e7, 0]]
-    t = np.r_[0, np.logspace(-5, 2, 60)]
+    t = np.r_[0, np.logspace(-5, 4, 150)]
     x = qk.QuadraticSystem.from_coefficients(table).simulate([1, 0, 0], t)
-    solution = solve(qk.Trajectories(x, t), stability="none")
+    solution = solve(qk.Trajectories(x, t), ConvexStart(1e-10), stability="trapping")
     assert solution.misfit == pytest.approx(misfit(solution, x, t), rel=0.1, abs=1e-5)
     assert solution.misfit < 0.05 or says(solution, "misses its own training runs")

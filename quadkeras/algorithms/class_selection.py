@@ -21,7 +21,7 @@ class Ranking:
     """
 
     rigid: float = 2.0
-    alike: float = 1.05
+    alike: float = 1.2
 
 
 @dataclass(eq=False)
@@ -105,7 +105,7 @@ class ClassSelection:
         trials = [self.fits[one].trial for one in self.tasks[: self.tasks.index(task)]]
         return any(
             trial.misfit <= alike * own
-            and task.error(trial.best) <= alike * self.error(task) < np.inf
+            and task.error(trial.best) <= task.settings.tolerance * self.error(task) < np.inf
             for trial in trials
             if trial and trial.misfit is not None
         )

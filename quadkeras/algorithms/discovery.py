@@ -1,5 +1,6 @@
 """Finding the terms: multiple shooting, selection by statistics, and a proof."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +13,7 @@ from quadkeras.algorithms.multiple_shooting import shooting, steps_for
 from quadkeras.algorithms.task import Task
 from quadkeras.certificates import Certificate, certify
 from quadkeras.fitting import selection
+from quadkeras.fitting.diagnosis import constant_sum
 from quadkeras.fitting.imposing import hinted, implying, impose, preferred
 from quadkeras.fitting.replay import remembered
 from quadkeras.fitting.runs import Runs
@@ -21,7 +23,7 @@ from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
 
-_ROUNDS = 4
+_ROUNDS, _SAME_NOISE = 4, 1.1
 # Once the terms are chosen, the prior on their sizes is widened until it biases nothing.
 _WIDER_PRIOR = 30.0
 
@@ -82,6 +84,9 @@ def discover(
             system = refit(task, objective, system, keep)
         keep_draft(system)
     assert keep is not None
+    if constant_sum(runs) is not None:
+        system = _sparsest(task, objective, system, allowed, required)
+        keep = system.coefficients != 0
     objective.ridge /= _WIDER_PRIOR**2
     system = refit(task, objective, system, keep)
     model = Linearised(objective, system, columns).quadratic()
@@ -112,6 +117,22 @@ def refit(
     start = _with(start.coefficients[keep], keep, start)
     estimator = Estimator(objective, start, descend, steps_for(int(keep.sum())), keep)
     return estimator.run(task.search.callbacks) if keep.any() else start
+
+
+def _sparsest(
+    task: Task, objective: Objective, system: System, allowed: Array, required: Array
+) -> System:
+    """The equivalent of `system` with the fewest terms, if its refit leaves about the same noise."""
+    features = layout_of(system).features(objective.starts, objective.given.drives[:, -1, 0, 0])
+    table = selection.sparsest(system.coefficients, features, allowed, required)
+    if np.count_nonzero(table) == np.count_nonzero(system.coefficients):
+        return system
+    trial = copy(objective)
+    found = refit(task, trial, system_from(table, layout_of(system)), table != 0)
+    if (trial.noise > _SAME_NOISE * objective.noise).any():
+        return system
+    objective.starts = trial.starts
+    return found
 
 
 def _dense(task: Task, objective: Objective, system: System, allowed: Array, free: bool) -> System:

@@ -44,5 +44,5 @@ class EarlyStopping(keras.callbacks.Callback):
         gains = task.error(fit) < 0.98 * task.error(task.best(self.start, *self.fits))
         self._idle = 0 if gains else self._idle + 1
         self.fits.append(fit)
-        task.now(f"{self.stage}, error {task.error(fit):.2e}")
+        task.now(f"{self.stage}, misfit {task.error(fit):.2e}")
         return fit

@@ -8,6 +8,7 @@ shooting estimates as it does any gap.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from quadkeras.algorithms.multiple_shooting import affordable
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import is_numerical
 from quadkeras.fitting.nearest import FREE
-from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.runs import Runs, typical_step
 from quadkeras.fitting.subspace import Linear, linear_start
 from quadkeras.fitting.thinning import thinned
 
@@ -57,7 +58,7 @@ def grow(task: Task, least: int, most: int) -> Fit:
     measured, rng = task.training.layout.n, np.random.default_rng(task.seed)
     runs = thinned(task.training.runs, _RULES.samples)
     # A low order takes a lag for a dead time. A true one still helps beside further states.
-    probe = _linear(runs, True, measured + 2) if task.training.layout.inputs else None
+    probe = _linear(runs, True, measured + min(most, 2)) if task.training.layout.inputs else None
     linear = cache(partial(_linear, runs, probe is None or bool(probe.delay.any())))
     best, last, idle = None, None, 0
     for n in range(measured, measured + most + 1):
@@ -66,6 +67,7 @@ def grow(task: Task, least: int, most: int) -> Fit:
             continue
         if not (found := list(_of_order(task, runs, own, last, rng))):
             continue
+        found += _shifted(task, runs, min(found, key=lambda pair: task.error(pair[0])))
         leader = min(found, key=partial(_priced, task))
         last = min(found, key=lambda pair: task.error(pair[0]))[1]
         task.report(f"{n - measured} hidden", leader[0])
@@ -106,6 +108,23 @@ def _of_order(
     for fit, draft in tried[: _RULES.finalists]:
         if task.error(fit) <= _RULES.close * task.error(tried[0][0]):
             yield from _attempt(task, runs, partial(replace, draft), _RULES.ridges[1:], fit)
+
+
+def _shifted(task: Task, runs: Runs, candidate: Candidate) -> Iterator[Candidate]:
+    """With each dead time moved by a sample, for as long as that pays.
+
+    A linear model that misses much of the data cannot see a short one.
+    """
+    (fit, draft), step = candidate, typical_step(runs) * task.training.scaling.time
+    for axis, way in product(np.eye(len(draft.observation.delay)), (step, -step)):
+        while (delay := draft.observation.delay + way * axis).min() > -step / 2:
+            seen = replace(draft.observation, delay=np.where(delay < step / 2, 0.0, delay))
+            start = partial(replace, draft, observation=seen)
+            moved = next(_attempt(task, runs, start, [draft.ridge], fit), None)
+            if moved is None or task.error(moved[0]) > _RULES.worth * task.error(fit):
+                break
+            yield moved
+            fit, draft = moved
 
 
 def _attempt(

@@ -6,17 +6,21 @@ import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.estimator.forecasts import forecaster
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.estimator.model import Estimator, Steps
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.runs import Runs, some_states
+from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.thinning import thinned
 from quadkeras.fitting.windows import tile
 from quadkeras.systems.driven import System
 
 # Floating-point operations to spend on one step's normal equations; more data are thinned.
 _BUDGET = 4e10
+# Few samples need a firmer prior than the usual one, and the gain must be clear.
+_PRIORS, _CLEARLY = (1.0, 10.0), 1.15
 
 
 @dataclass(frozen=True)
@@ -30,8 +34,7 @@ class MultipleShooting(Algorithm):
 
     def run(self, task: Task, start: Fit | None) -> Fit:
         start = start or ConvexStart().run(task, None)
-        suits = task.training.is_rough and task.settings.second_order and start.mask is None
-        if not suits or task.is_done(start):
+        if not _suits(task, start) or task.is_done(start):
             return start
         fit = self._shoot(task, start)
         task.report("multiple shooting", fit)
@@ -39,9 +42,10 @@ class MultipleShooting(Algorithm):
         likely = fit.settled and task.error(fit) <= task.settings.tolerance * task.error(start)
         return fit if likely else task.best(fit, start)
 
-    def _shoot(self, task: Task, start: Fit) -> Fit:
+    def _shoot(self, task: Task, start: Fit, prior: float = 1.0) -> Fit:
         system, descent = start.system, task.descent(start.freedom)
         objective = shooting(task, task.training.runs, system)
+        objective.ridge *= prior
         for objective.slack in SLACKS:
             task.now(f"multiple shooting, slack {objective.slack:g}")
             estimator = Estimator(objective, system, descent, steps_for(system.coefficients.size))
@@ -51,6 +55,27 @@ class MultipleShooting(Algorithm):
                 break
         fit: Fit = task.scored(system, lambda more: self._shoot(more, fit), freedom=start.freedom)
         return replace(fit, settled=objective.is_white(system, surely=True))
+
+
+def likeliest_of(task: Task, fit: Fit) -> Fit:
+    """For noisy data, multiple shooting from `fit`, if that forecasts clearly better.
+
+    A forecast from one noisy sample can hide that, so both start from estimated states.
+    """
+    if not _suits(task, fit) or fit.settled or fit.observation is not None:
+        return fit
+    search, runs = task.search, task.training.runs
+    whole, seen = replace(search.validator, held=[], whole=runs, samples=0), statistics_of(runs)
+
+    def error(fit: Fit) -> float:
+        return whole.error(fit.system, forecaster(fit.system, seen, search.precision), search.level)
+
+    rival = min((MultipleShooting()._shoot(task, fit, prior) for prior in _PRIORS), key=error)
+    return rival if _CLEARLY * error(rival) < error(fit) else fit
+
+
+def _suits(task: Task, fit: Fit) -> bool:
+    return task.training.is_rough and task.settings.second_order and fit.mask is None
 
 
 def shooting(task: Task, runs: Runs, system: System) -> Objective:

@@ -8,6 +8,7 @@ import numpy as np
 
 from quadkeras.algorithms.base import Algorithm, Phase
 from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.fitting.runs import typical_step
@@ -26,6 +27,7 @@ class Schedule:
             part may be too short to show, as do their longer windows, which are worth `length`.
         patience: of a perturbed stage, whose fresh noise makes its steps wander.
         exact: an error that only longer windows which gain are worth lowering.
+        room: above this multiple of the floor, whole runs are trained on alone, by the `replay`.
     """
 
     shortest: float = 2.0
@@ -36,6 +38,8 @@ class Schedule:
     length: float = 1.5
     patience: int = 3
     exact: float = 1e-4
+    room: float = 1.15
+    replay: Stage = Stage(10**9, patience=10, steps=Steps(most=30, gain=0.01), overlap=0, legs=128)
 
 
 _SCHEDULE = Schedule()
@@ -96,7 +100,21 @@ class RollOut(Algorithm):
             found = fit if trial.best is trial.start else self._lengthen(task, trial, 0.0)
         else:
             found = self._both_ways(task, trial, trial.misfit)
-        return replace(found, trial=trial)
+        return replace(found if self != RollOut() else self._replayed(task, found), trial=trial)
+
+    def _replayed(self, task: Task, fit: Fit) -> Fit:
+        """After training on whole runs alone, if the model keeps track of them but is not good.
+
+        Where a basis leaves dynamics out, no model suits every start. A run's own matters most.
+        """
+        error, settings = task.error(fit), task.settings
+        short = (
+            max(settings.good, _SCHEDULE.room * task.floor) < error <= task.search.validator.limit()
+        )
+        suits = settings.second_order and not (task.training.is_rough or task.search.level)
+        if not (short and suits) or task.is_far_behind(fit):
+            return fit
+        return _SCHEDULE.replay.run(task, fit).best
 
     def _both_ways(self, task: Task, trial: Trained, misfit: float) -> Fit:
         """Go on from the shortest windows, with and without perturbed starts."""
@@ -126,7 +144,11 @@ class RollOut(Algorithm):
                 return robust
             return task.best(robust, self._lengthen(task, trial, 0.0))
         plain = self._lengthen(task, trial, 0.0)
-        if task.is_learned(plain) or is_hopeless(plain):
+        harmed = task.error(pushed.best) > rules.robustness * task.error(trial.best)
+        # A model that replays an onset has seen the attraction.
+        onset = any(run.emphasis is not None for run in task.training.runs)
+        shown = onset and not task.search.level and task.error(plain) <= settings.good + task.floor
+        if harmed or shown or task.is_learned(plain) or is_hopeless(plain):
             return task.best(plain, pushed.best)
         robust = self._lengthen(task, pushed, push)
         limit = min(rules.robustness * task.error(plain), task.error(start))

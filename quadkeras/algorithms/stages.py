@@ -18,11 +18,13 @@ from quadkeras.utils.typing import Array
 
 @dataclass(frozen=True)
 class Stage:
-    """Training on windows of `length` samples, whose starts are perturbed by `perturbation`.
+    """Training on windows of up to `length` samples, whose starts are perturbed by `perturbation`.
 
     Attributes:
         patience: the Gauss–Newton steps in a row that may gain nothing.
-        overlap: the most windows that hold one sample, unless that leaves too few.
+        overlap: the most windows that hold one sample, unless that leaves too few. With 0 they
+            start only where the runs do.
+        legs: a window's observations; half as many if they lie `close` in scaled time.
         most_steps: windows that need more RK4 steps than this are too slow to train on.
         least_weight: of a lifted coordinate, which is not scored but steers the others.
         adam_steps: in `adam_epochs`, at a rate that rises to `adam_rate`.
@@ -35,6 +37,8 @@ class Stage:
     patience: int = 5
     steps: Steps = Steps()
     overlap: int = 8
+    legs: int = 16
+    close: float = 0.2
     most_steps: int = 4000
     least_weight: float = 0.2
     adam_steps: int = 400
@@ -44,20 +48,19 @@ class Stage:
     adam_work: int = 10**8
 
     def run(self, task: Task, start: Fit) -> Trained:
-        name = f"windows of {self.length}" + ", perturbed" * bool(self.perturbation)
+        runs = task.training.runs
+        length = min(self.length, max(map(len, runs)) - 1)
+        name = f"windows of {length}" + ", perturbed" * bool(self.perturbation)
         second_order = task.settings.second_order and start.mask is None
         patience = self.patience if second_order else task.settings.checks
         stopping = EarlyStopping(task, name, start, lambda *on: self.run(*on).best, patience)
-        runs = task.training.runs
         step = accurate_step(start.system, some_states(runs), min(task.error(start), 1e-2))
-        longest = max(
-            np.max(run.t[self.length :] - run.t[: -self.length], initial=0) for run in runs
-        )
-        if min(longest, 10 * self.length * typical_step(runs)) / step > self.most_steps:
+        longest = max(np.max(run.t[length:] - run.t[:-length], initial=0) for run in runs)
+        if min(longest, 10 * length * typical_step(runs)) / step > self.most_steps:
             return Trained(start, start, start, start, None)
         misfit = None
         if second_order:
-            misfit = self._gauss_newton(task, start, self._windows(task, step), stopping)
+            misfit = self._gauss_newton(task, start, self._windows(task, length, step), stopping)
         else:
             self._adam(task, start, step, stopping)
         fits = stopping.fits or [start]
@@ -65,17 +68,17 @@ class Stage:
         task.report(name, found.best)
         return found
 
-    def _windows(self, task: Task, max_step: float) -> Windows:
+    def _windows(self, task: Task, length: int, max_step: float) -> Windows:
         training, search = task.training, task.search
         count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
         # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
-        count = min(count, max(self.overlap * sum(map(len, training.runs)) // self.length, 32))
+        count = min(count, max(self.overlap * sum(map(len, training.runs)) // length, 32))
         count = max(count // (64 if self.perturbation else 32), 1) * 32 - len(training.runs[:8])
-        # Longer windows will follow these, and noise is averaged best by many samples.
-        coarse = (
-            2 * self.length <= search.validator.horizons[search.level] and not training.is_rough
-        )
-        windows = cut(training.runs, self.length, count, max_step, coarse)
+        # Clean samples that are close together say much the same, if longer windows will follow.
+        coarse = 2 * length <= search.validator.horizons[search.level] and not training.is_rough
+        close = self.legs <= length < self.legs * self.close / typical_step(training.runs)
+        legs = self.legs // 2 if coarse and close else self.legs
+        windows = cut(training.runs, length, count * bool(self.overlap), max_step, legs)
         weights = np.maximum(training.scaling.weights, self.least_weight)
         return windows._replace(weights=windows.weights * weights)
 

@@ -252,7 +252,7 @@ class Task:
         self.search.progress.now(f"{self.name}: {stage}")
 
     def report(self, stage: str, fit: Fit) -> None:
-        self.search.progress.done(f"{self.name}, {stage}: error {self.error(fit):.2e}")
+        self.search.progress.done(f"{self.name}, {stage}: misfit {self.error(fit):.2e}")
 
 
 def new_layer(kind: type[Operators], layout: Layout, **options: Any) -> Operators:

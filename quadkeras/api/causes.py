@@ -15,6 +15,7 @@ from quadkeras.api.verdict import Verdict
 from quadkeras.data.drives import unvarying
 from quadkeras.fitting import diagnosis
 from quadkeras.fitting.imposing import preferred
+from quadkeras.fitting.runs import typical_step
 from quadkeras.layers import CLASSES
 from quadkeras.systems.naming import symbols
 
@@ -144,17 +145,21 @@ def _of_class(problem: Problem, task: Task, fit: Fit, errors: dict[str, float]) 
 
 
 def _of_inputs(data: Prepared, misfit: float, excess: float) -> list[str]:
-    if excess > _IMPERFECT and (delay := diagnosis.dead_time(data.runs, misfit)) is not None:
-        return [
-            f"The inputs seem to act late, by about {delay.max():.3g} in time. "
-            'Try hidden="auto", which fits a dead time.'
-        ]
-    if misfit > _IMPERFECT / 10 and diagnosis.is_held(data.runs):
+    delay = diagnosis.dead_time(data.runs, misfit) if excess > _IMPERFECT else None
+    # Holding an input delays it by half a step.
+    step = typical_step(data.runs) * data.scaling.time
+    slight = delay is None or delay.max() < 1.5 * step
+    if slight and misfit > _IMPERFECT / 10 and diagnosis.is_held(data.runs):
         return [
             "The inputs seem to have been held between samples, but were interpolated linearly, "
             'which biases the model. Try interpolation="hold".'
         ]
-    return []
+    if delay is None:
+        return []
+    return [
+        f"The inputs seem to act late, by about {delay.max():.3g} in time. "
+        'Try hidden="auto", which fits a dead time.'
+    ]
 
 
 def _of_sums(problem: Problem, data: Prepared) -> list[str]:
@@ -166,7 +171,7 @@ def _of_sums(problem: Problem, data: Prepared) -> list[str]:
     weights /= weights[abs(weights).argmax()]
     used = [(w, name) for w, name in zip(weights, names, strict=True) if abs(w) > 0]
     text = " + ".join(f"{w:.3g} {name}".removeprefix("1 ") for w, name in used).replace("+ -", "- ")
-    last, kept = used[-1][1], " The sparsest equivalent was kept." * problem.sparse
+    last, kept = used[-1][1], " Sparser equivalents were preferred." * problem.sparse
     return [
         f"The sum {text} is constant in these data, so the terms are not unique: each term with "
         f"{last} can be traded for terms with {', '.join(name for _, name in used[:-1])}.{kept} "

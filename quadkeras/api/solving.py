@@ -14,6 +14,7 @@ from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollO
 from quadkeras.algorithms.class_selection import ClassSelection, first_good
 from quadkeras.algorithms.hidden_states import grow
 from quadkeras.algorithms.lower_ranks import with_lower_ranks
+from quadkeras.algorithms.multiple_shooting import likeliest_of
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.api.assembling import assemble
 from quadkeras.api.outcome import Outcome
@@ -134,7 +135,9 @@ def _solve(
             if problem.sparse:
                 outcome = solve_sparse(problem, given, task, data)
             else:
-                outcome = _refitted(outcome or _dense(problem, chain, task, given is None), data)
+                outcome = _refitted(
+                    outcome or _dense(problem, chain, task, given is None), data, given is None
+                )
         return assemble(problem, data, outcome)
     except KeyboardInterrupt:
         if (outcome := outcome or _so_far(problem, task)) is None:
@@ -209,7 +212,7 @@ def _with_hidden(problem: Problem, task: Task) -> Outcome | None:
     return Outcome(task, fit, fit)
 
 
-def _refitted(outcome: Outcome, data: Prepared) -> Outcome:
+def _refitted(outcome: Outcome, data: Prepared, is_default: bool) -> Outcome:
     """With the chosen fit repeated on all the data, if that is no worse."""
     task, before = outcome.task, outcome.task.training
     if not (data.held or data.is_thinned):
@@ -222,6 +225,8 @@ def _refitted(outcome: Outcome, data: Prepared) -> Outcome:
     try:
         more = replace(task, training=TrainingData(data.runs, data.scaling, regression))
         fit: Fit = more.best(outcome.fit.redo(more), outcome.fit)
+        if is_default:
+            fit = likeliest_of(more, fit)
     except Exception as error:
         if not is_numerical(error):
             raise

@@ -14,6 +14,7 @@ BALANCES = ("conserved", "lossless")
 _BALANCE_SLACK = 1e-3
 # The most terms that are each forbidden in turn, to escape a wrong greedy choice.
 _MOST_RESTARTS = 30
+_SAME = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,25 +58,24 @@ def select(model: Quadratic, required: Array, price: float) -> Array:
         other = _eliminate(model, other, required, price)
         if (value := score(model, other, price)) < least - 1e-6:
             best, least = other, value
-    return _exchanged(model, best, required, price)
+    return best
 
 
-def _exchanged(model: Quadratic, keep: Array, required: Array, price: float) -> Array:
-    """`keep`, after any exchange of several terms for one that they all but add up to.
+def sparsest(table: Array, features: Array, allowed: Array, required: Array) -> Array:
+    """`table`, with several terms traded for one wherever the slopes at `features` stay the same.
 
     A constant sum of states makes many models equivalent, and elimination ends at any of them.
     """
-    least, H = score(model, keep, price), model.information
-    while keep.any():
-        explained = np.sum(H[keep] * np.linalg.solve(H[np.ix_(keep, keep)], H[keep]), axis=0)
-        spanned = np.flatnonzero(~keep & (explained > 0.99 * np.diag(H)))[: 2 * _MOST_RESTARTS]
-        news = np.eye(len(keep), dtype=bool)[spanned]
-        others = [_eliminate(model, keep | new, required | new, price) for new in news]
-        values = [score(model, other, price) for other in others]
-        if not min(values, default=least) < least - price / 2:
-            break
-        keep, least = others[int(np.argmin(values))], min(values)
-    return keep
+    found, gram = table.copy(), features.T @ features
+    gram += 1e-12 * np.diag(np.diag(gram))
+    for row, may, must in zip(found, allowed, required, strict=True):
+        # A term is worth as much as a change of the slopes by the share `_SAME`.
+        model = Quadratic(row.copy(), gram / (_SAME**2 * (row @ gram @ row) + 1e-300))
+        for new in np.eye(len(row), dtype=bool)[may] if row.any() else ():
+            keep = _eliminate(model, (row != 0) | new, must | new, 1.0)
+            if score(model, keep, 1.0) < np.count_nonzero(row) - 0.5:
+                row[:], row[keep] = 0.0, model.on(keep).estimate
+    return found
 
 
 def stand_ins(model: Quadratic, keep: Array, required: Array, price: float) -> list[int]:

@@ -10,6 +10,15 @@ from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
 
+def statistics_of(runs: Runs) -> Observation:
+    """For scaled runs of all states, with no model: their noise is what smoothing removes."""
+    x, k = some_states(runs, 2000), len(runs[0].layout.inputs)
+    n, centred = x.shape[1], x - x.mean(axis=0)
+    noise = np.sqrt(_mean([(run.x - run.guess) ** 2 for run in runs]))
+    spread = centred.T @ centred / len(x)
+    return Observation(np.zeros((n, k)), np.zeros(k), x.mean(axis=0), spread, noise, np.zeros(n))
+
+
 def observed(
     runs: Runs, parts: Runs, paths: Sequence[Array], known: Observation | None
 ) -> Observation:
@@ -17,22 +26,13 @@ def observed(
 
     What is rough in the errors is noise. What they gain in a unit of time beyond that is drift.
     """
-    if known is None:
-        x, k = some_states(runs, 2000), len(runs[0].layout.inputs)
-        n, centred = x.shape[1], x - x.mean(axis=0)
-        known = Observation(
-            np.zeros((n, k)),
-            np.zeros(k),
-            x.mean(axis=0),
-            centred.T @ centred / len(x),
-            *np.zeros((2, n)),
-        )
-    noise = np.sqrt(_mean([(run.x - run.guess) ** 2 for run in runs]))
+    known = known or statistics_of(runs)
+    noise = known.noise
     errors = [
         np.where(np.isfinite(path), path, np.nan) - part.x
         for part, path in zip(parts, paths, strict=True)
     ]
-    if not known.is_direct:
+    if known.hidden or known.feedthrough.any():
         noise = np.sqrt(_mean([np.diff(e, 2, axis=0) ** 2 / 6 for e in errors]))
     rates = []
     for part, error in zip(parts, errors, strict=True):

@@ -9,10 +9,8 @@ from quadkeras.fitting.runs import Run, Runs, complete, spread, travel, typical_
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.utils.typing import Array
 
-_LEGS = 16
-# In scaled time: clean samples closer than this say much the same; and a tile's length, which is
-# about a tenth of an oscillation.
-_CLOSE, _TILE = 0.2, 0.7
+# A tile's length in scaled time: about a tenth of an oscillation.
+_TILE = 0.7
 
 # A run, and for each of its windows the rows at which it starts and its legs end.
 Places = list[tuple[Run, Array]]
@@ -42,14 +40,12 @@ class Windows(NamedTuple):
         return Windows(*(part[which] for part in self))
 
 
-def cut(runs: Runs, length: int, count: int, max_step: float, coarse: bool = False) -> Windows:
-    """About `count` windows of `length` samples, with RK4 steps of at most about `max_step`.
+def cut(runs: Runs, length: int, count: int, max_step: float, legs: int = 16) -> Windows:
+    """Windows of `length` samples from the runs' beginnings, and about `count` more.
 
-    `coarse` ones have half the legs, if those would be close together.
+    They have at most that many `legs`, and RK4 steps of at most about `max_step`.
     """
-    stride = -(-length // _LEGS)
-    if coarse and length >= _LEGS and stride * typical_step(runs) < _CLOSE:
-        stride *= 2
+    stride = -(-length // legs)
     offsets = np.arange(0, length + 1, stride)
     places = [
         (run, np.minimum(firsts[:, None] + offsets, len(run) - 1))
@@ -142,7 +138,7 @@ def _firsts(runs: Runs, length: int, count: int) -> list[Array]:
     position = np.cumsum(share + share.mean() + 1e-300)
     chosen = np.searchsorted(position, np.linspace(0, position[-1], count))
     firsts = np.flatnonzero(np.diff(owner, prepend=-1))
-    chosen = np.union1d(chosen, firsts[spread(len(firsts), count)])
+    chosen = np.union1d(chosen, firsts[spread(len(firsts), max(count, 64))])
     return np.split(
         np.concatenate(samples)[chosen], owner[chosen].searchsorted(range(1, len(runs)))
     )

@@ -56,7 +56,9 @@ def _starts(system: System, seen: Observation, past: Windows, dtype: str) -> Arr
     """The likeliest start of each window, by Gauss–Newton steps on the starts alone."""
     alone = np.zeros(len(past.starts), bool)
     objective = Objective(past, alone, seen.measured, prior=prior_of(seen), dtype=dtype)
-    objective.weights = objective.known / np.pad(seen.noise, (0, seen.hidden), "edge")
+    objective.weights = objective.known / np.pad(
+        seen.noise + objective.weighting.least_noise, (0, seen.hidden), "edge"
+    )
     objective.feedthrough = seen.feedthrough
 
     def costs(starts: Array, errors: Array) -> Array:

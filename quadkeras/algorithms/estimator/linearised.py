@@ -53,7 +53,13 @@ class Linearised:
     def quadratic(self, damping: float = 0.0) -> Quadratic:
         """The model of the coefficients, with Levenberg's damping."""
         k, information = len(self.columns), self.information.copy()
-        information[np.diag_indices_from(information)] += damping * np.diag(information).mean()
+        # Near an unstable rest the constants' curvature dwarfs all other, so it sets only their own.
+        own, constant = (
+            np.diag(information),
+            self._places % self.at.system.coefficients.shape[1] == 0,
+        )
+        curvature = np.maximum(own * constant, own[~constant].mean() if (~constant).any() else 0)
+        information[np.diag_indices_from(information)] += damping * curvature
         estimate = self._values - linalg.cho_solve(linalg.cho_factor(information), self.gradient)
         # The feedthrough is free, so it follows from the coefficients.
         follow = np.linalg.solve(information[k:, k:], information[k:, :k])

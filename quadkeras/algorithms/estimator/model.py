@@ -27,7 +27,7 @@ class Steps:
 
     Attributes:
         most: steps.
-        damping: the first, as a share of the mean curvature. It moves by `factor`.
+        damping: the first, as a share of the curvature. It moves by `factor`.
         attempts: at one step, each with more damping.
         gain: a step that lowers the cost by less than this share is slow, as is one that lowers it
             by less than `chance`. In χ², 1 is one standard error in one coefficient.
@@ -38,7 +38,7 @@ class Steps:
     damping: float = 1e-3
     factor: float = 7.0
     attempts: int = 8
-    gain: float = 0.01
+    gain: float = 0.03
     chance: float = 0.0
     patience: int = 10
 
