@@ -19,7 +19,8 @@ from itertools import count, pairwise
 import numpy as np
 import records
 from common import Targets, timed_solve
-from honesty_problems import KNOWN, LATER, ONSETS, Case
+from honesty_later import LATER
+from honesty_problems import KNOWN, ONSETS, Case
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 

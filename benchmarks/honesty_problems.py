@@ -335,9 +335,6 @@ KNOWN = [
     Case("pulse_low_rank", False, pulse, {"basis": qk.POD(3)}),
 ]
 
-# Problems written only afterwards, and reported apart: nothing was tuned to them.
-LATER: list[Case] = []
-
 
 def shedding():
     """Four runs that leave a steady state, with ten harmonics and two changes of the mean."""
