@@ -122,7 +122,7 @@ def refit(
 def _sparsest(
     task: Task, objective: Objective, system: System, allowed: Array, required: Array
 ) -> System:
-    """The equivalent of `system` with the fewest terms, if its refit leaves about the same noise."""
+    """The equivalent of `system` with the fewest terms, if its refit leaves no more noise."""
     features = layout_of(system).features(objective.starts, objective.given.drives[:, -1, 0, 0])
     table = selection.sparsest(system.coefficients, features, allowed, required)
     if np.count_nonzero(table) == np.count_nonzero(system.coefficients):

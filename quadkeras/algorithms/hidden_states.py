@@ -35,7 +35,8 @@ class Growth:
         ridges: on the quadratic terms, strongest first, each as a share of the squared error.
         too_few: an order is passed over if one more state cuts a linear model's error this much.
         worth: a further state must cut the error to this share.
-        patience: the orders in a row that may fail to.
+        tried: if it does not, the search ends, once it has this many hidden states and unless one
+            more cuts a linear model's error to the share `promising`.
         doubt: the logarithm of the price on quadratic terms, if one unit of time is held out.
     """
 
@@ -46,7 +47,8 @@ class Growth:
     ridges: tuple[float, ...] = (0.1, 0.01, 1e-3, 1e-4)
     too_few: float = 3.0
     worth: float = 0.9
-    patience: int = 2
+    tried: int = 2
+    promising: float = 0.7
     doubt: float = 0.5
 
 
@@ -60,7 +62,7 @@ def grow(task: Task, least: int, most: int) -> Fit:
     # A low order takes a lag for a dead time. A true one still helps beside further states.
     probe = _linear(runs, True, measured + min(most, 2)) if task.training.layout.inputs else None
     linear = cache(partial(_linear, runs, probe is None or bool(probe.delay.any())))
-    best, last, idle = None, None, 0
+    best, last = None, None
     for n in range(measured, measured + most + 1):
         own, larger = linear(n), linear(n + 1) if last is None and n < measured + most else None
         if own and larger and own.error > _RULES.too_few * larger.error:
@@ -73,10 +75,14 @@ def grow(task: Task, least: int, most: int) -> Fit:
         task.report(f"{n - measured} hidden", leader[0])
         if n < measured + least:
             continue
-        idle += 1
-        if best is None or _priced(task, leader) < _RULES.worth * _priced(task, best):
-            best, idle = leader, 0
-        if idle >= _RULES.patience or task.error(best[0]) <= task.settings.near_floor * task.noise:
+        gains = best is None or _priced(task, leader) < _RULES.worth * _priced(task, best)
+        best = leader if gains or best is None else best
+        if n == measured + most or task.error(best[0]) <= task.settings.near_floor * task.noise:
+            break
+        # States often pay only in pairs, as an oscillation's do.
+        larger = None if gains else linear(n + 1)
+        pair = own and larger and larger.error < _RULES.promising * own.error
+        if not (gains or pair or n - measured < _RULES.tried):
             break
     if best is None:
         raise ArithmeticError(f"no model with {least} hidden states could be started")

@@ -21,6 +21,7 @@ RELEASED = [
     f"{folder}/{path.name}"
     for folder in ("tests/formats", "saved_models")
     for path in sorted((ROOT / folder).glob("*.keras"))
+    if not path.name.startswith("own_model")  # a user's own Keras model, which is no solution
 ]
 KINDS = [
     *STABILITIES, "one state", "cycle", "not held out", "diverging", "small basin", "plain",

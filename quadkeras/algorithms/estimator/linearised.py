@@ -53,7 +53,7 @@ class Linearised:
     def quadratic(self, damping: float = 0.0) -> Quadratic:
         """The model of the coefficients, with Levenberg's damping."""
         k, information = len(self.columns), self.information.copy()
-        # Near an unstable rest the constants' curvature dwarfs all other, so it sets only their own.
+        # Near an unstable rest the constants' curvature dwarfs the others', so it sets only theirs.
         own, constant = (
             np.diag(information),
             self._places % self.at.system.coefficients.shape[1] == 0,
