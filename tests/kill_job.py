@@ -19,10 +19,11 @@ import numpy as np
 import tensorflow as tf
 
 import quadkeras as qk
-from quadkeras import files, solving  # noqa: F401
+from quadkeras.api import solving  # noqa: F401
 from quadkeras.cli import main
 from quadkeras.export import writing  # noqa: F401
 from quadkeras.fitting import checkpoint
+from quadkeras.utils import files
 
 KILLS = 25
 TARGETS = ["out.keras", "out.npz", "out.mat", "out.h5", "out.onnx", "out.html", "out"]

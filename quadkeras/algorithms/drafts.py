@@ -90,8 +90,15 @@ def widened(task: Task, draft: Draft, rng: np.random.Generator) -> Draft:
     return Draft(system, replace(seen, mean=mean, covariance=covariance, drift=np.zeros(n)))
 
 
-def trained(task: Task, runs: Runs, draft: Draft, loosely: bool) -> Draft:
-    """After multiple shooting on `runs`, which may begin `loosely` tied."""
+def trained(
+    task: Task,
+    runs: Runs,
+    draft: Draft,
+    loosely: bool,
+    steps: Steps = _RULES.steps,
+    accuracy: float = 1e-2,
+) -> Draft:
+    """After multiple shooting on `runs`, which may begin `loosely` tied, by RK4 of an `accuracy`."""
     system, seen, starts, n = draft.system, draft.observation, draft.starts, draft.system.n
     runs = [run.delayed(seen.delay).padded(n) for run in runs]
     quadratic = layout_of(system).degrees.sum(axis=0) == 2
@@ -100,7 +107,7 @@ def trained(task: Task, runs: Runs, draft: Draft, loosely: bool) -> Draft:
     descent = task.descent(replace(FREE, states=seen.measured), keep, moves=1)
     for slack in _RULES.slacks[0 if loosely and not runs[0].layout.inputs else -1 :]:
         some = seen.mean[None] if starts is None else starts[spread(len(starts), 100)]
-        windows, tied = tile(runs, accurate_step(system, some, 1e-2), _RULES.window)
+        windows, tied = tile(runs, accurate_step(system, some, accuracy), _RULES.window)
         objective = Objective(windows, tied, seen.measured, prior=prior_of(seen))
         objective.weighting, objective.dtype = _RULES.weighting, task.search.precision
         objective.feedthrough = seen.feedthrough
@@ -111,9 +118,7 @@ def trained(task: Task, runs: Runs, draft: Draft, loosely: bool) -> Draft:
             slack,
             np.append(np.tile(ridge * quadratic + 1e-2, n), direct),
         )
-        system = Estimator(objective, system, descent, _RULES.steps, keep).run(
-            task.search.callbacks
-        )
+        system = Estimator(objective, system, descent, steps, keep).run(task.search.callbacks)
         starts = objective.starts
         covariance = np.atleast_2d(np.cov(starts.T)) if len(starts) > n + 1 else seen.covariance
         statistics = starts.mean(axis=0), covariance, objective.noise[: seen.measured], np.zeros(n)

@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 
 from quadkeras.algorithms.drafts import Draft, from_linear, trained, widened
+from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.multiple_shooting import affordable
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import is_numerical
@@ -38,6 +39,7 @@ class Growth:
         tried: if it does not, the search ends, once it has this many hidden states and unless one
             more cuts a linear model's error to the share `promising`.
         doubt: the logarithm of the price on quadratic terms, if one unit of time is held out.
+        last: the steps of the chosen model, which is worth taking to its optimum.
     """
 
     samples: int = 4096
@@ -50,6 +52,7 @@ class Growth:
     tried: int = 2
     promising: float = 0.7
     doubt: float = 0.5
+    last: Steps = Steps(most=40, damping=1e-5, factor=5.0, gain=1e-3, patience=2)
 
 
 _RULES = Growth()
@@ -62,7 +65,7 @@ def grow(task: Task, least: int, most: int) -> Fit:
     # A low order takes a lag for a dead time. A true one still helps beside further states.
     probe = _linear(runs, True, measured + min(most, 2)) if task.training.layout.inputs else None
     linear = cache(partial(_linear, runs, probe is None or bool(probe.delay.any())))
-    best, last = None, None
+    best, last, lowest = None, None, None
     for n in range(measured, measured + most + 1):
         own, larger = linear(n), linear(n + 1) if last is None and n < measured + most else None
         if own and larger and own.error > _RULES.too_few * larger.error:
@@ -71,12 +74,14 @@ def grow(task: Task, least: int, most: int) -> Fit:
             continue
         found += _shifted(task, runs, min(found, key=lambda pair: task.error(pair[0])))
         leader = min(found, key=partial(_priced, task))
-        last = min(found, key=lambda pair: task.error(pair[0]))[1]
+        fit, last = min(found, key=lambda pair: task.error(pair[0]))
         task.report(f"{n - measured} hidden", leader[0])
         if n < measured + least:
             continue
-        gains = best is None or _priced(task, leader) < _RULES.worth * _priced(task, best)
-        best = leader if gains or best is None else best
+        gains = lowest is None or task.error(fit) < _RULES.worth * task.error(lowest)
+        lowest = task.best(lowest, fit)
+        if best is None or _priced(task, leader) < _RULES.worth * _priced(task, best):
+            best = leader
         if n == measured + most or task.error(best[0]) <= task.settings.near_floor * task.noise:
             break
         # States often pay only in pairs, as an oscillation's do.
@@ -159,7 +164,10 @@ def _scored(task: Task, draft: Draft) -> Fit:
     def redo(more: Task) -> Fit:
         size = affordable(draft.observation.measured, draft.system.coefficients.size)
         runs = thinned(more.training.runs, size)
-        return _scored(more, trained(more, runs, replace(draft, starts=None), loosely=False))
+        # A fit learns RK4's error too, so that must be far below what it leaves of the data.
+        accuracy = float(np.clip(draft.observation.noise.min() / 10, 1e-5, 1e-2))
+        anew = replace(draft, starts=None)
+        return _scored(more, trained(more, runs, anew, False, _RULES.last, accuracy))
 
     return task.scored(draft.system, redo, freedom=FREE, observation=draft.observation)
 

@@ -1,6 +1,7 @@
 """Choosing terms by statistics, on a quadratic model of χ²."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import linalg
@@ -71,8 +72,9 @@ def sparsest(table: Array, features: Array, allowed: Array, required: Array) -> 
     for row, may, must in zip(found, allowed, required, strict=True):
         # A term is worth as much as a change of the slopes by the share `_SAME`.
         model = Quadratic(row.copy(), gram / (_SAME**2 * (row @ gram @ row) + 1e-300))
-        for new in np.eye(len(row), dtype=bool)[may] if row.any() else ():
-            keep = _eliminate(model, (row != 0) | new, must | new, 1.0)
+        each = np.eye(len(row), dtype=bool)
+        for new, old in product(each[may & (row == 0)], each[~must & (row != 0)]):
+            keep = _eliminate(model, ((row != 0) | new) & ~old, must | new, 1.0)
             if score(model, keep, 1.0) < np.count_nonzero(row) - 0.5:
                 row[:], row[keep] = 0.0, model.on(keep).estimate
     return found

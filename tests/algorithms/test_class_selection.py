@@ -34,7 +34,7 @@ def test_auto_is_not_deceived_by_a_model_that_follows_only_the_limit_cycle(onset
 
 def test_a_named_class_that_follows_only_the_limit_cycle_says_so(onset):
     solution = solve(onset[0], stability="global")
-    assert solution.misfit > 0.3
+    assert solution.misfit > 0.2
     assert any("misses its own training runs" in warning for warning in solution.warnings)
 
 

@@ -109,12 +109,13 @@ def test_bounds_are_in_the_states_units(fitted):
     )
 
 
-def test_only_a_weighted_model_is_version_2(fitted, tmp_path):
+def test_a_model_is_written_in_the_oldest_version_that_holds_it(fitted, tmp_path):
     plain = qk.build_model(2, "none", basis=qk.POD(2).fit(qk.Trajectories(X, T)))
     assert plain.get_config()["format_version"] == 1 and len(plain.encoder.weights) == 3
     assert "mass" not in plain.get_config()["basis"]
-    with ZipFile(fitted[3] / "a.keras") as archive:
-        assert json.loads(archive.read("config.json"))["config"]["format_version"] == 2
+    assert qk.build_model(2, "none", basis=fitted[0]._basis).get_config()["format_version"] == 2
+    with ZipFile(fitted[3] / "a.keras") as archive:  # a fitted model has an observation too
+        assert json.loads(archive.read("config.json"))["config"]["format_version"] == 3
 
 
 def test_the_saved_fixture_opens():

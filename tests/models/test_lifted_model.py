@@ -63,7 +63,7 @@ def test_saved_and_exported_models_take_the_original_variables(model, tmp_path):
     reduced = model.encoder.basis().reduces
     assert solution.summary()["rank"] == (2 if reduced else None)
     assert solution.system.names == (None if reduced else ("x-1", "0.5*(x-1)^2"))
-    assert f"1 states lifted{' and reduced' * reduced} to 2" in str(solution)
+    assert f"1 state lifted{' and reduced' * reduced} to 2" in str(solution)
     solution.export(tmp_path / "m")
     served = tf.saved_model.load(str(tmp_path / "m"))
     z = np.hstack([STARTS - 1, (STARTS - 1) ** 2 / 2]) / ([3, 5] if reduced else 1)
