@@ -2,14 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+PYTEST := $(BIN)/pytest -q -ra -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint check-docs reference tutorials check-tutorials saved-models
+.PHONY: demo test test-long lint check-docs reference tutorials check-tutorials saved-models
 
 demo: $(VENV)/.installed
 	$(BIN)/quadkeras demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -ra -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not long"
+
+test-long: $(VENV)/.has-test
+	$(PYTEST) -m long
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import pytest
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the victims are forks")
+@pytest.mark.long
 def test_fifty_kills_lose_nothing(tmp_path):
     job = [sys.executable, Path(__file__).with_name("kill_job.py"), "counts.json"]
     done = subprocess.run(job, cwd=tmp_path, capture_output=True, text=True, check=False)

@@ -14,11 +14,12 @@ from quadkeras.algorithms.task import Task
 from quadkeras.certificates import Certificate, certify
 from quadkeras.fitting import selection
 from quadkeras.fitting.diagnosis import constant_sum
-from quadkeras.fitting.imposing import hinted, implying, impose, preferred
+from quadkeras.fitting.imposing import hinted, implying, impose
 from quadkeras.fitting.replay import remembered
 from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.layers import CLASSES, Unconstrained
+from quadkeras.systems.constraints import preferred
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array

@@ -98,7 +98,7 @@ def trained(
     steps: Steps = _RULES.steps,
     accuracy: float = 1e-2,
 ) -> Draft:
-    """After multiple shooting on `runs`, which may begin `loosely` tied, by RK4 of an `accuracy`."""
+    """After multiple shooting on `runs`, perhaps `loosely` tied at first, at RK4's `accuracy`."""
     system, seen, starts, n = draft.system, draft.observation, draft.starts, draft.system.n
     runs = [run.delayed(seen.delay).padded(n) for run in runs]
     quadratic = layout_of(system).degrees.sum(axis=0) == 2

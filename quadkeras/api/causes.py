@@ -14,9 +14,9 @@ from quadkeras.api.problem import Problem
 from quadkeras.api.verdict import Verdict
 from quadkeras.data.drives import unvarying
 from quadkeras.fitting import diagnosis
-from quadkeras.fitting.imposing import preferred
 from quadkeras.fitting.runs import typical_step
 from quadkeras.layers import CLASSES
+from quadkeras.systems.constraints import preferred
 from quadkeras.systems.naming import symbols
 
 # Shares of the motion: above these a fit is poor, and may hide a wrong setting.

@@ -14,8 +14,8 @@ from quadkeras.data.drives import ranges
 from quadkeras.data.gaps import interpolated
 from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import Unchecked, loaded, survey
-from quadkeras.fitting.imposing import PREFERENCE, UNFORCED
 from quadkeras.fitting.settings import Settings
+from quadkeras.systems.constraints import PREFERENCE, UNFORCED
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count

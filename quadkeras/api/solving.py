@@ -23,13 +23,13 @@ from quadkeras.api.problem import Problem
 from quadkeras.api.sparse import solve_sparse, sparse_so_far
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.failures import is_numerical
-from quadkeras.fitting.imposing import preferred
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.training import TrainingData
 from quadkeras.layers import CLASSES, Trapping, Unconstrained
 from quadkeras.layers.backend import keras
 from quadkeras.results.solution import Solution
+from quadkeras.systems.constraints import preferred
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.progress import showing

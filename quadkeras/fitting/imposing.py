@@ -14,18 +14,7 @@ from quadkeras.fitting.starts import most_damped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, midway, system_from
-from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
-
-# The order in which "auto" prefers the classes.
-PREFERENCE = ("global", "conserved", "trapping", "local", "none")
-# These promise that V never rises, which an input would undo.
-UNFORCED = ("conserved", "marginal")
-
-
-def preferred(layout: Layout) -> tuple[str, ...]:
-    """The classes that "auto" tries, in order."""
-    return tuple(name for name in PREFERENCE if not (layout.inputs and name in UNFORCED))
 
 
 def implying(stability: str) -> tuple[str, ...]:

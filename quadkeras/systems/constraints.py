@@ -3,6 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from quadkeras.systems.layout import Layout
+
+# The order in which "auto" prefers the classes.
+PREFERENCE = ("global", "conserved", "trapping", "local", "none")
+# These promise that V never rises, which an input would undo.
+UNFORCED = ("conserved", "marginal")
+
+
+def preferred(layout: Layout) -> tuple[str, ...]:
+    """The classes that "auto" tries, in order."""
+    return tuple(name for name in PREFERENCE if not (layout.inputs and name in UNFORCED))
+
 
 @dataclass(frozen=True)
 class Constraints:

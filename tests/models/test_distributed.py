@@ -12,6 +12,7 @@ import tensorflow as tf
 
 import quadkeras.models  # noqa: F401
 
+pytestmark = pytest.mark.long
 JOB = [sys.executable, str(Path(__file__).with_name("distributed_job.py"))]
 SECONDS = 400
 

@@ -42,6 +42,7 @@ def figure_texts(source):
     return {node.text for tree in trees for node in tree.findall(".//{*}text")}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_browser_shows_the_page_alone_and_whole(browser, pages, kind):
     made, tab, events = pages(kind), browser.new_page(viewport={"width": 340, "height": 700}), []
