@@ -74,13 +74,14 @@ def grow(task: Task, least: int, most: int) -> Fit:
             continue
         found += _shifted(task, runs, min(found, key=lambda pair: task.error(pair[0])))
         leader = min(found, key=partial(_priced, task))
-        fit, last = min(found, key=lambda pair: task.error(pair[0]))
+        quadratic = [pair for pair in found if not pair[1].is_linear] or found
+        last, fit = min(quadratic, key=partial(_priced, task))[1], task.best(*(f for f, _ in found))
         task.report(f"{n - measured} hidden", leader[0])
         if n < measured + least:
             continue
         gains = lowest is None or task.error(fit) < _RULES.worth * task.error(lowest)
         lowest = task.best(lowest, fit)
-        if best is None or _priced(task, leader) < _RULES.worth * _priced(task, best):
+        if best is None or _priced(task, leader) < _worth(task, best[1]) * _priced(task, best):
             best = leader
         if n == measured + most or task.error(best[0]) <= task.settings.near_floor * task.noise:
             break
@@ -95,13 +96,23 @@ def grow(task: Task, least: int, most: int) -> Fit:
 
 
 def _priced(task: Task, candidate: Candidate) -> float:
-    """The error, with a price on quadratic terms: the less that is held out, the higher.
+    """The error, with a price on quadratic terms, and again on each weakening of their ridge.
 
-    They extrapolate worse than linear ones, which a short held-out part cannot show.
+    They extrapolate worse, which a short held-out part cannot show. So it has a higher price.
     """
-    (fit, draft), held = candidate, task.search.validator.held
-    doubt = min(_RULES.doubt / np.sqrt(sum(run.t[-1] - run.t[0] for run in held) + 1e-300), 1.0)
-    return task.error(fit) * (1.0 if draft.is_linear else np.exp(doubt))
+    fit, draft = candidate
+    weakenings = sum(draft.ridge <= ridge for ridge in _RULES.ridges)
+    return task.error(fit) * np.exp(_doubt(task) * weakenings)
+
+
+def _worth(task: Task, draft: Draft) -> float:
+    """The share of the error of `draft` that a further state must reach."""
+    return _RULES.worth if draft.is_linear else min(_RULES.worth, np.exp(-_doubt(task)))
+
+
+def _doubt(task: Task) -> float:
+    span = sum(run.t[-1] - run.t[0] for run in task.search.validator.held)
+    return min(_RULES.doubt / np.sqrt(span + 1e-300), 1.0)
 
 
 def _of_order(

@@ -128,7 +128,8 @@ class Verdict:
         if not validator.lost < found.misfit < np.inf or found.misfit <= 1.5 * found.noise:
             return found
         for level in range(1, len(validator.horizons)):
-            if (shorter := at(level)).misfit <= whole.limit(level):
+            shorter = at(level)
+            if max(shorter.misfit, shorter.balanced) <= max(validator.lost, 1.5 * shorter.noise):
                 statistics = _chaos(replay, data.runs, shorter.horizon)
                 return found if statistics is None else replace(shorter, statistics=statistics)
         return found
