@@ -65,7 +65,7 @@ def grow(task: Task, least: int, most: int) -> Fit:
     # A low order takes a lag for a dead time. A true one still helps beside further states.
     probe = _linear(runs, True, measured + min(most, 2)) if task.training.layout.inputs else None
     linear = cache(partial(_linear, runs, probe is None or bool(probe.delay.any())))
-    best, last, lowest = None, None, None
+    best, last = None, None
     for n in range(measured, measured + most + 1):
         own, larger = linear(n), linear(n + 1) if last is None and n < measured + most else None
         if own and larger and own.error > _RULES.too_few * larger.error:
@@ -75,14 +75,12 @@ def grow(task: Task, least: int, most: int) -> Fit:
         found += _shifted(task, runs, min(found, key=lambda pair: task.error(pair[0])))
         leader = min(found, key=partial(_priced, task))
         quadratic = [pair for pair in found if not pair[1].is_linear] or found
-        last, fit = min(quadratic, key=partial(_priced, task))[1], task.best(*(f for f, _ in found))
+        last = min(quadratic, key=partial(_priced, task))[1]
         task.report(f"{n - measured} hidden", leader[0])
         if n < measured + least:
             continue
-        gains = lowest is None or task.error(fit) < _RULES.worth * task.error(lowest)
-        lowest = task.best(lowest, fit)
-        if best is None or _priced(task, leader) < _worth(task, best[1]) * _priced(task, best):
-            best = leader
+        gains = best is None or _priced(task, leader) < _worth(task, best[1]) * _priced(task, best)
+        best = leader if gains or best is None else best
         if n == measured + most or task.error(best[0]) <= task.settings.near_floor * task.noise:
             break
         # States often pay only in pairs, as an oscillation's do.

@@ -37,7 +37,7 @@ def example(data: Trajectories, reduced: Runs) -> dict[str, Any]:
 def forecasts(
     stretches: list[dict[str, Any]], data: Trajectories, basis: Basis
 ) -> list[dict[str, Any]]:
-    """The judge's `stretches`, with the data and the forecast in a few of the user's states."""
+    """The validator's `stretches`, with the data and the forecast in a few of the user's states."""
     columns, found = forecast_states(data.n_states), []
     for stretch in stretches:
         run, path = stretch["run"], np.array(stretch["path"], float)
