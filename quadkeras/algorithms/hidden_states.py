@@ -74,8 +74,7 @@ def grow(task: Task, least: int, most: int) -> Fit:
             continue
         found += _shifted(task, runs, min(found, key=lambda pair: task.error(pair[0])))
         leader = min(found, key=partial(_priced, task))
-        quadratic = [pair for pair in found if not pair[1].is_linear] or found
-        last = min(quadratic, key=partial(_priced, task))[1]
+        last = min(found, key=lambda pair: task.error(pair[0]))[1]
         task.report(f"{n - measured} hidden", leader[0])
         if n < measured + least:
             continue
@@ -94,13 +93,12 @@ def grow(task: Task, least: int, most: int) -> Fit:
 
 
 def _priced(task: Task, candidate: Candidate) -> float:
-    """The error, with a price on quadratic terms, and again on each weakening of their ridge.
+    """The error, with a price on quadratic terms.
 
     They extrapolate worse, which a short held-out part cannot show. So it has a higher price.
     """
     fit, draft = candidate
-    weakenings = sum(draft.ridge <= ridge for ridge in _RULES.ridges)
-    return task.error(fit) * np.exp(_doubt(task) * weakenings)
+    return task.error(fit) * (1.0 if draft.is_linear else np.exp(_doubt(task)))
 
 
 def _worth(task: Task, draft: Draft) -> float:
