@@ -47,7 +47,7 @@ def of_fit(
         named = (
             outcome.explained or bool(of_inputs) or (bool(of_class) and problem.stability != "auto")
         )
-        notes.append(_poor(problem, data, verdict, excess, named))
+        notes.append(_poor(problem, data, verdict, named))
     elif unseen > max(2 * POOR, 3 * worst):
         notes.append(
             f"The model follows its training runs, but a fit without the held-out parts misses "
@@ -75,7 +75,7 @@ def of_drives(problem: Problem) -> list[str]:
     return notes
 
 
-def _poor(problem: Problem, data: Prepared, verdict: Verdict, excess: float, named: bool) -> str:
+def _poor(problem: Problem, data: Prepared, verdict: Verdict, named: bool) -> str:
     """The warning of a poor fit, with its cause unless another warning has `named` that."""
     worst = max(verdict.misfit, verdict.balanced)
     units = "" if verdict.misfit > POOR else ", with states in different units counted alike"
@@ -85,7 +85,7 @@ def _poor(problem: Problem, data: Prepared, verdict: Verdict, excess: float, nam
             f"The basis alone misses {verdict.floor:.2g} of it: it is too small, or spent on "
             "the mean. Try a higher rank, or centring: basis=Shift(mean) >> POD(rank)."
         )
-    if excess < POOR and verdict.noise > 0.7 * worst:
+    if min(verdict.smoothed, verdict.balanced) < 1.5 * verdict.noise and worst < 2 * verdict.noise:
         return lead + (
             f"Noise accounts for {verdict.noise:.2g}, so the model may be better than that, but "
             "these data cannot show it. Add runs, and start forecasts with `forecast`."
