@@ -1,0 +1,97 @@
+"""A guard: it leaves a system as it is near the data, and takes over beyond.
+
+With `y = x − center`, `V = yᵀ Q y` and a smooth `s(V)` that is 0 up to `inner` and 1 from `outer`,
+
+    x' = (1 − s) f(x) + s g(x),    g = rate · (√V aim − (yᵀ Q aim / √V) y − y).
+
+The terms with `aim` cancel in `V'`, so `V' = −2 rate V` from `outer` on, whatever `f` and its
+inputs are. They turn the state towards the direction `aim` while it falls. Pulled straight at the
+centre, it would often land where `f` throws it out again.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from quadkeras.systems.system import checked_metric, checked_operator
+from quadkeras.utils.arguments import positive
+from quadkeras.utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class GuardField:
+    """A guard's numbers. Those on which no proof could rest are refused.
+
+    Attributes:
+        Q: `(n, n)`, positive definite.
+        center: `(n,)`.
+        aim: `(n,)`. Its length in `Q` is how many times faster the state turns than falls.
+        rate: at which `√V` falls beyond `outer`, per unit of time.
+        inner: up to this `V` the guard is idle.
+        outer: no path leaves `V ≤ outer`.
+    """
+
+    Q: Array
+    center: Array
+    aim: Array
+    rate: float
+    inner: float
+    outer: float
+
+    def __post_init__(self) -> None:
+        n = np.size(self.center)
+        Q = checked_metric(self.Q, n)
+        checked: dict[str, Any] = {"Q": checked_operator("Q", Q / 2 + Q.T / 2, (n, n))}
+        for name in ("center", "aim"):
+            checked[name] = checked_operator(name, getattr(self, name), (n,))
+        for name in ("rate", "inner", "outer"):
+            checked[name] = positive(f"The guard's {name}", getattr(self, name))
+        vars(self).update(checked)
+        if not self.inner < self.outer:
+            raise ValueError(
+                f"The guard's inner level, {self.inner}, must lie below its outer, {self.outer}."
+            )
+
+    def V(self, x: Array) -> Array:
+        y = x - self.center
+        return np.sum(y @ self.Q * y, axis=-1)
+
+    def share(self, V: Array) -> Array:
+        """`s`: the cubic step from 0 at `inner` to 1 at `outer`."""
+        u = np.minimum(np.maximum((V - self.inner) / (self.outer - self.inner), 0.0), 1.0)
+        return u * u * (3 - 2 * u)
+
+    def pull(self, x: Array) -> Array:
+        """`g` at states `(..., n)` other than the centre."""
+        y = x - self.center
+        size = abs(y).max(axis=-1, keepdims=True)  # g is homogeneous, and V may overflow
+        y = y / size
+        normal = y @ self.Q
+        radius = np.sqrt((normal * y).sum(axis=-1, keepdims=True))
+        along = (normal @ self.aim)[..., None] / radius
+        return self.rate * size * (radius * self.aim - (along + 1) * y)
+
+    def rhs(self, x: Array, f: Array) -> Array:
+        """The guarded time derivative at states `(..., n)`, where the system's own is `f`."""
+        with np.errstate(all="ignore"):
+            s = self.share(self.V(x))[..., None]
+            g = self.pull(x)
+            return np.where(s == 0, f, np.where(s < 1, f + s * (g - f), g))
+
+    def moved(
+        self, scale: Array | float = 1.0, offset: Array | float = 0.0, time_scale: float = 1.0
+    ) -> "GuardField":
+        """The guard of `offset + scale * x`, when each time `t` is called `time_scale * t`."""
+        scales = np.broadcast_to(scale, self.center.shape)
+        return replace(
+            self,
+            Q=self.Q / np.outer(scales, scales),
+            center=offset + scales * self.center,
+            aim=scales * self.aim,
+            rate=self.rate / time_scale,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers as JSON, which `GuardField(**numbers)` reads."""
+        return {each.name: np.array(getattr(self, each.name)).tolist() for each in fields(self)}
