@@ -57,27 +57,23 @@ class GuardField:
         y = x - self.center
         return np.sum(y @ self.Q * y, axis=-1)
 
-    def share(self, V: Array) -> Array:
-        """`s`: the cubic step from 0 at `inner` to 1 at `outer`."""
-        u = np.minimum(np.maximum((V - self.inner) / (self.outer - self.inner), 0.0), 1.0)
-        return u * u * (3 - 2 * u)
-
-    def pull(self, x: Array) -> Array:
-        """`g` at states `(..., n)` other than the centre."""
+    def parts(self, x: Any, xp: Any = np) -> tuple[Any, Any]:
+        """`s`, as `(..., 1)`, and `g` at states `(..., n)`. `xp` is NumPy, or its like."""
         y = x - self.center
-        size = abs(y).max(axis=-1, keepdims=True)  # g is homogeneous, and V may overflow
-        y = y / size
+        # Scaled, since `V` may overflow. At the centre any direction serves.
+        size = xp.max(xp.abs(y), axis=-1, keepdims=True)
+        y = xp.where(size > 0, y, 1.0) / xp.where(size > 0, size, 1.0)
         normal = y @ self.Q
-        radius = np.sqrt((normal * y).sum(axis=-1, keepdims=True))
-        along = (normal @ self.aim)[..., None] / radius
-        return self.rate * size * (radius * self.aim - (along + 1) * y)
+        radius = xp.sqrt(xp.sum(normal * y, axis=-1, keepdims=True))
+        along = xp.sum(normal * self.aim, axis=-1, keepdims=True) / radius
+        V = xp.minimum(size * radius, 2 * self.outer**0.5) ** 2
+        u = xp.minimum(xp.maximum((V - self.inner) / (self.outer - self.inner), 0.0), 1.0)
+        return u * u * (3 - 2 * u), self.rate * size * (radius * self.aim - (along + 1) * y)
 
-    def rhs(self, x: Array, f: Array) -> Array:
-        """The guarded time derivative at states `(..., n)`, where the system's own is `f`."""
-        with np.errstate(all="ignore"):
-            s = self.share(self.V(x))[..., None]
-            g = self.pull(x)
-            return np.where(s == 0, f, np.where(s < 1, f + s * (g - f), g))
+    def rhs(self, x: Any, f: Any, xp: Any = np) -> Any:
+        """The guarded time derivative, where the system's own is `f`, which may have overflowed."""
+        s, g = self.parts(x, xp)
+        return (1 - s) * xp.where(s < 1, f, 0.0) + s * g
 
     def moved(
         self, scale: Array | float = 1.0, offset: Array | float = 0.0, time_scale: float = 1.0
