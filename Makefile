@@ -1,19 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST ?= .venv-oldest
+WORKERS ?= 2
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
-PYTEST := $(BIN)/pytest -q -ra -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := pytest -q -ra -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-long lint check-docs reference tutorials check-tutorials saved-models
+.PHONY: demo test test-long test-oldest lint check-docs reference tutorials check-tutorials saved-models
 
 demo: $(VENV)/.installed
 	$(BIN)/quadkeras demo
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not long"
+	$(BIN)/$(PYTEST) -m "not long"
 
 test-long: $(VENV)/.has-test
-	$(PYTEST) -m long
+	$(BIN)/$(PYTEST) -m long
+
+# With the lowest version of each dependency that pyproject.toml allows. ONLY names tests.
+test-oldest: $(OLDEST)/.is-oldest
+	$(OLDEST)/bin/$(PYTEST) -m "not long" $(ONLY)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -47,6 +53,12 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
 
-$(BIN)/python:
+$(OLDEST)/.is-oldest: pyproject.toml | $(OLDEST)/bin/python
+	$(OLDEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --upgrade --resolution lowest-direct \
+		--editable ".[test]"
+	touch $@
+
+%/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "quadkeras needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12")'
-	$(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv $*
