@@ -24,8 +24,15 @@ class Constraints:
         lossless: `yᵀ Q H (y ⊗ y) = 0` for every `y`.
         damping: `−sym(Q Ã)` is positive `"definite"` or `"semidefinite"`, `"zero"`, or `"free"`.
         equilibrium: `b = 0`.
+        positive: in place of the others: in each equation of `x`, no term without that equation's
+            own state is negative.
     """
 
     lossless: bool = False
     damping: Literal["free", "definite", "semidefinite", "zero"] = "free"
     equilibrium: bool = False
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        if self.positive and (self.lossless or self.equilibrium or self.damping != "free"):
+            raise ValueError("positive=True goes with no other constraint. Leave those out.")
