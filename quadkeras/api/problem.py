@@ -22,7 +22,7 @@ from quadkeras.systems.terms import term_count
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array
 
-STABILITIES = ("auto", *PREFERENCE, "marginal")
+STABILITIES = ("auto", "bounded", *PREFERENCE, "marginal")
 # A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
 MAX_STATES = 120
 # Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
@@ -42,7 +42,8 @@ class Problem:
         data: the training runs.
         stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
             first of these whose held-out error is within 1.5 times the best one's. Also
-            `"marginal"`, which `"auto"` does not try.
+            `"marginal"`, which `"auto"` does not try. `"bounded"` is `"auto"`, with a guard round a
+            winner whose proof does not hold for every start.
         basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
             Without one, the model is in the data's states.
         sparse: find the few terms that the data support, with standard errors.
@@ -85,6 +86,11 @@ class Problem:
         self._check_drives()
         self._check_hidden()
         self._check_terms()
+
+    @property
+    def _stability(self) -> str:
+        """The class to fit. A bounded model is chosen as by "auto", and guarded afterwards."""
+        return "auto" if self.stability == "bounded" else self.stability
 
     @property
     def _names(self) -> tuple[str, ...] | None:

@@ -36,7 +36,7 @@ def solve_sparse(
         start = algorithm.run(task, None).system
     allowed, required = problem._terms
     task.search.drafts.append(system_from(start.coefficients * allowed, training.layout))
-    found = discover(task, runs, start, problem.stability, allowed, required)
+    found = discover(task, runs, start, problem._stability, allowed, required)
     keep, tested = found.system.coefficients != 0, None
     if data.held:
         objective, system = shooting(task, training.runs, found.system), found.system
@@ -98,5 +98,8 @@ def _warnings(problem: Problem, found: Discovery) -> list[str]:
             f'Try stability="{found.suits}", or "auto".'
         )
     if problem.stability == "auto" and found.stability == "none":
-        notes.append("No guarantee fits these data. This model may diverge far from them.")
+        notes.append(
+            "No guarantee fits these data. This model may diverge far from them. "
+            'Use stability="bounded" for a proof.'
+        )
     return notes
