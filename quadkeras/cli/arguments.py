@@ -40,6 +40,9 @@ def add_reading(parser: ArgumentParser, dt_help: str) -> None:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     group.add_argument("--dates", choices=["dmy", "mdy"], help="the order in 01/02/2024")
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
+    group.add_argument(
+        "--each", choices=["run", "step"], help="what each file holds: a run, or one step in time"
+    )
 
 
 def add_seed(parser: ArgumentParser) -> None:
@@ -61,7 +64,7 @@ def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
 
 def read_files(files: str | list[str], args: Namespace, **more: Any) -> "Trajectories":
     """Read the files with the options of `add_reading`, and `more` of those of `read`."""
-    names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding")
+    names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding", "each")
     options = {name: getattr(args, name) for name in names} | more
     return qk.read(files, time=False if args.time == "none" else args.time, **options)
 

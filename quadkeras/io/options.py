@@ -7,6 +7,7 @@ from numbers import Integral
 TIME, DT, NO_TIME = "time= (--time)", "dt= (--dt)", "time=False (--time none)"
 STATES, RUN, AXIS = "states= (--states)", "run= (--run)", "time_axis= (--time-axis)"
 INPUTS, PARAMETERS = "inputs= (--inputs)", "parameters= (--parameters)"
+EACH = "each= (--each)"
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Options:
     decimal: str | None = None
     dates: str | None = None
     encoding: str | None = None
+    each: str | None = None
     files: int = 1  # that are read together, and so share the memory
 
     def __post_init__(self) -> None:
@@ -31,6 +33,8 @@ class Options:
             raise ValueError(f"decimal is {self.decimal!r}. Give '.' or ','.")
         if self.dates not in (None, "dmy", "mdy"):
             raise ValueError(f"dates is {self.dates!r}. Give 'dmy' or 'mdy'.")
+        if self.each not in (None, "run", "step"):
+            raise ValueError(f"each is {self.each!r}. Give 'run' or 'step'.")
         if not isinstance(self.time_axis, Integral | None):
             raise ValueError(f"time_axis is {self.time_axis!r}. Give an axis, counting from 0.")
         try:

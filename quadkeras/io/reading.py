@@ -37,6 +37,7 @@ def read(
     decimal: str | None = None,
     dates: str | None = None,
     encoding: str | None = None,
+    each: str | None = None,
 ) -> Trajectories:
     """Read text, `.xlsx`, `.npy`, `.npz`, HDF5 or `.mat` files, or pandas frames.
 
@@ -60,9 +61,10 @@ def read(
         decimal: the decimal mark, `"."` or `","`.
         dates: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
         encoding: the code page of text that is not Unicode.
+        each: what each file holds, a `"run"` or a `"step"` in time, where that is not clear.
     """
     columns = _several(states), _several(inputs), _several(parameters)
-    options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding)
+    options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding, each)
     options = replace(options, files=len(sources := _expand(files)))
     found = [
         pair

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from typing import Any
 
 from quadkeras.data import checks
 from quadkeras.data.streaming.lazy import Lazy, frozen
@@ -81,6 +82,7 @@ class FileRun:
     parameter_names: tuple[str, ...] | None = None
     label: str | None = None
     start: str | None = None
+    grid: Any = None
 
     @property
     def summary(self) -> str:

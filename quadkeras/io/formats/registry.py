@@ -46,6 +46,11 @@ def register_format(suffix: str, reader: Reader) -> None:
     _registered[suffix.lower()] = reader
 
 
+def is_registered(path: Path) -> bool:
+    """Whether a user's own reader opens this file."""
+    return path.name.lower().endswith(tuple(_registered))
+
+
 @contextmanager
 def opened(path: Path, options: Options) -> Iterator[Table | Stored]:
     """A file's columns, or its arrays."""
