@@ -10,23 +10,27 @@ Linear programs propose the weights. Only `level_of` makes a claim about them.
 
 from collections.abc import Iterator
 from fractions import Fraction
-from itertools import product
+from itertools import cycle, islice, product
 from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
 
 from quadkeras.certificates.claim import Claim
+from quadkeras.certificates.corners import checked_bound
 from quadkeras.systems import terms
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.naming import term_name
 from quadkeras.systems.positive import inflows
+from quadkeras.systems.system import checked_operator
 from quadkeras.utils.typing import Array
 
 # A coefficient of W' that is within this share of the terms that it sums counts as cancelled.
 CANCELLED = 1e-13
 # With more bilinear inputs than this, the worst of each term takes the place of their corners.
 _FEW_INPUTS = 6
+# The most weights that are tried to tighten a bound, and the most coefficients read for that.
+_MOST_TRIALS, _SEARCH_WORK = 600, 10**8
 
 
 def prove(system: System, input_bound: Array) -> Claim:
@@ -38,8 +42,8 @@ def prove(system: System, input_bound: Array) -> Claim:
         if (level := level_of(*rates, weights)) == 0:
             return check(system, input_bound, weights)
         if level is not None:
-            found.append((np.log(level / weights).sum(), weights))
-    return check(system, input_bound, min(found, key=lambda pair: pair[0])[1]) if found else claim
+            found.append(weights)
+    return check(system, input_bound, _tightest(rates, found)) if found else claim
 
 
 def check(system: System, input_bound: Array, weights: Array | None) -> Claim:
@@ -58,6 +62,19 @@ def check(system: System, input_bound: Array, weights: Array | None) -> Claim:
         return Claim("none", reason=reason, **known)
     level = None if weights is None else level_of(*_rates(system, input_bound), weights)
     return Claim("positive", level=level, weights=None if level is None else weights, **known)
+
+
+def rechecked(system: System, fields: dict[str, Any], slack: float) -> Claim:
+    """The proof that a file's `fields` claim, if it holds with a level within the `slack`."""
+    weights, level = fields["weights"], fields["level"]
+    weights = None if weights is None else checked_operator("weights", weights, (system.n,))
+    proof = check(system, checked_bound(system, fields.get("input_bound")), weights)
+    if proof.kind != "positive":
+        raise ValueError(f"it claims 'positive', but is not. {proof.reason}")
+    bounded = proof.level is not None and level is not None and proof.level <= level * slack
+    if not (bounded or (weights is None and level is None)):
+        raise ValueError(f"it claims the level {level}, but has {proof.level}")
+    return proof
 
 
 def level_of(tables: Array, sizes: Array, weights: Array) -> float | None:
@@ -157,10 +174,27 @@ def _proposals(tables: Array) -> Iterator[Array]:
     for linear in (columns[:, 1 : n + 1][undamped], columns[:, 1 : n + 1].reshape(-1, n)):
         if (weights := _inside(np.vstack([products, linear]))) is not None:
             yield weights
-    # These give each state, on its own, the same share of the sum.
-    growth, crowding = np.diag(tables[0, :, 1:]), -np.diag(tables[0][:, _squares(n)])
-    if (growth > 0).all() and (crowding > 0).all():
-        yield crowding / growth / (crowding / growth).max()
+
+
+def _tightest(rates: tuple[Array, Array], options: list[Array]) -> Array:
+    """The weights that leave the states the least volume, by a search along each in turn."""
+
+    def volume(weights: Array) -> float:
+        level = level_of(*rates, weights)
+        return np.inf if level is None else float(np.log(level / weights).sum())
+
+    best, step = min(options, key=volume), 4.0
+    least, ways = volume(best), cycle(np.vstack([np.eye(len(best)), -np.eye(len(best))]))
+    failures = 0
+    for way in islice(ways, min(_MOST_TRIALS, _SEARCH_WORK // rates[0].size)):
+        trial = best * np.exp(step * way)
+        if (value := volume(trial := trial / trial.max())) < least - 1e-3:
+            best, least, failures = trial, value, 0
+        elif (failures := failures + 1) == 2 * len(best):
+            step, failures = step / 3, 0
+        if step < 0.02:
+            break
+    return best
 
 
 def _inside(rows: Array) -> Array | None:
@@ -180,11 +214,15 @@ def _inside(rows: Array) -> Array | None:
     rows = rows / abs(rows).max(axis=1, keepdims=True)
     if not np.isfinite(rows).all():
         return None
-    # Each row earns a slack of up to 1, and of equally good weights the most even are taken.
+    # Each row earns a slack of up to 1. Then the most even weights that keep some of it are taken.
     found = optimize.linprog(
-        np.append(np.full(n, 1e-9), -np.ones(m)),
+        np.append(np.zeros(n), -np.ones(m)),
         sparse.hstack([sparse.csr_array(rows), sparse.eye_array(m)]),
         np.zeros(m),
         bounds=[(1, 1e9)] * n + [(0, 1)] * m,
     )
-    return None if found.status else (weights := found.x[:n] * units) / weights.max()
+    if found.status:
+        return None
+    even = optimize.linprog(np.ones(n), rows, -0.01 * found.x[n:], bounds=(1, None))
+    weights = (found if even.status else even).x[:n] * units
+    return weights / weights.max()

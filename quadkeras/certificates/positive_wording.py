@@ -18,7 +18,8 @@ def describe(proof: Claim) -> str:
 
 
 def promises(proof: Claim) -> list[str]:
-    assert (system := proof.system) is not None
+    system = proof.system
+    assert system is not None
     names = all_names(system.names, layout_of(system), getattr(system, "drive_names", None))
     found = ["if all states start at or above 0, none goes below it."]
     if proof.weights is not None:
@@ -47,7 +48,7 @@ def limits(proof: Claim) -> list[str]:
         drifts = cancels(proof)
     return [
         *["any bound (none was found, so states may grow without limit)"] * (proof.level is None),
-        *["no drift at all (terms of the sum's rate cancel only to rounding)"] * drifts,
+        *["that the sum never drifts (terms of the sum's rate cancel only to rounding)"] * drifts,
         "anything about negative starts",
         "or that the model is accurate",
     ]
