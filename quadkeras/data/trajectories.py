@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.data import checks, drives
+from quadkeras.data.grid import Grid, of_shapes
 from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import loaded
 from quadkeras.data.windows import windows
@@ -45,7 +46,10 @@ class Trajectories:
         parameters: `(runs, count)`, or `None`.
         names: a tuple of `N` names, or `None`. Likewise `input_names` and `parameter_names`.
         source: for data from `read`, a text that says what was read as what. Otherwise `None`.
+        grid: the `Grid` of states that were flattened from fields. Otherwise `None`.
     """
+
+    grid: Grid | None = None
 
     def __init__(
         self,
@@ -62,6 +66,8 @@ class Trajectories:
         time_axis: int | None = None,
     ) -> None:
         self.states = checks.as_states(states, axis=time_axis)
+        if time_axis is not None:
+            self.grid = _grid_of(states, time_axis)
         self.times = checks.as_times(times, self.states)
         checks.check_alike(self.states)
         if not any_lazy(self.states):
@@ -164,6 +170,13 @@ class Trajectories:
         if any_lazy(self.states):
             parts.append("not loaded")
         return f"Trajectories({', '.join(parts)})"
+
+
+def _grid_of(states: Any, axis: int) -> Grid | None:
+    """The grid of arrays whose axes were flattened, if all runs have the same."""
+    runs = states if isinstance(states, list | tuple) else [states]
+    shapes = {tuple(np.delete(x.shape, axis).tolist()) for x in runs if getattr(x, "ndim", 0) > 2}
+    return of_shapes({"": shapes.pop()}) if len(shapes) == 1 else None
 
 
 def counted(count: int, noun: str) -> str:

@@ -100,6 +100,7 @@ class Stacked(Source):
         self.shape = len(parts[0]), int(self.starts[-1])
         sources = [x._source for x in parts if isinstance(x, Lazy)]
         self.name, self.grain = sources[0].name, max(source.grain for source in sources)
+        self.in_dask = any(source.in_dask for source in sources)
 
     def plan(self, rows: Index, columns: Index) -> Plan:
         masks, parts, own = zip(*self._split(numbered(columns)), strict=True)
@@ -132,6 +133,11 @@ def side_by_side(parts: Sequence[Array | Lazy]) -> Any:
     if len(parts) == 1:
         return parts[0]
     return Lazy(Stacked(parts)) if any(isinstance(x, Lazy) for x in parts) else np.hstack(parts)
+
+
+def end_to_end(parts: Sequence[Array | Lazy]) -> Any:
+    """`np.vstack` that loads nothing."""
+    return parts[0] if len(parts) == 1 else side_by_side([x.T for x in parts]).T
 
 
 def is_stored(value: Any) -> bool:

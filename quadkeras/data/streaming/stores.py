@@ -29,16 +29,20 @@ class Store(ABC):
         packed: the bytes that it takes on the disk.
     """
 
-    def __init__(self, path: str | Path, shape: Sequence[int], dtype: Any, kind: str) -> None:
-        self.path, self.shape, self.dtype = os.path.abspath(path), tuple(shape), np.dtype(dtype)
+    def __init__(
+        self, path: str | Path | None, shape: Sequence[int], dtype: Any, kind: str
+    ) -> None:
+        self.path = os.path.abspath(path) if path else ""
+        self.shape, self.dtype = tuple(shape), np.dtype(dtype)
         self.axes, self.chunks = tuple(range(len(shape))), (1,) * len(shape)
-        self.kind, self.stamp = kind, self._stamp()
-        self.packed = on_disk(path)
+        self.kind, self.stamp = kind, self._stamp() if path else ()
+        self.packed = on_disk(path) if path else 0
 
     def read(self, box: Sequence[slice]) -> Array:
         """The values in a box, in the stored order and type."""
         out = np.empty([part.stop - part.start for part in box], self.dtype)
-        if not os.path.exists(self.path) or (self.stamp and self._stamp() != self.stamp):
+        is_gone = self.path and not os.path.exists(self.path)
+        if is_gone or (self.stamp and self._stamp() != self.stamp):
             raise limits.Refusal(
                 f"{self.path} has changed since it was opened, or is gone. Its values are read "
                 "when needed: open it again, and leave it as it is until the fit is done."
