@@ -15,8 +15,8 @@ class Certificate(Claim):
     Every start with `V < basin_level` approaches the set `V ≤ level`.
 
     Attributes:
-        kind: `"global"`, `"conserved"`, `"marginal"`, `"trapping"`, `"local_trapping"`, `"local"`
-            or `"none"`.
+        kind: `"global"`, `"conserved"`, `"marginal"`, `"trapping"`, `"local_trapping"`, `"local"`,
+            `"guarded"` or `"none"`.
         Q: `(n, n)`, positive definite. Like the next three, `None` when the kind is `"none"`.
         center: `(n,)`.
         level: 0 for global and local, and `None` for conserved and marginal.
@@ -27,6 +27,7 @@ class Certificate(Claim):
             `1 − √(V / basin_level)`. It is 0 for conserved and marginal.
         system: the system that the proof is about.
         input_bound: for a system with inputs, the largest size of each that the proof covers.
+        guard: for the kind `"guarded"`, the guard's numbers. The proof is about `system` under it.
     """
 
     def save(self, path: PathLike) -> None:

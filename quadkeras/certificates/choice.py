@@ -10,15 +10,24 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.corners import checked_bound
 from quadkeras.certificates.family import FamilySearch
+from quadkeras.certificates.guarded import check_guard
 from quadkeras.certificates.search import ProofSearch
 from quadkeras.certificates.trials import Trials
 from quadkeras.io.operators.sources import as_system
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import System
+from quadkeras.systems.guard import GuardField
 from quadkeras.systems.system import checked_metric
 from quadkeras.utils.files import PathLike
 
 _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
+
+
+def guarded_proof(
+    system: System, guard: GuardField, input_bound: ArrayLike | None = None
+) -> Certificate:
+    """The proof for `system` under `guard`."""
+    return Certificate(**vars(check_guard(system, guard, input_bound)))
 
 
 def certify(

@@ -10,10 +10,13 @@ from quadkeras.certificates.bounds import SAFETY, inner_radius, margin, outer_ra
 from quadkeras.certificates.enclosure import EPS
 from quadkeras.certificates.frame import whiten
 from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Ranges
 from quadkeras.utils.typing import Array
 
-FORMAT_VERSION = 1
+# A proof is written in the oldest version that holds it.
+FORMAT_VERSION = 2
+_SINCE = {"guarded": 2}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +32,7 @@ class Claim:
     decay_rate: float | None = None
     system: System | None = None
     input_bound: tuple[float, ...] | None = None
+    guard: GuardField | None = None
 
     def __post_init__(self) -> None:
         for name in ("Q", "center"):
@@ -47,13 +51,14 @@ class Claim:
         """The proof as a Euclidean ball about the centre, rounded to the safe side.
 
         For local and global, the largest ball inside the proven basin; it may be infinite. For
-        both trapping kinds, the smallest ball that holds the proven set. Otherwise `None`. Unlike a
-        level of `V`, a ball need not be invariant. That is why the radius `r` of the paper's
-        Lemma 1 proves a basin only out to `r / √cond(Q)`. With the same `Q`, this is at least that.
+        guarded and both trapping kinds, the smallest ball that holds the proven set. Otherwise
+        `None`. Unlike a level of `V`, a ball need not be invariant. That is why the radius `r` of
+        the paper's Lemma 1 proves a basin only out to `r / √cond(Q)`. With the same `Q`, this is at
+        least that.
         """
         if self.Q is None or self.level is None or self.basin_level is None:
             return None
-        if self.kind in ("trapping", "local_trapping"):
+        if self.kind in ("trapping", "local_trapping", "guarded"):
             return outer_radius(self.Q, self.level)
         return inner_radius(self.Q, self.basin_level)
 
@@ -116,8 +121,8 @@ class Claim:
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
         covered = {"input_bound": self.input_bound, "parameter_ranges": self.parameter_ranges}
-        return {
-            "format_version": FORMAT_VERSION,
+        fields = {
+            "format_version": _SINCE.get(self.kind, 1),
             "kind": self.kind,
             "Q": None if self.Q is None else self.Q.tolist(),
             "center": None if self.center is None else self.center.tolist(),
@@ -126,3 +131,4 @@ class Claim:
             "reason": self.reason,
             "decay_rate": self.decay_rate,
         } | {name: np.array(value).tolist() for name, value in covered.items() if value}
+        return fields | ({"guard": self.guard.to_dict()} if self.guard else {})

@@ -10,11 +10,14 @@ from quadkeras.certificates.check import check
 from quadkeras.certificates.claim import FORMAT_VERSION, Claim
 from quadkeras.certificates.corners import CornerFrames, checked_bound
 from quadkeras.certificates.frame import ProofFrame
+from quadkeras.certificates.guarded import check_guard
 from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
+from quadkeras.systems.checks import checked_metric, checked_operator
+from quadkeras.systems.driven import System
+from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
-from quadkeras.systems.system import checked_metric, checked_operator
 from quadkeras.utils.files import PathLike, atomic_file, check_file
 
 # Another machine rounds differently. The numbers returned are always the recomputed ones.
@@ -52,7 +55,7 @@ def save(proof: Claim, path: PathLike) -> None:
 def load(path: PathLike) -> Claim:
     try:
         fields = json.loads(Path(path).expanduser().read_text(encoding="utf-8"))
-        if (version := fields["format_version"]) != FORMAT_VERSION:
+        if (version := fields["format_version"]) not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"its format version is {version!r}, which needs a newer quadkeras")
         with np.errstate(all="ignore"):
             return _rechecked(fields)
@@ -70,22 +73,26 @@ def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
     n = len(hints["center"])
     check_sizes(n, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ())))
     Q, center = checked_metric(hints["Q"], n), checked_operator("center", hints["center"], (n,))
+    system = _system(fields, n, hints)
+    if fields["kind"] == "guarded":
+        guard = GuardField(**fields["guard"])
+        if not (np.array_equal(guard.Q, Q) and np.array_equal(guard.center, center)):
+            raise ValueError("its Q or centre is not its guard's")
+        return check_guard(system, guard, fields.get("input_bound"))
+    if isinstance(system, QuadraticSystem):
+        return check(ProofFrame(system, Q), center, tolerant)
+    frames = CornerFrames(system, Q, checked_bound(system, fields.get("input_bound")))
+    return frames.check(center, tolerant)
+
+
+def _system(fields: dict[str, Any], n: int, hints: dict[str, Any]) -> System:
     if "coefficients" not in fields:
         if {"input_bound", "parameter_ranges"} & set(fields):
             raise ValueError("it claims inputs or parameters, but its system has none")
-        system = QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
-        return check(ProofFrame(system, Q), center, tolerant)
-    inputs, parameters = (
-        _ranges(fields["input_ranges"]),
-        _ranges(fields.get("parameter_ranges", ())),
-    )
-    layout = Layout(n, inputs, parameters, bool(fields["bilinear"]))
-    driven = DrivenSystem(
-        fields["coefficients"], layout, drive_names=fields["drive_names"], **hints
-    )
-    return CornerFrames(driven, Q, checked_bound(driven, fields.get("input_bound"))).check(
-        center, tolerant
-    )
+        return QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
+    ranges = _ranges(fields["input_ranges"]), _ranges(fields.get("parameter_ranges", ()))
+    layout = Layout(n, *ranges, bool(fields["bilinear"]))
+    return DrivenSystem(fields["coefficients"], layout, drive_names=fields["drive_names"], **hints)
 
 
 def _ranges(value: Any) -> Ranges:

@@ -26,6 +26,10 @@ _CLAIMS = {
         "every start approaches the set V <= {level}, and none leaves it",
         "what happens inside the set, ",
     ),
+    "guarded": (
+        "every start approaches the set V <= {level}, and none leaves it",
+        "anything about the equations without their guard, what happens inside the set, ",
+    ),
     "local_trapping": (
         "every start with V < {basin} approaches the set V <= {level}, and none leaves it",
         "anything about starts farther out (they may diverge), what happens inside the set, ",
@@ -48,7 +52,8 @@ def describe(proof: Claim) -> str:
             f"Proven ({proof.kind}): {promise}.",
             _drives(proof),
             f"V = (x - c)' Q (x - c), with the centre c = ({center}).",
-            _bounds(proof),
+            f"On that set: {_ranges(proof, proof.level)}." if proof.level else "",
+            guard_note(proof),
             _rate(proof),
             _tolerance(proof),
             f"Not promised: {gaps}that the model is accurate, or that a fixed-step solver stays "
@@ -57,9 +62,22 @@ def describe(proof: Claim) -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
 
 
+def guard_note(proof: Claim) -> str:
+    """That a model is guarded, and where; or nothing."""
+    if proof.guard is None:
+        return ""
+    return (
+        f"Guarded: the equations hold in the ellipsoid V <= {_down(proof.guard.inner)} round the "
+        f"data, which spans {_ranges(proof, proof.guard.inner)}. Beyond it a guard pulls the "
+        "state back."
+    )
+
+
 def _drives(proof: Claim) -> str:
     if not isinstance(system := proof.system, DrivenSystem):
         return ""
+    if proof.guard:
+        return "It holds whatever the inputs and parameters are."
     names = iter(all_names(system.names, system.layout, system.drive_names)[system.n :])
     inputs = [f"|{next(names)}| <= {_within(u, _down)}" for u in proof.input_bound or ()]
     ranges = [
@@ -75,15 +93,14 @@ def _within(value: float, inward: Callable[[float], str]) -> str:
     return f"{value:.6g}" if float(f"{value:.6g}") == value else inward(value)
 
 
-def _bounds(proof: Claim) -> str:
-    if not proof.level or (bounds := proof.bounds) is None:
-        return ""
+def _ranges(proof: Claim, level: float) -> str:
+    bounds = proof.bounds_of(np.eye(len(np.atleast_1d(proof.center))), level=level)
     names = proof.system and proof.system.names
     ranges = [
         f"{names[i] if names else f'x{i + 1}'} in [{_down(low, 4)}, {_up(high, 4)}]"
         for i, (low, high) in enumerate(zip(*bounds, strict=True))
     ]
-    return f"On that set: {_listed(ranges)}."
+    return _listed(ranges)
 
 
 def _rate(proof: Claim) -> str:

@@ -1,6 +1,7 @@
 """A quadratic system with inputs, parameters or both."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -9,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.systems import simulate
+from quadkeras.systems.checks import checked_operator, checked_states
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.forced import forced
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import as_signals, checked_interpolation, finite
-from quadkeras.systems.system import MAX_STEPS, QuadraticSystem, checked_operator, checked_states
+from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
 from quadkeras.systems.transform import transformed
+from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
 
@@ -158,7 +161,7 @@ class DrivenSystem:
         system = system_from(
             new.coefficients, new.layout, drives, names=self.names, Q=self.Q, center=self.center
         )
-        system._field = change(self._field) if self._field.origin.any() else new
+        system._field = change(self._field)
         return system
 
     @cached_property
@@ -232,6 +235,15 @@ def labelled(system: System, drive_names: Sequence[str] | None = None, **options
     """`system` with other names and hints. Unlike `system_from`, it keeps an offset's digits."""
     new = system_from(system.coefficients, layout_of(system), drive_names, **options)
     new._field = system._field
+    return new
+
+
+def watched(system: System, watch: Watch | None) -> System:
+    """A copy of `system` whose `simulate` obeys the watch's guard, and tells it when that acts."""
+    if watch is None:
+        return system
+    new, field = copy(system), system._field
+    new._field = replace(field, watch=watch.about(field.origin))
     return new
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
 # A state lies on an offset if it is this many times larger than its motion.
@@ -19,12 +20,14 @@ class VectorField:
     """`y' = coefficients @ layout.features(y)`, where the states are `x = origin + y`.
 
     Written in `x`, the terms cancel to the square of the offset over the motion, and so lose twice
-    its digits. `A`, `H`, `B` and `jacobian` are in `y`, with the drives at zero.
+    its digits. `A`, `H`, `B` and `jacobian` are in `y`, with the drives at zero. The integrators
+    also obey the guard of the `watch`, which is in `y` too.
     """
 
     coefficients: Array
     layout: Layout
     origin: Array
+    watch: Watch | None = None
 
     @property
     def n(self) -> int:
@@ -60,14 +63,14 @@ class VectorField:
         """The field at one value of the parameters."""
         blocks = self.coefficients.reshape(self.n, self.layout.blocks, -1)
         table = self.layout.products(parameters) @ blocks
-        return VectorField(table, replace(self.layout, parameters=()), self.origin)
+        return VectorField(table, replace(self.layout, parameters=()), self.origin, self.watch)
 
     def held(self, inputs: Array) -> "VectorField":
         """A field without parameters, at constant inputs."""
         table = self.coefficients[:, : terms.term_count(self.n)].copy()
         table[:, 0] += self.G @ inputs
         table[:, 1 : self.n + 1] += np.tensordot(inputs, self.N, 1)
-        return VectorField(table, Layout(self.n), self.origin)
+        return VectorField(table, Layout(self.n), self.origin, self.watch)
 
     def about(self, y: Array) -> "VectorField":
         """A field without parameters, with its origin moved to nearly `y`."""
@@ -78,7 +81,7 @@ class VectorField:
         parts = np.hstack([a * b for a in _halves(own) for b in _halves(monomials)])
         if np.isfinite(np.abs(parts).sum()):
             table[:, 0] = [math.fsum(row) for row in parts.tolist()]
-        return VectorField(table, self.layout, self.origin + y)
+        return VectorField(table, self.layout, self.origin + y, self.watch and self.watch.about(y))
 
     def moved(self, rate: Array, inverse: Array, offset: Array) -> Array:
         """The coefficients of `w' = rate @ y'`, where `y = inverse @ (w − offset)`."""

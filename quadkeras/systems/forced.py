@@ -45,13 +45,12 @@ def forced(
     # The solver's memory of past steps is wrong after a jump, so it starts afresh there.
     edges = np.searchsorted(grid, stops if signal.hold else stops[[0, -1]])
     for piece, (first, last) in enumerate(pairwise(edges)):
-        # Counting from the piece's start keeps small steps representable.
         part, origin = slice(first, last + 1), grid[first]
         solver.inputs[:] = values[piece]
         follow = None if signal.hold else _follower(signal, stops, values, solver.inputs)
-        critical = None if signal.hold else stops[1:] - origin
+        critical = None if signal.hold else stops[1:] - origin  # the solver counts from the start
         try:
-            out[part] = solver.run(out[first], grid[part] - origin, follow, critical)
+            out[part] = solver.run(out[first], grid[part], follow, critical)
         except lsoda.Stopped as stop:
             stop.time, stop.sizes = stop.time + origin - clock[0], sizes
             raise

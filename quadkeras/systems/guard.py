@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.systems.system import checked_metric, checked_operator
+from quadkeras.systems.checks import checked_metric, checked_operator
 from quadkeras.utils.arguments import positive
 from quadkeras.utils.typing import Array
 
@@ -74,6 +74,13 @@ class GuardField:
         """The guarded time derivative, where the system's own is `f`, which may have overflowed."""
         s, g = self.parts(x, xp)
         return (1 - s) * xp.where(s < 1, f, 0.0) + s * g
+
+    def jacobian(self, x: Array, f: Array, own: Array) -> Array:
+        """That of `rhs` at one state, from the system's `own`. Good enough for Newton's method."""
+        stretch, s = np.sqrt(self.Q.diagonal()), self.parts(x)[0]
+        steps = 1e-7 * abs((x - self.center) * stretch).max() / stretch
+        change = (self.rhs(x + np.diag(steps), f) - self.rhs(x, f)).T / steps
+        return change + (1 - s) * own if s < 1 else change
 
     def moved(
         self, scale: Array | float = 1.0, offset: Array | float = 0.0, time_scale: float = 1.0

@@ -5,12 +5,13 @@ See Petzold, SIAM Journal on Scientific and Statistical Computing 4, 1983.
 
 import warnings
 from collections.abc import Callable
-from math import isfinite
+from math import inf, isfinite
 
 import numpy as np
 
 from quadkeras.systems import terms
 from quadkeras.systems.field import VectorField
+from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
 
 # A step below this fraction of the elapsed time is about to be lost to rounding.
@@ -42,32 +43,64 @@ class Solver:
         n, layout = system.n, system.layout
         padded = np.ones(1 + n + len(layout.inputs))
         self.state, self.inputs = padded[1 : n + 1], padded[n + 1 :]
-        self.evaluate, self.free = _evaluator(system, padded), system
+        # A guard's alarm is one more row of the product, which costs next to nothing.
+        table = system.coefficients
+        if system.watch:
+            alarm = system.watch.alarm()
+            table = np.vstack([table, np.pad(alarm, (0, table.shape[1] - len(alarm)))])
+        self.values = np.empty(len(table))
+        self.evaluate, self.free = _evaluator(table, layout, padded, self.values), system
         self.N = system.N if layout.bilinear else None
         self.rtol, self.atol, self.first_step, self.budget = rtol, atol, first_step, max_steps
 
     def run(
         self,
         x0: Array,
-        times: Array,
+        clock: Array,
         follow: Callable[[float], None] | None = None,
         critical: Array | None = None,
     ) -> Array:
-        """The states `(T, n)` at `times`, which begin at 0. Raises `Stopped`.
+        """The states `(T, n)` on the `clock`. Raises `Stopped`.
 
-        `follow(t)` updates the inputs. No step crosses the `critical` times, a subset of `times`.
+        `follow(t)` updates the inputs, and no step crosses the `critical` times, which lie on the
+        clock. Those count from its start, which keeps small steps representable.
         """
+        times, watch = clock - clock[0], self.free.watch
+        states, met = self._run(x0, times, follow, critical)
+        if watch:
+            seen = times[watch.guard.V(states) > watch.guard.inner].min(initial=inf)
+            if seen < met == inf:  # A polynomial path may leave and come back within one step.
+                states, met = self._run(x0, times, follow, times[1:])
+            if (first := min(met, seen)) <= times[-1]:
+                watch.met.append(clock[0] + first)
+        return states
+
+    def _run(
+        self,
+        x0: Array,
+        times: Array,
+        follow: Callable[[float], None] | None,
+        critical: Array | None,
+    ) -> tuple[Array, float]:
+        """The states, and the first time at which a guard acted."""
         from scipy.integrate import ODEintWarning, odeint  # It is slow to load.
 
         state, evaluate, now, budget = self.state, self.evaluate, 0.0, self.budget
+        values, own, met = self.values, self.values[: len(state)], inf
+        guard = self.free.watch and self.free.watch.guard
 
         # odeint's own limit counts between outputs only, so the watch is kept here.
         def rhs(x: Array, t: float) -> Array:
-            nonlocal now, budget
+            nonlocal now, budget, met
             state[:] = x
             if follow and t != now:
                 follow(t)
-            slope = evaluate()
+            evaluate()
+            slope = own
+            if t < now and t < met:  # The step that met the guard was rejected.
+                met = inf
+            if guard and not -inf < values[-1] < 0 and not guard.V(x) <= guard.inner:
+                slope, met = guard.rhs(x, own), min(met, t)
             if not isfinite(slope[0]):  # An overflow anywhere reaches every row, as 0 · inf is NaN.
                 raise Stopped("overflow", now, x)
             if t != now:
@@ -99,38 +132,42 @@ class Solver:
         if not np.isfinite(states).all():
             raise Stopped("overflow", times[np.isfinite(states).all(axis=1).argmin()], state)
         self.budget = budget
-        return states
+        return states, met
 
     def _jacobian(self, x: Array, _: float) -> Array:
-        jacobian = self.free.jacobian(x)
-        return jacobian if self.N is None else jacobian + np.tensordot(self.inputs, self.N, 1)
+        jacobian, watch = self.free.jacobian(x), self.free.watch
+        if self.N is not None:
+            jacobian = jacobian + np.tensordot(self.inputs, self.N, 1)
+        if watch and not watch.guard.V(x) <= watch.guard.inner:
+            return watch.guard.jacobian(x, self.values[:-1], jacobian)
+        return jacobian
 
 
 def _is_near(t: float, critical: Array | None) -> bool:
     return critical is not None and bool(np.abs(critical - t).min() < SMALLEST_STEP * t)
 
 
-def _evaluator(system: VectorField, padded: Array) -> Callable[[], Array]:
-    """The right-hand side at whatever `padded = (1, x, u)` holds when it is called."""
-    n = system.n
+def _evaluator(rows: Array, layout: Layout, padded: Array, out: Array) -> Callable[[], Array]:
+    """Writes to `out` the `rows` of coefficients, at what `padded = (1, x, u)` then holds."""
+    n = layout.n
     i, j = terms.pairs(n + 1)
-    if system.layout.inputs:
+    if layout.inputs:
         u = np.arange(n + 1, len(padded))
-        x = np.arange(1, 1 + n * system.layout.bilinear)
+        x = np.arange(1, 1 + n * layout.bilinear)
         i, j = np.r_[i, 0 * u, np.tile(x, len(u))], np.r_[j, u, np.repeat(u, len(x))]
     if n > 20:  # Arithmetic dominates: form each product once, and only those in use.
-        used = system.coefficients.any(axis=0) | (i == 0)
-        table, i, j = system.coefficients[:, used], i[used], j[used]
-        return lambda: table.dot(padded.take(i) * padded.take(j))
+        used = rows.any(axis=0) | (i == 0)
+        table, i, j = rows[:, used], i[used], j[used]
+        return lambda: table.dot(padded.take(i) * padded.take(j), out)
 
     # NumPy's cost a call dominates: two matrix-vector products do it all.
-    tensor = np.zeros((n, n + 1, len(padded)))
-    tensor[:, i, j] = system.coefficients
-    flat, matrix = tensor.reshape(-1, len(padded)), np.empty((n, n + 1))
+    tensor = np.zeros((len(rows), n + 1, len(padded)))
+    tensor[:, i, j] = rows
+    flat, matrix = tensor.reshape(-1, len(padded)), np.empty((len(rows), n + 1))
     entries, head = matrix.reshape(-1), padded[: n + 1]
 
     def evaluate() -> Array:
         flat.dot(padded, entries)
-        return matrix.dot(head)
+        return matrix.dot(head, out)
 
     return evaluate

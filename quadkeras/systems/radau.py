@@ -71,6 +71,8 @@ def integrate(
         credit += -1 if held_back or h * decay < _STIFF_STEP else 0.2
         longest = max(longest, h)
         if error <= 1:
+            if system.watch and system.watch.is_near(np.r_[x[None], x + stepper.changes]).any():
+                break
             np.dot(_SERIES, changes, out=series)
             series[0] += x.ravel()
             due = slice(filled + 1, int(times.searchsorted(reached, "right")))

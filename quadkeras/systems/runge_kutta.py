@@ -20,6 +20,8 @@ _ERRORS = np.stack([DOP853.E5, DOP853.E3])
 # The method is stable up to about 6 in step × rate. Steps near that are not set by accuracy.
 _STIFF = 4.0
 _CHECK_EVERY = 25
+# The stages near a third and two thirds of the step, and at its end.
+_THIRDS = _TABLEAU[[5, 8, 12], :12]
 
 
 def integrate(
@@ -33,7 +35,7 @@ def integrate(
 ) -> Iterator[int]:
     """Fill `out` `(batch, T, n)` from its first row, at `times` `(batch, T)`, which begin at 0.
 
-    Yields each start that it abandons as stiff, diverging or too slow, as soon as it does.
+    Yields each start that it abandons as stiff, diverging, too slow or near a guard, at once.
     """
     count = len(times)
     rows: Array = np.arange(count)
@@ -57,10 +59,13 @@ def integrate(
 
         due = passed(rows, reached) - filled
         broken = np.zeros(len(rows), dtype=bool)
+        if system.watch:
+            points = x + h * (_THIRDS @ stepper.flat[:12]).reshape(-1, *x.shape)
+            broken = good & system.watch.is_near(points if step > 1 else np.r_[points, x[None]])
         if due.any():
             series = stepper.interpolant(x, new, h)
             # No weight is above 1, so the values are finite where this sum is.
-            broken = (due > 0) & ~np.isfinite(np.einsum("ijk->i", np.abs(series)))
+            broken |= (due > 0) & ~np.isfinite(np.einsum("ijk->i", np.abs(series)))
             while len(some := np.flatnonzero(due)):
                 # Each round fills a rectangle, of which about half is needed.
                 ahead = np.arange(min(due.max(), 2 * due.sum() // len(some)))

@@ -106,9 +106,8 @@ def unforced(
         # LSODA is not safe in threads.
         for i, sizes, atol, step in chain.from_iterable(chunks):
             try:
-                out[i] = lsoda.Solver(system, rtol, atol, step, max_steps).run(
-                    starts[i], elapsed[i]
-                )
+                solver = lsoda.Solver(system, rtol, atol, step, max_steps)
+                out[i] = solver.run(starts[i], clock[i] if clock.ndim > 1 else clock)
             except lsoda.Stopped as stop:
                 stop.row, stop.sizes = i, sizes
                 raise
@@ -195,7 +194,7 @@ def _explained(
     if diverged:
         message = (
             f"{subject} diverged {when}. Start closer to the data, stop earlier, or fit a model "
-            'that cannot diverge, with stability="trapping" or "global".'
+            'that cannot diverge, with stability="bounded".'
         )
     elif stop.cause == "stall":
         message = (

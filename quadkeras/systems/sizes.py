@@ -25,7 +25,11 @@ def natural_sizes(system: VectorField, starts: Array, spans: Array) -> tuple[Arr
     """
     n = system.n
     A, H, B = np.abs(system.A), np.abs(system.H).reshape(-1, n), np.abs(system.B)
-    sizes = np.abs(starts)
+    sizes, beyond = np.abs(starts), np.ones(len(starts))
+    if system.watch:  # Far starts come back to the guard's set, and first need short steps.
+        guard = system.watch.guard
+        most = abs(guard.center) + np.sqrt(guard.outer * np.linalg.inv(guard.Q).diagonal())
+        sizes, beyond = np.minimum(sizes, most), np.maximum((sizes / most).max(axis=1), 1.0)
     for _ in range(n + 1):  # Each round reaches the states that the last round's states drive.
         bend = (sizes @ H.T).reshape(-1, n, n)
         pace = np.maximum(loop_rate((A + 2 * bend) * spans[:, None, None]), 1.0)
@@ -37,4 +41,4 @@ def natural_sizes(system: VectorField, starts: Array, spans: Array) -> tuple[Arr
     # A far start falls to where the linear terms matter, and must still be accurate there.
     sizes = sizes * (np.maximum(loop_rate(A) * spans, 1.0) / pace)[:, None]
     # What is still zero has nothing to drive it, so any size serves.
-    return np.where(sizes > 0, np.clip(sizes, 1e-280, 1e280), 1.0), spans / pace
+    return np.where(sizes > 0, np.clip(sizes, 1e-280, 1e280), 1.0), spans / pace / beyond
