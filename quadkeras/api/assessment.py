@@ -46,7 +46,7 @@ def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepa
     seen = reduced
     if fitted.is_thinned:
         seen = [*(_in_states(solution, run) for run in fitted.whole), *reduced * fitted.rough]
-    coverage, farthest = (None, None) if certificate.kind == "none" else _reach(certificate, seen)
+    coverage, farthest = (None, None) if certificate.Q is None else _reach(certificate, seen)
     basis = problem._basis or solution._basis
     example = excerpts.example(data, reduced)
     if solution._predictor.hidden:

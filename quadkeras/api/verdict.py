@@ -37,7 +37,7 @@ class Replay:
             return predictor.estimate(past, run.clock, *given)[0]
         y = self.scaling.undo(run.x[0] if self.raw and complete(run.x[0]) else run.guess[0])
         if predictor.observation is None or predictor.observation.is_direct:
-            return y
+            return predictor.allowed(y)
         return likeliest(predictor.observation, y, self._inputs(run.delayed(predictor.delay))[0])
 
     def __call__(self, parts: Runs, rtol: float) -> list[Array]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from quadkeras.certificates import storage
+from quadkeras.certificates import positive_wording, storage
 from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.wording import describe
 from quadkeras.utils.files import PathLike
@@ -28,6 +28,9 @@ class Certificate(Claim):
         system: the system that the proof is about.
         input_bound: for a system with inputs, the largest size of each that the proof covers.
         guard: for the kind `"guarded"`, the guard's numbers. The proof is about `system` under it.
+        weights: for the kind `"positive"`, which has no `V`: states that start at or above 0 stay
+            there, and `weights @ x` never exceeds the larger of `level` and its start. Both are
+            `None` where no bound is proven.
     """
 
     def save(self, path: PathLike) -> None:
@@ -43,4 +46,4 @@ class Certificate(Claim):
         return f"Certificate({self.kind!r}, level={self.level}, basin_level={self.basin_level})"
 
     def __str__(self) -> str:
-        return describe(self)
+        return (positive_wording.describe if self.kind == "positive" else describe)(self)

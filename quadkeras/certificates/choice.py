@@ -11,6 +11,7 @@ from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.corners import checked_bound
 from quadkeras.certificates.family import FamilySearch
 from quadkeras.certificates.guarded import check_guard
+from quadkeras.certificates.positive import prove
 from quadkeras.certificates.search import ProofSearch
 from quadkeras.certificates.trials import Trials
 from quadkeras.io.operators.sources import as_system
@@ -35,6 +36,7 @@ def certify(
     *,
     Q: ArrayLike | None = None,
     input_bound: ArrayLike | None = None,
+    positive: bool = False,
 ) -> Certificate:
     """The strongest proof of stability found for `system`, from its operators alone.
 
@@ -56,6 +58,8 @@ def certify(
             is still searched for.
         input_bound: the largest `|u|`, as one number or one an input. By default, the largest
             seen in training.
+        positive: seek instead the proof that no state goes below 0, for starts and inputs that are
+            not negative, with a bounded weighted sum of the states where one is found.
     """
     given = as_system(system)
     # The proof is about the operators as they are stored, so an offset's extra digits are dropped.
@@ -63,8 +67,12 @@ def certify(
     vars(system).pop("_field", None)
     metric = None if Q is None else checked_metric(Q, system.n)
     bound = checked_bound(system, input_bound)
+    if positive and Q is not None:
+        raise ValueError("A positive proof has no Q. Leave out Q, or positive=True.")
     trials: Trials
     with np.errstate(all="ignore"):  # An overflow fails the comparisons that a proof needs.
+        if positive:
+            return Certificate(**vars(prove(given, bound)))
         if isinstance(system, DrivenSystem):
             family = FamilySearch(system, metric, bound)
             family.run()

@@ -16,7 +16,7 @@ from quadkeras.utils.typing import Array
 
 # A proof is written in the oldest version that holds it.
 FORMAT_VERSION = 2
-_SINCE = {"guarded": 2}
+_SINCE = {"guarded": 2, "positive": 2}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,9 +33,10 @@ class Claim:
     system: System | None = None
     input_bound: tuple[float, ...] | None = None
     guard: GuardField | None = None
+    weights: Array | None = None
 
     def __post_init__(self) -> None:
-        for name in ("Q", "center"):
+        for name in ("Q", "center", "weights"):
             if getattr(self, name) is not None:
                 array = np.array(getattr(self, name), dtype=np.float64)
                 array.flags.writeable = False
@@ -65,6 +66,8 @@ class Claim:
     @property
     def bounds(self) -> tuple[Array, Array] | None:
         """`(low, high)` for each state on the set `V ≤ level`, or `None` if there is no level."""
+        if self.weights is not None and self.level:
+            return 0 * self.weights, SAFETY * self.level / self.weights
         if self.center is None or self.level is None:
             return None
         return self.bounds_of(np.eye(len(self.center)))
@@ -80,8 +83,7 @@ class Claim:
             level: the certificate's own if left out. For a conserved or marginal proof, give
                 `V(x0)` to bound the trajectory from `x0`.
         """
-        if self.Q is None or self.center is None:
-            raise ValueError(f"There are no bounds, since nothing was proven. {self.reason}")
+        Q, center = self._energy("are no bounds")
         level = self.level if level is None else level
         if level is None:
             raise ValueError(
@@ -89,7 +91,7 @@ class Claim:
             )
         if not 0 <= level < np.inf:
             raise ValueError(f"level is {level}. Give a finite value of V, at least 0.")
-        n = len(self.center)
+        n = len(center)
         rows, shift = np.asarray(matrix, dtype=np.float64), np.asarray(offset, dtype=np.float64)
         if rows.ndim != 2 or rows.shape[1] != n or shift.shape not in ((), rows.shape[:1]):
             raise ValueError(
@@ -98,25 +100,31 @@ class Claim:
             )
         if not (np.isfinite(rows).all() and np.isfinite(shift).all()):
             raise ValueError("matrix or offset holds NaN or infinity. Give finite numbers.")
-        W, distortion = whiten(self.Q)
+        W, distortion = whiten(Q)
         reach = np.linalg.norm(np.abs(rows @ W) + margin(n) * np.abs(rows) @ np.abs(W), axis=1)
         half = SAFETY * np.sqrt(level / (1 - distortion)) * reach
-        half += (n + 2) * EPS * (np.abs(rows) @ np.abs(self.center) + np.abs(shift))
-        middle = shift + rows @ self.center
+        half += (n + 2) * EPS * (np.abs(rows) @ np.abs(center) + np.abs(shift))
+        middle = shift + rows @ center
         return middle - half, middle + half
 
     def V(self, x: ArrayLike) -> Array:
         """The value of `V` at states `(..., n)`."""
-        if self.Q is None or self.center is None:
-            raise ValueError(f"There is no V, since nothing was proven. {self.reason}")
+        Q, center = self._energy("is no V")
         states = np.asarray(x, dtype=np.float64)
-        if states.shape[-1:] != self.center.shape:
+        if states.shape[-1:] != center.shape:
             raise ValueError(
-                f"V takes {len(self.center)} states, but got an array of shape {states.shape}. "
+                f"V takes {len(center)} states, but got an array of shape {states.shape}. "
                 "Put the states on the last axis."
             )
-        y = states - self.center
-        return np.sum(y @ self.Q * y, axis=-1)
+        y = states - center
+        return np.sum(y @ Q * y, axis=-1)
+
+    def _energy(self, what: str) -> tuple[Array, Array]:
+        if self.kind == "positive":
+            raise ValueError("A positive proof has no V. Use its `weights`, `level` and `bounds`.")
+        if self.Q is None or self.center is None:
+            raise ValueError(f"There {what}, since nothing was proven. {self.reason}")
+        return self.Q, self.center
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
@@ -131,4 +139,6 @@ class Claim:
             "reason": self.reason,
             "decay_rate": self.decay_rate,
         } | {name: np.array(value).tolist() for name, value in covered.items() if value}
+        if self.kind == "positive":
+            fields["weights"] = None if self.weights is None else self.weights.tolist()
         return fields | ({"guard": self.guard.to_dict()} if self.guard else {})

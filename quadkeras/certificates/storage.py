@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.certificates import positive
 from quadkeras.certificates.check import check
 from quadkeras.certificates.claim import FORMAT_VERSION, Claim
 from quadkeras.certificates.corners import CornerFrames, checked_bound
@@ -68,12 +69,25 @@ def load(path: PathLike) -> Claim:
     raise ValueError(f"{path} is not a valid proof: {cause}.")
 
 
-def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
+def _system(fields: dict[str, Any]) -> System:
     hints = {key: fields[key] for key in ("names", "Q", "center")}
-    n = len(hints["center"])
+    n = len(fields["coefficients" if "coefficients" in fields else "A"])
     check_sizes(n, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ())))
-    Q, center = checked_metric(hints["Q"], n), checked_operator("center", hints["center"], (n,))
-    system = _system(fields, n, hints)
+    if "coefficients" not in fields:
+        if {"input_bound", "parameter_ranges"} & set(fields):
+            raise ValueError("it claims inputs or parameters, but its system has none")
+        return QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
+    inputs, parameters = (
+        _ranges(fields["input_ranges"]),
+        _ranges(fields.get("parameter_ranges", ())),
+    )
+    layout = Layout(n, inputs, parameters, bool(fields["bilinear"]))
+    return DrivenSystem(fields["coefficients"], layout, drive_names=fields["drive_names"], **hints)
+
+
+def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
+    n = (system := _system(fields)).n
+    Q, center = checked_metric(fields["Q"], n), checked_operator("center", fields["center"], (n,))
     if fields["kind"] == "guarded":
         guard = GuardField(**fields["guard"])
         if not (np.array_equal(guard.Q, Q) and np.array_equal(guard.center, center)):
@@ -81,18 +95,8 @@ def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
         return check_guard(system, guard, fields.get("input_bound"))
     if isinstance(system, QuadraticSystem):
         return check(ProofFrame(system, Q), center, tolerant)
-    frames = CornerFrames(system, Q, checked_bound(system, fields.get("input_bound")))
-    return frames.check(center, tolerant)
-
-
-def _system(fields: dict[str, Any], n: int, hints: dict[str, Any]) -> System:
-    if "coefficients" not in fields:
-        if {"input_bound", "parameter_ranges"} & set(fields):
-            raise ValueError("it claims inputs or parameters, but its system has none")
-        return QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
-    ranges = _ranges(fields["input_ranges"]), _ranges(fields.get("parameter_ranges", ()))
-    layout = Layout(n, *ranges, bool(fields["bilinear"]))
-    return DrivenSystem(fields["coefficients"], layout, drive_names=fields["drive_names"], **hints)
+    bound = checked_bound(system, fields.get("input_bound"))
+    return CornerFrames(system, Q, bound).check(center, tolerant)
 
 
 def _ranges(value: Any) -> Ranges:
@@ -101,6 +105,8 @@ def _ranges(value: Any) -> Ranges:
 
 def _rechecked(fields: dict[str, Any]) -> Claim:
     kind = fields["kind"]
+    if kind == "positive":
+        return positive.rechecked(_system(fields), fields, _SLACK)
     proof = _proven(fields, tolerant=kind not in ("local", "local_trapping"))
     if proof.kind != kind or proof.basin_level is None or proof.decay_rate is None:
         raise ValueError(f"it claims {kind!r}, but {proof.reason or f'proves {proof.kind!r}'}")

@@ -121,8 +121,8 @@ def _tolerance(proof: Claim) -> str:
     )
 
 
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:_SHOWN_STATES] + ["..."] * (len(items) > _SHOWN_STATES))
+def _listed(items: list[str], between: str = ", ") -> str:
+    return between.join(items[:_SHOWN_STATES] + ["..."] * (len(items) > _SHOWN_STATES))
 
 
 def _up(value: float | None, digits: int = 6) -> str:

@@ -36,7 +36,7 @@ class Facts:
     @property
     def certificate(self) -> Certificate:
         """The proof, computed from `system` alone."""
-        return self._cached("certificate", lambda: certify(self.system))
+        return self._cached("certificate", lambda: certify(self.system, positive=self._is_positive))
 
     @property
     def stability(self) -> str:
@@ -97,8 +97,8 @@ class Facts:
     @property
     def bounds(self) -> tuple[Array, Array] | None:
         """`(low, high)` for each of the user's states on the proven set, if there is one."""
-        if self.certificate.level is None:
-            return None
+        if self.certificate.level is None or self._is_positive:
+            return self.certificate.bounds
         return self._predictor.bounds(self.certificate)
 
     def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
@@ -130,13 +130,17 @@ class Facts:
         outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
         if outside.any() and isinstance(self.system, DrivenSystem):
             value = values[outside][0]
-            kind = certify(self.system.at(value)).kind
+            kind = certify(self.system.at(value), positive=self._is_positive).kind
             warnings.warn(
                 f"The parameters {value.tolist()} lie outside the training range "
                 f"{ranges.tolist()}, so the model is extrapolated and its proof does not cover "
                 f"them. On its own, it has {'no' if kind == 'none' else f'a {kind}'} proof there.",
                 stacklevel=3,
             )
+
+    @property
+    def _is_positive(self) -> bool:
+        return self.model.operators.constraints.positive
 
     @property
     def _drive_names(self) -> tuple[str, ...]:
@@ -159,6 +163,7 @@ class Facts:
             model.interpolation,
             model.offset,
             model.scale,
+            self._is_positive,
         )
 
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
 from quadkeras.results.past import checked_past, coordinates_of
+from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
 from quadkeras.systems.driven import DrivenSystem, layout_of
 from quadkeras.systems.filtering import delayed, likeliest, measure
@@ -27,6 +28,7 @@ class Predictor:
         system: of either kind.
         observation: how `z` shows in `y`. `None` means `y = z`, with nothing known of the noise.
         offset: with `scale`, where `z` typically lies.
+        positive: whether `z` is never below 0.
     """
 
     system: Any
@@ -35,6 +37,7 @@ class Predictor:
     interpolation: str
     offset: Array
     scale: Array
+    positive: bool = False
 
     @property
     def hidden(self) -> int:
@@ -84,6 +87,8 @@ class Predictor:
             u = np.array([signal(times) for signal in signals])
             u = u if z0.ndim == 2 else u[0]
             z0 = self.encode(x0, u[..., 0, :])
+        if self.positive:
+            z0 = admitted(z0, signals, self.observation, self.scale)
         z = self.system.simulate(z0, times, inputs=signals, parameters=parameters, **options)
         y, basis = self.measured(z, u), self.basis
         # A copy of a large batch would double the memory that it needs.
@@ -92,7 +97,7 @@ class Predictor:
 
     def path(self, z0: Array, times: Array, inputs: Any, parameters: Any) -> tuple[Array, Array]:
         """`z` and `y` of one run from `z0`."""
-        signals = self.acting(inputs, times)
+        signals, z0 = self.acting(inputs, times), self.allowed(z0)
         z = self.system.simulate(z0, times, inputs=signals, parameters=parameters)
         return z, self.measured(z, signals[0](times) if signals else None)
 
@@ -104,7 +109,12 @@ class Predictor:
         elif parameters is not None:
             raise ValueError("This model has no parameters. Leave them out.")
         prior = self.observation or uninformed(y, self.offset, self.scale, len(self.delay))
-        return estimate_adaptively(system, prior, y, times, signals[0] if signals else None)
+        signal = signals[0] if signals else None
+        return self.allowed(estimate_adaptively(system, prior, y, times, signal))
+
+    def allowed(self, z: Array) -> Array:
+        """The nearest states to an estimate that the model can have."""
+        return np.maximum(z, 0) if self.positive else z
 
     def forecast(self, past: ArrayLike, times: ArrayLike, inputs: Any, parameters: Any) -> Array:
         """See `Solution.forecast`."""

@@ -64,7 +64,7 @@ class Solution(Facts):
     ) -> Certificate:
         """A fresh proof at one value of the parameters, or for inputs up to another bound."""
         system = self.system if parameters is None else self.system_at(parameters)
-        return certify(system, input_bound=input_bound)
+        return certify(system, input_bound=input_bound, positive=self._is_positive)
 
     def simulate(
         self,

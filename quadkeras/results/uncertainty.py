@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.certificates import Certificate
+from quadkeras.fitting import positive
 from quadkeras.fitting.imposing import implying, impose
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System, layout_of, system_from, transform_any
@@ -51,8 +52,10 @@ def draw(
     for _ in range(5 * count + 20):
         table[keep] = mean + axes @ (np.sqrt(variances) * rng.normal(size=len(mean)))
         drawn: System | None = system_from(table, layout_of(scaled))
-        if proof.kind != "none":
-            model = Quadratic(table[keep], axes / variances @ axes.T)
+        model = Quadratic(table[keep], axes / variances @ axes.T)
+        if proof.kind == "positive":
+            drawn = positive.like(model, scaled, proof, scale)
+        elif proof.kind != "none":
             drawn = impose(model, keep, constraints, implying(proof.kind), scaled)
         if drawn is not None:
             back = transform_any(drawn, scale, 0.0, time, layout)

@@ -15,7 +15,7 @@ from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.forced import forced
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.signals import as_signals, checked_interpolation, finite
+from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite
 from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
 from quadkeras.systems.transform import transformed
 from quadkeras.systems.watch import Watch
@@ -125,6 +125,7 @@ class DrivenSystem:
         simulate.check(self.n, given, clock, rtol, max_steps)
         checked_interpolation(interpolation)
         count, p = len(np.atleast_2d(given)), self._parameters(parameters, given.shape[:-1])
+        signals: Sequence[Signal] = ()
         if inputs is None:
             self._check_inputs(0)
             if p.ndim == 1:  # The batch can then advance together.
@@ -136,7 +137,7 @@ class DrivenSystem:
                 self._check_inputs(signal.k)
             runs = [partial(forced, signal, clock, rtol, max_steps) for signal in signals]
         jobs = ((self._field.at(p[i] if p.ndim > 1 else p), run, 1) for i, run in enumerate(runs))
-        return simulate.carry_out(jobs, given, clock, max_steps)
+        return simulate.carry_out(jobs, given, clock, max_steps, signals)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
         """The equations, as by `QuadraticSystem.equations`."""

@@ -22,12 +22,16 @@ class VectorField:
     Written in `x`, the terms cancel to the square of the offset over the motion, and so lose twice
     its digits. `A`, `H`, `B` and `jacobian` are in `y`, with the drives at zero. The integrators
     also obey the guard of the `watch`, which is in `y` too.
+
+    `nonnegative` is for a run that is known to stay at or above 0: slopes are then taken there, and
+    the states that it marks keep their relative accuracy however small they get.
     """
 
     coefficients: Array
     layout: Layout
     origin: Array
     watch: Watch | None = None
+    nonnegative: Array | None = None
 
     @property
     def n(self) -> int:

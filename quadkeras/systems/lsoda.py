@@ -88,11 +88,12 @@ class Solver:
         state, evaluate, now, budget = self.state, self.evaluate, 0.0, self.budget
         values, own, met = self.values, self.values[: len(state)], inf
         guard = self.free.watch and self.free.watch.guard
+        floored = self.free.nonnegative is not None
 
-        # odeint's own limit counts between outputs only, so the watch is kept here.
+        # odeint's own limit counts between outputs only, so the count is kept here.
         def rhs(x: Array, t: float) -> Array:
             nonlocal now, budget, met
-            state[:] = x
+            state[:] = np.maximum(x, 0) if floored else x
             if follow and t != now:
                 follow(t)
             evaluate()

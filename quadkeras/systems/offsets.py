@@ -16,6 +16,8 @@ _LOOKS = 8
 
 def absolute_tolerance(field: VectorField, sizes: Array, rtol: float) -> Array:
     """A small share of each state's size, but no finer than the result can be stored."""
+    if field.nonnegative is not None:
+        sizes = np.where(field.nonnegative, np.maximum(1e-100 * sizes, 1e-130), sizes)
     return max(1e-3 * rtol, 1e-14) * sizes + 5e-17 * abs(field.origin)
 
 

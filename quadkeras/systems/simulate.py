@@ -1,7 +1,7 @@
 """Adaptive simulation that ends with finite states or a clear error."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_limits
 from quadkeras.systems import lsoda, radau, terms
 from quadkeras.systems.failure import SimulationError
 from quadkeras.systems.field import VectorField
-from quadkeras.systems.offsets import about_offsets, absolute_tolerance
-from quadkeras.systems.signals import finite
+from quadkeras.systems.offsets import absolute_tolerance
+from quadkeras.systems.positive import keeping_sign
+from quadkeras.systems.signals import Signal, finite
 from quadkeras.systems.sizes import natural_sizes
 from quadkeras.utils.typing import Array
 
@@ -60,13 +61,16 @@ def simulate_each(
     return carry_out(jobs, given, clock, max_steps)
 
 
-def carry_out(jobs: Iterable[Job], x0: Array, clock: Array, max_steps: int) -> Array:
+def carry_out(
+    jobs: Iterable[Job], x0: Array, clock: Array, max_steps: int, signals: Sequence[Signal] = ()
+) -> Array:
     """The paths from `x0`, of whose starts each job takes the next few."""
     starts, first, parts = np.atleast_2d(x0), 0, []
     for field, run, count in jobs:
         try:
             with np.errstate(all="ignore"):
-                parts.append(about_offsets(run, field, starts[first : first + count]))
+                own = slice(first, first + count)
+                parts.append(keeping_sign(run, field, starts[own], signals[own], clock))
         except lsoda.Stopped as stop:
             i = first + stop.row
             stop.sizes = np.maximum(stop.sizes, abs(starts[i] - field.origin))
