@@ -63,6 +63,7 @@ def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepa
         "notes": outcome.notes,
         "weights": fingerprint(model),
         "names": None if data.names is None else list(data.names),
+        "grid": data.grid and data.grid._to_json(),
         "basin_coverage": coverage,
         "example": example,
         "forecasts": excerpts.forecasts(found["forecasts"], data, basis),

@@ -6,6 +6,7 @@ import numpy as np
 
 from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
+from quadkeras.data.grid import packed
 from quadkeras.fitting.runs import Runs, complete, spread
 from quadkeras.systems.naming import shown_states
 from quadkeras.utils.typing import Array
@@ -31,6 +32,8 @@ def example(data: Trajectories, reduced: Runs) -> dict[str, Any]:
         "parameters": None if data.parameters is None else data.parameters[k].tolist(),
         "columns": columns.tolist(),
         "states": listed(cells(data.states[k], rows, columns)),
+        # The whole field at the last of the times, for the report's maps.
+        "field": data.grid and packed(np.asarray(data.states[k][rows[-1]], np.float32)),
     }
 
 

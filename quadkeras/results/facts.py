@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.coordinates import Basis
+from quadkeras.data.grid import Grid
 from quadkeras.results import uncertainty
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
@@ -50,6 +51,12 @@ class Facts:
         if names is None and self.model.encoder is None:
             names = self.model.names and self.model.names[: self._basis.n]
         return None if names is None else tuple(names)
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid or mesh of the user's states, if they were read from fields."""
+        saved = self.model.metadata.get("grid")
+        return Grid._from_json(saved) if saved else None
 
     @property
     def input_names(self) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ _LONGEST_PAST = 50
 
 def error(solution: Facts, data: Trajectories) -> float:
     """`Solution.error`. Only the coordinates of the runs are held."""
+    _check_grid(solution, data)
     firsts, paths = zip(*(_follow(solution, data, k) for k in range(len(data))), strict=True)
     errors = []
     for first, *sums in zip(firsts, *misses(solution._basis, data.states, paths), strict=True):
@@ -66,6 +67,7 @@ def check_data(solution: Facts, data: Trajectories) -> None:
             f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
             "arrays in quadkeras.Trajectories(states, times)."
         )
+    _check_grid(solution, data)
     inputs = data.inputs[0].k if data.inputs else 0
     parameters = 0 if data.parameters is None else data.parameters.shape[1]
     for what, size, count in (
@@ -91,6 +93,11 @@ def check_data(solution: Facts, data: Trajectories) -> None:
             f"The data are driven by {listed(given)}, but the model by {listed(wanted)}. "
             "Give them in the model's order."
         )
+
+
+def _check_grid(solution: Facts, data: Trajectories) -> None:
+    if data.grid and (grid := solution.grid) and (why := grid._difference(data.grid)):
+        raise ValueError(f"Unlike in the model's data, {why}. Give data on the model's grid.")
 
 
 def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array] | None:
