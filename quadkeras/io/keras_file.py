@@ -24,6 +24,7 @@ CLASSES = (
     "GloballyStable",
     "LocallyStable",
     "Marginal",
+    "Positive",
     "Trapping",
     "Unconstrained",
 )

@@ -7,6 +7,7 @@ from quadkeras.layers.classes.globally_stable import GloballyStable
 from quadkeras.layers.classes.locally_stable import LocallyStable
 from quadkeras.layers.classes.marginal import Marginal
 from quadkeras.layers.classes.operators import Operators
+from quadkeras.layers.classes.positive import Positive
 from quadkeras.layers.classes.registry import CLASSES, register
 from quadkeras.layers.classes.trapping import Trapping
 from quadkeras.layers.classes.unconstrained import Unconstrained
@@ -28,6 +29,7 @@ __all__ = [
     "LocallyStable",
     "Marginal",
     "Operators",
+    "Positive",
     "Trapping",
     "Unconstrained",
     "register",

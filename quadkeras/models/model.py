@@ -146,6 +146,11 @@ class QuadraticModel(Float64Model):
         self.scale, self.offset = per_state("scale", scale, n), per_state("offset", offset, n)
         if (self.scale <= 0).any():
             raise ValueError(f"scale must be above 0, but got {scale!r}.")
+        if operators.constraints.positive and (basis is not None or self.offset.any() or hidden):
+            raise ValueError(
+                "A positive model keeps the sign of your own states, which a basis, an offset or "
+                "hidden states would change. Leave those out, or use another class."
+            )
         self.time_scale = positive("time_scale", time_scale)
         self.names = checked_names(names, n, "states")
         self.layout = checked_units(layout, operators.layout)

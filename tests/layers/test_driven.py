@@ -52,7 +52,7 @@ def test_any_weights_are_proven_between_the_corners(
 
 @pytest.mark.parametrize("stability", CLASSES)
 def test_assign_reproduces_a_system_of_the_class(stability):
-    Q = None if stability == "none" else "trainable"
+    Q = None if stability in ("none", "positive") else "trainable"
     system, layer = make(stability, Q=Q, seed=0).system(), make(stability, seed=1)
     layer.assign(system)
     np.testing.assert_allclose(layer.system().coefficients, system.coefficients, atol=1e-11)

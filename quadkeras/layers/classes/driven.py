@@ -10,6 +10,7 @@ import tensorflow as tf
 from quadkeras.layers.algebra import read, skew
 from quadkeras.layers.classes.corners import Corners
 from quadkeras.layers.classes.operators import Operators
+from quadkeras.layers.classes.positive import raised, reflected
 from quadkeras.layers.classes.registry import CLASSES, class_name
 from quadkeras.layers.classes.stable import Stable
 from quadkeras.layers.drives import checked_layout, driven_rhs
@@ -83,7 +84,9 @@ class Driven(Operators):
         if self._extension is not None:
             return tf.concat([self._extension._table_in(dtype), read(self._G, dtype)[0]], axis=1)
         if self._corners is None:
-            return self._masked(self._table, dtype)
+            table = self._masked(self._table, dtype)
+            positive = self.constraints.positive
+            return reflected(table, self._kept(), self.layout) if positive else table
         n, layout, parts = self.n, self.layout, [self._corners.tables(dtype)]
         if layout.inputs:
             parts.append(read(self._G, dtype))
@@ -143,7 +146,8 @@ class Driven(Operators):
             self._G.assign(G[None])
             return
         if self._corners is None:
-            self._table.assign(system.coefficients)
+            table = system.coefficients
+            self._table.assign(raised(table, self.layout) if self.constraints.positive else table)
             return
         n, layout, k = self.n, self.layout, len(self.layout.inputs)
         tables = layout.to_corners @ system.coefficients.reshape(n, layout.blocks, -1)

@@ -9,12 +9,13 @@ from quadkeras.layers.classes.globally_stable import GloballyStable
 from quadkeras.layers.classes.locally_stable import LocallyStable
 from quadkeras.layers.classes.marginal import Marginal
 from quadkeras.layers.classes.operators import Operators
+from quadkeras.layers.classes.positive import Positive
 from quadkeras.layers.classes.trapping import Trapping
 from quadkeras.layers.classes.unconstrained import Unconstrained
 from quadkeras.systems.constraints import Constraints
 from quadkeras.utils.arguments import one_of
 
-_BUILT_IN = Unconstrained, LocallyStable, GloballyStable, Trapping, Marginal, Conserved
+_BUILT_IN = Unconstrained, LocallyStable, GloballyStable, Trapping, Marginal, Conserved, Positive
 CLASSES: dict[str, type[Operators]] = {layer.stability: layer for layer in _BUILT_IN}
 Layer = TypeVar("Layer", bound=type[Operators])
 
