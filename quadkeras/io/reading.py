@@ -12,6 +12,8 @@ import numpy as np
 
 from quadkeras.data import checks
 from quadkeras.data.trajectories import Trajectories, listed
+from quadkeras.io.fields.gathering import gathered
+from quadkeras.io.fields.netcdf import is_xarray
 from quadkeras.io.formats.frame import is_frame
 from quadkeras.io.options import DT, RUN, TIME, Options
 from quadkeras.io.sources import read_runs
@@ -47,7 +49,8 @@ def read(
     HDF5 or uncompressed `.npz` file, and are read a part at a time when they are needed.
 
     Args:
-        files: a path, a pattern such as `"runs/*.csv"`, a frame, or a list of them.
+        files: a path, a pattern such as `"runs/*.csv"`, a folder of snapshots, a frame, an xarray
+            object, or a list of them.
         time: the time's column or array, or `False` if there is none. Left out, it is the one
             named `t` or `time`, or in a table without a header a first column that rises.
         dt: the step between samples, where there is no time or to replace the one in `time`.
@@ -65,13 +68,11 @@ def read(
     """
     columns = _several(states), _several(inputs), _several(parameters)
     options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding, each)
-    options = replace(options, files=len(sources := _expand(files)))
+    options = replace(options, files=len(sources := gathered(_expand(files), options)))
     found = [
         pair
         for k, source in enumerate(sources)
-        for pair in _read(
-            source, str(source) if isinstance(source, Path) else f"frame {k}", options
-        )
+        for pair in _read(source, f"frame {k}" if is_frame(source) else str(source), options)
     ]
     places, runs = [place for place, _ in found], [part for _, part in found]
     first = runs[0]
@@ -81,6 +82,8 @@ def read(
                 f"{place} has {_describe(part)}, but {places[0]} has {_describe(first)}. "
                 "Give every file the same columns in the same order."
             )
+        if first.grid and part.grid and (why := first.grid._difference(part.grid)):
+            raise ValueError(f"{place}: Unlike in {places[0]}, {why}. Give runs on one grid.")
     try:
         data = Trajectories(
             [part.states for part in runs],
@@ -98,6 +101,7 @@ def read(
         raise ValueError(f"{listed(places)}: {error}") from error
     except MemoryError:
         raise ValueError(f"{listed(places)}: {_NO_MEMORY}") from None
+    data.grid = first.grid
     data.source = "\n".join(f"{place}: {part.summary}" for place, part in found)
     return data
 
@@ -145,8 +149,8 @@ def _describe(run: FileRun) -> str:
 def _expand(files: Any) -> list[Any]:
     """The paths and the frames."""
     paths: list[Any] = []
-    for item in [files] if is_frame(files) else _several(files):
-        if is_frame(item):
+    for item in [files] if is_frame(files) or is_xarray(files) else _several(files):
+        if is_frame(item) or is_xarray(item):
             paths.append(item)
             continue
         if not isinstance(item, str | os.PathLike):
@@ -163,8 +167,6 @@ def _expand(files: Any) -> list[Any]:
         raise ValueError("The list of files is empty. Give at least one.")
     seen = set()
     for path in (path for path in paths if isinstance(path, Path)):
-        if path.is_dir():
-            raise ValueError(f"{path} is a folder. Name its files, as in {path / '*.csv'}.")
         if path.resolve() in seen:  # a run held out for testing would also be trained on
             raise ValueError(f"{path} is given twice. Give each run once.")
         seen.add(path.resolve())

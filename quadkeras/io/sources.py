@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.io.fields.gathering import Series
 from quadkeras.io.formats.frame import read_frame
 from quadkeras.io.formats.registry import opened
 from quadkeras.io.options import Options
@@ -15,7 +16,9 @@ from quadkeras.utils.typing import Array
 
 
 def read_runs(source: Any, options: Options) -> list[FileRun]:
-    """The runs in a file or a frame."""
+    """The runs in a file, a series of them or a frame."""
+    if isinstance(source, Series):
+        return source.runs(options)
     if not isinstance(source, Path):
         return interpret(read_frame(source, options), options)
     with opened(source, options) as file:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from quadkeras.data.grid import of_shapes
 from quadkeras.data.streaming.fields import side_by_side
 from quadkeras.io.clock import is_time_name, rises, timing
 from quadkeras.io.formats.stored import Stored
@@ -45,8 +46,10 @@ def interpret_arrays(file: Stored, options: Options) -> list[FileRun]:
         times, how = timing(file.load(clock).ravel(), repr(clock), options.dt)
     notes = [how]
     file.expect(x, options.files)
-    blocks = [_runs(file, name, length, options, notes, "states") for name in x]
-    drives = [_runs(file, name, len(blocks[0][0]), options, notes, "input") for name in u]
+    fields = {name: _runs(file, name, length, options, notes, "states") for name in x}
+    blocks, shapes = [runs for runs, _ in fields.values()], {k: fields[k][1] for k in x}
+    grid = of_shapes(shapes) if max(map(len, shapes.values())) > 1 else None
+    drives = [_runs(file, name, len(blocks[0][0]), options, notes, "input")[0] for name in u]
     if len({(len(block), len(block[0])) for block in blocks + drives}) > 1:
         raise ValueError(f"{file.describe(x + u)} differ in their numbers of samples or runs.")
     count = len(blocks[0])
@@ -71,6 +74,7 @@ def interpret_arrays(file: Stored, options: Options) -> list[FileRun]:
             _names(u, drives),
             tuple(p) or None,
             label=None if options.run is None else str(k),
+            grid=grid,
         )
         for k in range(count)
     ]
@@ -157,8 +161,8 @@ def _find_states(file: Stored, names: list[str], length: int | None) -> list[str
 
 def _runs(
     file: Stored, name: str, length: int | None, options: Options, notes: list[str], role: str
-) -> list[Array]:
-    """An array's runs, each `(times, values)`."""
+) -> tuple[list[Array], list[int]]:
+    """An array's runs, each `(times, values)`, and the shape of the values at one time."""
     shape, what = file.shapes[name], file.describe([name])
     run = None if options.run is None else as_index(options.run, len(shape))
     if options.run is not None and (run is None or file.is_vector(name)):
@@ -185,7 +189,7 @@ def _runs(
     runs = file.runs(name, axes[0], run, copies=1 + (is_field or len(options.states) > 1))
     note = f"{role} from {what}" + f" with time along axis {axes[0]}" * (not file.is_vector(name))
     notes.append(note + ", flattened with the last axis fastest" * is_field)
-    return runs
+    return runs, [n for k, n in enumerate(shape) if k not in (axes[0], run) and n > 1]
 
 
 def _no_axis(file: Stored, name: str, why: str) -> ValueError:
