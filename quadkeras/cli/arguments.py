@@ -38,7 +38,30 @@ def add_reading(parser: ArgumentParser, dt_help: str) -> None:
     )
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument("--dates", choices=["dmy", "mdy"], help="the order in 01/02/2024")
+    group.add_argument(
+        "--dates", metavar="FORMAT", help="dmy, mdy or ymd, or a format such as %%d.%%m.%%y"
+    )
+    group.add_argument(
+        "--header", type=_line, metavar="LINE", help="the line of names, from 1, or 'none'"
+    )
+    group.add_argument(
+        "--skip-rows",
+        metavar="LINES",
+        help="how many first lines to skip (last ones if negative), or which, as in 2,7-9,50-",
+    )
+    add_columns(group, "--skip-columns", "the columns or arrays to leave out")
+    group.add_argument(
+        "--separator",
+        type=lambda text: {"tab": "\t", "space": " "}.get(text, text),
+        metavar="MARK",
+        help="the character between cells, or 'tab' or 'space'",
+    )
+    group.add_argument(
+        "--missing", action="append", metavar="MARK", help="marks a missing value; can be repeated"
+    )
+    group.add_argument(
+        "--variable", metavar="COLUMN", help="in a long table, the column of variables' names"
+    )
     group.add_argument("--encoding", metavar="NAME", help="a code page, such as cp1251")
     group.add_argument(
         "--each", choices=["run", "step"], help="what each file holds: a run, or one step in time"
@@ -50,7 +73,7 @@ def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, default=0, help="fixes all randomness (default: 0)")
 
 
-def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
+def add_columns(parser: Any, option: str, meaning: str) -> None:
     """Add an option that lists columns, by name or by number."""
     parser.add_argument(
         option,
@@ -65,7 +88,8 @@ def add_columns(parser: ArgumentParser, option: str, meaning: str) -> None:
 def read_files(files: str | list[str], args: Namespace, **more: Any) -> "Trajectories":
     """Read the files with the options of `add_reading`, and `more` of those of `read`."""
     names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding", "each")
-    options = {name: getattr(args, name) for name in names} | more
+    layout = ("header", "skip_rows", "skip_columns", "separator", "missing", "variable")
+    options = {name: getattr(args, name) for name in names + layout} | more
     return qk.read(files, time=False if args.time == "none" else args.time, **options)
 
 
@@ -96,6 +120,10 @@ def count(text: str) -> int:
     if not (text.isdecimal() and int(text)):
         raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
+
+
+def _line(text: str) -> int:
+    return text != "none" and count(text)
 
 
 def _seed(text: str) -> int:

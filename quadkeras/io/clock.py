@@ -5,12 +5,21 @@ import re
 import numpy as np
 
 from quadkeras.data.trajectories import listed
-from quadkeras.io.options import AXIS, DT, NO_TIME, RUN, TIME
+from quadkeras.io.options import AXIS, DT, HEADER, NO_TIME, RUN, SKIP, TIME, VARIABLE
 from quadkeras.io.table import Table
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
 _TIME_NAME = re.compile(r"(t|times?|timestamp)(\s*[(\[/].*|[_ ](s|sec|seconds|ms|min|h))?", re.I)
+INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0|[ijkn]|no\.?|nr\.?|count(er)?|point", re.I)
+_TIME_ARRAY = re.compile(r"tt|ts|t_?(span|out|eval|vec|grid|data)", re.I)
+_SECONDS = r"([mµμun]?s|sec|secs|seconds?)"
+# These count only if the column rises: flow-time, PhysicalTime, Zeit, X_Value, x [ms], u @ t=0.
+_TIME_HINT = re.compile(
+    rf"(?<![a-z])(time|elapsed|zeit|temps|tiempo)(?![a-z]|.*(step|iter))|(?-i:[a-z]Time$)"
+    rf"|^(x_value|secs?|seconds?|minutes?|hours?|days?|years?)$|(?-i:[(\[]{_SECONDS}[)\]]$)|@ t=",
+    re.I,
+)
 
 
 def is_time_name(name: str) -> bool:
@@ -18,23 +27,40 @@ def is_time_name(name: str) -> bool:
     return _TIME_NAME.fullmatch(name) is not None
 
 
-def find_time(table: Table, dt: float | None, taken: set[int]) -> int | None:
+def may_be_time(name: str) -> bool:
+    """Whether a column's name suggests the time."""
+    return is_time_name(name) or _TIME_HINT.search(name) is not None
+
+
+def is_time_array(name: str) -> bool:
+    """Whether the last part of an array's name says that it is the time: `out.tout`, …"""
+    leaf = re.split(r"[/.]", name)[-1]
+    return is_time_name(leaf) or _TIME_ARRAY.fullmatch(leaf) is not None
+
+
+def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | None:
     """The time column of one run, among those that are not `taken` for something else."""
     values = table.values
     free = [k for k in range(values.shape[1]) if k not in taken]
+    stamps = [k for k in table.stamps if k in free]
     if table.header:
         found = [k for k in free if is_time_name(table.header[k])]
         # A capital T is as often a temperature.
         sure = [k for k in found if not re.match(r"T(?![a-zA-Z])", table.header[k])]
-        found = sure or list(table.stamps) or [k for k in found if rises(values[:, k])]
-    elif not (found := list(table.stamps)) and free and values.shape[1] > 1:
+        found = sure or stamps or [k for k in found if rises(values[:, k])]
+        if not found and dt is None:
+            units = dict(enumerate(unit.strip("()[]") for unit in table.units))
+            found = [k for k in free if may_be_time(table.header[k])]
+            found += [k for k in free if re.fullmatch(_SECONDS, units.get(k, ""), re.I)]
+            found = [k for k in sorted(set(found)) if _advances(values[:, k])]
+    elif not (found := stamps) and free and values.shape[1] > 1:
         found = free[:1] if rises(table.numbers(free[0])) else []
         if found and len(free) > 2 and counts(values[:, free[0]]) and rises(values[:, free[1]]):
             found = free[:2]  # row numbers, then perhaps the time
     if len(found) > 1:
         raise ValueError(
             f"Both {table.column(found[0])} and {table.column(found[1])} could be the time. "
-            f"Choose with {TIME}, and delete the other unless it is a state."
+            f"Choose with {TIME}, and leave out the other with {SKIP} unless it is a state."
         )
     if found and dt is not None:
         raise ValueError(
@@ -45,17 +71,21 @@ def find_time(table: Table, dt: float | None, taken: set[int]) -> int | None:
     if not found and dt is None:
         raise ValueError(
             f"Found no time column: {_why_no_time(table)}. Choose one with {TIME}, or give the "
-            f"step between rows with {DT}."
+            f"step between rows with {DT}. If the names are on another line, give it with {HEADER}."
         )
     return found[0] if found else None
 
 
+def _advances(column: Array) -> bool:
+    return bool(column[-1] > column[0] and (column[1:] >= column[:-1]).all())
+
+
 def _why_no_time(table: Table) -> str:
+    if table.values.shape[1] == 1:
+        return "there is only one column (if there are more, set separator= (--separator))"
     if table.header:
         return f"none of {listed(table.header)} is named t or time"
     first = table.values[:, 0]
-    if table.values.shape[1] == 1:
-        return "there is only one column"
     if table.values.shape[1] > len(first) and rises(table.values[0]):
         return (
             "the first row rises, not the first column. If it is the time, transpose the table "
@@ -64,7 +94,8 @@ def _why_no_time(table: Table) -> str:
     k = int(np.argmin(np.diff(first) > 0)) + 1 if len(first) > 1 else 0
     return (
         f"there is no header, and the first column does not strictly rise ({table.row(k)} has "
-        f"{first[k]:.12g} after {first[k - 1]:.12g}; a column of runs needs {RUN})"
+        f"{first[k]:.12g} after {first[k - 1]:.12g}; a column of runs needs {RUN}, and one "
+        f"of variables {VARIABLE})"
     )
 
 
@@ -96,11 +127,16 @@ def _last_digit(times: Array) -> Array:
             unit = np.spacing(abs(times).astype(np.float32)).astype(float)
         for lead in (np.ones_like(times), 10 ** np.floor(np.log10(abs(times) + 1e-200))):
             for digits in range(11):
-                scaled = times / lead * 10.0**digits
-                if (abs(scaled - scaled.round()) <= 1e-15 * abs(scaled)).all():
+                if _whole(times[-99:] / lead[-99:] * 10.0**digits) and _whole(
+                    times / lead * 10.0**digits
+                ):
                     unit = np.maximum(unit, lead / 10.0**digits)
                     break
     return unit
+
+
+def _whole(values: Array) -> bool:
+    return bool((abs(values - values.round()) <= 1e-15 * abs(values)).all())
 
 
 def rises(column: Array) -> bool:

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from quadkeras.data.trajectories import Trajectories, listed
 from quadkeras.io.fields.gathering import gathered
 from quadkeras.io.fields.netcdf import is_xarray
 from quadkeras.io.formats.frame import is_frame
-from quadkeras.io.options import DT, RUN, TIME, Options
+from quadkeras.io.options import DT, EACH, RUN, TIME, VARIABLE, Options
 from quadkeras.io.sources import read_runs
 from quadkeras.io.table import FileRun
 from quadkeras.utils.limits import STREAM
@@ -40,8 +41,14 @@ def read(
     dates: str | None = None,
     encoding: str | None = None,
     each: str | None = None,
+    header: int | bool | None = None,
+    skip_rows: int | str | Sequence[int | str] | None = None,
+    skip_columns: Columns = None,
+    separator: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    variable: str | int | None = None,
 ) -> Trajectories:
-    """Read text, `.xlsx`, `.npy`, `.npz`, HDF5 or `.mat` files, or pandas frames.
+    """Read text, `.xlsx`, Parquet, NumPy, HDF5, `.mat`, NetCDF or mesh files, or pandas frames.
 
     The result's `source` says what was read as what. Most files need no option, and one that
     could be read two ways is refused with the option that settles it. Columns go by name or by
@@ -62,12 +69,30 @@ def read(
         time_axis: the axis along which time runs, where the time vector does not tell.
         sheet: the name of a workbook's sheet.
         decimal: the decimal mark, `"."` or `","`.
-        dates: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
+        dates: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 01/02/24, or a `strptime` format.
         encoding: the code page of text that is not Unicode.
         each: what each file holds, a `"run"` or a `"step"` in time, where that is not clear.
+        header: the line that names the columns, counting from 1, or `False` if there is none.
+        skip_rows: how many lines to skip at the top, or at the end if negative. Or a list of
+            lines, counting from 1, such as `[2, "7-9", "50-"]`.
+        skip_columns: the columns or arrays to leave out.
+        separator: the character between cells. `" "` stands for any white space.
+        missing: words or numbers that mark a missing value, in place of the usual numbers.
+        variable: in a long table, the column that says which variable each row gives.
     """
     columns = _several(states), _several(inputs), _several(parameters)
     options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding, each)
+    if isinstance(skip_rows, str):
+        skip_rows = int(skip_rows) if re.fullmatch(r"-?\d+", skip_rows) else skip_rows.split(",")
+    options = replace(
+        options,
+        header=header,
+        skip_rows=skip_rows if isinstance(skip_rows, Integral | None) else _several(skip_rows),
+        skip_columns=_several(skip_columns),
+        separator=separator,
+        missing=None if missing is None else _several(missing),
+        variable=variable,
+    )
     options = replace(options, files=len(sources := gathered(_expand(files), options)))
     found = [
         pair
@@ -84,6 +109,14 @@ def read(
             )
         if first.grid and part.grid and (why := first.grid._difference(part.grid)):
             raise ValueError(f"{place}: Unlike in {places[0]}, {why}. Give runs on one grid.")
+    # Nothing in equal blocks of bare numbers tells runs from snapshots.
+    doubt = not (options.each or first.names) and len(sources) == len(runs) > 1
+    doubt = doubt and len({part.states.shape for part in runs}) == 1
+    if doubt and time is None and places[0].lower().endswith(".xy"):  # mostly samples along a line
+        raise ValueError(
+            f"{listed(places)}: Each file could be one time step or a whole run. Set {EACH} to "
+            "step or to run."
+        )
     try:
         data = Trajectories(
             [part.states for part in runs],
@@ -103,6 +136,7 @@ def read(
         raise ValueError(f"{listed(places)}: {_NO_MEMORY}") from None
     data.grid = first.grid
     data.source = "\n".join(f"{place}: {part.summary}" for place, part in found)
+    data.source += f"\neach file is a run, unless {EACH} is step" * doubt
     return data
 
 
@@ -118,10 +152,13 @@ def _read(source: Any, name: str, options: Options) -> list[tuple[str, FileRun]]
         message = f"{place}: {error}"
         if start and "counting" in str(error):
             message += f" Sample 0 is {start}."
-        if start and "go back" in str(error):
+        if start and re.search("go back|repeats at", str(error)):
             message += f" If a column names the run, give it with {RUN}."
+            message += f" If one names each row's variable, give it with {VARIABLE}."
         if "repeats at" in str(error):
             message += f" If the steps are even, name the time with {TIME} and give {DT}."
+        if options.files > 1 and not options.each and "Found no time" in str(error):
+            message = f"If each file is one step in time, set {EACH} to step. If not: {message}"
         raise ValueError(message) from error
     except MemoryError as error:  # the readers' estimates are not exact
         error.__traceback__ = None  # it holds on to all that was read

@@ -1,33 +1,72 @@
 """Which columns of a table are the time, the states, the inputs, the parameters and the run."""
 
 import re
+import sys
 from dataclasses import replace
 
 import numpy as np
 
 from quadkeras.data.streaming.lazy import Lazy, frozen
-from quadkeras.io.clock import counts, find_time, rises, timing
-from quadkeras.io.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
+from quadkeras.io.clock import (
+    INDEX_NAME,
+    counts,
+    find_time,
+    is_time_name,
+    may_be_time,
+    rises,
+    timing,
+)
+from quadkeras.io.formats import layout
+from quadkeras.io.options import (
+    DT,
+    INPUTS,
+    NO_TIME,
+    PARAMETERS,
+    RUN,
+    SKIP,
+    STATES,
+    TIME,
+    VARIABLE,
+    Options,
+    leaving,
+    skipping,
+)
+from quadkeras.io.reshaping import oriented, variable_column, widened
 from quadkeras.io.table import FileRun, Table, as_index
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
-_INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0", re.I)
+_COUNTER = re.compile(
+    r"(n_?|time[-_ ]?|outer_)?(step|iter|iteration|sample|record|frame|cycle|scan|seq|sequence)s?"
+    r"([-_ ]?(no\.?|nr\.?|num|number|id|index|count|#))?",
+    re.I,
+)
 _RUN_NAME = re.compile(r"(run|trajectory|traj|trial|experiment)([_ ]?(id|no|number|name))?", re.I)
 
 
 def interpret(table: Table, options: Options) -> list[FileRun]:
     """Split a table as the options of `read` say, and refuse where it could be read two ways."""
-    table, time, dt = _oriented(table, options.time_axis), options.time, options.dt
+    time, dt = options.time, options.dt
+    skipped = {table.find(name, SKIP) for name in options.skip_columns}
+    if turned := oriented(table, options.time_axis, skipped):
+        table, skipped = turned, set()
+    clock = None if time is None or time is False else table.find(time, TIME)
+    given = (*options.states, *options.inputs, *options.parameters)
+    named: list[int | None] = [k for k, name in enumerate(table.header or ()) if name in given]
+    named += [as_index(name, table.values.shape[1]) for name in given]
+    run = _run_column(table, options, [clock, *named, *skipped])
+    variable = variable_column(table, options, {run, *skipped})
+    if variable is not None:
+        if time is None:
+            clock = find_time(table, dt, {variable, run, *skipped})
+        (table, clock, run), skipped = widened(table, variable, clock, run, skipped), set()
     x = [table.find(name, STATES) for name in options.states]
     u = [table.find(name, INPUTS) for name in options.inputs]
     p = [table.find(name, PARAMETERS) for name in options.parameters]
-    clock = None if time is None or time is False else table.find(time, TIME)
-    run = _run_column(table, options, [clock, *x, *u, *p])
     groups = _groups(table, run)
     parts = {label: table if run is None else table.take(rows) for label, rows in groups.items()}
-    if time is None:
-        clock = find_time(next(iter(parts.values())), dt, {*x} if run is None else {*x, run})
+    if time is None and clock is None:
+        clock = find_time(next(iter(parts.values())), dt, {*x, run, *skipped})
     used = [k for k in [clock, run, *x, *u, *p] if k is not None]
     if len(set(used)) < len(used):
         raise ValueError(
@@ -38,12 +77,14 @@ def interpret(table: Table, options: Options) -> list[FileRun]:
         raise ValueError(f"Without a time column, give the step between rows with {DT}.")
     notes = list(table.notes)
     if not x:
-        x = _states(table, set(used), list(groups.values()), notes, dt is not None and run is None)
+        ticks = [table.values[rows, clock] for rows in groups.values() if dt and clock is not None]
+        unclocked = dt is not None and (run is None or not all(map(rises, ticks)))
+        x = _states(table, {*used, *skipped}, list(groups.values()), notes, unclocked)
     for k in x + u + p:
         if k in table.faults:
             raise ValueError(table.faults[k])
     if dt is not None:
-        _check_no_gaps(table, list(groups.values()))
+        _check_no_gaps(table, list(groups.values()), options)
     if run is not None:
         notes.append(f"runs from {table.column(run)}")
     return [
@@ -91,22 +132,6 @@ def _run(
     )
 
 
-def _oriented(table: Table, axis: int | None) -> Table:
-    rows, columns = table.values.shape
-    if axis is None and not table.header and columns > max(rows, 7):
-        if rises(table.values[0]) and rises(table.values[:, 0]):
-            raise ValueError(
-                f"Both the first row and the first column rise. Set {AXIS} to 0 if a row is a "
-                "sample, or to 1 if a column is."
-            )
-        return replace(table, notes=(*table.notes, f"a row is a sample, unless {AXIS} is 1"))
-    if axis is None or as_index(axis, 2) == 0:
-        return table
-    if as_index(axis, 2) is None or table.header or table.text:
-        raise ValueError(f"For a table {AXIS} is 0, or 1 if it holds only numbers and no header.")
-    return Table(table.values.T, notes=(*table.notes, "a column is a sample"))
-
-
 def _run_column(table: Table, options: Options, used: list[int | None]) -> int | None:
     if options.run is not None:
         return table.find(options.run, RUN)
@@ -127,8 +152,7 @@ def _groups(table: Table, run: int | None) -> dict[str | None, Array]:
         return {None: np.arange(len(table.values))}
     check_room(80 * len(table.values))
     groups: dict[str | None, list[int]] = {}
-    for row, cell in enumerate(table.text.get(run, table.values[:, run]).tolist()):
-        label = cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+    for row, label in enumerate(table.labels(run)):
         if label in ("", "nan"):
             raise ValueError(f"The {table.column(run)} names no run at {table.row(row)}. Fill it.")
         groups.setdefault(label, []).append(row)
@@ -150,35 +174,43 @@ def _states(
             continue
         if k in table.stamps:
             notes.append(f"skipped {table.column(k)}, which holds timestamps")
-        elif k in table.text and not any(re.match(r"\W*\d", cell) for cell in table.text[k]):
+        elif table.is_words(k):
             if unclocked and len(set(table.text[k])) > 1:  # no time would show where a run ends
                 raise ValueError(
                     f"The {table.column(k)} holds text that changes. If it names the run, say so "
-                    f"with {RUN}. If not, list the states with {STATES}."
+                    f"with {RUN}, or with {VARIABLE} if it names each row's variable. If neither, "
+                    f"leave it out with {leaving(k)}."
                 )
             notes.append(f"skipped {table.column(k)}, which holds text")
-        elif name is not None and _INDEX_NAME.fullmatch(name) and _numbers_rows(column, groups):
+        elif name is not None and _numbers_rows(name, column, groups):
             notes.append(f"skipped {table.column(k)}, which numbers the rows")
+        elif name == "" and np.isnan(column).all():
+            notes.append(f"skipped {table.column(k)}, which is empty")
         elif name == "":
             raise ValueError(
-                f"Column {k} has no name in the header. Name it or delete it, choose it as the "
-                f"time with {TIME}, or list the states with {STATES}."
+                f"Column {k} has no name in the header. Leave it out with {leaving(k)}, choose it "
+                f"as the time with {TIME}, or list the states with {STATES}."
             )
         else:
             kept.append(k)
-            if (
-                len(column) > 3
-                and rises(column)
-                and np.ptp(np.diff(column)) < 1e-6 * np.ptp(column)
-            ):
+            if len(column) > 3 and _is_even(column):
                 notes.append(f"{table.column(k)} rises evenly like a clock, but is read as a state")
     if not kept:
         raise ValueError(f"No column is left for the states. If there is no time, use {NO_TIME}.")
     return kept
 
 
-def _numbers_rows(column: Array, groups: list[Array]) -> bool:
-    return counts(column) or all(counts(column[rows]) for rows in groups)
+def _numbers_rows(name: str, column: Array, groups: list[Array]) -> bool:
+    """Whether a column is a counter or a second clock, by its name and by its values."""
+    if _COUNTER.fullmatch(name):  # of a solver's steps, which need not be even
+        return not (column % 1).any() and all(rises(column[rows]) for rows in groups)
+    if INDEX_NAME.fullmatch(name):
+        return counts(column) or all(counts(column[rows]) for rows in groups)
+    return may_be_time(name) and not is_time_name(name) and all(_is_even(column[x]) for x in groups)
+
+
+def _is_even(column: Array) -> bool:
+    return rises(column) and np.ptp(np.diff(column)) < 1e-6 * np.ptp(column)
 
 
 def _check_drives(table: Table, inputs: list[int], parameters: list[int]) -> None:
@@ -197,16 +229,19 @@ def _check_drives(table: Table, inputs: list[int], parameters: list[int]) -> Non
             )
 
 
-def _check_no_gaps(table: Table, groups: list[Array]) -> None:
+def _check_no_gaps(table: Table, groups: list[Array], options: Options) -> None:
     """With a fixed step, a skipped line would shift every later time if it stood for a sample."""
     if table.lines is None:
         return
-    skipped = np.cumsum(np.diff(table.lines, prepend=table.lines[0]) > 1)
+    lines = table.lines
+    span = layout.kept(np.arange(lines[0], lines[-1]), sys.maxsize, options)
+    unasked = np.setdiff1d(span, lines, assume_unique=True)
+    skipped = np.searchsorted(unasked, lines)
     for rows in groups:
         if skipped[rows[-1]] > skipped[rows[0]]:
-            before = np.searchsorted(skipped, skipped[rows[0]], side="right") - 1
+            line = unasked[skipped[rows[0]]]
             raise ValueError(
-                f"Line {table.lines[before] + 1} holds no numbers, and with a fixed step it could "
-                "be a missing sample or the end of a run. Delete it, fill it with NaN, or split "
-                "the file."
+                f"Line {line} holds no numbers, and with a fixed step it could "
+                "be a missing sample or the end of a run. Fill it with NaN, split the file, or "
+                f"leave it out with {skipping(line)}."
             )

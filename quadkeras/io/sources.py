@@ -1,5 +1,6 @@
 """The runs, or the one vector, in a file of any format."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from quadkeras.io.fields.gathering import Series
 from quadkeras.io.formats.frame import read_frame
 from quadkeras.io.formats.registry import opened
+from quadkeras.io.missing import without_marks
 from quadkeras.io.options import Options
 from quadkeras.io.roles import interpret
 from quadkeras.io.table import FileRun, Table
@@ -18,15 +20,14 @@ from quadkeras.utils.typing import Array
 def read_runs(source: Any, options: Options) -> list[FileRun]:
     """The runs in a file, a series of them or a frame."""
     if isinstance(source, Series):
-        return source.runs(options)
-    if not isinstance(source, Path):
-        return interpret(read_frame(source, options), options)
-    with opened(source, options) as file:
+        return [without_marks(run, options, False) for run in source.runs(options)]
+    is_file = isinstance(source, Path)
+    with opened(source, options) if is_file else nullcontext(read_frame(source, options)) as file:
         if isinstance(file, Table):
-            return interpret(file, options)
+            return [without_marks(run, options, True) for run in interpret(file, options)]
         if not file.shapes:
             raise ValueError(f"The file has no array of numbers. It holds {file.describe()}.")
-        return interpret_arrays(file, options)
+        return [without_marks(run, options, False) for run in interpret_arrays(file, options)]
 
 
 def read_vector(name: str) -> Array:

@@ -11,7 +11,7 @@ from quadkeras.data.trajectories import counted, listed
 from quadkeras.utils.typing import Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
     """What a reader of rows and columns returns.
 
@@ -23,6 +23,7 @@ class Table:
         text: the cells of the columns that are not all numbers.
         faults: for such a column, why it cannot be read. That matters only if it is used.
         stamps: the columns of timestamps, whose values are seconds since the first.
+        units: the row under the header, if the file has one.
     """
 
     values: Array
@@ -31,7 +32,8 @@ class Table:
     notes: tuple[str, ...] = ()
     text: dict[int, Array] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
-    stamps: tuple[int, ...] = ()
+    stamps: list[int] = field(default_factory=list)
+    units: tuple[str, ...] = ()
 
     def column(self, index: int) -> str:
         """A column, as a message names it."""
@@ -47,6 +49,17 @@ class Table:
         if index in self.faults:
             raise ValueError(self.faults[index])
         return self.values[:, index]
+
+    def labels(self, index: int) -> list[str]:
+        """A column's cells as names."""
+        if index in self.text:
+            return self.text[index].tolist()
+        return [repr(value).removesuffix(".0") for value in self.values[:, index].tolist()]
+
+    def is_words(self, index: int) -> bool:
+        """Whether a column is text, with no cell that was meant as a number."""
+        cells = set(self.text.get(index, ()))
+        return bool(cells) and not any(re.match(r"\W*\d", cell) for cell in cells)
 
     def find(self, name: str | int, option: str) -> int:
         """The column that an option gives by name or by number."""

@@ -7,23 +7,47 @@ import numpy as np
 
 from quadkeras.data.grid import of_shapes
 from quadkeras.data.streaming.fields import side_by_side
-from quadkeras.io.clock import is_time_name, rises, timing
+from quadkeras.io.clock import is_time_array, rises, timing
+from quadkeras.io.families import members
 from quadkeras.io.formats.stored import Stored
-from quadkeras.io.options import AXIS, DT, INPUTS, NO_TIME, PARAMETERS, RUN, STATES, TIME, Options
+from quadkeras.io.options import (
+    AXIS,
+    DT,
+    INPUTS,
+    NO_TIME,
+    PARAMETERS,
+    RUN,
+    SKIP,
+    STATES,
+    TIME,
+    Options,
+)
 from quadkeras.io.roles import interpret
 from quadkeras.io.table import FileRun, Table, as_index
 from quadkeras.utils.typing import Array
 
-_TIME_VARIABLE = re.compile(r"tt|ts|t_?(span|out|eval|vec|grid|data)", re.I)
-
 
 def interpret_arrays(file: Stored, options: Options) -> list[FileRun]:
     """The runs in a file of arrays. Only the arrays that are used are loaded."""
+    if skipped := {str(name) for name in options.skip_columns} & set(file.shapes):
+        file = file.view({name: name for name in file.shapes if name not in skipped})
+        rest = tuple(name for name in options.skip_columns if name not in skipped)
+        options = replace(options, skip_columns=rest)
+    return [
+        replace(run, label=label or run.label)
+        for label, arrays, settled in members(file, options)
+        for run in _interpret(arrays, settled)
+    ]
+
+
+def _interpret(file: Stored, options: Options) -> list[FileRun]:
     clock = _find_time(file, options)
     if clock is None and (table := _as_table(file, options)):
         return interpret(*table)
     if clock is None and options.time is not None and options.time is not False:
         file.find(options.time, TIME)
+    for name in options.skip_columns:
+        file.find(name, SKIP)
     if clock is None and options.dt is None:
         raise ValueError(
             f"Found no time vector among {file.describe()}. Choose one with {TIME}, or give the "
@@ -92,9 +116,7 @@ def _find_time(file: Stored, options: Options) -> str | None:
             raise ValueError(f"The time {file.describe([name])} must be a row or a column.")
         return name
     leaves = {name: re.split(r"[/.]", name)[-1] for name in file.shapes if file.is_vector(name)}
-    found = [
-        k for k, leaf in leaves.items() if is_time_name(leaf) or _TIME_VARIABLE.fullmatch(leaf)
-    ]
+    found = list(filter(is_time_array, leaves))
     # A capital T is as often a temperature, and tspan often holds only the two ends.
     lengths = {n for k, shape in file.shapes.items() if k not in found for n in shape}
     found = [k for k in found if file.size(k) in lengths] or found

@@ -10,6 +10,6 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{purpose} need the package {module}. "
+            f"{purpose} need the package {module.partition('.')[0]}. "
             f'Install it with `pip install ".[{extra}]"` in a clone of quadkeras.'
         ) from error

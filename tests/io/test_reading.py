@@ -11,16 +11,6 @@ BODY = CSV.split("\n", 1)[1]
 TIMES, STATES = [0, 0.5, 1.5], [[1.5, -2], [1, 0.03], [2, 4]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        path = tmp_path / "run [1].csv"
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        return qk.read(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     "text",
     [

@@ -1,81 +1,157 @@
-"""Turn rows of written cells, from text or a spreadsheet, into a table."""
+"""Turn the columns of a text, a spreadsheet or a frame into a table."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from quadkeras.data.trajectories import counted
 from quadkeras.io.formats import stamps
-from quadkeras.io.formats.layout import Cells
+from quadkeras.io.formats.headers import REMARK
+from quadkeras.io.formats.layout import Cells, Layout
 from quadkeras.io.formats.numbers import decimal_mark, number
-from quadkeras.io.options import RUN, STATES, Options
+from quadkeras.io.options import (
+    AXIS,
+    DATES,
+    HEADER,
+    RUN,
+    STATES,
+    Options,
+    header_on,
+    leaving,
+    skipping,
+)
 from quadkeras.io.table import Table
 from quadkeras.utils.limits import check_room
+from quadkeras.utils.typing import Array
+
+
+def columns_of(layout: Layout, cells: Cells) -> tuple[list[Array], Array]:
+    """Columns of strings, and their lines: those that do not repeat the header."""
+    header, width = layout.header, layout.width
+    check_room(len(layout.rows) * (130 + sum(85 + len(cell) for cell in cells(layout.rows[-1]))))
+    grid = {k: row for k in layout.rows.tolist() if (row := cells(k)) != header}
+    for line, row in grid.items():
+        # A separator at the end of a line makes a cell that was never meant.
+        if len(row) < layout.least or any(row[width:]):
+            raise ValueError(
+                f"Line {line} has {counted(len(row), 'cell')}, but "
+                f"{'the header has' if header else 'most lines have'} {width}. Give every line one "
+                f"cell a column, with NaN for a missing value, or leave it out with "
+                f"{skipping(line)}. If the header is another line, give its number with {HEADER}; "
+                "header=False (--header none) reads no names."
+            )
+    padded = [[*row, ""][:width] for row in grid.values()]
+    return list(np.array(padded, dtype=object).reshape(-1, width).T), np.array(list(grid))
 
 
 def to_table(
-    header: list[str] | None,
-    rows: list[int],
-    cells: Cells,
+    layout: Layout,
+    columns: list[Array],
+    lines: Array | None,
     notes: list[str],
     options: Options,
+    decimal: str | None = None,
     doubt_points: bool = False,
 ) -> Table:
-    """Read each column as numbers, timestamps or text."""
-    if rows:  # each cell becomes a string in two lists, and then a number
-        last = cells(rows[-1])
-        check_room(len(rows) * (130 + sum(85 + len(cell) for cell in last)))
-    grid = [cells(k) for k in rows]
-    width = len(header or grid[0])
-    for line, row in zip(rows, grid, strict=True):
-        # A separator at the end of a line makes a cell that was never meant.
-        if len(row) < width - (header is not None and header[-1] == "") or any(row[width:]):
-            raise ValueError(
-                f"Line {line} has {counted(len(row), 'cell')}, but "
-                f"{'the header' if header else f'line {rows[0]}'} has {width}. Give every line one "
-                "cell a column with the same separator, write NaN for a missing value, and start "
-                "any title or remark with #."
-            )
-    columns = [[row[k] if k < len(row) else "" for row in grid] for k in range(width)]
-    while len(columns) > 1 and not (header and header[-1]) and not any(columns[-1]):
+    """Read each column of strings as numbers, timestamps or text. Durations are timestamps."""
+    header, count = layout.header, len(columns[0])
+    while columns[1:] and REMARK.fullmatch(header[-1] if header else "") and _is_empty(columns[-1]):
         columns, header = columns[:-1], header and header[:-1]
         notes.append("skipped an empty last column")
-    written = (pair for column in columns for pair in zip(rows, column, strict=True))
-    decimal = options.decimal or decimal_mark(written, doubt_points)
-    if decimal == ",":
-        notes.append("decimal commas")
+    if not count:
+        raise ValueError("The file holds no data. Give it a row of numbers for each sample.")
+    # Columns lie side by side in memory, since each is looked at alone.
+    values = np.empty((count, len(columns)), order="F")
+    table = Table(values, tuple(header) if header else None, lines, units=tuple(layout.units))
+    written = {k: _distinct(x) for k, x in enumerate(columns) if x.dtype == object}
 
-    values = np.full((len(rows), len(columns)), np.nan)
-    text, faults, stamped = {}, {}, []
+    def marked() -> Iterator[tuple[str, str]]:
+        for cells, codes in written.values():
+            _, firsts = np.unique(codes, return_index=True)
+            yield from zip(map(table.row, firsts), cells, strict=True)
+
+    decimal = options.decimal or decimal_mark(marked(), doubt_points, decimal) or "."
+    notes += ["decimal commas"] * (decimal == ",")
+    stamped: dict[int, Array] = {}
     for k, column in enumerate(columns):
-        found = [number(cell, decimal) for cell in column]
-        if None not in found:
-            values[:, k] = found
+        if column.dtype.kind == "m":
+            values[:, k] = column / np.timedelta64(1, "s")
+            table.stamps.append(k)
             continue
-        text[k] = np.array(column, dtype=object)
-        if stamps.is_stamp(column[0]):
-            stamped.append(k)
-            continue
-        bad = found.index(None)
-        faults[k] = (
-            f"Line {rows[bad]} holds {column[bad][:40]!r}, which is not a number. Write numbers "
-            "like -1234.5 or 1.2e-3, missing values as NaN and times of day like 13:00:00, and "
-            f"start any remark with #. To leave the column out, list the others with {STATES}; "
-            f"if it names the run, use {RUN}."
-        )
-    clocks = [k for k in stamped if stamps.CLOCK.fullmatch(columns[k][0])]
-    days = [k for k in stamped if ":" not in columns[k][0]]
-    joined = len(clocks) == len(days) == 1
-    if joined:
-        pairs = zip(columns[days[0]], columns[clocks[0]], strict=True)
-        columns[clocks[0]] = [f"{day} {clock}" for day, clock in pairs]
+        if k in written:
+            cells, codes = written[k]
+            dated = stamps.is_stamp(next(filter(None, cells), ""), options.dates, number(cells[0]))
+            found = [None] * len(cells) if dated else _numbers(cells, decimal, options)
+            column = np.array(found, float)[codes]
+            if None in found:
+                table.text[k] = np.array(cells, dtype=object)[codes]
+                if dated:
+                    stamped[k] = table.text[k]
+                else:
+                    table.faults[k] = _fault(table, k, int((codes == found.index(None)).argmax()))
+        values[:, k] = column
+        name = header[k] if header else ""
+        chosen = options.time is not False and options.time in (name, k, str(k))
+        if k not in table.text and (chosen or re.search("date|day|time|stamp", name, re.I)):
+            with suppress(ValueError):
+                values[:, k] = stamps.of_digits(column, table.row, options.dates)
+                table.stamps.append(k)
+    _read_stamps(table, stamped, notes, options)
+    if layout.ramp:
+        values[:, 0] = layout.ramp[0] + layout.ramp[1] * values[:, 0]
+        table.units = ("s",)
+        notes.append("the first column counts increments from the header's start")
+    table.notes = tuple(notes)
+    return table
+
+
+def _is_empty(column: Array) -> bool:
+    return bool(np.isnan(column).all()) if column.dtype != object else not any(column)
+
+
+def _distinct(column: Array) -> tuple[list[str], Array]:
+    """The different cells in the order in which they appear, and which of them each row holds."""
+    codes: dict[str, int] = {}
+    rows = np.array([codes.setdefault(cell, len(codes)) for cell in column.tolist()])
+    return [cell.strip() for cell in codes], rows
+
+
+def _numbers(cells: list[str], decimal: str, options: Options) -> list[float | None]:
+    marks = {mark for mark in options.missing or () if number(str(mark)) is None}
+    return [np.nan if cell in marks else number(cell, decimal) for cell in cells]
+
+
+def _fault(table: Table, column: int, row: int) -> str:
+    cell = table.text[column][row]
+    fix = "If it marks a missing value, give it with missing= (--missing). If it is a date, "
+    fix += f"give a format such as %H:%M with {DATES}. Leave out the column with {leaving(column)}"
+    if table.lines is not None:
+        line = table.lines[row]
+        fix += f", or the line with {skipping(line)}; if that is the header, give {header_on(line)}"
+    if not column and table.is_words(0):
+        fix = f"If each row is a variable with its name in front, set {AXIS} to 1. {fix}"
+    return (
+        f"{table.row(row).capitalize()} holds {cell[:40]!r}, which is not a number like -1234.5 or "
+        f"1.2e-3, nor a time like 13:00:00. {fix}. You can also list the states with {STATES}, "
+        f"and a column of runs with {RUN}."
+    )
+
+
+def _read_stamps(
+    table: Table, columns: dict[int, Array], notes: list[str], options: Options
+) -> None:
+    clocks = [k for k, cells in columns.items() if stamps.CLOCK.fullmatch(cells[0])]
+    days = [k for k, cells in columns.items() if ":" not in cells[0]]
+    if len(clocks) == len(days) == 1:  # from here on the dates are only a label
+        columns[clocks[0]] = columns.pop(days[0]) + " " + columns[clocks[0]]
+        table.text[days[0]] = np.full(len(table.values), "date", dtype=object)
+        table.faults[days[0]] = "The dates are joined to the times of day. Choose that column."
         notes.append("joined the columns of dates and times of day")
-    for k in stamped:
+    for k, cells in columns.items():
+        table.stamps.append(k)
         try:
-            values[:, k] = stamps.seconds(columns[k], rows, options.dates)
+            table.values[:, k] = stamps.seconds(cells, table.row, options.dates)
         except ValueError as error:
-            faults[k] = str(error)
-    if joined:  # from here on the dates are only a label
-        stamped.remove(days[0])
-        text[days[0]] = np.full(len(rows), "date", dtype=object)
-        faults[days[0]] = "The dates are joined to the times of day. Choose that column."
-    names = tuple(header) if header else None
-    return Table(values, names, np.array(rows), tuple(notes), text, faults, tuple(stamped))
+            table.faults[k] = str(error)

@@ -1,16 +1,22 @@
-"""pandas frames, read without importing pandas."""
+"""pandas frames, and Parquet files by way of them."""
 
+import math
 import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from quadkeras.io.clock import is_time_name
 from quadkeras.io.formats.cells import to_table
+from quadkeras.io.formats.layout import Layout, kept
 from quadkeras.io.formats.stored import real
 from quadkeras.io.options import Options
 from quadkeras.io.table import Table
-from quadkeras.utils.limits import check_room
+from quadkeras.utils import limits
+from quadkeras.utils.extras import require
+from quadkeras.utils.typing import Array
 
 
 def is_frame(value: object) -> bool:
@@ -18,44 +24,54 @@ def is_frame(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
+def read_parquet(path: Path, options: Options) -> Table:
+    """The file's frame, after a check of the size that it declares."""
+    parquet = require("pyarrow.parquet", "parquet", "Parquet files")
+    with limits.parsing("Parquet"), parquet.ParquetFile(path) as file:
+        groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
+        count = sum(x.column(k).num_values for x in groups for k in range(x.num_columns))
+        limits.check_values(count)
+        limits.check_room(24 * count + sum(group.total_byte_size for group in groups))
+        frame = file.read().to_pandas()
+    return read_frame(frame, options)
+
+
 def read_frame(frame: Any, options: Options) -> Table:
     """The frame's columns, after the levels of its index that are more than row numbers."""
+    if options.skip_rows:
+        frame = frame.iloc[kept(range(1, len(frame) + 1), len(frame), options) - 1]
     if frame.empty:
         raise ValueError("The frame holds no data. Give it a row for each sample.")
     names, notes = [str(name) for name in frame.columns], list[str]()
-    columns = [frame.iloc[:, k] for k in range(len(names))]
+    series = [frame.iloc[:, k] for k in range(len(names))]
     unnamed = list(frame.columns) == list(range(len(names)))
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
         name = None if index.name is None else str(index.name)
-        if name is None and index.dtype.kind in "fmM" and not any(map(is_time_name, names)):
+        timed = index.dtype.kind in "fmM" or hasattr(index, "to_timestamp")
+        if name is None and timed and not any(map(is_time_name, names)):
             name = "time"
             notes.append("the index is column 'time'")
         if name is not None and name not in names:
-            names, columns, unnamed = [name, *names], [index.to_series(), *columns], False
+            names, series, unnamed = [name, *names], [index.to_series(), *series], False
+    limits.check_room(24 * len(frame) * len(names))
+    parts = [_columns(*pair, notes) for pair in zip(names, series, strict=True)]
+    header, columns = zip(*(pair for part in parts for pair in part), strict=True)
+    layout = Layout(None if unnamed else list(header), np.empty(0), len(header))
+    return to_table(layout, list(columns), None, notes, options)
 
-    check_room(24 * len(frame) * len(names))
-    values = np.full((len(frame), len(names)), np.nan)
-    text, faults, stamps = {}, {}, []
-    for k, column in enumerate(columns):
-        if column.dtype.kind in "mM":
-            spans = column - column.iloc[0] if column.dtype.kind == "M" else column
-            values[:, k] = spans.dt.total_seconds()
-            stamps.append(k)
-        elif column.dtype.kind == "c":
-            values[:, k] = real(column.to_numpy(), f"column {names[k]!r}", notes)
-        elif column.dtype.kind in "biuf":
-            values[:, k] = column.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            cells = [
-                [str(cell).strip()] for cell in column.astype(object).where(column.notna(), "")
-            ]
-            part = to_table([names[k]], list(range(len(cells))), cells.__getitem__, notes, options)
-            values[:, k] = part.values[:, 0]
-            if part.text:
-                text[k] = part.text[0]
-            if part.faults:
-                faults[k] = part.faults[0].replace("Line", "Row", 1)
-            stamps += [k] * len(part.stamps)
-    header = None if unnamed else tuple(names)
-    return Table(values, header, None, tuple(notes), text, faults, tuple(stamps))
+
+def _columns(name: str, column: Any, notes: list[str]) -> list[tuple[str, Array]]:
+    """A column as floats, durations or strings. One of vectors gives several."""
+    if column.dtype.kind in "mM":
+        spans = column - column.iloc[0] if column.dtype.kind == "M" else column
+        return [(name, spans.to_numpy("m8[ns]"))]
+    if column.dtype.kind == "c":
+        return [(name, real(column.to_numpy(), f"column {name!r}", notes))]
+    if column.dtype.kind in "biuf":
+        return [(name, column.to_numpy(dtype=float, na_value=math.nan))]
+    if np.ndim(column.iloc[0]) == 1 and len({np.shape(cell) for cell in column}) == 1:
+        with suppress(ValueError, TypeError):
+            return [(f"{name}_{k}", x) for k, x in enumerate(np.array(column.tolist(), float).T)]
+    cells = column.astype(object).where(column.notna(), "")
+    return [(name, np.array(list(map(str, cells)), dtype=object))]

@@ -1,29 +1,76 @@
-"""The lines of a text, where a cell in quotes may hold line breaks."""
+"""The lines of a text, which become strings only when they are asked for."""
 
 import re
 from itertools import pairwise
 
-from quadkeras.io.formats.layout import COMMENT
+import numpy as np
 
-_BREAK = r"\r*\n|\r"
+from quadkeras.io.formats.layout import COMMENT
+from quadkeras.utils.typing import Array
+
+_BLANK = re.compile(r'[\s,;"\x1a]*|"?sep=.["\s,;]*|[-=+|: \t]{3,}|[\s(){}\[\]]+')
+_PADDING = np.isin(np.arange(256), list(b' \t,;"-=+|:()[]{}'))
+_PLAIN = np.array([(k < 128 and chr(k).isalnum()) or k == ord(".") for k in range(256)])
 _QUOTED = re.compile(r'(?<![^,;|\t ])"[^"]*(?:""[^"]*)*"(?![^,;|\t ])')
 # Two numbers side by side.
 _NUMBERS = re.compile(r'(^|[,;|\s])"?[-+.]*\d[-+.:/\deET]*"?[,;|\s]+"?[-+.]*\d')
 
 
-def split_lines(text: str) -> list[str]:
-    """The lines. Those that continue a cell join its line and leave blanks, to keep the count."""
-    lines = re.split(_BREAK, text)
-    odd = [k for k, line in enumerate(lines) if line.count('"') % 2] if '"' in text else []
-    breaks = re.findall(_BREAK, text) if len(odd) > 1 else []
-    for first, last in pairwise(odd):
-        # A line that has been joined to an earlier one is blank by now.
-        if not lines[first] or COMMENT.match(lines[first]):
-            continue
-        # Stray quotes, such as ditto marks and inches, must not swallow rows of data.
-        if sum(bool(_NUMBERS.search(line)) for line in lines[first : last + 1]) > 1:
-            continue
-        joined = "".join(lines[k] + breaks[k] for k in range(first, last)) + lines[last]
-        if not re.search(r"[\r\n]", _QUOTED.sub("", joined)):
-            lines[first : last + 1] = [joined, *[""] * (last - first)]
-    return lines
+class Lines:
+    """UTF-8 text, by lines that count from 1. A cell in quotes may hold line breaks."""
+
+    def __init__(self, text: bytes) -> None:
+        self._text = text if text.endswith(b"\n") else text + b"\n"
+        self._bytes = codes = np.frombuffer(self._text, np.uint8)
+        ends = np.flatnonzero(codes == ord("\n"))
+        if b"\r" in text:  # alone it ends a line, but not in \r\n or \r\r\n
+            lone = np.flatnonzero(codes == ord("\r"))
+            lone = lone[codes[lone + 1] != ord("\n")]
+            lone = lone[(codes[lone + 1] != ord("\r")) | (codes[lone + 2] != ord("\n"))]
+            ends = np.union1d(ends, lone) if len(lone) else ends
+        self._starts = np.concatenate([[0], ends + 1])  # and where the last one ends
+        if b'"' in text:
+            self._join_quoted()
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    def __getitem__(self, line: int) -> str:
+        return self._text[self._starts[line - 1] : self._starts[line]].decode().rstrip("\r\n")
+
+    def joined(self, lines: Array) -> bytes:
+        """Some lines as one text."""
+        gaps = np.flatnonzero(np.diff(lines) > 1)
+        starts = self._starts[lines[np.r_[0, gaps + 1]] - 1]
+        ends = self._starts[lines[np.r_[gaps, -1]]]
+        return b"".join(self._text[a:b] for a, b in zip(starts, ends, strict=True))
+
+    def sorted_out(self) -> tuple[Array, list[int]]:
+        """The lines that hold cells, and the comments."""
+        at, filled = self._starts[:-1].copy(), np.diff(self._starts) > 0
+        padded = np.flatnonzero(filled & _PADDING[self._bytes.take(at, mode="clip")])
+        for _ in range(40):  # a line whose first sign is a digit or a letter needs no closer look
+            at[padded] += 1
+            padded = padded[_PADDING[self._bytes[at[padded]]]]
+        doubtful, comments = filled & ~_PLAIN[self._bytes.take(at, mode="clip")], []
+        for k in sorted({0, *np.flatnonzero(doubtful).tolist()}):
+            if _BLANK.fullmatch(line := self[k + 1]):
+                filled[k] = False
+            elif COMMENT.match(line):
+                filled[k] = False
+                comments.append(k + 1)
+        return np.flatnonzero(filled) + 1, comments
+
+    def _join_quoted(self) -> None:
+        """The lines that continue a cell join its line and are left empty, to keep the count."""
+        quotes = (self._bytes == ord('"')).view(np.uint8)
+        odd = np.flatnonzero(np.bitwise_xor.reduceat(quotes, self._starts[:-1])) + 1
+        for first, last in pairwise(odd.tolist()):
+            if not self[first] or COMMENT.match(self[first]):
+                continue
+            # Stray quotes, such as ditto marks and inches, must not swallow rows of data.
+            if sum(bool(_NUMBERS.search(self[k])) for k in range(first, last + 1)) > 1:
+                continue
+            whole = self._text[self._starts[first - 1] : self._starts[last]].decode()
+            if not re.search(r"[\r\n]", _QUOTED.sub("", whole.rstrip("\r\n"))):
+                self._starts[first:last] = self._starts[last]

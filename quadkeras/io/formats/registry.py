@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.io.formats.frame import read_parquet
 from quadkeras.io.formats.hdf5 import open_hdf5
 from quadkeras.io.formats.mat import open_mat
 from quadkeras.io.formats.npy import open_npy, open_npz
@@ -21,7 +22,7 @@ from quadkeras.utils import limits
 
 Reader = Callable[[Path], Mapping[str, ArrayLike]]
 
-_TABLES = {".xlsx": read_xlsx, ".xlsm": read_xlsx}
+_TABLES = {".xlsx": read_xlsx, ".xlsm": read_xlsx, ".parquet": read_parquet}
 _ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat}
 _ARRAYS |= dict.fromkeys((".h5", ".hdf5"), open_hdf5)
 _registered: dict[str, Reader] = {}
@@ -92,6 +93,8 @@ def _format(path: Path) -> str:
         return ".h5"
     if head.startswith(b"\x93NUMPY"):
         return ".npy"
+    if head.startswith(b"PAR1") and b"\0" in head:
+        return ".parquet"
     if head.startswith(b"\xd0\xcf\x11\xe0") or suffix in (".ods", ".xlsb"):
         raise ValueError(
             "This workbook is .xls, .xlsb or .ods, or has a password. Save it as .xlsx or CSV."

@@ -1,5 +1,6 @@
 """A file's named arrays, known by their shapes until they are needed."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -55,6 +56,20 @@ class Stored:
             self.others[name] = "no numbers"
         else:
             self.shapes[name], self._loaders[name] = tuple(map(int, shape)), (load, item)
+
+    def view(self, names: dict[str, str], stacks: dict[str, list[str]] | None = None) -> "Stored":
+        """Some arrays under new `names`, and `stacks` of others along a new first axis."""
+        view = copy.copy(self)
+        view.shapes = {new: self.shapes[old] for new, old in names.items()}
+        view._loaders = {new: self._loaders[old] for new, old in names.items()}
+        view._stores = {new: self._stores[old] for new, old in names.items() if old in self._stores}
+        view._loaded, view.notes = {}, list(self.notes)
+        for new, parts in (stacks or {}).items():
+            if len(shapes := {self.shapes[k] for k in parts}) > 1:
+                raise ValueError(f"The steps {self.describe(parts)} differ in their shapes.")
+            load = partial(lambda parts: [self._loaders[k][0]() for k in parts], parts)
+            view.add(new, (len(parts), *shapes.pop()), np.dtype(float), load)
+        return view
 
     def allow_streaming(self, name: str, store: Callable[[], Store]) -> None:
         """Say how a declared array is read a part at a time."""

@@ -1,21 +1,23 @@
-"""Text with a row a line: cells between commas, semicolons, tabs, bars or spaces."""
+"""Text with a row a line. A sample of the lines shows the layout, and pandas parses the rest."""
 
 import codecs
-import csv
+import io
 import re
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from quadkeras.data.trajectories import counted
-from quadkeras.io.clock import is_time_name
-from quadkeras.io.formats.cells import to_table
-from quadkeras.io.formats.layout import COMMENT, find_layout, is_value, sample
-from quadkeras.io.formats.lines import split_lines
+from quadkeras.io.formats.cells import columns_of, to_table
+from quadkeras.io.formats.layout import COMMENT, Layout, find_layout, kept, sample
+from quadkeras.io.formats.lines import Lines
+from quadkeras.io.formats.numbers import MISSING, decimal_mark, number
+from quadkeras.io.formats.splitting import Splitter
 from quadkeras.io.options import Options
 from quadkeras.io.table import Table
 from quadkeras.utils.limits import MAX_TEXT_BYTES, check_room
+from quadkeras.utils.typing import Array
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -25,67 +27,117 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_BLANK = re.compile(r'[\s,;"\x1a]*|sep=.\s*|[-=+| ]{3,}')
+_FEW_CELLS = 50_000  # these are read sooner than pandas is imported
 
 
 def read_text(path: Path, options: Options) -> Table:
-    """Rows of numbers under an optional title, header and row of units."""
+    """Rows of numbers under an optional preamble, header and rows of units."""
     notes: list[str] = []
-    lines = split_lines(_decode(_contents(path), options.encoding, notes))
-    filled = [k for k, line in enumerate(lines, 1) if not _BLANK.fullmatch(line)]
-    rows = [k for k in filled if not COMMENT.match(lines[k - 1])]
-    if not rows:
+    lines = Lines(_decode(_contents(path), options.encoding, notes))
+    rows, comments = (kept(found, len(lines), options) for found in lines.sorted_out())
+    if not len(rows):
         raise ValueError("The file holds no data. Give it a row of numbers for each sample.")
-    comments = len(filled) - len(rows)
-    delimiter = _delimiter([lines[k - 1] for k in sample(rows)], options.decimal)
+    some = [lines[k] for k in sample(rows, lines.__getitem__)]
+    splitter = Splitter.of(some, options.separator, options.decimal)
 
     def cells(k: int) -> list[str]:
-        return _split(lines[k - 1], delimiter)
+        return splitter.cells(lines[k])
 
-    top = rows[0]
-    header, rows = find_layout(rows, cells, notes)
-    width = len(cells(rows[0]))
-    if header is None and (above := [k for k in filled if k < top]):
-        # numpy.savetxt makes its header a comment.
-        words = _split(lines[above[-1] - 1].strip().lstrip("#%/"), delimiter)
-        if len(words) == width and (delimiter or any(map(is_time_name, words))):
-            header, comments = words, comments - 1
-            notes.append(f"names from the comment on line {above[-1]}")
-    if comments:
-        notes.append(f"skipped {counted(comments, 'comment line')}")
-    if delimiter != ";" and options.decimal != "," and len(header or ()) in (0, width):
-        with suppress(ValueError):  # plain numbers are read many times faster this way
-            body = [lines[k - 1] for k in rows]
-            values = np.loadtxt(body, delimiter=delimiter, comments=None, ndmin=2)
-            return Table(values, tuple(header) if header else None, np.array(rows), tuple(notes))
-    return to_table(header, rows, cells, notes, options, doubt_points=delimiter == ";")
+    def names(k: int, width: int) -> list[str]:
+        line = lines[k]
+        if re.match(r"\s*variables\s*=", line, re.I):  # Tecplot's list may go on
+            while (k := k + 1) <= len(lines) and re.match(r'\s*"', lines[k]):
+                line += " " + lines[k]
+        elif COMMENT.match(line):  # as numpy.savetxt writes its header
+            line = line.strip().lstrip("#%/@!")
+        return splitter.names(line, width)
+
+    spaced = splitter.separator is None
+    layout = find_layout(rows, cells, notes, options, names, comments.tolist(), spaced)
+    decimal, columns, rows = None, None, layout.rows
+    if len(rows) * layout.width > _FEW_CELLS:
+        with suppress(ValueError, Warning):  # reading cell by cell then finds the fault
+            columns, decimal = _parse(lines, splitter, layout, options.decimal)
+    if columns is None:
+        columns, rows = columns_of(layout, cells)
+    return to_table(layout, columns, rows, notes, options, decimal, splitter.separator == ";")
+
+
+def _parse(
+    lines: Lines, splitter: Splitter, layout: Layout, decimal: str | None
+) -> tuple[list[Array], str | None]:
+    """The columns, as floats where they are plain numbers, and their decimal mark."""
+    import pandas as pd
+
+    rows, width, separator = layout.rows, layout.width, splitter.separator
+    some = {k: splitter.cells(lines[k]) for k in sample(rows, lines.__getitem__)}
+    written = [("", cell) for row in some.values() for cell in row]
+    decimal = decimal or decimal_mark(written, separator == ";")
+    body = lines.joined(rows)
+    body = splitter.flat(body.decode()).encode() if splitter.sizes else body
+    given = max(width, *map(len, some.values()))  # a separator may end each line
+
+    def parse(plain: list[int]) -> pd.DataFrame:
+        check_room(len(rows) * (24 * given + 85 * (given - len(plain))))
+        # Before 3.1, pandas by default misses the last digit.
+        exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            return pd.read_csv(
+                io.BytesIO(body),
+                sep=separator or r"\s+",
+                decimal=decimal or "\a",  # unknown, so a cell with either mark stays a string
+                names=range(given),
+                index_col=False,
+                skipinitialspace=True,
+                dtype=dict.fromkeys(range(given), object) | dict.fromkeys(plain, float),
+                na_values=dict.fromkeys(plain, MISSING),
+                keep_default_na=False,
+                **({} if exact else {"float_precision": "round_trip"}),
+            )
+
+    def is_plain(k: int) -> bool:
+        cells = [cell for row in some.values() for cell in row[k : k + 1]]
+        return k < width and all(number(cell, decimal or ".") is not None for cell in cells)
+
+    try:
+        frame = parse(list(filter(is_plain, range(given))))
+    except ValueError:  # such as grouped thousands, or a word among the numbers
+        frame = parse([])
+    columns = [frame[k].to_numpy() for k in range(given)]
+    if len(frame) != len(rows) or any((column != "").any() for column in columns[width:]):
+        raise ValueError("stray quotes or cells")
+    if layout.header and columns[0].dtype == object and layout.header[0] in columns[0]:
+        raise ValueError("a repeated header")
+    # pandas fills up a line that is cut short. Counting the separators mostly rules that out.
+    last = columns[layout.least - 1]
+    ends_empty = rows[last == "" if last.dtype == object else np.isnan(last)]
+    if len(ends_empty) and separator and b'"' not in body:
+        count = np.count_nonzero(np.frombuffer(body, np.uint8) == ord(separator))
+        ends_empty = ends_empty[: 0 if count == len(rows) * (given - 1) else None]
+    if any(len(splitter.cells(lines[k])) < layout.least for k in ends_empty):
+        raise ValueError("a short line")
+    return columns[:width], decimal
 
 
 def _contents(path: Path) -> bytes:
-    raw = bytearray()
+    parts, held, size = [], 0, path.stat().st_size
     with path.open("rb") as stream:  # in parts, since a pipe declares no size
-        while max(len(raw), path.stat().st_size) <= MAX_TEXT_BYTES:
-            if not (part := stream.read(1 << 24)):
-                return bytes(raw)
-            if not raw:
-                check_room(_growth(part) * path.stat().st_size)
-            raw += part
-            if len(raw) > path.stat().st_size:
-                check_room(_growth(part) * len(raw) - len(raw))
+        while max(held, size) <= MAX_TEXT_BYTES:
+            check_room(4 * max(held, size) - held)
+            if not (part := stream.read(size or 1 << 24)):
+                return b"".join(parts)
+            parts.append(part)
+            held += len(part)
     raise ValueError(
         f"The file is over the limit of {MAX_TEXT_BYTES:,} bytes for text. Save it as .npy or HDF5."
     )
 
 
-def _growth(part: bytes) -> float:
-    """The memory that plain numbers take on their way to an array, for each byte of such text."""
-    part = part[-(1 << 18) :]
-    lines = max(part.count(b"\n"), part.count(b"\r"))
-    cells = len(part.translate(bytes.maketrans(b",;|", b"   ")).split())
-    return max(3, 2 + 60 * lines / len(part), 1 + (140 * lines + 9 * cells) / len(part))
-
-
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """The text as UTF-8."""
+    if raw.isascii() and b"\0" not in raw and not encoding:
+        return raw.rstrip(b"\x1a")
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
     if encoding is None and b"\0" in (head := raw[:2000]):
         for name, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
@@ -106,40 +158,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         )
     if "\0" in text:
         raise ValueError(
-            "This is not a text file, nor .xlsx, .npy, .npz, HDF5 or .mat. Save the data as one "
-            "of those, unpacked. Pickles are never loaded."
+            "This is not a text file, nor .xlsx, Parquet, .npy, .npz, HDF5 or .mat. Save the "
+            "data as one of those, unpacked. Pickles are never loaded."
         )
-    return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _delimiter(lines: list[str], decimal: str | None) -> str | None:
-    """The separator of these lines, or `None` for runs of white space."""
-    bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
-    marks = [mark for mark in ";|\t," if 2 * sum(mark in line for line in bare) >= len(bare)]
-    if not marks or (marks == [","] and decimal == "," and '"' not in "".join(lines)):
-        return None
-
-    if marks[0] in ";|":
-        return marks[0]
-    # Tabs may only align the columns, and commas may lie inside the numbers.
-    good = {m: [is_value(cell) for x in lines for cell in _split(x, m)] for m in [*marks, None]}
-    best = max(good, key=lambda mark: sum(good[mark]) / len(good[mark]))
-    if best is None and "\t" in marks and good["\t"].count(False) <= good[None].count(False):
-        return "\t"  # the spaces lie inside timestamps or labels
-    return best
-
-
-def _split(line: str, delimiter: str | None) -> list[str]:
-    if '"' in line:
-        line = line if delimiter else re.sub(r"[^\S\r\n]+", " ", line.strip())
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
-        except csv.Error as error:
-            if (flat := re.sub(r"[\r\n]+", " ", line)) != line:  # a quotation within a cell
-                return _split(flat, delimiter)
-            raise ValueError(f"Cannot split {line[:40]!r} into cells. Check its quotes.") from error
-    elif delimiter:
-        cells = line.split(delimiter)
-    else:  # a unit in brackets belongs to the name before it
-        cells = re.findall(r"[^\s(\[]\S*\s[(\[][^\s]*[)\]]|\S+", line)
-    return [cell.strip() for cell in cells]
+    return text.lstrip("\ufeff").rstrip("\x1a").encode()

@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
+import numpy as np
+
 from quadkeras.data.trajectories import listed
-from quadkeras.io.formats.cells import to_table
-from quadkeras.io.formats.layout import COMMENT, find_layout
+from quadkeras.io.formats.cells import columns_of, to_table
+from quadkeras.io.formats.layout import COMMENT, find_layout, kept
 from quadkeras.io.options import Options
 from quadkeras.io.table import Table
 from quadkeras.utils import limits
@@ -48,12 +50,13 @@ def read_xlsx(path: Path, options: Options) -> Table:
             _check_formulas(grid, _sheets(path, name, formulas=True)[name])
     filled = [k for k in range(width) if any(row[k] is not None for row in grid.values())]
     text = {line: [_text(row[k]) for k in filled] for line, row in grid.items()}
-    rows = [line for line, row in text.items() if any(row) and not COMMENT.match(row[0])]
-    if not rows:
+    written = kept([line for line, row in text.items() if any(row)], max(text), options)
+    comments = [line for line in written.tolist() if COMMENT.match(text[line][0])]
+    if not len(rows := np.setdiff1d(written, comments)):
         raise ValueError(f"The sheet {name!r} holds no data. Give it a row for each sample.")
     notes = [f"sheet {name!r}"]
-    header, rows = find_layout(rows, text.__getitem__, notes)
-    return to_table(header, rows, text.__getitem__, notes, options)
+    layout = find_layout(rows, text.__getitem__, notes, options, comments=comments)
+    return to_table(layout, *columns_of(layout, text.__getitem__), notes, options)
 
 
 def _check_room(archive: ZipFile, all_sheets: bool) -> None:
