@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    if isinstance(error, ValueError | OSError | qk.SimulationError):
+    if isinstance(error, ValueError | OSError | ImportError | qk.SimulationError):
         return str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer samples, or fewer states with --rank."

@@ -22,11 +22,15 @@ from quadkeras.utils.files import check_file
 
 if TYPE_CHECKING:
     from quadkeras.coordinates import Part
+    from quadkeras.utils.typing import Array
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="text, .xlsx, .npy, .npz, .mat or HDF5"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="text, .xlsx, .npy, .npz, .mat, HDF5, NetCDF, or a folder with one snapshot a file",
     )
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="MODEL.keras", help="the file to write"
@@ -35,8 +39,9 @@ def configure(parser: ArgumentParser) -> None:
         "--stability",
         default="auto",
         metavar="CLASS",
-        help="global, trapping, conserved, marginal, local, none, or auto: the strongest guarantee "
-        "that fits the data (default)",
+        help="auto: the strongest guarantee that fits the data (default); bounded: the same, but "
+        "guarded if need be, so that it never blows up; positive: no state goes below 0; or "
+        "global, trapping, conserved, marginal, local or none",
     )
     parser.add_argument(
         "--hidden",
@@ -113,7 +118,7 @@ def run(args: Namespace) -> Result:
     checkpoint = args.checkpoint or args.output.with_suffix(".checkpoint")
     if (kept := check_checkpoint(checkpoint)) == check_file(args.output):
         raise ValueError("--checkpoint names the output. Give another file, or leave it out.")
-    basis = _basis(args)
+    basis = _basis(args, read_weights(args.weights))
     if (args.hold or args.bilinear) and not args.inputs:
         raise ValueError(
             "--hold and --bilinear are about inputs. Name their columns with --inputs."
@@ -128,6 +133,12 @@ def run(args: Namespace) -> Result:
             interpolation="hold" if args.hold else "linear",
         )
     tell(args, data.source or "")
+    if basis and (args.rank or args.energy) and not (args.weights or args.blocks):
+        from quadkeras.cli.balancing import balanced  # NumPy would slow `--help`.
+
+        if (weights := balanced(data)) is not None:
+            tell(args, "The fields differ widely in size, so each is weighed by its own motion.")
+            basis = _basis(args, weights)
     problem = qk.Problem(
         data,
         stability=args.stability,
@@ -171,14 +182,13 @@ def _hidden(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _basis(args: Namespace) -> "Part | None":
+def _basis(args: Namespace, weights: "Array | None") -> "Part | None":
     parts: list[Part] = []
     if args.shift:
         parts.append(qk.Shift(args.shift if len(args.shift) > 1 else args.shift[0]))
     parts += map(_lift, args.lift)
     if args.rank is not None or args.energy is not None:
         blocks = 1 if args.blocks is None else args.blocks
-        weights = read_weights(args.weights)
         parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks, weights=weights))
     elif args.weights is not None:
         raise ValueError("--weights shapes a POD basis. Give --rank or --energy too.")

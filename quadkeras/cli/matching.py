@@ -41,14 +41,15 @@ def for_model(
     header = data.names or ()
     # With --states the header is not all here, so the reader has to look for itself.
     inputs = args.inputs or [_column(name, header) or name for name in solution.input_names]
-    if not (args.inputs or args.states) and (missing := [x for x in inputs if x not in header]):
+    is_table = not (args.states or data.grid)
+    if is_table and not args.inputs and (missing := [x for x in inputs if x not in header]):
         raise ValueError(
             f"{files[0]} has no column for the input {missing[0]!r}. Add it, "
             "or choose the inputs' columns with --inputs."
         )
     wanted = solution.parameter_names
     parameters = args.parameter_columns or list(filter(None, (_column(x, header) for x in wanted)))
-    if args.states and not parameters and args.parameters is None:
+    if not is_table and not parameters and args.parameters is None:
         parameters = list(wanted)
     roles = {"inputs": inputs, "parameters": parameters}
     names = solution.names or ()
@@ -57,6 +58,9 @@ def for_model(
     ):  # Other columns, such as set points, are left out.
         states = {_column(name, header) for name in names}
         roles["states"] = [] if None in states else [name for name in header if name in states]
+    fields = list(grid.shapes) if (grid := solution.grid) and grid._coords else []
+    if fields and data.grid and not args.states and list(data.grid.shapes) != fields:
+        roles["states"] = fields if set(fields) <= set(data.grid.shapes) else []
     if any(roles.values()):
         data = read_files(files, args, interpolation=solution.model.interpolation, **roles)
     tell(args, data.source or "")

@@ -1,9 +1,10 @@
-"""Run a model from a start, or along a data file, and write the states as CSV."""
+"""Run a model from a start, or along a data file, and write the states as CSV, NetCDF or VTK."""
 
 import math
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,19 +17,27 @@ from quadkeras.utils.files import atomic_file, check_file
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
+    from quadkeras.data.grid import Grid
+    from quadkeras.results.predictor import Predictor
     from quadkeras.utils.typing import Array
 
 _DEFAULT_STEPS = 1000
 _MAX_STEPS = 1_000_000
+_OUTPUTS = (".csv", ".nc", ".pvd", ".vtu", ".vtk")
+_NO_START = (
+    "The first row has a missing value, so it cannot be the start. Begin the file with a complete "
+    "row, or estimate the start with --past 10."
+)
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.keras", help="from `quadkeras fit`")
     parser.add_argument(
-        "file",
-        nargs="?",
+        "files",
+        nargs="*",
         metavar="FILE",
-        help="a run: start from its first row, use its times, and report the error against it",
+        help="a run, in files or a folder: start from its first row, use its times, and "
+        "report the error against it",
     )
     parser.add_argument(
         "--past",
@@ -41,7 +50,10 @@ def configure(parser: ArgumentParser) -> None:
         "--start", type=numbers, metavar="X,Y,...", help="instead of FILE, the state at time 0"
     )
     parser.add_argument(
-        "--until", type=positive, metavar="TIME", help="with --start, the last time"
+        "--until",
+        type=positive,
+        metavar="TIME",
+        help="the last time, which may lie past the end of FILE",
     )
     add_drives(parser)
     add_reading(
@@ -50,44 +62,48 @@ def configure(parser: ArgumentParser) -> None:
         "all), or of a FILE without a time column",
     )
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="OUT.csv", help="write here, not to standard output"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT",
+        help="a .csv file; or for fields on their grid a .nc file, or a VTK series: "
+        ".pvd, .vtu or .vtk (default: CSV on standard output)",
     )
 
 
 def run(args: Namespace) -> Result:
-    if (args.file is None) == (args.start is None) or (args.start is None) != (args.until is None):
-        raise ValueError("Give either a data FILE, or both --start and --until.")
-    if args.file is None and args.time is not None:
-        raise ValueError("--time names a column of a data FILE. For the last time, use --until.")
-    if args.file is None and (args.inputs or args.parameter_columns):
-        raise ValueError("--inputs and --parameter-columns name columns of a data FILE. Give one.")
-    if args.file is None and args.past:
-        raise ValueError("--past counts the rows of a data FILE. Give one, in place of --start.")
-    if args.output:
-        _check_output(args)
-    data = None if args.file is None else _read_run(args)
-    times = _times(args.until, args.dt) if data is None else data.times[0].tolist()
+    _check(args)
+    data = _read_run(args) if args.files else None
+    times = _times(args.until, args.dt) if data is None else _extended(data, args)
 
     solution = qk.load(args.model)
+    found: dict[str, Any] = {"misfit": None, "error": None}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         if data is None:
-            made, found = _from_start(solution, times, args), {"misfit": None, "error": None}
+            path = _from_start(solution, times, args)
         else:
-            data = for_model([args.file], data, solution, args)
-            made, found = _along(solution, data, args.past)
+            data = for_model(args.files, data, solution, args)
+            path, found = _along(solution, data, times, args.past)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"Warning: {message}", file=sys.stderr)
-    names = solution.names or (data and data.names) or [f"x{k + 1}" for k in range(made.shape[1])]
-    states, verdict = made.tolist(), []
-    if found["error"] is not None:
-        rows = args.file + f" after row {args.past}" * bool(args.past)
-        verdict.append(f"Misfit against {rows}: {found['misfit']:.3g} of its motion")
-        verdict.append(f"Relative error against {rows}: {found['error']:.3g}")
+    verdict = _verdict(found, args)
     if data is not None and solution._predictor.hidden and not args.past:
         verdict.append("The hidden states were guessed from one row. Try --past 10.")
 
-    table = to_csv(names, times, states)
+    basis, names = solution._basis, solution.names or (data and data.names)
+    if args.output and args.output.suffix.lower() != ".csv":
+        from quadkeras.io.fields.writing import write_fields
+        from quadkeras.report.scoring import blocks
+
+        grid = _grid(solution, data, names)
+        states = (basis.decode(path[rows]) for rows in blocks(len(path), basis.n_states))
+        output = write_fields(args.output, grid, times, states)
+        text = "\n".join([*verdict, f"Wrote {len(times)} times of {grid} to {output}"])
+        return Result(text, {"names": list(grid.shapes), **found, "output": str(output)})
+
+    names, rows = names or [f"x{k + 1}" for k in range(basis.n_states)], basis.decode(path).tolist()
+    table = to_csv(names, times, rows)
     if args.output:
         with atomic_file(args.output) as draft:
             # Untranslated, or a line break within a name would change on Windows.
@@ -96,7 +112,7 @@ def run(args: Namespace) -> Result:
         return Result(text, {"names": names, **found, "output": str(args.output)})
     for line in verdict:
         tell(args, line)
-    fields = {"names": names, **found, "times": times, "states": states}
+    fields = {"names": names, **found, "times": times, "states": rows}
     return Result(table, fields, encoding=encoding_of(table))
 
 
@@ -112,47 +128,122 @@ def _from_start(solution: "qk.Solution", times: list[float], args: Namespace) ->
             f"The model has {size} states, but --start has {len(args.start)}. "
             "Give the states that it was fitted on."
         )
-    return solution.simulate(args.start, times, parameters=args.parameters)
+    start = solution._basis.encode(args.start)
+    return _undecoded(solution, args.parameters).simulate(start, times, None, args.parameters)
 
 
 def _along(
-    solution: "qk.Solution", data: "Trajectories", past: int | None
+    solution: "qk.Solution", data: "Trajectories", times: list[float], past: int | None
 ) -> tuple["Array", dict[str, Any]]:
-    """The model's states at the run's times, and their scores on the rows after the `past`."""
-    from quadkeras.results.runs import drives_of, scores  # NumPy would slow `--help`.
+    """The basis's coordinates at the `times`, and their scores on the rows after the `past`."""
+    import numpy as np  # It would slow `--help`.
 
-    x, times, drives = data.states[0], data.times[0], drives_of(data, 0)
+    from quadkeras.report.scoring import scores
+    from quadkeras.results.past import coordinates_of
+    from quadkeras.results.runs import drives_of
+
+    x, drives, basis = data.states[0], drives_of(data, 0), solution._basis
+    predictor = _undecoded(solution, drives["parameters"])
     if past:
-        made = solution.forecast(x[:past], times, **drives)
+        path = predictor.forecast(coordinates_of(basis, np.asarray(x[:past])), times, **drives)
+    elif np.isfinite(start := basis.encode(x[0])).all():
+        path = predictor.simulate(start, times, **drives)
     else:
-        made = solution.simulate(x[0], times, **drives)
-    return made, scores(solution._basis, x[past:], made[past:])
+        raise ValueError(_NO_START)
+    rows = slice(past, min(len(x), len(times)))
+    return path, scores(basis, x[rows], path[rows], solution.grid)
 
 
-def _check_output(args: Namespace) -> None:
-    if args.output.suffix.lower() != ".csv":
-        raise ValueError(f"The output is CSV, so {args.output} must end in .csv.")
+def _undecoded(solution: "qk.Solution", parameters: Any) -> "Predictor":
+    """The model in its basis's coordinates, since the whole forecast of a field may be large."""
+    import numpy as np
+
+    from quadkeras.coordinates import Basis
+
+    solution._warn_outside(parameters)
+    return replace(solution._predictor, basis=Basis(np.zeros(solution._basis.n)))
+
+
+def _verdict(found: dict[str, Any], args: Namespace) -> list[str]:
+    if found["error"] is None:
+        return []
+    rows = _named(args.files) + f" after row {args.past}" * bool(args.past)
+    each = ", ".join(f"{name} {misfit:.3g}" for name, misfit in found.get("fields", {}).items())
+    return [
+        f"Misfit against {rows}: {found['misfit']:.3g} of its motion" + f" ({each})" * bool(each),
+        f"Relative error against {rows}: {found['error']:.3g}",
+    ]
+
+
+def _grid(solution: "qk.Solution", data: "Trajectories | None", names: Any) -> "Grid":
+    """That of the FILE, whose dates the forecast has; or the model's; or that of plain states."""
+    from quadkeras.data.grid import Clock, of_shapes
+
+    own, given = solution.grid, data and data.grid
+    if given and (given._coords or not own):
+        return given
+    if own:
+        return own if data is None else replace(own, _clock=given._clock if given else Clock())
+    return of_shapes(dict.fromkeys(names, ()) if names else {"": [solution._basis.n_states]})
+
+
+def _check(args: Namespace) -> None:
+    if bool(args.files) == bool(args.start) or (args.start and args.until is None):
+        raise ValueError("Give either a data FILE, or both --start and --until.")
+    if args.start and args.time is not None:
+        raise ValueError("--time names a column of a data FILE. For the last time, use --until.")
+    if args.start and (args.inputs or args.parameter_columns):
+        raise ValueError("--inputs and --parameter-columns name columns of a data FILE. Give one.")
+    if args.start and args.past:
+        raise ValueError("--past counts the rows of a data FILE. Give one, in place of --start.")
+    if not args.output:
+        return
+    if args.output.suffix.lower() not in _OUTPUTS:
+        raise ValueError(f"The output {args.output} must end in {', '.join(_OUTPUTS)}.")
     target = check_file(args.output)
-    if args.file and Path(args.file).expanduser().resolve() == target:
-        raise ValueError(f"The output would replace the data in {args.file}. Choose another name.")
+    if target in (Path(name).expanduser().resolve() for name in args.files):
+        raise ValueError(
+            f"The output would replace the data in {args.output}. Choose another name."
+        )
+    if args.output.suffix.lower() != ".csv":
+        from quadkeras.io.fields.writing import check_target
+
+        check_target(args.output)
+
+
+def _named(files: list[str]) -> str:
+    return " to ".join(dict.fromkeys([files[0], files[-1]]))
 
 
 def _read_run(args: Namespace) -> "Trajectories":
-    if not Path(args.file).expanduser().exists():  # no patterns: this is one run
-        raise FileNotFoundError(f"There is no file {args.file}. For numbers, use --start.")
-    data = read_early([args.file], args)
+    for name in args.files:
+        if not Path(name).expanduser().exists():  # no patterns, which could take in the output
+            raise FileNotFoundError(f"There is no file {name}. For numbers, use --start.")
+    data, name = read_early(args.files, args), _named(args.files)
     if len(data) > 1:
         raise ValueError(
-            f"{args.file} holds {len(data)} runs, but simulate follows one. Give a file of one."
+            f"{name} holds {len(data)} runs, but simulate follows one. Give a file of one"
+            + (", or add --each step for files that are its parts." if data.grid else ".")
         )
     if (args.past or 0) > (rows := len(data.times[0])):
-        raise ValueError(f"{args.file} has only {rows} rows. Give a smaller --past.")
-    if not args.past and any(map(math.isnan, data.states[0][0])):
-        raise ValueError(
-            f"The first row of {args.file} has a missing value, so it cannot be the start. "
-            "Begin the file with a complete row, or estimate the start with --past 10."
-        )
+        raise ValueError(f"{name} has only {rows} rows. Give a smaller --past.")
+    # Only the model knows which points of a field it leaves out.
+    if not args.past and data.names and any(map(math.isnan, data.states[0][0])):
+        raise ValueError(_NO_START)
     return data
+
+
+def _extended(data: "Trajectories", args: Namespace) -> list[float]:
+    """The run's times: cut at `--until`, or continued to it by their last step."""
+    times = data.times[0].tolist()
+    if args.until is None:
+        return times
+    if args.until < (least := times[max((args.past or 0) - 1, 1)]):
+        raise ValueError(f"--until is a time, counted as the FILE's are. Give {least:g} or more.")
+    if args.until <= times[-1]:
+        return [time for time in times if time <= args.until]
+    more = _times(args.until - times[-1], times[-1] - times[-2])
+    return [*times, *(times[-1] + time for time in more[1:])]
 
 
 def _times(until: float, dt: float | None) -> list[float]:
@@ -162,6 +253,6 @@ def _times(until: float, dt: float | None) -> list[float]:
             f"That makes over {_MAX_STEPS:,} rows. Raise --dt: it only spaces the output, and "
             "does not change the accuracy."
         )
-    steps = math.ceil(until / step * (1 - 1e-12))
+    steps = math.ceil(until / step * (1 - 1e-9))
     # Fifteen digits make three steps of 0.1 read 0.3.
     return [*(float(f"{k * step:.15g}") for k in range(steps)), until]

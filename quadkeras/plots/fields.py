@@ -1,5 +1,9 @@
 """A field in space and time."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Normalize
@@ -8,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.plots.figure import DATA, new_figure
 from quadkeras.plots.inputs import increasing, shaped
+from quadkeras.utils.typing import Array
 
 
 def field(
@@ -27,25 +32,35 @@ def field(
     x = np.arange(n) if grid is None else increasing("grid", grid, n)
     if min(data.shape) < 2 or not np.isfinite(data).any():
         raise ValueError("A field needs two times, two states and a finite value in the truth.")
+    figure = new_figure(11, 3.6)
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    compare(panels, [partial(panel.pcolormesh, t, x) for panel in panels], data.T, model.T, "right")
+    for panel in panels:
+        panel.set_xlabel("time")
+    panels[0].set_ylabel("state" if grid is None else "position")
+    return figure
+
+
+def compare(
+    panels: Any, painters: Sequence[Callable[..., Any]], data: Array, model: Array, side: str
+) -> None:
+    """Paint the data, the model and their difference, with colour bars on that `side`."""
     known, forecast = np.ma.masked_invalid(data), np.ma.masked_invalid(model)
     error = forecast - known
     reach = np.abs(error.filled(0)).max() or 1.0
     scale = Normalize(known.min(), known.max())
-
-    figure = new_figure(11, 3.6)
-    panels = figure.subplots(1, 3, sharex=True, sharey=True)
     parts = [
         ("data", known, "viridis", scale),
         ("model", forecast, "viridis", scale),
         ("model − data", error, "RdBu_r", Normalize(-reach, reach)),
     ]
-    meshes = []
-    for panel, (title, values, colors, norm) in zip(panels, parts, strict=True):
+    drawn = []
+    for panel, paint, (title, values, colors, norm) in zip(panels, painters, parts, strict=True):
         palette = colormaps[colors].with_extremes(bad=DATA)
-        meshes.append(panel.pcolormesh(t, x, values.T, cmap=palette, norm=norm, rasterized=True))
-        panel.set(title=title, xlabel="time")
-    panels[0].set_ylabel("state" if grid is None else "position")
+        drawn.append(paint(values, cmap=palette, norm=norm, rasterized=True))
+        panel.set_title(title)
     clipped = ((forecast < known.min()) | (forecast > known.max())).filled(False).any()
-    figure.colorbar(meshes[1], ax=panels[1], extend="both" if clipped else "neither")
-    figure.colorbar(meshes[2], ax=panels[2])
-    return figure
+    bar = partial(panels[0].figure.colorbar, location=side)
+    shared = {"ax": panels[:2], "aspect": 40} if side == "bottom" else {"ax": panels[1]}
+    bar(drawn[1], extend="both" if clipped else "neither", **shared)
+    bar(drawn[2], ax=panels[2])

@@ -14,13 +14,14 @@ _ROWS = 256
 def ranges(subject: Subject, level: float | None) -> tuple[Array, dict[str, Array], Array | None]:
     """The states to show; for each title their values or ranges; and the range of all states."""
     proof, predictor = subject.proof, subject.predictor
-    shown, curves, whole = spread(subject.basis.n_states, _ROWS), {}, None
+    present = np.flatnonzero(~np.isnan(subject.basis.shift))
+    shown, curves, whole = present[spread(len(present), _ROWS)], {}, None
     if proof.center is not None and not proof.level:
         curves["equilibrium"] = subject.decoded(proof.center[None], shown)
     if level:
         low, high = predictor.bounds(proof, level)
         curves["proven"] = np.array([low[shown], high[shown]])
-        whole = np.array([low.min(), high.max()])
+        whole = np.array([low[present].min(), high[present].max()])
     # The samples are of the system's states, so they lack what the inputs add.
     if subject.samples is not None and not predictor.feedthrough.any():
         x = subject.decoded(subject.samples, shown)

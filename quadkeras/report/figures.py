@@ -45,13 +45,13 @@ def label(name: str, most: int = 36) -> str:
     return line if len(line) <= most else f"{textwrap.wrap(line, most - 1)[0]}…"
 
 
-def embedded(figure: Figure, height: float, alt: str) -> Image:
+def embedded(figure: Figure, height: float, alt: str, width: float = WIDTH) -> Image:
     """`figure`, with the text `alt` for those who cannot see it."""
-    figure.set_size_inches(WIDTH, height)
+    figure.set_size_inches(width, height)
     for panel in figure.axes:
-        if panel.get_xscale() == "linear":
+        if panel.get_xscale() == "linear" and width == WIDTH:
             panel.locator_params(axis="x", nbins=6)
     image = BytesIO()
     figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
     source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return Image(source, markup.writable(alt), round(96 * WIDTH), round(96 * height))
+    return Image(source, markup.writable(alt), round(96 * width), round(96 * height))

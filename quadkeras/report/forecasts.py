@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras import plots
+from quadkeras.data.grid import unpacked
 from quadkeras.plots.figure import plain
 from quadkeras.report.figures import Image, embedded, label
 from quadkeras.report.subject import Subject
@@ -20,6 +21,8 @@ def training_run(subject: Subject) -> Trial:
     _, y, failure = forecast_path(subject.solution, start, times, **drives)
     record = {key: example[key] for key in ("times", "columns", "states")}
     record["forecast"] = excerpts.decoded(subject.basis, y, shown)
+    if example.get("field") and not failure:
+        record["last"] = times[-1], unpacked(example["field"]), subject.basis.decode(y[-1])
     return Trial(0, record, failure=failure)
 
 

@@ -8,7 +8,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 from quadkeras import __version__
 from quadkeras.certificates import wording
 from quadkeras.data.trajectories import counted
-from quadkeras.report import bounds, equations, forecasts, markup, region, spectra
+from quadkeras.report import bounds, equations, forecasts, maps, markup, region, spectra
 from quadkeras.report.figures import drawing
 from quadkeras.report.subject import Subject
 from quadkeras.results import text
@@ -21,7 +21,7 @@ def page(subject: Subject, title: str) -> str:
     for name in ("name", "symbol", "number", "up", "down", "inward", "percent", "writable"):
         environment.filters[name] = getattr(markup, name)
     environment.filters.update(counted=counted, grouped="{:,}".format)
-    for module in (bounds, equations, forecasts, region, spectra, text, wording):
+    for module in (bounds, equations, forecasts, maps, region, spectra, text, wording):
         environment.globals[module.__name__.rpartition(".")[2]] = module
     environment.globals.update(vars(subject), subject=subject, version=__version__, zip=zip)
     with drawing():

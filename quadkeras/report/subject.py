@@ -36,6 +36,7 @@ class Subject:
         self.measured = solution._measured
         self.trials: list[Trial] = [] if data is None else try_runs(solution, data)
         self.names = solution.names or (data.names if data else None)
+        self.grid = solution.grid or (data.grid if data else None)
         self.tried = [trial for trial in self.trials if trial.record]
         self.predictor, self.layout = solution._predictor, solution.model.layout
         self.hidden = self.predictor.hidden
@@ -70,7 +71,9 @@ class Subject:
 
     def state(self, k: int) -> str:
         """The name of one of the user's states."""
-        return self.names[k] if self.names else f"x{k + 1}"
+        if self.names:
+            return self.names[k]
+        return self.grid._label(k) if self.grid else f"x{k + 1}"
 
     @cached_property
     def variables(self) -> list[str]:

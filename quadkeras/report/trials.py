@@ -8,8 +8,9 @@ import numpy as np
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
 from quadkeras.fitting.runs import complete, spread
+from quadkeras.report.scoring import scores
 from quadkeras.results import excerpts
-from quadkeras.results.runs import check_data, drives_of, scores, start_of
+from quadkeras.results.runs import check_data, drives_of, start_of
 from quadkeras.results.solution import Solution
 from quadkeras.systems import SimulationError
 from quadkeras.systems.signals import Signal
@@ -25,7 +26,8 @@ class Trial:
     """One given run and its forecast.
 
     Attributes:
-        record: like a forecast that a model keeps. `None` if the run has no start.
+        record: like a forecast that a model keeps. `None` if the run has no start. Its `last`
+            is the last time that both reach, with all states of the data and of the forecast.
         cloud: a few samples in the system's coordinates.
         failure: why the forecast did not reach the end.
         notes: warnings about this run.
@@ -79,10 +81,10 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
     compared, drawn = (first + spread(len(t) - first, most) for most in (block, _DRAWN_SAMPLES))
     rows, truth = np.union1d(compared, drawn), np.asarray(x[compared], float)
     z, y, failure = forecast_path(solution, z0, t[rows], **drives_of(data, run))
-    at, whole = rows.searchsorted(compared), np.flatnonzero(complete(truth))
-    some = whole[spread(len(whole), cloud_size)]
+    at, cloud = rows.searchsorted(compared), basis.encode(truth)
+    whole = np.flatnonzero(complete(cloud))
+    cloud = cloud[some := whole[spread(len(whole), cloud_size)]]
     # The data hold neither the hidden states nor the inputs' part: those are the model's own.
-    cloud = basis.encode(truth[some])
     if (seen := solution.model.observation) and not seen.is_direct:
         own = z[at[some]]
         cloud = np.hstack([cloud + own[:, : basis.n] - y[at[some]], own[:, basis.n :]])
@@ -90,12 +92,15 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
     columns = excerpts.forecast_states(data.n_states)
     record = {
         "run": run,
-        **(lost if failure else scores(basis, truth, basis.decode(y[at]))),
+        **(lost if failure else scores(basis, truth, y[at], solution.grid)),
         "times": t[drawn],
         "columns": columns,
         "states": excerpts.cells(x, drawn, columns),
         "forecast": excerpts.decoded(basis, y[rows.searchsorted(drawn)], columns),
     }
+    if len(known := np.flatnonzero(complete(y[at]) & ~np.isnan(truth).all(axis=1))):
+        k = known[-1]
+        record["last"] = t[compared[k]], truth[k].copy(), basis.decode(y[at[k]])
     notes = [f"its forecast {failure}"] * bool(failure)
     notes += _beyond_proof(solution, z0, data[run])
     return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)

@@ -4,6 +4,7 @@ import math
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from quadkeras.utils.typing import Array
 
 _SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
+_UNDECODED = {"decode_times": False, "decode_timedelta": False}
 _RUNS = re.compile(r"runs?|trajectory|trial|experiment|member(_id)?|ensemble|realization", re.I)
 # These describe the stored values, and would be false of a forecast.
 _STALE = re.compile(r"_.*|valid_.*|actual_range|missing_value|coordinates|.*_(min|max)")
@@ -61,12 +63,13 @@ def read_pieces(source: Any, place: str, options: Options) -> list[Piece]:
     """One piece, or one for each member of an ensemble."""
     xarray = require("xarray", "netcdf", "NetCDF files")
     if isinstance(source, Path):
-        with _open(xarray, source, options) as dataset:
-            return _pieces(dataset, source, place, options)
+        with closing(_open(xarray, source, options)) as store:
+            with limits.parsing("NetCDF"):
+                dataset = _dataset(xarray, store, source)
+            return _pieces(dataset, place, options, source, store.close)
     if isinstance(source, xarray.DataArray):
         source = source.to_dataset(name="state" if source.name is None else source.name)
-    dataset = xarray.decode_cf(source.copy(), decode_times=False, decode_timedelta=False)
-    return _pieces(dataset, None, place, options)
+    return _pieces(xarray.decode_cf(source.copy(), **_UNDECODED), place, options)
 
 
 def _head(path: Path) -> bytes:
@@ -75,30 +78,32 @@ def _head(path: Path) -> bytes:
 
 
 def _open(xarray: Any, path: Path, options: Options) -> Any:
-    # The NetCDF library reads zeros past the end of a classic file that was cut short.
-    is_classic = _head(path) in _CLASSIC
-    library = None if is_classic else require("netCDF4", "netcdf", "NetCDF files")
-    with limits.parsing("NetCDF"):
-        groups = {}
-        if library:
-            with library.Dataset(path) as root:
-                groups = _groups(root)
+    """xarray's store of the group that holds the fields. Once closed, it opens again on demand."""
+    if _head(path) in _CLASSIC:
+        # The NetCDF library would read zeros past the end of such a file that was cut short.
+        with limits.parsing("NetCDF"):
+            return xarray.backends.ScipyDataStore(str(path.absolute()))
+    library = require("netCDF4", "netcdf", "NetCDF files")
+    with limits.parsing("NetCDF"), library.Dataset(path) as root:
+        groups = _groups(root)
     named = {str(name).rpartition("/")[0].strip("/") for name in options.states}
-    found = named & set(groups) or {name for name, has_fields in groups.items() if has_fields}
+    found = named & set(groups) - {""} or {name for name, has_data in groups.items() if has_data}
     if len(found) > 1 and "" not in found:
         raise ValueError(
             f"The groups {listed(sorted(found))} all hold data. Name the fields of one with "
             f"{STATES}, as in {min(found)}/u."
         )
-    with limits.parsing("NetCDF"):
-        settings = {"cache": False, "decode_times": False, "decode_timedelta": False}
-        settings["engine"] = "scipy" if is_classic else "netcdf4"
-        if not (group := min(found, default="")):
-            return xarray.open_dataset(path, **settings)
-        tree = xarray.open_datatree(path, **settings)  # A group inherits its parents' coordinates.
-        dataset = tree[group].to_dataset()
-        dataset.set_close(tree.close)
-        return dataset
+    group = min(found, default="") or None
+    return xarray.backends.NetCDF4DataStore.open(str(path.absolute()), group=group)
+
+
+def _dataset(xarray: Any, store: Any, path: Path) -> Any:
+    dataset = xarray.open_dataset(store, cache=False, **_UNDECODED)
+    if getattr(store.ds, "parent", None):  # A group shares the coordinates at the top.
+        with xarray.open_dataset(path, **_UNDECODED) as root:
+            shared = {k: root[k].load() for k in dataset.dims if k in root and k not in dataset}
+        return dataset.assign_coords(shared)
+    return dataset
 
 
 def _groups(group: Any) -> dict[str, bool]:
@@ -108,7 +113,9 @@ def _groups(group: Any) -> dict[str, bool]:
     return {group.path.strip("/"): own, **dict(below)}
 
 
-def _pieces(dataset: Any, path: Path | None, place: str, options: Options) -> list[Piece]:
+def _pieces(
+    dataset: Any, place: str, options: Options, path: Path | None = None, close: Any = None
+) -> list[Piece]:
     time = _find_time(dataset, options)
     times, clock = (None, Clock()) if time is None else read_clock(time, dataset.variables[time])
     along = _time_dimension(dataset, time, options)
@@ -142,11 +149,11 @@ def _pieces(dataset: Any, path: Path | None, place: str, options: Options) -> li
                 f"The parameter {varying[0]!r} must be one number a run. If it changes with time, "
                 f"give it with {INPUTS}."
             )
-        states = matrix([own[k] for k in x], along, path, stream, dataset.close)
+        states = matrix([own[k] for k in x], along, path, stream, close)
         parameters = {k: float(values[k][0]) for k in p}
         return Piece(place, grid, times, states, inputs, parameters, member, notes)
 
-    with limits.parsing("NetCDF") if path else np.errstate():
+    with limits.parsing("NetCDF") if path else nullcontext():
         if runs is None:
             return [piece(dataset, None)]
         labels = dataset[runs].values

@@ -85,7 +85,7 @@ class _Unpacked(Store):
     def __init__(self, variable: Any, path: Path | None, close: Callable[[], None] | None) -> None:
         super().__init__(path, variable.shape, np.float64, "NetCDF")
         # Closing leaves the file free to be replaced. xarray opens it again when it has to.
-        self.variable, self.close = variable, close if path else None
+        self.variable, self.close = variable, close
         chunks = variable.encoding.get("preferred_chunks") or {}
         self.chunks = tuple(chunks.get(name, 1) for name in variable.dims)
 

@@ -7,19 +7,19 @@ from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from quadkeras.data.grid import POINTS, Grid
 from quadkeras.utils.extras import require
 from quadkeras.utils.files import atomic_file, atomic_folder, check_file, check_folder
 from quadkeras.utils.typing import Array
 
-NETCDF, SERIES = (".nc",), (".pvd", ".vtu", ".vtk")
 _MARK = "A forecast by quadkeras"
 
 
 def check_target(path: Path, grid: Grid | None = None) -> None:
     """Refuse what could not be written. Without a `grid`, whatever can be told without it."""
-    if path.suffix.lower() in NETCDF:
+    if path.suffix.lower() == ".nc":
         require("xarray", "netcdf", "NetCDF files")
         require("netCDF4", "netcdf", "NetCDF files")
         check_file(path)
@@ -35,12 +35,11 @@ def check_target(path: Path, grid: Grid | None = None) -> None:
         )
 
 
-def write_fields(path: Path, grid: Grid, times: Array, blocks: Iterable[Array]) -> Path:
+def write_fields(path: Path, grid: Grid, times: ArrayLike, blocks: Iterable[Array]) -> Path:
     """Write the states, which come some rows at a time, and return the file to open."""
     check_target(path, grid)
-    return (_write_netcdf if path.suffix.lower() in NETCDF else _write_series)(
-        path, grid, times, blocks
-    )
+    write = _write_netcdf if path.suffix.lower() == ".nc" else _write_series
+    return write(path, grid, np.asarray(times), blocks)
 
 
 def _write_netcdf(path: Path, grid: Grid, times: Array, blocks: Iterable[Array]) -> Path:
