@@ -10,9 +10,10 @@ from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.model import Estimator
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
 from quadkeras.algorithms.multiple_shooting import shooting, steps_for
+from quadkeras.algorithms.positive import bounded_if_cheap
 from quadkeras.algorithms.task import Task
 from quadkeras.certificates import Certificate, certify
-from quadkeras.fitting import selection
+from quadkeras.fitting import positive, selection
 from quadkeras.fitting.diagnosis import constant_sum
 from quadkeras.fitting.imposing import hinted, implying, impose
 from quadkeras.fitting.replay import remembered
@@ -60,14 +61,17 @@ def discover(
     """Find the terms of `runs` among the `allowed`, with the `required` ones, in a class."""
     objective, columns = shooting(task, runs, start), np.flatnonzero(allowed)
     progress, keep_draft = task.search.progress, task.search.drafts.append
+    scale = task.training.scaling.scale
     price = 2 * np.log(max(int(objective.known.sum()), 8))
-    free = stability == Unconstrained.stability
+    free = stability == Unconstrained.stability or task.constraints.positive
     progress.now("multiple shooting on all terms")
     system, keep, must = _dense(task, objective, start, allowed, free), None, required[allowed]
     keep_draft(system)
     for _ in range(_ROUNDS):
         model = Linearised(objective, system, columns).quadratic()
         options = _hypotheses(model, columns, layout_of(system), free)
+        if task.constraints.positive:
+            options = positive.hypotheses(model, allowed, layout_of(system), scale)
         selections = (selection.select(option, must, price) for _, option in options)
         choices = remembered(partial(list, selections), "selection", model.estimate)
         # Between terms that fit about equally well, those that admit a proof win.
@@ -90,14 +94,21 @@ def discover(
         keep = system.coefficients != 0
     objective.ridge /= _WIDER_PRIOR**2
     system = refit(task, objective, system, keep)
+    keep = system.coefficients != 0
     model = Linearised(objective, system, columns).quadratic()
     rivals = selection.stand_ins(model, keep[allowed], must, price)
     white = objective.is_white(system)
 
     progress.now("proving")
-    proof = certify(system)
-    suits = proof.kind if proof.kind in CLASSES else Unconstrained.stability
-    system, stability, cost = _in_class(system, proof, model, allowed, required, stability, price)
+    if task.constraints.positive:
+        system = bounded_if_cheap(model.on(keep[allowed]), system, scale, price)
+        suits, cost = stability, 0.0
+    else:
+        proof = certify(system)
+        suits = proof.kind if proof.kind in CLASSES else Unconstrained.stability
+        system, stability, cost = _in_class(
+            system, proof, model, allowed, required, stability, price
+        )
     covariance = Linearised(objective, system, np.flatnonzero(system.coefficients)).covariance()
     rivals = [int(columns[k]) for k in rivals]
     return Discovery(
@@ -111,11 +122,15 @@ def refit(
     """The likeliest values of the terms in `keep`, under an energy `balance` if one is named."""
 
     def descend(model: Quadratic, *_: object) -> System:
+        if task.constraints.positive:
+            return positive.nearest_positive(model, layout_of(start), task.constraints, keep)
         if balance is not None:
             model = selection.balanced(model, np.flatnonzero(keep), layout_of(start), balance)
         return _with(model.estimate, keep, start)
 
     start = _with(start.coefficients[keep], keep, start)
+    if task.constraints.positive and keep.any():
+        start = descend(Quadratic(start.coefficients[keep], np.eye(keep.sum())))
     estimator = Estimator(objective, start, descend, steps_for(int(keep.sum())), keep)
     return estimator.run(task.search.callbacks) if keep.any() else start
 

@@ -1,6 +1,6 @@
 """From a problem's data to the scaled runs that algorithms fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,20 +66,22 @@ def prepare(
     same_units = basis is not None and basis.reduces
     if rough := is_rough(runs, same_units) and not _only_kinked(runs):
         runs = with_guesses(runs)
+        if problem._is_positive:  # a forecast from below 0 may run away
+            runs = [replace(run, smooth=np.maximum(run.guess, 0)) for run in runs]
     if not any(complete(run.guess[:-1]).any() for run in runs):
         raise ValueError(
             "The states are never all measured near the same time, so no run has a start. "
             "Leave out the states that are mostly missing."
         )
+    own_axes = prunes or problem.sparse or problem._is_positive
     scaling = Scaling.of(
         runs,
         same_units=same_units,
-        shift=not (prunes or problem.sparse),
+        shift=not own_axes,
         unit_free=problem.sparse or hidden,
         reach=1.0 if basis is None else basis.weights,
     )
-    dense = not (prunes or problem.sparse or hidden)
-    if basis is None and dense and Settings.of(problem._layout).second_order:
+    if basis is None and not (own_axes or hidden) and Settings.of(problem._layout).second_order:
         scaling = scaling.unmixed([scaling.apply(run) for run in runs])
     runs = [emphasised(scaling.apply(run)) for run in runs]
     kept, held = holdout.split(runs) if holds_out else (runs, [])

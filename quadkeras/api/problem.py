@@ -12,6 +12,7 @@ from quadkeras.coordinates.resting import fit_at_rest
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
 from quadkeras.data.gaps import interpolated
+from quadkeras.data.positive import check_signs
 from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import Unchecked, loaded, survey
 from quadkeras.fitting.settings import Settings
@@ -22,7 +23,7 @@ from quadkeras.systems.terms import term_count
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array
 
-STABILITIES = ("auto", "bounded", *PREFERENCE, "marginal")
+STABILITIES = ("auto", "bounded", *PREFERENCE, "marginal", "positive")
 # A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
 MAX_STATES = 120
 # Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
@@ -43,7 +44,8 @@ class Problem:
         stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
             first of these whose held-out error is within 1.5 times the best one's. Also
             `"marginal"`, which `"auto"` does not try. `"bounded"` is `"auto"`, with a guard round a
-            winner whose proof does not hold for every start.
+            winner whose proof does not hold for every start. `"positive"` keeps states that start
+            at or above 0 there, and bounds a weighted sum of them where the data allow.
         basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
             Without one, the model is in the data's states.
         sparse: find the few terms that the data support, with standard errors.
@@ -82,7 +84,15 @@ class Problem:
                 dict.fromkeys([*STABILITIES, *getattr(layers, "CLASSES", ())]),
             )
         object.__setattr__(self, "_data", self.data)
+        if self._is_positive and (self.basis is not None or self.hidden):
+            what = "hidden" if self.basis is None else "the basis"
+            raise ValueError(
+                "A positive model keeps the signs of your own states, but a basis or hidden states "
+                f'have coordinates of either sign. Leave out {what}, or use stability="bounded".'
+            )
         self._fit_basis()
+        if self._is_positive:
+            check_signs(self._data)
         self._check_drives()
         self._check_hidden()
         self._check_terms()
@@ -91,6 +101,11 @@ class Problem:
     def _stability(self) -> str:
         """The class to fit. A bounded model is chosen as by "auto", and guarded afterwards."""
         return "auto" if self.stability == "bounded" else self.stability
+
+    @property
+    def _is_positive(self) -> bool:
+        own = getattr(sys.modules.get("quadkeras.layers"), "CLASSES", {}).get(self.stability)
+        return bool(own.constraints.positive) if own else self.stability == "positive"
 
     @property
     def _names(self) -> tuple[str, ...] | None:

@@ -30,6 +30,8 @@ def solve_sparse(
 ) -> Outcome:
     """Select the terms on all runs. They are tested by a refit without the held-out parts."""
     runs, training = data.runs, task.training
+    if problem._is_positive:  # Its signs narrow the search, so they hold from the start.
+        task = replace(task, kind=CLASSES[problem.stability])
     if algorithm is None:
         start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
     else:

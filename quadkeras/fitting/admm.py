@@ -9,6 +9,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.positive import nearest_positive, of_regression
 from quadkeras.fitting.regression import Regression, mirrored
 from quadkeras.fitting.replay import remembered_system
 from quadkeras.fitting.settings import Settings
@@ -17,6 +18,7 @@ from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.lossless import project_lossless
+from quadkeras.systems.positive import inflows
 from quadkeras.utils.typing import Array
 
 # Relative to a Gram matrix of unit diagonal. Balancing the residuals instead drives it to zero.
@@ -41,10 +43,13 @@ def _fit(
     regression: Regression, constraints: Constraints, frame: Frame, tolerance: float
 ) -> System:
     layout, rate = regression.layout, frame.least_damping(constraints)
+    if constraints.positive and Settings.of(layout).second_order:
+        return nearest_positive(of_regression(regression), layout, constraints)
     inner = regression.inside(frame)
     degree, forced = layout.degrees
     linear = (degree == 1) & (forced == 0)
     bound = linear & (constraints.damping != "free") | (degree > 0) & constraints.lossless
+    bound |= constraints.positive
     # Terms that no constraint touches follow from the others, so they leave the problem.
     free = ~bound & ((degree + forced > 0) | (not constraints.equilibrium))
     cross = inner.gram[np.ix_(free, bound)]
@@ -146,6 +151,8 @@ def _project(
 ) -> Array:
     """Project each corner's bound columns: `A`, then the products, then the bilinear matrices."""
     n, table = layout.n, coefficients.copy()
+    if constraints.positive:
+        return np.maximum(table, 0, out=table, where=np.tile(inflows(layout), layout.blocks))
     end = terms.term_count(n) - 1
     for block, loose in zip(
         np.hsplit(table, layout.blocks), np.split(freedom, layout.blocks), strict=True

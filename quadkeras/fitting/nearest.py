@@ -14,8 +14,10 @@ from scipy import linalg, sparse
 from quadkeras.fitting.admm import fit_convex, solve_gram
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
 from quadkeras.fitting.frame import Frame, is_bounded
+from quadkeras.fitting.positive import nearest_positive
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.replay import remembered_system
+from quadkeras.fitting.selection import Quadratic
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
@@ -43,7 +45,7 @@ def fit_best(
 ) -> System:
     """The exact optimum of a regression, with the frame moved; for many states, `fit_convex`."""
     layout, n = regression.layout, len(frame.T)
-    if not Settings.of(layout).second_order:
+    if constraints.positive or not Settings.of(layout).second_order:
         return fit_convex(regression, constraints, frame)
     target = solve_gram(regression.gram, regression.moments.T).T
     hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
@@ -67,6 +69,9 @@ def nearest(
     The frame moves at most `moves` times, and not for a gain below `enough`. With the mask `keep`,
     the other coefficients are zero, and `hessian` is that of the kept ones alone.
     """
+    if constraints.positive:
+        kept = target.ravel() if keep is None else target[keep]
+        return nearest_positive(Quadratic(kept, hessian), layout, constraints, keep)
     problem = _Projection(linalg.cholesky(hessian, lower=True), target, layout, constraints, keep)
     best = problem.solve(frame)
     radius = 1.0

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from quadkeras.certificates import Certificate, certify
+from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
@@ -21,6 +22,8 @@ from quadkeras.utils.typing import Array
 
 # How far the weights may move from those that count all scaled states alike, as a logarithm.
 _REWEIGHING = 5.0
+# How far, in scaled coefficients, a total that is taken as conserved may be off.
+_SLACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,13 @@ def total(scale: Array) -> Summed:
     return Summed(weights=tuple(scale / scale.max()), closed=True, margin=1e-12)
 
 
+def of_regression(regression: Regression) -> Quadratic:
+    """Its loss, as a model of all coefficients."""
+    gram = regression.gram + 1e-14 * np.diag(np.diag(regression.gram))
+    target = linalg.cho_solve(linalg.cho_factor(gram), regression.moments.T).T
+    return Quadratic(target.ravel(), np.kron(np.eye(len(target)), gram))
+
+
 def nearest_positive(
     model: Quadratic, layout: Layout, constraints: Constraints, keep: Array | None = None
 ) -> System:
@@ -66,6 +76,18 @@ def reweighed(model: Quadratic, layout: Layout, rules: Summed, keep: Array | Non
     start, limits = np.log(rules.weights), [(-2 * _REWEIGHING, _REWEIGHING)] * layout.n
     options = {"maxfun": 25, "ftol": 1e-4}
     return moved(optimize.minimize(cost, start, jac=True, bounds=limits, options=options).x)
+
+
+def hypotheses(
+    model: Quadratic, allowed: Array, layout: Layout, scale: Array
+) -> list[tuple[str | None, Quadratic]]:
+    """`model` with its signs: under a conserved total if the data allow one, and under none."""
+    signed = None if layout.parameters else inflows(layout)[allowed]
+    equation, term = np.nonzero(allowed)
+    sums = (term == np.unique(term)[:, None]) * scale[equation] / scale.min()
+    closed = model.given(sums.T @ sums / _SLACK**2)
+    found = [("conserved", closed)] * (model.excess(closed.estimate) < len(sums) + 30)
+    return [(name, replace(each, signed=signed)) for name, each in [*found, (None, model)]]
 
 
 def like(model: Quadratic, system: System, proof: Certificate, scale: Array) -> System | None:

@@ -18,13 +18,16 @@ def project(system: System, constraints: Constraints, gram: Array) -> System:
     `gram` holds the mean products of the monomials over the states that matter. The problem is
     convex only for a given `Q` and centre, so this is the best of a few local optima.
     """
-    if constraints.damping == "free":
+    if constraints == Constraints():
         return system
     regression = Regression(gram, system.coefficients @ gram, layout_of(system))
+    plain = Frame(np.eye(system.n), np.zeros(system.n))
+    if constraints.positive:
+        return fit_best(regression, constraints, plain, FREE)
     Q, center = best_candidate(midway(system))
     frames = [
         Frame.of(bounded(Q), center),
-        *starts.plain_frames(regression, constraints, Frame(np.eye(system.n), np.zeros(system.n))),
+        *starts.plain_frames(regression, constraints, plain),
     ]
     fits = (
         fit_best(regression, constraints, Frame(frame.T, frame.center, WEAK_RATE), FREE)

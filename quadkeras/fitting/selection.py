@@ -20,10 +20,20 @@ _SAME = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """`χ² ≈ const + (θ − estimate)ᵀ information (θ − estimate)`, for flattened coefficients."""
+    """`χ² ≈ const + (θ − estimate)ᵀ information (θ − estimate)`, for flattened coefficients.
+
+    Selection keeps no negative value of a coefficient that is `signed`.
+    """
 
     estimate: Array
     information: Array
+    signed: Array | None = None
+
+    def given(self, known: Array) -> "Quadratic":
+        """The model with `θᵀ known θ` added to its χ²."""
+        information = self.information + (known + known.T) / 2
+        step = linalg.cho_solve(linalg.cho_factor(information), known @ self.estimate)
+        return Quadratic(self.estimate - step, information)
 
     def on(self, keep: Array) -> "Quadratic":
         """The model of the coefficients in `keep`, when the others are zero."""
@@ -122,10 +132,7 @@ def balanced(model: Quadratic, columns: Array, layout: Layout, balance: str) -> 
         if abs(step).max() < 1e-6:
             break
         q = np.clip(q * np.exp(step / max(abs(step).max(), 1)), 1e-3, 1e3)
-    known = C.T @ np.linalg.solve(_BALANCE_SLACK**2 * np.eye(len(C)) + by_q @ by_q.T, C)
-    information = model.information + (known + known.T) / 2
-    step = linalg.cho_solve(linalg.cho_factor(information), known @ model.estimate)
-    return Quadratic(model.estimate - step, information)
+    return model.given(C.T @ np.linalg.solve(_BALANCE_SLACK**2 * np.eye(len(C)) + by_q @ by_q.T, C))
 
 
 def _restricted(model: Quadratic, keep: Array) -> tuple[Array, Array]:
@@ -150,6 +157,8 @@ def _eliminate(model: Quadratic, keep: Array, required: Array, price: float) -> 
             variance = np.einsum("ij,ij->i", root, root)
             open_ = keep[left] & ~required[left]
             wald = np.where(open_, values**2 / np.where(open_, variance, 1), np.inf)
+            if model.signed is not None:
+                wald[open_ & model.signed[left] & (values < 0)] *= -1
             k = int(np.argmin(wald))
             if wald[k] >= price:
                 return keep

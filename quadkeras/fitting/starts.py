@@ -46,6 +46,8 @@ def learned_frames(
     regression: Regression, states: Array, constraints: Constraints, base: Frame
 ) -> list[Frame]:
     """Frames suggested by an unconstrained fit, and by `states` from the data."""
+    if constraints.damping == "free":
+        return [base]
     free = midway(fit_convex(regression, Constraints(), base))
     metrics = [base.T.T @ base.T]
     if constraints.lossless:
