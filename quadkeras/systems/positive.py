@@ -46,7 +46,7 @@ def keeping_sign(
     """
 
     def is_positive() -> bool:
-        if starts.min() < 0 or field.origin.any():
+        if starts.min() < 0 or field.origin.any() or (field.watch and field.watch.met):
             return False
         times = np.union1d(clock, np.linspace(clock.min(), clock.max(), 1000))
         given = (each(times) if each.function else each.values for each in signals)
