@@ -1,4 +1,4 @@
-"""A proof as a bound on steps, for every input and parameter that it covers.
+"""A lossless proof as a bound on steps, for every input and parameter that it covers.
 
 With its drives held, a driven system is a plain one that obeys the same proof. So the step of
 `layers.stepping.splitting`, with the drives held at each substep's middle, keeps that proof too.
@@ -11,8 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.certificates import Certificate
-from quadkeras.export.precision import REACH, below, rounded
+from quadkeras.export import stepping
+from quadkeras.export.precision import REACH, below, rounded, where
 from quadkeras.export.snapshot import Snapshot
+from quadkeras.export.stepping import DIVERGED, Interval, Stepping, integrated
+from quadkeras.layers.drives import with_parameters
 from quadkeras.layers.stepping.splitting import (
     Split,
     advance,
@@ -20,24 +23,34 @@ from quadkeras.layers.stepping.splitting import (
     length,
     pivoted,
     repeat,
+    resized,
     split,
     whitened,
 )
 from quadkeras.systems import terms
 from quadkeras.utils.typing import Array, Tensor
 
+# A substep times the fastest rate, up to which RK4 is stable.
+STABLE = 2.5
 
-class Bound:
-    """A lossless `proof` in the coordinates `u`, in which `√V` is a state's length.
+
+class Bound(Stepping):
+    """Steps that keep `proof`, in the coordinates `u`, in which `√V` is a state's length.
 
     A `drive` is `(batch, inputs and then parameters)`, or None for a plain system.
     """
 
     def __init__(
-        self, model: Snapshot, proof: Certificate, dtype: tf.DType, portable: bool
+        self,
+        model: Snapshot,
+        dtype: tf.DType,
+        substeps: int | None,
+        proof: Certificate,
+        portable: bool,
     ) -> None:
+        super().__init__(model, dtype, substeps)
         assert proof.Q is not None and proof.center is not None
-        self.layout, self.conserved = model.layout, proof.kind == "conserved"
+        self.conserved = proof.kind == "conserved"
         self.varies = bool(self.layout.inputs) and model.interpolation != "hold"
         self.solve = eliminated if portable else pivoted
         Q = tf.constant(proof.Q * np.outer(model.scale, model.scale))
@@ -56,6 +69,39 @@ class Bound:
     def inward(self, w: Tensor) -> Tensor:
         return (w - self.center) @ self.C
 
+    def size(self, w: Tensor) -> Tensor:
+        return length(self.inward(w))
+
+    def _cross(self, w: Tensor, size: Tensor, span: Interval) -> tuple[Tensor, ...]:
+        dt, (covered, radius) = span.dt, self.cover(span.ends)
+        if self.substeps is not None and not span.ends:
+            end, left, fault, needed = w, dt, tf.zeros_like(dt), 1
+        else:
+            end, left, fault = integrated(span.rates(self.rates), w, dt, self.substeps, covered)
+            if self.substeps is not None:
+                # RK4 is the more accurate, and the only choice for drives that are not covered.
+                rate = self.rate(span.drive(dt / 2), tf.maximum(size, self.size(end)))
+                stable = (fault < 1) & (dt * rate < STABLE * self.substeps)
+                end, left = tf.where(stable | ~covered, end, w), tf.where(stable, left, dt)
+            left, fault = where(covered, left), where(~covered, fault)
+            needed = tf.cast(tf.reduce_max(left) > 0, w.dtype)
+
+        def late_drive(t: Tensor) -> Tensor:
+            return where(left > 0, span.drive(dt - left + t)) if span.ends else None
+
+        near, count = self.inward(end), self.substeps or stepping.FALLBACK_STEPS
+        u = tf.where(left > 0, self.advance(near, left, count, needed, late_drive), near)
+        # The true solution obeys this bound, so imposing it adds no error in V's norm.
+        found = length(u)
+        wanted = size if self.conserved else tf.minimum(found, tf.maximum(size, radius))
+        wanted = tf.where(covered, wanted, found)
+        kept = resized(u, found, wanted)
+        # As a correction, so that a far centre does not round small states away.
+        near_end, far_end = end + (kept - u) @ self.inverse, self.center + kept @ self.inverse
+        end = tf.where(dt > 0, tf.where(left > 0, far_end, near_end), w)
+        finite = below(near) & below(u) & below(size)
+        return end, wanted, tf.where(finite, fault, tf.constant(DIVERGED, w.dtype))
+
     def cover(self, ends: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         """Which samples the proof covers between the drives `ends`, and their set's radius.
 
@@ -66,14 +112,11 @@ class Bound:
         k, covered, radius = len(self.input_bound), tf.constant([[True]]), self.radius
         for drive in ends:
             if k:
-                sizes, share = (
-                    tf.abs(drive[:, :k]),
-                    largest(tf.abs(drive[:, :k]) / self.input_bound),
-                )
+                sizes = tf.abs(drive[:, :k])
                 proven = largest(sizes - self.input_bound) <= 0
                 covered &= proven if self.layout.bilinear else below(sizes, REACH[drive.dtype])
                 if self.radius:
-                    radius = tf.maximum(radius, share * self.radius)
+                    radius = tf.maximum(radius, largest(sizes / self.input_bound) * self.radius)
             if self.layout.parameters:
                 p = drive[:, k:]
                 covered &= largest(tf.maximum(self.low - p, p - self.high)) <= 0
@@ -110,13 +153,6 @@ class Bound:
             return (advance(self.parts(drive_at((k + 0.5) * h)), u, h, inner, self.solve),)
 
         return repeat(needed * outer, held, u)[0]
-
-
-def with_parameters(block: Tensor, drive: Tensor, k: int) -> Tensor:
-    """`block` times each product of distinct parameters, which follow `k` inputs in `drive`."""
-    for index in range(k, drive.shape[1]):
-        block = tf.concat([block, block * tf.gather(drive, [index], axis=1)], axis=1)
-    return block
 
 
 def eliminated(M: Tensor, b: Tensor) -> Tensor:

@@ -25,8 +25,7 @@ Rates = Callable[[Tensor, Tensor], Tensor]
 def rk4(rates: Rates, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
     """States after one classical step `h` from the time `t`."""
     # LiteRT's converter gives a product with 0 the wrong shape, so the graph holds none.
-    slope, _ = runge_kutta(lambda stage, node: rates(stage, t + node * h if node else t), x, h)
-    return x + h * slope
+    return x + h * runge_kutta(lambda stage, node: rates(stage, t + node * h if node else t), x, h)
 
 
 def controlled_step(

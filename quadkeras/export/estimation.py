@@ -8,6 +8,7 @@ from quadkeras.export.functions import Table
 from quadkeras.export.kalman import Kalman, Noise
 from quadkeras.export.past import adapted, coordinates_of
 from quadkeras.export.record import Record
+from quadkeras.export.stepping import GUARDED
 from quadkeras.systems.filtering import deviations
 from quadkeras.utils.typing import Tensor
 
@@ -32,7 +33,7 @@ class Estimation:
             "filter": (self.filter, news, None),
         }
 
-    def forecast(self, past: Tensor, times: Tensor, *drives: Tensor) -> Tensor:
+    def forecast(self, past: Tensor, times: Tensor, *drives: Tensor) -> dict[str, Tensor]:
         """As `Solution.forecast`."""
         w, follow = tf.shape(past)[1], self.endpoints.follow
         checks = [
@@ -44,18 +45,21 @@ class Estimation:
         ]
         past, times = after(checks, past, times)
 
-        def over_past(index: Tensor) -> tuple[Tensor, Tensor]:
+        def over_past(index: Tensor) -> tuple[Tensor, ...]:
             own = [each[tf.minimum(index, tf.shape(each)[0] - 1)][None] for each in drives]
             own = [each[:, :w] if each.shape.rank == 3 else each for each in own]
             record = Record(self.model, times[:w], tuple(own))
             x, z = self._estimated(past[index], record)
-            x_rest, z_rest = follow(z[-1:], record, tf.shape(z)[0] - 1)
-            return tf.concat([x[:-1], x_rest[0]], 0), z_rest[0, -1]
+            x_rest, z_rest, rest = follow(z[-1:], record, tf.shape(z)[0] - 1)
+            faults = tf.concat([self._met(z[:-1]), rest[0]], 0)
+            return tf.concat([x[:-1], x_rest[0]], 0), z_rest[0, -1], faults
 
         runs = tf.range(tf.shape(past)[0])
-        x, z = tf.map_fn(over_past, runs, fn_output_signature=(tf.float64, tf.float64))
-        ahead = follow(z, Record(self.model, times, drives), w - 1)[0]
-        return tf.concat([x[:, :-1], ahead], axis=1)
+        x, z, faults = tf.map_fn(over_past, runs, fn_output_signature=(tf.float64,) * 3)
+        ahead, _, later = follow(z, Record(self.model, times, drives), w - 1)
+        met = tf.cumsum(tf.concat([faults, later[:, 1:]], axis=1), axis=1)
+        states = tf.concat([x[:, :-1], ahead], axis=1)
+        return {"states": states, **self.endpoints.flag(tf.minimum(met, GUARDED))}
 
     def prior(self) -> Tensor:
         """The filter's state before any measurement."""
@@ -97,7 +101,11 @@ class Estimation:
             "x": self.endpoints.decode(z, *acting),
             "z": z,
             "covariance": P * np.outer(unit, unit),
+            **self.endpoints.flag(self._met(z)),
         }
+
+    def _met(self, z: Tensor) -> Tensor:
+        return self.endpoints.stepping.fault(self.endpoints.scaled(z))[:, 0]
 
     def _estimated(self, past: Tensor, record: Record) -> tuple[Tensor, Tensor]:
         """One run's smoothed states and coordinates, up to the last sample that tells anything."""

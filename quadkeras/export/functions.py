@@ -12,19 +12,29 @@ import tensorflow as tf
 
 from quadkeras.certificates import Certificate
 from quadkeras.export.bound import Bound
+from quadkeras.export.guarded import Guarded
 from quadkeras.export.precision import REACH, below, rounded, where
 from quadkeras.export.record import Record
+from quadkeras.export.signs import Signed
 from quadkeras.export.snapshot import Snapshot
-from quadkeras.export.stepping import DIVERGED, Stepping
+from quadkeras.export.stepping import DIVERGED, GUARDED, Stepping
 from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.filtering import deviations, likeliest
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array, Tensor
 
 # A roll-out grows by copying. Gathering this many states at a time keeps that cheap.
 CHUNK = 64
 
-# For each function: itself, its arguments, and its output's name, or None for a dictionary.
+# For each function: itself, its arguments, and the name of its main output if it has one. It
+# returns that output, or a dictionary of all.
 Table = dict[str, tuple[Callable[..., Any], list[tf.TensorSpec], str | None]]
+
+
+def hidden_gain(seen: Observation) -> Array:
+    """`(r, hidden)`: how the likeliest hidden states move with the measured ones."""
+    r, unit = seen.measured, deviations(seen)
+    return (likeliest(seen, seen.mean[:r] + np.diag(unit[:r])) - seen.mean)[:, r:] / unit[:r, None]
 
 
 class Functions:
@@ -40,8 +50,15 @@ class Functions:
     ) -> None:
         self.model, self.dtype = model, dtype
         self.layout, self.basis, self.seen = model.layout, model.basis, model.observation
-        bound = None if proof is None else Bound(model, proof, dtype, self.portable)
-        self.stepping = Stepping(model, dtype, bound, substeps)
+        self.stepping: Stepping
+        if model.guard is not None:
+            self.stepping = Guarded(model, dtype, substeps, proof is not None)
+        elif proof is None:
+            self.stepping = Stepping(model, dtype, substeps)
+        elif proof.kind == "positive":
+            self.stepping = Signed(model, dtype, substeps, proof)
+        else:
+            self.stepping = Bound(model, dtype, substeps, proof, self.portable)
         units = model.scale, model.offset, model.time_scale, self.basis.scales
         self.scale, self.offset, self.time_scale, self.scales = (rounded(v, dtype) for v in units)
         for each in (model.scale, model.time_scale, self.basis.scales):
@@ -77,7 +94,7 @@ class Functions:
             "encode": (self.encode, [self.spec("x", N), *fed], "z"),
             "decode": (self.decode, [z, *fed], "x"),
             "rhs": (self.rhs, [z, *now], "dz"),
-            "step": (self.step, step, "z") if self.seen.is_direct else (self.seen_step, step, None),
+            "step": (self.step, step, "z" if self.seen.is_direct else None),
         }
 
     def encode(self, x: Tensor, *drives: Tensor) -> Tensor:
@@ -85,9 +102,8 @@ class Functions:
         values, ok = self.lifted(x)
         y = self.unfed(self.reduced(values), *drives)
         if self.seen.hidden:
-            r, mean, unit = self.seen.measured, self.seen.mean, deviations(self.seen)
-            gain = (likeliest(self.seen, mean[:r] + np.diag(unit[:r])) - mean)[:, r:]
-            gain, mean = rounded(gain / unit[:r, None], self.dtype), rounded(mean, self.dtype)
+            r, mean = self.seen.measured, rounded(self.seen.mean, self.dtype)
+            gain = rounded(hidden_gain(self.seen), self.dtype)
             y = tf.concat([y, mean[r:] + (y - mean[:r]) @ gain], axis=1)
         return self._result(y, ok)
 
@@ -122,40 +138,43 @@ class Functions:
     def rhs(self, z: Tensor, *drives: Tensor) -> Tensor:
         w = self.scaled(z)
         ok, w, *parts = self._usable(below(w, REACH[self.dtype]), w, *drives)
-        rates = self.stepping.rates(w, tf.concat(parts, axis=1) if parts else None)
+        rates = self.stepping.rates(w, parts)
         return self._result(tf.where(ok, rates * self.scale / self.time_scale, self._nan()), ok)
 
-    def step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> Tensor:
+    def step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
+        """The whole state after a step, and what is measured of it if that is something else."""
         w, gap = self.scaled(z), tf.reshape(dt, (-1, 1))
         start = self.start(w, below(z) & (gap >= 0))
         w, _, fault = self.cross(gap, list(drives), list(drives), *start)
-        return self._result(self.unscaled(w), self._watched(fault, "within dt =", dt) < 1)
+        z = self._result(self.unscaled(w), self._watched(fault, "within dt =", dt) < 1)
+        seen = {} if self.seen.is_direct else {"x": self._result(self.decode(z, *drives), below(z))}
+        return {"z": z, **seen, **self.flag(fault[:, 0])}
 
-    def seen_step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
-        """The whole state after a step, and what is measured of it."""
-        z = self.step(z, dt, *drives)
-        return {"z": z, "x": self._result(self.decode(z, *drives), below(z))}
+    def flag(self, fault: Tensor) -> dict[str, Tensor]:
+        """The output that tells where a guard has acted, if there is one."""
+        return {} if self.model.guard is None else {"guarded": tf.equal(fault, GUARDED)}
 
-    def simulate(self, x0: Tensor, times: Tensor, *drives: Tensor) -> Tensor:
-        return self.paths(x0, times, *drives)[0]
+    def simulate(self, x0: Tensor, times: Tensor, *drives: Tensor) -> dict[str, Tensor]:
+        x, _, fault = self.paths(x0, times, *drives)
+        return {"states": x, **self.flag(fault)}
 
-    def paths(self, x0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, Tensor]:
-        """The states `(batch, T, N)` and the coordinates `(batch, T, n)`, from measured starts."""
+    def paths(self, x0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, ...]:
+        """As `follow`, from measured starts."""
         record = Record(self.model, times, drives)
         return self.follow(self.encode(x0, *record.at(tf.constant(0))), record)
 
-    def resumed(self, z0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, Tensor]:
+    def resumed(self, z0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, ...]:
         """The same from whole states, whose earlier inputs are not known."""
         return self.follow(z0, Record(self.model, times, drives, acting=True))
 
-    def follow(self, z: Tensor, record: Record, first: Tensor = 0) -> tuple[Tensor, Tensor]:
-        """The states and the coordinates, from `z` at the record's time number `first` on."""
+    def follow(self, z: Tensor, record: Record, first: Tensor = 0) -> tuple[Tensor, ...]:
+        """The states, the coordinates and the faults, from `z` at the record's time `first` on."""
         n, times, first = self.layout.n, record.times, tf.convert_to_tensor(first)
         count, fed = tf.shape(times)[0], int(self.feedthrough is not None)
 
         def entry(k: Tensor, w: Tensor, _: Tensor, fault: Tensor) -> Tensor:
             ok, *columns = self._usable(fault < 1, w, *record.at(k)[:fed])
-            return tf.concat([tf.cast(ok, self.dtype), *columns], axis=1)
+            return tf.concat([self._unless(ok, fault), *columns], axis=1)
 
         def interval(k: Tensor, w: Tensor, size: Tensor, fault: Tensor) -> tuple[Tensor, ...]:
             now = tf.gather(times, k)
@@ -169,10 +188,11 @@ class Functions:
         ok, w, *_ = self._usable(ok, self.scaled(z), *record.at(first))
         path = self._gathered(first, count, interval, entry, self.start(w, ok))
         rows = tf.reshape(path, (-1, 1 + n + fed * record.k))
-        ok, z = rows[:, :1] > 0, self.unscaled(rows[:, 1 : n + 1])
+        ok, z = rows[:, :1] < 1, self.unscaled(rows[:, 1 : n + 1])
         x, z = (self._result(each, ok) for each in (self.decode(z, rows[:, n + 1 :]), z))
         count -= first
-        return tf.reshape(x, (-1, count, self.basis.n_states)), tf.reshape(z, (-1, count, n))
+        x, z = tf.reshape(x, (-1, count, self.basis.n_states)), tf.reshape(z, (-1, count, n))
+        return x, z, tf.reshape(rows[:, :1], (-1, count))
 
     def cross(
         self, dt: Tensor, first: list[Tensor], last: list[Tensor], *state: Tensor
@@ -183,7 +203,7 @@ class Functions:
         ok, w, dt, size, *parts = self._usable(fault < 1, w, dt, size, *first, *last)
         ends = (tf.concat(end, axis=1) for end in (parts[: len(first)], parts[len(first) :]) if end)
         w, size, new = self.stepping.cross(w, dt, size, *ends)
-        return w, size, tf.where(fault < 1, self._unless(ok, new), fault)
+        return w, size, tf.where(fault < 1, self._unless(ok, tf.maximum(fault, new)), fault)
 
     def scaled(self, z: Tensor) -> Tensor:
         return (z - self.offset) / self.scale
@@ -194,7 +214,7 @@ class Functions:
     def start(self, w: Tensor, ok: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The states, their sizes and their faults."""
         size = self.stepping.size(w)
-        return w, size, self._unless(ok, tf.zeros_like(size))
+        return w, size, self._unless(ok & below(size), self.stepping.fault(w))
 
     def _unless(self, ok: Tensor, fault: Tensor) -> Tensor:
         return tf.where(ok, fault, tf.constant(DIVERGED, self.dtype))

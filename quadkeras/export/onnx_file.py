@@ -4,11 +4,12 @@ import json
 from typing import Any
 
 import tensorflow as tf
-from onnx import helper
+from onnx import TensorProto, helper
 
 from quadkeras import __version__
 from quadkeras.export.functions import Functions
 from quadkeras.export.onnx_graph import IR_VERSION, OPSET, element_type, translate
+from quadkeras.utils.typing import Tensor
 
 
 def onnx_bytes(functions: Functions, metadata: dict[str, Any]) -> bytes:
@@ -17,7 +18,12 @@ def onnx_bytes(functions: Functions, metadata: dict[str, Any]) -> bytes:
     roll_out = functions.paths if functions.seen.is_direct else functions.resumed
     if not functions.seen.is_direct:
         specs = [functions.spec("z0", n), specs[1], *functions.drive_specs(None, acting=True)]
-    traced = tf.function(roll_out, autograph=False).get_concrete_function(*specs)
+
+    def graph(*arguments: Tensor) -> tuple[Tensor, ...]:
+        states, z, fault = roll_out(*arguments)
+        return states, z, *functions.flag(fault).values()
+
+    traced = tf.function(graph, autograph=False).get_concrete_function(*specs)
     given = {s.name: [f"{s.name}_batch", *(size or "T" for size in s.shape[1:])] for s in specs}
     results: dict[str, Any] = {"states": ["batch", "T", N], "z": ["batch", "T", n]}
     inputs, outputs = (
@@ -27,6 +33,8 @@ def onnx_bytes(functions: Functions, metadata: dict[str, Any]) -> bytes:
         ]
         for each in (given | {"times": ["T"]}, results)
     )
+    if functions.model.guard is not None:
+        outputs.append(helper.make_tensor_value_info("guarded", TensorProto.BOOL, ["batch", "T"]))
     model = helper.make_model(
         translate(traced, inputs, outputs),
         ir_version=IR_VERSION,

@@ -122,6 +122,8 @@ class _Graph:
                 flags, keep = add("Cast", x[0], to=TensorProto.FLOAT), int(attr["keep_dims"].b)
                 found = add("ReduceMax", flags, axes=numbers(x[1]), keepdims=keep)
                 return add("Greater", found, constant(0, np.float32))
+            case "Transpose":
+                return add("Transpose", x[0], perm=numbers(x[1]))
             case "GatherV2":
                 return add("Gather", x[0], x[1], axis=numbers(x[2])[0])
             case "ConcatV2":

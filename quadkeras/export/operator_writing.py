@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
 from quadkeras.export.snapshot import Snapshot
+from quadkeras.io.operators.reading import UNGUARDED
 from quadkeras.systems import DrivenSystem, terms
 from quadkeras.systems.driven import System
 from quadkeras.utils.export_marks import VERSION_KEY
@@ -17,10 +17,10 @@ from quadkeras.utils.export_marks import VERSION_KEY
 FUNCTIONS = {"sin": 1, "cos": 2, "exp": 3}
 
 
-def operator_fields(model: Snapshot, proof: Certificate) -> dict[str, Any]:
+def operator_fields(model: Snapshot) -> dict[str, Any]:
     """What docs/export.md lists, without the names. Whatever a model lacks is left out."""
     claims = "kind", "reason", "Q", "center", "level", "basin_level", "decay_rate", "input_bound"
-    basis = model.basis
+    basis, proof = model.basis, model.bare_proof
     fields = {
         VERSION_KEY: model.format_version,
         **_operators(model.system),
@@ -31,6 +31,8 @@ def operator_fields(model: Snapshot, proof: Certificate) -> dict[str, Any]:
         "scales": None if basis.vectors is None else np.full(basis.n, basis.scales),
         **_lift(basis),
         **{name: getattr(proof, name) for name in claims},
+        "weights": proof.weights,
+        "unguarded": model.guard and UNGUARDED,
     }
     return {
         name: value if isinstance(value, str) else np.asarray(value, np.float64)

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
@@ -30,15 +31,14 @@ def write_saved_model(endpoints: Endpoints, metadata: dict[str, Any], folder: Pa
 
 
 def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
-    """Save each function as an attribute and as a serving signature."""
+    """Save each function as a serving signature, and as an attribute that gives its main output."""
     module, signatures = tf.Module(), {}
     module.weights = variables
     for name, (function, specs, output) in table.items():
-        traced = tf.function(_named(function, specs), specs, autograph=False)
-        setattr(module, name, traced)
+        whole = _traced(partial(_named, function, output), specs)
+        setattr(module, name, _traced(partial(_main, whole, output), specs))
         # Not traced here, since saving would trace it all again.
-        served = _named(traced, specs, output)
-        signatures[name] = tf.function(served, specs, autograph=False)
+        signatures[name] = _traced(whole, specs)
     signatures[tf.saved_model.DEFAULT_SERVING_SIGNATURE_DEF_KEY] = signatures["simulate"]
     try:
         with _only_warnings():
@@ -50,15 +50,24 @@ def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
         raise
 
 
-def _named(function: Callable[..., Any], specs: list[Any], output: str | None = None) -> Any:
-    """`function` with the specs' names for its arguments, and its result under the key `output`."""
+def _named(function: Callable[..., Any], output: str | None, *arguments: Tensor) -> Any:
+    found = function(*arguments)
+    return found if isinstance(found, dict) else {output: found}
 
-    def named(*arguments: Tensor) -> Tensor:
-        return function(*arguments) if output is None else {output: function(*arguments)}
+
+def _main(function: Callable[..., Any], output: str | None, *arguments: Tensor) -> Any:
+    return function(*arguments) if output is None else function(*arguments)[output]
+
+
+def _traced(function: Callable[..., Any], specs: list[Any]) -> Any:
+    """`function` as a `tf.function`, with the specs' names for its arguments."""
+
+    def named(*arguments: Tensor) -> Any:
+        return function(*arguments)
 
     kind = Parameter.POSITIONAL_OR_KEYWORD
     named.__signature__ = Signature([Parameter(each.name, kind) for each in specs])  # type: ignore[attr-defined]
-    return named
+    return tf.function(named, specs, autograph=False)
 
 
 @contextmanager

@@ -1,10 +1,14 @@
 """All that an export needs to know of a model, as plain NumPy values."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+from quadkeras.certificates import Certificate, certify
+from quadkeras.certificates.choice import guarded_proof
 from quadkeras.coordinates import Basis
 from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import all_names
 from quadkeras.systems.observation import Observation
@@ -23,6 +27,8 @@ class Snapshot:
         observation: the model's own, or unless it `is_observed`, the default one.
         interpolation: of sampled inputs.
         state_names: of the user's states, if they have any.
+        guard: in the coordinates and units of `system`.
+        positive: whether its class keeps the states' sign.
     """
 
     system: System
@@ -35,6 +41,17 @@ class Snapshot:
     is_observed: bool
     interpolation: str
     state_names: tuple[str, ...]
+    guard: GuardField | None
+    positive: bool
+
+    @cached_property
+    def proof(self) -> Certificate:
+        return self.bare_proof if self.guard is None else guarded_proof(self.system, self.guard)
+
+    @cached_property
+    def bare_proof(self) -> Certificate:
+        """That of the system without any guard."""
+        return certify(self.system, positive=self.positive)
 
     @property
     def layout(self) -> Layout:
@@ -42,7 +59,9 @@ class Snapshot:
 
     @property
     def format_version(self) -> int:
-        """The oldest version that holds the model. A reader of 1 would ignore the observation."""
+        """The oldest version that holds the model. Older readers would ignore what they lack."""
+        if self.guard is not None or self.positive:
+            return 3
         return 1 if self.observation.is_direct else 2
 
     def labels(self) -> dict[str, Any]:

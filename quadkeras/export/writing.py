@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from quadkeras.certificates import Certificate, certify
+from quadkeras.certificates import Certificate
 from quadkeras.export.endpoints import Endpoints
 from quadkeras.export.formats import PRECISIONS, SAVED_MODEL, Request
 from quadkeras.export.functions import Functions
@@ -15,6 +15,7 @@ from quadkeras.export.guarantee import guarantee, proof_to_keep, rounded_proof
 from quadkeras.export.operator_writing import operator_bytes, operator_fields
 from quadkeras.export.saved_model import write_saved_model
 from quadkeras.export.snapshot import Snapshot
+from quadkeras.io.operators.reading import UNGUARDED
 from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import atomic_file, atomic_folder
 
@@ -26,7 +27,7 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
     """Export `model`. For ONNX and LiteRT, return the file's metadata."""
     metadata: dict[str, Any] = {}
     if request.format == SAVED_MODEL:
-        kept = proof_to_keep(model.system, request.method)
+        kept = proof_to_keep(model, request.method)
         endpoints = Endpoints(model, kept, request.substeps)
         with atomic_folder(request.path, request.is_ours) as folder:
             write_saved_model(endpoints, _description(model, request, kept), folder)
@@ -35,7 +36,7 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
             if request.format in PRECISIONS:
                 content, metadata = _runnable(model, request, draft.with_name(f"{draft.name}.tf"))
             else:
-                fields = operator_fields(model, certify(model.system)) | model.labels()
+                fields = operator_fields(model) | model.labels()
                 content = operator_bytes(fields, request.format)
             # Made in memory, since not every library reports a write that fails.
             draft.write_bytes(content)
@@ -47,6 +48,8 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
             "`inputs` delays them itself.",
             stacklevel=3,
         )
+    if request.format not in PRECISIONS and model.guard is not None:
+        warnings.warn(UNGUARDED, stacklevel=3)
     return metadata
 
 
@@ -57,8 +60,7 @@ def _runnable(model: Snapshot, request: Request, scratch: Path) -> tuple[bytes, 
             f"The basis takes more than the {MAX_BASIS_BYTES:,} bytes that fit in this format. "
             "Export a SavedModel or HDF5."
         )
-    kept = proof_to_keep(system, request.method)
-    proof = certify(system) if kept is None else kept
+    kept, proof = proof_to_keep(model, request.method), model.proof
     functions = Functions(model, dtype, kept, request.substeps)
     held = proof if dtype == tf.float64 else rounded_proof(proof, system, functions.system())
     metadata = {
@@ -84,4 +86,5 @@ def _description(model: Snapshot, request: Request, kept: Certificate | None) ->
         "substeps": request.substeps,
         **model.labels(),
         **({} if model.observation.is_direct else {"observation": seen}),
+        **({} if model.guard is None else {"guard": model.guard.to_dict()}),
     }

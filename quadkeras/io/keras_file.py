@@ -14,9 +14,9 @@ from quadkeras.io.saved_limits import check_sizes, check_version, checked_observ
 from quadkeras.utils import limits
 from quadkeras.utils.limits import Refusal
 
-# Version 2 adds float32 weights and a basis's mass, and 3 an observation. A model is written in the
-# oldest version that holds it.
-FORMAT_VERSION = 3
+# Version 2 adds float32 weights and a basis's mass; 3 an observation; 4 a guard, the positive
+# class, and masked, centred or quadratic bases. A model is written in the oldest that holds it.
+FORMAT_VERSION = 4
 CLASSES = (
     "QuadraticModel",
     "Conserved",

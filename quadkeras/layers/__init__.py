@@ -12,6 +12,7 @@ from quadkeras.layers.classes.registry import CLASSES, register
 from quadkeras.layers.classes.trapping import Trapping
 from quadkeras.layers.classes.unconstrained import Unconstrained
 from quadkeras.layers.coordinates import Decoder, Encoder
+from quadkeras.layers.guard import Guard
 from quadkeras.layers.stepping.bounded_step import BoundedStep
 from quadkeras.layers.stepping.rk4 import RK4
 from quadkeras.systems.constraints import Constraints
@@ -26,6 +27,7 @@ __all__ = [
     "Driven",
     "Encoder",
     "GloballyStable",
+    "Guard",
     "LocallyStable",
     "Marginal",
     "Operators",

@@ -1,15 +1,16 @@
 """Inputs and parameters as tensors: their checks, and the right-hand side."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.products import check_states, shaped
+from quadkeras.layers.products import check_states, rhs, shaped
 from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.utils.arguments import whole
-from quadkeras.utils.typing import Tensor
+from quadkeras.utils.typing import Array, Tensor
 
 
 def checked_layout(n: int, inputs: Any = (), parameters: Any = (), bilinear: Any = False) -> Layout:
@@ -47,35 +48,52 @@ def driven_rhs(
     """The time derivative at states `(..., n)`, to whose leading axes the drives broadcast."""
     check_states(x, layout.n)
     check_drives(layout, inputs, parameters)
+    if layout.is_plain:
+        return rhs(table, x)
     n, shape = layout.n, tf.shape(x)
 
     def rows(values: Tensor, count: int) -> Tensor:
         full = tf.broadcast_to(tf.cast(values, table.dtype), tf.concat([shape[:-1], [count]], 0))
         return tf.reshape(full, (-1, count))
 
-    u = None if inputs is None else rows(inputs, len(layout.inputs))
-    p = None if parameters is None else rows(parameters, len(layout.parameters))
-    flat = tf.reshape(tf.cast(x, table.dtype), (-1, n))
-    return shaped(tf.reshape(driven_rates(table, layout, flat, u, p), shape), x.shape)
+    given = (inputs, layout.inputs), (parameters, layout.parameters)
+    drives = [rows(values, len(ranges)) for values, ranges in given if ranges]
+    rates = driven_rates(table, layout, rows(x, n), drives)
+    return shaped(tf.reshape(rates, shape), x.shape)
 
 
-def driven_rates(table: Tensor, layout: Layout, x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-    """`Layout.features` times the table, for one row a sample."""
+def _by_product(values: Tensor, columns: Array) -> Tensor:
+    """Unlike gathering, this has a gradient without scatters, and of a fixed shape."""
+    return values @ np.eye(values.shape[1])[:, columns]
+
+
+def gathered(values: Tensor, columns: Array) -> Tensor:
+    """Some `columns` of `values`."""
+    return tf.gather(values, columns.astype(np.int32), axis=1)
+
+
+def driven_rates(
+    table: Tensor,
+    layout: Layout,
+    x: Tensor,
+    drives: list[Tensor],
+    pick: Callable[[Tensor, Array], Tensor] = _by_product,
+) -> Tensor:
+    """`Layout.features` times the table, for one row a sample of `x`, inputs and parameters."""
     n, k = layout.n, len(layout.inputs)
-    # Picking by products with 0 and 1 has a gradient without scatters, and of a fixed shape.
-    first, second = (np.eye(n + 1)[:, index] for index in terms.pairs(n + 1))
-    parts = [(x @ first[1:] + first[0]) * (x @ second[1:] + second[0])]
-    if k:
-        parts.append(u)
-    if layout.bilinear:
-        parts.append((u @ np.repeat(np.eye(k), n, axis=1)) * (x @ np.tile(np.eye(n), k)))
-    blocks = tf.transpose(tf.reshape(table, (n, layout.blocks, layout.width)), (1, 0, 2))
-    rates = tf.matmul(tf.concat(parts, 1), tf.reshape(blocks, (-1, layout.width)), transpose_b=True)
-    # The last parameter is a factor of the second half of the blocks.
-    for value in [] if p is None else tf.split(p, len(layout.parameters), axis=1)[::-1]:
-        without, factor = tf.split(rates, 2, axis=1)
-        rates = without + value * factor
-    return rates
+    known = tf.pad(tf.concat([x, *drives], axis=1), [[0, 0], [1, 0]], constant_values=1)
+    i, j = terms.pairs(n + 1)
+    u, states = n + 1 + np.arange(k), np.arange(1, n * layout.bilinear + 1)
+    i, j = np.r_[i, u, np.repeat(u, len(states))], np.r_[j, 0 * u, np.tile(states, k)]
+    features = with_parameters(pick(known, i) * pick(known, j), known, 1 + n + k)
+    return features @ (table.T if isinstance(table, np.ndarray) else tf.transpose(table))
+
+
+def with_parameters(block: Tensor, values: Tensor, first: int) -> Tensor:
+    """`block` times each product of distinct parameters: the columns of `values` from `first`."""
+    for index in range(first, values.shape[1]):
+        block = tf.concat([block, block * values[:, index : index + 1]], axis=1)
+    return block
 
 
 def _ranges(name: str, value: Any) -> Ranges:

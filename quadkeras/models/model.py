@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import keras
@@ -17,11 +18,10 @@ from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.writing import write
 from quadkeras.io.keras_file import FORMAT_VERSION
 from quadkeras.io.saved_limits import checked_observation
-from quadkeras.layers import RK4, Decoder, Encoder, Operators
+from quadkeras.layers import RK4, Decoder, Encoder, Guard, Operators
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.drives import checked_layout, driven_rhs
-from quadkeras.layers.products import rhs
 from quadkeras.layers.stepping.rk4 import Plan
 from quadkeras.models.batches import Batch, as_batch, of_one_shape, windows_of
 from quadkeras.models.cancellation import restored
@@ -41,6 +41,7 @@ from quadkeras.models.training import Float64Model
 from quadkeras.models.units import SCALED, Units, is_scaled
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.driven import System, labelled, transform_any
+from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.noise import uninformed
 from quadkeras.systems.observation import Observation
@@ -92,6 +93,7 @@ class QuadraticModel(Float64Model):
             `"auto"`, which is float32 for large systems only.
         observation: how the system's states show in the measurements. The basis then has a
             coordinate for each measured state, while `names`, `scale` and `offset` cover all.
+        guard: the `numbers` of a `Guard` to put round the layer, in `z` and the user's time.
         hint: `(Q, center)` in the system's coordinates, which `system()` hands to `certify` when
             the layer brings none. It is saved, and checked like any other candidate.
         stability: the class that the model was fitted as, if that is not the layer's. It is only
@@ -121,6 +123,7 @@ class QuadraticModel(Float64Model):
         perturbation: float = 0.0,
         precision: str = "auto",
         observation: Observation | None = None,
+        guard: GuardField | None = None,
         hint: tuple[ArrayLike, ArrayLike] | None = None,
         stability: str | None = None,
         metadata: Mapping[str, Any] | None = None,
@@ -151,14 +154,20 @@ class QuadraticModel(Float64Model):
                 "A positive model keeps the sign of your own states, which a basis, an offset or "
                 "hidden states would change. Leave those out, or use another class."
             )
+        if operators.constraints.positive and guard is not None:
+            raise ValueError(
+                "A guard could take a positive model's states below 0. Fit another class to guard."
+            )
         self.time_scale = positive("time_scale", time_scale)
         self.names = checked_names(names, n, "states")
         self.layout = checked_units(layout, operators.layout)
         drives = len(self.layout.drive_scales)
         self.drive_names = checked_names(drive_names, drives, "inputs and parameters")
         self.interpolation = checked_interpolation(interpolation)
+        units = self.scale, self.offset, self.time_scale
+        stepped = operators if guard is None else Guard(operators, guard, units, name="guard")
         # Added last, so that the weights keep their order, and their paths in a saved file.
-        self._stepper = RK4(operators, substeps, name="rk4")
+        self._stepper = RK4(stepped, substeps, name="rk4")
         self.l1 = l1
         self.perturbation, self.precision = perturbation, precision
         self._hint_Q: Array | None
@@ -198,8 +207,19 @@ class QuadraticModel(Float64Model):
         """How the system's states show in the measurements; None if they are the measurements."""
         return self._observation
 
+    @property
+    def guard(self) -> Guard | None:
+        """The layer round `operators` that keeps the model bounded, if there is one."""
+        return self._stepper.guard
+
+    def with_guard(self, numbers: GuardField | None) -> "QuadraticModel":
+        """A copy, not yet compiled, whose guard has these `numbers`; or that has no guard."""
+        copy = self.from_config({**self.get_config(), "guard": numbers and numbers.to_dict()})
+        copy.set_weights(self.get_weights())
+        return copy
+
     def system(self) -> System:
-        """The system in `z` and the user's time, with hints for `certify`."""
+        """The system in `z` and the user's time, without any guard. It has hints for `certify`."""
         units = self.scale, self.offset, self.time_scale, self.layout
         moved = transform_any(self.operators.system(), *units)
         if isinstance(moved, QuadraticSystem):
@@ -226,8 +246,8 @@ class QuadraticModel(Float64Model):
             format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
                 `"hdf5"`, which hold the operators, basis and certificate. By default the one that
                 the suffix names, and otherwise a SavedModel.
-            method: `"bounded"` keeps a global, conserved, marginal or trapping proof for every
-                `dt`; `"rk4"` keeps none; `"auto"` is the first if `certify` finds such a proof.
+            method: `"bounded"` keeps, for every `dt`, any proof that is not just local;
+                `"rk4"` keeps none; `"auto"` is the first if the model has such a proof.
                 Inputs and parameters must then lie within the proof's ranges.
             substeps: a fixed number for each interval. By default they are sized for accuracy.
             precision: `"float32"` for an ONNX file in that precision. LiteRT has no other, and
@@ -244,7 +264,8 @@ class QuadraticModel(Float64Model):
         table = transform_any(self.operators.system(), layout=self.layout).coefficients
         names = self.metadata.get("names") or (is_own and self.names) or ()
         labels = self.interpolation, tuple(names[: basis.n_states])
-        return Snapshot(self.system(), table, *units, basis, held, seen is not None, *labels)
+        parts = basis, held, seen is not None, *labels, self.guard and self.guard.numbers
+        return Snapshot(self.system(), table, *units, *parts, self.operators.constraints.positive)
 
     def adapt(self, data: Trajectories) -> None:
         """Set `scale` and `time_scale` from `data`, and start a trainable centre at their mean.
@@ -264,6 +285,8 @@ class QuadraticModel(Float64Model):
         self.scale = per_state("scale", size, n)
         for center in centers:
             center.assign((mean - self.offset) / size)
+        if self.guard is not None:
+            self.guard._set_units(self.scale, self.offset, self.time_scale)
         self._gauge = None
         self._retrace()
 
@@ -313,7 +336,7 @@ class QuadraticModel(Float64Model):
 
     def summary(self, *args: Any, **kwargs: Any) -> None:
         """As in Keras, with the layers in the order in which the data pass them."""
-        stack = Stack(self.name, self.encoder, self.operators, self.decoder)
+        stack = Stack(self.name, self.encoder, self._stepper, self.decoder)
         stack.summary(*args, **{"expand_nested": True, **kwargs})
 
     def call(self, inputs: Any) -> Tensor:
@@ -357,7 +380,10 @@ class QuadraticModel(Float64Model):
         (w, dt, u, p, *_), layout = batch, self.operators.layout
         if dt is not None:
             return self._stepper(w, dt, u, p, plan=Plan(table, precision))
-        return rhs(table, w) if layout.is_plain else driven_rhs(table, layout, w, u, p)
+        rates = partial(driven_rhs, table, layout, inputs=u, parameters=p)
+        return (
+            rates(w) if self.guard is None else self.guard._around(tf.cast(w, table.dtype), rates)
+        )
 
     def _windows(self, data: Trajectories, y: Any, steps: int, size: int | None) -> Any:
         if y is not None:
@@ -385,11 +411,10 @@ class QuadraticModel(Float64Model):
 
     def get_config(self) -> dict[str, Any]:
         hint = [part.tolist() for part in (self._hint_Q, self._hint_center) if part is not None]
-        weighted = self.encoder is not None and self.encoder._mass is not None
         config = {
             "name": self.name,
             "trainable": self.trainable,
-            "format_version": 2 if weighted or self._step_dtype != "float64" else 1,
+            "format_version": self._format_version(),
             "operators": keras.saving.serialize_keras_object(self.operators),
             "basis": None if self.encoder is None else self.encoder.get_config()["basis"],
             "scale": self.scale.tolist(),
@@ -409,10 +434,22 @@ class QuadraticModel(Float64Model):
             # As text, so that Keras reads nothing in it as an object to build.
             "metadata": json.dumps(self.metadata),
         }
-        if self.observation is None:
-            return config
-        fields = {name: part.tolist() for name, part in asdict(self.observation).items()}
-        return {**config, "format_version": 3, "observation": fields}
+        if self.observation is not None:
+            config["observation"] = {k: v.tolist() for k, v in asdict(self.observation).items()}
+        if self.guard is not None:
+            config["guard"] = self.guard.numbers.to_dict()
+        return config
+
+    def _format_version(self) -> int:
+        """The oldest that holds the model."""
+        form = set() if self.encoder is None else set(json.loads(self.encoder._layout))
+        newer = form - {"states", "features", "rank", "names", "mass"}
+        needs = {
+            4: self.guard is not None or self.operators.constraints.positive or newer,
+            3: self.observation is not None,
+            2: "mass" in form or self._step_dtype != "float64",
+        }
+        return next((version for version, needed in needs.items() if needed), 1)
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "QuadraticModel":
@@ -425,6 +462,7 @@ class QuadraticModel(Float64Model):
         options["basis"] = options["basis"] and blank_basis(options["basis"])
         options["layout"] = options.get("layout") and checked_layout(**options["layout"])
         options["observation"] = options.get("observation") and Observation(**config["observation"])
+        options["guard"] = options.get("guard") and GuardField(**config["guard"])
         options["metadata"] = json.loads(options["metadata"])
         return cls(keras.saving.deserialize_keras_object(options.pop("operators")), **options)
 

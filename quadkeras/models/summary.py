@@ -2,19 +2,24 @@
 
 import keras
 
-from quadkeras.layers import RK4, Decoder, Encoder, Operators
+from quadkeras.layers import RK4, Decoder, Encoder, Guard
 
 
 class Stack(keras.Model):
     """The layers in the order in which data pass them, with the operators inside their `RK4`."""
 
     def __init__(
-        self, name: str, encoder: Encoder | None, operators: Operators, decoder: Decoder | None
+        self, name: str, encoder: Encoder | None, step: RK4, decoder: Decoder | None
     ) -> None:
         super().__init__(name=name)
-        self.encoder, self.step, self.decoder = encoder, RK4(operators, name="rk4"), decoder
         # Keras nests what has `layers`. On a layer that is saved, this would move the weights.
-        self.step.layers = [operators]
+        inner = operators = step.operators
+        if step.guard is not None:
+            inner = Guard(operators, step.guard.numbers, name="guard")
+            inner.layers = [operators]
+            inner(_symbolic(operators.n))
+        self.encoder, self.step, self.decoder = encoder, RK4(inner, name="rk4"), decoder
+        self.step.layers = [inner]
         self.built = True
         # Keras shows the output shapes of symbolic calls only.
         operators(_symbolic(operators.n))

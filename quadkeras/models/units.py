@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
+from quadkeras.export.functions import hidden_gain
 from quadkeras.layers import Encoder
 from quadkeras.layers.drives import check_drives
 from quadkeras.layers.products import check_states
@@ -81,12 +81,8 @@ class Units:
         z, seen, r = self.encoded(given.state, self.fed(given)[0]), self.observation, self.measured
         if seen is None or not seen.hidden:
             return z
-        # In units of each deviation, so that the pseudo-inverse drops no state for being small.
-        spread = np.sqrt(np.diag(seen.covariance)[:r])
-        unit = np.divide(1, spread, out=np.zeros(r), where=spread > 0)
-        inverse = np.linalg.pinv(seen.covariance[:r, :r] * np.outer(unit, unit), 1e-12)
-        gain = (inverse * np.outer(unit, unit)) @ seen.covariance[:r, r:]
-        return tf.concat([z, tf.tensordot(z - seen.mean[:r], gain, 1) + seen.mean[r:]], axis=-1)
+        hidden = tf.tensordot(z - seen.mean[:r], hidden_gain(seen), 1) + seen.mean[r:]
+        return tf.concat([z, hidden], axis=-1)
 
     def encoded(self, x: Tensor, u: Tensor = None) -> Tensor:
         """The system's measured states, for measurements `x` at which `u` feeds through."""

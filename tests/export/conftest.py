@@ -73,7 +73,11 @@ def opened():
 
         def run(name="simulate", **arguments):
             feed = {k: np.asarray(v, np.float32) for k, v in arguments.items()}
+            if name == "guarded":
+                return interpreter.get_signature_runner("simulate")(**feed)[name]
             found = interpreter.get_signature_runner(name)(**feed)
+            if name == "simulate":
+                return found["states"]
             return found if len(found) > 1 else found.popitem()[1]
 
         return run, json.loads(bytes(model.buffers[entry.buffer].data))
@@ -82,7 +86,10 @@ def opened():
         saved = tf.saved_model.load(str(path))
 
         def run(name="simulate", **arguments):
-            return getattr(saved, name)(**{k: np.asarray(v, float) for k, v in arguments.items()})
+            feed = {k: np.asarray(v, float) for k, v in arguments.items()}
+            if name == "guarded":
+                return saved.signatures["simulate"](**feed)[name].numpy()
+            return getattr(saved, name)(**feed)
 
         return run, json.loads((path / "assets.extra" / "quadkeras.json").read_text())
 

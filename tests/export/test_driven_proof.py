@@ -52,10 +52,12 @@ def test_any_weights_keep_their_proof_at_any_step(stability, form, seed):
     assume(proof.kind in ("global", "trapping"))
     for dtype, largest, slack in ((tf.float64, 140, 1e-12), (tf.float32, 12, 1e-5)):
         functions = Functions(snapshot, dtype, proof, 1)
-        functions.stepping.cross = functions.stepping._cross  # Tracing would take longer.
+        functions.stepping.cross = (
+            functions.stepping.cross.python_function
+        )  # Tracing would take longer.
         z, dt, drives = wild(rng, proof, 60, largest)
         z, dt, *drives = (tf.constant(each, dtype) for each in (z, dt, *drives.values()))
-        assert_bounded(proof, z, functions.step(z, dt, *drives), slack)
+        assert_bounded(proof, z, functions.step(z, dt, *drives)["z"], slack)
 
 
 @pytest.mark.parametrize("name", ["m", "m.onnx", "m.tflite"])
@@ -92,7 +94,7 @@ def lag(bilinear):
     snapshot = model._snapshot()
     functions = Functions(snapshot, tf.float64, qk.certify(snapshot.system), 40)
     z = tf.zeros((1, 1), tf.float64)
-    return lambda dt, u: functions.step(z, z + dt, z + u).numpy().item()
+    return lambda dt, u: functions.step(z, z + dt, z + u)["z"].numpy().item()
 
 
 def test_larger_inputs_scale_the_set_unless_they_are_bilinear():
@@ -107,7 +109,7 @@ def test_larger_inputs_scale_the_set_unless_they_are_bilinear():
 def test_bounded_steps_are_of_second_order_in_changing_inputs(portable):
     drives = {"inputs": INPUTS, "parameters": PARAMETERS * 2, "bilinear": True}
     snapshot = qk.build_model(3, "trapping", seed=0, **drives)._snapshot()
-    bound = Bound(snapshot, qk.certify(snapshot.system), tf.float64, portable)
+    bound = Bound(snapshot, tf.float64, None, snapshot.proof, portable)
     x0, u, p = np.array([[1.0, -2, 0.5]]), np.array([[-2.0, 0], [4, 1]]), [12.0, 30]
     truth = snapshot.system.simulate(x0, [0, 0.1], inputs=u, parameters=p, rtol=1e-12)[:, 1]
 

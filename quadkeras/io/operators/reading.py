@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,15 +20,23 @@ from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
-from quadkeras.utils.export_marks import FORMAT_VERSION, OPERATOR_SUFFIXES, VERSION_KEY
+from quadkeras.utils.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Array
 
+# Of every export. Version 2 adds hidden states, feedthrough and dead time; 3 a guard, the positive
+# class, and masked, centred or quadratic bases. A model is written in the oldest that holds it.
+FORMAT_VERSION = 3
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
     r"lift_(function|exponent|factor|states)|kind|reason|Q|center|(basin_)?level|decay_rate|"
-    r"feedthrough|delay|mean|covariance|noise|drift|"
+    r"feedthrough|delay|mean|covariance|noise|drift|weights|unguarded|"
     r"input_bound|mass|(state|coordinate|input|parameter)_names(\{\d+\})?"
+)
+UNGUARDED = (
+    "The model is guarded, but a file of operators cannot hold a guard. Its equations and its "
+    "certificate are those without the guard, and may diverge. The .keras file, a SavedModel, ONNX "
+    "and LiteRT keep the guard."
 )
 _OPENERS = {"hdf5": open_hdf5, "mat": open_mat, "npz": open_npz}
 Names = Callable[[str, int], list[str]]
@@ -40,6 +49,8 @@ def read_system(path: PathLike) -> System:
         with _OPENERS[format := _format(file)](file) as stored:
             if VERSION_KEY in stored.shapes:
                 check_version(_array(stored, VERSION_KEY, ()).item(), FORMAT_VERSION)
+            if "unguarded" in stored.others:
+                warnings.warn(UNGUARDED, stacklevel=2)
             names = partial(read_names, file, format, stored)
             driven = "A_j" in stored.shapes and "A" not in stored.shapes
             return (_driven if driven else _plain)(stored, names)

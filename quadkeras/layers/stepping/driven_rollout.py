@@ -1,12 +1,14 @@
-"""RK4 roll-outs with inputs and parameters."""
+"""RK4 roll-outs with inputs, parameters or a guard."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from quadkeras.layers.drives import check_drives, driven_rates
+from quadkeras.layers.guard import Blend
 from quadkeras.layers.products import shaped
 from quadkeras.layers.stepping.loops import NODES
 from quadkeras.layers.stepping.rollout import checked_steps, runge_kutta, substep_sizes
@@ -22,6 +24,7 @@ def driven_roll_out(
     inputs: Tensor,
     parameters: Tensor,
     substeps: int,
+    guard: Blend | None = None,
     scan: Callable[..., Tensor] = tf.scan,
 ) -> Tensor:
     """`roll_out` with the inputs and parameters that `RK4` describes."""
@@ -44,7 +47,7 @@ def driven_roll_out(
             )
     # Inside a graph, a nested function would make XLA compile anew for each value of the weights.
     loop = _loop if tf.executing_eagerly() else _loop.python_function
-    states = loop(table, layout, x0, dt, inputs, parameters, substeps, scan)
+    states = loop(table, layout, x0, dt, inputs, parameters, substeps, guard, scan)
     return shaped(states, (*dt.shape, layout.n))
 
 
@@ -57,6 +60,7 @@ def _loop(
     u: Tensor,
     p: Tensor,
     substeps: int,
+    guard: Blend | None,
     scan: Any,
 ) -> Tensor:
     # One entry a substep: its length, and the inputs at its start, middle and end.
@@ -72,9 +76,13 @@ def _loop(
 
     def step(x: Tensor, entry: list[Tensor]) -> Tensor:
         at = dict(zip(sorted(set(NODES)), tf.unstack(entry[1]), strict=True)) if entry[1:] else {}
-        mean, _ = runge_kutta(
-            lambda y, node: driven_rates(table, layout, y, at.get(node), p), x, entry[0]
-        )
+
+        def rates(y: Tensor, node: float) -> Tensor:
+            drives = [each for each in (at.get(node), p) if each is not None]
+            own = partial(driven_rates, table, layout, drives=drives)
+            return own(y) if guard is None else guard(y, own)[0]
+
+        mean = runge_kutta(rates, x, entry[0])
         return shaped(x + entry[0] * mean, x0.shape)
 
     return tf.transpose(scan(step, entries, x0)[substeps - 1 :: substeps], (1, 0, 2))

@@ -41,7 +41,7 @@ class RK4(Stepper):
         TensorShape([8, 5, 3])
 
     Args:
-        operators: the right-hand side.
+        operators: the right-hand side, or a `Guard` round it.
         substeps: the Runge–Kutta steps that each step is split into.
     """
 
@@ -54,13 +54,14 @@ class RK4(Stepper):
         plan: Plan | None = None,
     ) -> Tensor:
         layer, substeps = self.operators, self.substeps
+        guard = None if self.guard is None else self.guard._blend
+        arguments = layer.layout, x0, dt, inputs, parameters, substeps, guard
         if converting_to_litert():
             with tf.init_scope():
                 table = tf.cast(layer.coefficients(), tf.float32).numpy()
-            arguments = layer.layout, x0, dt, inputs, parameters, substeps
             return driven_roll_out(tf.constant(table), *arguments, scan=plain_scan)
         plan = plan or Plan(layer.coefficients())
         table, precision = plan.table, plan.precision
-        if layer.layout.is_plain:
+        if layer.layout.is_plain and guard is None:
             return roll_out(table, x0, dt, substeps, precision, fixed_start=precision is not None)
-        return driven_roll_out(table, layer.layout, x0, dt, inputs, parameters, substeps)
+        return driven_roll_out(table, *arguments)

@@ -10,17 +10,15 @@ from quadkeras.layers.stepping.loops import NODES, WEIGHTS, loops
 from quadkeras.utils.typing import Tensor
 
 
-def runge_kutta(
-    rhs: Callable[[Tensor, float], Tensor], x: Tensor, h: Tensor
-) -> tuple[Tensor, list[Tensor]]:
-    """The mean slope over a step `h` from `x`, and the four stages' slopes.
+def runge_kutta(rhs: Callable[[Tensor, float], Tensor], x: Tensor, h: Tensor) -> Tensor:
+    """The mean slope over a step `h` from `x`.
 
     `rhs` takes a state, and the share of the step at which it is taken.
     """
     k = [rhs(x, 0.0)]
     for node in NODES[1:]:
         k.append(rhs(x + node * h * k[-1], node))
-    return tf.add_n([weight * slope for weight, slope in zip(WEIGHTS, k, strict=True)]), k
+    return tf.add_n([weight * slope for weight, slope in zip(WEIGHTS, k, strict=True)])
 
 
 def checked_steps(x0: Tensor, dt: Tensor, n: int, dtype: Any = "float64") -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ import keras
 
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.drives import check_drives
+from quadkeras.layers.guard import Guard
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
 
@@ -14,14 +15,15 @@ from quadkeras.utils.typing import Tensor
 class Stepper(keras.layers.Layer, ABC):
     """Steps of an `Operators` layer, from starts `(batch, n)` by steps `(batch, steps)`."""
 
-    def __init__(self, operators: Operators, substeps: int = 1, **kwargs: Any) -> None:
+    def __init__(self, operators: Operators | Guard, substeps: int = 1, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64", "autocast": False})
-        if not isinstance(operators, Operators):
+        if not isinstance(operators, Operators | Guard):
             raise TypeError(
                 f"{type(self).__name__} needs a layer such as GloballyStable(n), "
                 f"but got {operators!r}."
             )
-        self.operators = operators
+        self.guard = operators if isinstance(operators, Guard) else None
+        self.operators: Operators = operators if self.guard is None else operators.operators
         self.substeps = whole("substeps", substeps)
         self.built = True
 
@@ -42,7 +44,7 @@ class Stepper(keras.layers.Layer, ABC):
         return keras.KerasTensor((*self._pair(x0, dt)[1].shape, self.operators.n), "float64")
 
     def get_config(self) -> dict[str, Any]:
-        operators = keras.saving.serialize_keras_object(self.operators)
+        operators = keras.saving.serialize_keras_object(self.guard or self.operators)
         return {**super().get_config(), "operators": operators, "substeps": self.substeps}
 
     @classmethod
