@@ -1,22 +1,24 @@
 """The map between the user's states and a system's coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.coordinates.correction import Correction
 from quadkeras.coordinates.features import Feature, lifted
+from quadkeras.systems.noise import MOST_AMPLIFIED
 from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Basis:
-    """The coordinates `z = (mass * lift(x − shift)) @ vectors / scales`, from a part's `fit(data)`.
+    """The coordinates `z = (mass * (lift(x − shift) − mean)) @ vectors / scales`, from a `fit`.
 
     Attributes:
-        shift: `(N,)`.
+        shift: `(N,)`. It is NaN at the states that are `missing`, and so is all that is decoded.
         vectors: `(N + lifted variables, n)`, or None if nothing is reduced. The columns are
             orthonormal, in the inner product of `mass` if there is one. Each lies in one block,
             and its first large entry is positive.
@@ -26,6 +28,9 @@ class Basis:
             and largest first. None unless a POD was fitted.
         mass: `(N + lifted variables,)`, from `POD(weights=)`. None stands for 1. Errors are
             measured in the norm `‖x‖² = Σ mass · x²` of the states.
+        mean: `(N + lifted variables,)`, from `POD(center=True)` after a `Lift`. None stands for 0.
+            Without a `Lift`, the mean is part of `shift`.
+        correction: from `POD(quadratic=True)`, what decoding adds; or None.
     """
 
     shift: Array
@@ -36,9 +41,13 @@ class Basis:
     singular_values: Array | None = None
     _spectra: Callable[[], tuple[Array, ...]] = tuple
     mass: Array | None = None
+    mean: Array | None = None
+    correction: Correction | None = None
+    # The vectors for a correction that is yet to be fitted.
+    _further: Array | None = None
 
     def __post_init__(self) -> None:
-        for array in (self.shift, self.vectors, self.scales, self.singular_values, self.mass):
+        for array in vars(self).values():
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
@@ -55,13 +64,18 @@ class Basis:
         return self.vectors.shape[1]
 
     @property
+    def missing(self) -> Array:
+        """`(N,)`: the states, such as land, that no sample had. Encoding ignores them."""
+        return np.isnan(self.shift)
+
+    @property
     def reduces(self) -> bool:
         """Whether there is a POD, so that the coordinates have comparable units."""
         return self.vectors is not None
 
     @property
     def weights(self) -> Array:
-        """`(n,)`, with `‖decode(z) − decode(y)‖ = ‖weights · (z − y)‖`. 0 for lifted variables."""
+        """`(n,)`, with `‖decode(z) − decode(y)‖ = ‖weights · (z − y)‖` but for any `correction`."""
         if self.vectors is None:
             return (np.arange(self.n) < self.n_states).astype(float)
         return np.where(self.vectors[: self.n_states].any(axis=0), self.scales, 0.0)
@@ -72,8 +86,24 @@ class Basis:
         return self._spectra()
 
     def encode(self, x: ArrayLike) -> Array:
-        """The coordinates `(..., n)` of states `(..., N)`."""
-        return self._reduced(lifted(self._shifted(x), self._features))
+        """The coordinates `(..., n)` of states `(..., N)`.
+
+        With `vectors`, a sample with gaps gets those that fit its other values best, if there are
+        at least two for each coordinate. Otherwise NaN spreads to all that depend on it.
+        """
+        return self._encoded(x, least=2 * self.n)
+
+    def _encoded(self, x: ArrayLike, least: int) -> Array:
+        """`encode`, by least squares for samples that have gaps and at `least` so many values."""
+        y = lifted(self._shifted(x), self._features)
+        y = self._masked(y if self.mean is None else y - self.mean)
+        z = self._reduced(y)
+        if self.reduces and np.isnan(z).any():
+            rows, found = y.reshape(-1, y.shape[-1]), z.reshape(-1, self.n)
+            for k in np.flatnonzero(np.isnan(found[:, 0]) & ~np.isinf(rows).any(axis=1)):
+                found[k] = self._gappy(rows[k], least)
+            return found.reshape(z.shape)
+        return z
 
     def encode_slopes(self, x: ArrayLike, x_dot: ArrayLike) -> Array:
         """The coordinates' time derivative, at states `x` that move at the rate `x_dot`."""
@@ -85,7 +115,8 @@ class Basis:
                 "A lifted variable has an infinite derivative at these states. "
                 "Shift the states into the function's domain, or lift other states."
             )
-        return self._reduced(np.concatenate([x_dot, *blocks], axis=-1) if blocks else x_dot)
+        y_dot = np.concatenate([x_dot, *blocks], axis=-1) if blocks else x_dot
+        return self._reduced(self._masked(y_dot))
 
     def decode(self, z: ArrayLike) -> Array:
         """The user's states `(..., N)` at the coordinates `(..., n)`."""
@@ -93,11 +124,46 @@ class Basis:
         if self.vectors is None:
             return z[..., : self.n_states] + self.shift
         x = (z * self.scales) @ self.vectors[: self.n_states].T
-        return x + self.shift if self.shift.any() else x
+        if self.correction is not None:
+            x += self.correction.amounts(z) @ self.correction.vectors.T
+        return x + origin if (origin := self._origin).any() else x
+
+    def _without(self, mask: Array) -> "Basis":
+        """This basis, with the states of `mask` missing."""
+        return replace(self, shift=np.where(mask, np.nan, self.shift))
+
+    def _of_states(self, columns: slice | Array) -> "Basis":
+        """A basis with `vectors` that decodes only these states. It is of no use for encoding."""
+        vectors = self._decoding.T if self.vectors is None else self.vectors[: self.n_states]
+        mass, more = self._state_mass, self.correction
+        return Basis(
+            self._origin[columns],
+            vectors=vectors[columns],
+            scales=self.scales,
+            mass=None if mass is None else mass[columns],
+            correction=more and replace(more, vectors=more.vectors[columns]),
+        )
+
+    @property
+    def _is_extended(self) -> bool:
+        """Whether it has a mask, a mean or a correction, which older file formats lack."""
+        return not (self._absent is None and self.mean is None and self.correction is None)
+
+    @property
+    def _origin(self) -> Array:
+        return self.shift if self.mean is None else self.shift + self.mean[: self.n_states]
+
+    @cached_property
+    def _absent(self) -> Array | None:
+        """Which variables draw on a `missing` state, or None if there are none."""
+        if not (missing := self.missing).any():
+            return None
+        lifts = (missing[np.array(each.columns)].any(axis=0) for each in self._features)
+        return np.concatenate([missing, *lifts])
 
     @property
     def _decoding(self) -> Array:
-        """`(n, N)`, with `decode(z) = shift + z @ _decoding`."""
+        """`(n, N)`, with `decode(z) = _origin + z @ _decoding` but for any `correction`."""
         if self.vectors is None:
             return np.eye(self.n, self.n_states)
         return (self.vectors[: self.n_states] * self.scales).T
@@ -116,6 +182,26 @@ class Basis:
     def _shifted(self, x: ArrayLike) -> Array:
         x = _checked(x, self.n_states, "states")
         return x - self.shift if self.shift.any() else x
+
+    def _masked(self, y: Array) -> Array:
+        return y if self._absent is None else np.where(self._absent, 0.0, y)
+
+    def _gappy(self, y: Array, least: int) -> Array:
+        """The coordinates that one sample's variables tell, and NaN for the others.
+
+        See Everson and Sirovich, J. Opt. Soc. Am. A 12, 1995.
+        """
+        assert self.vectors is not None
+        gaps = np.flatnonzero(np.isnan(y))
+        live = len(y) - (0 if self._absent is None else self._absent.sum())
+        if live - len(gaps) < least:
+            return np.full(self.n, np.nan)
+        # The vectors are orthonormal, so the gaps alone give the Gram matrix of the other rows.
+        values, axes = np.linalg.eigh(np.eye(self.n) - self._encoding(gaps).T @ self.vectors[gaps])
+        values = np.maximum(values, 1e-14)
+        z = axes @ ((self._reduced(np.nan_to_num(y)) * self.scales) @ axes / values) / self.scales
+        amplified = axes**2 @ (1 / values) * (1 - len(gaps) / live)
+        return np.where(amplified < MOST_AMPLIFIED, z, np.nan)
 
     def _reduced(self, y: Array) -> Array:
         if self.vectors is None:

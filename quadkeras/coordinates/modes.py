@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates.basis import Basis
-from quadkeras.coordinates.features import lifted
 from quadkeras.coordinates.parts import Part
 from quadkeras.data import Trajectories
-from quadkeras.data.survey import loaded
+from quadkeras.data.survey import holes, loaded
 from quadkeras.utils.typing import Array
 
 
@@ -28,12 +27,15 @@ class Projection(Part):
 
         Args:
             samples: `(count, M)`, the complete ones, after any shift and with any lifted variables
-                last. All are held in memory.
+                last. All are held in memory. States that are always missing are 0, and must be 0 in
+                the modes.
         """
 
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
         x = np.concatenate(loaded(data).states)
-        samples = lifted(x[np.isfinite(x).all(axis=1)] - basis.shift, basis._features)
+        mask, (gaps,) = holes([x])
+        basis = basis._without(mask)
+        samples = basis.encode(x[gaps == 0])
         if not len(samples):
             raise ValueError(
                 "Every sample has a missing value, so none can be projected. Fill some."
@@ -49,7 +51,8 @@ class Projection(Part):
                 f"shape ({basis.n}, n), with one mode a column and n from 1 to {basis.n}."
             )
         with np.errstate(all="ignore"):
-            vectors = modes.astype(float) / (scales := np.linalg.norm(modes.astype(float), axis=0))
+            modes = basis._masked(modes.T.astype(float)).T
+            vectors = modes / (scales := np.linalg.norm(modes, axis=0))
         if not abs(vectors.T @ vectors - np.eye(len(scales))).max() < 1e-8:  # False for NaN too.
             raise ValueError(
                 f"{what} must be finite, nonzero and orthogonal, or decoding would not undo "

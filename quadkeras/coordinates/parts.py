@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from quadkeras.coordinates.basis import Basis
+from quadkeras.coordinates.quadratic import reconstructing
 from quadkeras.data import Trajectories
-from quadkeras.data.survey import Unchecked, survey
+from quadkeras.data.survey import check_unmasked, surveying
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.moved import moved_from
 
@@ -28,12 +29,10 @@ class Part(ABC):
                 f"The data are a {type(data).__name__}. "
                 "Wrap arrays in quadkeras.Trajectories(states, times)."
             )
-        try:
-            return self._fit(data)
-        except Unchecked:
-            pass
-        survey(data.states)
-        return self._fit(data)
+        basis = surveying(data, self._fit)
+        if not basis.reduces:
+            check_unmasked(data.states)
+        return basis if basis._further is None else reconstructing(basis, data.states)
 
     def _fit(self, data: Trajectories) -> Basis:
         """Raises `Unchecked` if lazy data turn out to need a survey."""

@@ -4,31 +4,37 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from quadkeras.coordinates.basis import Basis
+from quadkeras.coordinates.gappy import filled, usable
 from quadkeras.coordinates.parts import Part
 from quadkeras.coordinates.samples import Samples
-from quadkeras.coordinates.sketch import sketched
+from quadkeras.coordinates.sketch import MAX_RANK, sketched
 from quadkeras.coordinates.spectrum import GRAM_REACH, Spectrum, decompose, orthonormal, signed
 from quadkeras.data import Trajectories
-from quadkeras.data.streaming.passes import Matrices, any_lazy
+from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.utils.arguments import positive, whole
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 # Past this many columns, one pass for a Gram matrix takes longer than the few for a sketch.
 _WIDEST = 1500
+# Below this share of the first singular value, a Gram matrix gives only its rounding.
+_GRAM_NOISE = 1e-7
+# A quadratic decoder draws on this many times the rank of further vectors.
+_FURTHER = 2
 
 
 @dataclass(frozen=True)
 class POD(Part):
-    """Asks for the leading singular vectors of the data as a basis. No mean is removed.
+    """Asks for the leading singular vectors of the data as a basis.
 
     Each block of variables has vectors of its own, and the rank goes to the largest singular
-    values of all blocks. Every block of original states gets at least one vector. Samples with a
-    missing value are left out.
+    values of all blocks. Every block of original states gets at least one vector. States that are
+    always NaN are left out, and decoded as NaN. Other gaps are filled from the basis itself.
 
     Example:
         >>> data = Trajectories([[3.0, 4.0], [6.0, 8.0]], 0.1)
@@ -46,6 +52,9 @@ class POD(Part):
         weights: each state's mass, such as its cell's volume; or those of one of the equal blocks.
             With `M = diag(weights)`, the vectors then have `Vᵀ M V = I`, the coordinates are
             `Vᵀ M x`, and `energy` and all errors are measured by `xᵀ M x`.
+        center: remove the mean first, so that `energy` is a share of the motion.
+        quadratic: decode with `x = c + V z + W (z ⊗ z)`, if that does better on held-out data. The
+            coordinates, and so the dynamics and their proof, stay the same.
     """
 
     rank: int | None = None
@@ -54,6 +63,8 @@ class POD(Part):
     blocks: int | Sequence[int] = 1
     scales: Sequence[float] | str | None = None
     weights: Sequence[float] | Array | None = field(default=None, repr=False)
+    center: bool = False
+    quadratic: bool = False
     _place = 2
 
     def __post_init__(self) -> None:
@@ -72,6 +83,9 @@ class POD(Part):
             object.__setattr__(self, "scales", tuple(positive("A scale", s) for s in scales))
         elif scales not in (None, "auto"):
             raise ValueError(f'The scales are {scales!r}. Give one number a block, or "auto".')
+        for name in ("center", "quadratic"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} is {value!r}. Give True or False.")
         if self.weights is not None:
             weights = np.asarray(self.weights)
             if weights.dtype.kind not in "iuf" or not (weights.ndim and weights.size):
@@ -87,14 +101,32 @@ class POD(Part):
 
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
         columns, originals = self._columns(basis)
-        mass = self._mass(basis)
-        roots = None if mass is None else np.sqrt(mass)
-        samples = Samples(basis, data.states, columns, roots)
-        if not samples.count:
-            raise _empty(0, originals)
+        samples, gappy = usable(replace(basis, mass=self._mass(basis)), data.states, columns)
+
+        def centred(samples: Samples) -> Samples:
+            return samples.centred() if self.center else samples
+
+        def rough(samples: Samples, rank: int) -> Basis:
+            wanted = replace(self, rank=max(rank, originals), energy=None)
+            return wanted._fitted(samples, originals, rough=True)
+
+        if gappy:
+            most = self.rank or MAX_RANK
+            samples = filled(samples, lambda some, n: rough(centred(some), n), most, self.energy)
+        basis = self._fitted(samples := centred(samples), originals, rough=False)
+        if self.quadratic:
+            basis = replace(
+                basis, _further=_beyond(basis, rough(samples, (1 + _FURTHER) * basis.n))
+            )
+        if basis._features or basis.mean is None:
+            return basis
+        return replace(basis, shift=basis._origin, mean=None)
+
+    def _fitted(self, samples: Samples, originals: int, rough: bool) -> Basis:
+        """A `rough` basis takes the fewest passes, and may fall short of the rank."""
         choose = partial(self._choose, samples.count, originals)
-        if any_lazy(data.states) and max(samples.widths) > _WIDEST:
-            found = sketched(samples, lambda spectra: choose(spectra)[0], self.rank)
+        if any_lazy(samples.runs) and max(samples.widths) > _WIDEST:
+            found = sketched(samples, lambda spectra: choose(spectra)[0], self.rank, rough)
             ranks, scales, kept = choose(found)
         else:
             # With so little energy to drop, the Gram matrix's rounding would count.
@@ -104,21 +136,23 @@ class POD(Part):
                 ranks, scales, kept = choose(found)
                 if len(kept) >= (self.rank or 0) and kept.min() >= GRAM_REACH * kept.max():
                     break
-        if len(kept) < (self.rank or 0):
+                if rough and kept.min() >= _GRAM_NOISE * kept.max():
+                    break
+        if not rough and len(kept) < (self.rank or 0):
             raise ValueError(
-                f"A rank of {self.rank} is above the data's own: {samples.count} complete samples "
-                f"of {basis.n} states have numerical rank {len(kept)}. "
+                f"A rank of {self.rank} is above the data's own: {samples.count} usable samples "
+                f"of {samples.basis.n} states have numerical rank {len(kept)}. "
                 f"Choose a rank of at most {len(kept)}."
             )
         leading = [each.vectors[:, :rank] for each, rank in zip(found, ranks, strict=True)]
+        given = samples.basis, samples.runs, samples.columns, samples.keep, samples.guess
         return replace(
-            basis,
-            vectors=_vectors(samples, leading, roots),
+            samples.basis,
+            vectors=_vectors(samples, leading),
             scales=np.repeat(scales, ranks),
             names=None,
             singular_values=kept,
-            _spectra=partial(_spectra, basis, data.states, columns, roots, scales),
-            mass=mass,
+            _spectra=partial(_spectra, scales, *given),
         )
 
     def _choose(
@@ -196,13 +230,13 @@ class POD(Part):
 
 def _empty(block: int, originals: int) -> ValueError:
     return ValueError(
-        "POD needs nonzero samples without missing values, and "
+        "POD needs samples that are not all zero (or with center=True, all alike), and "
         + ("the data have" if originals == 1 else f"block {block + 1} has")
-        + " none. Fill the gaps, or drop the states that are zero or have most gaps."
+        + " none. Drop the states that are zero, constant or missing."
     )
 
 
-def _vectors(samples: Samples, leading: list[Array], roots: Array | None) -> Array:
+def _vectors(samples: Samples, leading: list[Array]) -> Array:
     """The basis's vectors, from the leading right singular vectors of each block's matrix."""
     shape = sum(map(len, samples.columns)), sum(own.shape[1] for own in leading)
     check_room(16 * shape[0] * shape[1], "The basis", "Choose a lower rank, or fewer states.")
@@ -211,17 +245,29 @@ def _vectors(samples: Samples, leading: list[Array], roots: Array | None) -> Arr
     for own, block in zip(samples.columns, blocks, strict=True):
         if block.size and samples.axis:
             block = orthonormal(block)
-        if roots is not None:
-            block /= roots[own, None]
+        if samples.roots is not None:
+            block /= samples.roots[own, None]
         for k, vector in enumerate(block.T, done):
             vectors[own, k] = signed(vector)
         done += block.shape[1]
+    if (absent := samples.basis._absent) is not None:
+        vectors[absent] = 0.0
     return vectors
 
 
-def _spectra(
-    basis: Basis, runs: Matrices, columns: list[Array], roots: Array | None, scales: Array
-) -> tuple[Array, ...]:
-    axis = int(max(map(len, columns)) > sum(map(len, runs)))
-    found = decompose(Samples(basis, runs, columns, roots, axis), exact=True)
+def _beyond(basis: Basis, wider: Basis) -> Array:
+    """`(N, q)`: orthonormal vectors of the states that `wider` spans, and `basis` does not."""
+    assert basis.vectors is not None
+    assert wider.vectors is not None
+    n, mass = basis.n_states, basis._state_mass
+    own, rest = basis.vectors[:n], wider.vectors[:n]
+    rest = rest - own @ (basis._encoding(slice(n)).T @ rest)
+    squares, turn = np.linalg.eigh(rest.T @ (rest if mass is None else rest * mass[:, None]))
+    return rest @ (turn[:, squares > 0.5] / np.sqrt(squares[squares > 0.5]))
+
+
+def _spectra(scales: Array, *given: Any) -> tuple[Array, ...]:
+    samples = Samples(*given)
+    axis = int(max(map(len, samples.columns)) > len(samples.keep))
+    found = decompose(replace(samples, axis=axis), exact=True)
     return tuple(each.unit / scale * each.values for each, scale in zip(found, scales, strict=True))

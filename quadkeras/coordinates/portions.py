@@ -36,23 +36,25 @@ class Portion:
                 for feature, each in zip(self.features, used, strict=True)
                 if each.size
             )
-        self.shift = basis.shift[compact(self.states)]
+        self.shift, some = basis.shift[compact(self.states)], compact(self.variables)
+        self._mean, self._absent = (
+            a if a is None else a[some] for a in (basis.mean, basis._absent)
+        )
 
     def values(self, x: Array) -> Array:
-        """The variables, from the values of `states`."""
-        return self._kept(lifted(self._shifted(x), self.features, self.states))
+        """The variables less their mean, from the values of `states`. Masked ones are 0."""
+        x = x - self.shift if self.shift.any() else x
+        return self._kept(lifted(x, self.features, self.states), self._mean)
 
     def slopes(self, x: Array, x_dot: Array) -> Array:
         """Their time derivatives."""
         return self._kept(Basis(self.shift, self.features).encode_slopes(x, x_dot))
 
-    def _shifted(self, x: Array) -> Array:
-        return x - self.shift if self.shift.any() else x
-
-    def _kept(self, y: Array) -> Array:
-        if y.shape[1] == len(self.variables):
-            return y
-        return np.hstack([y[:, self.own], y[:, len(self.states) :]])
+    def _kept(self, y: Array, mean: Array | None = None) -> Array:
+        if y.shape[1] > len(self.variables):
+            y = np.hstack([y[:, self.own], y[:, len(self.states) :]])
+        y = y if mean is None else y - mean
+        return y if self._absent is None else np.where(self._absent, 0.0, y)
 
 
 def portions(basis: Basis) -> Callable[[Index], Portion]:

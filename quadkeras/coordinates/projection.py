@@ -13,7 +13,7 @@ from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.portions import Portion, portions
 from quadkeras.data.streaming.passes import Matrices, Strip, any_lazy, best_axis, each, strips
 from quadkeras.data.streaming.plans import Plan, compact
-from quadkeras.data.survey import survey
+from quadkeras.data.survey import holes, survey
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
@@ -35,14 +35,17 @@ def project(basis: Basis, runs: Matrices, derivatives: Matrices | None = None) -
     """One pass, or two for runs that are read by columns and that the basis holds almost whole."""
     count, both = sum(map(len, runs)), [runs] if derivatives is None else [runs, derivatives]
     check_room(8 * count * basis.n * len(both), "Projecting the samples", "Use fewer of them.")
-    axis = best_axis(runs) if any_lazy(runs) and basis.reduces else 0
+    # The coordinates of a sample with gaps are no sum over its columns.
+    by_rows = not (any_lazy(runs) and basis.reduces) or any(map(np.any, holes(runs)[1]))
+    axis = 0 if by_rows else best_axis(runs)
     parts, portion, weights = strips(runs, axis, 16), portions(basis), basis.weights
-    bare = replace(basis, names=None, _spectra=tuple)  # tasks must not carry the data along
+    bare = replace(basis, names=None, _spectra=tuple, _further=None)  # tasks must travel light
 
     def job(strip: Strip) -> Plan:
         if not axis:
             return [partial(_whole_rows, bare, weights), *(strip.plan(x) for x in both)]
-        own, mass = portion(strip.columns), _mass_of(basis, strip)
+        own = portion(strip.columns)
+        mass = None if basis.mass is None else basis.mass[compact(strip.columns)]
         work = partial(_some_columns, own, basis._encoding(own.variables) / basis.scales, mass)
         return [work, *(strip.plan(x, own.states) for x in both)]
 
@@ -51,7 +54,7 @@ def project(basis: Basis, runs: Matrices, derivatives: Matrices | None = None) -
         for whole, part in zip(sums, found, strict=True):
             whole[strip.rows] += part
     norms, lost, z, *slopes = (_by_run(whole, runs) for whole in sums)
-    if axis:  # so far `lost` holds the shifted states' squares; an incomplete sample loses 0
+    if axis:  # so far `lost` holds the shifted states' squares
         rest = [
             np.fmax(size - np.sum((y * weights) ** 2, axis=1), 0.0)
             for size, y in zip(lost, z, strict=True)
@@ -69,10 +72,7 @@ def misses(basis: Basis, runs: Matrices, z: Sequence[Array]) -> tuple[list[Array
     parts, path = strips(runs, axis, 16), z[0] if len(z) == 1 else np.concatenate(z)
 
     def job(strip: Strip) -> Plan:
-        own = compact(strip.columns)
-        vectors = None if basis.vectors is None else basis.vectors[own]
-        features = () if basis.reduces else basis._features
-        some = Basis(basis.shift[own], features, vectors, basis.scales, mass=_mass_of(basis, strip))
+        some = basis._of_states(compact(strip.columns))
         return [partial(_misses, some, path[strip.rows]), strip.plan(runs)]
 
     sums = np.zeros((2, len(path)))
@@ -96,12 +96,9 @@ def _squares(x: Array, mass: Array | None) -> Array:
     return np.einsum("ij,ij->i", x, x) if mass is None else np.einsum("ij,j,ij->i", x, mass, x)
 
 
-def _mass_of(basis: Basis, strip: Strip) -> Array | None:
-    return None if basis.mass is None else basis.mass[compact(strip.columns)]
-
-
 def _misses(basis: Basis, z: Array, x: Array) -> tuple[Array, Array]:
-    return squares(x - basis.decode(z), basis._state_mass), squares(x, basis._state_mass)
+    mass = basis._state_mass
+    return squares(x - basis.decode(z), mass), squares(x + 0 * basis.shift, mass)
 
 
 def _whole_rows(basis: Basis, weights: Array, x: Array, *x_dot: Array) -> tuple[Array, ...]:
@@ -109,9 +106,10 @@ def _whole_rows(basis: Basis, weights: Array, x: Array, *x_dot: Array) -> tuple[
     z, norms, lost = basis.encode(x), squares(x, mass), np.zeros(len(x))
     with np.errstate(invalid="ignore"):
         if basis.reduces:
-            sizes = squares(x - basis.shift, mass) if basis.shift.any() else norms
+            sizes = squares(x - basis._origin, mass) if basis._origin.any() else norms
             lost = sizes - np.einsum("ij,ij,j->i", z, z, weights**2)
-            rows = compact(np.flatnonzero(~(lost > 100 * _REACH * sizes)))
+            gappy = np.isnan(x).sum(axis=1) > basis.missing.sum() if np.isnan(x.max()) else False
+            rows = compact(np.flatnonzero(~(lost > 100 * _REACH * sizes) | gappy))
             lost[rows] = squares(x[rows] - basis.decode(z[rows]), mass)
         return norms, lost, z, *(basis.encode_slopes(x, slope) for slope in x_dot)
 
@@ -120,7 +118,7 @@ def _some_columns(
     portion: Portion, encoding: Array, mass: Array | None, x: Array, *x_dot: Array
 ) -> tuple[Array, ...]:
     y, norms = portion.values(x), squares(own := x[:, portion.own], mass)
-    sizes = squares(y[:, : own.shape[1]], mass) if portion.shift.any() else norms
+    sizes = squares(y[:, : own.shape[1]], mass) if y is not x else norms
     with np.errstate(invalid="ignore"):
         return norms, sizes, y @ encoding, *(portion.slopes(x, slope) @ encoding for slope in x_dot)
 

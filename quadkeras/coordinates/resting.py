@@ -29,10 +29,11 @@ def fit_at_rest(part: Part, data: Trajectories) -> Basis:
     squares = lifts and all(isinstance(lift, Lift) and lift.power == 2 for lift in lifts)
     if not (squares and isinstance(last, POD)):
         return plain
-    rest = np.mean([run[-1] for run in data.states], axis=0)
+    rest = np.where(plain.missing, 0.0, np.mean([run[-1] for run in data.states], axis=0))
     tails = [run[-max(len(run) // 10, 2) :] for run in data.states]
-    # NaN fails the comparison.
-    if not rest.any() or not _reach(tails, rest) < _AT_REST * _reach(data.states, rest):
+    if not (rest.any() and np.isfinite(rest).all()):
+        return plain
+    if not _reach(tails, rest) < _AT_REST * _reach(data.states, rest):
         return plain
     try:
         shifted = (Shift(rest) >> part)._fit(data)
@@ -51,4 +52,4 @@ def _reach(runs: Matrices, rest: Array) -> float:
 
 
 def _farthest(rest: Array, x: Array) -> float:
-    return abs(x - rest).max()
+    return np.fmax.reduce(abs(x - rest), axis=None, initial=0.0)

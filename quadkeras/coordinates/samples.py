@@ -1,8 +1,9 @@
 """A POD's samples, block by block, and the sums that one pass over them gives."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.portions import Portion, portions
 from quadkeras.data.streaming.passes import Matrices, Strip, best_axis, each, strips, total
 from quadkeras.data.streaming.plans import Plan, compact
-from quadkeras.data.survey import Unchecked, incomplete, is_checked, survey
+from quadkeras.data.survey import Unchecked, is_checked, survey
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
@@ -31,36 +32,56 @@ class Sums:
     factor: Array | None
 
 
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """What stands in the gaps: `offset + z @ vectors.T`, for the shifted and lifted states."""
+
+    offset: Array
+    z: Array
+    vectors: Array
+
+
+@dataclass(eq=False)
 class Samples:
-    """The complete samples of the shifted, lifted and weighted states.
+    """The samples to `keep` of a basis's variables, weighted, in the blocks of `columns`.
 
     They are cut into strips along one side. The rows of a block's matrix `A` run along that side.
 
     Attributes:
-        axis: 0 if the rows of `A` are samples, and 1 if they are variables.
-        count: the number of complete samples.
+        axis: 0 if the rows of `A` are samples, and 1 if they are variables. By default the best.
+        count: the number of samples that are kept.
         widths: for each block, the number of columns of `A`.
     """
 
-    def __init__(
-        self,
-        basis: Basis,
-        runs: Matrices,
-        columns: Sequence[Array],
-        roots: Array | None,
-        axis: int | None = None,
-    ) -> None:
-        self.runs, self.columns, self._roots = runs, columns, roots
-        self._portion, self._checked = portions(basis), is_checked(runs)
-        self._keep = ~np.concatenate([incomplete(x) for x in runs])
-        self.count = int(self._keep.sum())
-        widest = max(map(len, columns))
-        self.axis = best_axis(runs, widest) if axis is None else axis
-        self.widths = [self.count if self.axis else len(own) for own in columns]
-        self._strips = strips(runs, self.axis, max(self.widths))
-        self._labels = np.empty(basis.n, int)
-        for k, own in enumerate(columns):
+    basis: Basis
+    runs: Matrices
+    columns: Sequence[Array]
+    keep: Array
+    guess: Guess | None = None
+    axis: int = -1
+
+    def __post_init__(self) -> None:
+        self.roots = None if self.basis.mass is None else np.sqrt(self.basis.mass)
+        self._portion, self._checked = portions(self.basis), is_checked(self.runs)
+        self.count = int(self.keep.sum())
+        if self.axis < 0:
+            self.axis = best_axis(self.runs, max(map(len, self.columns)))
+        self.widths = [self.count if self.axis else len(own) for own in self.columns]
+        self._strips = strips(self.runs, self.axis, max(self.widths))
+        self._labels = np.empty(self.basis.n, int)
+        for k, own in enumerate(self.columns):
             self._labels[own] = k
+
+    def mean(self) -> Array:
+        """Each variable's, over the values that are there or guessed. This is one pass."""
+        sums = np.zeros((2, self.basis.n))
+        for variables, part in self._each(_totals, self._checked):
+            sums[:, variables] += part
+        found = sums[0] / np.maximum(sums[1], 1)
+        return found if self.basis.mean is None else found + self.basis.mean
+
+    def centred(self) -> "Samples":
+        return replace(self, basis=replace(self.basis, mean=self.mean()))
 
     def sums(self, *, exact: bool = False, sketches: Sequence[Array] | None = None) -> list[Sums]:
         """Each block's product, its factor if `exact`, or both for its sketch. This is one pass."""
@@ -89,22 +110,31 @@ class Samples:
         shapes = zip(self.columns, mixtures, strict=True)
         found = [np.empty((len(own), mix.shape[1]), order="F") for own, mix in shapes]
 
-        def job(strip: Strip) -> Plan:
-            portion, blocks = self._blocks(strip)
-            return [partial(_combined, blocks, mixtures), strip.plan(self.runs, portion.states)]
-
-        for variables, parts in each(self.runs, self._strips, job):
+        for variables, parts in self._each(_combined, mixtures):
             for k, part in enumerate(parts):
                 own = variables[self._labels[variables] == k]
                 found[k][np.searchsorted(self.columns[k], own)] = part
         return found
 
+    def _each(self, work: Callable[..., Any], given: Any) -> Iterator[Any]:
+        def job(strip: Strip) -> Plan:
+            portion, blocks = self._blocks(strip)
+            return [partial(work, blocks, given), strip.plan(self.runs, portion.states)]
+
+        return each(self.runs, self._strips, job)
+
     def _blocks(self, strip: Strip) -> tuple[Portion, "_Blocks"]:
-        portion, keep = self._portion(strip.columns), self._keep[strip.rows]
-        labels = self._labels[portion.variables]
-        members = [compact(np.flatnonzero(labels == k)) for k in range(len(self.columns))]
-        roots = None if self._roots is None else self._roots[compact(portion.variables)]
-        return portion, _Blocks(portion, None if keep.all() else keep, members, roots, self.axis)
+        portion, keep = self._portion(strip.columns), self.keep[strip.rows]
+        some, guess, mean = compact(portion.variables), self.guess, self.basis.mean
+        members = [
+            compact(np.flatnonzero(self._labels[some] == k)) for k in range(len(self.widths))
+        ]
+        if guess is not None:
+            offset = guess.offset[some] - (0.0 if mean is None else mean[some])
+            guess = Guess(offset, guess.z[strip.rows][keep], guess.vectors[some])
+        roots = None if self.roots is None else self.roots[some]
+        rows = slice(None) if keep.all() else keep
+        return portion, _Blocks(portion, rows, guess, members, roots, self.axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,15 +142,28 @@ class _Blocks:
     """From a strip of states to its rows of each block's `A`."""
 
     portion: Portion
-    keep: Array | None
+    keep: slice | Array
+    guess: Guess | None
     members: Sequence[slice | Array]
     roots: Array | None
     axis: int
 
     def __call__(self, x: Array) -> list[Array]:
-        y = self.portion.values(x if self.keep is None else x[self.keep])
-        y = y if self.roots is None else y * self.roots
+        y = self.values(x) if self.roots is None else self.values(x) * self.roots
         return [y[:, own].T if self.axis else y[:, own] for own in self.members]
+
+    def values(self, x: Array) -> Array:
+        y, guess = self.portion.values(x[self.keep]), self.guess
+        if guess is None:
+            return y
+        return np.where(np.isnan(y), guess.offset + guess.z @ guess.vectors.T, y)
+
+
+def _totals(blocks: _Blocks, checked: bool, x: Array) -> tuple[Array, list[Array]]:
+    if not (checked or np.isfinite(x).all()):
+        raise Unchecked
+    y = blocks.values(x)
+    return blocks.portion.variables, [np.nansum(y, axis=0), np.sum(~np.isnan(y), axis=0)]
 
 
 def _combined(blocks: _Blocks, mixtures: Sequence[Array], x: Array) -> tuple[Array, list[Array]]:

@@ -17,15 +17,16 @@ _TOLERANCE = 1e-6
 # Vectors that converge too slowly for that are settled once a pass wins this little of the energy
 # that they lose.
 _SETTLED, _MAX_PASSES = 1e-3, 12
-_FIRST_RANK, _MAX_RANK = 20, 200
+_FIRST_RANK, MAX_RANK = 20, 200
 
 
 def sketched(
-    samples: Samples, share: Callable[[list[Spectrum]], Array], rank: int | None
+    samples: Samples, share: Callable[[list[Spectrum]], Array], rank: int | None, rough: bool
 ) -> list[Spectrum]:
     """Each block's leading spectrum, accurate as far as `share` keeps it.
 
-    Without a `rank`, the sketches grow until they hold what `share` asks for.
+    Without a `rank`, the sketches grow until they hold what `share` asks for. A `rough` one takes
+    three passes, however accurate that is.
     """
     rng = np.random.default_rng(0)
     sketches = [_widened(np.empty((n, 0)), rank or _FIRST_RANK, rng) for n in samples.widths]
@@ -39,9 +40,9 @@ def sketched(
             continue
         ranks = share(spectra)
         if rank is None and any(map(_is_narrow, sketches, ranks)):
-            if ranks.max() > _MAX_RANK:
+            if ranks.max() > MAX_RANK:
                 raise ValueError(
-                    f"That energy takes more than {_MAX_RANK} vectors, the limit for data that "
+                    f"That energy takes more than {MAX_RANK} vectors, the limit for data that "
                     "are not loaded. The data may be noisy. Choose a lower energy, or a rank."
                 )
             sketches = [_widened(v, n, rng) for v, n in zip(sketches, ranks, strict=True)]
@@ -49,7 +50,7 @@ def sketched(
             continue
         error = max(step[1][:n].max(initial=0.0) for step, n in zip(steps, ranks, strict=True))
         # Values far below the first show only once the first vectors have settled.
-        if error <= _TOLERANCE and (passes > 2 or ranks.sum() == rank):
+        if (rough and passes > 2) or (error <= _TOLERANCE and (passes > 2 or ranks.sum() == rank)):
             return spectra
         held = sum(
             np.sum(each.values[:n] ** 2) / (each.energy or 1.0)

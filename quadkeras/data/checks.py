@@ -135,11 +135,6 @@ def check_motion(states: Sequence[Array]) -> None:
     if np.isnan(highs).all(axis=1).any():
         run = np.flatnonzero(np.isnan(highs).all(axis=1))[0]
         raise ValueError(f"Every value of run {run} is missing (NaN). Leave that run out.")
-    if np.isnan(highs).all(axis=0).any():
-        state = np.flatnonzero(np.isnan(highs).all(axis=0))[0]
-        raise ValueError(
-            f"Every value of state {state} (counting from 0) is missing (NaN). Drop that column."
-        )
     if not (highs > lows).any():
         cause = "constant in time" if np.nanmax(abs(highs)) > 0 else "all zero"
         raise ValueError(

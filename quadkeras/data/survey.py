@@ -1,5 +1,7 @@
 """The checks that need a run's values, made without a second copy of them."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
 from typing import TypeVar
 
@@ -14,6 +16,7 @@ from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
 Data = TypeVar("Data", bound=RunSet)
+Result = TypeVar("Result")
 
 
 class Unchecked(Exception):
@@ -21,7 +24,7 @@ class Unchecked(Exception):
 
 
 def survey(runs: Matrices, what: str = "states") -> None:
-    """Check lazy runs as `Trajectories` checks others, and note their incomplete samples.
+    """Check lazy runs as `Trajectories` checks others, and note their missing values.
 
     This takes a pass, so it is made only once another pass has seen something suspect.
     """
@@ -34,28 +37,55 @@ def survey(runs: Matrices, what: str = "states") -> None:
         if len(names) != 1 or (name := names.pop()) in str(error):
             raise
         raise ValueError(f"{name}: {error}") from error
-    for x, (_, gaps) in zip(runs, found, strict=True):
+    for x, (ends, counts) in zip(runs, found, strict=True):
         if isinstance(x, Lazy):
-            x._incomplete = gaps
+            vars(x)["_holes"] = np.isnan(ends[0]), counts
+
+
+def surveying(data: Data, work: Callable[[Data], Result]) -> Result:
+    """`work(data)`. Lazy data are taken to be finite, and surveyed only if they are not."""
+    with suppress(Unchecked):
+        return work(data)
+    survey(data.states)
+    return work(data)
 
 
 def is_checked(runs: Matrices) -> bool:
     """Whether the values of all runs have been checked."""
-    return all(x._incomplete is not None for x in runs if isinstance(x, Lazy))
+    return all("_holes" in vars(x) for x in runs if isinstance(x, Lazy))
 
 
-def incomplete(x: Array | Lazy) -> Array:
-    """Which samples are known to have a missing value."""
+def holes(runs: Matrices) -> tuple[Array, list[Array]]:
+    """The mask, which is the states that are always missing; and each sample's number of gaps.
+
+    A gap is a missing value outside the mask. Lazy runs have neither until they are surveyed.
+    """
+    masks, counts = zip(*map(_holes, runs), strict=True)
+    mask = np.logical_and.reduce(masks)
+    return mask, [each - mask.sum() for each in counts]
+
+
+def check_unmasked(runs: Matrices) -> None:
+    """Refuse a state that is always missing, which only a POD can leave out."""
+    if (mask := holes(runs)[0]).any():
+        raise ValueError(
+            f"Every value of state {mask.argmax()} (counting from 0) is missing (NaN). Drop that "
+            "column; or for a masked field, reduce the states with basis=POD(rank) (--rank)."
+        )
+
+
+def _holes(x: Array | Lazy) -> tuple[Array, Array]:
+    none = np.zeros(x.shape[1], bool), np.zeros(len(x), int)
     if isinstance(x, Lazy):
-        return np.zeros(len(x), bool) if x._incomplete is None else x._incomplete
-    return np.isnan(x.max(axis=1)) if np.isnan(x.max()) else np.zeros(len(x), bool)
+        return vars(x).get("_holes", none)  # type: ignore[no-any-return]
+    return (np.isnan(np.fmax.reduce(x)), np.isnan(x).sum(axis=1)) if np.isnan(x.max()) else none
 
 
-def first_complete(x: Array | Lazy) -> int | None:
-    """The first sample whose values are all finite. Little more than that is read."""
+def first_complete(x: Array | Lazy, encode: Callable[[Array], Array] = np.asarray) -> int | None:
+    """The first sample that `encode` makes wholly finite. Little more than that is read."""
     start, most = 0, max((1 << 22) // x.shape[1], 1)
     while start < len(x):
-        whole = np.isfinite(np.asarray(x[start : start + min(start + 1, most)])).all(axis=1)
+        whole = np.isfinite(encode(np.asarray(x[start : start + min(start + 1, most)]))).all(axis=1)
         if whole.any():
             return start + int(whole.argmax())
         start += len(whole)
@@ -88,14 +118,14 @@ def _loaded(runs: Matrices, what: str) -> tuple[Array, ...]:
 
 
 def _extremes(x: Array | Lazy, what: str) -> tuple[Array, Array]:
-    """The lowest and the highest value of each state, and the incomplete samples."""
+    """The lowest and the highest value of each state, and each sample's number of NaNs."""
     parts = strips([x])
-    ends, gaps, spots = np.full((2, x.shape[1]), np.nan), np.zeros(len(x), bool), []
+    ends, gaps, spots = np.full((2, x.shape[1]), np.nan), np.zeros(len(x), int), []
     results = each([x], parts, lambda strip: [_look, strip.plan([x])])
     for strip, (low, high, missing, spot) in zip(parts, results, strict=True):
         own = compact(strip.columns)
         ends[:, own] = np.fmin(ends[0, own], low), np.fmax(ends[1, own], high)
-        gaps[strip.rows] |= missing
+        gaps[strip.rows] += missing
         if spot is not None:
             spots.append((strip.rows.start + spot[0], numbered(strip.columns)[spot[1]]))
     if spots:
@@ -104,4 +134,4 @@ def _extremes(x: Array | Lazy, what: str) -> tuple[Array, Array]:
 
 
 def _look(x: Array) -> tuple[Array, Array, Array, tuple[int, int] | None]:
-    return np.fmin.reduce(x), np.fmax.reduce(x), incomplete(x), checks.first_infinity(x)
+    return np.fmin.reduce(x), np.fmax.reduce(x), np.isnan(x).sum(axis=1), checks.first_infinity(x)

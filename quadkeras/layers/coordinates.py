@@ -11,9 +11,11 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis, Part
+from quadkeras.coordinates.correction import Correction
 from quadkeras.coordinates.features import Feature
 from quadkeras.layers.keras_internals import converting_to_litert
 from quadkeras.layers.products import check_states
+from quadkeras.systems.terms import pairs, term_count
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
 
@@ -29,6 +31,13 @@ class _Coordinates(keras.layers.Layer):
         basis = _as_basis(basis)
         self.n_states, self.n = basis.n_states, basis.n
         self._features = basis._features
+        more = basis.correction
+        optional = {
+            "mass": basis.mass is not None,
+            "masked": basis._absent is not None,
+            "mean": basis.mean is not None,
+            "extra": more and len(more.table),
+        }
         # As text, so that Keras reads nothing in it as an object to build.
         self._layout = json.dumps(
             {
@@ -36,27 +45,51 @@ class _Coordinates(keras.layers.Layer):
                 "features": [asdict(feature) for feature in basis._features],
                 "rank": basis.n if basis.reduces else None,
                 "names": basis.names,
-                **({} if basis.mass is None else {"mass": True}),
+                **{name: value for name, value in optional.items() if value},
             }
         )
-        self._shift = self._held("shift", basis.shift)
+        self._shift = self._held("shift", np.nan_to_num(basis.shift))
         self._scales = self._held("scales", np.full(basis.n, basis.scales))
-        self._vectors = None if basis.vectors is None else self._held("vectors", basis.vectors)
-        self._mass = None if basis.mass is None else self._held("mass", basis.mass)
+        self._vectors = self._held("vectors", basis.vectors)
+        self._mass = self._held("mass", basis.mass)
+        self._absent = self._held("absent", basis._absent)
+        self._mean = self._held("mean", basis.mean)
+        self._extra_vectors = self._held("extra_vectors", more and more.vectors)
+        self._extra_origin = self._held("extra_origin", more and more.origin)
+        self._extra_table = self._held("extra_table", more and more.table)
         self.built = True
 
     def basis(self) -> Basis:
         """The same coordinates in NumPy."""
-        vectors, mass = (None if w is None else w.numpy() for w in (self._vectors, self._mass))
-        names = json.loads(self._layout)["names"]
-        arrays = self._shift.numpy(), tuple(self._features), vectors, self._scales.numpy()
-        return Basis(*arrays, names and tuple(names), mass=mass)
+        held = {weight.name: weight.numpy() for weight in self.weights}
+        names, more = json.loads(self._layout)["names"], None
+        if "extra_table" in held:
+            more = Correction(held["extra_vectors"], held["extra_origin"], held["extra_table"])
+        basis = Basis(
+            held["shift"],
+            tuple(self._features),
+            held.get("vectors"),
+            held["scales"],
+            names and tuple(names),
+            mass=held.get("mass"),
+            mean=held.get("mean"),
+            correction=more,
+        )
+        return basis._without(held["absent"][: self.n_states] > 0) if "absent" in held else basis
 
-    def _held(self, name: str, value: Array) -> keras.Variable:
+    def _masked(self, y: Tensor, value: float, count: int | None) -> Tensor:
+        """The first `count` variables, with `value` in those that are missing."""
+        if self._absent is None:
+            return y
+        return tf.where(_read(self._absent)[:count] > 0, tf.constant(value, y.dtype), y)
+
+    def _held(self, name: str, value: Array | None) -> keras.Variable | None:
+        if value is None:
+            return None
         weight = self.add_weight(
             name=name, shape=value.shape, initializer="zeros", trainable=False, autocast=False
         )
-        weight.assign(value)
+        weight.assign(np.asarray(value, np.float64))
         return weight
 
     def get_config(self) -> dict[str, Any]:
@@ -77,16 +110,21 @@ class Encoder(_Coordinates):
     """
 
     def call(self, x: Tensor) -> Tensor:
-        x = _checked(x, self.n_states) - _read(self._shift)
-        return self._reduced([x, *[feature.values(x, _TF) for feature in self._features]])
+        x = self._shifted(x)
+        return self._reduced([x, *[each.values(x, _TF) for each in self._features]], self._mean)
 
     def slopes(self, x: Tensor, x_dot: Tensor) -> Tensor:
         """The coordinates' time derivative, at states `x` that move at the rate `x_dot`."""
-        x, x_dot = _checked(x, self.n_states) - _read(self._shift), _checked(x_dot, self.n_states)
+        x, x_dot = self._shifted(x), _checked(x_dot, self.n_states)
         return self._reduced([x_dot, *[each.slopes(x, x_dot, _TF) for each in self._features]])
 
-    def _reduced(self, blocks: list[Tensor]) -> Tensor:
+    def _shifted(self, x: Tensor) -> Tensor:
+        # Every lift is finite at 1, and so is its gradient.
+        return self._masked(_checked(x, self.n_states) - _read(self._shift), 1.0, self.n_states)
+
+    def _reduced(self, blocks: list[Tensor], mean: keras.Variable | None = None) -> Tensor:
         y = tf.concat(blocks, axis=-1)
+        y = self._masked(y if mean is None else y - _read(mean), 0.0, None)
         if self._vectors is None:
             return y
         y = y if self._mass is None else y * _read(self._mass)
@@ -127,11 +165,34 @@ class Decoder(_Coordinates):
             z += tf.tensordot(
                 _checked(inputs, self._D.shape[1]), tf.constant(self._D.T, z.dtype), 1
             )
-        return self._expanded(z) + _read(self._shift)
+        x = self._expanded(z) + _read(self._shift)
+        if self._mean is not None:
+            x += _read(self._mean)[: self.n_states]
+        if self._extra_table is not None:
+            left, right = self._factors(z - _read(self._extra_origin), 1.0)
+            x += self._added(left * right)
+        return self._masked(x, np.nan, self.n_states)
 
-    def slopes(self, z_dot: Tensor) -> Tensor:
-        """The states' time derivative, from that of the coordinates."""
-        return self._expanded(_checked(z_dot, self.n)[..., : self._measured])
+    def slopes(self, z_dot: Tensor, at: Tensor = None) -> Tensor:
+        """The states' time derivative, from that of the coordinates, which are `at` these."""
+        z_dot = _checked(z_dot, self.n)[..., : self._measured]
+        x_dot = self._expanded(z_dot)
+        if self._extra_table is not None:
+            if at is None:
+                raise ValueError("A quadratic decoder's slopes depend on the state. Give at=z.")
+            d = _checked(at, self.n)[..., : self._measured] - _read(self._extra_origin)
+            (a, b), (a_dot, b_dot) = self._factors(d, 1.0), self._factors(z_dot, 0.0)
+            x_dot += self._added(a_dot * b + a * b_dot)
+        return self._masked(x_dot, np.nan, self.n_states)
+
+    def _factors(self, z: Tensor, first: float) -> list[Tensor]:
+        """The two factors of each monomial, from `(first, z)`."""
+        padded = tf.concat([first + tf.zeros_like(z[..., :1]), z], axis=-1)
+        return [tf.gather(padded, side, axis=-1) for side in pairs(self._measured + 1)]
+
+    def _added(self, monomials: Tensor) -> Tensor:
+        amounts = tf.tensordot(monomials, _read(self._extra_table), [[-1], [1]])
+        return tf.tensordot(amounts, _read(self._extra_vectors), [[-1], [1]])
 
     def _expanded(self, z: Tensor) -> Tensor:
         if self._vectors is None:
@@ -156,7 +217,12 @@ def blank_basis(layout: str) -> Basis:
     vectors = None if form["rank"] is None else np.eye(width, form["rank"])
     names = form["names"] and tuple(form["names"])
     mass = np.ones(width) if form.get("mass") else None
-    return Basis(np.zeros(form["states"]), features, vectors, names=names, mass=mass)
+    mean, more = np.zeros(width) if form.get("mean") else None, None
+    if q := form.get("extra"):
+        n = form["rank"]
+        more = Correction(np.zeros((form["states"], q)), np.zeros(n), np.zeros((q, term_count(n))))
+    shift = np.full(form["states"], np.nan if form.get("masked") else 0.0)
+    return Basis(shift, features, vectors, names=names, mass=mass, mean=mean, correction=more)
 
 
 def _as_basis(basis: Basis | ArrayLike) -> Basis:

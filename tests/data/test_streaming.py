@@ -235,7 +235,6 @@ def changed(index, value, array=X):
     "fault",
     [
         lambda x: changed(([9, 11], [5, 1]), np.inf, x),
-        lambda x: changed(np.s_[:, 4], np.nan, x),
         lambda x: x * np.nan,
         lambda x: x * 0,
         lambda x: x * 0 + x[0],

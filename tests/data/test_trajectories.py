@@ -64,7 +64,6 @@ def test_nan_and_masks_mean_missing():
         ([[1, 2], [3]], 0.1, {}, "rectangular"),
         (0 * X, T, {}, "all zero"),
         ([0 * X + 1, 0 * X + 2], T, {}, "constant"),
-        (changed(X, (..., 1), np.nan), T, {}, "state 1 .* missing"),
         ([X, X * np.nan], T, {}, "run 1 is missing"),
         (X * 1j, T, {}, "complex"),
         ("runs.csv", T, {}, "read"),
