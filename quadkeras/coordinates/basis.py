@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.coordinates.correction import Correction
 from quadkeras.coordinates.features import Feature, lifted
+from quadkeras.systems.naming import shown_states
 from quadkeras.systems.noise import MOST_AMPLIFIED
 from quadkeras.utils.typing import Array
 
@@ -143,6 +144,14 @@ class Basis:
             mass=None if mass is None else mass[columns],
             correction=more and replace(more, vectors=more.vectors[columns]),
         )
+
+    def _shown(self, most: int = 6) -> Array:
+        """The states for a figure: all of a small system, and else some that the model can move."""
+        if self.n_states <= 6 or self.vectors is None:
+            return shown_states(self.n_states, 6 if self.n_states <= 6 else most)
+        sizes = np.linalg.norm(self.vectors[: self.n_states], axis=1)
+        moving = np.flatnonzero(sizes > 1e-10 * sizes.max())
+        return moving[shown_states(len(moving), most)]
 
     @property
     def _is_extended(self) -> bool:
