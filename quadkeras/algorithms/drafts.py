@@ -109,7 +109,7 @@ def trained(
         some = seen.mean[None] if starts is None else starts[spread(len(starts), 100)]
         windows, tied = tile(runs, accurate_step(system, some, accuracy), _RULES.window)
         objective = Objective(windows, tied, seen.measured, prior=prior_of(seen))
-        objective.weighting, objective.dtype = _RULES.weighting, task.search.precision
+        objective.weighting = _RULES.weighting
         objective.feedthrough = seen.feedthrough
         objective.starts = _estimated(objective, system, seen) if starts is None else starts
         ridge = objective.known.sum() * min(draft.ridge, _RULES.direct)

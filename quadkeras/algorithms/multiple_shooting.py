@@ -68,7 +68,7 @@ def likeliest_of(task: Task, fit: Fit) -> Fit:
     whole, seen = replace(search.validator, held=[], whole=runs, samples=0), statistics_of(runs)
 
     def error(fit: Fit) -> float:
-        return whole.error(fit.system, forecaster(fit.system, seen, search.precision), search.level)
+        return whole.error(fit.system, forecaster(fit.system, seen), search.level)
 
     rival = min((MultipleShooting()._shoot(task, fit, prior) for prior in _PRIORS), key=error)
     return rival if _CLEARLY * error(rival) < error(fit) else fit
@@ -85,7 +85,7 @@ def shooting(task: Task, runs: Runs, system: System) -> Objective:
     # Scaled coefficients are of order 1, unless the states lie far from zero. Saying so settles
     # what the data leave open.
     ridge = (5 * max(np.mean(windows.starts**2), 1.0)) ** -2
-    return Objective(windows, tied, ridge=ridge, dtype=task.search.precision)
+    return Objective(windows, tied, ridge=ridge)
 
 
 def affordable(measured: int, coefficients: int) -> int:

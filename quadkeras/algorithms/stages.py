@@ -87,7 +87,7 @@ class Stage:
     ) -> float:
         """Train. Gives the error that is left on the windows, less that of the worst tenth."""
         rng, search = np.random.default_rng([task.seed, self.length]), task.search
-        objective = Objective(windows, push=self.perturbation, rng=rng, dtype=search.precision)
+        objective = Objective(windows, push=self.perturbation, rng=rng)
         estimator = Estimator(objective, start.system, task.descent(start.freedom), self.steps)
         system = estimator.run([stopping, *search.callbacks])
         plain = replace(objective, push=0.0)

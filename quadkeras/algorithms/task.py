@@ -185,7 +185,7 @@ class Task:
     def scored(self, system: System, redo: Callable[["Task"], Fit], **more: Any) -> Fit:
         """A scaled `system` as a fit. `more` holds the further fields."""
         search, system = self.search, self.held(system)
-        forecast = forecaster(system, more.get("observation"), search.precision)
+        forecast = forecaster(system, more.get("observation"))
         fit = Fit(system, search.enter(system, forecast), forecast, redo, **more)
         search.leaders[self.name] = self.best(search.leaders.get(self.name), fit)
         return fit

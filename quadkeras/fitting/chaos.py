@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.signal import correlate
 
+from quadkeras.fitting.free_runs import simulate
 from quadkeras.fitting.runs import Run, Runs, complete
-from quadkeras.fitting.validator import simulate
 from quadkeras.systems.driven import System
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array

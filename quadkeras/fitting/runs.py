@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -78,6 +79,23 @@ class Run:
         if self.drive is None:
             return np.empty((len(self), 0))
         return self.drive.at(self.clock)[:, : len(self.drive.layout.inputs)]
+
+    @cached_property
+    def knots(self) -> tuple[Array, Array, Array] | None:
+        """The times between which the drives are linear, their values, and the samples' places.
+
+        The values are `(intervals, 2, count)`, at both ends. An input function has no such times.
+        """
+        t, clock, drive = self.t - self.t[0], self.clock, self.drive
+        if drive is None:
+            return t, np.empty((len(t) - 1, 2, 0)), np.arange(len(t))
+        if (signal := drive.signal) is not None:
+            if signal.function is not None:
+                return None
+            own = signal.times[slice(*signal.times.searchsorted(clock[[0, -1]]))]
+            clock = np.union1d(clock, own)
+        ends = np.stack([drive.at(clock[:-1]), drive.at(clock[1:], left=True)], axis=1)
+        return np.interp(clock, self.clock, t), ends.copy(), clock.searchsorted(self.clock)
 
     def delayed(self, delay: Array) -> "Run":
         """The run with its inputs as they act, after a dead time in the user's unit."""

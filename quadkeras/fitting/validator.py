@@ -1,17 +1,16 @@
 """The one measure of a model: free simulations against the data, as a share of their motion."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from quadkeras.fitting.free_runs import simulate
 from quadkeras.fitting.replay import remembered
-from quadkeras.fitting.runs import Run, Runs, complete, spread, travel, typical_step
-from quadkeras.systems import QuadraticSystem, SimulationError
-from quadkeras.systems.driven import System, transform_any
-from quadkeras.systems.simulate import simulate_each
+from quadkeras.fitting.runs import Run, Runs, complete, spread, typical_step
+from quadkeras.systems.driven import System
 from quadkeras.utils.typing import Array
 
 # The errors at the horizons, longest first, for as many as had to be tried.
@@ -197,40 +196,3 @@ class Validator:
 
     def _joined(self, errors: Sequence[float]) -> float:
         return float(np.exp(np.log(np.maximum(errors, self.resolution)).mean()))
-
-
-def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
-    """Free simulations of `parts` from their first samples; infinite if one diverges.
-
-    So is one that needs more steps than the `budget`: by default, far more than the data's motion.
-    """
-    if budget is None:
-        budget = 6000 + 100 * max(travel(part)[-1] for part in parts[:4])
-    solver: dict[str, Any] = {"rtol": rtol, "max_steps": budget}
-    try:
-        if isinstance(system, QuadraticSystem):
-            return _together(system, parts, solver)
-        return [_driven(system, part, solver) for part in parts]
-    except SimulationError:
-        return [np.full((len(part), system.n), np.inf) for part in parts]
-
-
-def _together(system: QuadraticSystem, parts: Runs, solver: dict[str, Any]) -> list[Array]:
-    size = max(map(len, parts))
-    # Short parts go on for a moment, so that all can run as one batch.
-    times = [
-        np.concatenate([t, t[-1] * (1 + 1e-6 * np.arange(1, size - len(t) + 1))])
-        for t in (part.t - part.t[0] for part in parts)
-    ]
-    paths = simulate_each(system, [part.guess[0] for part in parts], times, **solver)
-    return [path[: len(part)] for path, part in zip(paths, parts, strict=True)]
-
-
-def _driven(system: System, part: Run, solver: dict[str, Any]) -> Array:
-    """In the user's time, in which the inputs' jumps are exact."""
-    drive = part.drive
-    assert drive is not None
-    unit = (part.clock[-1] - part.clock[0]) / (part.t[-1] - part.t[0])
-    moved = transform_any(system, time_scale=unit, layout=replace(drive.layout, n=system.n))
-    given = {"inputs": drive.signal, "parameters": drive.parameters, **solver}
-    return moved.simulate(part.guess[0], part.clock, **given)

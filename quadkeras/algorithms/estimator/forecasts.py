@@ -8,8 +8,9 @@ import numpy as np
 from quadkeras.algorithms.estimator.kernels import accurate_step, paths
 from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.objective import Objective, prior_of
+from quadkeras.fitting.free_runs import simulate
 from quadkeras.fitting.runs import Run, Runs, past_length, some_states
-from quadkeras.fitting.validator import Forecaster, simulate
+from quadkeras.fitting.validator import Forecaster
 from quadkeras.fitting.windows import Windows, assemble
 from quadkeras.systems.driven import System
 from quadkeras.systems.filtering import likeliest
@@ -19,14 +20,14 @@ from quadkeras.utils.typing import Array
 _ROUNDS = 3
 
 
-def forecaster(system: System, observation: Observation | None, dtype: str) -> Forecaster:
+def forecaster(system: System, observation: Observation | None) -> Forecaster:
     """Adaptive steps from the first samples; with an `observation`, RK4 from estimated states."""
     if observation is None:
         return partial(simulate, system)
-    return partial(_forecast, system, observation, dtype)
+    return partial(_forecast, system, observation)
 
 
-def _forecast(system: System, seen: Observation, dtype: str, parts: Runs, _: float) -> list[Array]:
+def _forecast(system: System, seen: Observation, parts: Runs, _: float) -> list[Array]:
     late = {
         drive: part.delayed(seen.delay).drive for drive, part in {p.drive: p for p in parts}.items()
     }
@@ -36,11 +37,9 @@ def _forecast(system: System, seen: Observation, dtype: str, parts: Runs, _: flo
     lengths = [past_length(run, system.n) for run in runs]
     past = _whole([run[:length] for run, length in zip(runs, lengths, strict=True)], 2 * step)
     guesses = likeliest(seen, past.starts[:, : seen.measured], past.inputs[:, 0])
-    starts = _starts(system, seen, past._replace(starts=guesses), dtype)
+    starts = _starts(system, seen, past._replace(starts=guesses))
     windows = _whole(runs, step)._replace(starts=starts)
-    found = (
-        paths(system, windows, dtype)[..., : seen.measured] + windows.inputs @ seen.feedthrough.T
-    )
+    found = paths(system, windows)[..., : seen.measured] + windows.inputs @ seen.feedthrough.T
     return [path[: len(run)] for path, run in zip(found, runs, strict=True)]
 
 
@@ -52,10 +51,10 @@ def _whole(runs: list[Run], max_step: float) -> Windows:
     return windows
 
 
-def _starts(system: System, seen: Observation, past: Windows, dtype: str) -> Array:
+def _starts(system: System, seen: Observation, past: Windows) -> Array:
     """The likeliest start of each window, by Gauss–Newton steps on the starts alone."""
     alone = np.zeros(len(past.starts), bool)
-    objective = Objective(past, alone, seen.measured, prior=prior_of(seen), dtype=dtype)
+    objective = Objective(past, alone, seen.measured, prior=prior_of(seen))
     objective.weights = objective.known / np.pad(
         seen.noise + objective.weighting.least_noise, (0, seen.hidden), "edge"
     )

@@ -1,41 +1,38 @@
-"""RK4 over many windows at once, with the exact derivatives of its steps, compiled by XLA.
+"""RK4 over many windows at once, with the exact derivatives of its steps.
 
-XLA compiles anew for each shape. So a kernel has one shape for a layout: `_LANES` windows by a
-number of steps, of which a call uses as many as it needs. Any data, horizon or class then reuses
-it. Only n × n matrices are carried through the loops. Their products with the wide derivative by
-all coefficients are left to BLAS, which on a CPU takes a third of XLA's time for them.
+Inside, the windows are the last axis, so that a stage is one matrix product for all of them. Only
+n × n matrices are carried through a leg. The wide derivative by all coefficients is touched once a
+leg, which is what makes long windows cheap.
 
 The derivatives are those of the discrete steps: Bock's internal numerical differentiation.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache, cached_property, reduce
-from itertools import pairwise
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
-import tensorflow as tf
 
+from quadkeras.fitting.native import compiled, factors_of, plain
 from quadkeras.fitting.windows import Windows
 from quadkeras.systems.driven import System, layout_of, midway
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.naming import term_factors
-from quadkeras.utils.typing import Array, Tensor
+from quadkeras.utils.typing import Array
 
-_LANES = 32
-# About the most numbers that one call returns, so that they stay in the cache.
-_RETURNED = 2**18
+# The most windows that go together, and about the most numbers that they may keep for a leg or
+# give in all, so that those stay in the cache.
+_LANES, _TAPED, _RETURNED = 32, 2**18, 2**19
 # Stage s is taken at x + NODES[s] h k[s − 1], with the drives of the step's start, middle or end.
-_NODES, _WEIGHTS, _DRIVES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6), [0, 1, 1, 2]
+_NODES, _WEIGHTS, _DRIVES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0, 1, 1, 2)
 
 
-def paths(system: System, windows: Windows, dtype: str = "float64") -> Array:
+def paths(system: System, windows: Windows) -> Array:
     """The states `(windows, legs, n)` at the end of each leg."""
-    (count, _, each), kernel = windows.steps.shape, _kernel(_form(system), dtype)
-    groups = (kernel.run(system, windows.pick(rows)) for rows in _groups(count))
-    ends = [np.concatenate([x for _, (x,) in pieces])[each - 1 :: each] for pieces in groups]
-    return np.moveaxis(np.concatenate(ends, axis=2), 2, 0)[:count].astype(np.float64)
+    terms = plain(system.coefficients), factors_of(layout_of(system))
+    starts, steps, drives = map(plain, windows[:3])
+    ends = np.empty((*steps.shape[:2], system.n))
+    for rows in _groups(len(starts), 2 * _LANES):
+        _paths(*terms, starts[rows], steps[rows], drives[rows], ends[rows])
+    return ends
 
 
 def accurate_step(system: System, x: Array, error: float) -> float:
@@ -43,186 +40,210 @@ def accurate_step(system: System, x: Array, error: float) -> float:
     free = midway(system)
     stable = 1.5 / max(np.abs(np.linalg.eigvals(free.jacobian(x))).max(), 3.0)
 
-    def step(x: Array, h: float) -> Array:
-        slope = end = 0 * x
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            slope = free.rhs(x + node * h * slope)
-            end = end + weight * h * slope
-        return x + end
+    def after(count: int) -> Array:
+        steps = np.full((len(x), 1, count), stable / count)
+        return paths(free, Windows(x, steps, *[np.empty((*steps.shape, 3, 0))] * 4))[:, 0]
 
-    gap = step(x, stable) - step(step(x, stable / 2), stable / 2)
+    gap = after(1) - after(2)
     drift = np.nan_to_num(np.sqrt(np.mean(np.sum(gap**2, axis=1))) / stable, nan=np.inf)
     # The drift in a unit of time falls with the step's fourth power.
     return float(stable * np.clip((error / 20 / (drift + 1e-300)) ** 0.25, 0.05, 1))
 
 
 def sensitivities(
-    system: System, windows: Windows, columns: Array | slice, dtype: str, wide: str
-) -> Iterator[tuple[slice, int, Array, Array]]:
-    """For groups of windows, leg by leg: the derivatives of `paths` at that leg.
+    system: System, windows: Windows, columns: Array, weights: Array
+) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """For groups of windows, the derivatives of `paths`.
 
-    They are `(windows, n, n)` by the starts, and `(windows, n, k)` by the flattened coefficients
-    in `columns`. The second has the precision `wide`. It is touched once a leg, which is what makes
-    long windows cheap.
+    They are `(windows, legs, n, n)` by the starts, and `(windows, legs, r, k)` by the flattened
+    coefficients in `columns`. The second is of the first `r` states alone, times their `weights`
+    `(windows, legs, r)`. The last is `(windows, n, k)`: that of each window's end, unweighted.
     """
-    (count, _, each), n, kernel = windows.steps.shape, system.n, _kernel(_form(system), dtype)
-    for rows in _groups(count):
-        done, used = 0, rows.stop - rows.start
-        for ends, found in kernel.run(system, windows.pick(rows), derived=True):
-            flows, by_slopes, features = (a.swapaxes(0, 1)[:used] for a in found)
-            by_slopes, features = (a.astype(wide, copy=False) for a in (by_slopes, features))
-            for first, last in pairwise([0, *ends]):
-                stages = slice(4 * first, 4 * last)
-                direct = by_slopes[:, stages].mT @ features[:, stages]
-                flow, direct = flows[:, first], direct.reshape(used, n, -1)[..., columns]
-                if not done:
-                    by_start, by_terms = flow, direct
-                else:
-                    direct += flow.astype(wide) @ by_terms
-                    by_start, by_terms = flow @ by_start, direct
-                if not (done := done + last - first) % each:
-                    yield rows, done // each - 1, by_start, by_terms
+    layout, table, n, k = layout_of(system), plain(system.coefficients), system.n, len(columns)
+    used, rates = _rates(layout)
+    bends = plain(np.tensordot(table, rates, (1, 1)).reshape(n * n, -1))
+    (count, legs, r), columns = weights.shape, columns.astype(np.uint32)
+    arrays = [plain(part) for part in (*windows[:3], weights)]
+    taped = 4 * windows.steps.shape[2] * (n * n + layout.size)
+    lanes = np.clip(min(_TAPED // taped, _RETURNED // (legs * r * k + 1)), 4, _LANES)
+    for rows in _groups(count, int(lanes)):
+        size = rows.stop - rows.start
+        found = np.empty((size, legs, n, n)), np.empty((size, legs, r, k)), np.empty((size, n, k))
+        _derive(table, factors_of(layout), bends, used, columns, *(a[rows] for a in arrays), *found)
+        yield rows, *found
 
 
-class _Kernel:
-    """The compiled loops for one layout. Inside, the lanes are the last axis."""
-
-    def __init__(self, layout: Layout, dtype: str) -> None:
-        n, factors, self.layout, self.dtype = layout.n, term_factors(layout), layout, dtype
-        self.steps = int(np.clip(_RETURNED // (_LANES * (5 * n * n + 4 * layout.size)), 16, 64))
-        # Each term's factors, as places in (1, x, drives).
-        most = max(map(len, factors))
-        self.factors = np.array([[k + 1 for k in f] + [0] * (most - len(f)) for f in factors]).T
-        self.concrete: dict[Any, Any] = {}
-
-    def compiled(self, loop: Any, *given: Tensor) -> Any:
-        """`loop(*given)` under XLA. A concrete function is called in half the time."""
-        if loop not in self.concrete:
-            traced = tf.function(loop, jit_compile=True, autograph=False)
-            self.concrete[loop] = traced.get_concrete_function(*given)
-        return self.concrete[loop](*given)
-
-    @cached_property
-    def rates(self) -> tuple[Array, Array]:
-        """The terms that the Jacobian is linear in, and each term's derivatives in them."""
-        layout, n = self.layout, self.layout.n
-        used = np.flatnonzero(layout.degrees.sum(axis=0) < 2)
-        rates = (layout.feature_rate(np.zeros((n, n)), axis) for axis in np.eye(n))
-        return used, np.array([np.kron(np.eye(layout.blocks), rate)[:, used] for rate in rates])
-
-    def run(
-        self, system: System, windows: Windows, derived: bool = False
-    ) -> Iterator[tuple[Array, list[Array]]]:
-        """For each call on up to `_LANES` windows: where its legs end, and its results.
-
-        A leg that goes on in the next call counts as two.
-        """
-        (count, legs, each), table = windows.steps.shape, system.coefficients
-        total, drives = legs * each, windows.drives[:, :, :, _DRIVES]
-        steps = np.zeros((total + -total % self.steps, 1 + 4 * drives.shape[-1], _LANES))
-        steps[:total, 0, :count] = windows.steps.reshape(count, total).T
-        steps[:total, 1:, :count] = drives.reshape(count, total, -1).transpose(1, 2, 0)
-        x = np.pad(windows.starts.T, ((0, 0), (0, _LANES - count)))
-        if derived:
-            bends = self._tensor(
-                np.tensordot(table, self.rates[1], (1, 1)).reshape(len(x) ** 2, -1)
-            )
-        x, table = self._tensor(x), self._tensor(table)
-        for first in range(0, total, self.steps):
-            used, piece = min(self.steps, total - first), self._tensor(steps[first:][: self.steps])
-            clock = tf.constant(np.array([used, first, each], np.int32))
-            x, ends, tape = self.compiled(self._forward, table, piece, clock, x)
-            found = self.compiled(self._backward, bends, piece, clock, tape) if derived else [ends]
-            views = [np.asarray(memoryview(part))[: None if derived else used] for part in found]
-            yield np.append(np.arange(each - first % each, used, each), used), views
-
-    def _forward(self, table: Tensor, steps: Tensor, clock: Tensor, x: Tensor) -> Any:
-        """The last state, that after each step, and a tape of those at each stage."""
-
-        def step(k: Tensor, x: Tensor, ends: Any, tape: Any) -> Any:
-            # As a loop, the stages compile sooner than four copies do.
-            def stage(s: Tensor, slope: Tensor, end: Tensor, tape: Any) -> Any:
-                (node, weight), h = self._tableau(s), steps[k, 0]
-                y = x + node * h * slope
-                slope = _product(table, self._features(y, steps[k], s))
-                return s + 1, slope, end + weight * h * slope, tape.write(4 * k + s, y)
-
-            *_, end, tape = tf.while_loop(lambda s, *_: s < 4, stage, (0, 0 * x, x, tape))
-            return k + 1, end, ends.write(k, end), tape
-
-        first = 0, x, self._list(1, *x.shape), self._list(4, *x.shape)
-        _, x, ends, tape = tf.while_loop(lambda k, *_: k < clock[0], step, first)
-        return x, ends.stack(), tape.stack()
-
-    def _backward(self, bends: Tensor, steps: Tensor, clock: Tensor, tape: Tensor) -> Any:
-        """The derivatives of a leg's end by each step's start and each stage's slope; the terms."""
-        n, (count, before, each) = self.layout.n, tf.unstack(clock)
-        identity = self._tensor(np.eye(n)[..., None] * np.ones(_LANES))
-
-        def step(k: Tensor, after: Tensor, flows: Any, *kept: Any) -> Any:
-            after = tf.where((before + k + 1) % each == 0, identity, after)
-
-            def stage(s: Tensor, carried: Tensor, flow: Tensor, by_slopes: Any, terms: Any) -> Any:
-                (node, weight), at = self._tableau(s), 4 * k + s
-                features = self._features(tape[at], steps[k], s)
-                jacobian = tf.reshape(
-                    _product(bends, tf.gather(features, self.rates[0])), (n, n, -1)
-                )
-                by_slope = steps[k, 0] * (weight * after + carried)
-                through = tf.add_n([by_slope[:, j, None] * jacobian[j] for j in range(n)])
-                kept = by_slopes.write(at, _turned(tf.reshape(by_slope, (n * n, -1))))
-                return (
-                    s - 1,
-                    node * through,
-                    flow + through,
-                    kept,
-                    terms.write(at, _turned(features)),
-                )
-
-            _, _, flow, *kept = tf.while_loop(
-                lambda s, *_: s >= 0, stage, (3, 0 * after, after, *kept)
-            )
-            return k - 1, flow, flows.write(k, _turned(flow)), *kept
-
-        lists = (1, _LANES, n, n), (4, _LANES, n * n), (4, _LANES, self.layout.size)
-        last = count - 1, identity, *(self._list(*shape) for shape in lists)
-        return [each.stack() for each in tf.while_loop(lambda k, *_: k >= 0, step, last)[2:]]
-
-    def _features(self, x: Tensor, step: Tensor, stage: Tensor) -> Tensor:
-        drives = tf.reshape(step[1:], (4, -1, _LANES))[stage]
-        values = tf.concat([tf.ones_like(x[:1]), x, drives], 0)
-        return reduce(tf.multiply, [tf.gather(values, places) for places in self.factors])
-
-    def _tableau(self, stage: Tensor) -> tuple[Tensor, Tensor]:
-        return self._tensor(_NODES)[stage], self._tensor(_WEIGHTS)[stage]
-
-    def _list(self, per_step: int, *shape: int) -> Any:
-        return tf.TensorArray(self.dtype, per_step * self.steps, element_shape=shape)
-
-    def _tensor(self, values: Any) -> Tensor:
-        return tf.constant(np.asarray(values, self.dtype))
+@lru_cache(maxsize=16)
+def _rates(layout: Layout) -> tuple[Array, Array]:
+    """The terms that the Jacobian is linear in, and each term's derivatives in them."""
+    n, used = layout.n, np.flatnonzero(layout.degrees.sum(axis=0) < 2)
+    rates = (layout.feature_rate(np.zeros((n, n)), axis) for axis in np.eye(n))
+    blocks = [np.kron(np.eye(layout.blocks), rate)[:, used] for rate in rates]
+    return factors_of(layout)[used], np.array(blocks)
 
 
-_kernel = cache(_Kernel)
+def _groups(count: int, lanes: int) -> list[slice]:
+    return [slice(first, min(first + lanes, count)) for first in range(0, count, lanes)]
 
 
-def _turned(values: Tensor) -> Tensor:
-    """With the lanes first, as BLAS takes a batch."""
-    return tf.transpose(values, np.roll(range(values.shape.rank), 1))
+@compiled
+def _paths(
+    table: Array, factors: Array, starts: Array, steps: Array, drives: Array, ends: Array
+) -> None:
+    lanes, n = starts.shape
+    x, tape = _turned(starts), np.ones((1, 1 + n + drives.shape[4], lanes))
+    for leg in range(steps.shape[1]):
+        _forward(table, factors, steps, drives, leg, x, tape)
+        for w in range(lanes):
+            for i in range(n):
+                ends[w, leg, i] = x[i, w]
 
 
-def _groups(count: int) -> list[slice]:
-    return [slice(first, min(first + _LANES, count)) for first in range(0, count, _LANES)]
-
-
-def _form(system: System) -> Layout:
-    """The layout without its ranges, which no kernel depends on."""
-    layout, unit = layout_of(system), ((0.0, 1.0),)
-    return replace(
-        layout, inputs=unit * len(layout.inputs), parameters=unit * len(layout.parameters)
+@compiled
+def _derive(
+    table: Array,
+    factors: Array,
+    bends: Array,
+    used: Array,
+    columns: Array,
+    starts: Array,
+    steps: Array,
+    drives: Array,
+    weights: Array,
+    by_starts: Array,
+    by_terms: Array,
+    at_end: Array,
+) -> None:
+    (lanes, legs, each), (n, p) = steps.shape, table.shape
+    x, tape = _turned(starts), np.ones((4 * each, 1 + n + drives.shape[4], lanes))
+    by_slopes, features = np.empty((lanes, n * n, 4 * each)), np.empty((lanes, 4 * each, p))
+    totals, direct, carried = (
+        np.zeros((lanes, n, n * p)),
+        np.empty((n * n, p)),
+        np.empty((n, n * p)),
     )
+    flat, own = direct.reshape(n, n * p), np.empty((n, n))
+    for leg in range(legs):
+        _forward(table, factors, steps, drives, leg, x, tape)
+        flow = _backward(factors, bends, used, steps, leg, tape, n, by_slopes, features)
+        for w in range(lanes):
+            for i in range(n):
+                for j in range(n):
+                    own[i, j] = by_starts[w, leg, i, j] = flow[i, j, w]
+            if leg:
+                np.dot(own, by_starts[w, leg - 1], by_starts[w, leg])
+            if len(columns):
+                np.dot(by_slopes[w], features[w], direct)
+                np.dot(own, totals[w], carried)
+                for i in range(n):
+                    for c in range(n * p):
+                        totals[w, i, c] = carried[i, c] + flat[i, c]
+                for i in range(weights.shape[2]):
+                    weight = weights[w, leg, i]
+                    for c in range(len(columns)):
+                        by_terms[w, leg, i, c] = weight * totals[w, i, columns[c]]
+    for w in range(lanes):
+        for i in range(n):
+            for c in range(len(columns)):
+                at_end[w, i, c] = totals[w, i, columns[c]]
 
 
-def _product(matrix: Tensor, lanes: Tensor) -> Tensor:
-    """`matrix @ lanes`. XLA would hand even so small a product to a pool of threads, and wait."""
-    return tf.reduce_sum(matrix[:, :, None] * lanes, axis=1)
+@compiled
+def _forward(
+    table: Array, factors: Array, steps: Array, drives: Array, leg: int, x: Array, tape: Array
+) -> None:
+    """Move `x` through a leg. The `tape` keeps `(1, x, drives)` at as many stages as it can."""
+    n, lanes = x.shape
+    slope, change, h = np.zeros((n, lanes)), np.zeros((n, lanes)), np.empty(lanes)
+    features = np.empty((len(factors), lanes))
+    for k in range(steps.shape[2]):
+        for w in range(lanes):
+            h[w] = steps[w, leg, k]
+        for s in range(4):
+            values, node, weight = tape[(4 * k + s) % len(tape)], _NODES[s], _WEIGHTS[s]
+            for i in range(n):
+                for w in range(lanes):
+                    values[1 + i, w] = x[i, w] + node * h[w] * slope[i, w]
+            for a in range(drives.shape[4]):
+                for w in range(lanes):
+                    values[1 + n + a, w] = drives[w, leg, k, _DRIVES[s], a]
+            _features(factors, values, features)
+            np.dot(table, features, slope)
+            for i in range(n):
+                for w in range(lanes):
+                    change[i, w] += weight * h[w] * slope[i, w]
+        for i in range(n):
+            for w in range(lanes):
+                x[i, w] += change[i, w]
+                change[i, w] = 0.0
+
+
+@compiled
+def _backward(
+    factors: Array,
+    bends: Array,
+    used: Array,
+    steps: Array,
+    leg: int,
+    tape: Array,
+    n: int,
+    by_slopes: Array,
+    features: Array,
+) -> Array:
+    """The derivative of a leg's end by its start. It fills in those by each stage's slope."""
+    lanes = len(steps)
+    flow, after = np.zeros((n, n, lanes)), np.zeros((n, n, lanes))
+    through, by_slope = np.zeros((n, n, lanes)), np.zeros((n, n, lanes))
+    terms, few = np.empty((len(factors), lanes)), np.empty((len(used), lanes))
+    jacobian, h = np.empty((n * n, lanes)), np.empty(lanes)
+    for w in range(lanes):
+        for i in range(n):
+            flow[i, i, w] = 1.0
+    for at in range(len(tape) - 1, -1, -1):
+        s = at % 4
+        weight, node = _WEIGHTS[s], _NODES[(s + 1) % 4]
+        _features(used, tape[at], few)
+        np.dot(bends, few, jacobian)
+        for w in range(lanes):
+            h[w] = steps[w, leg, at // 4]
+        for i in range(n):
+            for j in range(n):
+                if s == 3:
+                    for w in range(lanes):
+                        after[i, j, w] = flow[i, j, w]
+                for w in range(lanes):
+                    by_slope[i, j, w] = h[w] * (weight * after[i, j, w] + node * through[i, j, w])
+                    through[i, j, w] = 0.0
+            for m in range(n):
+                for j in range(n):
+                    for w in range(lanes):
+                        through[i, j, w] += by_slope[i, m, w] * jacobian[m * n + j, w]
+            for j in range(n):
+                for w in range(lanes):
+                    flow[i, j, w] += through[i, j, w]
+                    by_slopes[w, i * n + j, at] = by_slope[i, j, w]
+        _features(factors, tape[at], terms)
+        for w in range(lanes):
+            for q in range(len(factors)):
+                features[w, at, q] = terms[q, w]
+    return flow
+
+
+@compiled
+def _features(factors: Array, values: Array, features: Array) -> None:
+    for q in range(len(factors)):
+        first, second = factors[q, 0], factors[q, 1]
+        for w in range(values.shape[1]):
+            features[q, w] = values[first, w] * values[second, w]
+        for k in range(2, factors.shape[1]):
+            for w in range(values.shape[1]):
+                features[q, w] *= values[factors[q, k], w]
+
+
+@compiled
+def _turned(values: Array) -> Array:
+    turned = np.empty((values.shape[1], len(values)))
+    for w in range(len(values)):
+        for i in range(len(turned)):
+            turned[i, w] = values[w, i]
+    return turned

@@ -10,8 +10,6 @@ from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System
 from quadkeras.utils.typing import Array
 
-# Rows of the Jacobian are gathered up to this many numbers before they are multiplied.
-_GATHERED = 2**17
 _CORRECTIONS = 5
 
 
@@ -19,8 +17,7 @@ class Linearised:
     """The normal equations at `system`, for the flattened coefficients in `columns`.
 
     With no columns only the starts move. Their block is block-tridiagonal, so its Schur complement
-    takes linear time. `wide` is the precision of the Jacobian, and `square` that of its products.
-    Rounding in the first only bends the way to the optimum; in the second it needs damping.
+    takes linear time. `dtype` is that of the Jacobian's products. Their rounding needs damping.
     """
 
     def __init__(
@@ -29,8 +26,7 @@ class Linearised:
         system: System,
         columns: Array,
         errors: tuple[Array, Array] | None = None,
-        wide: str = "float64",
-        square: str = "float64",
+        dtype: str = "float64",
     ) -> None:
         self.objective, self.at, self.columns = objective, objective.at(system), columns
         errors = errors or objective.errors(self.at)
@@ -42,7 +38,7 @@ class Linearised:
         self._ridge, self._values = (
             a[self._places] for a in (objective.ridge + 0 * values, values)
         )
-        gram, gradient = self._sums(errors[0], wide, square)
+        gram, gradient = self._sums(errors[0], dtype)
         reduced = gram
         if objective.tied is not None:
             gram, reduced, gradient = self._without_starts(gram, gradient, *errors)
@@ -104,38 +100,37 @@ class Linearised:
         inverse = linalg.cho_solve(linalg.cho_factor(self.information), np.eye(len(gram)))
         return inverse @ (meat + np.diag(self._ridge)) @ inverse
 
-    def _sums(self, errors: Array, wide: str, square: str) -> tuple[Array, Array]:
+    def _sums(self, errors: Array, dtype: str) -> tuple[Array, Array]:
         """The samples' `JᵀJ` and `Jᵀr` by the coefficients. It keeps their share by the starts."""
         objective, system, size = self.objective, self.at.system, len(self._places)
         (count, legs, n), r, free = errors.shape, objective.measured, objective.tied is not None
-        weights, alive = objective.weights[..., :r, None], objective.alive[:, None, None]
-        windows = objective.windows
+        weights, alive = objective.weights[..., :r], objective.alive[:, None, None]
+        windows, wrong = objective.windows, weights * errors[..., :r]
         windows = windows._replace(starts=self.at.starts, steps=windows.steps * alive)
-        columns = self.columns if len(self.columns) < system.coefficients.size else slice(None)
-        gram, gradient = np.zeros((size, size), square, order="F"), np.zeros(size)
-        self._by_starts = np.empty((count, legs, len(weights[0, 0]), n))
+        gram, gradient = np.zeros((size, size), dtype, order="F"), np.zeros(size)
+        self._by_starts = np.empty((count, legs, weights.shape[2], n))
         self._by_end, self._by_terms = np.empty((count, n, n)), np.zeros((count * free, n, size))
-        cross, gathered = np.zeros_like(self._by_terms), []
-        syrk = get_blas_funcs("syrk", dtype=square)
-        for rows, leg, K, J in sensitivities(system, windows, columns, objective.dtype, wide):
-            self._by_starts[rows, leg] = weights[rows, leg] * K[:, :r]
-            gathered.append(J[:, :r])
-            if free and leg == legs - 1:
-                self._by_end[rows], self._by_terms[rows, :, : J.shape[2]] = K, J
-            if size and (leg == legs - 1 or len(gathered) * J[:, :r].size > _GATHERED):
-                part, J = (rows, slice(leg + 1 - len(gathered), leg + 1)), np.stack(gathered, 1)
-                if self.at.feedthrough.size:
-                    direct = np.eye(J.shape[2])[:, :, None] * windows.inputs[part][:, :, None, None]
-                    J = np.concatenate([J, direct.reshape(*J.shape[:3], -1)], axis=3)
-                J = np.multiply(J, weights[part], dtype=square).reshape(len(J), -1, size)
-                if free:
-                    cross[rows] += self._by_starts[part].reshape(len(J), -1, n).mT @ J
-                J, wrong = J.reshape(-1, size), weights[part][..., 0] * errors[part][..., :r]
-                gram = syrk(1.0, J.T, 1.0, gram, overwrite_c=True)
-                gradient += wrong.ravel().astype(square) @ J
-                gathered.clear()
-            elif not size:
-                gathered.clear()
+        cross, syrk = np.zeros_like(self._by_terms), get_blas_funcs("syrk", dtype=dtype)
+        for rows, K, J, end in sensitivities(system, windows, self.columns, weights):
+            self._by_starts[rows], self._by_end[rows] = (
+                weights[rows, ..., None] * K[:, :, :r],
+                K[:, -1],
+            )
+            if not size:
+                continue
+            if self.at.feedthrough.size:
+                direct = np.einsum(
+                    "wli,ij,wla->wlija", weights[rows], np.eye(r), windows.inputs[rows]
+                )
+                J = np.concatenate([J, direct.reshape(*J.shape[:3], -1)], axis=3)
+            if free:
+                self._by_terms[rows, :, : end.shape[2]] = end
+                cross[rows] = self._by_starts[rows].reshape(len(J), -1, n).mT @ J.reshape(
+                    len(J), -1, size
+                )
+            J = J.reshape(-1, size)
+            gram = syrk(1.0, J.astype(dtype, copy=False).T, 1.0, gram, overwrite_c=True)
+            gradient += wrong[rows].ravel() @ J
         gram, K = (gram + np.triu(gram, 1).T).astype(float), self._by_starts.reshape(count, -1, n)
         self._samples = K.mT @ K, cross, gram
         return gram, gradient

@@ -83,7 +83,7 @@ class Estimator(keras.Model):
         return unpacked([table, *(h if hints[0].any() else h[:0] for h in hints)], self.layout)
 
     def train_step(self, data: Any) -> dict[str, Any]:
-        """Dispatched eagerly to kernels that are compiled once, so that no fit traces anew."""
+        """Dispatched eagerly to loops that are compiled already, so that no fit traces."""
         objective, system = self.objective, self.system()
         errors = objective.reweigh(system, len(self.columns))
         given = *objective.at(system), self.columns, objective.weights, objective.ties, self.damping
@@ -123,10 +123,9 @@ class Estimator(keras.Model):
 
     def _linearised(self, system: System, errors: tuple[Array, Array], cost: float) -> Linearised:
         """In float32, which is twice as quick, where known starts and a rough fit allow it."""
-        rough = self.objective.tied is None and cost > 1e-7
-        wide = "float32" if rough else "float64"
-        square = wide if self.damping > 1e-5 else "float64"
-        return Linearised(self.objective, system, self.columns, errors, wide, square)
+        rough = self.objective.tied is None and cost > 1e-7 and self.damping > 1e-5
+        dtype = "float32" if rough else "float64"
+        return Linearised(self.objective, system, self.columns, errors, dtype)
 
     def _assign(self, system: System) -> None:
         for part, value in zip(self.parts, packed(system), strict=True):

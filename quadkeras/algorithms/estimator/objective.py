@@ -79,7 +79,6 @@ class Objective:
     prior: tuple[Array, Array] | None = None
     push: float = 0.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-    dtype: str = "float64"
     weighting: Weighting = Weighting()
 
     def __post_init__(self) -> None:
@@ -105,7 +104,7 @@ class Objective:
 
     def errors(self, at: Unknowns) -> tuple[Array, Array]:
         """The forecasts less the samples, and each window's end less the next start."""
-        found = paths(at.system, self.windows._replace(starts=at.starts), self.dtype)
+        found = paths(at.system, self.windows._replace(starts=at.starts))
         found = np.clip(np.nan_to_num(found, nan=1e6), -1e6, 1e6)
         errors = found - self.windows.targets
         if at.feedthrough.size:

@@ -1,0 +1,39 @@
+"""What the fit's inner loops share. They are compiled for the host by Numba.
+
+A fit takes millions of steps of a few states each, one after another. There XLA spends a hundred
+times as long between operations as in them, and it compiles anew for each shape and process. These
+loops take any shape, and are compiled once for an installation.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from quadkeras.systems.layout import Layout
+from quadkeras.systems.naming import term_factors
+from quadkeras.utils.typing import Array
+
+
+def compiled(loop: Callable[..., Any]) -> Any:
+    # Sums may be reordered, but overflow must still show as infinity or NaN.
+    options = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+    try:
+        return numba.njit(loop, cache=True, **options)
+    except RuntimeError:  # no folder can be written to
+        return numba.njit(loop, **options)
+
+
+@lru_cache(maxsize=64)
+def factors_of(layout: Layout) -> Array:
+    """`(terms, most)`: each term's factors, as places in `(1, x, drives)`."""
+    factors = term_factors(layout)
+    most = max(map(len, factors))
+    return np.array([[k + 1 for k in f] + [0] * (most - len(f)) for f in factors], np.uint32)
+
+
+def plain(values: Array) -> Array:
+    """As the loops take arrays. Any other order or flag would be compiled for again."""
+    return np.require(values, np.float64, ["C", "W"])
