@@ -1,12 +1,14 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import quadkeras as qk
 from quadkeras.algorithms import Adam, ConvexStart, RollOut
 from quadkeras.algorithms.estimator import kernels
 from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.objective import Objective
+from quadkeras.fitting import free_runs
 from quadkeras.fitting.runs import Drive, Run
 from quadkeras.fitting.windows import cut, tile
 from quadkeras.systems.driven import layout_of, system_from
@@ -22,7 +24,7 @@ def test_roll_out_gradients_match_finite_differences(damped):
     data, system = damped
     x, rng = data.states[0].copy(), np.random.default_rng(4)
     x[5::7, 1] = np.nan
-    # More windows than a kernel has lanes, and legs that straddle its calls.
+    # More windows than a kernel has lanes.
     objective = Objective(cut([Run(x, data.times[0])], 100, 40, max_step=0.04))
     system, direction = moved(system, 0.05 * rng.normal(size=(3, 10))), rng.normal(size=(3, 10))
     objective.reweigh(system, 30)
@@ -64,11 +66,14 @@ def fit(data, algorithm=None, **options):
     return qk.solve(qk.Problem(data, stability="global"), algorithm, progress=False, **options)
 
 
-def test_other_data_of_the_same_states_compile_nothing(coarse, monkeypatch):
+def test_other_data_and_other_shapes_compile_and_trace_nothing(coarse, monkeypatch):
     fit(coarse)
-    monkeypatch.setattr(kernels.tf, "function", lambda *_, **__: pytest.fail("It traced again."))
-    shorter = qk.Trajectories([x[:-2] for x in coarse.states], coarse.times[0][:-2])
-    assert fit(shorter).misfit < 1e-3
+    traces, trace = [], tf.Graph.__init__
+    monkeypatch.setattr(tf.Graph, "__init__", lambda graph: traces.append(trace(graph)))
+    fit(qk.Trajectories([x[:-2, :2] for x in coarse.states], coarse.times[0][:-2]))
+    assert not traces
+    assert [len(loop.signatures) for loop in (kernels._paths, kernels._derive)] == [1, 1]
+    assert len(free_runs._explicit.signatures) == 1
 
 
 @pytest.mark.parametrize("algorithm", [RollOut(3, 0.0), ConvexStart() >> Adam(300, period=300)])
