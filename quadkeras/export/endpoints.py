@@ -39,7 +39,9 @@ class Endpoints(Functions):
         y, ok = super().lifted(x)
         if not self.basis._features:
             return y, ok
-        liftable = tf.reduce_all(ok[:, 0] | ~tf.reduce_all(tf.math.is_finite(x), axis=1))
+        liftable = tf.reduce_all(
+            ok[:, 0] | ~tf.reduce_all(tf.math.is_finite(self.present(x)), axis=1)
+        )
         outside = "The coordinates are not finite. Give states that can be lifted."
         return after([(liftable, outside)], y)[0], ok
 
@@ -76,19 +78,20 @@ class Endpoints(Functions):
         return tf.transpose(path.stack(), (1, 0, 2))
 
 
-def checked(table: Table) -> Table:
-    """`table`, with functions that first refuse bad arguments."""
+def checked(table: Table, present: Callable[[Tensor], Tensor]) -> Table:
+    """`table`, with functions that first refuse bad arguments, of states only those `present`."""
 
-    def guarded(name: str, function: Callable[..., Any], names: list[str]) -> Callable[..., Any]:
+    def refusing(name: str, function: Callable[..., Any], names: list[str]) -> Callable[..., Any]:
         def run(*arguments: Tensor) -> Any:
-            checks = _checks(dict(zip(names, arguments, strict=True)), moves=name not in still)
-            return function(*after(checks, *arguments))
+            given = dict(zip(names, arguments, strict=True))
+            given |= {key: present(given[key]) for key in ("x0", "x", "past") if key in given}
+            return function(*after(_checks(given, moves=name not in still), *arguments))
 
         return run
 
     still = "encode", "decode", "rhs"  # These pass NaN on.
     return {
-        name: (guarded(name, function, [spec.name for spec in specs]), specs, output)
+        name: (refusing(name, function, [spec.name for spec in specs]), specs, output)
         for name, (function, specs, output) in table.items()
     }
 

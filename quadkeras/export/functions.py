@@ -18,8 +18,10 @@ from quadkeras.export.record import Record
 from quadkeras.export.signs import Signed
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, GUARDED, Stepping
+from quadkeras.layers.drives import driven_rates, gathered
 from quadkeras.systems.driven import System, system_from, transform_any
 from quadkeras.systems.filtering import deviations, likeliest
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array, Tensor
 
@@ -63,9 +65,11 @@ class Functions:
         self.scale, self.offset, self.time_scale, self.scales = (rounded(v, dtype) for v in units)
         for each in (model.scale, model.time_scale, self.basis.scales):
             rounded(1 / each, dtype)  # the file divides by these
-        self.shift, self.vectors, self.mass = (
-            None if each is None else self._held(rounded(each, dtype))
-            for each in (self.basis.shift, self.basis.vectors, self.basis.mass)
+        basis, more = self.basis, self.basis.correction
+        self.missing = basis.missing if basis.missing.any() else None
+        self.shift, self.vectors, self.mass, self.mean, self.extra = (
+            None if each is None else self._held(rounded(np.nan_to_num(each), dtype))
+            for each in (basis.shift, basis.vectors, basis.mass, basis.mean, more and more.vectors)
         )
         D = self.seen.feedthrough
         self.feedthrough = rounded(D.T, dtype) if D.any() else None
@@ -107,8 +111,13 @@ class Functions:
             y = tf.concat([y, mean[r:] + (y - mean[:r]) @ gain], axis=1)
         return self._result(y, ok)
 
+    def present(self, x: Tensor) -> Tensor:
+        """`x` with 1 at the masked states. Any lift is finite there, and the vectors are 0."""
+        return x if self.missing is None else tf.where(self.missing, tf.ones((), x.dtype), x)
+
     def lifted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The shifted states with their lifted variables, and which samples have them all."""
+        x = self.present(x)
         ok, blocks = below(x), [x - self.shift]
         for feature in self.basis._features:
             factors = [tf.gather(blocks[0], column, axis=1) for column in feature.columns]
@@ -116,7 +125,8 @@ class Functions:
             value = getattr(tf, f)(u) if isinstance(f, str) else u ** float(f)
             ok &= below(u) & below(value)
             blocks.append(value * rounded(feature.factor, self.dtype))
-        return tf.concat(blocks, axis=1), ok
+        y = tf.concat(blocks, axis=1)
+        return y if self.mean is None else y - self.mean, ok
 
     def reduced(self, y: Tensor) -> Tensor:
         if self.vectors is None:
@@ -127,13 +137,19 @@ class Functions:
         """The basis's coordinates without what the inputs feed through."""
         return y if self.feedthrough is None else y - drives[0] @ self.feedthrough
 
-    def decode(self, z: Tensor, *drives: Tensor) -> Tensor:
-        y, N = z[:, : self.seen.measured], self.basis.n_states
-        if self.feedthrough is not None:
-            y += drives[0] @ self.feedthrough
+    def decode(self, z: Tensor, *drives: Tensor, ok: Tensor = None) -> Tensor:
+        """The measured states, NaN at those that are masked. With `ok`, they are a `_result`."""
+        r, N, more = self.seen.measured, self.basis.n_states, self.basis.correction
+        x = y = z[:, :r] if self.feedthrough is None else z[:, :r] + drives[0] @ self.feedthrough
         if self.vectors is not None:
-            y = tf.matmul(y * self.scales, self.vectors, transpose_b=True)
-        return y[:, :N] + self.shift
+            x = tf.matmul(y * self.scales, self.vectors, transpose_b=True)
+        x = (x if self.mean is None else x + self.mean)[:, :N] + self.shift
+        if more is not None:
+            table, origin = rounded(more.table, self.dtype), rounded(more.origin, self.dtype)
+            amounts = driven_rates(table, Layout(r), y - origin, [], gathered)
+            x += tf.matmul(amounts, self.extra, transpose_b=True)
+        x = x if ok is None else self._result(x, ok)
+        return x if self.missing is None else tf.where(self.missing, self._nan(), x)
 
     def rhs(self, z: Tensor, *drives: Tensor) -> Tensor:
         w = self.scaled(z)
@@ -147,7 +163,7 @@ class Functions:
         start = self.start(w, below(z) & (gap >= 0))
         w, _, fault = self.cross(gap, list(drives), list(drives), *start)
         z = self._result(self.unscaled(w), self._watched(fault, "within dt =", dt) < 1)
-        seen = {} if self.seen.is_direct else {"x": self._result(self.decode(z, *drives), below(z))}
+        seen = {} if self.seen.is_direct else {"x": self.decode(z, *drives, ok=below(z))}
         return {"z": z, **seen, **self.flag(fault[:, 0])}
 
     def flag(self, fault: Tensor) -> dict[str, Tensor]:
@@ -189,7 +205,7 @@ class Functions:
         path = self._gathered(first, count, interval, entry, self.start(w, ok))
         rows = tf.reshape(path, (-1, 1 + n + fed * record.k))
         ok, z = rows[:, :1] < 1, self.unscaled(rows[:, 1 : n + 1])
-        x, z = (self._result(each, ok) for each in (self.decode(z, rows[:, n + 1 :]), z))
+        x, z = self.decode(z, rows[:, n + 1 :], ok=ok), self._result(z, ok)
         count -= first
         x, z = tf.reshape(x, (-1, count, self.basis.n_states)), tf.reshape(z, (-1, count, n))
         return x, z, tf.reshape(rows[:, :1], (-1, count))

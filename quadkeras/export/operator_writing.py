@@ -29,7 +29,9 @@ def operator_fields(model: Snapshot) -> dict[str, Any]:
         "vectors": basis.vectors,
         "mass": basis.mass,
         "scales": None if basis.vectors is None else np.full(basis.n, basis.scales),
+        "lift_mean": basis.mean,
         **_lift(basis),
+        **_correction(basis),
         **{name: getattr(proof, name) for name in claims},
         "weights": proof.weights,
         "unguarded": model.guard and UNGUARDED,
@@ -79,6 +81,14 @@ def _operators(system: System) -> dict[str, Any]:
         "input_ranges": layout.inputs,
         "parameter_ranges": layout.parameters,
     }
+
+
+def _correction(basis: Basis) -> dict[str, Any]:
+    if (more := basis.correction) is None:
+        return {}
+    B, A, H = more.operators
+    parts = {"vectors": more.vectors, "origin": more.origin, "A": A, "B": B}
+    return {f"extra_{k}": v for k, v in (parts | {"H": H.reshape(len(H), -1)}).items()}
 
 
 def _lift(basis: Basis) -> dict[str, Any]:

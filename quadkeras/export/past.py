@@ -17,14 +17,15 @@ def coordinates_of(endpoints: Endpoints, x: Tensor) -> Tensor:
     values, basis = endpoints.lifted(x)[0], endpoints.basis
     if basis.vectors is None:
         return values
+    live = np.full(len(basis.vectors), True) if basis._absent is None else ~basis._absent
 
     def gappy(row: Tensor) -> Tensor:
-        present = tf.math.is_finite(row)
+        present = tf.math.is_finite(row) & live
         mask = tf.cast(present, tf.float64)
         rows = (mask if basis.mass is None else mask * endpoints.mass)[:, None] * endpoints.vectors
         gram = tf.matmul(rows, endpoints.vectors, transpose_a=True)
         spread = tf.linalg.inv(gram + 1e-14 * np.eye(basis.n))
-        amplified = tf.linalg.diag_part(spread) * tf.reduce_mean(mask)
+        amplified = tf.linalg.diag_part(spread) * tf.reduce_sum(mask) / np.float64(live.sum())
         y = (where(present, row)[None] @ rows @ spread)[0] / endpoints.scales
         return tf.where((amplified < MOST_AMPLIFIED) & tf.reduce_any(present), y, np.float64("nan"))
 

@@ -22,7 +22,7 @@ from quadkeras.utils.typing import Tensor
 
 def write_saved_model(endpoints: Endpoints, metadata: dict[str, Any], folder: Path) -> None:
     """Fill an empty folder, and list in it what was written."""
-    table = checked(endpoints.table() | Estimation(endpoints).table())
+    table = checked(endpoints.table() | Estimation(endpoints).table(), endpoints.present)
     save_functions(table, endpoints.variables, folder)
     version, files = endpoints.model.format_version, sorted(entries(folder))
     manifest = {"format_version": version, "files": files, **metadata}

@@ -54,8 +54,9 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
 
 
 def _runnable(model: Snapshot, request: Request, scratch: Path) -> tuple[bytes, dict[str, Any]]:
-    dtype, vectors, system = tf.as_dtype(request.precision), model.basis.vectors, model.system
-    if vectors is not None and vectors.size * dtype.size > MAX_BASIS_BYTES:
+    dtype, basis, system = tf.as_dtype(request.precision), model.basis, model.system
+    vectors = basis.vectors, basis.correction and basis.correction.vectors
+    if sum(each.size for each in vectors if each is not None) * dtype.size > MAX_BASIS_BYTES:
         raise ValueError(
             f"The basis takes more than the {MAX_BASIS_BYTES:,} bytes that fit in this format. "
             "Export a SavedModel or HDF5."

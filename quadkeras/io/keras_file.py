@@ -11,6 +11,7 @@ from typing import Any
 from zipfile import ZipFile
 
 from quadkeras.io.saved_limits import check_sizes, check_version, checked_observation
+from quadkeras.systems.terms import term_count
 from quadkeras.utils import limits
 from quadkeras.utils.limits import Refusal
 
@@ -109,11 +110,11 @@ def _declared_numbers(model: dict[str, Any]) -> int:
         checked_observation(model["observation"], layer["n"], k)
     if model["basis"]:
         basis = json.loads(model["basis"])
-        states, rank = basis["states"], basis["rank"] or 0
-        if not all(isinstance(size, int) and size >= 0 for size in (states, rank)):
+        states, rank, extra = basis["states"], basis["rank"] or 0, basis.get("extra", 0)
+        if not all(isinstance(size, int) and size >= 0 for size in (states, rank, extra)):
             raise ValueError("the basis has no size")
         width = states + sum(len(feature["columns"][0]) for feature in basis["features"])
-        count += states + width * rank
+        count += states + width * rank + extra * (states + term_count(rank))
     return count
 
 

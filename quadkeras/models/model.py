@@ -347,7 +347,7 @@ class QuadraticModel(Float64Model):
         if self.decoder is None:
             return z
         if dt is None:
-            return self.decoder.slopes(z)
+            return self.decoder.slopes(z, at=batch.state * self.scale + self.offset)
         return self.decoder(z, inputs=units.fed(as_batch(inputs))[1])
 
     def compute_loss(

@@ -209,3 +209,12 @@ def test_the_command_names_the_format_and_the_guarantee(tmp_path, monkeypatch, c
         assert main(["export", "m.keras", "-o", "m.onnx", "--precision", "float32"]) == 0
     assert "rounded to float32:\nProven (local)" in capsys.readouterr().out
     assert {path.name for path in tmp_path.iterdir()} == {"m.keras", "m.h5", "plain", "m.onnx"}
+
+
+def test_the_manual_rebuilds_a_masked_centred_quadratic_basis(tmp_path):
+    solution = qk.Solution(qk.load(FORMATS / "version_4_guarded.keras").model.with_guard(None))
+    solution.export(path := tmp_path / "m.npz")
+    (encode, decode, _), f, z = documented(), fields(path), np.array([0.3, -2])
+    np.testing.assert_allclose(decode(f, z), x := solution.decode(z), atol=1e-12)
+    np.testing.assert_allclose(encode(f, x), solution.encode(x), atol=1e-12)
+    assert f["quadkeras_format_version"] == 3

@@ -29,8 +29,9 @@ from quadkeras.utils.typing import Array
 FORMAT_VERSION = 3
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
-    r"lift_(function|exponent|factor|states)|kind|reason|Q|center|(basin_)?level|decay_rate|"
+    r"lift_(function|exponent|factor|states|mean)|kind|reason|Q|center|(basin_)?level|decay_rate|"
     r"feedthrough|delay|mean|covariance|noise|drift|weights|unguarded|"
+    r"extra_([AHB]|vectors|origin)|"
     r"input_bound|mass|(state|coordinate|input|parameter)_names(\{\d+\})?"
 )
 UNGUARDED = (
