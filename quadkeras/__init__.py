@@ -24,6 +24,7 @@ _HOMES = {
     "Trajectories": "data",
     "build_model": "models",
     "certify": "certificates",
+    "guard": "api.guarding",
     "load": "results.solution",
     "read": "io.reading",
     "register_format": "io.formats.registry",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from quadkeras import examples as examples
     from quadkeras import layers as layers
     from quadkeras import plots as plots
+    from quadkeras.api.guarding import guard as guard
     from quadkeras.api.problem import Problem as Problem
     from quadkeras.api.solving import solve as solve
     from quadkeras.api.stabilizing import stabilize as stabilize

@@ -9,6 +9,7 @@ import numpy as np
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.assessment import record
+from quadkeras.api.guarding import guarded, holds_everywhere
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
@@ -61,6 +62,10 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
             solution = plain
         else:
             outcome.warnings.append(_SPOILED)
+    if problem.stability == "bounded":
+        typical = solution._predictor.states_of(scaling.undo(some_states(data.runs)))
+        if not holds_everywhere(solution.certificate, typical):
+            solution = guarded(solution, [run.x for run in data.whole], problem.data)
     record(solution, outcome, problem, data)
     return solution
 

@@ -18,16 +18,16 @@ from quadkeras.results import excerpts
 from quadkeras.results.excerpts import listed
 from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
-from quadkeras.systems.filtering import likeliest
 from quadkeras.utils.typing import Array
 
 _CHUNK, _SHOWN = 10_000, 256
+MET_GUARD = "The model's own runs from the data meet the guard: without it, they would stray."
 
 
 def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared) -> None:
     """Judge the model that is returned, and put the findings in its metadata."""
     model, certificate, data = solution.model, solution.certificate, problem.data
-    replay = Replay(solution, fitted.scaling)
+    replay = Replay(predictor := solution._predictor, fitted.scaling)
     verdict = Verdict.of(replay, fitted)
     held_out = bool(fitted.held) and outcome.tested is not None
     found, unseen = _errors(verdict, replay, outcome.tested if held_out else None)
@@ -39,17 +39,20 @@ def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepa
     ]
     if certificate.kind in ("local", "local_trapping"):
         notes.append("The proof is only local: far from the data, this model may diverge.")
+    if predictor.watch and predictor.watch.met:
+        notes.append(MET_GUARD)
     reduced = [
-        _in_states(solution, replace(run, x=fitted.scaling.undo(run.guess), smooth=None))
+        replace(run, x=predictor.states_of(fitted.scaling.undo(run.guess)), smooth=None)
         for run in fitted.runs
     ]
     seen = reduced
     if fitted.is_thinned:
-        seen = [*(_in_states(solution, run) for run in fitted.whole), *reduced * fitted.rough]
+        seen = [replace(run, x=predictor.states_of(run.x)) for run in fitted.whole]
+        seen += reduced * fitted.rough
     coverage, farthest = (None, None) if certificate.Q is None else _reach(certificate, seen)
     basis = problem._basis or solution._basis
     example = excerpts.example(data, reduced)
-    if solution._predictor.hidden:
+    if predictor.hidden:
         example["start"] = replay.start(longest(fitted.runs)).tolist()
     model.metadata = {
         **found,
@@ -117,12 +120,6 @@ def _stretch(part: Run, path: Array, error: float) -> dict[str, Any]:
         "run": part.index,
         "path": listed(path[rows]),
     }
-
-
-def _in_states(solution: Solution, run: Run) -> Run:
-    """`run`, with the likeliest hidden states beside the measured ones."""
-    seen = solution.model.observation
-    return run if seen is None or not seen.hidden else replace(run, x=likeliest(seen, run.x))
 
 
 def _reach(certificate: Certificate, runs: Runs) -> tuple[float, Array | None]:

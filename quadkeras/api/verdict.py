@@ -1,6 +1,7 @@
 """The validator's verdict on the model that is returned: how well it replays whole runs."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from quadkeras.fitting.chaos import chaos, longest
 from quadkeras.fitting.runs import Run, Runs, complete, past_length
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.validator import Validator, simulate
-from quadkeras.results.solution import Solution
+from quadkeras.results.predictor import Predictor
+from quadkeras.systems import SimulationError
 from quadkeras.systems.driven import layout_of
-from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
 
@@ -24,39 +25,39 @@ class Replay:
     ones. Hidden states are estimated from the first few samples.
     """
 
-    solution: Solution
+    predictor: Predictor
     scaling: Scaling
     raw: bool = False
 
     def start(self, run: Run) -> Array:
         """In the system's own coordinates."""
-        predictor, drive = self.solution._predictor, run.drive
+        predictor, drives = self.predictor, _drives(run)
         if predictor.hidden:
             past = self.scaling.undo(run.x[: past_length(run, predictor.system.n)])
-            given = (drive.signal, drive.parameters) if drive else (None, None)
-            return predictor.estimate(past, run.clock, *given)[0]
+            return predictor.estimate(past, run.clock, **drives)[0]
         y = self.scaling.undo(run.x[0] if self.raw and complete(run.x[0]) else run.guess[0])
-        if predictor.observation is None or predictor.observation.is_direct:
-            return predictor.allowed(y)
-        return likeliest(predictor.observation, y, self._inputs(run.delayed(predictor.delay))[0])
+        signals = predictor.acting(drives["inputs"], run.clock)
+        u = signals[0](run.clock[0]) if signals else None
+        return predictor.allowed(predictor.states_of(y, u))
 
     def __call__(self, parts: Runs, rtol: float) -> list[Array]:
-        predictor = self.solution._predictor
-        runs = [
-            replace(p.delayed(predictor.delay), t=p.clock, smooth=self.start(p)[None])
-            for p in parts
-        ]
+        predictor = self.predictor
         # The tolerance is a share of a state's size, and an offset may be most of that.
         rtol = max(rtol / max(abs(self.scaling.offset / self.scaling.scale).max(), 1.0), 1e-10)
-        paths = simulate(predictor.system, runs, rtol, MAX_STEPS)
-        measured = (
-            predictor.measured(z, self._inputs(run)) for z, run in zip(paths, runs, strict=True)
-        )
-        return [self.scaling.states(y) for y in measured]
+        if parts[0].drive is None:  # they can run as one batch
+            runs = [replace(p, t=p.clock, smooth=self.start(p)[None]) for p in parts]
+            paths = simulate(predictor.guarded, runs, rtol, MAX_STEPS)
+            return [self.scaling.states(predictor.measured(z, None)) for z in paths]
+        try:
+            found = (predictor.path(self.start(p), p.clock, **_drives(p), rtol=rtol) for p in parts)
+            return [self.scaling.states(y) for _, y in found]
+        except SimulationError:
+            return [np.full(part.x.shape, np.inf) for part in parts]
 
-    def _inputs(self, run: Run) -> Array:
-        signal = run.drive and run.drive.signal
-        return signal(run.clock) if signal else np.empty((len(run), 0))
+
+def _drives(run: Run) -> dict[str, Any]:
+    drive = run.drive
+    return {"inputs": drive and drive.signal, "parameters": drive and drive.parameters}
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Verdict:
         def at(level: int, statistics: float = 0.0) -> "Verdict":
             parts = whole.parts(level)[0]
             paths = raw = whole.forecasts(replay, parts)
-            if data.rough and not replay.solution._predictor.hidden:
+            if data.rough and not replay.predictor.hidden:
                 raw = whole.forecasts(replace(replay, raw=True), parts)
             horizon = float(np.median([part.t[-1] - part.t[0] for part in parts]))
             errors = (
@@ -136,7 +137,7 @@ class Verdict:
 
 
 def _chaos(replay: Replay, runs: Runs, horizon: float) -> float | None:
-    predictor, run = replay.solution._predictor, longest(runs)
+    predictor, run = replay.predictor, longest(runs)
     scaling = replay.scaling.padded(predictor.system.n)
     system = scaling.scaled(predictor.system, layout_of(predictor.system))
     return chaos(system, run.delayed(predictor.delay), scaling.states(replay.start(run)), horizon)

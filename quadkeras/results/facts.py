@@ -1,13 +1,17 @@
 """What follows from a model: its system, its proof, its names and the record of its fit."""
 
+import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate, certify
+from quadkeras.certificates.choice import guarded_proof
+from quadkeras.certificates.wording import guard_note
 from quadkeras.coordinates import Basis
 from quadkeras.data.grid import Grid
 from quadkeras.results import uncertainty
@@ -15,7 +19,9 @@ from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
 from quadkeras.systems.driven import DrivenSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
+from quadkeras.systems.guard import GuardField
 from quadkeras.systems.naming import all_names
+from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
@@ -36,8 +42,8 @@ class Facts:
 
     @property
     def certificate(self) -> Certificate:
-        """The proof, computed from `system` alone."""
-        return self._cached("certificate", lambda: certify(self.system, positive=self._is_positive))
+        """The proof, computed from `system` alone, or from the numbers of its guard."""
+        return self._cached("certificate", lambda: self._proof(self.system))
 
     @property
     def stability(self) -> str:
@@ -109,7 +115,7 @@ class Facts:
         return self._predictor.bounds(self.certificate)
 
     def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
-        """The system as a person writes it.
+        """The system as a person writes it, and where a guard takes over from it.
 
         Args:
             precision: significant digits, for coefficients without a standard error.
@@ -117,7 +123,7 @@ class Facts:
             errors: whether to show a sparse model's standard errors.
         """
         system, spread = self.system, self.standard_errors if errors else None
-        return format_equations(
+        written = format_equations(
             system.coefficients,
             system.names,
             precision,
@@ -126,8 +132,31 @@ class Facts:
             layout_of(system),
             self.model.drive_names,
         )
+        if self._guard is None:
+            return written
+        note = guard_note(self.certificate)
+        if form == "sympy":  # A list of equations has no place for it.
+            warnings.warn(note, stacklevel=2)
+            return written
+        lines = textwrap.wrap(note, 98)
+        if form == "latex":
+            return "\n".join([f"{written}\\quad\\text{{(guarded)}}", *(f"% {x}" for x in lines)])
+        return f"{written}\n" + "\n  ".join(lines)
 
-    def _warn_outside(self, parameters: ArrayLike | None) -> None:
+    def _proof(self, system: System, input_bound: ArrayLike | None = None) -> Certificate:
+        if (guard := self._guard) is not None:
+            return guarded_proof(system, guard, input_bound)
+        return certify(system, input_bound=input_bound, positive=self._is_positive)
+
+    @contextmanager
+    def _predicting(self, parameters: ArrayLike | None = None) -> Iterator[Predictor]:
+        """A predictor for one call of the user's, which ends with one warning if it met a guard."""
+        self._warn_outside(parameters, 5)
+        yield (predictor := self._predictor)
+        if predictor.watch and (note := predictor.watch.warning()):
+            warnings.warn(note, stacklevel=4)
+
+    def _warn_outside(self, parameters: ArrayLike | None, stacklevel: int = 3) -> None:
         """Warn of a value outside the training range, and say what its own check finds."""
         ranges = np.reshape(self.model.layout.parameters, (-1, 2))
         values = np.atleast_1d(np.asarray(0.0 if parameters is None else parameters, np.float64))
@@ -137,17 +166,26 @@ class Facts:
         outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
         if outside.any() and isinstance(self.system, DrivenSystem):
             value = values[outside][0]
-            kind = certify(self.system.at(value), positive=self._is_positive).kind
+            kind = self._proof(self.system.at(value)).kind
+            proof = (
+                ". Its guard still bounds it."
+                if kind == "guarded"
+                else " and its proof does not cover them. On its own, it has "
+                f"{'no' if kind == 'none' else f'a {kind}'} proof there."
+            )
             warnings.warn(
                 f"The parameters {value.tolist()} lie outside the training range "
-                f"{ranges.tolist()}, so the model is extrapolated and its proof does not cover "
-                f"them. On its own, it has {'no' if kind == 'none' else f'a {kind}'} proof there.",
-                stacklevel=3,
+                f"{ranges.tolist()}, so the model is extrapolated{proof}",
+                stacklevel=stacklevel,
             )
 
     @property
     def _is_positive(self) -> bool:
         return self.model.operators.constraints.positive
+
+    @property
+    def _guard(self) -> GuardField | None:
+        return None if self.model.guard is None else self.model.guard.numbers
 
     @property
     def _drive_names(self) -> tuple[str, ...]:
@@ -171,6 +209,7 @@ class Facts:
             model.offset,
             model.scale,
             self._is_positive,
+            self._guard and Watch(self._guard),
         )
 
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:

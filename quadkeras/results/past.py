@@ -10,6 +10,11 @@ from quadkeras.systems.simulate import one_clock
 from quadkeras.utils.typing import Array
 
 
+def start_length(samples: int, n: int) -> int:
+    """How many of a run's first samples give its start, where some of `n` states are hidden."""
+    return max(min(samples // 5, 50), 2 * n)
+
+
 def checked_past(past: ArrayLike, times: ArrayLike, width: int) -> tuple[Array, Array]:
     """`past` as `(w, width)` or `(batch, w, width)`, and `times`."""
     clock = one_clock(times)

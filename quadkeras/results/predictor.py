@@ -1,6 +1,6 @@
 """A system between the user's measurements: from them to a start, and from its path to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ from quadkeras.coordinates import Basis
 from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
-from quadkeras.systems.driven import DrivenSystem, layout_of
+from quadkeras.systems.driven import DrivenSystem, layout_of, watched
 from quadkeras.systems.filtering import delayed, likeliest, measure
 from quadkeras.systems.noise import estimate_adaptively, uninformed
 from quadkeras.systems.observation import Observation
 from quadkeras.systems.signals import Signal, as_signals, finite
 from quadkeras.systems.simulate import one_clock
+from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
 
@@ -29,6 +30,7 @@ class Predictor:
         observation: how `z` shows in `y`. `None` means `y = z`, with nothing known of the noise.
         offset: with `scale`, where `z` typically lies.
         positive: whether `z` is never below 0.
+        watch: the model's guard, if it has one, and when this predictor's simulations met it.
     """
 
     system: Any
@@ -38,6 +40,15 @@ class Predictor:
     offset: Array
     scale: Array
     positive: bool = False
+    watch: Watch | None = None
+
+    @property
+    def guarded(self) -> Any:
+        """The system to simulate."""
+        return watched(self.system, self.watch)
+
+    def unguarded(self) -> "Predictor":
+        return replace(self, watch=None)
 
     @property
     def hidden(self) -> int:
@@ -54,7 +65,10 @@ class Predictor:
         return np.zeros(inputs) if self.observation is None else self.observation.delay
 
     def encode(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        y, u = self.basis.encode(x), self._values(u)
+        return self.states_of(self.basis.encode(x), self._values(u))
+
+    def states_of(self, y: Array, u: Array | None = None) -> Array:
+        """The likeliest `z` beside `y`, at the delayed inputs `u`."""
         if self.observation is None or self.observation.is_direct:
             return y
         return likeliest(self.observation, y, u)
@@ -89,16 +103,18 @@ class Predictor:
             z0 = self.encode(x0, u[..., 0, :])
         if self.positive:
             z0 = admitted(z0, signals, self.observation, self.scale)
-        z = self.system.simulate(z0, times, inputs=signals, parameters=parameters, **options)
+        z = self.guarded.simulate(z0, times, inputs=signals, parameters=parameters, **options)
         y, basis = self.measured(z, u), self.basis
         # A copy of a large batch would double the memory that it needs.
         is_plain = not (basis.reduces or basis.shift.any() or basis._features)
         return y if is_plain else basis.decode(y)
 
-    def path(self, z0: Array, times: Array, inputs: Any, parameters: Any) -> tuple[Array, Array]:
+    def path(
+        self, z0: Array, times: Array, inputs: Any, parameters: Any, **options: Any
+    ) -> tuple[Array, Array]:
         """`z` and `y` of one run from `z0`."""
         signals, z0 = self.acting(inputs, times), self.allowed(z0)
-        z = self.system.simulate(z0, times, inputs=signals, parameters=parameters)
+        z = self.guarded.simulate(z0, times, inputs=signals, parameters=parameters, **options)
         return z, self.measured(z, signals[0](times) if signals else None)
 
     def estimate(self, y: Array, times: Array, inputs: Any, parameters: Any) -> Array:
@@ -131,7 +147,7 @@ class Predictor:
             z = self.estimate(coordinates_of(self.basis, x, name), clock, signal, p)
             late = delayed(signal, self.delay) if signal else None
             try:
-                ahead = self.system.simulate(z[-1], clock[len(z) - 1 :], inputs=late, parameters=p)
+                ahead = self.guarded.simulate(z[-1], clock[len(z) - 1 :], inputs=late, parameters=p)
             except SimulationError as error:
                 message = str(error).replace("x0 =", f"the end of {name},", 1)
                 start = k if given.ndim == 3 else None

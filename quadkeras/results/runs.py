@@ -11,7 +11,7 @@ from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.results import excerpts
 from quadkeras.results.facts import Facts
-from quadkeras.results.past import coordinates_of
+from quadkeras.results.past import coordinates_of, start_length
 from quadkeras.results.predictor import Predictor
 from quadkeras.systems.naming import shown_states
 from quadkeras.utils.typing import Array
@@ -19,14 +19,12 @@ from quadkeras.utils.typing import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The most samples that give a run's hidden start.
-_LONGEST_PAST = 50
 
-
-def error(solution: Facts, data: Trajectories) -> float:
+def error(solution: Facts, predictor: Predictor, data: Trajectories) -> float:
     """`Solution.error`. Only the coordinates of the runs are held."""
     _check_grid(solution, data)
-    firsts, paths = zip(*(_follow(solution, data, k) for k in range(len(data))), strict=True)
+    solution._warn_outside(data.parameters, 4)
+    firsts, paths = zip(*(_follow(predictor, data, k) for k in range(len(data))), strict=True)
     errors = []
     for first, *sums in zip(firsts, *misses(solution._basis, data.states, paths), strict=True):
         wrong, size = (np.sqrt(each[first:].sum()) for each in sums)
@@ -34,17 +32,19 @@ def error(solution: Facts, data: Trajectories) -> float:
     return float(np.mean(errors))
 
 
-def plot(solution: Facts, data: Trajectories | None) -> "Figure":
+def plot(solution: Facts, predictor: Predictor, data: Trajectories | None) -> "Figure":
     """`Solution.plot`. Only the states that are drawn are read and decoded."""
     from quadkeras.plots import forecast
 
     if data is not None:
-        t, columns, path = data.times[0], shown_states(data.n_states), _follow(solution, data, 0)[1]
+        solution._warn_outside(drives_of(data, 0)["parameters"], 4)
+        t, columns = data.times[0], shown_states(data.n_states)
+        path = _follow(predictor, data, 0)[1]
         truth = excerpts.cells(data.states[0], np.arange(len(t)), columns)
     elif (example := solution.model.metadata.get("example")) is not None:
         t, columns, truth = (example[key] for key in ("times", "columns", "states"))
         drives = {key: example[key] for key in ("inputs", "parameters")}
-        path = solution._predictor.path(example["start"], t, **drives)[1]
+        path = predictor.path(example["start"], t, **drives)[1]
     else:
         raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
     names = (data and data.names) or solution.names
@@ -108,7 +108,7 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     if not predictor.hidden:
         signals = predictor.acting(drives["inputs"], t)
         return first, predictor.encode(x[first], signals[0](t[first]) if signals else None)
-    count = max(min(len(t) // 5, _LONGEST_PAST), 2 * predictor.system.n)
+    count = start_length(len(t), predictor.system.n)
     y = coordinates_of(predictor.basis, np.asarray(x[first : first + count], float))
     return first, predictor.estimate(y, t[first:], **drives)[0]
 
@@ -139,12 +139,10 @@ def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float | None]:
     }
 
 
-def _follow(solution: Facts, data: Trajectories, run: int) -> tuple[int, Array]:
+def _follow(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array]:
     """A run's first complete sample, and the basis's coordinates from it, NaN before it."""
-    predictor, drives = solution._predictor, drives_of(data, run)
-    solution._warn_outside(drives["parameters"])
     if (start := start_of(predictor, data, run)) is None:
         raise ValueError(f"Run {run} has no complete sample to start from. Leave it out.")
     first, z0 = start
-    path = predictor.path(z0, data.times[run][first:], **drives)[1]
+    path = predictor.path(z0, data.times[run][first:], **drives_of(data, run))[1]
     return first, np.pad(path, ((first, 0), (0, 0)), constant_values=np.nan)

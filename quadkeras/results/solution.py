@@ -64,7 +64,7 @@ class Solution(Facts):
     ) -> Certificate:
         """A fresh proof at one value of the parameters, or for inputs up to another bound."""
         system = self.system if parameters is None else self.system_at(parameters)
-        return certify(system, input_bound=input_bound, positive=self._is_positive)
+        return self._proof(system, input_bound)
 
     def simulate(
         self,
@@ -80,14 +80,13 @@ class Solution(Facts):
 
         `inputs` are given as for `Trajectories`, and held or interpolated as they were there.
         Hidden states start at their likeliest value beside `x0`; `forecast` does better.
+        If a guard acts, one warning gives the earliest time.
 
         Raises:
             SimulationError: when the model diverges or needs more than `max_steps`.
         """
-        self._warn_outside(parameters)
-        return self._predictor.simulate(
-            x0, times, inputs, parameters, rtol=rtol, max_steps=max_steps
-        )
+        with self._predicting(parameters) as predictor:
+            return predictor.simulate(x0, times, inputs, parameters, rtol=rtol, max_steps=max_steps)
 
     def forecast(
         self,
@@ -111,8 +110,8 @@ class Solution(Facts):
         Raises:
             SimulationError: when the model diverges.
         """
-        self._warn_outside(parameters)
-        return self._predictor.forecast(past, times, inputs, parameters)
+        with self._predicting(parameters) as predictor:
+            return predictor.forecast(past, times, inputs, parameters)
 
     def error(self, data: Trajectories) -> float:
         """The relative error of simulating each run from its start, averaged.
@@ -120,15 +119,17 @@ class Solution(Facts):
         The norm is Frobenius's, with the weights of the POD if it has any. With hidden states,
         a run's start is estimated from its first fifth, up to 50 samples.
         """
-        return solution_runs.error(self, data)
+        with self._predicting() as predictor:
+            return solution_runs.error(self, predictor, data)
 
     def sample(self, count: int = 100, *, seed: int = 0) -> list[System]:
-        """Systems drawn from a sparse model's uncertainty. Each has the model's kind of proof."""
+        """Systems drawn from a sparse model's uncertainty. Each has `system`'s kind of proof."""
         if (summary := self._measured.get("uncertainty")) is None:
             raise ValueError("This model has no standard errors. Fit Problem(data, sparse=True).")
         rng, units = np.random.default_rng(seed), (self.model.scale, self.model.time_scale)
         count = whole("count", count)
-        return uncertainty.draw(self.certificate, self.system, summary, units, count, rng)
+        proof = self.certificate if self._guard is None else certify(self.system)
+        return uncertainty.draw(proof, self.system, summary, units, count, rng)
 
     def forecast_band(
         self,
@@ -147,15 +148,16 @@ class Solution(Facts):
         """
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
-        self._warn_outside(parameters)
-        models = [replace(self._predictor, system=each) for each in self.sample(count, seed=seed)]
-        paths = [model.simulate(x0, times, inputs, parameters) for model in models]
+        with self._predicting(parameters) as predictor:
+            models = [replace(predictor, system=each) for each in self.sample(count, seed=seed)]
+            paths = [model.simulate(x0, times, inputs, parameters) for model in models]
         low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 
     def plot(self, data: Trajectories | None = None) -> "Figure":
         """A simulation beside the first run of `data`; by default, beside a training run."""
-        return solution_runs.plot(self, data)
+        with self._predicting() as predictor:
+            return solution_runs.plot(self, predictor, data)
 
     def save(self, path: PathLike) -> None:
         """Write a `.keras` file, atomically."""

@@ -62,10 +62,12 @@ def describe(solution: Facts) -> str:
     size += f" {' and '.join(changes)} to {basis.n}" * bool(changes)
     predictor, hidden = solution._predictor, solution._predictor.hidden
     size += f" and {hidden} hidden" * bool(hidden)
-    lines = [f"Quadratic model of {size}, class {solution.stability!r}."]
+    lines = [
+        f"Quadratic model of {size}, class {solution.stability!r}{', guarded' * bool(proof.guard)}."
+    ]
     lines += [_filled(line) for line in (_misfit(solution), *observation(solution)) if line]
     if "uncertainty" in measured:
-        lines.append(solution.equations())
+        lines.append(solution.equations().partition("\nGuarded: ")[0])  # the proof says that
     lines.append(str(proof))
     if (basis.reduces or predictor.feedthrough.any()) and proof.level:
         low, high = predictor.bounds(proof)

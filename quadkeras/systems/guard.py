@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.systems.checks import checked_metric, checked_operator
+from quadkeras.systems.ellipsoid import levels
 from quadkeras.utils.arguments import positive
 from quadkeras.utils.typing import Array
 
@@ -54,8 +55,7 @@ class GuardField:
             )
 
     def V(self, x: Array) -> Array:
-        y = x - self.center
-        return np.sum(y @ self.Q * y, axis=-1)
+        return levels(self.Q, self.center, x)
 
     def parts(self, x: Any, xp: Any = np) -> tuple[Any, Any]:
         """`s`, as `(..., 1)`, and `g` at states `(..., n)`. `xp` is NumPy, or its like."""
