@@ -9,9 +9,8 @@ from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.ridges import RIDGES, polished, scan, unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting import starts
-from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.frame import WEAK_RATE, Frame
-from quadkeras.fitting.nearest import FREE
+from quadkeras.fitting.nearest import FREE, quick_fit
 from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
 from quadkeras.systems import terms
@@ -95,7 +94,7 @@ def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tup
     if not task.settings.thorough:  # ranking a frame would cost as much as trying it
         frames = frames[: _LEARNING.frames]
     else:
-        frames.sort(key=lambda one: regression.loss(fit_convex(regression, task.constraints, one)))
+        frames.sort(key=lambda one: regression.loss(quick_fit(regression, task.constraints, one)))
         frames = frames[: _LEARNING.frames - (n > 6)]
     fits = [polished(task, free_ridge, frame, FREE) for frame in frames]
     found = Frame.hinted(task.best(*fits).system)

@@ -64,7 +64,7 @@ def discover(
     scale = task.training.scaling.scale
     price = 2 * np.log(max(int(objective.known.sum()), 8))
     free = stability == Unconstrained.stability or task.constraints.positive
-    progress.now("multiple shooting on all terms")
+    task.search.now("multiple shooting on all terms")
     system, keep, must = _dense(task, objective, start, allowed, free), None, required[allowed]
     keep_draft(system)
     for _ in range(_ROUNDS):

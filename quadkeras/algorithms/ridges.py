@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.failures import is_numerical
 from quadkeras.fitting.frame import Frame
-from quadkeras.fitting.nearest import Freedom, fit_best
+from quadkeras.fitting.nearest import Freedom, fit_best, quick_fit
 from quadkeras.layers import Unconstrained
 
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
@@ -64,7 +63,8 @@ def scan(
     # Rough fits cannot settle a close race, or reach a small error.
     least = min(task.error(fit) for _, fit in tried)
     close = [pair for pair in tried if task.error(pair[1]) < max(_RULES.close * least, _RULES.fine)]
-    if task.kind is not Unconstrained and (len(close) > 1 or least < _RULES.fine):
+    is_rough = task.kind is not Unconstrained and not task.settings.exact
+    if is_rough and (len(close) > 1 or least < _RULES.fine):
         for ridge, fit in close:
             tried.append((ridge, fit.redo(task)))
             if task.is_done(tried[-1][1]):
@@ -138,7 +138,8 @@ def _descend(
 def _alternating(
     task: Task, ridge: float, frame: Frame, freedom: Freedom, rough: bool = False
 ) -> Fit:
-    system = fit_convex(task.training.regression.with_ridge(ridge), task.constraints, frame, rough)
+    regression = task.training.regression.with_ridge(ridge)
+    system = quick_fit(regression, task.constraints, frame, rough)
     redo = partial(_alternating, ridge=ridge, frame=frame, freedom=freedom)
     return task.scored(system, redo, freedom=freedom)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.algorithms.deadline import Deadline
 from quadkeras.algorithms.estimator.forecasts import forecaster
 from quadkeras.algorithms.estimator.model import Descent
 from quadkeras.data import Trajectories
@@ -76,7 +77,7 @@ class Search:
 
     Attributes:
         least: the least error so far at each of the validator's horizons.
-        leaders: the best fit so far of each class, for Ctrl-C.
+        leaders: the best fit so far of each class, for a fit that is cut short.
         drafts: likewise, the models on the way to a sparse one.
         known: results that are worth computing once.
     """
@@ -84,6 +85,7 @@ class Search:
     validator: Validator
     seed: int
     progress: Progress
+    deadline: Deadline
     callbacks: Sequence[Any] = ()
     precision: str = "float64"
     least: list[float] = field(default_factory=list)
@@ -102,9 +104,14 @@ class Search:
         self.least = list(map(min, whole, self.least or whole))
         return score
 
+    def now(self, stage: str) -> None:
+        """Say what is tried next, if there is time for it."""
+        self.deadline.check(stage)
+        self.progress.now(stage)
+
     def afresh(self, validator: Validator | None = None) -> "Search":
         """One with the same options, and no models yet."""
-        options = self.seed, self.progress, self.callbacks, self.precision
+        options = self.seed, self.progress, self.deadline, self.callbacks, self.precision
         return Search(validator or self.validator, *options)
 
 
@@ -249,7 +256,7 @@ class Task:
         )
 
     def now(self, stage: str) -> None:
-        self.search.progress.now(f"{self.name}: {stage}")
+        self.search.now(f"{self.name}: {stage}")
 
     def report(self, stage: str, fit: Fit) -> None:
         self.search.progress.done(f"{self.name}, {stage}: misfit {self.error(fit):.2e}")

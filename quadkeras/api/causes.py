@@ -42,10 +42,12 @@ def of_fit(
     of_inputs = [] if problem.hidden else _of_inputs(data, worst, excess)
     notes = [*of_class, *of_inputs]
     if worst == np.inf:
-        notes.append('The model diverges on the data\'s own starts. Try stability="trapping".')
+        notes.append('The model diverges on the data\'s own starts. Try stability="bounded".')
     elif worst > POOR:
         named = (
-            outcome.explained or bool(of_inputs) or (bool(of_class) and problem.stability != "auto")
+            outcome.explained
+            or bool(of_inputs)
+            or (bool(of_class) and problem._stability != "auto")
         )
         notes.append(_poor(problem, data, verdict, named))
     elif unseen > max(2 * POOR, 3 * worst):
@@ -102,7 +104,7 @@ def _poor(problem: Problem, data: Prepared, verdict: Verdict, named: bool) -> st
             "Try more hidden states or another seed, and list anything that drives the system in "
             "inputs=."
         )
-    others = ' Or try stability="auto".' * (problem.stability != "auto")
+    others = ' Or try stability="auto".' * (problem._stability != "auto")
     if cause := diagnosis.slope_cause(data.runs):
         return lead + _BY_SLOPES[cause] + others
     coarse = "sampled too coarsely, " * diagnosis.is_coarse(data.runs)
@@ -115,14 +117,16 @@ def _poor(problem: Problem, data: Prepared, verdict: Verdict, named: bool) -> st
 def _of_class(problem: Problem, task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
     error, free = task.error(fit), task.constraints.damping == "free"
     if free and len(errors) > 1:
+        if problem.stability == "bounded":
+            return []
         runner_up = min((other for other in errors if other != task.name), key=errors.__getitem__)
         return [
             f"No guarantee fits these data. The best stable class, {runner_up}, has the error "
             f"{errors[runner_up]:.2g}, against {error:.2g} without constraints. This model may "
-            "diverge, above all far from the data."
+            'diverge, above all far from the data. Use stability="bounded" for a proof.'
         ]
     near = error <= max(_CLASS_FACTOR * task.floor, _CLASS_MATTERS)
-    if free or len(errors) != 1 or problem.stability == "auto" or near or fit.settled:
+    if free or len(errors) != 1 or problem._stability == "auto" or near or fit.settled:
         return []
     # On long forecasts of chaos either model may win by luck, so short ones must agree.
     rival, validator = unconstrained(task)[1], task.search.validator

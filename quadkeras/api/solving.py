@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.class_selection import ClassSelection, first_good
+from quadkeras.algorithms.deadline import Deadline, OutOfTime
 from quadkeras.algorithms.hidden_states import grow
 from quadkeras.algorithms.lower_ranks import with_lower_ranks
 from quadkeras.algorithms.multiple_shooting import likeliest_of
@@ -30,7 +30,7 @@ from quadkeras.layers import CLASSES, Trapping, Unconstrained
 from quadkeras.layers.backend import keras
 from quadkeras.results.solution import Solution
 from quadkeras.systems.constraints import preferred
-from quadkeras.utils.arguments import one_of, whole
+from quadkeras.utils.arguments import one_of, positive, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.progress import showing
 
@@ -50,6 +50,7 @@ def solve(
     checkpoint: PathLike | None = None,
     callbacks: Sequence[keras.callbacks.Callback] = (),
     precision: str = "float64",
+    time_limit: float | None = None,
 ) -> Solution:
     """Fit a quadratic model, and prove what it guarantees.
 
@@ -72,20 +73,21 @@ def solve(
         callbacks: Keras callbacks, which reach every `model.fit` that is run.
         precision: `"float32"` trains in that precision. The model that is returned, and its proof,
             are float64 all the same.
+        time_limit: the seconds after which the search ends, as with Ctrl-C. It goes on until there
+            is a first model, and the proof and the verdict come on top.
     """
     _check(problem, algorithm, callbacks)
     seed, precision = whole("seed", seed, 0), one_of("precision", precision, ("float64", "float32"))
+    deadline = Deadline(np.inf if time_limit is None else positive("time_limit", time_limit))
     if checkpoint is not None:
         check_checkpoint(checkpoint)
     chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
     threads = 1 if problem._n < _THREADED_STATES else None
     # A candidate may overflow. The validator sees that, so NumPy need not say it.
     with showing(progress) as shown, threadpool_limits(threads, "blas"), np.errstate(all="ignore"):
-        search = partial(
-            Search, seed=seed, progress=shown, callbacks=list(callbacks), precision=precision
-        )
+        options = seed, shown, deadline, [*callbacks, deadline], precision
         try:
-            return _solve(problem, chain, algorithm, search, checkpoint)
+            return _solve(problem, chain, algorithm, options, checkpoint)
         except Exception as error:
             if not is_numerical(error):
                 raise
@@ -114,14 +116,15 @@ def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
 
 
 def _solve(
-    problem: Problem, chain: Algorithm, given: Algorithm | None, search: Any, path: PathLike | None
+    problem: Problem, chain: Algorithm, given: Algorithm | None, options: Any, path: PathLike | None
 ) -> Solution:
     def begin(hidden: bool) -> tuple[Prepared, Task]:
-        holds_out = problem.stability == "auto" or chain._chooses
+        holds_out = problem._stability == "auto" or chain._chooses
         data = prepare(problem, chain._prunes, chain._trains_on_all, holds_out, hidden)
-        return data, Task(
-            search(data.validator), TrainingData(data.kept, data.scaling), Unconstrained
-        )
+        training = TrainingData(data.kept, data.scaling)
+        task = Task(Search(data.validator, *options), training, Unconstrained)
+        task.search.deadline.has_model = lambda: _so_far(problem, task) is not None
+        return data, task
 
     (data, task), outcome = begin(bool(problem.hidden)), None
     if data.is_thinned:
@@ -138,14 +141,30 @@ def _solve(
                 outcome = _refitted(
                     outcome or _dense(problem, chain, task, given is None), data, given is None
                 )
+        task.search.deadline.has_model = None
         return assemble(problem, data, outcome)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
+        task.search.deadline.has_model = None
         if (outcome := outcome or _so_far(problem, task)) is None:
             raise
-        warnings.warn(_INTERRUPTED, stacklevel=3)
-        outcome.warnings.insert(0, _INTERRUPTED)
+        note = _cut(problem, task, stop) if isinstance(stop, OutOfTime) else _INTERRUPTED
+        warnings.warn(note, stacklevel=3)
+        outcome.warnings.insert(0, note)
         outcome.record["interrupted"] = True
         return assemble(problem, data, outcome)
+
+
+def _cut(problem: Problem, task: Task, stop: OutOfTime) -> str:
+    """What the time limit left undone."""
+    left = ["the rest of the training"]
+    if not problem.sparse:
+        untried = [t.name for t in _candidates(problem, task) if t.name not in task.search.leaders]
+        left += [f"the classes {', '.join(untried)}"] * bool(untried and not problem.hidden)
+        left += ["the refit on all the data"] * bool(task.search.validator.held)
+    return (
+        f"The time limit ended the fit at '{stop}', and cut {'; '.join(left)}. This is the best "
+        "model that it had found so far. Allow more time for a better one."
+    )
 
 
 def _opened(
@@ -153,7 +172,7 @@ def _opened(
 ) -> Checkpoint | None:
     if path is None:
         return None
-    given = [task.seed, task.search.precision, problem.stability, problem.hidden, problem._layout]
+    given = [task.seed, task.search.precision, problem._stability, problem.hidden, problem._layout]
     given += [data.scaling.weights, *(problem._terms if problem.sparse else ())]
     given += [
         value for stage in algorithm._stages for value in (type(stage), *vars(stage).values())
@@ -169,7 +188,7 @@ def _opened(
 
 
 def _candidates(problem: Problem, task: Task) -> list[Task]:
-    names = preferred(problem._layout) if problem.stability == "auto" else (problem.stability,)
+    names = preferred(problem._layout) if problem._stability == "auto" else (problem._stability,)
     return [replace(task, kind=CLASSES[name]) for name in names]
 
 
@@ -205,7 +224,7 @@ def _with_hidden(problem: Problem, task: Task) -> Outcome | None:
         ):
             return None
     # Its coordinates are free, and the trapping class is the widest with a proof for every start.
-    kind = Trapping if problem.stability == "auto" else CLASSES[problem.stability]
+    kind = Trapping if problem._stability == "auto" else CLASSES[problem._stability]
     fit = grow(task := replace(task, kind=kind), least, most)
     if plain and task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
         return None

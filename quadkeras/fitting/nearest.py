@@ -5,6 +5,7 @@ but for one matrix inequality, and the answer is exact. The frame then moves by 
 within a trust region, each followed by an exact solve, so that every iterate is in the class.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 
@@ -38,6 +39,16 @@ class Freedom:
 
 
 FIXED, FREE = Freedom(), Freedom(center=True, Q=True)
+
+
+def quick_fit(
+    regression: Regression, constraints: Constraints, frame: Frame, rough: bool = False
+) -> System:
+    """The convex fit in a fixed frame, by whichever way is quicker at its size."""
+    if Settings.of(regression.layout).exact and constraints.damping != "free":
+        with suppress(np.linalg.LinAlgError):
+            return fit_best(regression, constraints, frame, FIXED)
+    return fit_convex(regression, constraints, frame, rough)
 
 
 def fit_best(

@@ -87,12 +87,21 @@ def equations(runs: Iterable[Run]) -> Iterator[tuple[Array, Array]]:
             for k in range(0, len(run), size):
                 chunk, slopes = run[k : k + size], run.slopes[k : k + size]
                 known = complete(chunk.guess + slopes)
-                yield _features(chunk)[known], slopes[known]
+                features, slopes = _paced(chunk, _features(chunk), slopes)
+                yield features[known], slopes[known]
             continue
         rule = _forced if run.layout.inputs else _integrated
         for part in _unbroken(run.guess):
             for k in range(part.start, max(part.stop - 2, part.start + 1), size):
-                yield rule(run[k : min(k + size + 2, part.stop)])
+                chunk = run[k : min(k + size + 2, part.stop)]
+                yield _paced(chunk, *rule(chunk))
+
+
+def _paced(run: Run, features: Array, slopes: Array) -> tuple[Array, Array]:
+    if run.pace is None:
+        return features, slopes
+    weights = run.pace[(len(run) - len(slopes)) // 2 :][: len(slopes), None]
+    return weights * features, weights * slopes
 
 
 def _features(run: Run) -> Array:

@@ -47,6 +47,7 @@ class Run:
         norms: for each sample, the squared norm of the user's own states.
         smooth: for noisy or gappy states, a smooth curve through them.
         emphasis: for a run that grows, how much more an error counts at each sample.
+        pace: for a run whose steps lengthen, the weight of each sample's slope in a regression.
         drive: its inputs and parameters, if any, with `clock` the user's own times.
         index: which of the user's runs it is, or is a part of.
     """
@@ -61,6 +62,7 @@ class Run:
     drive: Drive | None = None
     clock: Array = field(default_factory=lambda: np.empty(0))
     index: int = 0
+    pace: Array | None = None
 
     @property
     def layout(self) -> Layout:

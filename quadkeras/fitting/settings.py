@@ -7,6 +7,8 @@ from quadkeras.systems.layout import Layout
 
 # The most coefficients for which dense solves on them take a fraction of a second: 14 states.
 MAX_COEFFICIENTS = 1700
+# With this many, which is 9 states, they take milliseconds.
+FEW_COEFFICIENTS = 500
 # With more terms in an equation than this, which is 44 states, a convex fit takes a second or more.
 MANY_TERMS = 1000
 
@@ -22,6 +24,7 @@ class Settings:
         good: below this error a model has the dynamics right, and only its details wrong.
         optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly.
         ridge_search: `"scan"` tries the ridges with every frame; `"descend"` moves while that pays.
+        exact: whether an exact convex fit is quicker than ADMM's, even as a first look.
         convex_rounds: the most rounds of ADMM, which ends early at `convex_tolerance`.
         convex_dtype: that of its corrections, which float32 rounds no more than they are large.
         trust_regression: up to this error, a class that matches an unconstrained regression ends
@@ -38,6 +41,7 @@ class Settings:
     good: float = 0.02
     optimizer: Literal["gauss-newton", "adam"] = "gauss-newton"
     ridge_search: Literal["scan", "descend"] = "scan"
+    exact: bool = False
     convex_rounds: int = 200
     convex_tolerance: float = 1e-11
     convex_dtype: str = "float64"
@@ -55,7 +59,7 @@ class Settings:
     @classmethod
     def of(cls, layout: Layout) -> "Settings":
         if layout.n * layout.size <= MAX_COEFFICIENTS:
-            return cls()
+            return cls(exact=layout.n * layout.size <= FEW_COEFFICIENTS)
         medium = cls(optimizer="adam", trust_regression=0.02, longest_window=64, finest=3e-4)
         if layout.size <= MANY_TERMS:
             return medium

@@ -147,6 +147,7 @@ def _firsts(runs: Runs, length: int, count: int) -> list[Array]:
 def _unpaused(run: Run, pause: float) -> list[Run]:
     """The stretches of `run` that have a guess at every state, and no long pause."""
     known = complete(run.guess)
-    broken = (np.diff(run.t) > pause) | ~known[:-1] | ~known[1:]
+    # The long steps of a graded run are no pauses, since little happens in them.
+    broken = (np.diff(run.t) > pause) & (run.pace is None) | ~known[:-1] | ~known[1:]
     edges = [0, *(np.flatnonzero(broken) + 1), len(run)]
     return [run[a:b] for a, b in pairwise(edges) if b - a > 1]

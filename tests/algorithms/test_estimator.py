@@ -110,8 +110,24 @@ def test_training_in_float32_ends_in_a_float64_proof(damped, coarse, algorithm):
     [
         ({"callbacks": print}, TypeError, "list of Keras"),
         ({"precision": "half"}, ValueError, "float32"),
+        ({"time_limit": 0}, ValueError, "time_limit must be"),
     ],
 )
 def test_bad_options_are_refused(coarse, options, error, message):
     with pytest.raises(error, match=message):
         fit(coarse, **options)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_time_limit_gives_the_best_model_so_far_and_says_what_was_cut(coarse, sparse):
+    with pytest.warns(UserWarning, match="time limit ended the fit at .* rest of the training"):
+        solution = qk.solve(qk.Problem(coarse, sparse=sparse), time_limit=1e-9, progress=False)
+    assert "time limit" in solution.warnings[0]
+    assert sparse or "the classes conserved" in solution.warnings[0]
+    assert sparse or solution.certificate.kind == "global"
+
+
+def test_a_time_limit_that_is_not_reached_changes_nothing(coarse):
+    limited, free = fit(coarse, time_limit=1e4), fit(coarse)
+    assert np.array_equal(limited.system.coefficients, free.system.coefficients)
+    assert limited.warnings == free.warnings

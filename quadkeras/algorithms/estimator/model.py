@@ -1,8 +1,11 @@
-"""The Keras model whose training step is one damped Gauss–Newton step."""
+"""Damped Gauss–Newton steps, and the Keras model whose training step is one of them."""
 
+import itertools
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import keras
@@ -15,6 +18,7 @@ from quadkeras.fitting.failures import is_numerical
 from quadkeras.fitting.replay import packed, remembered, unpacked
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
 
 # From a step's model of the cost, the present system and the cost: the best system that is allowed.
@@ -43,48 +47,33 @@ class Steps:
     patience: int = 10
 
 
-class Estimator(keras.Model):
+class Estimator:
     """Fits a system's coefficients in `keep` to an `Objective`. Each step is an epoch of `fit`.
 
-    The weights are the coefficients, and the `Q` and centre of their proof. The `descent` solves
-    each step inside the stability class, so every iterate has the guarantee.
+    The `descent` solves each step inside the stability class, so every iterate has the guarantee.
     """
 
     def __init__(
         self, objective: Objective, start: System, descent: Descent, steps: Steps, keep: Any = True
     ) -> None:
-        super().__init__(dtype="float64")
-        self.objective, self.descent, self.steps = objective, descent, steps
-        self.layout, self.damping, self.slow = layout_of(start), steps.damping, 0
+        self.objective, self.start, self.descent, self.steps = objective, start, descent, steps
+        self.damping, self.slow = steps.damping, 0
         self.columns = np.flatnonzero(np.broadcast_to(keep, start.coefficients.shape))
-        shapes = start.coefficients.shape, (start.n, start.n), (start.n,)
-        self.parts = [self.add_weight(shape, "zeros", autocast=False) for shape in shapes]
-        self.built = True
-        self._assign(start)
 
     def run(self, callbacks: Sequence[keras.callbacks.Callback] = ()) -> System:
         """Train until the steps stop gaining."""
-        self.compile(optimizer=None, run_eagerly=True)
-        batches = tf.data.Dataset.from_tensors(0.0).repeat()  # every step sees all of the windows
-        options = {"epochs": self.steps.most, "steps_per_epoch": 1, "shuffle": False, "verbose": 0}
-        self.fit(batches, callbacks=list(callbacks), **options)
-        return self.system()
+        model = _model(layout_of(self.start), threading.get_ident())
+        model.assign(self.start)
+        model.step, options = self.step, {"steps_per_epoch": 1, "shuffle": False, "verbose": 0}
+        try:
+            model.fit(model.batches, epochs=self.steps.most, callbacks=list(callbacks), **options)
+        finally:
+            model.step = None  # the model outlives this fit, and must not keep its data
+        return model.system()
 
-    @property
-    def distribute_strategy(self) -> Any:
-        return _Undistributed()
-
-    @property
-    def metrics(self) -> list[keras.Metric]:
-        return []  # so that the logs are the step's own
-
-    def system(self) -> System:
-        table, *hints = (part.numpy() for part in self.parts)
-        return unpacked([table, *(h if hints[0].any() else h[:0] for h in hints)], self.layout)
-
-    def train_step(self, data: Any) -> dict[str, Any]:
-        """Dispatched eagerly to loops that are compiled already, so that no fit traces."""
-        objective, system = self.objective, self.system()
+    def step(self, system: System) -> tuple[System, float, bool]:
+        """The next system, its cost, and whether it is the last."""
+        objective = self.objective
         errors = objective.reweigh(system, len(self.columns))
         given = *objective.at(system), self.columns, objective.weights, objective.ties, self.damping
         cost, gain, damping, objective.starts, objective.feedthrough, *better = remembered(
@@ -92,10 +81,8 @@ class Estimator(keras.Model):
         )
         self.damping, steps = float(damping), self.steps
         self.slow = 0 if gain > max(steps.chance, steps.gain * cost) else self.slow + 1
-        if better:
-            self._assign(unpacked(better, self.layout))
-        self.stop_training = not better or self.slow >= (steps.patience if damping > 1e-6 else 1)
-        return {"loss": tf.constant(cost - gain, tf.float64)}
+        last = not better or self.slow >= (steps.patience if damping > 1e-6 else 1)
+        return unpacked(better, layout_of(system)) if better else system, float(cost - gain), last
 
     def _improve(self, system: System, errors: tuple[Array, Array]) -> list[Any]:
         """The cost, its fall, the next damping, and the unknowns; the system only if it moved."""
@@ -127,18 +114,55 @@ class Estimator(keras.Model):
         dtype = "float32" if rough else "float64"
         return Linearised(self.objective, system, self.columns, errors, dtype)
 
-    def _assign(self, system: System) -> None:
-        for part, value in zip(self.parts, packed(system), strict=True):
-            part.assign(value if value.size else np.zeros(part.shape))
+
+class GaussNewton(keras.Model):
+    """Its weights are a system's coefficients, and the `Q` and centre of their proof.
+
+    Its `step` runs loops that are compiled already, on all windows at once. So `fit` has nothing to
+    trace, to feed or to distribute.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(dtype="float64")
+        self.layout, self.built = layout, True
+        self.step: Any = None
+        self.table = self.add_weight(
+            (layout.n, layout.size + layout.n + 1), "zeros", autocast=False
+        )
+        self.batches = tf.data.Dataset.from_tensors(0.0).repeat()
+        self.compile(optimizer=None, run_eagerly=True)
+
+    def system(self) -> System:
+        table, Q, center = np.hsplit(self.table.numpy(), [self.layout.size, -1])
+        hints = (Q, center[:, 0]) if Q.any() else (Q[:0], Q[:0])
+        return unpacked([table, *hints], self.layout)
+
+    def assign(self, system: System) -> None:
+        table, Q, center = packed(system)
+        hints = (
+            Q if Q.size else np.zeros((system.n,) * 2),
+            center if center.size else 0 * table[:, 0],
+        )
+        self.table.assign(np.column_stack([table, *hints]))
+
+    def train_step(self, data: Any) -> dict[str, Any]:
+        system, loss, self.stop_training = self.step(self.system())
+        self.assign(system)
+        return {"loss": loss}
+
+    def make_train_function(self, force: bool = False) -> None:
+        self.train_function = self.train_step
+
+    @property
+    def distribute_strategy(self) -> Any:
+        return SimpleNamespace(experimental_distribute_dataset=lambda _: itertools.repeat(None))
+
+    @property
+    def metrics(self) -> list[keras.Metric]:
+        return []  # so that the logs are the step's own
 
 
-class _Undistributed:
-    """Stands in for a `tf.distribute` strategy, since a step needs all windows on the host."""
-
-    num_replicas_in_sync = 1
-
-    def experimental_distribute_dataset(self, dataset: Any) -> Any:
-        return dataset
-
-    def run(self, step: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-        return step(*args)
+@lru_cache(maxsize=8)
+def _model(layout: Layout, thread: int) -> GaussNewton:
+    """Making one takes longer than most fits do."""
+    return GaussNewton(layout)

@@ -1,0 +1,33 @@
+"""Ending a fit when its time is up."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import keras
+
+
+class OutOfTime(KeyboardInterrupt):
+    """It unwinds a fit just as Ctrl-C does. Its text says what was being tried."""
+
+
+class Deadline(keras.callbacks.Callback):
+    """Raises `OutOfTime` once, at the first check after `seconds` at which there is a model.
+
+    Attributes:
+        has_model: says whether there is. None disarms it.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__()
+        self._end, self._stage = time.monotonic() + seconds, "the start"
+        self.has_model: Callable[[], bool] | None = None
+
+    def check(self, stage: str | None = None) -> None:
+        self._stage = stage or self._stage
+        if time.monotonic() > self._end and self.has_model is not None and self.has_model():
+            self.has_model = None
+            raise OutOfTime(self._stage)
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        self.check()
