@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from quadkeras.data.runs import RunSet
+from quadkeras.data.survey import holes
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
@@ -114,12 +115,12 @@ def _derivatives(data: RunSet) -> tuple[Array, ...]:
 
 def _starts(data: RunSet, targets: tuple[Array, ...], ahead: Array, stride: int) -> Array:
     """The usable windows' first rows, counted through all runs."""
-    found, passed = [], 0
+    found, passed, present = [], 0, ~holes(data.states)[0]
     for x, y in zip(data.states, targets, strict=True):
         first = np.arange(0, len(x) - ahead[-1], stride)
         seen = np.concatenate([[0], np.cumsum(~np.isnan(y).all(axis=1))])
         has_target = seen[first + ahead[-1] + 1] > seen[first + ahead[0]]
-        found.append(passed + first[has_target & ~np.isnan(x[first]).any(axis=1)])
+        found.append(passed + first[has_target & ~np.isnan(x[first]).any(axis=1, where=present)])
         passed += len(x)
     starts = np.concatenate(found)
     if len(starts):

@@ -31,9 +31,6 @@ class Lazy(View, NDArrayOperatorsMixin):
 
     ndim, dtype, itemsize = 2, np.dtype(np.float64), 8
 
-    # Which rows have a missing value, once the values have been checked.
-    _incomplete: Array | None = None
-
     @property
     def T(self) -> Any:
         """The transpose."""

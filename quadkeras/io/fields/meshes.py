@@ -87,6 +87,7 @@ def _snapshot(mesh: Any, options: Options) -> Snapshot:
     names = [str(name) for name in options.states] or sorted(
         k for k, (_, x) in found.items() if x.dtype.kind == "f" and not k.endswith(" (cells)")
     )
+    names = [name for name in names if name not in options.skip_columns]
     if not names or set(names) - set(found):
         raise limits.Refusal(
             f"The mesh has the fields {listed(list(found))}. Choose among them with {STATES}."

@@ -16,7 +16,7 @@ from quadkeras.data.trajectories import listed
 from quadkeras.io.clock import is_time_name
 from quadkeras.io.fields.calendars import read_clock
 from quadkeras.io.fields.values import loaded, matrix
-from quadkeras.io.options import AXIS, INPUTS, PARAMETERS, RUN, STATES, TIME, Options
+from quadkeras.io.options import AXIS, INPUTS, PARAMETERS, RUN, SKIP, STATES, TIME, Options
 from quadkeras.io.table import as_index
 from quadkeras.utils import limits
 from quadkeras.utils.extras import require
@@ -127,7 +127,8 @@ def _pieces(
             f"{max([time, *x, *u, *p], key=[time, *x, *u, *p].count)!r} has two roles."
         )
     helpers = _helpers(dataset)
-    free = [k for k in dataset.data_vars if k not in (time, *u, *p, *helpers)]
+    left = [_find(dataset, name, SKIP) for name in options.skip_columns]
+    free = [k for k in dataset.data_vars if k not in (time, *u, *p, *helpers, *left)]
     runs = _find_runs(dataset, x or free, along, options)
     x = x or _find_states(dataset, free, along, runs)
     if still := [k for k in x + u if along and along not in dataset[k].dims]:

@@ -19,7 +19,7 @@ from quadkeras.io.clock import is_time_name, timing
 from quadkeras.io.fields.meshes import MESHES, Snapshot, read_meshes
 from quadkeras.io.fields.names import times_of
 from quadkeras.io.formats.registry import opened
-from quadkeras.io.options import DT, STATES, TIME, Options
+from quadkeras.io.options import DT, SKIP, STATES, TIME, Options
 from quadkeras.io.table import FileRun, Table
 from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
@@ -119,9 +119,10 @@ def _read(path: Path, options: Options) -> Snapshot:
         clock = next((k for k in file.shapes if k == options.time or _is_clock(k)), None)
         names = [file.find(name, STATES) for name in options.states]
         # Smaller arrays are a grid's axes, and constants.
-        most = max(map(file.size, file.shapes), default=0)
+        free = set(file.shapes) - {file.find(name, SKIP) for name in options.skip_columns}
+        most = max(map(file.size, free), default=0)
         names = names or sorted(
-            k for k in file.shapes if file.size(k) == most and not _POSITION.fullmatch(k)
+            k for k in free if file.size(k) == most and not _POSITION.fullmatch(k)
         )
         if not names:
             raise ValueError(f"The file holds {file.describe()}. Name the fields with {STATES}.")
@@ -137,11 +138,12 @@ def _read(path: Path, options: Options) -> Snapshot:
 def _of_table(table: Table, options: Options) -> Snapshot:
     """With a header a row is a point, and a column a field. Bare numbers are one field."""
     columns = [table.find(name, STATES) for name in options.states]
-    everything, header = range(table.values.shape[1]), table.header
+    skipped, header = {table.find(name, SKIP) for name in options.skip_columns}, table.header
+    everything = [k for k in range(table.values.shape[1]) if k not in skipped]
     if not (header or columns):
         field = np.column_stack([table.numbers(k) for k in everything]).squeeze()
         return of_shapes({"": field.shape}), field.ravel(), None, list(table.notes)
-    names = header or [f"column {k}" for k in everything]
+    names = header or [f"column {k}" for k in range(table.values.shape[1])]
     clock = next((k for k in everything if names[k] == options.time or _is_clock(names[k])), None)
     where = [k for k in _positions(table) if k not in columns][:3]
     columns = columns or [k for k in everything if k not in (clock, *where) and _is_field(table, k)]
@@ -160,7 +162,7 @@ def _is_field(table: Table, column: int) -> bool:
     """Not words, and not the points' numbers."""
     x = table.values[:, column]
     is_counter = len(x) > 2 and x[0] in (0, 1) and (np.diff(x) == 1).all()
-    return not (is_counter or (column in table.text and np.isnan(x).all()))
+    return not (is_counter or table.is_words(column))
 
 
 def _streamed(paths: Sequence[Path], rows: Iterator[Array]) -> Any:
