@@ -10,14 +10,15 @@ from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import quadkeras as qk
-from quadkeras.cli import certify, demo, export, fit, report, simulate
-from quadkeras.cli.output import hushed, show
+from quadkeras.cli import certify, demo, export, fit, guard, report, simulate
+from quadkeras.cli.output import hushed, plain_warnings, show
 
 _COMMANDS = {
     "demo": demo,
     "fit": fit,
     "simulate": simulate,
     "certify": certify,
+    "guard": guard,
     "report": report,
     "export": export,
 }
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     debug = os.environ.get("QUADKERAS_DEBUG", "0") not in ("", "0")
     try:
-        with nullcontext() if debug else hushed():
+        with nullcontext() if debug else hushed(), plain_warnings():
             result = _COMMANDS[args.command].run(args)
         if args.json:
             print(result.json(), flush=True)

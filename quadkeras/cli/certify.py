@@ -1,6 +1,7 @@
 """Prove stability from a model's operators. The exit status is 1 if no proof is found."""
 
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 
 import quadkeras as qk
@@ -25,6 +26,9 @@ def configure(parser: ArgumentParser) -> None:
         metavar="U[,U,...]",
         help="the largest size of all inputs, or of each (default: the largest seen in training)",
     )
+    parser.add_argument(
+        "--positive", action="store_true", help="seek a proof that no state goes below 0"
+    )
 
 
 def run(args: Namespace) -> Result:
@@ -33,14 +37,22 @@ def run(args: Namespace) -> Result:
 
     if args.output:
         check_path(args.output)
+    seek = partial(qk.certify, input_bound=args.input_bound, positive=args.positive)
     if args.model.suffix == ".keras":
-        certificate = qk.certify(qk.load(args.model).system, input_bound=args.input_bound)
+        model = qk.load(args.model)
+        certificate = (
+            seek(model.system)
+            if args.positive
+            else model.certificate_at(input_bound=args.input_bound)
+        )
     elif args.model.suffix == ".json":
         certificate = qk.Certificate.load(args.model)
-        if args.input_bound is not None:
-            certificate = qk.certify(certificate.system, input_bound=args.input_bound)
+        # A guard's proof holds for all inputs.
+        if args.positive or (args.input_bound is not None and not certificate.guard):
+            positive = args.positive or certificate.kind == "positive"
+            certificate = seek(certificate.system, positive=positive)
     else:
-        certificate = qk.certify(read_system(args.model), input_bound=args.input_bound)
+        certificate = seek(read_system(args.model))
     proven = certificate.kind != "none"
     if args.output:
         if proven:

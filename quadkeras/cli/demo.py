@@ -102,6 +102,9 @@ def run(args: Namespace) -> Result:
         "",
         str(stable.certificate),
         "",
+        'For a proof on any data of your own, fit with stability="bounded":',
+        "  quadkeras fit FILE --stability bounded -o model.keras",
+        "",
         *(f"Wrote {path}: {_FILES[path.name]}" for path in paths),
     ]
     return Result(

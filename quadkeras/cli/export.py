@@ -1,7 +1,5 @@
 """Write a model as a SavedModel, ONNX or LiteRT, or its operators as .npz, .mat or HDF5."""
 
-import sys
-import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -56,11 +54,7 @@ def run(args: Namespace) -> Result:
 
     from quadkeras.export.writing import write  # It loads TensorFlow.
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", ".* dead times")
-        metadata = write(model._snapshot(), request)
-    for warning in caught:
-        print(f"Warning: {warning.message}", file=sys.stderr)
+    metadata = write(model._snapshot(), request)
     what = {SAVED_MODEL: "SavedModel", "onnx": "ONNX model", "litert": "LiteRT model"}
     text = f"Wrote the {what.get(request.format, 'operators, basis and certificate to')} {path}"
     if metadata:

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from quadkeras.coordinates import Part
     from quadkeras.utils.typing import Array
 
+_OF_POD = ("weights", "blocks", "center", "quadratic")
+
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
@@ -64,6 +66,14 @@ def configure(parser: ArgumentParser) -> None:
     basis.add_argument("--rank", type=int, metavar="R", help="learn in a POD basis of R vectors")
     basis.add_argument(
         "--energy", type=float, metavar="SHARE", help="or in one that keeps a share, such as 0.9999"
+    )
+    parser.add_argument(
+        "--center", action="store_true", help="with --rank or --energy: first remove the mean"
+    )
+    parser.add_argument(
+        "--quadratic",
+        action="store_true",
+        help="with --rank or --energy: decode with quadratic terms too, where that is better",
     )
     parser.add_argument(
         "--blocks",
@@ -189,11 +199,10 @@ def _basis(args: Namespace, weights: "Array | None") -> "Part | None":
     parts += map(_lift, args.lift)
     if args.rank is not None or args.energy is not None:
         blocks = 1 if args.blocks is None else args.blocks
-        parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks, weights=weights))
-    elif args.weights is not None:
-        raise ValueError("--weights shapes a POD basis. Give --rank or --energy too.")
-    elif args.blocks is not None:
-        raise ValueError("--blocks divides a POD basis. Give --rank or --energy too.")
+        shape = {"center": args.center, "quadratic": args.quadratic}
+        parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks, weights=weights, **shape))
+    elif given := [name for name in _OF_POD if getattr(args, name) not in (None, False)]:
+        raise ValueError(f"--{given[0]} shapes a POD basis. Give --rank or --energy too.")
     return reduce(rshift, parts) if parts else None
 
 

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
@@ -44,6 +45,22 @@ def tell(args: Namespace, text: str) -> None:
     """Report progress, unless `--quiet`."""
     if not args.quiet:
         print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each warning once, as a line of text without its place in the source."""
+    seen = set()
+
+    def show(message: Warning | str, *_: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=UserWarning, module="quadkeras")
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 @contextmanager

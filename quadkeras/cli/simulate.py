@@ -1,9 +1,9 @@
 """Run a model from a start, or along a data file, and write the states as CSV, NetCDF or VTK."""
 
 import math
-import sys
-import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,12 +33,13 @@ _NO_START = (
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.keras", help="from `quadkeras fit`")
     parser.add_argument(
-        "files",
-        nargs="*",
+        "file",
+        nargs="?",
         metavar="FILE",
         help="a run, in files or a folder: start from its first row, use its times, and "
         "report the error against it",
     )
+    parser.add_argument("more", nargs="*", metavar="PART", help="more files of the same run")
     parser.add_argument(
         "--past",
         type=count,
@@ -72,21 +73,18 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Result:
+    args.files = [args.file, *args.more] if args.file else []
     _check(args)
     data = _read_run(args) if args.files else None
     times = _times(args.until, args.dt) if data is None else _extended(data, args)
 
     solution = qk.load(args.model)
     found: dict[str, Any] = {"misfit": None, "error": None}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        if data is None:
-            path = _from_start(solution, times, args)
-        else:
-            data = for_model(args.files, data, solution, args)
-            path, found = _along(solution, data, times, args.past)
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"Warning: {message}", file=sys.stderr)
+    if data is None:
+        path = _from_start(solution, times, args)
+    else:
+        data = for_model(args.files, data, solution, args)
+        path, found = _along(solution, data, times, args.past)
     verdict = _verdict(found, args)
     if data is not None and solution._predictor.hidden and not args.past:
         verdict.append("The hidden states were guessed from one row. Try --past 10.")
@@ -129,7 +127,8 @@ def _from_start(solution: "qk.Solution", times: list[float], args: Namespace) ->
             "Give the states that it was fitted on."
         )
     start = solution._basis.encode(args.start)
-    return _undecoded(solution, args.parameters).simulate(start, times, None, args.parameters)
+    with _undecoded(solution, args.parameters) as predictor:
+        return predictor.simulate(start, times, None, args.parameters)
 
 
 def _along(
@@ -143,25 +142,26 @@ def _along(
     from quadkeras.results.runs import drives_of
 
     x, drives, basis = data.states[0], drives_of(data, 0), solution._basis
-    predictor = _undecoded(solution, drives["parameters"])
-    if past:
-        path = predictor.forecast(coordinates_of(basis, np.asarray(x[:past])), times, **drives)
-    elif np.isfinite(start := basis.encode(x[0])).all():
-        path = predictor.simulate(start, times, **drives)
-    else:
-        raise ValueError(_NO_START)
+    with _undecoded(solution, drives["parameters"]) as predictor:
+        if past:
+            path = predictor.forecast(coordinates_of(basis, np.asarray(x[:past])), times, **drives)
+        elif np.isfinite(start := basis.encode(x[0])).all():
+            path = predictor.simulate(start, times, **drives)
+        else:
+            raise ValueError(_NO_START)
     rows = slice(past, min(len(x), len(times)))
     return path, scores(basis, x[rows], path[rows], solution.grid)
 
 
-def _undecoded(solution: "qk.Solution", parameters: Any) -> "Predictor":
+@contextmanager
+def _undecoded(solution: "qk.Solution", parameters: Any) -> Iterator["Predictor"]:
     """The model in its basis's coordinates, since the whole forecast of a field may be large."""
     import numpy as np
 
     from quadkeras.coordinates import Basis
 
-    solution._warn_outside(parameters)
-    return replace(solution._predictor, basis=Basis(np.zeros(solution._basis.n)))
+    with solution._predicting(parameters) as predictor:
+        yield replace(predictor, basis=Basis(np.zeros(solution._basis.n)))
 
 
 def _verdict(found: dict[str, Any], args: Namespace) -> list[str]:

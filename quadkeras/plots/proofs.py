@@ -52,6 +52,9 @@ def phase_portrait(
         if proven := _proven_set(certificate):
             rim = center + np.sqrt(proven[1]) * shadow(certificate.Q, pair)
             panel.fill(*rim.T, facecolor=(DATA, 0.25), edgecolor=DATA, label=proven[0])
+        if certificate.guard:
+            rim = center + np.sqrt(certificate.guard.inner) * shadow(certificate.Q, pair)
+            panel.plot(*rim.T, "--", color=ALARM, linewidth=1, label="guard begins")
     horizontal, vertical = (f"x{k + 1}" if names is None else plain(names[k]) for k in pair)
     panel.set(xlabel=horizontal, ylabel=vertical)
     add_legend(figure, panel)
@@ -110,7 +113,7 @@ def _curves(runs: Runs, length: int | str, certificate: Certificate | None) -> d
 
 def _proven_set(certificate: Certificate) -> tuple[str, float] | None:
     """The name and the level of the bounded set that the proof is about, if there is one."""
-    if certificate.kind in ("trapping", "local_trapping") and certificate.level is not None:
+    if certificate.kind in ("trapping", "local_trapping", "guarded") and certificate.level:
         return "proven trapping set", certificate.level
     if certificate.kind == "local" and certificate.basin_level is not None:
         return "proven basin", certificate.basin_level

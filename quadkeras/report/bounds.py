@@ -3,7 +3,7 @@
 import numpy as np
 
 from quadkeras.fitting.runs import spread
-from quadkeras.plots.figure import DATA, MODEL, add_legend, new_panel
+from quadkeras.plots.figure import ALARM, DATA, MODEL, add_legend, new_panel
 from quadkeras.report.figures import Image, embedded
 from quadkeras.report.subject import Subject
 from quadkeras.utils.typing import Array
@@ -14,7 +14,7 @@ _ROWS = 256
 def ranges(subject: Subject, level: float | None) -> tuple[Array, dict[str, Array], Array | None]:
     """The states to show; for each title their values or ranges; and the range of all states."""
     proof, predictor = subject.proof, subject.predictor
-    present = np.flatnonzero(~np.isnan(subject.basis.shift))
+    present = np.flatnonzero(~subject.basis.missing)
     shown, curves, whole = present[spread(len(present), _ROWS)], {}, None
     if proof.center is not None and not proof.level:
         curves["equilibrium"] = subject.decoded(proof.center[None], shown)
@@ -22,6 +22,8 @@ def ranges(subject: Subject, level: float | None) -> tuple[Array, dict[str, Arra
         low, high = predictor.bounds(proof, level)
         curves["proven"] = np.array([low[shown], high[shown]])
         whole = np.array([low[present].min(), high[present].max()])
+    if proof.guard:
+        curves["unguarded"] = np.array(predictor.bounds(proof, proof.guard.inner))[:, shown]
     # The samples are of the system's states, so they lack what the inputs add.
     if subject.samples is not None and not predictor.feedthrough.any():
         x = subject.decoded(subject.samples, shown)
@@ -35,7 +37,11 @@ def profile(shown: Array, curves: dict[str, Array]) -> Image:
         if len(y) == 1:
             panel.plot(shown + 1, y[0], color="black", linewidth=1, label=name)
         else:
-            color, alpha = (MODEL, 0.15) if name == "proven" else (DATA, 0.7)
+            color, alpha = {
+                "proven": (MODEL, 0.15),
+                "unguarded": (ALARM, 0.1),
+                "data": (DATA, 0.7),
+            }[name]
             panel.fill_between(shown + 1, *y, facecolor=(color, alpha), edgecolor=color, label=name)
     panel.set(xlabel="state number", ylabel="value")
     panel.margins(x=0)

@@ -18,7 +18,7 @@ def training_run(subject: Subject) -> Trial:
     example = subject.kept["example"]
     drives = {key: example.get(key) for key in ("inputs", "parameters")}
     times, start, shown = (np.array(example[key]) for key in ("times", "start", "columns"))
-    _, y, failure = forecast_path(subject.solution, start, times, **drives)
+    _, y, failure = forecast_path(subject.predictor, start, times, **drives)
     record = {key: example[key] for key in ("times", "columns", "states")}
     record["forecast"] = excerpts.decoded(subject.basis, y, shown)
     if example.get("field") and not failure:

@@ -6,7 +6,7 @@ from importlib.resources import files
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 from quadkeras import __version__
-from quadkeras.certificates import wording
+from quadkeras.certificates import positive_wording, wording
 from quadkeras.data.trajectories import counted
 from quadkeras.report import bounds, equations, forecasts, maps, markup, region, spectra
 from quadkeras.report.figures import drawing
@@ -21,7 +21,17 @@ def page(subject: Subject, title: str) -> str:
     for name in ("name", "symbol", "number", "up", "down", "inward", "percent", "writable"):
         environment.filters[name] = getattr(markup, name)
     environment.filters.update(counted=counted, grouped="{:,}".format)
-    for module in (bounds, equations, forecasts, maps, region, spectra, text, wording):
+    for module in (
+        bounds,
+        equations,
+        forecasts,
+        maps,
+        region,
+        spectra,
+        text,
+        wording,
+        positive_wording,
+    ):
         environment.globals[module.__name__.rpartition(".")[2]] = module
     environment.globals.update(vars(subject), subject=subject, version=__version__, zip=zip)
     with drawing():

@@ -16,6 +16,7 @@ def sets(subject: Subject) -> list[tuple[str, float, str]]:
     found = [
         ("proven basin", subject.basin, ALARM),
         ("proven set", proof.level, MODEL),
+        ("guard idle", proof.guard and proof.guard.inner, ALARM),
         ("level of the data", subject.held_level, MODEL),
     ]
     return [(name, level, color) for name, level, color in found if level]

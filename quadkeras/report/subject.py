@@ -115,7 +115,7 @@ class Subject:
         No run from inside it leaves it. It is `None` if that is not proven.
         """
         proof = self.proof
-        if proof.basin_level is None or proof.level or self.samples is None:
+        if proof.Q is None or proof.basin_level is None or proof.level or self.samples is None:
             return None
         level = float(proof.V(self.samples).max())
         return level if 0 < level < proof.basin_level else None

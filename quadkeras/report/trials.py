@@ -10,6 +10,7 @@ from quadkeras.data.drives import ranges
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.report.scoring import scores
 from quadkeras.results import excerpts
+from quadkeras.results.predictor import Predictor
 from quadkeras.results.runs import check_data, drives_of, start_of
 from quadkeras.results.solution import Solution
 from quadkeras.systems import SimulationError
@@ -54,10 +55,10 @@ def try_runs(solution: Solution, data: Trajectories) -> list[Trial]:
 
 
 def forecast_path(
-    solution: Solution, start: Array, times: Array, **drives: Any
+    predictor: Predictor, start: Array, times: Array, **drives: Any
 ) -> tuple[Array, Array, str | None]:
     """The system's states and the basis's coordinates, NaN from where they fail, and why."""
-    predictor, count, failure = solution._predictor, len(times), None
+    count, failure = len(times), None
     z, y = (np.full((count, n), np.nan) for n in (len(start), predictor.basis.n))
     if drives["inputs"] is not None:  # Samples on all of `times` would not fit a shorter try.
         drives["inputs"] = Signal(drives["inputs"], times, predictor.interpolation)
@@ -77,10 +78,10 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
     x, t, block = data.states[run], data.times[run], max(_VALUES // data.n_states, 2)
     if (start := start_of(solution._predictor, data, run)) is None:
         return Trial(run, notes=["it has no complete sample to start from, so it is left out"])
-    (first, z0), basis = start, solution._basis
+    (first, z0), basis, predictor = start, solution._basis, solution._predictor
     compared, drawn = (first + spread(len(t) - first, most) for most in (block, _DRAWN_SAMPLES))
     rows, truth = np.union1d(compared, drawn), np.asarray(x[compared], float)
-    z, y, failure = forecast_path(solution, z0, t[rows], **drives_of(data, run))
+    z, y, failure = forecast_path(predictor, z0, t[rows], **drives_of(data, run))
     at, cloud = rows.searchsorted(compared), basis.encode(truth)
     whole = np.flatnonzero(complete(cloud))
     cloud = cloud[some := whole[spread(len(whole), cloud_size)]]
@@ -102,17 +103,32 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
         k = known[-1]
         record["last"] = t[compared[k]], truth[k].copy(), basis.decode(y[at[k]])
     notes = [f"its forecast {failure}"] * bool(failure)
+    if predictor.watch and predictor.watch.met:
+        notes.append(
+            f"its forecast met the guard at time {min(predictor.watch.met):.6g}, and from there on "
+            "no longer follows the fitted equations"
+        )
     notes += _beyond_proof(solution, z0, data[run])
     return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)
 
 
 def _beyond_proof(solution: Solution, start: Array, run: Trajectories) -> list[str]:
     proof, notes = solution.certificate, []
-    if proof.basin_level is not None and not proof.V(start) < proof.basin_level:
+    if proof.guard:
+        return notes
+    if proof.kind == "positive" and (start < 0).any():
+        notes.append("it starts below 0, where nothing is proven")
+    if (
+        proof.Q is not None
+        and proof.basin_level is not None
+        and not proof.V(start) < proof.basin_level
+    ):
         notes.append("it starts outside the proven basin")
     inputs, parameters = ranges(run)
     if proof.input_bound and (np.abs(inputs).max(axis=1) > proof.input_bound).any():
         notes.append("its inputs are larger than those that the proof covers")
+    if proof.kind == "positive" and any(low < 0 for low, _ in inputs):
+        notes.append("its inputs go below 0, where nothing is proven")
     pairs = zip(parameters, solution.model.layout.parameters, strict=True)
     if any(not low <= value <= high for (value, _), (low, high) in pairs):
         notes.append("its parameters lie outside the fitted range, where nothing is proven")

@@ -110,6 +110,9 @@ def pages(tmp_path_factory, damped, runs_of, awkward, plant):
     cycle = runs_of(lambda x, y: [y, -x], [[1, 0], [0, 2]], t)
     makers = {
         **{c: lambda c=c: (fit(data, stability=c), None) for c in STABILITIES},
+        "positive": lambda: (fit(logistic, stability="positive"), logistic),
+        "guarded": lambda: (qk.guard(plain([[1.0, 0, 1]]), logistic), logistic),
+        "guarded, driven": lambda: (qk.guard((made := driven())[0], made[1][0]), made[1]),
         "one state": lambda: (fit(logistic), logistic),
         "cycle": lambda: (fit(cycle, stability="conserved"), None),
         "not held out": lambda: (

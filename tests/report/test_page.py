@@ -25,7 +25,8 @@ RELEASED = [
 ]
 KINDS = [
     *STABILITIES, "one state", "cycle", "not held out", "diverging", "small basin", "plain",
-    "rank 100", "named", "sparse", "lifted", "driven", "retrained", "field", "hidden", *RELEASED,
+    "rank 100", "named", "sparse", "lifted", "driven", "retrained", "field", "hidden", "guarded",
+    "guarded, driven", *RELEASED,
 ]  # fmt: skip
 
 
@@ -216,3 +217,18 @@ def test_bad_requests_leave_the_earlier_page(pages, damped, tmp_path):
         with pytest.raises((TypeError, ValueError), match=message):
             write_report(*arguments)
     assert path.read_text() == "earlier" and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_guard_is_never_silent(pages):
+    page = pages("guarded")
+    assert "Proven to stay bounded, by a guard" in words(page)
+    shown = re.search(r"equations hold where V ≤ ([\d.]+)", words(page, "equations"))[1]
+    assert 0.999 < float(shown) / page.solution.certificate.guard.inner <= 1
+    assert "Given run 1: its forecast met the guard at time" in words(page, "warnings")
+    assert "Unguarded" in words(page, "bounds") and "guard idle" in figure_texts(page.html)
+
+
+def test_a_positive_proof_is_worded(pages):
+    said = words(pages("positive"))
+    assert "Proven never to go negative" in said and "Anything about negative starts." in said
+    assert "No proof was found" not in said

@@ -83,7 +83,7 @@ def holds_one_time(paths: Sequence[Path], options: Options) -> bool | None:
             return len(np.unique(clocks[0])) == 1
     if shapes[0] != shapes[1]:
         return False
-    if positions and positions[0].size and np.array_equal(*positions):
+    if positions and positions[0].size and np.array_equal(*positions, equal_nan=True):
         return True
     return (len(shapes[0]) == 1 and sum(n > 1 for n in shapes[0][0]) == 1) or None
 
@@ -152,6 +152,10 @@ def _of_table(table: Table, options: Options) -> Snapshot:
     coords = {}
     if where:
         points = np.column_stack([table.numbers(k) for k in where])
+        if not (known := np.isfinite(points).all(axis=1)).all():
+            raise ValueError(
+                f"The position in {table.row(int(known.argmin()))} is missing. Add it."
+            )
         coords[POINTS] = Variable((POINT, "xyz"), points.shape, {}, points)
     grid = Grid({names[k]: Variable((POINT,), (len(table.values),)) for k in columns}, coords)
     time = None if clock is None else float(table.numbers(clock)[0])

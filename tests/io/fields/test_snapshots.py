@@ -97,7 +97,7 @@ def test_meshes(tmp_path, suffix, streamed):
 def test_a_legacy_file_gives_its_time(tmp_path):
     for k, x in enumerate(X[:3]):
         (tmp_path / f"{k}.vtk").write_text(
-            "# vtk DataFile Version 3.0\nflow\nASCII\nDATASET UNSTRUCTURED_GRID\nFIELD FieldData 1\n"
+            "# vtk DataFile Version 3.0\nu\nASCII\nDATASET UNSTRUCTURED_GRID\nFIELD FieldData 1\n"
             f"TIME 1 1 double\n{k**2}\nPOINTS 3 float\n0 0 0 1 0 0 0 1 0\nCELLS 1 4\n3 0 1 2\n"
             "CELL_TYPES 1\n5\nPOINT_DATA 3\nSCALARS T double\nLOOKUP_TABLE default\n"
             + " ".join(map(str, x[0]))
