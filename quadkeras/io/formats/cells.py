@@ -69,7 +69,7 @@ def to_table(
 
     def marked() -> Iterator[tuple[str, str]]:
         for cells, codes in written.values():
-            _, firsts = np.unique(codes, return_index=True)
+            firsts = np.searchsorted(np.maximum.accumulate(codes), range(len(cells)))
             yield from zip(map(table.row, firsts), cells, strict=True)
 
     decimal = options.decimal or decimal_mark(marked(), doubt_points, decimal) or "."
@@ -113,8 +113,9 @@ def _is_empty(column: Array) -> bool:
 
 def _distinct(column: Array) -> tuple[list[str], Array]:
     """The different cells in the order in which they appear, and which of them each row holds."""
-    codes: dict[str, int] = {}
-    rows = np.array([codes.setdefault(cell, len(codes)) for cell in column.tolist()])
+    cells = column.tolist()
+    codes = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+    rows = np.fromiter(map(codes.__getitem__, cells), int, len(cells))
     return [cell.strip() for cell in codes], rows
 
 

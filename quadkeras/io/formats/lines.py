@@ -1,6 +1,7 @@
 """The lines of a text, which become strings only when they are asked for."""
 
 import re
+from io import BytesIO
 from itertools import pairwise
 
 import numpy as np
@@ -22,9 +23,9 @@ class Lines:
     def __init__(self, text: bytes) -> None:
         self._text = text if text.endswith(b"\n") else text + b"\n"
         self._bytes = codes = np.frombuffer(self._text, np.uint8)
-        ends = np.flatnonzero(codes == ord("\n"))
+        ends = self._where("\n")
         if b"\r" in text:  # alone it ends a line, but not in \r\n or \r\r\n
-            lone = np.flatnonzero(codes == ord("\r"))
+            lone = self._where("\r")
             lone = lone[codes[lone + 1] != ord("\n")]
             lone = lone[(codes[lone + 1] != ord("\r")) | (codes[lone + 2] != ord("\n"))]
             ends = np.union1d(ends, lone) if len(lone) else ends
@@ -38,12 +39,16 @@ class Lines:
     def __getitem__(self, line: int) -> str:
         return self._text[self._starts[line - 1] : self._starts[line]].decode().rstrip("\r\n")
 
-    def joined(self, lines: Array) -> bytes:
+    def stream(self, lines: Array) -> BytesIO:
         """Some lines as one text."""
+        if lines[0] + len(lines) > len(self):  # all the rest, which needs no copy
+            (stream := BytesIO(self._text)).seek(self._starts[lines[0] - 1])
+            return stream
         gaps = np.flatnonzero(np.diff(lines) > 1)
         starts = self._starts[lines[np.r_[0, gaps + 1]] - 1]
         ends = self._starts[lines[np.r_[gaps, -1]]]
-        return b"".join(self._text[a:b] for a, b in zip(starts, ends, strict=True))
+        parts = map(slice, starts.tolist(), ends.tolist())
+        return BytesIO(b"".join(map(self._text.__getitem__, parts)))
 
     def sorted_out(self) -> tuple[Array, list[int]]:
         """The lines that hold cells, and the comments."""
@@ -60,6 +65,11 @@ class Lines:
                 filled[k] = False
                 comments.append(k + 1)
         return np.flatnonzero(filled) + 1, comments
+
+    def _where(self, mark: str) -> Array:
+        starts = range(0, len(self._bytes), size := 1 << 18)  # parts that stay in the cache
+        found = [k + np.flatnonzero(self._bytes[k : k + size] == ord(mark)) for k in starts]
+        return np.concatenate(found)
 
     def _join_quoted(self) -> None:
         """The lines that continue a cell join its line and are left empty, to keep the count."""

@@ -73,18 +73,19 @@ def _parse(
     some = {k: splitter.cells(lines[k]) for k in sample(rows, lines.__getitem__)}
     written = [("", cell) for row in some.values() for cell in row]
     decimal = decimal or decimal_mark(written, separator == ";")
-    body = lines.joined(rows)
-    body = splitter.flat(body.decode()).encode() if splitter.sizes else body
     given = max(width, *map(len, some.values()))  # a separator may end each line
 
     def parse(plain: list[int]) -> pd.DataFrame:
         check_room(len(rows) * (24 * given + 85 * (given - len(plain))))
+        body = lines.stream(rows)
+        if splitter.sizes:
+            body = io.BytesIO(splitter.flat(body.read().decode()).encode())
         # Before 3.1, pandas by default misses the last digit.
         exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             return pd.read_csv(
-                io.BytesIO(body),
+                body,
                 sep=separator or r"\s+",
                 decimal=decimal or "\a",  # unknown, so a cell with either mark stays a string
                 names=range(given),
@@ -112,9 +113,10 @@ def _parse(
     # pandas fills up a line that is cut short. Counting the separators mostly rules that out.
     last = columns[layout.least - 1]
     ends_empty = rows[last == "" if last.dtype == object else np.isnan(last)]
-    if len(ends_empty) and separator and b'"' not in body:
-        count = np.count_nonzero(np.frombuffer(body, np.uint8) == ord(separator))
-        ends_empty = ends_empty[: 0 if count == len(rows) * (given - 1) else None]
+    if len(ends_empty) and decimal != separator and all(x.dtype == float for x in columns[:width]):
+        text, count = lines.stream(ends_empty).read(), len(ends_empty)
+        found = text.count(separator.encode()) + count if separator else len(text.split())
+        ends_empty = ends_empty[: 0 if found == count * given else None]
     if any(len(splitter.cells(lines[k])) < layout.least for k in ends_empty):
         raise ValueError("a short line")
     return columns[:width], decimal
