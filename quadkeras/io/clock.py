@@ -5,13 +5,13 @@ import re
 import numpy as np
 
 from quadkeras.data.trajectories import listed
-from quadkeras.io.options import AXIS, DT, HEADER, NO_TIME, RUN, SKIP, TIME, VARIABLE
+from quadkeras.io.options import AXIS, DATES, DT, HEADER, NO_TIME, RUN, SKIP, TIME, VARIABLE
 from quadkeras.io.table import Table
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
 _TIME_NAME = re.compile(r"(t|times?|timestamp)(\s*[(\[/].*|[_ ](s|sec|seconds|ms|min|h))?", re.I)
-INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0|[ijkn]|no\.?|nr\.?|count(er)?|point", re.I)
+INDEX_NAME = re.compile(r"|#|index|idx|row|id|unnamed: 0|[ijkn]|no\.?|nr\.?|counter|point", re.I)
 _TIME_ARRAY = re.compile(r"tt|ts|t_?(span|out|eval|vec|grid|data)", re.I)
 _SECONDS = r"([mµμun]?s|sec|secs|seconds?)"
 # These count only if the column rises: flow-time, PhysicalTime, Zeit, X_Value, x [ms], u @ t=0.
@@ -71,7 +71,8 @@ def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | N
     if not found and dt is None:
         raise ValueError(
             f"Found no time column: {_why_no_time(table)}. Choose one with {TIME}, or give the "
-            f"step between rows with {DT}. If the names are on another line, give it with {HEADER}."
+            f"step between rows with {DT}. If the names are on another line, give it with "
+            f"{HEADER}. Dates in an unusual form need {DATES}."
         )
     return found[0] if found else None
 

@@ -11,7 +11,9 @@ from quadkeras.io.table import Table, as_index
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
-_AT_TIME = re.compile(r"(?:(.*?)[\s@,_(]+)?t(?:ime)? ?= ?([-+]?[\d.]+(?:e[-+]?\d+)?)(.*)", re.I)
+_AT_TIME = re.compile(
+    r"(?:(.*?)(?:\s*@[\d: ]*|[\s,_(]+))?t(?:ime)? ?= ?([-+]?[\d.]+(?:e[-+]?\d+)?)(.*)", re.I
+)
 _VARIABLE = re.compile(
     r"_?(var|variable|channel|sensor|signal|species|quantity|metric|tag|field|measurement)"
     r"([_ ]?(id|name))?",
@@ -102,7 +104,8 @@ def widened(
     if clock is None:
         raise ValueError(f"With {VARIABLE}, a column must give the time. Name it with time=.")
     if not np.isfinite(times := table.numbers(clock)).all():
-        raise ValueError(f"The time is missing at {table.row(int(np.isfinite(times).argmin()))}.")
+        place = table.row(int(np.isfinite(times).argmin()))
+        raise ValueError(f"There is no finite time at {place}. Fill it in, or drop that row.")
     labels, which = _codes(table.labels(variable))
     runs = np.zeros(len(times)) if run is None else _codes(table.labels(run))[1]
     _, first, sample = np.unique(runs + 1j * times, return_index=True, return_inverse=True)

@@ -184,7 +184,7 @@ def _states(
             notes.append(f"skipped {table.column(k)}, which holds text")
         elif name is not None and _numbers_rows(name, column, groups):
             notes.append(f"skipped {table.column(k)}, which numbers the rows")
-        elif name == "" and np.isnan(column).all():
+        elif name is not None and (not name or may_be_time(name)) and np.isnan(column).all():
             notes.append(f"skipped {table.column(k)}, which is empty")
         elif name == "":
             raise ValueError(

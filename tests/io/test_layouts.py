@@ -99,6 +99,12 @@ LAYOUTS = {
         None,
     ),
     "OpenFOAM's forces": ("# Force\n# Time \t(a b)\n" + rows("{t} \t(({a} {b}))"), AB),
+    "Tecplot's zone of three words": (
+        'VARIABLES="a","b","T"\nZONE T="a", I=6\n' + rows("{a} {b} {t}"),
+        AB,
+    ),
+    "Fortran": (rows("{t:.4E}{a:11.4E}{b:11.4E}"), None),
+    "units end the names": ("Time (s) a in (V) b (V)\n" + SPACED, ("a in (V)", "b (V)")),
     "a named vector": ("t,U\n" + rows('{t},"[{a}, {b}]"'), ("U_0", "U_1")),
     "a vector without quotes": ("t,a,b\n" + rows("{t},({a},{b})"), AB),
     "rows in brackets": ("[t, a, b]\n" + rows("[{t}, {a}, {b}]"), AB),
@@ -191,6 +197,11 @@ def test_a_column_for_each_time(read, mark):
     np.testing.assert_array_equal(data.states, [np.kron(X, [1, 2, 3])])
 
 
+def test_vectors_within_vectors(read):
+    data = read("# Time forces(pressure viscous)\n" + rows("{t}\t(({a} {b}) ({b} {a})) (0 {a})"))
+    np.testing.assert_array_equal(data.states[0][:, :4], np.c_[X, X[:, ::-1]])
+
+
 def test_blocks_are_not_read_as_rows(read):
     with pytest.raises(ValueError, match="POINT"):
         read("VARIABLES = t, a, b\nZONE I=6, F=BLOCK\n" + SPACED)
@@ -224,7 +235,8 @@ def test_signals_that_only_resemble_counters_stay(read):
 
 
 def dated(form, start, step):
-    return "date,x\n" + "".join(f"{start + k * step:{form}},{k % 3}\n" for k in range(12))
+    header = ["date", "date,time", "", "year,month,day,hour"][form.count(",")]
+    return f"{header},x\n" + "".join(f"{start + k * step:{form}},{k % 3}\n" for k in range(12))
 
 
 @pytest.mark.parametrize(
@@ -232,6 +244,7 @@ def dated(form, start, step):
     [
         *("%d/%m/%y", "%m/%d/%y", "%y/%m/%d", "%y-%m-%d", "%d-%m-%y", "%d.%m.%y %H:%M", "%Y%m%d"),
         *("%d-%b-%y", "%d%b%Y", "%b %d %Y", "%a %d %B %Y", "%Y%m%dT%H%M%S", "%Y%m%d%H%M"),
+        *("%y-%b-%d", "%Y-%m-%d,%H:%M", "%Y,%m,%d,%H"),
     ],
 )
 def test_days_across_a_century(read, form):

@@ -111,7 +111,7 @@ CASES = {
     ),
     "over.csv": (lambda p: with_holes(p, b"t,x\n", 2 * 10**9), "limit of 1,000,000,000 bytes"),
     "long.csv": (lambda p: with_holes(p, b"0.25,1.5\n" * 2**21, 3 * 10**8), ROOM),
-    "cells.csv": (lambda p: p.write_bytes((b"1,5;" * 99 + b"1\n") * 62_500), ROOM),
+    "cells.csv": (lambda p: p.write_bytes((b"1.234,5;" * 99 + b"1\n") * 45_000), ROOM),
     "long.xlsx": (long_workbook, ROOM),
     "dense.h5": (five_thousand, "5000 states are too many.*--rank 20"),
     "dense.csv": (

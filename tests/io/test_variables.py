@@ -189,3 +189,66 @@ def test_a_mat_bomb_is_not_unpacked(tmp_path, size, cause):
     path.write_bytes(path.read_bytes()[:128] + struct.pack("<II", 15, len(body)) + body)
     with pytest.raises(ValueError, match=cause):
         qk.read(path)
+
+
+def cell(*items):
+    array = np.empty(len(items), dtype=object)
+    for k, item in enumerate(items):
+        array[k] = item
+    return array
+
+
+def structs(**fields):
+    return np.rec.fromarrays([cell(*items) for items in fields.values()], names=list(fields))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options", "runs"),
+    [
+        ({"t": T, "X": cell(X, 2 * X)}, {}, CUBE),
+        ({"t": T, "X": cell(X.T, 2 * X.T), "U": cell(T, T)}, {"inputs": "U"}, CUBE),
+        ({"t": cell(T, T[:4]), "X": cell(X, X[:4])}, {}, [X, X[:4]]),
+        ({"data": cell(np.c_[T, X], np.c_[T, 2 * X])}, {}, CUBE),
+        ({"runs": structs(t=[T, T], x=CUBE, mu=[1, 2])}, {"parameters": "runs.mu"}, CUBE),
+        ({"runs": cell({"t": T, "x": X}, {"t": T, "x": 2 * X})}, {}, CUBE),
+        ({"t": T, "X": cell(*X.T)}, {}, [X]),  # a state each
+        ({"t": T, "X": cell(*X)}, {}, [X]),  # a time each
+        ({"steps": structs(time=T, u=X)}, {}, [X]),
+        ({"t": T, "X": cell(X, 2 * X)}, {"states": ["X{1}", "X{2}"]}, [SQUARE]),
+    ],
+)
+def test_cells_and_struct_arrays(tmp_path, arrays, options, runs):
+    data = qk.read(save(tmp_path, "mat", **arrays), **options)
+    assert [x.tolist() for x in data.states] == [x.tolist() for x in runs]
+    assert data.times[0].tolist() == T.tolist()
+
+
+def test_structs_that_share_a_time_could_be_runs_or_signals(tmp_path):
+    path = save(tmp_path, "mat", t=T, s=structs(x=CUBE))
+    with pytest.raises(ValueError, match=r"--run\) to 's'"):
+        qk.read(path)
+    np.testing.assert_array_equal(qk.read(path, run="s").states, CUBE)
+
+
+def test_numbered_groups_are_runs(tmp_path):
+    arrays = {f"run{k}/{name}": x for k in (10, 2) for name, x in (("t", T), ("u", k * X))}
+    np.testing.assert_array_equal(qk.read(save(tmp_path, "h5", **arrays)).states, [2 * X, 10 * X])
+
+
+@pytest.mark.parametrize("kind", ["cell", "struct"])
+def test_cells_and_struct_arrays_of_version_73(tmp_path, kind):
+    path = save(tmp_path, "v73.mat", **{"#refs#/t": T, "#refs#/a": X, "#refs#/b": 2 * X})
+    with h5py.File(path, "r+") as file:
+        t, a, b = (file[f"#refs#/{name}"].ref for name in "tab")
+        for name, items in {"s/t": [t, t], "s/x": [a, b]}.items():
+            file.create_dataset(name, data=[[item] for item in items], dtype=h5py.ref_dtype)
+            if kind == "cell":
+                file[name].attrs["MATLAB_class"] = np.bytes_("cell")
+        file["s"].attrs["MATLAB_class"] = np.bytes_("struct")
+    np.testing.assert_array_equal(qk.read(path).states, CUBE)
+
+
+def test_arrays_to_skip_and_marks(tmp_path):
+    path = save(tmp_path, "npz", t=T, u=np.where(X > 1, -1, X), v=X)
+    data = qk.read(path, skip_columns="v", missing=-1)
+    np.testing.assert_array_equal(data.states[0], np.where(X > 1, np.nan, X))

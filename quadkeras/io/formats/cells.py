@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from quadkeras.data.trajectories import counted
+from quadkeras.io.clock import is_time_name
 from quadkeras.io.formats import stamps
 from quadkeras.io.formats.headers import REMARK
 from quadkeras.io.formats.layout import Cells, Layout
@@ -25,6 +26,8 @@ from quadkeras.io.options import (
 from quadkeras.io.table import Table
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
+
+_HOURS = re.compile(r"\d\d?:\d\d[\d:.,]*( ?[AP]M)?", re.I)
 
 
 def columns_of(layout: Layout, cells: Cells) -> tuple[list[Array], Array]:
@@ -83,6 +86,7 @@ def to_table(
         if k in written:
             cells, codes = written[k]
             dated = stamps.is_stamp(next(filter(None, cells), ""), options.dates, number(cells[0]))
+            dated = dated or bool(stamped and _HOURS.fullmatch(cells[0]))  # beside their dates
             found = [None] * len(cells) if dated else _numbers(cells, decimal, options)
             column = np.array(found, float)[codes]
             if None in found:
@@ -99,6 +103,13 @@ def to_table(
                 values[:, k] = stamps.of_digits(column, table.row, options.dates)
                 table.stamps.append(k)
     _read_stamps(table, stamped, notes, options)
+    unclocked = options.time is None and options.dt is None and not table.stamps
+    timed = any(map(is_time_name, header or ()))
+    if unclocked and not timed and (parts := stamps.of_parts(header or (), values)):
+        (first, *rest), values[:, parts[0][0]] = parts
+        table.stamps.append(first)
+        table.text |= dict.fromkeys(rest, np.full(count, "date", dtype=object))
+        notes.append("joined the columns of the date")
     if layout.ramp:
         values[:, 0] = layout.ramp[0] + layout.ramp[1] * values[:, 0]
         table.units = ("s",)
@@ -143,7 +154,7 @@ def _fault(table: Table, column: int, row: int) -> str:
 def _read_stamps(
     table: Table, columns: dict[int, Array], notes: list[str], options: Options
 ) -> None:
-    clocks = [k for k, cells in columns.items() if stamps.CLOCK.fullmatch(cells[0])]
+    clocks = [k for k, cells in columns.items() if _HOURS.fullmatch(cells[0])]
     days = [k for k, cells in columns.items() if ":" not in cells[0]]
     if len(clocks) == len(days) == 1:  # from here on the dates are only a label
         columns[clocks[0]] = columns.pop(days[0]) + " " + columns[clocks[0]]

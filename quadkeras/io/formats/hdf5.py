@@ -33,13 +33,35 @@ def open_hdf5(path: Path) -> Iterator[Stored]:
                     if not isinstance(group.get(key, getlink=True), h5py.HardLink):
                         file.others[prefix + key] = "a link, which is never followed"
                     elif isinstance(item := group[key], h5py.Dataset):
-                        _declare(file, prefix + key, item, path.stat().st_size)
+                        for name, dataset in _items(prefix, key, item, seen, groups):
+                            _declare(file, name, dataset, path.stat().st_size)
                     elif "MATLAB_sparse" in item.attrs:
                         file.others[prefix + key] = "a sparse matrix: save full() of it"
                     elif isinstance(item, h5py.Group) and item.id not in seen and key[0] != "#":
                         seen.add(item.id)
                         groups.append((prefix + key + "/."["MATLAB_class" in item.attrs], item))
         yield file
+
+
+def _items(prefix: str, key: str, dataset: Any, seen: set[Any], groups: list[Any]) -> list[Any]:
+    """A dataset with its name, or those that a MATLAB cell or a struct array's field refers to."""
+    import h5py
+
+    in_matlab = "MATLAB_class" in dataset.attrs or "MATLAB_class" in dataset.parent.attrs
+    plain = not (dataset.external or dataset.is_virtual)
+    if not (in_matlab and plain and h5py.check_ref_dtype(dataset.dtype) is h5py.Reference):
+        return [(prefix + key, dataset)]
+    limits.check_count(dataset.size)
+    found = []
+    for k, reference in enumerate(dataset[()].ravel(), 1):
+        is_cell = "MATLAB_class" in dataset.attrs
+        name = f"{prefix}{key}{{{k}}}" if is_cell else f"{prefix[:-1]}({k}).{key}"
+        if isinstance(item := dataset.file[reference], h5py.Dataset):
+            found.append((name, item))
+        elif item.id not in seen and "MATLAB_sparse" not in item.attrs:
+            seen.add(item.id)
+            groups.append((name + ".", item))
+    return found
 
 
 def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:

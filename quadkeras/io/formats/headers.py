@@ -12,8 +12,9 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/°%].*|[-1]?|[mµμunk]?(s|m|g|V|A|N|Pa|Hz|W|K)|sec|min|rad|deg ?[CF]?"
     r"|(?i:(second|volt|amp|ampere|watt|meter|metre)s?|sequence|bar|rpm)"
 )
+_AT_TIME = re.compile(r"@[\d: ]*t=")  # in COMSOL's names
 _ASSIGNS = re.compile(r"(^| )[A-Za-z]\w* ?=")
-_SETTING = re.compile(r"|Start|Increment|t\w+ ?=.*")
+_SETTING = re.compile(r"|Start|Increment|t\w+ ?=.*", re.I)
 
 
 def are_units(cells: list[str]) -> bool:
@@ -49,13 +50,12 @@ class Shape:
 
     def header(self, lines: dict[int, list[str]]) -> int | None:
         """The header among lines of words, which go upwards from the data."""
+        lines = {k: names for k, names in lines.items() if not self._assigns(names)}
         between: list[list[str]] = []  # full lines, such as units
         first = None
         for place, (line, names) in enumerate(lines.items()):
             if are_units(names[: self.filled]):
                 between.append(names)
-                continue
-            if self.spaced and _ASSIGNS.search(" ".join(names)) and "@" not in "".join(names):
                 continue
             if not self.fits(names):
                 # Names that do not match the data are an error, but a title is not.
@@ -77,9 +77,13 @@ class Shape:
         """The header among comments, which go upwards from the data."""
         for place, (line, names) in enumerate(lines.items()):
             trusted = any(map(is_time_name, names)) or not (place or self.spaced)
-            if (trusted and self.fits(names)) or "".join(names).count("@") > 1:
+            if (trusted and self.fits(names)) or len(_AT_TIME.findall(" ".join(names))) > 1:
                 return line
         return None
+
+    def _assigns(self, names: list[str]) -> bool:
+        text = " ".join(names)
+        return self.spaced and bool(_ASSIGNS.search(text)) and not _AT_TIME.search(text)
 
     def _could_name(self, names: list[str]) -> bool:
         if sum(map(bool, names)) < 2 and not is_time_name(names[0]):

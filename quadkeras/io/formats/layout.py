@@ -111,8 +111,8 @@ def find_layout(
 
     rows, ramp = rows[start:end], [None]
     if header is not None:
-        settings = dict(zip(header[width - 1 :], units[width - 1 :], strict=False))
-        ramp = [number(settings.get(key) or "no") for key in ("Start", "Increment")]  # Rigol's
+        settings = dict(zip(map(str.lower, header), units, strict=False))  # as Rigol writes them
+        ramp = [number(settings.get(key) or "no") for key in ("start", "increment")]
         header = _completed(shape.trimmed(header), row, [cells(k)[0] for k in rows[:3]])
     elif (first := cells(rows[0])) == ["", *map(str, range(width - 1))] and len(rows) > 1:
         header, rows = first, rows[1:]  # pandas, with its index and unnamed columns
@@ -137,6 +137,8 @@ def _extent(
         figures = list(filter(_is_figure, row))
         if all(map(is_value, row)):
             return not figures and "-" in row
+        if all(re.fullmatch(r"[-+.]*\d[-+.\deE]*", cell) for cell in row):
+            return False
         if not figures or any(map(is_time_name, row)) or are_units(row):
             return True
         counts = [[str(k + first) for k in range(max(len(figures), 2))] for first in (0, 1)]

@@ -34,12 +34,13 @@ class Splitter:
     @classmethod
     def of(cls, lines: list[str], separator: str | None, decimal: str | None) -> "Splitter":
         """The one that suits these rows of data, unless the `separator` is given."""
-        marked = [_VECTOR.sub(lambda m: "0" * len(_components(m)) + ":0:0", x) for x in lines]
-        separator = (separator.strip(" ") or None) if separator else _separator(marked, decimal)
-        if not all(map(_VECTOR.search, lines)):
+        vectors = all(map(_VECTOR.search, lines))
+        found = separator or _separator([_VECTOR.sub("0", line) for line in lines], decimal)
+        separator = None if found == " " or (vectors and found == "\t") else found
+        if not vectors:
             return cls(separator)
-        cells = _split(marked[0], separator)
-        return cls(separator, tuple(len(x) - 4 if x.endswith("0:0:0") else 1 for x in cells))
+        cells = _split(_VECTOR.sub(lambda m: "\a" * len(_components(m)), lines[0]), separator)
+        return cls(separator, tuple(cell.count("\a") or 1 for cell in cells))
 
     def flat(self, text: str) -> str:
         """The text with each vector's components as cells."""
@@ -56,11 +57,14 @@ class Splitter:
             line = next(part for part in match.groups() if part is not None)
         plain = _split(line, self.separator)
         # Names with spaces in them: aligned, in single quotes, or ending in COMSOL's time.
-        aligned = re.split(r"\s{2,}|\t|(?<=') (?=')", re.sub(r"(@ t=\S+)", r"\1  ", line).strip())
+        aligned = re.split(
+            r"\s{2,}|\t|(?<=') (?=')", re.sub(r"(@[\d: ]*t=\S+)", r"\1  ", line).strip()
+        )
         ways = [plain, aligned, _split(line, ","), _split(line, None)]
+        ways += [re.split(r"(?<=[)\]])\s+", line.strip())]  # each ends in its unit
         if self.sizes:
             ways.insert(0, re.sub(r"(?<!\S)[(\[]([^()]* [^()]*)[)\]]", r"\1", line).split())
-            for names in [way for way in ways if len(way) == len(self.sizes)]:
+            for names in [way for way in ways if len(way) == len(set(way)) == len(self.sizes)]:
                 pairs = zip(names, self.sizes, strict=True)
                 ways += [[x + f"_{k}" * (n > 1) for x, n in pairs for k in range(n)]]
         ways.sort(key=lambda names: any(name.endswith(",") or "  " in name for name in names))
@@ -110,6 +114,7 @@ def _split(line: str, separator: str | None) -> list[str]:
             raise ValueError(f"Cannot split {line[:40]!r} into cells. Check its quotes.") from error
     elif separator:
         cells = line.split(separator)
-    else:  # a unit in brackets belongs to the name before it
+    else:  # a unit in brackets belongs to the name before it, and Fortran's numbers may touch
+        line = re.sub(r"(?<=\d[eEdD][-+]\d\d)-(?=\d?\.\d)", " -", line)
         cells = re.findall(r"[^\s(\[]\S*\s[(\[][^\s]*[)\]]|\S+", line)
     return [cell.strip() for cell in cells]

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
@@ -15,7 +15,8 @@ from quadkeras.utils.typing import Array
 CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)(?:\s*([AP])M)?", re.I)
 _TIME = r"(?:,?[T\s_]\s*(\d\d?:\d\d.*))?"
 _DATE = re.compile(rf"(\d{{1,4}})([-/.])(\d\d?)\2(\d{{4}}|\d\d?){_TIME}")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _NAMED = re.compile(
     rf"(?:[a-z]{{3,9}},? )?(?:(?:\d\d?\.?[- /]?{_MONTH}|{_MONTH} \d\d?),?[- /]?(?:\d\d){{1,2}}"
     rf"|\d{{4}}[- /]{_MONTH}(?:[- /]\d\d?)?|{_MONTH}[- /]\d{{4}}){_TIME}",
@@ -24,7 +25,16 @@ _NAMED = re.compile(
 _PERIOD = re.compile(
     r"(?P<y>\d{4})(?:[-/M](?P<m>\d\d?)|[- ]?Q(?P<q>[1-4]))|(?P<n>\d\d?)/(?P<z>\d{4})"
 )
+_SHORT = re.compile(rf"(\d\d?)[-/ ]({_MONTH})[-/ ](\d\d(?: .*)?)$", re.I)
 _COMPACT = re.compile(r"\d{8}T\d{4,6}.*")
+_PARTS = (
+    "year|yr|y{2,4}",
+    "month|mon?|mm",
+    "day|dy|dd",
+    "hour|hr|hh",
+    "minute|min|mn|mm",
+    "sec(ond)?|ss",
+)
 Place = Callable[[int], str]
 
 
@@ -38,9 +48,30 @@ def is_stamp(cell: str, dates: str | None = None, value: float | None = None) ->
     return any(form.fullmatch(cell) for form in (_DATE, CLOCK, _NAMED, _PERIOD, _COMPACT))
 
 
+def of_parts(header: Sequence[str], values: Array) -> tuple[list[int], Array] | None:
+    """The columns that give the year, the month, the day and so on, and the seconds they make."""
+    found: list[int] = []
+    for part in _PARTS:
+        named = [k for k, name in enumerate(header) if re.fullmatch(part, name, re.I)]
+        if not (named := [k for k in named if k not in found]):
+            break
+        found.append(named[0])
+    if (
+        len(found) < 2
+        or (values[:, found[:5]] % 1).any()
+        or not np.isfinite(values[:, found]).all()
+    ):
+        return None
+    years, months, *rest = values[:, found].T
+    total = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]").astype("M8[s]")
+    spans = (total - total[0]).astype(float)
+    spans += sum(unit * (x - x[0]) for unit, x in zip((86400, 3600, 60, 1), rest, strict=False))
+    return found, spans
+
+
 def of_digits(column: Array, place: Place, dates: str | None) -> Array:
     """The seconds, for numbers that spell dates, such as 20240131. Others are a `ValueError`."""
-    forms = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+    forms = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
     if dates in (None, *ORDERS):
         digits = f"{column[0]:.0f}"
         dates = forms.get(len(digits)) if re.match("(19|20)", digits) else None
@@ -53,7 +84,10 @@ def of_digits(column: Array, place: Place, dates: str | None) -> Array:
 def seconds(cells: Array, place: Place, dates: str | None) -> Array:
     """The seconds since the first cell. `dates` is an order, a format or unknown."""
     choices = [dates]
-    if dates is None and (match := _DATE.fullmatch(cells[0])) and len(match[1]) < 4:
+    if dates in (None, "ymd") and _SHORT.fullmatch(cells[0]):
+        choices = [dates] if dates else ["dmy", "ymd"]
+        cells = np.array([_SHORT.sub(_in_figures, cell) for cell in cells], dtype=object)
+    elif dates is None and (match := _DATE.fullmatch(cells[0])) and len(match[1]) < 4:
         choices = [*ORDERS[: 2 + (len(match[4]) < 4 and match[2] != ".")]]
     readings: dict[str | None, list[float]] = {}
     good = 0
@@ -84,6 +118,10 @@ def seconds(cells: Array, place: Place, dates: str | None) -> Array:
             f"several orders. Set {DATES} to {' or '.join(map(str, readings))}."
         )
     return table[0]
+
+
+def _in_figures(day: re.Match[str]) -> str:
+    return f"{day[1]}-{_MONTHS.index(day[2][:3].lower()) + 1}-{day[3]}"
 
 
 def _is_odd_anniversary(cells: Array) -> bool:

@@ -117,7 +117,8 @@ def _parse(
         text, count = lines.stream(ends_empty).read(), len(ends_empty)
         found = text.count(separator.encode()) + count if separator else len(text.split())
         ends_empty = ends_empty[: 0 if found == count * given else None]
-    if any(len(splitter.cells(lines[k])) < layout.least for k in ends_empty):
+    touching = len(ends_empty) and not separator and last.dtype == object  # as Fortran's numbers
+    if touching or any(len(splitter.cells(lines[k])) < layout.least for k in ends_empty):
         raise ValueError("a short line")
     return columns[:width], decimal
 
