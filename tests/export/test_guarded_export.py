@@ -54,7 +54,9 @@ def test_any_weights_and_inputs_stay_bounded_at_any_step(n, driven, substeps, se
         assert found["guarded"].numpy()[guard.V(z.numpy()) > 2.01].all()
 
 
-@pytest.mark.parametrize("name", ["m", "m.onnx", "m.tflite"])
+@pytest.mark.parametrize(
+    "name", ["m.onnx", *(pytest.param(name, marks=pytest.mark.long) for name in ("m", "m.tflite"))]
+)
 def test_each_format_carries_the_guard_and_tells_when_it_acts(name, opened, tmp_path, monkeypatch):
     monkeypatch.setattr(controlled_step, "BOUNDED_BUDGET", 1500)
     model, lite = spiral(), name == "m.tflite"

@@ -46,7 +46,9 @@ def test_any_step_keeps_the_signs_and_the_bound(substeps, seed):
         ).all()
 
 
-@pytest.mark.parametrize("name", ["m", "m.onnx", "m.tflite"])
+@pytest.mark.parametrize(
+    "name", ["m.onnx", *(pytest.param(name, marks=pytest.mark.long) for name in ("m", "m.tflite"))]
+)
 def test_each_format_follows_stiff_kinetics(name, opened, tmp_path, monkeypatch):
     monkeypatch.setattr(controlled_step, "BOUNDED_BUDGET", 200)
     model, x0, times = robertson(), np.array([[1.0, 0, 0]]), np.r_[0, np.logspace(-4, 4, 9)]

@@ -3,6 +3,7 @@
 import tensorflow as tf
 
 from quadkeras.layers.algebra import Field, gram, lossless, read, skew
+from quadkeras.layers.classes.nearest import Nearest
 from quadkeras.layers.classes.stable import Stable
 from quadkeras.utils.typing import Tensor
 
@@ -19,3 +20,10 @@ class Dissipative(Stable):
     def _field(self, Q: Tensor) -> Field:
         J, L, S = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S))
         return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))
+
+    def _adopt(self, nearest: Nearest) -> None:
+        rules = self.constraints
+        definite = rules.damping == "definite"
+        self._J.assign(nearest.rotation())
+        self._L.assign(nearest.damping(rules.equilibrium) if definite else nearest.semidefinite())
+        self._S.assign(nearest.mixing())

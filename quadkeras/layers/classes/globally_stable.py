@@ -3,7 +3,6 @@
 import keras
 
 from quadkeras.layers.classes.dissipative import Dissipative
-from quadkeras.layers.classes.nearest import Nearest
 from quadkeras.systems.constraints import Constraints
 
 
@@ -22,8 +21,3 @@ class GloballyStable(Dissipative):
 
     stability = "global"
     constraints = Constraints(lossless=True, damping="definite", equilibrium=True)
-
-    def _adopt(self, nearest: Nearest) -> None:
-        self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping())
-        self._S.assign(nearest.mixing())

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -16,8 +18,17 @@ SHARE = 2e-10
 OFF_ORIGIN_SHARE = 1e-7
 # Covers the rounding in building the operators, and again in checking them.
 ROUNDING = 64 * float(np.finfo(np.float64).eps)
+# TensorFlow under NumPy's names.
+_TF = SimpleNamespace(
+    asarray=tf.stop_gradient,
+    diagonal=tf.linalg.diag_part,
+    max=tf.reduce_max,
+    sum=tf.reduce_sum,
+    **{name: getattr(tf, name) for name in ("abs", "linalg", "maximum", "sign", "sqrt")},
+)
 
 
+@np.errstate(all="ignore")
 def margin(
     field: Field,
     Q: Tensor,
@@ -34,35 +45,33 @@ def margin(
     if Q.dtype == tf.float32:
         # No proof rests on a float32 table, and that precision could not invert every Q.
         return tf.constant(RATE, tf.float32)
-    Q, center, rounding = tf.stop_gradient(Q), tf.stop_gradient(center), ROUNDING * gain
-    root = tf.sqrt(tf.linalg.diag_part(Q))
+    # It has no gradient, and its hundred small operations are far quicker in NumPy than eagerly.
+    xp: Any = np if tf.executing_eagerly() else _TF
+    Q, center, rounding, norm = xp.asarray(Q), xp.asarray(center), ROUNDING * gain, xp.linalg.norm
+    root = xp.sqrt(xp.diagonal(Q))
     area = root[:, None] * root
     Q = Q / area
-    inverse = tf.linalg.inv(Q)
-    condition = _row_norm(Q) * _row_norm(inverse)
-    error, reach = rounding * (Q.shape[0] + 2) * condition, tf.norm(center * root)
+    inverse = xp.linalg.inv(Q)
+    condition = xp.max(xp.sum(xp.abs(Q), axis=1)) * xp.max(xp.sum(xp.abs(inverse), axis=1))
+    error, reach = rounding * (Q.shape[0] + 2) * condition, norm(center * root)
 
     def sizes(field: Field) -> list[Tensor]:
-        A, H, b = map(tf.stop_gradient, field)
+        A, H, b = map(xp.asarray, field)
         A = A * (root[:, None] / root)
         factor = A @ inverse
         parts = A, factor, H * (root[:, None, None] / area), b * root
-        return [*map(tf.norm, parts), tf.sqrt(tf.abs(tf.reduce_sum((Q @ A) * factor)))]
+        return [*map(norm, parts), xp.sqrt(xp.abs(xp.sum((Q @ A) * factor)))]
 
     linear, factor, bend, force, size = (
-        reduce(tf.maximum, each) for each in zip(*map(sizes, (field, *others)), strict=True)
+        reduce(xp.maximum, each) for each in zip(*map(sizes, (field, *others)), strict=True)
     )
     # J − R = A Q⁻¹ may be far larger than A, and moving the origin adds 2 H center to A.
-    drift = error * (linear + factor / tf.sqrt(condition) + 2 * bend * reach)
+    drift = error * (linear + factor / xp.sqrt(condition) + 2 * bend * reach)
     if equilibrium:
         # Rounding leaves a constant b, and an equilibrium survives it if rate² > 4 ‖b‖ ‖H‖.
-        threat = rounding * (linear + bend * reach) * reach * bend * tf.sqrt(condition)
+        threat = rounding * (linear + bend * reach) * reach * bend * xp.sqrt(condition)
     else:
         # A cubic defect d in V' leaves a trapping region if rate² > 4 ‖b‖ d.
         threat = (force + drift * reach) * error * bend
-    share = SHARE + equilibrium * OFF_ORIGIN_SHARE * tf.sign(reach)
-    return RATE + share * size + drift + tf.sqrt(4 * threat)
-
-
-def _row_norm(matrix: Tensor) -> Tensor:
-    return tf.reduce_max(tf.reduce_sum(tf.abs(matrix), axis=1))
+    share = SHARE + equilibrium * OFF_ORIGIN_SHARE * xp.sign(reach)
+    return RATE + share * size + drift + xp.sqrt(4 * threat)

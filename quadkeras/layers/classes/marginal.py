@@ -3,7 +3,6 @@
 import keras
 
 from quadkeras.layers.classes.dissipative import Dissipative
-from quadkeras.layers.classes.nearest import Nearest
 from quadkeras.systems.constraints import Constraints
 
 
@@ -23,8 +22,3 @@ class Marginal(Dissipative):
 
     stability = "marginal"
     constraints = Constraints(lossless=True, damping="semidefinite", equilibrium=True)
-
-    def _adopt(self, nearest: Nearest) -> None:
-        self._J.assign(nearest.rotation())
-        self._L.assign(nearest.semidefinite_damping())
-        self._S.assign(nearest.mixing())

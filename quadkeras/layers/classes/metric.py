@@ -5,6 +5,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from quadkeras.layers.algebra import gram, symmetric
+from quadkeras.systems import system
 from quadkeras.utils.typing import Array, Tensor
 
 # Keeps Q definite when its factor is 0.
@@ -15,16 +16,9 @@ def checked_metric(Q: ArrayLike, n: int, condition: float) -> Array:
     """`Q` as a symmetric positive definite array that rounding cannot spoil."""
     if isinstance(Q, str):
         raise ValueError(f"Q must be None, 'trainable' or a matrix, but got {Q!r}.")
-    matrix = np.array(Q, dtype=np.float64)
-    if matrix.shape != (n, n):
-        raise ValueError(f"Q has shape {matrix.shape}, but {n} states need {(n, n)}.")
-    if not np.isfinite(matrix).all() or (np.diag(matrix) <= 0).any():
-        raise ValueError("Q must be finite and positive definite, so its diagonal must be above 0.")
+    matrix = system.checked_metric(Q, n)
     root = np.sqrt(np.diag(matrix))
-    unit = matrix / np.outer(root, root)
-    if np.abs(unit - unit.T).max() > 1e-8:
-        raise ValueError("Q is not symmetric. Pass (Q + Q.T) / 2.")
-    values = np.linalg.eigvalsh(unit)
+    values = np.linalg.eigvalsh(matrix / np.outer(root, root))
     if values[0] * condition < values[-1]:
         raise ValueError(
             f"Q must be positive definite, with a condition number below {condition:.0e} at unit "

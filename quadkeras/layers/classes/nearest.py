@@ -41,7 +41,7 @@ class Nearest:
         floor = np.clip(-values, 1e-16 * max(values[-1], RATE), RATE)
         return self._root(np.maximum(values, floor), vectors)
 
-    def semidefinite_damping(self) -> Array:
+    def semidefinite(self) -> Array:
         """`L` with `R = L Lᵀ`. An undamped direction stays so, and a growing one gets a little."""
         values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
         return self._root(np.maximum(values, np.clip(-values, 0, RATE)), vectors)

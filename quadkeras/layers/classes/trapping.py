@@ -34,6 +34,4 @@ class Trapping(Dissipative):
 
     def _adopt(self, nearest: Nearest) -> None:
         self._b.assign(nearest.b)
-        self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping(equilibrium=False))
-        self._S.assign(nearest.mixing())
+        super()._adopt(nearest)
