@@ -7,9 +7,10 @@ import numpy as np
 
 from quadkeras.api.preparing import Prepared
 from quadkeras.fitting.chaos import chaos, longest
+from quadkeras.fitting.free_runs import simulate
 from quadkeras.fitting.runs import Run, Runs, complete, past_length
 from quadkeras.fitting.scaling import Scaling
-from quadkeras.fitting.validator import Validator, simulate
+from quadkeras.fitting.validator import Validator
 from quadkeras.results.predictor import Predictor
 from quadkeras.systems import SimulationError
 from quadkeras.systems.driven import layout_of
@@ -31,28 +32,41 @@ class Replay:
 
     def start(self, run: Run) -> Array:
         """In the system's own coordinates."""
-        predictor, drives = self.predictor, _drives(run)
+        predictor = self.predictor
         if predictor.hidden:
             past = self.scaling.undo(run.x[: past_length(run, predictor.system.n)])
-            return predictor.estimate(past, run.clock, **drives)[0]
+            return predictor.estimate(past, run.clock, **_drives(run))[0]
         y = self.scaling.undo(run.x[0] if self.raw and complete(run.x[0]) else run.guess[0])
-        signals = predictor.acting(drives["inputs"], run.clock)
-        u = signals[0](run.clock[0]) if signals else None
-        return predictor.allowed(predictor.states_of(y, u))
+        u = _inputs(run[:1].delayed(predictor.delay))
+        return predictor.allowed(predictor.states_of(y, u if u is None else u[0]))
 
     def __call__(self, parts: Runs, rtol: float) -> list[Array]:
         predictor = self.predictor
         # The tolerance is a share of a state's size, and an offset may be most of that.
         rtol = max(rtol / max(abs(self.scaling.offset / self.scaling.scale).max(), 1.0), 1e-10)
-        if parts[0].drive is None:  # they can run as one batch
-            runs = [replace(p, t=p.clock, smooth=self.start(p)[None]) for p in parts]
-            paths = simulate(predictor.guarded, runs, rtol, MAX_STEPS)
-            return [self.scaling.states(predictor.measured(z, None)) for z in paths]
-        try:
-            found = (predictor.path(self.start(p), p.clock, **_drives(p), rtol=rtol) for p in parts)
+        if predictor.watch or predictor.system._field.origin.any():
+            # The search's quick integrator knows no guard, and keeps no offset's digits.
+            try:
+                found = [
+                    predictor.path(self.start(p), p.clock, **_drives(p), rtol=rtol) for p in parts
+                ]
+            except SimulationError:
+                return [np.full(part.x.shape, np.inf) for part in parts]
             return [self.scaling.states(y) for _, y in found]
-        except SimulationError:
-            return [np.full(part.x.shape, np.inf) for part in parts]
+        runs = [
+            replace(p.delayed(predictor.delay), t=p.clock, smooth=self.start(p)[None])
+            for p in parts
+        ]
+        paths = simulate(predictor.system, runs, rtol, MAX_STEPS)
+        return [
+            self.scaling.states(predictor.measured(z, _inputs(run)))
+            for z, run in zip(paths, runs, strict=True)
+        ]
+
+
+def _inputs(run: Run) -> Array | None:
+    signal = run.drive and run.drive.signal
+    return signal(run.clock) if signal else None
 
 
 def _drives(run: Run) -> dict[str, Any]:

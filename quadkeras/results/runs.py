@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from quadkeras.coordinates import Basis
-from quadkeras.coordinates.projection import misses, squares
+from quadkeras.coordinates.projection import misses
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
@@ -117,25 +116,6 @@ def drives_of(data: Trajectories, run: int) -> dict[str, Any]:
     return {
         "inputs": data.inputs[run] if data.inputs else None,
         "parameters": None if data.parameters is None else data.parameters[run],
-    }
-
-
-def scores(basis: Basis, truth: Array, made: Array) -> dict[str, float | None]:
-    """The miss as a share of the data's motion (`misfit`) and of their size (`error`).
-
-    Both are `None` if all of `truth` is missing.
-    """
-    if not (present := np.isfinite(truth)).any():
-        return {"misfit": None, "error": None}
-    known = np.where(present, truth, np.nan)
-    mean = np.nansum(known, axis=0) / np.maximum(present.sum(axis=0), 1)
-    wrong, motion, size = (
-        float(np.sqrt(squares(each, basis._state_mass).sum()))
-        for each in (made - known, known - mean, known)
-    )
-    return {
-        "misfit": wrong / motion if motion else wrong and np.inf,
-        "error": wrong / max(size, 1e-300),
     }
 
 
