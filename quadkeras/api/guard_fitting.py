@@ -42,8 +42,8 @@ class GuardSettings:
     samples: int = 2000
     periods: int = 400
     turn: float = 8.0
-    aims: int = 8
-    starts: int = 6
+    aims: int = 12
+    starts: int = 3
     trial: float = 20.0
 
 
