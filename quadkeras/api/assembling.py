@@ -9,6 +9,7 @@ import numpy as np
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.assessment import record
+from quadkeras.api.decoding import decoding_of
 from quadkeras.api.guarding import guarded, holds_everywhere
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
@@ -36,8 +37,9 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
     parts = task.search.validator.parts(task.search.level)[-1]
     seen = observed(data.runs, parts, fit.forecast(parts, 1e-5), fit.observation)
     step = accurate_step(fit.system, likeliest(seen, some_states(data.runs)), 1e-2)
+    decoding = decoding_of(problem, data, outcome)
     options = {
-        "basis": problem._basis,
+        "basis": decoding.basis,
         "names": problem._names_of(system.n),
         "substeps": int(np.ceil(typical_step(data.runs) / step)),
         "drive_names": problem._drive_names,
@@ -66,7 +68,7 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
         typical = solution._predictor.states_of(scaling.undo(some_states(data.runs)))
         if not holds_everywhere(solution.certificate, typical):
             solution = guarded(solution, [run.x for run in data.whole], problem.data)
-    record(solution, outcome, problem, data)
+    record(solution, outcome, problem, data, decoding)
     return solution
 
 

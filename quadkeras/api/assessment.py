@@ -7,6 +7,7 @@ import numpy as np
 
 from quadkeras.algorithms.task import Fit
 from quadkeras.api import causes
+from quadkeras.api.decoding import Decoding
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
@@ -24,11 +25,13 @@ _CHUNK, _SHOWN = 10_000, 256
 MET_GUARD = "The model's own runs from the data meet the guard: without it, they would stray."
 
 
-def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared) -> None:
+def record(
+    solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared, decoding: Decoding
+) -> None:
     """Judge the model that is returned, and put the findings in its metadata."""
     model, certificate, data = solution.model, solution.certificate, problem.data
     replay = Replay(predictor := solution._predictor, fitted.scaling)
-    verdict = Verdict.of(replay, fitted)
+    verdict = Verdict.of(replay, fitted, decoding)
     held_out = bool(fitted.held) and outcome.tested is not None
     found, unseen = _errors(verdict, replay, outcome.tested if held_out else None)
     notes = [
@@ -50,8 +53,8 @@ def record(solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepa
         seen = [replace(run, x=predictor.states_of(run.x)) for run in fitted.whole]
         seen += reduced * fitted.rough
     coverage, farthest = (None, None) if certificate.Q is None else _reach(certificate, seen)
-    basis = problem._basis or solution._basis
-    example = excerpts.example(data, reduced)
+    basis = decoding.basis or solution._basis
+    example = excerpts.example(data, reduced, basis)
     if predictor.hidden:
         example["start"] = replay.start(longest(fitted.runs)).tolist()
     model.metadata = {

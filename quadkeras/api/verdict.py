@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.api.decoding import Decoding
 from quadkeras.api.preparing import Prepared
 from quadkeras.fitting.chaos import chaos, longest
 from quadkeras.fitting.free_runs import simulate
@@ -99,7 +100,7 @@ class Verdict:
     statistics: float
 
     @classmethod
-    def of(cls, replay: Replay, data: Prepared) -> "Verdict":
+    def of(cls, replay: Replay, data: Prepared, decoding: Decoding) -> "Verdict":
         scaling, fitting = data.scaling, data.validator
         weights = scaling.mix * scaling.scale * scaling.reach / scaling.unit
         samples = fitting.samples and 2000
@@ -113,10 +114,9 @@ class Verdict:
             samples=samples,
             emphasised=False,
         )
-        whole, alike = (
-            replace(validator, held=[]),
-            replace(validator, weights=np.diag(scaling.weights)),
-        )
+        whole = decoding.final(replace(validator, held=[]))
+        alike = decoding.final(replace(validator, weights=np.diag(scaling.weights)))
+        validator = decoding.tested(validator)
 
         def at(level: int, statistics: float = 0.0) -> "Verdict":
             parts = whole.parts(level)[0]

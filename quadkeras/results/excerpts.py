@@ -17,14 +17,14 @@ _CLOUD_SAMPLES, _CLOUD_NUMBERS = 500, 4000
 _DIGITS = 6
 
 
-def example(data: Trajectories, reduced: Runs) -> dict[str, Any]:
+def example(data: Trajectories, reduced: Runs, basis: Basis) -> dict[str, Any]:
     """A thinned copy of a few states of the longest run, for `Solution.plot`."""
     run = max(reduced, key=lambda run: complete(run.x[:-1]).sum())
     k, first = run.index, int(np.argmax(complete(run.x)))
     rows = data.times[k].searchsorted(run.clock[first + spread(len(run) - first, _EXAMPLE_SAMPLES)])
     if data.inputs is not None:  # thinning would change the inputs
         rows = rows[0] + np.arange(len(rows))
-    columns = shown_states(data.n_states)
+    columns = basis._shown()
     return {
         "start": run.x[first].tolist(),
         "times": data.times[k][rows].tolist(),
@@ -41,7 +41,7 @@ def forecasts(
     stretches: list[dict[str, Any]], data: Trajectories, basis: Basis
 ) -> list[dict[str, Any]]:
     """The validator's `stretches`, with the data and the forecast in a few of the user's states."""
-    columns, found = forecast_states(data.n_states), []
+    columns, found = basis._shown(4), []
     for stretch in stretches:
         run, path = stretch["run"], np.array(stretch["path"], float)
         rows = data.times[run].searchsorted(stretch["times"])
@@ -74,9 +74,7 @@ def cloud(reduced: Runs, farthest: Array | None) -> list[Any]:
 
 def decoded(basis: Basis, z: Array, columns: Array) -> Array:
     """`basis.decode(z)[:, columns]`, without computing the other states."""
-    if basis.vectors is None:
-        return z[:, columns] + basis.shift[columns]
-    return z * basis.scales @ basis.vectors[columns].T + basis.shift[columns]
+    return basis._of_states(columns).decode(z)
 
 
 def cells(states: Any, rows: Array, columns: Array) -> Array:

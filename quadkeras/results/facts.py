@@ -93,7 +93,7 @@ class Facts:
 
     @property
     def projection_error(self) -> float | None:
-        """The error of merely projecting the same data on the basis, which no model can beat."""
+        """The error of merely projecting the same data on the basis: a linear decoder's floor."""
         return self._measured.get("projection_error")
 
     @property

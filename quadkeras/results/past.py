@@ -4,8 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
-from quadkeras.coordinates.features import lifted
-from quadkeras.systems.noise import MOST_AMPLIFIED
 from quadkeras.systems.simulate import one_clock
 from quadkeras.utils.typing import Array
 
@@ -51,20 +49,11 @@ def checked_past(past: ArrayLike, times: ArrayLike, width: int) -> tuple[Array, 
 def coordinates_of(basis: Basis, x: Array, name: str = "past") -> Array:
     """The basis's coordinates of samples with gaps, up to the last sample that tells any.
 
-    With a POD they are least squares on the entries that are present (Everson and Sirovich,
-    "Karhunen–Loève procedure for gappy data", J. Opt. Soc. Am. A 12, 1995).
+    With a POD they are least squares on the entries that are present.
     """
     if np.isnan(x).all():
         raise ValueError(f"{name} holds only NaN. Give at least one measured value.")
-    y = basis.encode(x)
-    if basis.vectors is not None:
-        for k in np.flatnonzero(np.isnan(y).any(axis=1) & ~np.isnan(x).all(axis=1)):
-            values = lifted(x[k] - basis.shift, basis._features)
-            present = np.flatnonzero(np.isfinite(values))
-            rows = basis._encoding(present)
-            spread = np.linalg.inv(rows.T @ basis.vectors[present] + 1e-14 * np.eye(basis.n))
-            is_told = spread.diagonal() < MOST_AMPLIFIED * len(values) / len(present)
-            y[k] = np.where(is_told, values[present] @ rows @ spread / basis.scales, np.nan)
+    y = basis._encoded(x, least=1)
     if not (told := np.flatnonzero(np.isfinite(y).any(axis=1))).size:
         raise ValueError(
             f"No sample of {name} has enough values to tell the basis's {basis.n} coordinates. "

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
+from quadkeras.coordinates.ranges import decoded_bounds
 from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
@@ -157,14 +158,7 @@ class Predictor:
 
     def bounds(self, proof: Certificate, level: float | None = None) -> tuple[Array, Array]:
         """`(low, high)` for each of `x` where `V ≤ level`, at any input that `proof` covers."""
-        decoding = self.basis._decoding.T
-        matrix = np.pad(decoding, ((0, 0), (0, self.hidden)))
-        low, high = proof.bounds_of(matrix, self.basis.shift, level=level)
-        if not self.feedthrough.any():
-            return low, high
-        reach = abs(decoding @ self.feedthrough) @ np.array(proof.input_bound)
-        reach += 1e-12 * (reach + abs(low) + abs(high))  # outward, past the rounding
-        return low - reach, high + reach
+        return decoded_bounds(self.basis, proof, self.feedthrough, level)
 
     def _signals(self, inputs: Any, times: ArrayLike, runs: int) -> list[Any] | None:
         signals = None

@@ -12,7 +12,6 @@ from quadkeras.results import excerpts
 from quadkeras.results.facts import Facts
 from quadkeras.results.past import coordinates_of, start_length
 from quadkeras.results.predictor import Predictor
-from quadkeras.systems.naming import shown_states
 from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def plot(solution: Facts, predictor: Predictor, data: Trajectories | None) -> "F
 
     if data is not None:
         solution._warn_outside(drives_of(data, 0)["parameters"], 4)
-        t, columns = data.times[0], shown_states(data.n_states)
+        t, columns = data.times[0], solution._basis._shown()
         path = _follow(predictor, data, 0)[1]
         truth = excerpts.cells(data.states[0], np.arange(len(t)), columns)
     elif (example := solution.model.metadata.get("example")) is not None:
@@ -102,7 +101,7 @@ def _check_grid(solution: Facts, data: Trajectories) -> None:
 def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array] | None:
     """A run's first complete sample, and the system's state there. `None` if it has none."""
     x, t, drives = data.states[run], data.times[run], drives_of(data, run)
-    if (first := first_complete(x[:-1])) is None:
+    if (first := first_complete(x[:-1], predictor.basis.encode)) is None:
         return None
     if not predictor.hidden:
         signals = predictor.acting(drives["inputs"], t)

@@ -7,6 +7,7 @@ import numpy as np
 
 from quadkeras.certificates import wording
 from quadkeras.data.trajectories import counted
+from quadkeras.results.excerpts import listed
 from quadkeras.results.facts import Facts
 from quadkeras.systems.naming import symbols
 
@@ -48,7 +49,7 @@ def summary(solution: Facts) -> dict[str, Any]:
         "class_errors": measured.get("class_errors"),
         "basin_coverage": measured.get("basin_coverage"),
         "equations": solution.equations() if "uncertainty" in measured else None,
-        "bounds": None if bounds is None else [side.tolist() for side in bounds],
+        "bounds": None if bounds is None else [listed(side) for side in bounds],
         "certificate": solution.certificate.to_dict(),
         "notes": list(measured.get("notes") or ()),
         "warnings": list(notes(solution)),
@@ -59,6 +60,7 @@ def describe(solution: Facts) -> str:
     measured, basis, proof = solution._measured, solution._basis, solution.certificate
     changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
     size = counted(basis.n_states, "state")
+    size += f" ({basis.missing.sum()} masked)" * bool(basis.missing.any())
     size += f" {' and '.join(changes)} to {basis.n}" * bool(changes)
     predictor, hidden = solution._predictor, solution._predictor.hidden
     size += f" and {hidden} hidden" * bool(hidden)
@@ -71,7 +73,7 @@ def describe(solution: Facts) -> str:
     lines.append(str(proof))
     if (basis.reduces or predictor.feedthrough.any()) and proof.level:
         low, high = predictor.bounds(proof)
-        ends = wording._down(low.min(), 4), wording._up(high.max(), 4)
+        ends = wording._down(np.nanmin(low), 4), wording._up(np.nanmax(high), 4)
         what = "each of your states"
         if predictor.feedthrough.any():
             what = "each measurement, with what the inputs add to it,"
@@ -85,7 +87,8 @@ def describe(solution: Facts) -> str:
             f"on forecasts over a time of {measured['horizon']:.3g}."
         )
         if basis.reduces:
-            lines.append(f"Projection error: {solution.projection_error:.3g}, the least possible.")
+            least = "the least possible" + " with a linear decoder" * (basis.correction is not None)
+            lines.append(f"Projection error: {solution.projection_error:.3g}, {least}.")
         if basis.mass is not None:
             lines.append("Errors weigh each state by the POD's weights.")
     lines += [_filled(note) for note in measured.get("notes") or ()]
