@@ -71,6 +71,24 @@ def test_it_saves_whole(guarded, tmp_path):
     assert qk.load(tmp_path / "model.keras").certificate.to_dict() == guarded.certificate.to_dict()
 
 
+def test_bounded_guards_a_model_without_a_proof_and_drops_its_warning(data):
+    options = {"algorithm": qk.algorithms.ConvexStart(), "progress": False}
+    solution = qk.solve(qk.Problem(data, stability="bounded"), **options)
+    assert solution.certificate.kind == "guarded" and solution.misfit < 0.05
+    assert not any("diverge" in note for note in solution.warnings)
+    plain = qk.solve(qk.Problem(data, stability="local"), **options)
+    again = qk.guard(plain, data)
+    assert plain.model.guard is None and again.misfit == plain.misfit
+    assert any("only local" in note for note in plain.warnings)
+    assert not any("only local" in note or "basin" in note for note in again.warnings)
+
+
+def test_bounded_keeps_a_proof_for_every_start(damped):
+    problem = qk.Problem(damped[0], stability="bounded")
+    solution = qk.solve(problem, qk.algorithms.ConvexStart(), progress=False)
+    assert solution.certificate.kind == "global" and solution.model.guard is None
+
+
 def test_hidden_states_and_inputs(plant):
     solution, data = plant
     guarded = qk.guard(solution, data)
