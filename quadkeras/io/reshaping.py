@@ -135,7 +135,7 @@ def widened(
     notes += [f"skipped {table.column(k)}" for k in rest if k not in kept + spread]
     wider = replace(
         table,
-        values=np.hstack([table.values[np.ix_(first, kept)], wide.reshape(len(first), -1)]),
+        values=np.hstack([table.values[first][:, kept], wide.reshape(len(first), -1)]),
         header=tuple(header),
         lines=None,
         notes=(*table.notes, *notes),

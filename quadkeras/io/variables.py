@@ -1,6 +1,7 @@
 """Which named arrays of a file are the time, the states, the inputs and the parameters."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -183,7 +184,7 @@ def _find_states(file: Stored, names: list[str], length: int | None) -> list[str
 
 def _runs(
     file: Stored, name: str, length: int | None, options: Options, notes: list[str], role: str
-) -> tuple[list[Array], list[int]]:
+) -> tuple[list[Array], Sequence[int]]:
     """An array's runs, each `(times, values)`, and the shape of the values at one time."""
     shape, what = file.shapes[name], file.describe([name])
     run = None if options.run is None else as_index(options.run, len(shape))

@@ -109,7 +109,8 @@ def find_layout(
     for k in titles if not chosen else below:
         _check_title(k, cells(k))
 
-    rows, ramp = rows[start:end], [None]
+    rows = rows[start:end]
+    ramp: list[float | None] = [None]
     if header is not None:
         settings = dict(zip(map(str.lower, header), units, strict=False))  # as Rigol writes them
         ramp = [number(settings.get(key) or "no") for key in ("start", "increment")]

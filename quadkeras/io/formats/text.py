@@ -124,7 +124,8 @@ def _parse(
 
 
 def _contents(path: Path) -> bytes:
-    parts, held, size = [], 0, path.stat().st_size
+    parts: list[bytes] = []
+    held, size = 0, path.stat().st_size
     with path.open("rb") as stream:  # in parts, since a pipe declares no size
         while max(held, size) <= MAX_TEXT_BYTES:
             check_room(4 * max(held, size) - held)
