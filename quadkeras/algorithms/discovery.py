@@ -1,7 +1,7 @@
 """Finding the terms: multiple shooting, selection by statistics, and a proof."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.model import Estimator
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
 from quadkeras.algorithms.multiple_shooting import shooting, steps_for
-from quadkeras.algorithms.positive import bounded_if_cheap
+from quadkeras.algorithms.positive import bounded_if_cheap, is_scarce
 from quadkeras.algorithms.task import Task
 from quadkeras.certificates import Certificate, certify
 from quadkeras.fitting import positive, selection
@@ -28,6 +28,8 @@ from quadkeras.utils.typing import Array
 _ROUNDS, _SAME_NOISE = 4, 1.1
 # Once the terms are chosen, the prior on their sizes is widened until it biases nothing.
 _WIDER_PRIOR = 30.0
+# All terms together can follow the noise of a few samples, so it is first taken to be this large.
+_UNSEEN_NOISE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +66,17 @@ def discover(
     scale = task.training.scaling.scale
     price = 2 * np.log(max(int(objective.known.sum()), 8))
     free = stability == Unconstrained.stability or task.constraints.positive
+    usual = objective.weighting
+    if task.constraints.positive and is_scarce(runs):
+        objective.weighting = replace(usual, least_noise=_UNSEEN_NOISE)
     task.search.now("multiple shooting on all terms")
     system, keep, must = _dense(task, objective, start, allowed, free), None, required[allowed]
     keep_draft(system)
     for _ in range(_ROUNDS):
         model = Linearised(objective, system, columns).quadratic()
-        options = _hypotheses(model, columns, layout_of(system), free)
-        if task.constraints.positive:
-            options = positive.hypotheses(model, allowed, layout_of(system), scale)
-        selections = (selection.select(option, must, price) for _, option in options)
-        choices = remembered(partial(list, selections), "selection", model.estimate)
-        # Between terms that fit about equally well, those that admit a proof win.
-        handicaps = [price / 2 * (balance is None) for balance, _ in options]
-        scores = [selection.score(model, terms, price) for terms in choices]
-        chosen = choices[int(np.argmin(np.add(scores, handicaps)))]
+        choose = partial(_chosen, task, model, allowed, must, price, free)
+        (chosen,) = remembered(choose, "selection", model.estimate)
+        objective.weighting = usual
         if keep is not None and np.array_equal(chosen, keep[allowed]):
             break
         keep = _spread(chosen, allowed)
@@ -133,6 +132,21 @@ def refit(
         start = descend(Quadratic(start.coefficients[keep], np.eye(keep.sum())))
     estimator = Estimator(objective, start, descend, steps_for(int(keep.sum())), keep)
     return estimator.run(task.search.callbacks) if keep.any() else start
+
+
+def _chosen(
+    task: Task, model: Quadratic, allowed: Array, must: Array, price: float, free: bool
+) -> list[Array]:
+    """The best terms among the `allowed`, as a list of one."""
+    layout, scale = task.training.layout, task.training.scaling.scale
+    if task.constraints.positive:
+        return [positive.select_signed(model, allowed, must, layout, scale, price)]
+    options = _hypotheses(model, np.flatnonzero(allowed), layout, free)
+    choices = [selection.select(option, must, price) for _, option in options]
+    # Between terms that fit about equally well, those that admit a proof win.
+    handicaps = [price / 2 * (balance is None) for balance, _ in options]
+    scores = [selection.score(model, terms, price) for terms in choices]
+    return [choices[int(np.argmin(np.add(scores, handicaps)))]]
 
 
 def _sparsest(

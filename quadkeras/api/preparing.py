@@ -8,6 +8,7 @@ from quadkeras.api.problem import Problem
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import solve_gram
+from quadkeras.fitting.grading import guessed, paced
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
@@ -65,7 +66,7 @@ def prepare(
     runs = whole if keep_all else _stretches(whole)
     same_units = basis is not None and basis.reduces
     if rough := is_rough(runs, same_units) and not _only_kinked(runs):
-        runs = with_guesses(runs)
+        runs = guessed(runs)
         if problem._is_positive:  # a forecast from below 0 may run away
             runs = [replace(run, smooth=np.maximum(run.guess, 0)) for run in runs]
     if not any(complete(run.guess[:-1]).any() for run in runs):
@@ -83,12 +84,14 @@ def prepare(
     )
     if basis is None and not (own_axes or hidden) and Settings.of(problem._layout).second_order:
         scaling = scaling.unmixed([scaling.apply(run) for run in runs])
-    runs = [emphasised(scaling.apply(run)) for run in runs]
+    runs = paced([emphasised(scaling.apply(run)) for run in runs])
     kept, held = holdout.split(runs) if holds_out else (runs, [])
     # A run that is held out whole is its own replay.
     apart = held and not {run.index for run in kept} & {run.index for run in held}
     weights, samples = np.diag(scaling.weights), 0 if hidden else Validator.samples
     validator = Validator(runs, held, [] if apart else runs, weights, samples=samples)
+    if runs[0].pace is not None:  # the unit of time is that of its quick beginning
+        validator = replace(validator, longest=np.inf)
     return Prepared(runs, scaling, whole, rough, kept, held, validator)
 
 

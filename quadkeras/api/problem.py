@@ -228,7 +228,7 @@ class Problem:
 
     def _fit_basis(self) -> None:
         if self.basis is None:
-            _check_unreduced(self.data, self.data.n_states)
+            _check_unreduced(self.data, self.data.n_states, self._is_positive)
             object.__setattr__(self, "_data", loaded(self.data))
             return
         if not isinstance(self.basis, Part):
@@ -254,11 +254,12 @@ def _reduced(part: Part, data: Trajectories) -> tuple[Trajectories, Basis]:
     return (filled := interpolated(data)), fit_at_rest(part, filled)
 
 
-def _check_unreduced(data: Trajectories, n: int) -> None:
+def _check_unreduced(data: Trajectories, n: int, positive: bool = False) -> None:
     samples = sum(map(len, data.times))
     states = f"{n} states" + " (with the lifted ones)" * (n > data.n_states)
     reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
-    if samples <= n:
+    # A reaction may have more species than samples, and its signs then narrow the fit.
+    if samples <= (min(n, max(3, n // 2)) if positive else n):
         raise ValueError(
             f"The data have {states} but only {samples} samples, too few for any model. "
             f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"

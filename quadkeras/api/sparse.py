@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from quadkeras.algorithms import Algorithm
+from quadkeras.algorithms import Algorithm, ConvexStart
 from quadkeras.algorithms.discovery import Discovery, discover, refit
 from quadkeras.algorithms.multiple_shooting import shooting
 from quadkeras.algorithms.task import Fit, Task
@@ -32,6 +32,7 @@ def solve_sparse(
     runs, training = data.runs, task.training
     if problem._is_positive:  # Its signs narrow the search, so they hold from the start.
         task = replace(task, kind=CLASSES[problem.stability])
+        algorithm = algorithm or ConvexStart()  # few samples need a ridge that is chosen
     if algorithm is None:
         start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
     else:

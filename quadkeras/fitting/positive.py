@@ -12,7 +12,7 @@ from scipy import linalg, optimize
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.fitting.regression import Regression
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.selection import Quadratic, exchanged, score
 from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
@@ -22,8 +22,6 @@ from quadkeras.utils.typing import Array
 
 # How far the weights may move from those that count all scaled states alike, as a logarithm.
 _REWEIGHING = 5.0
-# How far, in scaled coefficients, a total that is taken as conserved may be off.
-_SLACK = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,12 +57,12 @@ def nearest_positive(
     model: Quadratic, layout: Layout, constraints: Constraints, keep: Array | None = None
 ) -> System:
     """The likeliest system that meets the `constraints`. `model` is over the terms in `keep`."""
-    return system_from(_Program(model, layout, keep).solve(constraints)[0], layout)
+    return system_from(_Program(model, layout, constraints, keep).solve(constraints)[0], layout)
 
 
 def reweighed(model: Quadratic, layout: Layout, rules: Summed, keep: Array | None = None) -> Summed:
     """`rules`, with weights near theirs under which the conditions cost least."""
-    program = _Program(model, layout, keep)
+    program = _Program(model, layout, rules, keep)
 
     def moved(logs: Array) -> Summed:
         return replace(rules, weights=tuple(np.exp(logs - logs.max())))
@@ -78,16 +76,26 @@ def reweighed(model: Quadratic, layout: Layout, rules: Summed, keep: Array | Non
     return moved(optimize.minimize(cost, start, jac=True, bounds=limits, options=options).x)
 
 
-def hypotheses(
-    model: Quadratic, allowed: Array, layout: Layout, scale: Array
-) -> list[tuple[str | None, Quadratic]]:
-    """`model` with its signs: under a conserved total if the data allow one, and under none."""
-    signed = None if layout.parameters else inflows(layout)[allowed]
+def select_signed(
+    model: Quadratic, allowed: Array, required: Array, layout: Layout, scale: Array, price: float
+) -> Array:
+    """Which of the `allowed` terms are worth their `price`, with no inflow below 0.
+
+    Where the total is conserved, one reaction is a loss and a gain, for the price of one term.
+    """
     equation, term = np.nonzero(allowed)
-    sums = (term == np.unique(term)[:, None]) * scale[equation] / scale.min()
-    closed = model.given(sums.T @ sums / _SLACK**2)
-    found = [("conserved", closed)] * (model.excess(closed.estimate) < len(sums) + 30)
-    return [(name, replace(each, signed=signed)) for name, each in [*found, (None, model)]]
+    groups = term == np.unique(term)[:, None]
+    sums = groups * scale[equation]
+    sums /= np.linalg.norm(sums, axis=1, keepdims=True)
+    # As firm as rounding allows beside the data's own information.
+    firmness = 1e6 * np.where(groups, np.diag(model.information), 0).max(axis=1, keepdims=True)
+    closed, options = model.given(sums.T @ (firmness * sums)), []
+    for each, cost in (model, price), (closed, price / 2):
+        if (base := model.excess(each.estimate)) < 2 * len(sums) + 30 or each is model:
+            each = replace(each, signed=None if layout.parameters else inflows(layout)[allowed])
+            keep = exchanged(each, required, cost, groups)
+            options.append((base + score(each, keep, cost), keep))
+    return min(options, key=lambda option: option[0])[1]
 
 
 def like(model: Quadratic, system: System, proof: Certificate, scale: Array) -> System | None:
@@ -105,14 +113,20 @@ def like(model: Quadratic, system: System, proof: Certificate, scale: Array) -> 
 class _Program:
     """The conditions as `rows @ θ ≥ bounds`, on the kept coefficients `θ`."""
 
-    def __init__(self, model: Quadratic, layout: Layout, keep: Array | None) -> None:
-        self.model, self.layout = model, layout
-        self.keep = np.ones((layout.n, layout.size), bool) if keep is None else keep
-        self.factor = linalg.cholesky(model.information, lower=True)
+    def __init__(
+        self, model: Quadratic, layout: Layout, constraints: Constraints, keep: Array | None
+    ) -> None:
+        self.layout, self.signed = layout, np.tile(inflows(layout), layout.blocks)
+        self.keep = given = np.ones(self.signed.shape, bool) if keep is None else keep
+        if isinstance(constraints, Summed):
+            # A gain that no loss can balance is 0. Left in, it makes the multipliers ambiguous.
+            losses = (given & ~self.signed).reshape(-1, layout.width).any(axis=0)
+            self.keep = given & (np.tile(losses, layout.blocks) | (self._limits(constraints) > 0))
+        self.model = model if self.keep[given].all() else model.on(self.keep[given])
+        self.factor = linalg.cholesky(self.model.information, lower=True)
         self.equation, self.term = np.nonzero(self.keep)
         # The rows that give each term's coefficient at each corner, summed over the equations.
         self.sums = np.kron(layout.to_corners, np.eye(layout.width))[:, self.term]
-        self.signed = np.tile(inflows(layout), layout.blocks)
         equation, term = np.nonzero(self.signed)
         signs = self.sums[term] * (equation[:, None] == self.equation)
         self.signs = signs[signs.any(axis=1)]

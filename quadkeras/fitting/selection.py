@@ -15,6 +15,7 @@ BALANCES = ("conserved", "lossless")
 _BALANCE_SLACK = 1e-3
 # The most terms that are each forbidden in turn, to escape a wrong greedy choice.
 _MOST_RESTARTS = 30
+_MOST_TRADES = 300
 _SAME = 0.02
 
 
@@ -70,6 +71,32 @@ def select(model: Quadratic, required: Array, price: float) -> Array:
         if (value := score(model, other, price)) < least - 1e-6:
             best, least = other, value
     return best
+
+
+def exchanged(model: Quadratic, required: Array, price: float, groups: Array) -> Array:
+    """`select`, then trades of one of the `groups` of terms for another, while those gain.
+
+    With hardly more samples than terms, elimination alone is led astray early.
+    """
+
+    def best(starts: list[Array]) -> tuple[float, Array]:
+        found = (_eliminate(model, start | required, required, price) for start in starts)
+        return min(((score(model, keep, price), keep) for keep in found), key=lambda pair: pair[0])
+
+    def improved(keep: Array) -> tuple[float, Array]:
+        least = score(model, keep, price)
+        for _ in range(_MOST_RESTARTS):
+            used = groups[(groups & keep).any(axis=1)]
+            used = used if len(used) * len(groups) <= _MOST_TRADES else used[:0]
+            rests = [keep, *(keep & ~old for old in used)]
+            value, other = best([rest | new for rest in rests for new in groups])
+            if value > least - 1e-3:
+                break
+            least, keep = value, other
+        return least, keep
+
+    starts = select(model, required, price), required
+    return min(map(improved, starts), key=lambda pair: pair[0])[1]
 
 
 def sparsest(table: Array, features: Array, allowed: Array, required: Array) -> Array:

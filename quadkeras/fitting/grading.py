@@ -1,0 +1,47 @@
+"""Runs whose steps lengthen throughout, as on a logarithmic grid.
+
+Such a grid follows a process that slows down. Its late slopes are tiny, yet they move the state as
+far as the early ones, so it is the change over each step that a regression must explain.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.smoothing import with_guesses
+
+# A graded run's last steps are this many times its first, and most follow that trend.
+_GROWTH, _TREND = 4.0, 0.8
+# Beyond this weight, the early rows would be lost to rounding in a Gram matrix.
+_MOST_PACE = 1e6
+
+
+def is_graded(run: Run) -> bool:
+    if len(run) < 4:
+        return False
+    steps = np.log(np.diff(run.t))
+    grows = steps[-2:].max() - steps[:2].min() > np.log(_GROWTH)
+    return bool(grows and np.corrcoef(steps, np.arange(len(steps)))[0, 1] > _TREND)
+
+
+def guessed(runs: Runs) -> list[Run]:
+    """`with_guesses`. Graded runs are smooth in their samples' numbers, and not in time."""
+    if not all(map(is_graded, runs)):
+        return with_guesses(runs)
+    even = with_guesses([replace(run, t=np.arange(len(run), dtype=float)) for run in runs])
+    return [replace(found, t=run.t) for found, run in zip(even, runs, strict=True)]
+
+
+def paced(runs: Runs) -> list[Run]:
+    """Scaled `runs`, with their steps as their `pace` if all are graded.
+
+    Its unit is the first step in which a state moves by a fair share of the most.
+    """
+    if not all(map(is_graded, runs)):
+        return list(runs)
+    steps = [np.gradient(run.t) for run in runs]
+    moves = np.concatenate([np.nansum(np.gradient(r.guess, axis=0) ** 2, axis=1) for r in runs])
+    unit = np.concatenate(steps)[moves >= 0.05 * moves.max()].min()
+    paces = (np.minimum(step / unit, _MOST_PACE) for step in steps)
+    return [replace(run, pace=pace) for run, pace in zip(runs, paces, strict=True)]
