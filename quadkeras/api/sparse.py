@@ -7,6 +7,7 @@ import numpy as np
 from quadkeras.algorithms import Algorithm, ConvexStart
 from quadkeras.algorithms.discovery import Discovery, discover, refit
 from quadkeras.algorithms.multiple_shooting import shooting
+from quadkeras.algorithms.stiff import discover_by_slopes, is_stiff, refit_by_slopes
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
@@ -39,9 +40,14 @@ def solve_sparse(
         start = algorithm.run(task, None).system
     allowed, required = problem._terms
     task.search.drafts.append(system_from(start.coefficients * allowed, training.layout))
-    found = discover(task, runs, start, problem._stability, allowed, required)
+    if stiff := problem._is_positive and is_stiff(runs, start):
+        found = discover_by_slopes(task, runs, allowed, required)
+    else:
+        found = discover(task, runs, start, problem._stability, allowed, required)
     keep, tested = found.system.coefficients != 0, None
-    if data.held:
+    if data.held and stiff:
+        tested = _scored(task, refit_by_slopes(task, training.runs, keep))
+    elif data.held:
         objective, system = shooting(task, training.runs, found.system), found.system
         for objective.slack in sorted({1.0, found.slack}, reverse=True):
             system = refit(task, objective, system, keep)

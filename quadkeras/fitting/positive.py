@@ -87,9 +87,10 @@ def select_signed(
     groups = term == np.unique(term)[:, None]
     sums = groups * scale[equation]
     sums /= np.linalg.norm(sums, axis=1, keepdims=True)
-    # As firm as rounding allows beside the data's own information.
-    firmness = 1e6 * np.where(groups, np.diag(model.information), 0).max(axis=1, keepdims=True)
-    closed, options = model.given(sums.T @ (firmness * sums)), []
+    # Firm beside the data's own information, but not so firm that rounding loses that.
+    firmness = 100 * np.where(groups, np.diag(model.information), 0).max(axis=1, keepdims=True)
+    known = sums.T @ (firmness * sums)
+    closed, options = model.given(known + 1e-14 * np.diag(np.diag(known))), []
     for each, cost in (model, price), (closed, price / 2):
         if (base := model.excess(each.estimate)) < 2 * len(sums) + 30 or each is model:
             each = replace(each, signed=None if layout.parameters else inflows(layout)[allowed])

@@ -1,0 +1,81 @@
+"""The terms of a stiff positive system, which the estimator's explicit steps cannot follow.
+
+Clean samples need no estimator: χ² is that of the regression on the slopes, and forecasts by the
+implicit integrator say how many terms are enough.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import linalg
+
+from quadkeras.algorithms.discovery import Discovery
+from quadkeras.algorithms.positive import bounded_if_cheap, is_scarce
+from quadkeras.algorithms.task import Task
+from quadkeras.fitting.positive import nearest_positive, select_signed
+from quadkeras.fitting.regression import Regression, equations
+from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.selection import Quadratic
+from quadkeras.systems.driven import System, midway
+from quadkeras.utils.typing import Array
+
+# A window's RK4 steps stay stable while a sample's step times the fastest rate is below this.
+_STABLE = 80.0
+# The shares of an equation's slopes that a term must explain, and the misfit that is enough.
+_SHARES, _ENOUGH = (3e-2, 1e-2, 3e-3, 1e-3, 1e-4), 0.01
+
+
+def is_stiff(runs: Runs, system: System) -> bool:
+    """Whether `runs` are clean and many, and too far apart for the fastest rate of `system`."""
+    if runs[0].smooth is not None or is_scarce(runs):
+        return False
+    rates = (abs(np.linalg.eigvals(midway(system).jacobian(run.x[1:]))) for run in runs)
+    steps = (np.diff(run.t)[:, None] for run in runs)
+    return any((rate * step).max() > _STABLE for rate, step in zip(rates, steps, strict=True))
+
+
+def discover_by_slopes(task: Task, runs: Runs, allowed: Array, required: Array) -> Discovery:
+    """The fewest terms whose forecasts are good, or else those whose forecasts are best."""
+    layout, scale, found = task.training.layout, task.training.scaling.scale, []
+    for share in _SHARES:
+        with suppress(np.linalg.LinAlgError):
+            model = _model(runs, share).on(allowed.ravel())
+            keep = allowed.copy()
+            keep[allowed] = select_signed(model, allowed, required[allowed], layout, scale, 1.0)
+            system = refit_by_slopes(task, runs, keep, share)
+            found.append((task.search.validator.error(system), len(found), system))
+            if found[-1][0] <= _ENOUGH:
+                break
+    if not found:
+        raise ArithmeticError("the regression is singular")
+    system = min(found)[-1]
+    # What the terms leave of the slopes stands in for noise.
+    left = np.vstack([slopes - rows @ system.coefficients.T for rows, slopes in equations(runs)])
+    information = np.kron(np.diag(1 / np.mean(left**2 + 1e-300, axis=0)), Regression.of(runs).gram)
+    kept = np.flatnonzero(system.coefficients)
+    root = np.sqrt(np.diag(information)[kept] * len(left))
+    covariance = linalg.pinvh(len(left) * information[np.ix_(kept, kept)] / root / root[:, None])
+    covariance /= root * root[:, None]
+    return Discovery(system, task.name, covariance, np.zeros(system.n), 0, [], True, task.name, 0)
+
+
+def refit_by_slopes(task: Task, runs: Runs, keep: Array, share: float = _SHARES[1]) -> System:
+    """The best values of the terms in `keep`, with a bound if that costs under the `share`."""
+    model = _model(runs, share, keep)
+    system = nearest_positive(model, task.training.layout, task.constraints, keep)
+    model = model.on(system.coefficients[keep] != 0)
+    return bounded_if_cheap(model, system, task.training.scaling.scale, 1.0)
+
+
+def _model(runs: Runs, share: float, keep: Array | None = None) -> Quadratic:
+    """A χ² in which an error of that `share` of an equation's slopes counts as 1."""
+    regression = Regression.of(runs)
+    sizes = np.mean(np.vstack([slopes for _, slopes in equations(runs)]) ** 2, axis=0)
+    weights = 1 / (share**2 * np.maximum(sizes, 1e-12 * sizes.max()))
+    gram = regression.with_ridge(1e-10).gram
+    kept = np.arange(regression.moments.size) if keep is None else np.flatnonzero(keep)
+    information = np.kron(np.diag(weights), gram + 1e-14 * np.diag(np.diag(gram)))[
+        np.ix_(kept, kept)
+    ]
+    pull = (weights[:, None] * regression.moments).ravel()[kept]
+    return Quadratic(linalg.cho_solve(linalg.cho_factor(information), pull), information)
