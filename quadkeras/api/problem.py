@@ -2,9 +2,8 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.coordinates.projection import Projected, project
@@ -14,7 +13,7 @@ from quadkeras.data.drives import ranges
 from quadkeras.data.gaps import interpolated
 from quadkeras.data.positive import check_signs
 from quadkeras.data.streaming.passes import any_lazy
-from quadkeras.data.survey import Unchecked, loaded, survey
+from quadkeras.data.survey import check_unmasked, loaded, surveying
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.constraints import PREFERENCE, UNFORCED
 from quadkeras.systems.layout import Layout
@@ -230,12 +229,13 @@ class Problem:
         if self.basis is None:
             _check_unreduced(self.data, self.data.n_states, self._is_positive)
             object.__setattr__(self, "_data", loaded(self.data))
+            check_unmasked(self._data.states)
             return
         if not isinstance(self.basis, Part):
             raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
         if isinstance(last := self.basis._parts()[-1], POD):
             _check_rank(last.rank or 0)
-            data, basis = _reduced(self.basis, self.data)
+            data, basis = surveying(self.data, partial(_reduced, self.basis))
             _check_rank(basis.n)
         else:
             basis = self.basis.fit(self.data)
@@ -247,10 +247,7 @@ class Problem:
 
 
 def _reduced(part: Part, data: Trajectories) -> tuple[Trajectories, Basis]:
-    """The data with short gaps filled, and their basis. Lazy data are first taken to have none."""
-    with suppress(Unchecked):
-        return (filled := interpolated(data)), fit_at_rest(part, filled)
-    survey(data.states)
+    """The data with short gaps filled, and their basis."""
     return (filled := interpolated(data)), fit_at_rest(part, filled)
 
 

@@ -15,6 +15,7 @@ from quadkeras.algorithms.deadline import Deadline, OutOfTime
 from quadkeras.algorithms.hidden_states import grow
 from quadkeras.algorithms.lower_ranks import with_lower_ranks
 from quadkeras.algorithms.multiple_shooting import likeliest_of
+from quadkeras.algorithms.positive import with_bound
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.api.assembling import assemble
 from quadkeras.api.outcome import Outcome
@@ -193,6 +194,9 @@ def _candidates(problem: Problem, task: Task) -> list[Task]:
 
 
 def _dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool) -> Outcome:
+    if problem._is_positive:
+        task, fit = with_bound(_candidates(problem, task)[0], algorithm)
+        return Outcome(task, fit, fit, {task.name: task.error(fit)})
     selection = ClassSelection(_candidates(problem, task))
     task, fit = selection.run(algorithm)
     outcome = Outcome(task, fit, fit, {one.name: selection.error(one) for one in selection.fits})
