@@ -102,6 +102,11 @@ def discover(
     if task.constraints.positive:
         system = bounded_if_cheap(model.on(keep[allowed]), system, scale, price)
         suits, cost = stability, 0.0
+        if not system.coefficients[required].all():
+            raise ValueError(
+                "The data want a required term to be negative, which would let a state go below "
+                '0. Do not require it, or use stability="auto".'
+            )
     else:
         proof = certify(system)
         suits = proof.kind if proof.kind in CLASSES else Unconstrained.stability

@@ -79,6 +79,8 @@ def bounded_if_cheap(model: Quadratic, system: System, scale: Array, price: floa
     `model` is over its terms, each of which had the `price`.
     """
     layout, keep = layout_of(system), system.coefficients != 0
+    if not keep.any():
+        return system
     even = Summed(weights=(1.0,) * system.n)
     # Chance costs about 1 for each monomial whose gains and losses must balance.
     limit = model.excess(system.coefficients[keep]) + price + 2 * keep.any(axis=0).sum()

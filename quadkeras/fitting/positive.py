@@ -22,6 +22,8 @@ from quadkeras.utils.typing import Array
 
 # How far the weights may move from those that count all scaled states alike, as a logarithm.
 _REWEIGHING = 5.0
+# The most selections in search of terms that admit a bound.
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,29 @@ def select_signed(
 ) -> Array:
     """Which of the `allowed` terms are worth their `price`, with no inflow below 0.
 
-    Where the total is conserved, one reaction is a loss and a gain, for the price of one term.
+    A product of states that feeds one state and drains none rules out any bound. So a choice
+    without such terms wins if it is about as good.
     """
+    options, may = [], allowed.copy()
+    gains, products = np.tile(inflows(layout), layout.blocks), layout.degrees[0] == 2
+    must = np.zeros_like(allowed)
+    must[allowed] = required
+    for _ in range(_ATTEMPTS):
+        part, keep = model.on(may[allowed]), np.zeros_like(allowed)
+        value, keep[may] = _selected(part, may, must[may], layout, scale, price)
+        values = np.zeros(allowed.shape)
+        values[may] = part.estimate
+        free = keep & gains & products & ~(keep & ~gains).any(axis=0) & ~must
+        options.append((value + model.excess(values[allowed]) + price * free.any(), keep[allowed]))
+        if not free.any() or not (may := may & ~free).any() or options[-1][0] > options[0][0]:
+            break
+    return min(options, key=lambda option: option[0])[1]
+
+
+def _selected(
+    model: Quadratic, allowed: Array, required: Array, layout: Layout, scale: Array, price: float
+) -> tuple[float, Array]:
+    """The least score, and its terms. Under a conserved total, a loss and a gain count as one."""
     equation, term = np.nonzero(allowed)
     groups = term == np.unique(term)[:, None]
     sums = groups * scale[equation]
@@ -96,7 +119,7 @@ def select_signed(
             each = replace(each, signed=None if layout.parameters else inflows(layout)[allowed])
             keep = exchanged(each, required, cost, groups)
             options.append((base + score(each, keep, cost), keep))
-    return min(options, key=lambda option: option[0])[1]
+    return min(options, key=lambda option: option[0])
 
 
 def like(model: Quadratic, system: System, proof: Certificate, scale: Array) -> System | None:

@@ -1,5 +1,6 @@
 """Choosing terms by statistics, on a quadratic model of χ²."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -79,23 +80,27 @@ def exchanged(model: Quadratic, required: Array, price: float, groups: Array) ->
     With hardly more samples than terms, elimination alone is led astray early.
     """
 
-    def best(starts: list[Array]) -> tuple[float, Array]:
-        found = (_eliminate(model, start | required, required, price) for start in starts)
-        return min(((score(model, keep, price), keep) for keep in found), key=lambda pair: pair[0])
+    def trades(keep: Array) -> Iterator[Array]:
+        yield from (keep | new for new in groups)
+        used = groups[(groups & keep).any(axis=1)]
+        if len(used) * len(groups) <= _MOST_TRADES:
+            yield from (keep & ~old | new | required for old in used for new in groups)
 
     def improved(keep: Array) -> tuple[float, Array]:
-        least = score(model, keep, price)
-        for _ in range(_MOST_RESTARTS):
-            used = groups[(groups & keep).any(axis=1)]
-            used = used if len(used) * len(groups) <= _MOST_TRADES else used[:0]
-            rests = [keep, *(keep & ~old for old in used)]
-            value, other = best([rest | new for rest in rests for new in groups])
-            if value > least - 1e-3:
-                break
-            least, keep = value, other
+        least, better = score(model, keep, price), True
+        while better:
+            better = False
+            for start in trades(before := keep):
+                if start.tobytes() not in seen:
+                    seen.add(start.tobytes())
+                    other = _eliminate(model, start, required, price)
+                    if (other != before).any() and (value := score(model, other, price)) < least:
+                        least, keep, better = value, other, True
+                if better and (before & ~start).any():  # trades are many, so the first gain does
+                    break
         return least, keep
 
-    starts = select(model, required, price), required
+    seen, starts = set[bytes](), (select(model, required, price), required)
     return min(map(improved, starts), key=lambda pair: pair[0])[1]
 
 
