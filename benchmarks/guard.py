@@ -1,6 +1,6 @@
 """The guard, on the quadratic chaotic flows of the dysts package and on Burgers' equation.
 
-python benchmarks/guard.py [--cache FOLDER] [burgers | flows | a flow's name ...]
+python benchmarks/guard.py [--cache FOLDER] [--no-fit] [burgers | flows | a flow's name ...]
 """
 
 import argparse
@@ -45,8 +45,8 @@ def fate(solution, start, period):
 
 
 def cost(guarded, plain, x0, times):
-    """The ratio of the least processor times in three alternating runs."""
-    seconds = np.zeros((3, 2))
+    """The ratio of the least processor times in two alternating runs."""
+    seconds = np.zeros((2, 2))
     for i, j in np.ndindex(seconds.shape):
         begin = time.process_time()
         simulated((guarded, plain)[j], x0, times, 1e-9)
@@ -56,23 +56,25 @@ def cost(guarded, plain, x0, times):
 
 def flow(name, system, start, period, cache):
     data = noisy_run(system, start, period)
-    plain, x = fitted(name, data, cache), data.states[0]
-    guarded = qk.guard(plain, data)
+    is_fitted, x = not args.no_fit or (cache / f"{name}.keras").exists(), data.states[0]
+    guarded = qk.guard(fitted(name, data, cache) if is_fitted else system, data)
+    plain = qk.Solution(guarded.model.with_guard(None))
     proof, (low, high) = guarded.certificate, guarded.bounds
     near, far = (
         np.array([fate(guarded, x0, period) for x0 in far_starts(proof, x, factor)])
         for factor in (5, 1000)
     )
     idle = not simulated(guarded, x[len(x) // 2], [0, 100 * period])[1]
-    times = data.times[0][:500]
+    times = data.times[0][:300]
     row = {
+        "fitted": is_fitted,
         "proven": proof.kind == "guarded" and proof.basin_level == np.inf,
         "idle": idle,
         "bounded": near[:, 0].sum() + far[:, 0].sum(),
         "back": near[:, 1].sum(),
         "box": np.median((high - low) / np.ptp(x, axis=0)),
         "cost": cost(guarded, plain, x[len(x) // 2], times) if idle else np.nan,
-        "batch": cost(guarded, plain, x[::20], times[:200]) if idle else np.nan,
+        "batch": cost(guarded, plain, x[::20], times[:100]) if idle else np.nan,
     }
     print(f"{name:18}", *(f"{key} {value:.3g}" for key, value in row.items()), flush=True)
     return row
@@ -83,6 +85,7 @@ def flows(names, cache):
     found, count = {key: np.array([row[key] for row in rows]) for key in rows[0]}, len(rows)
     proven, idle, bounded, back = (found[k].sum() for k in ("proven", "idle", "bounded", "back"))
     box, starts = np.median(found["box"]), STARTS * count
+    print(f"{found['fitted'].sum()} of the {count} models are fitted, and the rest true equations")
     targets.check(f"{proven} of {count} have a proof for every start (all)", proven == count)
     targets.check(f"idle over 100 periods on {idle} (all but 5)", idle >= count - 5)
     targets.check(f"{bounded} of {2 * starts} far starts stay bounded (all)", bounded == 2 * starts)
@@ -111,6 +114,7 @@ def burgers():
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=["burgers", "flows"])
 parser.add_argument("--cache", type=Path, help="a folder that keeps the fits")
+parser.add_argument("--no-fit", action="store_true", help="take true equations where none is kept")
 args = parser.parse_args()
 if "burgers" in args.names:
     burgers()
