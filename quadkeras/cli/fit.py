@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from functools import reduce
 from operator import rshift
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import quadkeras as qk
 from quadkeras.cli.arguments import (
@@ -13,6 +13,7 @@ from quadkeras.cli.arguments import (
     add_reading,
     add_seed,
     numbers,
+    positive,
     read_files,
     read_weights,
 )
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from quadkeras.coordinates import Part
     from quadkeras.utils.typing import Array
 
+_STOPPED = "The fit was interrupted"
 _OF_POD = ("weights", "blocks", "center", "quadratic")
 
 
@@ -111,6 +113,12 @@ def configure(parser: ArgumentParser) -> None:
         help="of the training (default: float64). The proof is always checked in float64",
     )
     parser.add_argument(
+        "--time-limit",
+        type=positive,
+        metavar="SECONDS",
+        help="then end the search, and save the best model so far",
+    )
+    parser.add_argument(
         "--checkpoint",
         type=Path,
         metavar="FILE",
@@ -157,33 +165,32 @@ def run(args: Namespace) -> Result:
         require=args.require,
         forbid=args.forbid,
         bilinear=args.bilinear,
-        **_given(args, "hidden"),
+        hidden=args.hidden or 0,
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit was interrupted")
+        warnings.filterwarnings("ignore", f"{_STOPPED}|The time limit")  # The result says so.
         solution = qk.solve(
             problem,
             seed=args.seed,
             progress=not args.quiet,
             checkpoint=checkpoint,
-            **_given(args, "precision"),
+            time_limit=args.time_limit,
+            precision=args.precision or "float64",
         )
-    output, interrupted = args.output, "interrupted" in solution.model.metadata
+    output, unfinished = args.output, "interrupted" in solution.model.metadata
+    interrupted = any(note.startswith(_STOPPED) for note in solution.warnings)
     if interrupted and output.exists():  # an unfinished model must not replace a finished one
         output = output.with_suffix(".interrupted.keras")
     solution.save(output)
-    if not interrupted:
+    if not unfinished:
         kept.unlink(missing_ok=True)
     record = {"source": data.source, "output": str(output), "interrupted": interrupted}
+    again = f"\nRun the same command to {'finish' if interrupted else 'go on with'} the fit."
     return Result(
-        f"{solution}\nWrote {output}" + "\nRun the same command to finish the fit." * interrupted,
+        f"{solution}\nWrote {output}" + again * unfinished,
         {**solution.summary(), **record},
         130 * interrupted,
     )
-
-
-def _given(args: Namespace, name: str) -> dict[str, Any]:
-    return {} if getattr(args, name) is None else {name: getattr(args, name)}
 
 
 def _hidden(text: str) -> int | str:

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from quadkeras.plots.figure import DATA, MODEL, new_figure, plain
+from quadkeras.plots.figure import DATA, MODEL, new_figure
+from quadkeras.plots.inputs import named, shaped
 from quadkeras.systems.naming import shown_states
 
 
@@ -25,18 +26,11 @@ def forecast(
         prediction: `(T, N)`.
         names: one name a state.
     """
-    t, model = np.asarray(times, dtype=float), np.asarray(prediction, dtype=float)
-    data = None if truth is None else np.asarray(truth, dtype=float)
-    if model.ndim != 2 or t.shape != model.shape[:1] or model.size == 0:
-        raise ValueError(
-            f"The times have shape {t.shape} and the prediction {model.shape}. "
-            "Give one run, as (T,) and (T, N)."
-        )
-    if data is not None and data.shape != model.shape:
-        raise ValueError(f"The truth has shape {data.shape}. Give the prediction's, {model.shape}.")
+    t = shaped("times", times, "T")
+    model = shaped("The prediction, of one run,", prediction, len(t), "N")
+    data = None if truth is None else shaped("The truth", truth, *model.shape)
     n = model.shape[1]
-    if names is not None and len(names) != n:
-        raise ValueError(f"Got {len(names)} names for {n} states. Give one name a state.")
+    labels = named(names, n)
 
     shown = shown_states(n)
     count = len(shown)
@@ -48,7 +42,7 @@ def forecast(
             marker = "." if np.isnan(data[:, k]).any() else ""
             panel.plot(t, data[:, k], color=DATA, linewidth=2.5, marker=marker, label="data")
         panel.plot(t, model[:, k], color=MODEL, linewidth=1.1, label="model")
-        panel.set_ylabel(f"x{k + 1}" if names is None else plain(names[k]))
+        panel.set_ylabel(labels[k])
         panel.spines[["top", "right"]].set_visible(False)
         panel.margins(x=0)
     panels[-1].set_xlabel("time")

@@ -1,6 +1,6 @@
 """Checks of what a figure is given."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,13 @@ def labelled(series: Any) -> dict[str, Any]:
     if not series:
         raise ValueError("There is nothing to draw. Give at least one series.")
     return {plain(str(label)): values for label, values in series.items()}
+
+
+def named(names: Sequence[str] | None, n: int) -> list[str]:
+    """A label for each of `n` states."""
+    if names is not None and len(names) != n:
+        raise ValueError(f"Got {len(names)} names for {n} states. Give one name a state.")
+    return [f"x{k + 1}" if names is None else plain(names[k]) for k in range(n)]
 
 
 def shaped(name: str, value: ArrayLike, *shape: int | str) -> Array:

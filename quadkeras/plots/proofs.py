@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from quadkeras.certificates import Certificate
-from quadkeras.plots.figure import ALARM, DATA, add_legend, new_panel, plain, style
-from quadkeras.plots.inputs import increasing, labelled, shaped
+from quadkeras.plots.figure import ALARM, DATA, add_legend, new_panel, style
+from quadkeras.plots.inputs import increasing, labelled, named, shaped
 from quadkeras.utils.typing import Array
 
 Runs = ArrayLike | Mapping[str, ArrayLike]
@@ -39,8 +39,7 @@ def phase_portrait(
     pair = np.ravel(states).tolist()
     if len(pair) != 2 or len({k for k in pair if isinstance(k, int) and 0 <= k < n}) != 2:
         raise ValueError(f"states is {states}. Give two different indices from 0 to {n - 1}.")
-    if names is not None and len(names) != n:
-        raise ValueError(f"Got {len(names)} names for {n} states. Give one name a state.")
+    labels = named(names, n)
 
     figure, panel = new_panel(6, 5.4)
     for k, (label, run) in enumerate(curves.items()):
@@ -55,8 +54,7 @@ def phase_portrait(
         if certificate.guard:
             rim = center + np.sqrt(certificate.guard.inner) * shadow(certificate.Q, pair)
             panel.plot(*rim.T, "--", color=ALARM, linewidth=1, label="guard begins")
-    horizontal, vertical = (f"x{k + 1}" if names is None else plain(names[k]) for k in pair)
-    panel.set(xlabel=horizontal, ylabel=vertical)
+    panel.set(xlabel=labels[pair[0]], ylabel=labels[pair[1]])
     add_legend(figure, panel)
     return figure
 

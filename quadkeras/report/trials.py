@@ -90,7 +90,7 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
         own = z[at[some]]
         cloud = np.hstack([cloud + own[:, : basis.n] - y[at[some]], own[:, basis.n :]])
     lost = {"misfit": None, "error": None}
-    columns = excerpts.forecast_states(data.n_states)
+    columns = basis._shown(4)
     record = {
         "run": run,
         **(lost if failure else scores(basis, truth, y[at], solution.grid)),

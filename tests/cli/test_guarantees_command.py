@@ -35,3 +35,9 @@ def test_certify_seeks_a_positive_proof_on_request(command):
 @pytest.mark.parametrize("flag", ["--center", "--quadratic"])
 def test_a_flag_of_the_basis_needs_a_basis(command, flag):
     assert f"{flag} shapes a POD" in command(f"fit run.csv {flag} -o m.keras")[2]
+
+
+def test_a_fit_that_runs_out_of_time_is_still_bounded(folder, command):
+    status, out, err = command("fit run.csv --stability bounded --time-limit 1e-6 -o m.keras -q")
+    assert (status, err, out.count("The time limit ended the fit")) == (0, "", 1)
+    assert qk.load(folder / "m.keras").certificate.basin_level > 1e6
