@@ -234,15 +234,15 @@ def _read_run(args: Namespace) -> "Trajectories":
 
 
 def _extended(data: "Trajectories", args: Namespace) -> list[float]:
-    """The run's times: cut at `--until`, or continued to it by their last step."""
+    """The run's times: cut at `--until`, or continued by their last step until they reach it."""
     times = data.times[0].tolist()
     if args.until is None:
         return times
     if args.until < (least := times[max((args.past or 0) - 1, 1)]):
         raise ValueError(f"--until is a time, counted as the FILE's are. Give {least:g} or more.")
-    if args.until <= times[-1]:
+    if args.until <= times[-1] + 1e-6 * (step := times[-1] - times[-2]):
         return [time for time in times if time <= args.until]
-    more = _times(args.until - times[-1], times[-1] - times[-2])
+    more = _times(step * math.ceil((args.until - times[-1]) / step - 1e-6), step)
     return [*times, *(times[-1] + time for time in more[1:])]
 
 

@@ -13,7 +13,7 @@ from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
 
 # The coordinate that holds a mesh's points, and the axes of the fields on its points and cells.
-POINTS, POINT, CELL = "points", "point", "cell"
+POINTS, POINT, CELL = "mesh_points", "point", "cell"
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,6 +65,10 @@ class Trajectories:
         names: Sequence[str] | None = None,
         time_axis: int | None = None,
     ) -> None:
+        # An xarray field's first axis is its time, where a batch's would count runs.
+        dims = getattr(states, "dims", None)
+        if time_axis is None and isinstance(dims, tuple) and dims[:1] == ("time",):
+            time_axis = 0
         self.states = checks.as_states(states, axis=time_axis)
         if time_axis is not None:
             self.grid = _grid_of(states, time_axis)

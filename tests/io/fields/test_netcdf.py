@@ -188,3 +188,31 @@ def test_arrays_keep_their_shape(tmp_path):
     np.savez(tmp_path / "a.npz", t=np.arange(12.0), u=u)
     for data in (qk.read(tmp_path / "a.npz"), qk.Trajectories(u, 1.0, time_axis=0)):
         assert_array_equal(*data.grid.split(data.states[0]).values(), u)
+
+
+def test_an_xarray_field_is_no_batch_of_runs():
+    assert_array_equal(qk.Trajectories(flow().u, 1.0).states, [states(flow())[:, :12]])
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_one_snapshot_a_file(tmp_path, timed):
+    for k in range(11):
+        step = xr.decode_cf(flow()[["u", "v"]]).isel(time=k, drop=not timed)
+        step.to_netcdf(tmp_path / f"step{k}.nc")
+    data = qk.read(tmp_path, dt=None if timed else DAY)
+    assert_array_equal(data.states, [states(flow())[:11]])
+    assert_array_equal(data.times[0], DAY * np.arange(11))
+
+
+@pytest.mark.parametrize("step", [np.timedelta64(1001, "ns"), np.timedelta64(7, "D")])
+@pytest.mark.parametrize("start", [np.datetime64("2024-02-27", "ns"), np.timedelta64(0, "ns")])
+def test_fine_and_coarse_times_of_xarray(start, step):
+    data = qk.read(flow().assign_coords(time=start + step * np.arange(12)))
+    assert_allclose(data.times[0], step / np.timedelta64(1, "s") * np.arange(12))
+
+
+def test_a_masked_field_is_reduced_alike_if_streamed(tmp_path, streamed):
+    flow().to_netcdf(tmp_path / "a.nc", encoding={"u": {"zlib": True, "chunksizes": (2, 3, 4)}})
+    x = states(flow())
+    basis = qk.POD(12).fit(qk.read(tmp_path / "a.nc"))
+    assert_allclose(basis.decode(basis.encode(x)), x, atol=1e-9)

@@ -135,3 +135,13 @@ def test_a_series_is_written_back(tmp_path, name):
         assert len(list((tmp_path / "out").iterdir())) == rows
     with pytest.raises(ValueError, match="did not write"):
         write_fields(tmp_path / "flow.pvd", data.grid, data.times[0], data.states)
+
+
+def test_a_series_in_one_xdmf_file(tmp_path):
+    with meshio.xdmf.TimeSeriesWriter(tmp_path / "u.xdmf", data_format="XML") as series:
+        series.write_points_cells(POINTS, CELLS)
+        for k, x in enumerate(X):
+            series.write_data(k / 4, point_data={"U": x})
+    data = qk.read(tmp_path / "u.xdmf")
+    assert_allclose(data.states[0], X.reshape(12, -1))
+    assert_array_equal(data.times[0], np.arange(12) / 4)
