@@ -9,6 +9,7 @@ import numpy as np
 from quadkeras.io.formats.layout import COMMENT
 from quadkeras.utils.typing import Array
 
+_PART = 1 << 18  # bytes that stay in the cache
 _BLANK = re.compile(r'[\s,;"\x1a]*|"?sep=.["\s,;]*|[-=+|: \t]{3,}|[\s(){}\[\]]+')
 _PADDING = np.isin(np.arange(256), list(b' \t,;"-=+|:()[]{}'))
 _PLAIN = np.array([(k < 128 and chr(k).isalnum()) or k == ord(".") for k in range(256)])
@@ -29,7 +30,8 @@ class Lines:
             lone = lone[codes[lone + 1] != ord("\n")]
             lone = lone[(codes[lone + 1] != ord("\r")) | (codes[lone + 2] != ord("\n"))]
             ends = np.union1d(ends, lone) if len(lone) else ends
-        self._starts = np.concatenate([[0], ends + 1])  # and where the last one ends
+        self._starts = np.concatenate([[-1], ends])  # and where the last one ends
+        self._starts += 1
         if b'"' in text:
             self._join_quoted()
 
@@ -38,6 +40,17 @@ class Lines:
 
     def __getitem__(self, line: int) -> str:
         return self._text[self._starts[line - 1] : self._starts[line]].decode().rstrip("\r\n")
+
+    def __contains__(self, part: bytes) -> bool:
+        return part in self._text
+
+    def count_cells(self, lines: Array, separator: str | None) -> int:
+        """The cells in some lines, if quotes hide no separator."""
+        stream = self.stream(lines)
+        if separator is None:
+            return len(stream.read().split())
+        parts = (np.frombuffer(part, np.uint8) for part in iter(lambda: stream.read(_PART), b""))
+        return len(lines) + sum(np.count_nonzero(part == ord(separator)) for part in parts)
 
     def stream(self, lines: Array) -> BytesIO:
         """Some lines as one text."""
@@ -52,23 +65,24 @@ class Lines:
 
     def sorted_out(self) -> tuple[Array, list[int]]:
         """The lines that hold cells, and the comments."""
-        at, filled = self._starts[:-1].copy(), np.diff(self._starts) > 0
-        padded = np.flatnonzero(filled & _PADDING[self._bytes.take(at, mode="clip")])
-        for _ in range(40):  # a line whose first sign is a digit or a letter needs no closer look
-            at[padded] += 1
-            padded = padded[_PADDING[self._bytes[at[padded]]]]
-        doubtful, comments = filled & ~_PLAIN[self._bytes.take(at, mode="clip")], []
+        filled, comments = self._starts[1:] > self._starts[:-1], []
+        signs = self._bytes.take(self._starts[:-1], mode="clip")
+        padded = np.flatnonzero(filled & _PADDING.take(signs))
+        for skip in range(1, 40):  # a line whose first sign is a digit or a letter holds cells
+            signs[padded] = found = self._bytes.take(self._starts.take(padded) + skip)
+            padded = padded[_PADDING.take(found)]
+        doubtful = filled & ~_PLAIN.take(signs)
         for k in sorted({0, *np.flatnonzero(doubtful).tolist()}):
             if _BLANK.fullmatch(line := self[k + 1]):
                 filled[k] = False
             elif COMMENT.match(line):
                 filled[k] = False
                 comments.append(k + 1)
-        return np.flatnonzero(filled) + 1, comments
+        return np.flatnonzero(np.concatenate([[False], filled])), comments
 
     def _where(self, mark: str) -> Array:
-        starts = range(0, len(self._bytes), size := 1 << 18)  # parts that stay in the cache
-        found = [k + np.flatnonzero(self._bytes[k : k + size] == ord(mark)) for k in starts]
+        starts = range(0, len(self._bytes), _PART)
+        found = [k + np.flatnonzero(self._bytes[k : k + _PART] == ord(mark)) for k in starts]
         return np.concatenate(found)
 
     def _join_quoted(self) -> None:

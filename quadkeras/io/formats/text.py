@@ -90,7 +90,7 @@ def _parse(
                 decimal=decimal or "\a",  # unknown, so a cell with either mark stays a string
                 names=range(given),
                 index_col=False,
-                skipinitialspace=True,
+                skipinitialspace=b" " in lines,
                 dtype=dict.fromkeys(range(given), object) | dict.fromkeys(plain, float),
                 na_values=dict.fromkeys(plain, MISSING),
                 keep_default_na=False,
@@ -114,9 +114,9 @@ def _parse(
     last = columns[layout.least - 1]
     ends_empty = rows[last == "" if last.dtype == object else np.isnan(last)]
     if len(ends_empty) and decimal != separator and all(x.dtype == float for x in columns[:width]):
-        text, count = lines.stream(ends_empty).read(), len(ends_empty)
-        found = text.count(separator.encode()) + count if separator else len(text.split())
-        ends_empty = ends_empty[: 0 if found == count * given else None]
+        counted = rows if separator else ends_empty
+        if lines.count_cells(counted, separator) == given * len(counted):
+            return columns[:width], decimal
     touching = len(ends_empty) and not separator and last.dtype == object  # as Fortran's numbers
     if touching or any(len(splitter.cells(lines[k])) < layout.least for k in ends_empty):
         raise ValueError("a short line")
