@@ -32,11 +32,11 @@ def test_cyclic_rate_moves_at_every_step_and_goes_on_in_a_second_fit():
 def test_rounds_are_counted_in_steps(every, batches, epochs, expected, monkeypatch):
     model = keras.Sequential([keras.Input((1,)), Unconstrained(1)])
     model.compile(optimizer=keras.optimizers.SGD(0.0), loss="mse")
-    seen = []
-    monkeypatch.setattr(
-        Unconstrained, "prune", lambda *_: seen.append(model.optimizer.iterations + 0)
-    )
-    callbacks = [qk.SparsityThreshold(0.1, every)]
+    # Keras 3.13 raises `iterations` also on the step that finds no data, so count the batches.
+    seen, done = [], []
+    monkeypatch.setattr(Unconstrained, "prune", lambda *_: seen.append(len(done)))
+    count = keras.callbacks.LambdaCallback(on_train_batch_end=lambda k, logs: done.append(k))
+    callbacks = [count, qk.SparsityThreshold(0.1, every)]
     model.fit(batches, epochs=epochs, callbacks=callbacks, verbose=0, shuffle=False)
     assert [int(step) for step in seen if step] == expected
 

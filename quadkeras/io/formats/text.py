@@ -27,7 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_FEW_CELLS = 50_000  # these are read sooner than pandas is imported
+_FEW_CELLS = 5_000  # these are not worth the import of pandas
 
 
 def read_text(path: Path, options: Options) -> Table:
