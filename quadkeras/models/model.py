@@ -264,7 +264,8 @@ class QuadraticModel(Float64Model):
         table = transform_any(self.operators.system(), layout=self.layout).coefficients
         names = self.metadata.get("names") or (is_own and self.names) or ()
         labels = self.interpolation, tuple(names[: basis.n_states])
-        parts = basis, held, seen is not None, *labels, self.guard and self.guard.numbers
+        guard = None if self.guard is None else self.guard.numbers
+        parts = basis, held, seen is not None, *labels, guard
         return Snapshot(self.system(), table, *units, *parts, self.operators.constraints.positive)
 
     def adapt(self, data: Trajectories) -> None:
