@@ -6,14 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm, Phase
-from quadkeras.algorithms.ridges import unconstrained
+from quadkeras.algorithms.ridges import RIDGES, unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.frame import Frame
+from quadkeras.fitting.nearest import quick_fit
+from quadkeras.systems.constraints import Constraints
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """When short windows rule a class out.
+    """When short windows, or before them the slopes, rule a class out.
 
     Attributes:
         rigid: a class is rigid beside another if it misses them this many times as much.
@@ -39,13 +42,20 @@ class ClassSelection:
     rules: Ranking = Ranking()
     fits: dict[Task, Fit] = field(default_factory=dict)
     failures: dict[str, Exception] = field(default_factory=dict)
+    _done: dict[Task, int] = field(default_factory=dict)
+    _slopes: dict[Task, float] = field(default_factory=dict)
 
     def run(self, algorithm: Algorithm) -> tuple[Task, Fit]:
         """The first task that is about as good as the best, and its fit."""
-        for phase in algorithm._phases:
+        phases = algorithm._phases
+        for stage in range(len(phases)):
             for task, rivals in self._in_turn():
-                if not self._is_ruled_out(task):
-                    self._advance(task, phase, min(map(self.error, rivals), default=np.inf))
+                others = min(map(self.error, rivals), default=np.inf)
+                if self._done.get(task, 0) == stage and not self._is_ruled_out(task):
+                    self._advance(task, phases[stage], others)
+                    # If the next phase explains all but the noise, no weaker class need be tried.
+                    if stage == 0 < len(phases) - 1 and self._is_promising(task):
+                        self._advance(task, phases[1], others)
         if not self.tasks:
             causes = "; ".join(f"{name}: {error}" for name, error in self.failures.items())
             raise ArithmeticError(causes)
@@ -59,6 +69,7 @@ class ClassSelection:
             others = min(others, task.error(unconstrained(task)[1]))
         preferred = self.tasks.index(task) <= self.tasks.index(min(self.tasks, key=self.error))
         racing = replace(task, useless_above=task.settings.tolerance * others, preferred=preferred)
+        self._done[task] = self._done.get(task, 0) + 1
         try:
             self.fits[task] = phase(racing, self.fits.get(task))
         except Exception as error:
@@ -69,7 +80,7 @@ class ClassSelection:
                 self.failures[task.name] = error
                 self.tasks = [other for other in self.tasks if other is not task]
                 return
-        if task is not self.tasks[-1] and _is_unbeatable(task, self.error(task)):
+        if task is not self.tasks[-1] and _is_unbeatable(task, self.fits[task]):
             self.tasks = self.tasks[: self.tasks.index(task) + 1]
 
     def _in_turn(self) -> Iterator[tuple[Task, list[Task]]]:
@@ -95,10 +106,36 @@ class ClassSelection:
         own, rival = self._misfit(task), self._misfit(other)
         return own is not None and rival is not None and own > self.rules.rigid * rival
 
+    def _on_slopes(self, task: Task) -> float:
+        """The least error on the slopes that the class can reach in its fit's frame."""
+        if task not in self._slopes:
+            self._slopes[task] = _slope_error(task, task.constraints, self.fits[task])
+        return self._slopes[task]
+
+    def _is_promising(self, task: Task) -> bool:
+        """Whether, on noisy data, it is about as good as a model without constraints."""
+        if not (task.training.is_rough and task in self.tasks[:-1]):
+            return False
+        free = unconstrained(task)[1]
+        close = self.error(task) <= task.settings.tolerance * task.error(free)
+        return close and self._on_slopes(task) <= self.rules.rigid * _slope_error(
+            task, Constraints(), free
+        )
+
+    def _is_outdone(self, task: Task) -> bool:
+        """Whether it cannot follow the slopes as the leader does, which also forecasts better."""
+        leader, settings = self._first_good(self.tasks), task.settings
+        # Without a lossless term it is easy to follow the slopes, and that says little.
+        good = self.error(leader) <= settings.good + settings.tolerance * task.noise
+        if not (leader.constraints.lossless or good):
+            return False
+        behind = self.error(task) > settings.tolerance * self.error(leader)
+        return behind and self._on_slopes(task) > self.rules.rigid * self._on_slopes(leader)
+
     def _is_ruled_out(self, task: Task) -> bool:
         """Whether its trial is far worse than the leader's, or only repeats a preferred one's."""
         if (own := self._misfit(task)) is None:
-            return False
+            return task in self.fits and self._is_outdone(task)
         leader, alike = self._first_good(self.tasks), self.rules.alike
         if self._is_rigid(task, leader) and own > task.settings.tolerance * self.error(leader):
             return True
@@ -111,9 +148,18 @@ class ClassSelection:
         )
 
 
-def _is_unbeatable(task: Task, error: float) -> bool:
-    """Whether no later class is likely to displace one with this `error`."""
-    settings = task.settings
+def _slope_error(task: Task, constraints: Constraints, fit: Fit) -> float:
+    regression = task.training.regression
+    best = quick_fit(regression.with_ridge(RIDGES[0]), constraints, Frame.hinted(fit.system))
+    # Below the last term, the loss is rounding.
+    return float(np.sqrt(max(regression.loss(best), 1e-12 * regression.total)))
+
+
+def _is_unbeatable(task: Task, fit: Fit) -> bool:
+    """Whether no later class is likely to displace this `fit`."""
+    settings, error = task.settings, task.error(fit)
+    if fit.settled and error <= settings.tolerance * task.error(unconstrained(task)[1]):
+        return True
     if task.search.level == 0 and error <= settings.tolerance * task.floor:
         return True
     if not settings.trust_regression:

@@ -8,7 +8,7 @@ from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.estimator.forecasts import forecaster
 from quadkeras.algorithms.estimator.kernels import accurate_step
-from quadkeras.algorithms.estimator.model import Estimator, Steps
+from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.runs import Runs, some_states
@@ -17,15 +17,33 @@ from quadkeras.fitting.thinning import thinned
 from quadkeras.fitting.windows import tile
 from quadkeras.systems.driven import System
 
-# Floating-point operations to spend on one step's normal equations; more data are thinned.
-_BUDGET = 4e10
-# Few samples need a firmer prior than the usual one, and the gain must be clear.
-_PRIORS, _CLEARLY = (1.0, 10.0), 1.15
+
+@dataclass(frozen=True)
+class Shooting:
+    """What multiple shooting may spend, and what it must gain.
+
+    Attributes:
+        budget: the operations of one step's normal equations. More data are thinned.
+        priors: factors on the usual ridge. Few samples need a firmer one.
+        clearly: the factor by which a last fit must beat the chosen one.
+        wide_window: the samples in a window of a wide model. It is long, since it is not tied.
+        wide_samples: the most that it takes in for each term of an equation, in `wide_steps`.
+    """
+
+    budget: float = 4e10
+    priors: tuple[float, ...] = (1.0, 10.0)
+    clearly: float = 1.15
+    wide_window: int = 64
+    wide_samples: int = 50
+    wide_steps: int = 2
+
+
+_RULES = Shooting()
 
 
 @dataclass(frozen=True)
 class MultipleShooting(Algorithm):
-    """The most likely model of the class, for noisy or gappy samples of up to 14 states.
+    """The most likely model of the class, for noisy or gappy samples of up to 43 states.
 
     It estimates the true states along with the coefficients, so noise does not bias it (Bock,
     1981). Clean, complete data and larger or pruned models pass through. It keeps its start if that
@@ -43,17 +61,30 @@ class MultipleShooting(Algorithm):
         return fit if likely else task.best(fit, start)
 
     def _shoot(self, task: Task, start: Fit, prior: float = 1.0) -> Fit:
-        system, descent = start.system, task.descent(start.freedom)
-        objective = shooting(task, task.training.runs, system)
+        system, runs, wide = start.system, task.training.runs, not task.settings.second_order
+        objective, steps = (
+            _untied(runs, system) if wide else shooting(task, runs, system),
+            steps_for(system.coefficients.size),
+        )
         objective.ridge *= prior
-        for objective.slack in SLACKS:
+        for objective.slack in SLACKS[: 1 if wide else None]:
             task.now(f"multiple shooting, slack {objective.slack:g}")
-            estimator = Estimator(objective, system, descent, steps_for(system.coefficients.size))
+            estimator = task.estimator(
+                objective,
+                system,
+                start.freedom,
+                replace(steps, most=_RULES.wide_steps) if wide else steps,
+            )
             system = estimator.run(task.search.callbacks)
             # Tighter ties only help a model that explains the data.
             if not objective.is_white(system):
                 break
-        fit: Fit = task.scored(system, lambda more: self._shoot(more, fit), freedom=start.freedom)
+
+        def redo(more: Task) -> Fit:
+            # A wide model misses runs that it has not seen so far that they pass for outliers.
+            return self._shoot(more, start.redo(more) if wide else fit)
+
+        fit: Fit = task.scored(system, redo, freedom=start.freedom)
         return replace(fit, settled=objective.is_white(system, surely=True))
 
 
@@ -62,7 +93,7 @@ def likeliest_of(task: Task, fit: Fit) -> Fit:
 
     A forecast from one noisy sample can hide that, so both start from estimated states.
     """
-    if not _suits(task, fit) or fit.settled or fit.observation is not None:
+    if not (_suits(task, fit) and task.settings.second_order) or fit.settled or fit.observation:
         return fit
     search, runs = task.search, task.training.runs
     whole, seen = replace(search.validator, held=[], whole=runs, samples=0), statistics_of(runs)
@@ -70,12 +101,19 @@ def likeliest_of(task: Task, fit: Fit) -> Fit:
     def error(fit: Fit) -> float:
         return whole.error(fit.system, forecaster(fit.system, seen), search.level)
 
-    rival = min((MultipleShooting()._shoot(task, fit, prior) for prior in _PRIORS), key=error)
-    return rival if _CLEARLY * error(rival) < error(fit) else fit
+    rival = min((MultipleShooting()._shoot(task, fit, prior) for prior in _RULES.priors), key=error)
+    return rival if _RULES.clearly * error(rival) < error(fit) else fit
 
 
 def _suits(task: Task, fit: Fit) -> bool:
-    return task.training.is_rough and task.settings.second_order and fit.mask is None
+    return task.training.is_rough and task.settings.optimizer != "adam" and fit.mask is None
+
+
+def _untied(runs: Runs, system: System) -> Objective:
+    """Long windows with a start each, and a prior as wide as the coefficients of `system`."""
+    runs = thinned(runs, _RULES.wide_samples * system.coefficients.shape[1])
+    windows, tied = tile(runs, accurate_step(system, some_states(runs), 1e-3), _RULES.wide_window)
+    return Objective(windows, np.zeros_like(tied), ridge=1 / np.mean(system.coefficients**2))
 
 
 def shooting(task: Task, runs: Runs, system: System) -> Objective:
@@ -90,7 +128,7 @@ def shooting(task: Task, runs: Runs, system: System) -> Objective:
 
 def affordable(measured: int, coefficients: int) -> int:
     """The samples that one step can take in."""
-    return int(np.clip(_BUDGET / measured / coefficients**2, 2000, 100_000))
+    return int(np.clip(_RULES.budget / measured / coefficients**2, 2000, 100_000))
 
 
 def steps_for(terms: int) -> Steps:

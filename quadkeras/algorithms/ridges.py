@@ -77,11 +77,12 @@ def scan(
 
 
 def _is_past_the_best(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
-    """Whether the error has risen clearly on the way from a good fit's ridge to this one."""
+    """Whether the error has risen clearly on the way from a fair fit's ridge to this one."""
     errors = _by_ridge(task, tried)
     best = min(errors, key=errors.__getitem__, default=ridge)
     between = (errors[at] for at in errors if min(best, ridge) < at < max(best, ridge))
-    return any(task.settings.good > errors[best] < error / _RULES.close for error in between)
+    on_track = task.search.validator.limit(task.search.level)
+    return any(on_track > errors[best] < error / _RULES.close for error in between)
 
 
 def _is_too_fine(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:

@@ -49,7 +49,7 @@ _SCHEDULE = Schedule()
 class RollOut(Algorithm):
     """Training on forecasts of lengthening windows, with and without perturbed starts.
 
-    It runs through `model.fit`: damped Gauss–Newton up to 14 states, and Adam beyond. It returns
+    It runs through `model.fit`: damped Gauss–Newton up to 43 states, and Adam beyond. It returns
     the model that the validator ranks first, which may be the one it started from. First in a
     chain, it starts from `ConvexStart()`. See Uy, Hartmann and Peherstorfer, "Operator inference
     with roll outs", Comput. Math. Appl. 145 (2023).
@@ -84,7 +84,8 @@ class RollOut(Algorithm):
         """A trial on the shortest windows, by which `auto` ranks the classes."""
         start = replace(start or ConvexStart().run(task, None), trial=None)
         error, settings, chosen = task.error(start), task.settings, self != RollOut()
-        futile = error < settings.finest or (not settings.thorough and error > task.useless_above)
+        behind = task.is_far_behind(start) if settings.thorough else error > task.useless_above
+        futile = error < settings.finest or (behind and not settings.second_order)
         if task.is_learned(start) or (futile and not chosen):
             return start
         trial = Stage(self._lengths(task)[0], self.perturbation or 0.0).run(task, start)

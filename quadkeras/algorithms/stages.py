@@ -6,7 +6,7 @@ import numpy as np
 
 from quadkeras.algorithms.early_stopping import EarlyStopping
 from quadkeras.algorithms.estimator.kernels import accurate_step
-from quadkeras.algorithms.estimator.model import Estimator, Steps
+from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.estimator.objective import Objective
 from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.callbacks import CyclicLR
@@ -51,12 +51,14 @@ class Stage:
         runs = task.training.runs
         length = min(self.length, max(map(len, runs)) - 1)
         name = f"windows of {length}" + ", perturbed" * bool(self.perturbation)
-        second_order = task.settings.second_order and start.mask is None
-        patience = self.patience if second_order else task.settings.checks
+        second_order = task.settings.optimizer != "adam" and start.mask is None
+        patience = self.patience if task.settings.second_order else task.settings.checks
         stopping = EarlyStopping(task, name, start, lambda *on: self.run(*on).best, patience)
         step = accurate_step(start.system, some_states(runs), min(task.error(start), 1e-2))
         longest = max(np.max(run.t[length:] - run.t[:-length], initial=0) for run in runs)
-        if min(longest, 10 * length * typical_step(runs)) / step > self.most_steps:
+        if runs[0].pace is None:  # a rare pause does not set the cost, but a graded run's end does
+            longest = min(longest, 10 * length * typical_step(runs))
+        if longest / step > self.most_steps:
             return Trained(start, start, start, start, None)
         misfit = None
         if second_order:
@@ -71,6 +73,8 @@ class Stage:
     def _windows(self, task: Task, length: int, max_step: float) -> Windows:
         training, search = task.training, task.search
         count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
+        if not task.settings.second_order:  # a step costs little more than its windows do
+            count = training.layout.size
         # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
         count = min(count, max(self.overlap * sum(map(len, training.runs)) // length, 32))
         count = max(count // (64 if self.perturbation else 32), 1) * 32 - len(training.runs[:8])
@@ -88,7 +92,7 @@ class Stage:
         """Train. Gives the error that is left on the windows, less that of the worst tenth."""
         rng, search = np.random.default_rng([task.seed, self.length]), task.search
         objective = Objective(windows, push=self.perturbation, rng=rng)
-        estimator = Estimator(objective, start.system, task.descent(start.freedom), self.steps)
+        estimator = task.estimator(objective, start.system, start.freedom, self.steps)
         system = estimator.run([stopping, *search.callbacks])
         plain = replace(objective, push=0.0)
         errors = plain.window_errors(plain.errors(plain.at(system))[0])

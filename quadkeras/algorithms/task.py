@@ -8,7 +8,8 @@ import numpy as np
 
 from quadkeras.algorithms.deadline import Deadline
 from quadkeras.algorithms.estimator.forecasts import forecaster
-from quadkeras.algorithms.estimator.model import Descent
+from quadkeras.algorithms.estimator.model import Descent, Estimator, Steps, WideEstimator
+from quadkeras.algorithms.estimator.objective import Objective
 from quadkeras.data import Trajectories
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
@@ -215,6 +216,13 @@ class Task:
         if (own, fit.system) not in known:
             known[own, fit.system] = own.error(fit.system, fit.forecast)
         return known[own, fit.system] <= self.settings.near_floor * own.floor()
+
+    def estimator(
+        self, objective: Objective, start: System, freedom: Freedom, steps: Steps
+    ) -> Estimator:
+        if self.settings.second_order:
+            return Estimator(objective, start, self.descent(freedom), steps)
+        return WideEstimator(objective, start, steps, self.constraints, self.held)
 
     def descent(self, freedom: Freedom, keep: Array | None = None, moves: int = 2) -> Descent:
         """Each step of the estimator, solved exactly inside the class."""

@@ -85,7 +85,7 @@ def _poor(problem: Problem, data: Prepared, verdict: Verdict, named: bool) -> st
     if verdict.floor > 0.7 * worst:
         return lead + (
             f"The basis alone misses {verdict.floor:.2g} of it: it is too small, or spent on "
-            "the mean. Try a higher rank, or centring: basis=Shift(mean) >> POD(rank)."
+            "the mean. Try a higher rank, POD(rank, center=True) or quadratic=True."
         )
     if min(verdict.smoothed, verdict.balanced) < 1.5 * verdict.noise and worst < 2 * verdict.noise:
         return lead + (

@@ -32,7 +32,7 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     table = plain(system.coefficients * (1.0 if layout.is_plain else layout.term_scales))
     limits, found, outcome = (rtol, float(budget), _STIFF_WORK / (table.size + 50)), [], _DONE
     for part in parts:
-        if (knots := part.knots) is None or system._field.watch is not None:
+        if (knots := part.knots) is None:
             outcome = _STIFF
         elif outcome == _DONE:
             times, drives, rows = knots
@@ -48,7 +48,7 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
 
 
 def _as_users_do(system: System, part: Run, **solver: Any) -> Array:
-    """For stiff or guarded systems, and inputs that are functions. Inputs need the user's time."""
+    """For stiff systems, and inputs that are functions. Inputs need the user's time."""
     try:
         if isinstance(system, QuadraticSystem):
             return system.simulate(part.guess[0], part.t - part.t[0], **solver)

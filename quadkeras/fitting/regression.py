@@ -20,12 +20,13 @@ _CHUNK, _LEAST_ROWS = 2**17, 256
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The loss `mean ‖Θ φ − slope‖²`, through the means of `φ φᵀ` and of `slope φᵀ`."""
+    """The loss `mean ‖Θ φ − slope‖²`, through the means of `φ φᵀ`, `slope φᵀ` and `‖slope‖²`."""
 
     gram: Array
     moments: Array
     layout: Layout
     count: int = 1
+    total: float = 0.0
 
     @classmethod
     def of(cls, runs: Iterable[Run], known: "Regression | None" = None) -> "Regression":
@@ -33,22 +34,22 @@ class Regression:
         layout = (first := next(runs := iter(runs))).layout
         if known is None:
             gram, moments = np.zeros((layout.size,) * 2), np.zeros((layout.n, layout.size))
-            count = 0
+            count, total = 0, 0.0
         else:
-            count = known.count
+            count, total = known.count, known.count * known.total
             gram, moments = count * known.gram, count * known.moments
         for features, slopes in equations(chain([first], runs)):
             if len(slopes):
                 gram = dsyrk(1.0, features, 1.0, gram.T, trans=True, overwrite_c=True).T
                 moments = dgemm(1.0, features, slopes, 1.0, moments.T, True, overwrite_c=True).T
-                count += len(slopes)
+                count, total = count + len(slopes), total + float(np.sum(slopes**2))
         if count == 0:
             raise ValueError(
                 "No two samples in a row are free of missing values, so no slope can be formed. "
                 "Leave out the states that are mostly missing."
             )
         gram /= count
-        return cls(mirrored(gram), moments / count, layout, count)
+        return cls(mirrored(gram), moments / count, layout, count, total / count)
 
     def inside(self, frame: Frame) -> "Regression":
         """The same problem in a frame's coordinates, with errors measured there."""
@@ -56,9 +57,8 @@ class Regression:
         return replace(self, gram=gram, moments=frame.features(frame.T @ self.moments, self.layout))
 
     def loss(self, system: System) -> float:
-        """The loss of `system`, but for a constant."""
         table = system.coefficients
-        return float(np.sum(table * (table @ self.gram - 2 * self.moments)))
+        return float(np.sum(table * (table @ self.gram - 2 * self.moments))) + self.total
 
     def with_ridge(self, ridge: float) -> "Regression":
         """This loss plus `ridge` times the sum of the squared quadratic coefficients."""

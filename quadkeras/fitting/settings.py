@@ -23,6 +23,7 @@ class Settings:
         near_floor: within this factor of the basis's own error, more training cannot pay.
         good: below this error a model has the dynamics right, and only its details wrong.
         optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly.
+            `"krylov"` takes its steps by conjugate gradients, in a fixed frame.
         ridge_search: `"scan"` tries the ridges with every frame; `"descend"` moves while that pays.
         exact: whether an exact convex fit is quicker than ADMM's, even as a first look.
         convex_rounds: the most rounds of ADMM, which ends early at `convex_tolerance`.
@@ -32,14 +33,14 @@ class Settings:
         thorough: whether a class that has rivals also learns its `Q` and trains on windows.
         window_stages: the most lengths of windows to train on, up to `longest_window` samples.
         finest: the optimizer's own jitter, below which it is not started.
-        checks: how many of Adam's checks in a row may gain nothing.
+        checks: how many of a wide or pruned model's epochs in a row may gain nothing.
     """
 
     tolerance: float = 1.5
     far_behind: float = 3.0
     near_floor: float = 1.05
     good: float = 0.02
-    optimizer: Literal["gauss-newton", "adam"] = "gauss-newton"
+    optimizer: Literal["gauss-newton", "krylov", "adam"] = "gauss-newton"
     ridge_search: Literal["scan", "descend"] = "scan"
     exact: bool = False
     convex_rounds: int = 200
@@ -60,15 +61,17 @@ class Settings:
     def of(cls, layout: Layout) -> "Settings":
         if layout.n * layout.size <= MAX_COEFFICIENTS:
             return cls(exact=layout.n * layout.size <= FEW_COEFFICIENTS)
-        medium = cls(optimizer="adam", trust_regression=0.02, longest_window=64, finest=3e-4)
+        medium = cls(
+            optimizer="krylov", trust_regression=0.02, longest_window=64, finest=3e-4, checks=2
+        )
         if layout.size <= MANY_TERMS:
             return medium
         convex = replace(medium, convex_rounds=100, convex_tolerance=1e-6, convex_dtype="float32")
         return replace(
             convex,
+            optimizer="adam",
             ridge_search="descend",
             trust_regression=0.2,
             thorough=False,
             window_stages=1,
-            checks=2,
         )

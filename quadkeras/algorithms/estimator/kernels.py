@@ -73,6 +73,16 @@ def sensitivities(
         yield rows, *found
 
 
+def gradient(system: System, windows: Windows, pulls: Array) -> tuple[Array, Array]:
+    """The derivatives of `sum(pulls * paths)` by the coefficients, and by the starts."""
+    terms = plain(system.coefficients), factors_of(layout_of(system))
+    arrays = [plain(part) for part in (*windows[:3], pulls)]
+    by_terms, by_starts = np.zeros(terms[0].shape), np.empty(arrays[0].shape)
+    for rows in _groups(len(pulls), 2 * _LANES):
+        _adjoint(*terms, *(a[rows] for a in arrays), by_terms, by_starts[rows])
+    return by_terms, by_starts
+
+
 @lru_cache(maxsize=16)
 def _rates(layout: Layout) -> tuple[Array, Array]:
     """The terms that the Jacobian is linear in, and each term's derivatives in them."""
@@ -146,6 +156,57 @@ def _derive(
         for i in range(n):
             for c in range(len(columns)):
                 at_end[w, i, c] = totals[w, i, columns[c]]
+
+
+@compiled
+def _adjoint(
+    table: Array,
+    factors: Array,
+    starts: Array,
+    steps: Array,
+    drives: Array,
+    pulls: Array,
+    by_terms: Array,
+    by_starts: Array,
+) -> None:
+    (lanes, legs, each), (n, p) = steps.shape, table.shape
+    x, tape = _turned(starts), np.ones((legs, 4 * each, 1 + n + drives.shape[4], lanes))
+    for leg in range(legs):
+        _forward(table, factors, steps, drives, leg, x, tape[leg])
+    pull, after, by_slope = np.zeros((n, lanes)), np.zeros((n, lanes)), np.zeros((n, lanes))
+    terms, turned, direct = np.empty((p, lanes)), _turned(table), np.empty((n, p))
+    through, product = np.zeros((tape.shape[2], lanes)), np.empty(lanes)
+    for at in range(4 * each * legs - 1, -1, -1):
+        leg, own, s = at // (4 * each), at % (4 * each), at % 4
+        values, weight, node = tape[leg, own], _WEIGHTS[s], _NODES[(s + 1) % 4]
+        for i in range(n):
+            for w in range(lanes):
+                pull[i, w] += pulls[w, leg, i] * (own == 4 * each - 1)
+                after[i, w] = pull[i, w] if s == 3 else after[i, w]
+                by_slope[i, w] = steps[w, leg, own // 4] * (
+                    weight * after[i, w] + node * through[1 + i, w]
+                )
+                through[1 + i, w] = 0.0
+        _features(factors, values, terms)
+        np.dot(by_slope, terms.T, direct)
+        np.dot(turned, by_slope, terms)
+        for q in range(p):
+            for k in range(factors.shape[1]):
+                state = factors[q, k]
+                if 0 < state <= n:
+                    for w in range(lanes):
+                        product[w] = terms[q, w]
+                    for other in range(factors.shape[1]):
+                        if other != k:
+                            for w in range(lanes):
+                                product[w] *= values[factors[q, other], w]
+                    for w in range(lanes):
+                        through[state, w] += product[w]
+        for i in range(n):
+            for q in range(p):
+                by_terms[i, q] += direct[i, q]
+            for w in range(lanes):
+                by_starts[w, i] = pull[i, w] = pull[i, w] + through[1 + i, w]
 
 
 @compiled

@@ -12,14 +12,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.algorithms.estimator.krylov import Krylov
 from quadkeras.algorithms.estimator.linearised import Linearised
-from quadkeras.algorithms.estimator.objective import Objective
+from quadkeras.algorithms.estimator.objective import Errors, Objective, Unknowns
 from quadkeras.fitting.failures import is_numerical
 from quadkeras.fitting.replay import packed, remembered, unpacked
 from quadkeras.fitting.selection import Quadratic
+from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.layout import Layout
-from quadkeras.utils.typing import Array
 
 # From a step's model of the cost, the present system and the cost: the best system that is allowed.
 Descent = Callable[[Quadratic, System, float], System]
@@ -84,7 +85,7 @@ class Estimator:
         last = not better or self.slow >= (steps.patience if damping > 1e-6 else 1)
         return unpacked(better, layout_of(system)) if better else system, float(cost - gain), last
 
-    def _improve(self, system: System, errors: tuple[Array, Array]) -> list[Any]:
+    def _improve(self, system: System, errors: Errors) -> list[Any]:
         """The cost, its fall, the next damping, and the unknowns; the system only if it moved."""
         objective, damping, factor = self.objective, self.damping, self.steps.factor
         at, linear = objective.at(system), None
@@ -92,14 +93,10 @@ class Estimator:
         for attempt in range(self.steps.attempts):
             try:
                 linear = linear or self._linearised(system, errors, cost)
-                found = (
-                    self.descent(linear.quadratic(damping), system, cost)
-                    if linear.columns.size
-                    else system
-                )
-                trial, left = linear.moved(found, 0.5**attempt)
+                trial, left = self._trial(linear, damping, cost, 0.5**attempt)
                 if (gain := cost - objective.cost(trial, *left)) > 0:
-                    return [cost, gain, max(damping / factor, 1e-14), *trial[1:], *packed(found)]
+                    less = max(damping / factor, 1e-14)
+                    return [cost, gain, less, *trial[1:], *packed(trial.system)]
             except Exception as error:  # singular or overflowed, which more damping may cure
                 if not is_numerical(error):
                     raise
@@ -108,11 +105,45 @@ class Estimator:
             damping = max(factor * damping, 1e-8)
         return [cost, 0.0, damping, *at[1:]]
 
-    def _linearised(self, system: System, errors: tuple[Array, Array], cost: float) -> Linearised:
+    def _trial(
+        self, linear: Any, damping: float, cost: float, length: float
+    ) -> tuple[Unknowns, Errors]:
+        system = linear.at.system
+        found = (
+            self.descent(linear.quadratic(damping), system, cost) if self.columns.size else system
+        )
+        return linear.moved(found, length)
+
+    def _linearised(self, system: System, errors: Errors, cost: float) -> Any:
         """In float32, which is twice as quick, where known starts and a rough fit allow it."""
         rough = self.objective.tied is None and cost > 1e-7 and self.damping > 1e-5
         dtype = "float32" if rough else "float64"
         return Linearised(self.objective, system, self.columns, errors, dtype)
+
+
+class WideEstimator(Estimator):
+    """For coefficients that are too many to factor. `held` has the last word on each iterate."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: System,
+        steps: Steps,
+        constraints: Constraints,
+        held: Callable[[System], System],
+    ) -> None:
+        super().__init__(objective, start, lambda _, system, __: held(system), steps)
+        self.constraints, self.held = constraints, held
+
+    def _trial(
+        self, linear: Any, damping: float, cost: float, length: float
+    ) -> tuple[Unknowns, Errors]:
+        trial = linear.proposal(damping, length)
+        trial = trial._replace(system=self.held(trial.system))
+        return trial, self.objective.errors(trial)
+
+    def _linearised(self, system: System, errors: Errors, cost: float) -> Any:
+        return Krylov(self.objective, system, errors, self.constraints)
 
 
 class GaussNewton(keras.Model):

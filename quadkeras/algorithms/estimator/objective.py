@@ -22,6 +22,8 @@ from quadkeras.utils.typing import Array
 SLACKS = (1.0, 0.1, 0.01)
 # A mean squared error, in scaled states, that only a diverging forecast reaches.
 DIVERGED = 1e4
+# The forecasts less the samples, and each window's end less the next start.
+Errors = tuple[Array, Array]
 
 
 class Unknowns(NamedTuple):
@@ -56,6 +58,14 @@ def prior_of(seen: Observation) -> tuple[Array, Array]:
     return seen.mean, np.linalg.inv(spread)
 
 
+def _deviation(errors: Array, rules: Weighting) -> float:
+    """That of absolute `errors`, without their outliers."""
+    if not len(errors):
+        return 0.0
+    rough = NORMAL_SCALE * np.median(errors) + rules.least_noise
+    return float(np.sqrt(np.mean(errors[errors <= rules.outlier * rough] ** 2)))
+
+
 @dataclass(eq=False)
 class Objective:
     """The cost of some `Unknowns`, with the weights and the unknowns that a fit has reached.
@@ -84,14 +94,10 @@ class Objective:
     def __post_init__(self) -> None:
         self.windows, self.starts = self.given, self.given.starts
         count, _, n = self.given.targets.shape
-        self.measured = self.measured or n
+        self.measured, self.known = self.measured or n, np.isfinite(self.given.targets)
         self.feedthrough = np.zeros((self.measured, 0))
         self.noise, self.alive, self._knee = np.ones(n), np.ones(count, bool), np.inf
         self.weights = self.known * self.given.weights
-
-    @property
-    def known(self) -> Array:
-        return np.isfinite(self.windows.targets)
 
     @property
     def ties(self) -> Array:
@@ -102,8 +108,7 @@ class Objective:
     def at(self, system: System) -> Unknowns:
         return Unknowns(system, self.starts, self.feedthrough)
 
-    def errors(self, at: Unknowns) -> tuple[Array, Array]:
-        """The forecasts less the samples, and each window's end less the next start."""
+    def errors(self, at: Unknowns) -> Errors:
         found = paths(at.system, self.windows._replace(starts=at.starts))
         found = np.clip(np.nan_to_num(found, nan=1e6), -1e6, 1e6)
         errors = found - self.windows.targets
@@ -133,11 +138,11 @@ class Objective:
         """Which windows continue no other."""
         return np.ones_like(self.alive) if self.tied is None else ~np.roll(self.tied, 1)
 
-    def reweigh(self, system: System, terms: int) -> tuple[Array, Array]:
+    def reweigh(self, system: System, terms: int) -> Errors:
         """The `errors` of `system`, which has `terms` free coefficients. They set the weights."""
         if self.push:
             self.windows = perturbed(self.given, system, self.push, self.rng)
-            self.starts = self.windows.starts
+            self.starts, self.known = self.windows.starts, np.isfinite(self.windows.targets)
         errors, gaps = self.errors(self.at(system))
         if self.tied is None:
             self._weigh_windows(errors)
@@ -174,13 +179,15 @@ class Objective:
         errors = errors * self.windows.weights
         loose = len(tied) if self.slack > 0.3 else (~tied).sum()
         used = min((known.any(axis=(0, 1)).sum() * loose + terms) / known.sum(), 0.9)
-        # With few samples a start, one state's noise could be fitted away at the others' cost.
-        axis = (0, 1) if used < 0.3 else None
         # A start that is still its own sample has an error of exactly 0, which says nothing.
-        telling = np.ma.masked_where(~(errors > 0) | ~self.alive[:, None, None], errors)
-        rough = NORMAL_SCALE * np.ma.filled(np.ma.median(telling, axis=axis), 0) + rules.least_noise
-        inside = np.ma.masked_where(errors > rules.outlier * rough, telling)
-        spread = np.sqrt(np.ma.filled((inside**2).mean(axis=axis), 0) / (1 - used))
+        telling = (errors > 0) & self.alive[:, None, None]
+        # With few samples a start, one state's noise could be fitted away at the others' cost.
+        groups = (
+            [errors[telling]]
+            if used >= 0.3
+            else [errors[..., i][telling[..., i]] for i in range(n)]
+        )
+        spread = np.array([_deviation(group, rules) for group in groups]) / np.sqrt(1 - used)
         self.noise = np.maximum(spread, rules.least_noise) * np.ones(n)
         self.noise[self.measured :] = self.noise[: self.measured].mean()
         trust = 1 / np.maximum(errors / (rules.outlier * self.noise), 1) ** 2
