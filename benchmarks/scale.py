@@ -13,34 +13,11 @@ from pathlib import Path
 
 import numpy as np
 from common import Targets, forecast_error
+from hard_problems import lorenz96, random_system, sampled
 
 import quadkeras as qk
 
 GB = 1e9
-
-
-def random_system(n, rng):
-    """A dense, globally stable system."""
-    J, S = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, n, n)) / n
-    return qk.QuadraticSystem(J - J.T - np.diag(rng.uniform(0.1, 0.5, n)), S - S.swapaxes(0, 2))
-
-
-def lorenz96(n):
-    H, k = np.zeros((n, n, n)), np.arange(n)
-    H[k, (k + 1) % n, k - 1], H[k, k - 2, k - 1] = 1, -1
-    return qk.QuadraticSystem(-np.eye(n), H, np.full(n, 8.0))
-
-
-def sampled(system, runs, times, size, noise=0.0):
-    """Training runs from random starts, and three clean ones to test on."""
-    rng = np.random.default_rng(1)
-    starts = size * rng.normal(size=(runs + 3, system.n))
-    states = [
-        x for part in np.array_split(starts, 1 + runs // 50) for x in system.simulate(part, times)
-    ]
-    for x in states[3:]:
-        x += noise * x.std() * rng.normal(size=x.shape)
-    return qk.Trajectories(states[3:], times), qk.Trajectories(states[:3], times)
 
 
 def samples(count, noise):

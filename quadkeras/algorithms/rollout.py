@@ -170,7 +170,8 @@ class RollOut(Algorithm):
                 or task.error(best) < _SCHEDULE.exact
             )
             spent = self.windows is None and best is before and far
-            if lost or spent or _is_settled(task, before, best):
+            hopeless = not task.preferred and task.error(best) > task.settings.far_behind**2 * task.useless_above
+            if lost or spent or hopeless or _is_settled(task, before, best):
                 break
             if perturbation:
                 stage = Stage(length, perturbation, _SCHEDULE.patience).run(task, stage.last)

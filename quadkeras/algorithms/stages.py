@@ -34,7 +34,7 @@ class Stage:
 
     length: int
     perturbation: float = 0.0
-    patience: int = 5
+    patience: int = 3
     steps: Steps = Steps()
     overlap: int = 8
     legs: int = 16
@@ -76,8 +76,8 @@ class Stage:
         if not task.settings.second_order:  # a step costs little more than its windows do
             count = training.layout.size
         # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
-        count = min(count, max(self.overlap * sum(map(len, training.runs)) // length, 32))
-        count = max(count // (64 if self.perturbation else 32), 1) * 32 - len(training.runs[:8])
+        count = min(count, max(self.overlap * sum(map(len, training.runs)) // length, 16))
+        count = max(count // (32 if self.perturbation else 16), 1) * 16 - len(training.runs[:8])
         # Clean samples that are close together say much the same, if longer windows will follow.
         coarse = 2 * length <= search.validator.horizons[search.level] and not training.is_rough
         close = self.legs <= length < self.legs * self.close / typical_step(training.runs)

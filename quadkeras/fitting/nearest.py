@@ -94,7 +94,7 @@ def nearest(
         radius = min(2 * radius, 8.0) if gain > 0 else radius / 4
         if gain > 0:
             best = trial
-            if gain < max(enough, 1e-4 * best.cost):
+            if gain < max(enough, 1e-2 * best.cost):
                 break
     return best.frame.system(best.coefficients, layout)
 

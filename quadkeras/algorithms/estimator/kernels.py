@@ -1,8 +1,8 @@
 """RK4 over many windows at once, with the exact derivatives of its steps.
 
 Inside, the windows are the last axis, so that a stage is one matrix product for all of them. Only
-n × n matrices are carried through a leg. The wide derivative by all coefficients is touched once a
-leg, which is what makes long windows cheap.
+n × n matrices are carried through the stages. The wide derivative by all coefficients is touched
+once in several steps, which is what makes long windows cheap.
 
 The derivatives are those of the discrete steps: Bock's internal numerical differentiation.
 """
@@ -18,9 +18,9 @@ from quadkeras.systems.driven import System, layout_of, midway
 from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
 
-# The most windows that go together, and about the most numbers that they may keep for a leg or
-# give in all, so that those stay in the cache.
-_LANES, _TAPED, _RETURNED = 32, 2**18, 2**19
+# So that all stays in the cache: the most windows that go together, the most steps that are taped,
+# and about the most numbers that one call gives.
+_LANES, _TAPED, _RETURNED = 32, 8, 2**19
 # Stage s is taken at x + NODES[s] h k[s − 1], with the drives of the step's start, middle or end.
 _NODES, _WEIGHTS, _DRIVES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (0, 1, 1, 2)
 
@@ -64,8 +64,7 @@ def sensitivities(
     bends = plain(np.tensordot(table, rates, (1, 1)).reshape(n * n, -1))
     (count, legs, r), columns = weights.shape, columns.astype(np.uint32)
     arrays = [plain(part) for part in (*windows[:3], weights)]
-    taped = 4 * windows.steps.shape[2] * (n * n + layout.size)
-    lanes = np.clip(min(_TAPED // taped, _RETURNED // (legs * r * k + 1)), 4, _LANES)
+    lanes = np.clip(_RETURNED // (legs * r * k + 1), 16, _LANES)
     for rows in _groups(count, int(lanes)):
         size = rows.stop - rows.start
         found = np.empty((size, legs, n, n)), np.empty((size, legs, r, k)), np.empty((size, n, k))
@@ -103,7 +102,7 @@ def _paths(
     lanes, n = starts.shape
     x, tape = _turned(starts), np.ones((1, 1 + n + drives.shape[4], lanes))
     for leg in range(steps.shape[1]):
-        _forward(table, factors, steps, drives, leg, x, tape)
+        _forward(table, factors, steps, drives, leg, np.int64(0), steps.shape[2], x, tape)
         for w in range(lanes):
             for i in range(n):
                 ends[w, leg, i] = x[i, w]
@@ -125,33 +124,43 @@ def _derive(
     at_end: Array,
 ) -> None:
     (lanes, legs, each), (n, p) = steps.shape, table.shape
-    x, tape = _turned(starts), np.ones((4 * each, 1 + n + drives.shape[4], lanes))
-    by_slopes, features = np.empty((lanes, n * n, 4 * each)), np.empty((lanes, 4 * each, p))
-    totals, direct, carried = (
-        np.zeros((lanes, n, n * p)),
-        np.empty((n * n, p)),
-        np.empty((n, n * p)),
-    )
-    flat, own = direct.reshape(n, n * p), np.empty((n, n))
+    x, tape = _turned(starts), np.ones((4 * _TAPED, 1 + n + drives.shape[4], lanes))
+    by_slopes, features = np.empty((lanes, 4 * _TAPED, n * n)), np.empty((lanes, 4 * _TAPED, p))
+    totals, flows = np.zeros((lanes, n, n * p)), np.zeros((lanes, n, n))
+    direct, carried = np.empty((n * n, p)), np.empty((n, n * p))
+    flat, own, whole = direct.reshape(n, n * p), np.empty((n, n)), np.empty((n, n))
+    for w in range(lanes):
+        for i in range(n):
+            flows[w, i, i] = 1.0
     for leg in range(legs):
-        _forward(table, factors, steps, drives, leg, x, tape)
-        flow = _backward(factors, bends, used, steps, leg, tape, n, by_slopes, features)
+        for first in range(0, each, _TAPED):
+            last = min(first + _TAPED, each)
+            stages = 4 * (last - first)
+            _forward(table, factors, steps, drives, leg, first, last, x, tape)
+            flow = _backward(
+                factors, bends, used, steps, leg, first, tape[:stages], n, by_slopes, features
+            )
+            for w in range(lanes):
+                if steps[w, leg, first] == 0:  # its run has ended
+                    continue
+                for i in range(n):
+                    for j in range(n):
+                        own[i, j], whole[i, j] = flow[i, j, w], flows[w, i, j]
+                np.dot(own, whole, flows[w])
+                if len(columns):
+                    np.dot(by_slopes[w, :stages].T, features[w, :stages], direct)
+                    np.dot(own, totals[w], carried)
+                    for i in range(n):
+                        for c in range(n * p):
+                            totals[w, i, c] = carried[i, c] + flat[i, c]
         for w in range(lanes):
             for i in range(n):
                 for j in range(n):
-                    own[i, j] = by_starts[w, leg, i, j] = flow[i, j, w]
-            if leg:
-                np.dot(own, by_starts[w, leg - 1], by_starts[w, leg])
-            if len(columns):
-                np.dot(by_slopes[w], features[w], direct)
-                np.dot(own, totals[w], carried)
-                for i in range(n):
-                    for c in range(n * p):
-                        totals[w, i, c] = carried[i, c] + flat[i, c]
-                for i in range(weights.shape[2]):
-                    weight = weights[w, leg, i]
-                    for c in range(len(columns)):
-                        by_terms[w, leg, i, c] = weight * totals[w, i, columns[c]]
+                    by_starts[w, leg, i, j] = flows[w, i, j]
+            for i in range(weights.shape[2]):
+                weight = weights[w, leg, i]
+                for c in range(len(columns)):
+                    by_terms[w, leg, i, c] = weight * totals[w, i, columns[c]]
     for w in range(lanes):
         for i in range(n):
             for c in range(len(columns)):
@@ -172,10 +181,10 @@ def _adjoint(
     (lanes, legs, each), (n, p) = steps.shape, table.shape
     x, tape = _turned(starts), np.ones((legs, 4 * each, 1 + n + drives.shape[4], lanes))
     for leg in range(legs):
-        _forward(table, factors, steps, drives, leg, x, tape[leg])
+        _forward(table, factors, steps, drives, leg, np.int64(0), each, x, tape[leg])
     pull, after, by_slope = np.zeros((n, lanes)), np.zeros((n, lanes)), np.zeros((n, lanes))
     terms, turned, direct = np.empty((p, lanes)), _turned(table), np.empty((n, p))
-    through, product = np.zeros((tape.shape[2], lanes)), np.empty(lanes)
+    through = np.zeros((tape.shape[2], lanes))
     for at in range(4 * each * legs - 1, -1, -1):
         leg, own, s = at // (4 * each), at % (4 * each), at % 4
         values, weight, node = tape[leg, own], _WEIGHTS[s], _NODES[(s + 1) % 4]
@@ -191,17 +200,13 @@ def _adjoint(
         np.dot(by_slope, terms.T, direct)
         np.dot(turned, by_slope, terms)
         for q in range(p):
-            for k in range(factors.shape[1]):
-                state = factors[q, k]
-                if 0 < state <= n:
-                    for w in range(lanes):
-                        product[w] = terms[q, w]
-                    for other in range(factors.shape[1]):
-                        if other != k:
-                            for w in range(lanes):
-                                product[w] *= values[factors[q, other], w]
-                    for w in range(lanes):
-                        through[state, w] += product[w]
+            for k in range(2, factors.shape[1]):
+                for w in range(lanes):
+                    terms[q, w] *= values[factors[q, k], w]
+            for k in range(2):
+                one, other = factors[q, k], factors[q, 1 - k]
+                for w in range(lanes):
+                    through[one, w] += terms[q, w] * values[other, w]
         for i in range(n):
             for q in range(p):
                 by_terms[i, q] += direct[i, q]
@@ -211,17 +216,25 @@ def _adjoint(
 
 @compiled
 def _forward(
-    table: Array, factors: Array, steps: Array, drives: Array, leg: int, x: Array, tape: Array
+    table: Array,
+    factors: Array,
+    steps: Array,
+    drives: Array,
+    leg: int,
+    first: int,
+    last: int,
+    x: Array,
+    tape: Array,
 ) -> None:
-    """Move `x` through a leg. The `tape` keeps `(1, x, drives)` at as many stages as it can."""
+    """Move `x` through steps of a leg. The `tape` keeps `(1, x, drives)` at the last stages."""
     n, lanes = x.shape
     slope, change, h = np.zeros((n, lanes)), np.zeros((n, lanes)), np.empty(lanes)
     features = np.empty((len(factors), lanes))
-    for k in range(steps.shape[2]):
+    for k in range(first, last):
         for w in range(lanes):
             h[w] = steps[w, leg, k]
         for s in range(4):
-            values, node, weight = tape[(4 * k + s) % len(tape)], _NODES[s], _WEIGHTS[s]
+            values, node, weight = tape[(4 * (k - first) + s) % len(tape)], _NODES[s], _WEIGHTS[s]
             for i in range(n):
                 for w in range(lanes):
                     values[1 + i, w] = x[i, w] + node * h[w] * slope[i, w]
@@ -246,12 +259,13 @@ def _backward(
     used: Array,
     steps: Array,
     leg: int,
+    first: int,
     tape: Array,
     n: int,
     by_slopes: Array,
     features: Array,
 ) -> Array:
-    """The derivative of a leg's end by its start. It fills in those by each stage's slope."""
+    """The derivative of the tape's end by its start. It fills in those by each stage's slope."""
     lanes = len(steps)
     flow, after = np.zeros((n, n, lanes)), np.zeros((n, n, lanes))
     through, by_slope = np.zeros((n, n, lanes)), np.zeros((n, n, lanes))
@@ -266,7 +280,7 @@ def _backward(
         _features(used, tape[at], few)
         np.dot(bends, few, jacobian)
         for w in range(lanes):
-            h[w] = steps[w, leg, at // 4]
+            h[w] = steps[w, leg, first + at // 4]
         for i in range(n):
             for j in range(n):
                 if s == 3:
@@ -282,11 +296,13 @@ def _backward(
             for j in range(n):
                 for w in range(lanes):
                     flow[i, j, w] += through[i, j, w]
-                    by_slopes[w, i * n + j, at] = by_slope[i, j, w]
         _features(factors, tape[at], terms)
         for w in range(lanes):
             for q in range(len(factors)):
                 features[w, at, q] = terms[q, w]
+            for i in range(n):
+                for j in range(n):
+                    by_slopes[w, at, i * n + j] = by_slope[i, j, w]
     return flow
 
 
