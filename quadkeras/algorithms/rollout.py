@@ -26,6 +26,7 @@ class Schedule:
         robustness: the factor of error that perturbed starts are worth. They buy what a held-out
             part may be too short to show, as do their longer windows, which are worth `length`.
         patience: of a perturbed stage, whose fresh noise makes its steps wander.
+        pushed: its longest window, in scaled time: about ten oscillations.
         exact: an error that only longer windows which gain are worth lowering.
         room: above this multiple of the floor, whole runs are trained on alone, by the `replay`.
     """
@@ -37,6 +38,7 @@ class Schedule:
     robustness: float = 1.3
     length: float = 1.5
     patience: int = 3
+    pushed: float = 60.0
     exact: float = 1e-4
     room: float = 1.15
     replay: Stage = Stage(10**9, patience=10, steps=Steps(most=30, gain=0.01), overlap=0, legs=128)
@@ -142,7 +144,7 @@ class RollOut(Algorithm):
             # The data do not show the attraction, at any length.
             robust = self._lengthen(replace(task, useless_above=np.inf), pushed, push)
             if not task.search.level and task.error(robust) <= task.search.validator.lost:
-                return robust
+                return self._in_phase(task, robust)
             return task.best(robust, self._lengthen(task, trial, 0.0))
         plain = self._lengthen(task, trial, 0.0)
         harmed = task.error(pushed.best) > rules.robustness * task.error(trial.best)
@@ -155,10 +157,20 @@ class RollOut(Algorithm):
         limit = min(rules.robustness * task.error(plain), task.error(start))
         return robust if task.error(robust) < limit else plain
 
+    def _in_phase(self, task: Task, robust: Fit) -> Fit:
+        """After the longest windows, unperturbed, if they clearly gain.
+
+        A push shifts an oscillation's phase for good, which hides a small error in its period.
+        """
+        if task.is_done(robust):
+            return robust
+        plain = Stage(self._lengths(task)[-1]).run(task, robust).best
+        return plain if _SCHEDULE.robustness * task.error(plain) < task.error(robust) else robust
+
     def _lengthen(self, task: Task, stage: Trained, perturbation: float) -> Fit:
         """The best model on the way from a `stage` on the shortest windows to the longest."""
         before, best, longest, search = stage.start, stage.best, stage.best, task.search
-        lengths = self._lengths(task)
+        lengths, step = self._lengths(task), typical_step(task.training.runs)
         for shorter, length in pairwise(lengths):
             # A model that loses track of the last windows can learn nothing from longer ones.
             lost = (stage.misfit or np.inf) > search.validator.limit(search.level)
@@ -170,7 +182,17 @@ class RollOut(Algorithm):
                 or task.error(best) < _SCHEDULE.exact
             )
             spent = self.windows is None and best is before and far
-            hopeless = not task.preferred and task.error(best) > task.settings.far_behind**2 * task.useless_above
+            hopeless = (
+                not task.preferred
+                and task.error(best) > task.settings.far_behind**2 * task.useless_above
+            )
+            # Once whole runs are followed, pushing long windows only adds noise.
+            spent |= (
+                bool(perturbation)
+                and self == RollOut()
+                and not search.level
+                and length * step > _SCHEDULE.pushed
+            )
             if lost or spent or hopeless or _is_settled(task, before, best):
                 break
             if perturbation:

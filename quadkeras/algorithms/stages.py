@@ -22,8 +22,7 @@ class Stage:
 
     Attributes:
         patience: the Gauss–Newton steps in a row that may gain nothing.
-        overlap: the most windows that hold one sample, unless that leaves too few. With 0 they
-            start only where the runs do.
+        overlap: the most windows that hold one sample. With 0 they start only where the runs do.
         legs: a window's observations; half as many if they lie `close` in scaled time.
         most_steps: windows that need more RK4 steps than this are too slow to train on.
         least_weight: of a lifted coordinate, which is not scored but steers the others.
@@ -54,7 +53,7 @@ class Stage:
         second_order = task.settings.optimizer != "adam" and start.mask is None
         patience = self.patience if task.settings.second_order else task.settings.checks
         stopping = EarlyStopping(task, name, start, lambda *on: self.run(*on).best, patience)
-        step = accurate_step(start.system, some_states(runs), min(task.error(start), 1e-2))
+        step = accurate_step(start.system, some_states(runs), _error_to_beat(task, start))
         longest = max(np.max(run.t[length:] - run.t[:-length], initial=0) for run in runs)
         if runs[0].pace is None:  # a rare pause does not set the cost, but a graded run's end does
             longest = min(longest, 10 * length * typical_step(runs))
@@ -76,13 +75,17 @@ class Stage:
         if not task.settings.second_order:  # a step costs little more than its windows do
             count = training.layout.size
         # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
-        count = min(count, max(self.overlap * sum(map(len, training.runs)) // length, 16))
-        count = max(count // (32 if self.perturbation else 16), 1) * 16 - len(training.runs[:8])
+        wanted = count
+        count = min(count, self.overlap * sum(map(len, training.runs)) // length)
+        count = max(count, 2 * self.overlap)
         # Clean samples that are close together say much the same, if longer windows will follow.
         coarse = 2 * length <= search.validator.horizons[search.level] and not training.is_rough
         close = self.legs <= length < self.legs * self.close / typical_step(training.runs)
         legs = self.legs // 2 if coarse and close else self.legs
-        windows = cut(training.runs, length, count * bool(self.overlap), max_step, legs)
+        if self.overlap:  # fewer windows are observed more often, to say as much
+            legs *= min(wanted // count, 4)
+        count //= 2 if self.perturbation else 1
+        windows = cut(training.runs, length, count, max_step, legs)
         weights = np.maximum(training.scaling.weights, self.least_weight)
         return windows._replace(weights=windows.weights * weights)
 
@@ -123,3 +126,11 @@ class Stage:
         # If they came from a checkpoint, they have yet to be scored.
         for k in range(3 * len(stopping.fits), len(arrays), 3):
             stopping.see(unpacked(arrays[k : k + 3], task.training.layout))
+
+
+def _error_to_beat(task: Task, fit: Fit) -> float:
+    """What RK4 must add little to. Chaos magnifies a long forecast's, so there a short one says."""
+    validator, error = task.search.validator, min(task.error(fit), 1e-2)
+    if not task.search.level:
+        return error
+    return min(error, validator.error(fit.system, fit.forecast, len(validator.horizons) - 1))
