@@ -33,7 +33,7 @@ class Stage:
 
     length: int
     perturbation: float = 0.0
-    patience: int = 3
+    patience: int = 5
     steps: Steps = Steps()
     overlap: int = 8
     legs: int = 16
