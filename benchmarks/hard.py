@@ -129,7 +129,7 @@ def truth():
     own = fitted("thirty_states")["error"]
     best = fitted("thirty_states", stability="global", true_start=True)["error"]
     targets.check(
-        f"thirty states: error {own:.3f}, {own / best:.1f} times that from the true model (at most 2)",
+        f"thirty states: error {own:.3f}, {own / best:.1f} times that from the truth (at most 2)",
         own <= 2 * best,
     )
 

@@ -27,14 +27,14 @@ class Shooting:
         priors: factors on the usual ridge. Few samples need a firmer one.
         clearly: the factor by which a last fit must beat the chosen one.
         wide_window: the samples in a window of a wide model. It is long, since it is not tied.
-        wide_samples: the most that it takes in for each term of an equation, in `wide_steps`.
+        wide_samples: the most that it takes in, in `wide_steps`.
     """
 
     budget: float = 4e10
     priors: tuple[float, ...] = (1.0, 10.0)
     clearly: float = 1.15
     wide_window: int = 64
-    wide_samples: int = 50
+    wide_samples: int = 30_000
     wide_steps: int = 2
 
 
@@ -111,7 +111,7 @@ def _suits(task: Task, fit: Fit) -> bool:
 
 def _untied(runs: Runs, system: System) -> Objective:
     """Long windows with a start each, and a prior as wide as the coefficients of `system`."""
-    runs = thinned(runs, _RULES.wide_samples * system.coefficients.shape[1])
+    runs = thinned(runs, _RULES.wide_samples)
     windows, tied = tile(runs, accurate_step(system, some_states(runs), 1e-3), _RULES.wide_window)
     return Objective(windows, np.zeros_like(tied), ridge=1 / np.mean(system.coefficients**2))
 

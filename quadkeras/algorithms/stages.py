@@ -73,7 +73,7 @@ class Stage:
         training, search = task.training, task.search
         count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
         if not task.settings.second_order:  # a step costs little more than its windows do
-            count = training.layout.size
+            count = max(training.layout.size, 64)
         # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
         wanted = count
         count = min(count, self.overlap * sum(map(len, training.runs)) // length)
@@ -83,7 +83,7 @@ class Stage:
         close = self.legs <= length < self.legs * self.close / typical_step(training.runs)
         legs = self.legs // 2 if coarse and close else self.legs
         if self.overlap:  # fewer windows are observed more often, to say as much
-            legs *= min(wanted // count, 4)
+            legs *= int(np.clip(wanted // count, 1, 4))
         count //= 2 if self.perturbation else 1
         windows = cut(training.runs, length, count, max_step, legs)
         weights = np.maximum(training.scaling.weights, self.least_weight)

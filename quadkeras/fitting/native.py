@@ -31,7 +31,9 @@ def factors_of(layout: Layout) -> Array:
     """`(terms, most)`: each term's factors, as places in `(1, x, drives)`. States come first."""
     factors = term_factors(layout)
     most = max(map(len, factors))
-    return np.array([[k + 1 for k in sorted(f)] + [0] * (most - len(f)) for f in factors], np.uint32)
+    return np.array(
+        [[k + 1 for k in sorted(f)] + [0] * (most - len(f)) for f in factors], np.uint32
+    )
 
 
 def plain(values: Array) -> Array:

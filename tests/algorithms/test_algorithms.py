@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart, RollOut
+from quadkeras.algorithms import Adam, ConvexStart, MultipleShooting, RollOut
 from quadkeras.fitting import settings
 
 
@@ -38,12 +39,25 @@ def test_roll_outs_remove_the_bias_of_coarse_samples(damped):
     assert rolled.held_out_error < convex.held_out_error
 
 
-def test_roll_outs_by_adam_improve_a_poor_start(damped, monkeypatch):
+@pytest.mark.parametrize("many_terms", [0, 1000], ids=["adam", "conjugate gradients"])
+def test_roll_outs_of_wide_models_improve_a_poor_start(damped, monkeypatch, many_terms):
     monkeypatch.setattr(settings, "MAX_COEFFICIENTS", 0)
+    monkeypatch.setattr(settings, "MANY_TERMS", many_terms)
     start = ConvexStart(ridge=1e-3)
     rolled = solve(damped[0], "global", start >> RollOut(windows=[8], perturbation=0))
     assert rolled.held_out_error < solve(damped[0], "global", start).held_out_error / 2
     assert rolled.certificate.kind == "global"
+
+
+def test_multiple_shooting_of_a_wide_model_finds_the_narrow_ones_optimum(damped, monkeypatch):
+    rng, data = np.random.default_rng(0), damped[0]
+    noisy = qk.Trajectories([x + 0.02 * rng.normal(size=x.shape) for x in data.states], data.times)
+    chain = ConvexStart(ridge=1e-4) >> MultipleShooting()
+    narrow = solve(noisy, "global", chain).error(data)
+    monkeypatch.setattr(settings, "MAX_COEFFICIENTS", 0)
+    wide, start = solve(noisy, "global", chain), solve(noisy, "global", ConvexStart(ridge=1e-4))
+    assert wide.error(data) < min(2 * narrow, 0.8 * start.error(data))
+    assert wide.certificate.kind == "global"
 
 
 def test_harmful_training_never_replaces_the_start(damped):

@@ -10,7 +10,7 @@ from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.objective import Objective
 from quadkeras.fitting import free_runs
 from quadkeras.fitting.runs import Drive, Run
-from quadkeras.fitting.windows import cut, tile
+from quadkeras.fitting.windows import Windows, cut, tile
 from quadkeras.systems.driven import layout_of, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import Signal
@@ -36,6 +36,25 @@ def test_roll_out_gradients_match_finite_differences(damped):
     gradient = Linearised(objective, system, np.arange(30)).gradient
     slope = (cost(1e-6) - cost(-1e-6)) / 2e-6
     assert 2 * gradient @ direction.ravel() == pytest.approx(slope, 1e-6)
+
+
+def test_the_adjoint_and_the_sensitivities_agree_with_finite_differences_under_drives():
+    layout, rng = Layout(2, ((-1.0, 1.0),), ((0.0, 1.0),), True), np.random.default_rng(0)
+    system = system_from(0.3 * rng.normal(size=(2, layout.size)), layout)
+    steps = rng.uniform(0.01, 0.03, (70, 3, 11))
+    windows = Windows(rng.normal(size=(70, 2)), steps, *[rng.normal(size=(*steps.shape, 3, 2))] * 4)
+    pulls, change, shift = (rng.normal(size=s) for s in ((70, 3, 2), (2, layout.size), (70, 2)))
+
+    def total(step):
+        starts = windows.starts + step * shift
+        found = kernels.paths(moved(system, step * change), windows._replace(starts=starts))
+        return np.sum(pulls * found)
+
+    by_terms, by_starts = kernels.gradient(system, windows, pulls)
+    slope = np.sum(by_terms * change) + np.sum(by_starts * shift)
+    assert slope == pytest.approx((total(1e-6) - total(-1e-6)) / 2e-6, 1e-6)
+    groups = kernels.sensitivities(system, windows, np.arange(change.size), pulls)
+    assert sum(J.sum(axis=(0, 1, 2)) for _, _, J, _ in groups) == pytest.approx(by_terms.ravel())
 
 
 def test_one_step_finds_hidden_starts_an_input_gain_and_a_feedthrough():

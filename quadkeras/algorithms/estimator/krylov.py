@@ -6,6 +6,7 @@ the convex fit of the class is their preconditioner.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,9 +43,10 @@ class Krylov:
         self._windows = objective.windows._replace(starts=self.at.starts, steps=steps)
         self._paths = paths(system, self._windows)
         self._precondition()
+        damping: Any = "zero" if constraints.damping == "zero" else "free"
         root, linear = (
             np.sqrt(objective.ridge),
-            replace(constraints, damping="free", positive=False),
+            replace(constraints, damping=damping, positive=False),
         )
         weights, table = objective.weights, system.coefficients
         self._wrong = left = np.append(weights * errors[0], root * table)
