@@ -21,6 +21,8 @@ from quadkeras.utils.typing import Array
 _RIDGES = np.logspace(-11, 0, 23)
 # The decoder is kept if some ridge brings the held-out error below this share of the linear one's.
 _WORTHWHILE = 0.95
+# Runs count as many if this number is held out whole. Fewer are held out in turn, in these groups.
+_MANY, _FOLDS = 3, 12
 _MOST_SAMPLES = 100_000
 
 
@@ -29,6 +31,9 @@ class Path(NamedTuple):
 
     rows: Array
     z: Array
+
+    def where(self, chosen: Array) -> "Path":
+        return Path(self.rows[chosen], self.z[chosen])
 
 
 class Choice(NamedTuple):
@@ -51,6 +56,7 @@ class Remainder:
     z: Array
     y: Array
     rest: Array
+    ends: Array  # of the runs
 
     @classmethod
     def of(cls, basis: Basis, runs: Matrices) -> "Remainder":
@@ -62,7 +68,8 @@ class Remainder:
         wide = replace(basis, vectors=np.hstack([basis.vectors, further]), scales=scales)
         found = project(wide, runs)
         z, y = np.split(np.concatenate([run.z for run in found]), [basis.n], axis=1)
-        return cls(basis, z, y, np.concatenate([run.lost for run in found]))
+        rest, ends = np.concatenate([run.lost for run in found]), np.cumsum(list(map(len, runs)))
+        return cls(basis, z, y, rest, ends)
 
     @cached_property
     def known(self) -> Array:
@@ -72,23 +79,37 @@ class Remainder:
     def choose(self, held: Array, replay: Path, trial: Path) -> Choice | None:
         """The decoder for a model that gives `replay`, and without the `held` rows gave `trial`.
 
-        A new run lies nearer the data than a held-out one does, but not on them. So as in the
-        validator, the geometric mean of both errors counts, where the held-out one shows no harm.
-        None means that the linear decoder is about as good.
+        None means that the linear one is about as good. Among many runs, a new one lies nearer the
+        data than a held-out one does. There the replay counts too, as in the validator, and may
+        weaken the ridge while the trial shows no harm. Among few, a new one may well lie outside
+        the others, so each is also held out in turn, and the worse error counts.
         """
         rows = np.flatnonzero(self.known)
-        rows = rows[:: 1 + len(rows) // _MOST_SAMPLES]
-        true, replay, trial = Path(rows, self.z[rows]), self._usable(replay), self._usable(trial)
+        true, replay, trial = map(self._usable, (Path(rows, self.z[rows]), replay, trial))
         both = Path(*map(np.concatenate, zip(true, replay, strict=True)))
-        kept = Path(*(part[~held[both.rows]] for part in both))
+        kept = both.where(~held[both.rows])
         if not (self.y.size and len(kept.rows) and len(trial.rows) and len(replay.rows)):
             return None
         tested, final = self._tables(kept), self._tables(both)
-        unseen, seen = self._errors(tested, trial), self._errors(final, replay)
-        if not unseen.min() < _WORTHWHILE:
+        unseen, seen = _shares(self._squares(tested, trial)), _shares(self._squares(final, replay))
+        many = sum(run.all() for run in np.split(held, self.ends[:-1])) >= _MANY
+        if not many:
+            unseen = np.maximum(unseen, self._in_turn(both, replay))
+        k = int(unseen.argmin())
+        if not (unseen[k] < _WORTHWHILE and seen[k] < _WORTHWHILE):
             return None
-        k = int(np.argmin(np.where(unseen < 1, unseen * seen, np.inf)))
+        if many:
+            first = 1 + np.flatnonzero(unseen[:k] >= 1).max(initial=-1)
+            k = first + int((unseen * seen)[first : k + 1].argmin())
         return Choice(self._correction(final[k]), self._correction(tested[k]), seen[k], unseen[k])
+
+    def _in_turn(self, samples: Path, replay: Path) -> Array | float:
+        """The error of the replayed runs, each through a decoder that is fitted to the others."""
+        folds = [self.ends.searchsorted(path.rows, "right") % _FOLDS for path in (samples, replay)]
+        if np.ptp(folds[0]) == 0:
+            return 0.0
+        pairs = ((samples.where(folds[0] != k), replay.where(folds[1] == k)) for k in set(folds[1]))
+        return _shares(np.sum([self._squares(self._tables(a), b) for a, b in pairs], axis=0))
 
     def lost(self, correction: Correction, path: Path) -> Array:
         """Each sample's squared error outside the basis, NaN where that is not `known`."""
@@ -97,7 +118,7 @@ class Remainder:
 
     def _usable(self, path: Path) -> Path:
         good = np.flatnonzero(self.known[path.rows] & np.isfinite(path.z).all(axis=1))
-        return Path(*(part[good[:: 1 + len(good) // _MOST_SAMPLES]] for part in path))
+        return path.where(good[:: 1 + len(good) // _MOST_SAMPLES])
 
     @cached_property
     def _frame(self) -> tuple[Array, float]:
@@ -123,17 +144,13 @@ class Remainder:
         linear[first] = np.linalg.lstsq(gram[first, first], moments[first])[0]
         return [*(axes @ (along / (abs(values) + ridge)[:, None]) for ridge in _RIDGES), linear]
 
-    def _errors(self, tables: list[Array], path: Path) -> Array:
-        """For each ridge, as a share of the linear regression's.
-
-        The basis has seen the held-out rows. That flatters it there, and biases a regression on the
-        other rows against them, so only another regression is a fair measure.
-        """
+    def _squares(self, tables: list[Array], path: Path) -> Array:
+        """Each table's sum of squared errors in the states."""
         (gram, moments), rows = self._moments(path), path.rows
         within = (path.z - self.z[rows]) * self.basis.weights
-        whole = (np.sum(within**2) + np.sum(self.y[rows] ** 2) + self.rest[rows].sum()) / len(rows)
-        left = np.array([whole + np.sum(table * (gram @ table - 2 * moments)) for table in tables])
-        return np.sqrt(abs(left[:-1]) / max(left[-1], 1e-300))
+        whole = np.sum(within**2) + np.sum(self.y[rows] ** 2) + self.rest[rows].sum()
+        changes = np.array([np.sum(table * (gram @ table - 2 * moments)) for table in tables])
+        return abs(whole + len(rows) * changes)
 
     def _correction(self, table: Array) -> Correction:
         assert self.basis._further is not None
@@ -141,6 +158,15 @@ class Remainder:
         return Correction(
             self.basis._further, origin, table.T / monomials(np.full_like(origin, size))
         )
+
+
+def _shares(squares: Array) -> Array:
+    """Each ridge's error over the linear regression's.
+
+    The basis has seen the held-out rows. That flatters it there, and biases any regression on the
+    other rows against them, so only another regression is a fair measure.
+    """
+    return np.sqrt(squares[:-1] / max(squares[-1], 1e-300))
 
 
 def reconstructing(basis: Basis, runs: Matrices) -> Basis:
