@@ -34,7 +34,9 @@ def without_marks(run: FileRun, options: Options, guess: bool) -> FileRun:
                 states[column == mark, k] = np.nan
                 found.add(f"{mark:.9g} is read as missing, unless missing= (--missing) is 'none'")
     elif marks:
-        states = np.where(np.isin(states, [*marks, *np.array([*marks], np.float32)]), np.nan, states)
+        states = np.where(
+            np.isin(states, [*marks, *np.array([*marks], np.float32)]), np.nan, states
+        )
     return replace(run, states=states, notes=(*run.notes, *sorted(found)))
 
 

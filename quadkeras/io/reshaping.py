@@ -48,7 +48,7 @@ def oriented(table: Table, axis: int | None, skipped: set[int]) -> Table | None:
     names = tuple(table.text[labels[0]]) if labels else None
     if table.header and len(at := [k for k in free if _is_number(table.header[k])]) > 1:
         return _by_header(table, {k: (None, float(table.header[k]), "") for k in at}, names)
-    values = np.array([table.numbers(k) for k in free[len(labels) :]])
+    values = np.array([table.numbers(k) for k in free[len(labels) :] or free or [0]])
     return Table(values, names, notes=(*table.notes, "a column is a sample"))
 
 

@@ -202,6 +202,13 @@ def test_vectors_within_vectors(read):
     np.testing.assert_array_equal(data.states[0][:, :4], np.c_[X, X[:, ::-1]])
 
 
+def test_a_wide_table(read):
+    field = np.tile(X, 60)
+    text = "\n".join(",".join(map(str, row)) for row in np.c_[T, field])
+    np.testing.assert_array_equal(read(text, time_axis=0).states, [field])
+    assert np.isnan(read(text + "\n9" + ",NA" * 119 + ",1", time_axis=0).states[0][-1, 0])
+
+
 def test_blocks_are_not_read_as_rows(read):
     with pytest.raises(ValueError, match="POINT"):
         read("VARIABLES = t, a, b\nZONE I=6, F=BLOCK\n" + SPACED)

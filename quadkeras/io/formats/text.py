@@ -27,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_WIDE = 100  # pandas pays for each column, so NumPy is quicker on more, if all are plain numbers
 _FEW_CELLS = 5_000  # these are not worth the import of pandas
 
 
@@ -55,7 +56,12 @@ def read_text(path: Path, options: Options) -> Table:
     spaced = splitter.separator is None
     layout = find_layout(rows, cells, notes, options, names, comments.tolist(), spaced)
     decimal, columns, rows = None, None, layout.rows
-    if len(rows) * layout.width > _FEW_CELLS:
+    if layout.width > _WIDE and splitter.separator != ";" and options.decimal != ",":
+        with suppress(ValueError):
+            body = (lines[k] for k in rows)
+            values = np.loadtxt(body, delimiter=splitter.separator, comments=None, ndmin=2)
+            columns = list(values.T) if values.shape[1] == layout.width else None
+    if columns is None and len(rows) * layout.width > _FEW_CELLS:
         with suppress(ValueError, Warning):  # reading cell by cell then finds the fault
             columns, decimal = _parse(lines, splitter, layout, options.decimal)
     if columns is None:
