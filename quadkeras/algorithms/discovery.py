@@ -25,7 +25,7 @@ from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
 
-_ROUNDS, _SAME_NOISE = 4, 1.1
+_ROUNDS, _SAME_NOISE, _SETBACK = 4, 1.1, 1.5
 # Once the terms are chosen, the prior on their sizes is widened until it biases nothing.
 _WIDER_PRIOR = 30.0
 # All terms together can follow the noise of a few samples, so it is first taken to be this large.
@@ -79,6 +79,7 @@ def discover(
         objective.weighting = usual
         if keep is not None and np.array_equal(chosen, keep[allowed]):
             break
+        before = None if keep is None else (copy(objective), system, keep)
         keep = _spread(chosen, allowed)
         progress.done(f"selected {chosen.sum()} of {len(chosen)} terms")
         start = _with(model.on(chosen).estimate, keep, system)
@@ -86,6 +87,9 @@ def discover(
         if objective.slack == SLACKS[1]:
             objective.slack = SLACKS[2]
             system = refit(task, objective, system, keep)
+        if before and _is_setback(*before[:2], objective, system, price):
+            objective, system, keep = before
+            break
         keep_draft(system)
     assert keep is not None
     if constant_sum(runs) is not None:
@@ -152,6 +156,16 @@ def _chosen(
     handicaps = [price / 2 * (balance is None) for balance, _ in options]
     scores = [selection.score(model, terms, price) for terms in choices]
     return [choices[int(np.argmin(np.add(scores, handicaps)))]]
+
+
+def _is_setback(old: Objective, before: System, new: Objective, now: System, price: float) -> bool:
+    """Whether a round has raised the errors by more than its fewer terms are worth.
+
+    The next would take those errors for noise, and so drop still more.
+    """
+    saved = np.count_nonzero(before.coefficients) - np.count_nonzero(now.coefficients)
+    rise = np.sum(new.noise**2) / np.sum(old.noise**2)
+    return bool(rise > _SETBACK**2 and new.known.sum() * np.log(rise) > price * saved)
 
 
 def _sparsest(

@@ -21,17 +21,24 @@ from quadkeras.utils.typing import Array
 
 # A window's RK4 steps stay stable while a sample's step times the fastest rate is below this.
 _STABLE = 80.0
+# The ratio of the longest step to the shortest on a grid that is made for a stiff system.
+_SPREAD = 1e4
 # The shares of an equation's slopes that a term must explain, and the misfit that is enough.
 _SHARES, _ENOUGH = (3e-2, 1e-2, 3e-3, 1e-3, 1e-4), 0.01
 
 
 def is_stiff(runs: Runs, system: System) -> bool:
-    """Whether `runs` are clean and many, and too far apart for the fastest rate of `system`."""
-    if runs[0].smooth is not None or is_scarce(runs):
+    """Whether `runs` have samples too far apart for the fastest rate of `system`."""
+    steps = [np.diff(run.t)[:, None] for run in runs]
+    # Noise can give a first fit any rate, so then the steps themselves must speak of stiffness.
+    doubtful = runs[0].smooth is not None or is_scarce(runs)
+    if doubtful and (runs[0].pace is None or steps[0].max() < _SPREAD * steps[0].min()):
         return False
-    rates = (abs(np.linalg.eigvals(midway(system).jacobian(run.x[1:]))) for run in runs)
-    steps = (np.diff(run.t)[:, None] for run in runs)
-    return any((rate * step).max() > _STABLE for rate, step in zip(rates, steps, strict=True))
+    rates = (
+        abs(np.linalg.eigvals(midway(system).jacobian(np.nan_to_num(run.guess[1:]))))
+        for run in runs
+    )
+    return any(np.nanmax(rate * step) > _STABLE for rate, step in zip(rates, steps, strict=True))
 
 
 def discover_by_slopes(task: Task, runs: Runs, allowed: Array, required: Array) -> Discovery:

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.fitting.smoothing import with_guesses
 
 # A graded run's last steps are this many times its first, and most follow that trend.
 _GROWTH, _TREND = 4.0, 0.8
-# Beyond this weight, the early rows would be lost to rounding in a Gram matrix.
-_MOST_PACE = 1e6
+# A long step magnifies the errors in a fast state, so a pace times those errors is at most `_SWAMP`.
+# That limit lies within `_PACES`: above them, a Gram matrix would lose the early rows to rounding.
+_SWAMP, _PACES = 0.01, (30.0, 1e6)
 
 
 def is_graded(run: Run) -> bool:
@@ -43,5 +44,8 @@ def paced(runs: Runs) -> list[Run]:
     steps = [np.gradient(run.t) for run in runs]
     moves = np.concatenate([np.nansum(np.gradient(r.guess, axis=0) ** 2, axis=1) for r in runs])
     unit = np.concatenate(steps)[moves >= 0.05 * moves.max()].min()
-    paces = (np.minimum(step / unit, _MOST_PACE) for step in steps)
+    # High differences keep white noise at its size, while a smooth signal fades.
+    jitter = np.vstack([abs(np.diff(run.x, 8, axis=0)) for run in runs]) / 12870**0.5
+    error = np.median(jitter, axis=0).max() if len(jitter := jitter[complete(jitter)]) else 1.0
+    paces = (np.minimum(step / unit, np.clip(_SWAMP / (error + 1e-300), *_PACES)) for step in steps)
     return [replace(run, pace=pace) for run, pace in zip(runs, paces, strict=True)]
