@@ -56,7 +56,7 @@ def test_multiple_shooting_of_a_wide_model_finds_the_narrow_ones_optimum(damped,
     narrow = solve(noisy, "global", chain).error(data)
     monkeypatch.setattr(settings, "MAX_COEFFICIENTS", 0)
     wide, start = solve(noisy, "global", chain), solve(noisy, "global", ConvexStart(ridge=1e-4))
-    assert wide.error(data) < min(2 * narrow, 0.8 * start.error(data))
+    assert wide.error(data) < min(1.3 * narrow, 0.9 * start.error(data))
     assert wide.certificate.kind == "global"
 
 

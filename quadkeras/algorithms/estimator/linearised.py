@@ -120,7 +120,7 @@ class Linearised:
                 continue
             if self.at.feedthrough.size:
                 direct = np.einsum(
-                    "wli,ij,wla->wlija", weights[rows], np.eye(r), windows.inputs[rows]
+                    "wli,ij,wla->wlija", weights[rows], np.eye(J.shape[2]), windows.inputs[rows]
                 )
                 J = np.concatenate([J, direct.reshape(*J.shape[:3], -1)], axis=3)
             if free:
