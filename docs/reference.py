@@ -24,7 +24,7 @@ SECTIONS = {
     "Fitting": ("fitting.md", "Problem solve Solution load"),
     "Algorithms": ("fitting.md#algorithms", "algorithms"),
     "Systems": ("driven.md", "QuadraticSystem DrivenSystem SimulationError"),
-    "Proofs": ("guarantees.md", "certify Certificate stabilize"),
+    "Proofs": ("guarantees.md", "certify Certificate guard stabilize"),
     "Models and callbacks": ("keras.md#the-model", "build_model CyclicLR SparsityThreshold"),
     "Layers": ("keras.md#stability-classes", "layers"),
     "Examples": ("examples.md", "examples"),

@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.algorithms.base import Algorithm, Phase
 from quadkeras.algorithms.ridges import RIDGES, unconstrained
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import quick_fit
 from quadkeras.systems.constraints import Constraints
@@ -70,11 +70,9 @@ class ClassSelection:
         preferred = self.tasks.index(task) <= self.tasks.index(min(self.tasks, key=self.error))
         racing = replace(task, useless_above=task.settings.tolerance * others, preferred=preferred)
         self._done[task] = self._done.get(task, 0) + 1
-        try:
+        with surviving() as failed:
             self.fits[task] = phase(racing, self.fits.get(task))
-        except Exception as error:
-            if not is_numerical(error):
-                raise
+        for error in failed:
             task.search.progress.done(f"{task.name}: a step failed, and is left out ({error})")
             if task not in self.fits:
                 self.failures[task.name] = error

@@ -16,7 +16,7 @@ from quadkeras.algorithms.drafts import Draft, from_linear, trained, widened
 from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.multiple_shooting import affordable
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.nearest import FREE
 from quadkeras.fitting.runs import Runs, typical_step
 from quadkeras.fitting.subspace import Linear, linear_start
@@ -153,7 +153,7 @@ def _attempt(
     before: Fit | None = None,
 ) -> Iterator[Candidate]:
     """The model at each of the `ridges` in turn, for as long as they make it better."""
-    try:
+    with surviving():
         draft = start()
         for ridge in ridges:
             task.now(f"{draft.system.n} states, ridge {ridge:g}")
@@ -162,9 +162,6 @@ def _attempt(
             if before is not None and task.error(fit) > 0.98 * task.error(before):
                 return
             before = fit
-    except Exception as error:
-        if not is_numerical(error):
-            raise
 
 
 def _scored(task: Task, draft: Draft) -> Fit:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best, quick_fit
 from quadkeras.layers import Unconstrained
@@ -147,13 +147,9 @@ def _alternating(
 
 def polished(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
     """The exact convex fit, with the frame moved; if rounding defeats that, ADMM's."""
-    try:
-        system = fit_best(
-            task.training.regression.with_ridge(ridge), task.constraints, frame, freedom
-        )
-    except Exception as error:
-        if not is_numerical(error):
-            raise
-        return _alternating(task, ridge, frame, freedom)
-    redo = partial(polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
-    return task.scored(system, redo, freedom=freedom)
+    with surviving():
+        regression = task.training.regression.with_ridge(ridge)
+        system = fit_best(regression, task.constraints, frame, freedom)
+        redo = partial(polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
+        return task.scored(system, redo, freedom=freedom)
+    return _alternating(task, ridge, frame, freedom)

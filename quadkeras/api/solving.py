@@ -23,7 +23,7 @@ from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.sparse import solve_sparse, sparse_so_far
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
-from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.training import TrainingData
@@ -87,16 +87,13 @@ def solve(
     # A candidate may overflow. The validator sees that, so NumPy need not say it.
     with showing(progress) as shown, threadpool_limits(threads, "blas"), np.errstate(all="ignore"):
         options = seed, shown, deadline, [*callbacks, deadline], precision
-        try:
+        with surviving() as failed:
             return _solve(problem, chain, algorithm, options, checkpoint)
-        except Exception as error:
-            if not is_numerical(error):
-                raise
-            raise ValueError(
-                f"No model could be fitted, since every attempt failed numerically ({error}). Look "
-                "for states that copy each other, or whose values or time steps span many orders "
-                "of magnitude, and leave out or rescale those."
-            ) from error
+    raise ValueError(
+        f"No model could be fitted, since every attempt failed numerically ({failed[0]}). Look for "
+        "states that copy each other, or whose values or time steps span many orders of magnitude, "
+        "and leave out or rescale those."
+    ) from failed[0]
 
 
 def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
@@ -245,16 +242,11 @@ def _refitted(outcome: Outcome, data: Prepared, is_default: bool) -> Outcome:
         return data.regression() if data.is_thinned else Regression.of(data.held, before.regression)
 
     task.search.progress.done("refitting on all the data")
-    try:
+    with surviving():
         more = replace(task, training=TrainingData(data.runs, data.scaling, regression))
         fit: Fit = more.best(outcome.fit.redo(more), outcome.fit)
-        if is_default:
-            fit = likeliest_of(more, fit)
-    except Exception as error:
-        if not is_numerical(error):
-            raise
-        return outcome
-    return replace(outcome, fit=fit)
+        return replace(outcome, fit=likeliest_of(more, fit) if is_default else fit)
+    return outcome
 
 
 def _so_far(problem: Problem, task: Task) -> Outcome | None:

@@ -13,7 +13,7 @@ from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.admm import fit_convex
-from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.layers import CLASSES
@@ -44,11 +44,9 @@ def solve_sparse(
     if stiff := problem._is_positive and is_stiff(runs, start):
         found = discover_by_slopes(task, runs, allowed, required)
     else:
-        try:
+        with surviving() as failed:
             found = discover(task, runs, start, problem._stability, allowed, required)
-        except Exception as error:
-            if not is_numerical(error):
-                raise
+        if failed:
             # The start diverged within a window, which a system at rest cannot.
             start = system_from(0 * start.coefficients, training.layout)
             found = discover(task, runs, start, problem._stability, allowed, required)

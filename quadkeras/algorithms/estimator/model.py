@@ -15,7 +15,7 @@ import tensorflow as tf
 from quadkeras.algorithms.estimator.krylov import Krylov
 from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.objective import Errors, Objective, Unknowns
-from quadkeras.fitting.failures import is_numerical
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.replay import packed, remembered, unpacked
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.constraints import Constraints
@@ -91,17 +91,14 @@ class Estimator:
         at, linear = objective.at(system), None
         cost = objective.cost(at, *errors)
         for attempt in range(self.steps.attempts):
-            try:
+            with surviving():  # if it is singular or overflows, more damping may cure that
                 linear = linear or self._linearised(system, errors, cost)
                 trial, left = self._trial(linear, damping, cost, 0.5**attempt)
                 if (gain := cost - objective.cost(trial, *left)) > 0:
                     less = max(damping / factor, 1e-14)
                     return [cost, gain, less, *trial[1:], *packed(trial.system)]
-            except Exception as error:  # singular or overflowed, which more damping may cure
-                if not is_numerical(error):
-                    raise
-                if linear is None:
-                    break
+            if linear is None:
+                break
             damping = max(factor * damping, 1e-8)
         return [cost, 0.0, damping, *at[1:]]
 
