@@ -30,7 +30,9 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
         raise ValueError(
             "stabilize takes no inputs or parameters. Refit with algorithms.StartFrom."
         )
-    if kind.constraints.damping == "free" or certify(given).kind in implying(stability):
+    positive = kind.constraints.positive
+    free = kind.constraints.damping == "free" and not positive
+    if free or certify(given, positive=positive).kind in implying(stability):
         return given
     A, H, B = (float(np.linalg.norm(part)) for part in (given.A, given.H, given.B))
     rate = max(A, np.sqrt(H * B)) or H or B or 1.0
