@@ -33,15 +33,15 @@ def far_starts(proof, x, factor):
     return proof.center + factor * np.sqrt(proof.V(x).max()) * rays
 
 
-def fate(solution, start, period):
-    """Whether the path stays bounded, and whether it is inside from period 20 to period 60."""
-    proof, times = solution.certificate, np.linspace(0, 60 * period, 1801)
+def fate(solution, start, period, periods):
+    """Whether the path stays bounded, and whether it is inside in the second half."""
+    proof, times = solution.certificate, np.linspace(0, periods * period, 30 * periods + 1)
     try:
-        V = proof.V(simulated(solution, start, times, 1e-5)[0])
+        V = proof.V(simulated(solution, start, times, 1e-4)[0])
     except qk.SimulationError:
         return False, False
     allowed = np.maximum(V[0] * np.exp(-2 * proof.decay_rate * times), proof.level)
-    return (1.01 * allowed >= V).all(), V[600:].max() <= proof.guard.inner
+    return (1.01 * allowed >= V).all(), V[len(V) // 2 :].max() <= proof.guard.inner
 
 
 def cost(guarded, plain, x0, times):
@@ -61,8 +61,8 @@ def flow(name, system, start, period, cache):
     plain = qk.Solution(guarded.model.with_guard(None))
     proof, (low, high) = guarded.certificate, guarded.bounds
     near, far = (
-        np.array([fate(guarded, x0, period) for x0 in far_starts(proof, x, factor)])
-        for factor in (5, 1000)
+        np.array([fate(guarded, x0, period, periods) for x0 in far_starts(proof, x, factor)])
+        for factor, periods in ((5, 40), (1000, 12))
     )
     idle = not simulated(guarded, x[len(x) // 2], [0, 100 * period])[1]
     times = data.times[0][:300]

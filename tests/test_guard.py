@@ -71,16 +71,18 @@ def test_it_saves_whole(guarded, tmp_path):
     assert qk.load(tmp_path / "model.keras").certificate.to_dict() == guarded.certificate.to_dict()
 
 
-def test_bounded_guards_a_model_without_a_proof_and_drops_its_warning(data):
-    options = {"algorithm": qk.algorithms.ConvexStart(), "progress": False}
-    solution = qk.solve(qk.Problem(data, stability="bounded"), **options)
-    assert solution.certificate.kind == "guarded" and solution.misfit < 0.05
-    assert not any("diverge" in note for note in solution.warnings)
-    plain = qk.solve(qk.Problem(data, stability="local"), **options)
+def test_bounded_guards_a_model_without_a_proof_and_drops_its_warning():
+    t = np.linspace(-1.3, 1.3, 80)
+    data = qk.Trajectories(np.tan(t)[:, None], t)
+    plain, bounded = (
+        qk.solve(qk.Problem(data, stability=name), qk.algorithms.ConvexStart(), progress=False)
+        for name in ("auto", "bounded")
+    )
     again = qk.guard(plain, data)
-    assert plain.model.guard is None and again.misfit == plain.misfit
-    assert any("only local" in note for note in plain.warnings)
-    assert not any("only local" in note or "basin" in note for note in again.warnings)
+    assert plain.model.guard is None and 'stability="bounded"' in " ".join(plain.warnings)
+    for solution in (bounded, again):
+        assert solution.certificate.kind == "guarded" and solution.misfit < 0.01
+        assert not any("diverge" in note or "guard" in note for note in solution.warnings)
 
 
 def test_bounded_keeps_a_proof_for_every_start(damped):

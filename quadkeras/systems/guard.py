@@ -75,6 +75,19 @@ class GuardField:
         s, g = self.parts(x, xp)
         return (1 - s) * xp.where(s < 1, f, 0.0) + s * g
 
+    def acting(self, x: Array, f: Array) -> Array | None:
+        """`rhs` at one state, in a sixth of its time; or None where the guard is idle."""
+        y = x - self.center
+        normal = self.Q.dot(y)
+        if not abs(V := float(normal.dot(y))) < 1e300:
+            return self.rhs(x, f)
+        if self.inner >= V:
+            return None
+        u, radius = min((V - self.inner) / (self.outer - self.inner), 1.0), V**0.5
+        s, along = u * u * (3 - 2 * u), float(normal.dot(self.aim)) / radius
+        pull = s * self.rate * radius * self.aim - s * self.rate * (along + 1) * y
+        return pull + (1 - s) * f if s < 1 else pull
+
     def jacobian(self, x: Array, f: Array, own: Array) -> Array:
         """That of `rhs` at one state, from the system's `own`. Good enough for Newton's method."""
         stretch, s = np.sqrt(self.Q.diagonal()), self.parts(x)[0]

@@ -100,8 +100,8 @@ class Solver:
             slope = own
             if t < now and t < met:  # The step that met the guard was rejected.
                 met = inf
-            if guard and not -inf < values[-1] < 0 and not guard.V(x) <= guard.inner:
-                slope, met = guard.rhs(x, own), min(met, t)
+            if guard and not -inf < values[-1] < 0 and (g := guard.acting(x, own)) is not None:
+                slope, met = g, min(met, t)
             if not isfinite(slope[0]):  # An overflow anywhere reaches every row, as 0 · inf is NaN.
                 raise Stopped("overflow", now, x)
             if t != now:

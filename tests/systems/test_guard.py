@@ -54,6 +54,9 @@ def test_the_proof_holds_for_the_field_of_any_operators(seed, n, exponent, sprea
     assert proof.kind == "guarded" and (change <= -2 * proof.decay_rate * proof.V(x)).all()
     edge, (low, high) = guard.center + 2 * rays, proof.bounds
     assert ((low <= edge) & (edge <= high)).all()
+    for point in guard.center + rays[:3] * np.array([[1.7], [1.99], [50]]):
+        f = system.rhs(point)
+        assert guard.acting(point, f) == pytest.approx(guard.rhs(point, f), rel=1e-7)
     inside = guard.center + 1.49 * rays * np.linspace(0, 1, 40)[:, None]
     assert (guard.rhs(inside, system.rhs(inside)) == system.rhs(inside)).all()
 
