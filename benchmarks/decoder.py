@@ -1,6 +1,6 @@
 """The quadratic decoder's test error, over the linear floor and over the linear decoder's.
 
-python benchmarks/decoder.py [burgers] [neumann] [reaction] [pulse]
+python benchmarks/decoder.py [burgers] [neumann] [pulse]
 """
 
 import sys
@@ -34,7 +34,6 @@ CASES = {
         {8: 0.45, 14: 0.45, 20: 0.25},
     ),
     "neumann": (example(qk.examples.burgers_neumann), "local", {4: None, 8: None}),
-    "reaction": (example(qk.examples.chafee_infante), "auto", {3: None, 6: None}),
     "pulse": (pulse, "auto", {5: None, 9: None, 15: None}),
 }
 
