@@ -1,6 +1,6 @@
 """The terms of a stiff positive system, which the estimator's explicit steps cannot follow.
 
-Clean samples need no estimator: χ² is that of the regression on the slopes, and forecasts by the
+So χ² is that of the regression on the slopes, and forecasts by the
 implicit integrator say how many terms are enough.
 """
 
