@@ -98,6 +98,8 @@ def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tup
         frames = frames[: _LEARNING.frames - (n > 6)]
     fits = [polished(task, free_ridge, frame, FREE) for frame in frames]
     found = Frame.hinted(task.best(*fits).system)
-    options = [(free_ridge, task.best(*fits)), scan(task, ridges, lambda _: [found], FREE)]
-    best = min(options, key=lambda entry: task.error(entry[1]))
+    best, rival = (free_ridge, task.best(*fits)), scan(task, ridges, lambda _: [found], FREE)
+    # A learned frame is one more choice by the same data, so a smaller ridge must earn its place.
+    share = _LEARNING.learned if rival[0] < free_ridge else 1.0
+    best = rival if task.error(rival[1]) < share * task.error(best[1]) else best
     return best if task.error(best[1]) < _LEARNING.learned * task.error(plain) else (ridge, plain)

@@ -72,11 +72,12 @@ class Stage:
     def _windows(self, task: Task, length: int, max_step: float) -> Windows:
         training, search = task.training, task.search
         count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
-        if not task.settings.second_order:  # a step costs little more than its windows do
-            count = max(training.layout.size, 64)
+        overlap = self.overlap
+        if not task.settings.second_order:  # a step costs what its windows do, several times over
+            count, overlap = max(training.layout.size, 64), overlap // 4
         # Long windows overlap, so fewer do. Perturbed ones will each be doubled.
         wanted = count
-        count = min(count, self.overlap * sum(map(len, training.runs)) // length)
+        count = min(count, overlap * sum(map(len, training.runs)) // length)
         count = max(count, 2 * self.overlap)
         # Clean samples that are close together say much the same, if longer windows will follow.
         coarse = 2 * length <= search.validator.horizons[search.level] and not training.is_rough
