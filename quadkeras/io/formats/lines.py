@@ -87,9 +87,13 @@ class Lines:
 
     def _join_quoted(self) -> None:
         """The lines that continue a cell join its line and are left empty, to keep the count."""
-        quotes = (self._bytes == ord('"')).view(np.uint8)
-        odd = np.flatnonzero(np.bitwise_xor.reduceat(quotes, self._starts[:-1])) + 1
-        for first, last in pairwise(odd.tolist()):
+        odd = []
+        for k in range(0, len(self), 4096):  # in parts, to need no array of the text's size
+            starts = self._starts[k : k + 4097]
+            quotes = (self._bytes[starts[0] : starts[-1]] == ord('"')).view(np.uint8)
+            parity = np.bitwise_xor.reduceat(quotes, starts[:-1] - starts[0])
+            odd += (np.flatnonzero(parity) + k + 1).tolist()
+        for first, last in pairwise(odd):
             if not self[first] or COMMENT.match(self[first]):
                 continue
             # Stray quotes, such as ditto marks and inches, must not swallow rows of data.
