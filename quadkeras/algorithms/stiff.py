@@ -1,7 +1,7 @@
 """The terms of a stiff positive system, which the estimator's explicit steps cannot follow.
 
-So χ² is that of the regression on the slopes, and forecasts by the
-implicit integrator say how many terms are enough.
+So χ² is that of the regression on the slopes, and forecasts by the implicit integrator say how
+many terms are enough.
 """
 
 from contextlib import suppress

@@ -2,7 +2,7 @@
 
 For given weights all conditions are linear inequalities on the coefficients, so the nearest system
 is one non-negative least-squares problem in their multipliers (Lawson and Hanson, Solving Least
-Squares Problems, 1974, chapter 23).
+Squares Problems, 1974).
 """
 
 from dataclasses import dataclass, replace

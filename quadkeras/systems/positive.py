@@ -2,7 +2,7 @@
 
 If in each equation every term without that equation's own state has a coefficient of at least 0,
 no state can pass 0. See Haddad, Chellaboina and Hui, Nonnegative and Compartmental Dynamical
-Systems (2010), chapter 2.
+Systems (2010).
 """
 
 from collections.abc import Callable, Sequence
