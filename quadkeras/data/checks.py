@@ -130,6 +130,9 @@ def check_alike(states: Sequence[Array]) -> None:
 
 def check_motion(states: Sequence[Array]) -> None:
     """Refuse data from which no dynamics can be learned."""
+    # The ends of each run mostly settle it, which spares two slow passes over a long table.
+    if all((abs(run[-1] - run[0]) > 0).any() for run in states):
+        return
     highs = np.array([np.fmax.reduce(run) for run in states])
     lows = np.array([np.fmin.reduce(run) for run in states])
     if np.isnan(highs).all(axis=1).any():

@@ -70,14 +70,15 @@ def check_unmasked(runs: Matrices) -> None:
     if (mask := holes(runs)[0]).any():
         raise ValueError(
             f"Every value of state {mask.argmax()} (counting from 0) is missing (NaN). Drop that "
-            "column; or for a masked field, reduce the states with basis=POD(rank) (--rank)."
+            "column with skip_columns= (--skip-columns); or for a masked field, reduce the states "
+            "with basis=POD(rank) (--rank)."
         )
 
 
 def _holes(x: Array | Lazy) -> tuple[Array, Array]:
     none = np.zeros(x.shape[1], bool), np.zeros(len(x), int)
     if isinstance(x, Lazy):
-        return vars(x).get("_holes", none)  # type: ignore[no-any-return]
+        return vars(x).get("_holes", none)
     return (np.isnan(np.fmax.reduce(x)), np.isnan(x).sum(axis=1)) if np.isnan(x.max()) else none
 
 
@@ -88,7 +89,7 @@ def first_complete(x: Array | Lazy, encode: Callable[[Array], Array] = np.asarra
         whole = np.isfinite(encode(np.asarray(x[start : start + min(start + 1, most)]))).all(axis=1)
         if whole.any():
             return start + int(whole.argmax())
-        start += len(whole)
+        start += np.size(whole)
     return None
 
 
