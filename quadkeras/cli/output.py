@@ -59,6 +59,7 @@ def plain_warnings() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=UserWarning, module="quadkeras")
+        warnings.filterwarnings("ignore", category=FutureWarning, module="keras")  # 3.13, on import
         warnings.showwarning = show  # type: ignore[assignment]
         yield
 

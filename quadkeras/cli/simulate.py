@@ -89,7 +89,7 @@ def run(args: Namespace) -> Result:
     if data is not None and solution._predictor.hidden and not args.past:
         verdict.append("The hidden states were guessed from one row. Try --past 10.")
 
-    basis, names = solution._basis, solution.names or (data and data.names)
+    basis, names = solution._basis, list(solution.names or (data.names if data else None) or ())
     if args.output and args.output.suffix.lower() != ".csv":
         from quadkeras.io.fields.writing import write_fields
         from quadkeras.report.scoring import blocks

@@ -135,8 +135,8 @@ class Grid:
             if None not in units and len(set(units)) > 1:
                 return "{} is in {}, not {}".format(name, *units)
         if self._cells and other._cells:  # Such a mesh may move, but not be numbered anew.
-            cells = [np.concatenate([x.ravel() for _, x in each._cells]) for each in (self, other)]
-            return None if np.array_equal(*cells) else "the mesh has other cells"
+            a, b = (np.concatenate([x.ravel() for _, x in each._cells]) for each in (self, other))
+            return None if np.array_equal(a, b) else "the mesh has other cells"
         for name, each in self._coords.items():
             if each.dims and name in other._coords and not _close(each, other._coords[name]):
                 return f"the coordinate {name!r} has other values, or another order"

@@ -88,7 +88,7 @@ def _on_mesh(grid: Grid, field: Variable, columns: Array) -> Iterator[tuple[Any,
 
     def paint(panel: Axes, values: Array, **style: Any) -> Any:
         if not faces:
-            return panel.scatter(*xy.T, min(2e4 / len(xy), 40), values, linewidths=0, **style)
+            return panel.scatter(xy[:, 0], xy[:, 1], min(2e4 / len(xy), 40), values, lw=0, **style)
         colors = [values[own] if on_cells else values[nodes].mean(axis=1) for own, nodes in faces]
         polygons = [polygon for _, nodes in faces for polygon in xy[nodes]]
         drawn = PolyCollection(polygons, array=np.concatenate(colors), antialiased=False, **style)

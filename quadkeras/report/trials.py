@@ -113,7 +113,7 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
 
 
 def _beyond_proof(solution: Solution, start: Array, run: Trajectories) -> list[str]:
-    proof, notes = solution.certificate, []
+    proof, notes = solution.certificate, list[str]()
     if proof.guard:
         return notes
     if proof.kind == "positive" and (start < 0).any():

@@ -22,7 +22,8 @@ _PAUSE = 1.5
 
 def read_datasets(sources: Sequence[Any], options: Options) -> list[FileRun]:
     """The runs in NetCDF files or xarray objects."""
-    pieces, options = [], replace(options, files=max(options.files, len(sources)))
+    pieces: list[Piece] = []
+    options = replace(options, files=max(options.files, len(sources)))
     for k, source in enumerate(sources):
         place = source.name if isinstance(source, Path) else f"dataset {k}"
         try:
@@ -87,12 +88,12 @@ def _chains(pieces: list[Any], options: Options) -> list[list[Piece]]:
     """The pieces of each run, in order of time."""
     if options.each == "run" or len(pieces) == 1:
         return [[piece] for piece in pieces]
-    order = sorted(pieces, key=lambda piece: piece.times[0])
-    if all(len(piece.times) == 1 for piece in pieces):
+    order: list[Any] = sorted(pieces, key=lambda piece: piece.times[0])
+    if all(len(piece.states) == 1 for piece in pieces):
         return [order]
     # A restart may write its first sample again.
     later = [b if not _repeats(a, b) else _without_first(b) for a, b in pairwise(order)]
-    order = [order[0], *(piece for piece in later if len(piece.times))]
+    order = [order[0], *(piece for piece in later if len(piece.states))]
     if options.each == "step":
         return [order]
     if any(b.times[0] <= a.times[-1] for a, b in pairwise(order)):

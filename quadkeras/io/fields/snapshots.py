@@ -54,16 +54,17 @@ def read_snapshots(paths: Sequence[Path], times: Array | None, options: Options)
         and options.time not in (False, "name")
     ):
         times = np.array(own)
+    steps: Array | float
     if times is None:
         if len(states) == 1:
             raise ValueError("This is a single snapshot. Give the folder that holds them all.")
-        times, how = times_of(paths, options)
+        steps, how = times_of(paths, options)
     elif options.dt is not None and options.time is None:
         raise ValueError(f"The files hold times. Leave out {DT}, or set {TIME} to False or none.")
     else:
-        times, how = timing(times, "the files", options.dt)
+        steps, how = timing(times, "the files", options.dt)
     files = f"one a file from {paths[0].name} to {paths[-1].name}"
-    return FileRun(states, times, None, (f"fields {grid}, {files}", how, *notes), grid=grid)
+    return FileRun(states, steps, None, (f"fields {grid}, {files}", how, *notes), grid=grid)
 
 
 def holds_one_time(paths: Sequence[Path], options: Options) -> bool | None:
@@ -83,7 +84,11 @@ def holds_one_time(paths: Sequence[Path], options: Options) -> bool | None:
             return len(np.unique(clocks[0])) == 1
     if shapes[0] != shapes[1]:
         return False
-    if positions and positions[0].size and np.array_equal(*positions, equal_nan=True):
+    if (
+        positions
+        and positions[0].size
+        and np.array_equal(positions[0], positions[1], equal_nan=True)
+    ):
         return True
     return (len(shapes[0]) == 1 and sum(n > 1 for n in shapes[0][0]) == 1) or None
 
