@@ -50,7 +50,7 @@ class Lines:
         if separator is None:
             return len(stream.read().split())
         parts = (np.frombuffer(part, np.uint8) for part in iter(lambda: stream.read(_PART), b""))
-        return len(lines) + sum(np.count_nonzero(part == ord(separator)) for part in parts)
+        return len(lines) + sum(int(np.count_nonzero(part == ord(separator))) for part in parts)
 
     def stream(self, lines: Array) -> BytesIO:
         """Some lines as one text."""
