@@ -18,6 +18,9 @@ from quadkeras.systems.driven import layout_of
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
 
+# Chaos magnifies the integrator's error, which must not pass for the model's.
+_RTOL = 1e-9
+
 
 @dataclass(frozen=True)
 class Replay:
@@ -120,9 +123,9 @@ class Verdict:
 
         def at(level: int, statistics: float = 0.0) -> "Verdict":
             parts = whole.parts(level)[0]
-            paths = raw = whole.forecasts(replay, parts)
+            paths = raw = replay(parts, _RTOL)
             if data.rough and not replay.predictor.hidden:
-                raw = whole.forecasts(replace(replay, raw=True), parts)
+                raw = replace(replay, raw=True)(parts, _RTOL)
             horizon = float(np.median([part.t[-1] - part.t[0] for part in parts]))
             errors = (
                 whole.misfit(parts, raw),

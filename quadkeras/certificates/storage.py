@@ -72,7 +72,10 @@ def load(path: PathLike) -> Claim:
 def _system(fields: dict[str, Any]) -> System:
     hints = {key: fields[key] for key in ("names", "Q", "center")}
     n = len(fields["coefficients" if "coefficients" in fields else "A"])
-    check_sizes(n, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ())))
+    largest = max(n, len(hints["center"] or ()))
+    check_sizes(
+        largest, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ()))
+    )
     if "coefficients" not in fields:
         if {"input_bound", "parameter_ranges"} & set(fields):
             raise ValueError("it claims inputs or parameters, but its system has none")
