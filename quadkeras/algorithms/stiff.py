@@ -43,7 +43,8 @@ def is_stiff(runs: Runs, system: System) -> bool:
 
 def discover_by_slopes(task: Task, runs: Runs, allowed: Array, required: Array) -> Discovery:
     """The fewest terms whose forecasts are good, or else those whose forecasts are best."""
-    layout, scale, found = task.training.layout, task.training.scaling.scale, []
+    layout, scale = task.training.layout, task.training.scaling.scale
+    found = list[tuple[float, int, System]]()
     for share in _SHARES:
         with suppress(np.linalg.LinAlgError):
             model = _model(runs, share).on(allowed.ravel())

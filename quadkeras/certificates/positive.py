@@ -126,7 +126,7 @@ def _level(constant: float, a: Array, q: Array) -> float:
 
 def _corners(system: System) -> Array:
     """The tables `(corners, n, width)` at the corners of the parameters' box, with exact signs."""
-    layout, exact = layout_of(system), np.frompyfunc(Fraction, 1, 1)
+    layout, exact = layout_of(system), np.vectorize(Fraction, [object])
     if not layout.parameters:
         return system.coefficients[None]
     products = layout.products(exact(layout.corners))

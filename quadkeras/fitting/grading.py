@@ -13,7 +13,7 @@ from quadkeras.fitting.smoothing import with_guesses
 
 # A graded run's last steps are this many times its first, and most follow that trend.
 _GROWTH, _TREND = 4.0, 0.8
-# A long step magnifies the errors in a fast state, so a pace times those errors is at most `_SWAMP`.
+# A long step magnifies the errors in a fast state, so a pace times them is at most `_SWAMP`.
 # That limit lies within `_PACES`: above them, a Gram matrix would lose the early rows to rounding.
 _SWAMP, _PACES = 0.01, (30.0, 1e6)
 

@@ -19,7 +19,7 @@ def admitted(
     """`start`, with 0 for what only noise has made negative. Anything else below 0 is warned of."""
     reach = _SHARE * scale if seen is None else np.maximum(_DEVIATIONS * seen.noise, _SHARE * scale)
     start = np.where((start < 0) & (start >= -reach), 0.0, start)
-    lowest = {"start": start, "input": [each.values.min() for each in signals or ()]}
+    lowest = {"start": start, "input": np.array([each.values.min() for each in signals or ()])}
     for what, values in lowest.items():
         if (least := np.min(values, initial=0)) < 0:
             warnings.warn(

@@ -63,5 +63,5 @@ def keeping_sign(
         if stop.state.min() >= 0 or not is_positive():
             raise
     # A state that nothing else feeds recovers from any depth, so all its digits count.
-    unfed = ~(field.coefficients * inflows(field.layout)).any(axis=1)
+    unfed = (field.coefficients * inflows(field.layout)).sum(axis=1) == 0
     return np.maximum(run(replace(field, nonnegative=unfed), starts), 0)
