@@ -45,11 +45,12 @@ def fate(solution, start, period, periods):
 
 
 def cost(guarded, plain, x0, times):
-    """The ratio of the least processor times in two alternating runs."""
+    """The ratio of the least processor times in two alternating runs; NaN if the guard acts."""
     seconds = np.zeros((2, 2))
     for i, j in np.ndindex(seconds.shape):
         begin = time.process_time()
-        simulated((guarded, plain)[j], x0, times, 1e-9)
+        if simulated((guarded, plain)[j], x0, times, 1e-9)[1]:
+            return np.nan
         seconds[i, j] = time.process_time() - begin
     return seconds[:, 0].min() / seconds[:, 1].min()
 
