@@ -94,7 +94,7 @@ def _within(value: float, inward: Callable[[float], str]) -> str:
 
 
 def _ranges(proof: Claim, level: float) -> str:
-    bounds = proof.bounds_of(np.eye(len(np.atleast_1d(proof.center))), level=level)
+    bounds = proof.bounds_of(np.eye(np.asarray(proof.center).size), level=level)
     names = proof.system and proof.system.names
     ranges = [
         f"{names[i] if names else f'x{i + 1}'} in [{_down(low, 4)}, {_up(high, 4)}]"

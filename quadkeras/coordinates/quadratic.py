@@ -74,7 +74,7 @@ class Remainder:
     @cached_property
     def known(self) -> Array:
         """The samples whose values tell `z` and `y`."""
-        return np.isfinite(self.z).all(axis=1) & np.isfinite(self.y).all(axis=1)
+        return np.asarray(np.isfinite(self.z).all(axis=1) & np.isfinite(self.y).all(axis=1))
 
     def choose(self, held: Array, replay: Path, trial: Path) -> Choice | None:
         """The decoder for a model that gives `replay`, and without the `held` rows gave `trial`.

@@ -18,7 +18,7 @@ def decoded_bounds(
 
     They hold for every `z` in the proof's set at `level`, and every input `u` that it covers.
     """
-    size = np.size(proof.center)
+    size = np.asarray(proof.center).size
     pushes = feedthrough * np.array(proof.input_bound) if feedthrough.any() else feedthrough[:, :0]
     matrix, offset, slack = basis._decoding.T, np.nan_to_num(basis._origin), np.zeros(1)
     if basis.correction is not None:
@@ -50,7 +50,7 @@ def _tangent(correction: Correction, middle: Array, axes: Array) -> tuple[Array,
     slope = A + 2 * H @ d
     intercept = B + (A + H @ d) @ d - slope @ middle
     forms = (axes.T @ H @ axes).reshape(len(H), -1)
-    bend = np.linalg.norm(vectors @ np.linalg.qr(forms.T, mode="r").T, axis=1)
+    bend = np.linalg.norm(vectors @ np.transpose(np.linalg.qr(forms.T, mode="r")), axis=1)
     # Every term above, and in decoding itself, is smaller than these.
     reach = abs(d) + abs(axes).sum(axis=1)
     terms = abs(correction.table) @ monomials(reach) + abs(slope) @ (abs(middle) + reach)

@@ -66,10 +66,11 @@ class Functions:
         for each in (model.scale, model.time_scale, self.basis.scales):
             rounded(1 / each, dtype)  # the file divides by these
         basis, more = self.basis, self.basis.correction
+        extra = more.vectors if more else None
         self.missing = basis.missing if basis.missing.any() else None
         self.shift, self.vectors, self.mass, self.mean, self.extra = (
             None if each is None else self._held(rounded(np.nan_to_num(each), dtype))
-            for each in (basis.shift, basis.vectors, basis.mass, basis.mean, more and more.vectors)
+            for each in (basis.shift, basis.vectors, basis.mass, basis.mean, extra)
         )
         D = self.seen.feedthrough
         self.feedthrough = rounded(D.T, dtype) if D.any() else None

@@ -55,7 +55,7 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
 
 def _runnable(model: Snapshot, request: Request, scratch: Path) -> tuple[bytes, dict[str, Any]]:
     dtype, basis, system = tf.as_dtype(request.precision), model.basis, model.system
-    vectors = basis.vectors, basis.correction and basis.correction.vectors
+    vectors = basis.vectors, basis.correction.vectors if basis.correction else None
     if sum(each.size for each in vectors if each is not None) * dtype.size > MAX_BASIS_BYTES:
         raise ValueError(
             f"The basis takes more than the {MAX_BASIS_BYTES:,} bytes that fit in this format. "

@@ -40,7 +40,10 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
             path[0] = part.guess[0]
             outcome = _explicit(table, factors_of(layout), times, drives, path, *limits)
         if outcome == _STIFF:
-            path, rows = _as_users_do(system, part, rtol=rtol, max_steps=budget), slice(None)
+            path, rows = (
+                _as_users_do(system, part, rtol=rtol, max_steps=budget),
+                np.arange(len(part)),
+            )
         if outcome == _DIVERGED or not np.isfinite(path[-1]).all():
             return [np.full((len(part), system.n), np.inf) for part in parts]
         found.append(path[rows])
@@ -56,7 +59,7 @@ def _as_users_do(system: System, part: Run, **solver: Any) -> Array:
         assert drive is not None
         unit = (part.clock[-1] - part.clock[0]) / (part.t[-1] - part.t[0])
         moved = transform_any(system, time_scale=unit, layout=replace(drive.layout, n=system.n))
-        given = {"inputs": drive.signal, "parameters": drive.parameters}
+        given: dict[str, Any] = {"inputs": drive.signal, "parameters": drive.parameters}
         return moved.simulate(part.guess[0], part.clock, **given, **solver)
     except SimulationError:
         return np.full((1, system.n), np.inf)

@@ -54,9 +54,9 @@ class _Coordinates(keras.layers.Layer):
         self._mass = self._held("mass", basis.mass)
         self._absent = self._held("absent", basis._absent)
         self._mean = self._held("mean", basis.mean)
-        self._extra_vectors = self._held("extra_vectors", more and more.vectors)
-        self._extra_origin = self._held("extra_origin", more and more.origin)
-        self._extra_table = self._held("extra_table", more and more.table)
+        self._extra_vectors = self._held("extra_vectors", more.vectors if more else None)
+        self._extra_origin = self._held("extra_origin", more.origin if more else None)
+        self._extra_table = self._held("extra_table", more.table if more else None)
         self.built = True
 
     def basis(self) -> Basis:

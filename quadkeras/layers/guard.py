@@ -35,8 +35,8 @@ class Blend:
         n, root = len(numbers.center), np.linalg.cholesky(numbers.Q)
         self.center, self.C = (numbers.center - offset) / scale, (root.T * scale).T
         self.inverse = np.linalg.inv(root) / scale
-        whitened = {"Q": np.eye(n), "center": np.zeros(n), "aim": numbers.aim @ root}
-        self.field = replace(numbers, **whitened, rate=numbers.rate * time_scale)
+        aim, rate = numbers.aim @ root, numbers.rate * time_scale
+        self.field = replace(numbers, Q=np.eye(n), center=np.zeros(n), aim=aim, rate=rate)
 
     def inward(self, w: Tensor) -> Tensor:
         return (w - self.center) @ self.C

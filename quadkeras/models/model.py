@@ -257,7 +257,7 @@ class QuadraticModel(Float64Model):
         write(self._snapshot(), request)
 
     def _snapshot(self) -> Snapshot:
-        seen, units = self.observation, (self.scale, self.offset, self.time_scale)
+        seen = self.observation
         inputs, is_own = len(self.layout.inputs), self.encoder is None
         held = seen or uninformed(self.offset, self.offset, self.scale, inputs)
         basis = Basis(np.zeros(held.measured)) if self.encoder is None else self.encoder.basis()
@@ -265,8 +265,8 @@ class QuadraticModel(Float64Model):
         names = self.metadata.get("names") or (is_own and self.names) or ()
         labels = self.interpolation, tuple(names[: basis.n_states])
         guard = None if self.guard is None else self.guard.numbers
-        parts = basis, held, seen is not None, *labels, guard
-        return Snapshot(self.system(), table, *units, *parts, self.operators.constraints.positive)
+        parts = basis, held, seen is not None, *labels, guard, self.operators.constraints.positive
+        return Snapshot(self.system(), table, self.scale, self.offset, self.time_scale, *parts)
 
     def adapt(self, data: Trajectories) -> None:
         """Set `scale` and `time_scale` from `data`, and start a trainable centre at their mean.

@@ -8,7 +8,6 @@ from quadkeras.coordinates import Basis
 from quadkeras.data import Trajectories
 from quadkeras.data.grid import packed
 from quadkeras.fitting.runs import Runs, complete, spread
-from quadkeras.systems.naming import shown_states
 from quadkeras.utils.typing import Array
 
 _EXAMPLE_SAMPLES = 600
@@ -56,11 +55,6 @@ def forecasts(
             }
         )
     return found
-
-
-def forecast_states(n: int) -> Array:
-    """Which of `n` states a report draws: all of a small system, and four of a large one."""
-    return shown_states(n) if n <= 6 else shown_states(n, 4)
 
 
 def cloud(reduced: Runs, farthest: Array | None) -> list[Any]:

@@ -209,7 +209,7 @@ class Facts:
             model.offset,
             model.scale,
             self._is_positive,
-            self._guard and Watch(self._guard),
+            Watch(self._guard) if self._guard else None,
         )
 
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
