@@ -8,6 +8,7 @@ import numpy as np
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.fitting.embedding import embedded
 from quadkeras.fitting.runs import Run, Runs
+from quadkeras.fitting.smoothing import is_rough
 from quadkeras.fitting.training import TrainingData
 
 
@@ -75,4 +76,6 @@ def _truncated(runs: Runs, rank: int) -> list[Run]:
         parts = {name: getattr(run, name) for name in ("x", "slopes", "smooth")}
         kept = {name: part[:, :rank] for name, part in parts.items() if part is not None}
         found.append(replace(run, lost=run.lost + np.nansum(run.x[:, rank:] ** 2, axis=1), **kept))
-    return found
+    # Often only the weak modes were noisy, or too fast for the samples.
+    smooth = runs and runs[0].smooth is not None and is_rough(found, same_units=True)
+    return found if smooth else [replace(run, smooth=None) for run in found]
