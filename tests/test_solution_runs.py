@@ -36,7 +36,8 @@ def test_error_is_that_of_whole_simulations(tmp_path, monkeypatch, part, width):
     x[0, :2, 1] = x[0, 7] = x[1, 9, 2] = np.nan
     drives = {"inputs": [np.sin(9 * T), T], "parameters": [0.2, 0.7], "interpolation": "hold"}
     data, errors = qk.Trajectories(x, T, **drives), []
-    for k, first in enumerate((2, 0)):
+    # A POD fills the gaps in the first samples.
+    for k, first in enumerate((0 if width > 3 else 2, 0)):
         run, own = x[k, first:], {"inputs": data.inputs[k], "parameters": data.parameters[k]}
         miss = solution.simulate(run[0], T[first:], **own) - run
         errors.append(np.sqrt(np.nansum(miss**2) / np.nansum(run**2)))

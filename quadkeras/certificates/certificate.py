@@ -16,7 +16,7 @@ class Certificate(Claim):
 
     Attributes:
         kind: `"global"`, `"conserved"`, `"marginal"`, `"trapping"`, `"local_trapping"`, `"local"`,
-            `"guarded"` or `"none"`.
+            `"guarded"`, `"positive"` or `"none"`.
         Q: `(n, n)`, positive definite. Like the next three, `None` when the kind is `"none"`.
         center: `(n,)`.
         level: 0 for global and local, and `None` for conserved and marginal.

@@ -1,6 +1,6 @@
 """The numbers of a proof, and the bounds that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Claim:
     decay_rate: float | None = None
     system: System | None = None
     input_bound: tuple[float, ...] | None = None
+    _: KW_ONLY
     guard: GuardField | None = None
     weights: Array | None = None
 

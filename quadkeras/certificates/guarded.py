@@ -35,4 +35,6 @@ def check_guard(system: System, guard: GuardField, input_bound: ArrayLike | None
         reason = f"The guard proves nothing, since {error}. Make it anew with quadkeras.guard."
         return Claim("none", reason=reason, system=system, input_bound=bound)
     level, rate = guard.outer * (1 + blur) * SAFETY, guard.rate * (1 - lost) / SAFETY
-    return Claim("guarded", guard.Q, guard.center, level, np.inf, None, rate, system, bound, guard)
+    return Claim(
+        "guarded", guard.Q, guard.center, level, np.inf, None, rate, system, bound, guard=guard
+    )

@@ -39,7 +39,9 @@ def configure(parser: ArgumentParser) -> None:
         help="a run, in files or a folder: start from its first row, use its times, and "
         "report the error against it",
     )
-    parser.add_argument("more", nargs="*", metavar="PART", help="more files of the same run")
+    parser.add_argument(
+        "more", nargs="*", default=[], metavar="PART", help="more files of the same run"
+    )
     parser.add_argument(
         "--past",
         type=count,

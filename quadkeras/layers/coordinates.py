@@ -173,7 +173,7 @@ class Decoder(_Coordinates):
             x += self._added(left * right)
         return self._masked(x, np.nan, self.n_states)
 
-    def slopes(self, z_dot: Tensor, at: Tensor = None) -> Tensor:
+    def slopes(self, z_dot: Tensor, *, at: Tensor = None) -> Tensor:
         """The states' time derivative, from that of the coordinates, which are `at` these."""
         z_dot = _checked(z_dot, self.n)[..., : self._measured]
         x_dot = self._expanded(z_dot)

@@ -253,7 +253,8 @@ def test_only_systems_are_certified():
 
 def test_the_manual_runs_without_tensorflow(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "guarantees.md").read_text(encoding="utf-8")
-    code = "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    blocks = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    code = "".join(block for block in blocks if "qk.guard" not in block)  # that makes a Keras model
     code += "import sys; assert 'tensorflow' not in sys.modules"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path)
     shown = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1]

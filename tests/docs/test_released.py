@@ -31,7 +31,14 @@ def keeps(old, new):
 def broken(released, present):
     by_name = {line.partition("(")[0]: line for line in present}
     lost = [old for old in released if not keeps(old, by_name.get(old.partition("(")[0], ""))]
+    lost = [old for old in lost if not takes_any_value(old.rpartition(" ")[0], present)]
     return lost + [line for line in set(present) - set(released) if is_a_new_duty(line, released)]
+
+
+def takes_any_value(flag, present):
+    """Whether an option that had choices is still there, and no longer limits them."""
+    is_option = any(line.startswith(flag + ": ") for line in present)
+    return is_option and not any(line.startswith(flag + " ") for line in present)
 
 
 def is_a_new_duty(line, released):

@@ -180,7 +180,7 @@ def test_large_runs_are_read_in_part(pages, tmp_path, monkeypatch):
     with h5py.File(tmp_path / "run.h5", "w") as file:
         data = page.data[0]
         data.states = (file.create_dataset("x", data=data.states[0]),)
-        data.states[0][:3, 7] = np.nan
+        data.states[0][:3] = np.nan
         (trial,) = trials.try_runs(page.solution, data)
     assert trial.thinned and len(trial.cloud) == 20 and trial.record["error"] < 1e-3
     assert trial.record["times"][0] == data.times[0][3]
