@@ -60,6 +60,7 @@ def cases(runs_of, damped):
 
 
 @pytest.mark.parametrize("case", ["roll-outs", "shooting", "sparse", "Adam", "large"])
+@pytest.mark.long
 def test_an_interrupted_fit_resumes_to_the_same_model(case, cases, stores, tmp_path, monkeypatch):
     monkeypatch.setattr(rollout, "Stage", partial(rollout.Stage, adam_steps=16))
 

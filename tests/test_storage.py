@@ -129,6 +129,7 @@ def test_the_check_knows_what_the_package_writes():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a cap on the size of files")
 @pytest.mark.parametrize("name", ["m.keras", "m.json", "m", "m.npz", "m.mat", "m.h5", "m.onnx"])
+@pytest.mark.long
 def test_a_write_that_runs_out_of_room_changes_nothing(name, tmp_path):
     import resource
 

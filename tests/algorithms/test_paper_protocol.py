@@ -18,6 +18,7 @@ def test_the_loss_is_that_of_one_unscaled_step_divided_by_dt(damped):
     assert logs == pytest.approx([expected] * 3, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_threshold_finds_the_terms(damped):
     data, truth = damped
     model = paper_protocol(data, l1=0, rate=5e-2, epochs=600, threshold=0.05)

@@ -50,6 +50,7 @@ def test_threshold_is_in_the_units_of_the_models_system():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.long
 def test_the_papers_protocol_finds_the_terms_of_lorenz(tmp_path):
     run = lorenz().train
     data = qk.Trajectories((run.states[0] - [0, 0, 25]) / 8, run.times[0])

@@ -33,6 +33,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("fields")
 
 
+@pytest.mark.long
 def test_a_masked_packed_flow_goes_through_fit_report_and_simulate(folder, command):
     packing = {"dtype": "int16", "scale_factor": 1e-4, "add_offset": 0.5, "_FillValue": -32768}
     for name, hours in (("flow", HOURS), ("later", 300 + HOURS[:40])):

@@ -47,6 +47,7 @@ def test_columns_in_another_unit_are_refused(command, folder):
     assert status == 2 and "level [cm]" in err
 
 
+@pytest.mark.long
 def test_one_sensor_goes_from_its_file_to_a_report_and_a_saved_forecast(command, folder):
     for name in ("train", "test"):  # The same runs, with the valve logged when it acts.
         header, *rows = (folder / f"{name}.csv").read_text().splitlines()

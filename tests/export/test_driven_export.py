@@ -11,6 +11,7 @@ BOTH = {"inputs": [(-2, 4), (0, 1)], "parameters": [(10, 35)], "bilinear": True}
     ("options", "interpolation", "substeps"),
     [(BOTH, "linear", None), ({"inputs": 2}, "hold", None), ({"parameters": [(1, 9)]}, "hold", 60)],
 )
+@pytest.mark.long
 def test_the_export_follows_the_system(tmp_path, options, interpolation, substeps):
     units = {"scale": [2, 0.5], "offset": 1.0, "time_scale": 0.7}
     model = build_model(2, "trapping", seed=0, interpolation=interpolation, **units, **options)

@@ -41,6 +41,7 @@ def assert_bounded(proof, z, end, slack, times=1.0):
     st.sampled_from([(1, 0, False), (2, 1, False), (0, 1, False), (2, 1, True), (1, 0, True)]),
     st.integers(0, 2**32 - 1),
 )
+@pytest.mark.long
 def test_any_weights_keep_their_proof_at_any_step(stability, form, seed):
     (k, m, bilinear), rng = form, np.random.default_rng(seed)
     drives = {"inputs": INPUTS[:k], "parameters": PARAMETERS[:m], "bilinear": bilinear}
@@ -61,6 +62,7 @@ def test_any_weights_keep_their_proof_at_any_step(stability, form, seed):
 
 
 @pytest.mark.parametrize("name", ["m", "m.onnx", "m.tflite"])
+@pytest.mark.long
 def test_each_format_keeps_the_proof(name, opened, tmp_path, monkeypatch):
     monkeypatch.setattr(controlled_step, "BOUNDED_BUDGET", 200)  # far starts use it up
     monkeypatch.setattr(stepping, "FALLBACK_STEPS", 16)

@@ -127,6 +127,7 @@ def test_bad_measurements_are_refused(held, action, message):
         action(held[2])
 
 
+@pytest.mark.long
 def test_a_model_without_an_observation_forecasts_as_its_solution(tmp_path):
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(8, 2))).Q

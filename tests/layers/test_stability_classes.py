@@ -163,6 +163,7 @@ def test_a_traced_step_obeys_a_later_mask_with_the_right_gradient(kind):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.long
 def test_layer_trains_and_saves_in_a_users_model(dtype, tmp_path):
     inner = Trapping(2, Q=np.diag([1.0, 0.1]), seed=0)
     inner.prune(np.arange(12).reshape(2, 6) % 5 > 0)

@@ -69,6 +69,7 @@ def test_the_inspection_finds_float64_and_short_batches_in_a_default_model():
     assert len(shapes) == 2
 
 
+@pytest.mark.long
 def test_compiled_float32_training_learns_prunes_and_stays_proven(damped, tmp_path):
     data, truth = damped
     model = float32_model("global")
