@@ -62,19 +62,15 @@ class MultipleShooting(Algorithm):
 
     def _shoot(self, task: Task, start: Fit, prior: float = 1.0) -> Fit:
         system, runs, wide = start.system, task.training.runs, not task.settings.second_order
-        objective, steps = (
-            _untied(runs, system) if wide else shooting(task, runs, system),
-            steps_for(system.coefficients.size),
-        )
+        steps = steps_for(system.coefficients.size)
+        if wide:
+            objective, steps = _untied(runs, system), replace(steps, most=_RULES.wide_steps)
+        else:
+            objective = shooting(task, runs, system)
         objective.ridge *= prior
-        for objective.slack in SLACKS[: 1 if wide else None]:
+        for objective.slack in SLACKS[:1] if wide else SLACKS:
             task.now(f"multiple shooting, slack {objective.slack:g}")
-            estimator = task.estimator(
-                objective,
-                system,
-                start.freedom,
-                replace(steps, most=_RULES.wide_steps) if wide else steps,
-            )
+            estimator = task.estimator(objective, system, start.freedom, steps)
             system = estimator.run(task.search.callbacks)
             # Tighter ties only help a model that explains the data.
             if not objective.is_white(system):
