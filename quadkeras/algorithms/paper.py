@@ -13,7 +13,6 @@ from quadkeras.coordinates import Basis, Part
 from quadkeras.data import Trajectories
 from quadkeras.layers import CLASSES, Operators
 from quadkeras.layers.classes.registry import class_name
-from quadkeras.layers.stepping.chunks import LEAST_STATES
 from quadkeras.models import QuadraticModel, build_model
 from quadkeras.models.training import adam
 from quadkeras.utils.arguments import whole
@@ -73,9 +72,9 @@ def paper_protocol(
     own: list[keras.callbacks.Callback] = [CyclicLR(LOWEST_RATE, rate, period)]
     if threshold is not None:
         own.append(SparsityThreshold(threshold, every=CYCLES * period))
-    # Large models run in chunks side by side, which one XLA program would not.
-    speed = {"steps_per_execution": math.gcd(period, 100), "jit_compile": n < LEAST_STATES}
-    trained.compile(adam(epsilon=EPSILON), **speed)
+    trained.compile(
+        adam(epsilon=EPSILON), steps_per_execution=math.gcd(period, 100), jit_compile=True
+    )
     trained.fit(
         _batches(runs, data.times, prunes, seed),
         epochs=CYCLES * (ROUNDS if prunes else 1),
