@@ -1,6 +1,7 @@
 """Which column is the time, and what its values were before they were rounded."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,6 +28,11 @@ def is_time_name(name: str) -> bool:
     return _TIME_NAME.fullmatch(name) is not None
 
 
+def is_sure_time(name: str) -> bool:
+    """As `is_time_name`, but not for a capital T, which is as often a temperature."""
+    return is_time_name(name) and not re.match(r"T(?![a-zA-Z])", name)
+
+
 def may_be_time(name: str) -> bool:
     """Whether a column's name suggests the time."""
     return is_time_name(name) or _TIME_HINT.search(name) is not None
@@ -45,8 +51,7 @@ def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | N
     stamps = [k for k in table.stamps if k in free]
     if table.header:
         found = [k for k in free if is_time_name(table.header[k])]
-        # A capital T is as often a temperature.
-        sure = [k for k in found if not re.match(r"T(?![a-zA-Z])", table.header[k])]
+        sure = [k for k in found if is_sure_time(table.header[k])]
         found = sure or stamps or [k for k in found if rises(values[:, k])]
         if not found and dt is None:
             units = dict(enumerate(unit.strip("()[]") for unit in table.units))
@@ -57,17 +62,7 @@ def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | N
         found = free[:1] if rises(table.numbers(free[0])) else []
         if found and len(free) > 2 and counts(values[:, free[0]]) and rises(values[:, free[1]]):
             found = free[:2]  # row numbers, then perhaps the time
-    if len(found) > 1:
-        raise ValueError(
-            f"Both {table.column(found[0])} and {table.column(found[1])} could be the time. "
-            f"Choose with {TIME}, and leave out the other with {SKIP} unless it is a state."
-        )
-    if found and dt is not None:
-        raise ValueError(
-            f"A step was given, but {table.column(found[0])} looks like the time. Leave out {DT} "
-            f"to use that column, add {NO_TIME} to read it as a state, or name it with {TIME} "
-            "to replace it by the step."
-        )
+    check_clocks([table.column(k) for k in found], dt)
     if not found and dt is None:
         raise ValueError(
             f"Found no time column: {_why_no_time(table)}. Choose one with {TIME}, or give the "
@@ -75,6 +70,20 @@ def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | N
             f"{HEADER}. Dates in an unusual form need {DATES}."
         )
     return found[0] if found else None
+
+
+def check_clocks(found: Sequence[str], dt: float | None) -> None:
+    """Refuse to guess among several times that were `found`, or between one and a step."""
+    if len(found) > 1:
+        raise ValueError(
+            f"Both {found[0]} and {found[1]} could be the time. Choose with {TIME}, and leave out "
+            f"the other with {SKIP} unless it is a state."
+        )
+    if found and dt is not None:
+        raise ValueError(
+            f"A step was given, but {found[0]} looks like the time. Leave out {DT} to use it, add "
+            f"{NO_TIME} if it is no time, or name it with {TIME} to replace it by the step."
+        )
 
 
 def _advances(column: Array) -> bool:
@@ -100,10 +109,12 @@ def _why_no_time(table: Table) -> str:
     )
 
 
-def timing(times: Array, origin: str, dt: float | None) -> tuple[Array | float, str]:
+def timing(times: Array | None, origin: str, dt: float | None) -> tuple[Array | float, str]:
     """The times to use and a note on them. Even steps that were rounded are made even again."""
     if dt is not None:
-        return dt, f"a step of {dt:g} in place of {origin}"
+        return dt, f"a step of {dt:g}" + f" in place of {origin}" * (times is not None)
+    if times is None:
+        raise ValueError(f"There are no times. Give the step between samples with {DT}.")
     note = f"time from {origin} ({times[0]:g} to {times[-1]:g})"
     if len(times) < 8 or not rises(times):
         return times, note

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -13,11 +14,11 @@ import numpy as np
 
 from quadkeras.data import checks
 from quadkeras.data.trajectories import Trajectories, listed
-from quadkeras.io.fields.gathering import gathered
+from quadkeras.io.fields.gathering import Source, gathered
 from quadkeras.io.fields.netcdf import is_xarray
 from quadkeras.io.formats.frame import is_frame
+from quadkeras.io.missing import without_marks
 from quadkeras.io.options import DT, EACH, RUN, TIME, VARIABLE, Options
-from quadkeras.io.sources import read_runs
 from quadkeras.io.table import FileRun
 from quadkeras.utils.limits import STREAM
 
@@ -94,14 +95,13 @@ def read(
         variable=variable,
     )
     options = replace(options, files=len(sources := gathered(_expand(files), options)))
-    found = [
-        pair
+    runs = [
+        part
         for k, source in enumerate(sources)
-        for pair in _read(source, f"frame {k}" if is_frame(source) else str(source), options)
+        for part in _read(source, source.name or f"frame {k}", options)
     ]
-    places, runs = [place for place, _ in found], [part for _, part in found]
-    first = runs[0]
-    for place, part in found:
+    first, places = runs[0], [part.place for part in runs]
+    for place, part in zip(places, runs, strict=True):
         if _columns(part) != _columns(first):
             raise ValueError(
                 f"{place} has {_describe(part)}, but {places[0]} has {_describe(first)}. "
@@ -109,6 +109,13 @@ def read(
             )
         if first.grid and part.grid and (why := first.grid._difference(part.grid)):
             raise ValueError(f"{place}: Unlike in {places[0]}, {why}. Give runs on one grid.")
+        for what, unit in part.units.items():
+            if unit and (first.units.get(what) or unit) != unit:
+                warnings.warn(
+                    f"{place} has {what} in {unit}, but {places[0]} in {first.units[what]}. "
+                    "Units are not converted, so give every file the same.",
+                    stacklevel=2,
+                )
     # Nothing in equal blocks of bare numbers tells runs from snapshots.
     doubt = not (options.each or first.names) and len(sources) == len(runs) > 1
     doubt = doubt and len({part.states.shape for part in runs}) == 1
@@ -120,7 +127,7 @@ def read(
     try:
         data = Trajectories(
             [part.states for part in runs],
-            [checks.as_times(part.times, [part.states])[0] for part in runs],
+            [part.times for part in runs],
             inputs=None if first.inputs is None else [part.inputs for part in runs],
             parameters=None
             if first.parameters is None
@@ -135,19 +142,20 @@ def read(
     except MemoryError:
         raise ValueError(f"{listed(places)}: {_NO_MEMORY}") from None
     data.grid = first.grid
-    data.source = "\n".join(f"{place}: {part.summary}" for place, part in found)
+    data.source = "\n".join(f"{part.place}: {part.summary}" for part in runs)
     data.source += f"\neach file is a run, unless {EACH} is step" * doubt
     return data
 
 
-def _read(source: Any, name: str, options: Options) -> list[tuple[str, FileRun]]:
+def _read(source: Source, name: str, options: Options) -> list[FileRun]:
     """A source's runs, each with the place that messages give for it."""
     place, start, found = name, None, []
     try:
-        for run in read_runs(source, options):
+        for run in source.runs(options):
             place, start = name if run.label is None else f"{name}, run {run.label}", run.start
-            checks.as_times(run.times, checks.as_states(run.states))
-            found.append((place, run))
+            run = without_marks(run, options)
+            (times,) = checks.as_times(run.times, checks.as_states(run.states))
+            found.append(replace(run, times=times, place=place, notes=run.notes + source.notes))
     except ValueError as error:
         message = f"{place}: {error}"
         if start and "counting" in str(error):

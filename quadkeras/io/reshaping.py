@@ -7,9 +7,8 @@ import numpy as np
 
 from quadkeras.io.clock import INDEX_NAME, rises
 from quadkeras.io.options import AXIS, RUN, SKIP, VARIABLE, Options
-from quadkeras.io.table import Table, as_index
+from quadkeras.io.table import Table, as_index, coded
 from quadkeras.utils.limits import check_room
-from quadkeras.utils.typing import Array
 
 _AT_TIME = re.compile(
     r"(?:(.*?)(?:\s*@[\d: ]*|[\s,_(]+))?t(?:ime)? ?= ?([-+]?[\d.]+(?:e[-+]?\d+)?)(.*)", re.I
@@ -106,8 +105,8 @@ def widened(
     if not np.isfinite(times := table.numbers(clock)).all():
         place = table.row(int(np.isfinite(times).argmin()))
         raise ValueError(f"There is no finite time at {place}. Fill it in, or drop that row.")
-    labels, which = _codes(table.labels(variable))
-    runs = np.zeros(len(times)) if run is None else _codes(table.labels(run))[1]
+    labels, which = coded(table.labels(variable))
+    runs = np.zeros(len(times)) if run is None else coded(table.labels(run))[1]
     _, first, sample = np.unique(runs + 1j * times, return_index=True, return_inverse=True)
     _, once = np.unique(sample * len(labels) + which, return_index=True)
     if len(once) < len(times):
@@ -141,11 +140,7 @@ def widened(
         notes=(*table.notes, *notes),
         text={1: table.text[run][first]} if run in table.text else {},
         faults={},
+        units=(table.unit(clock),),
         stamps=[0] * (clock in table.stamps),
     )
     return wider, 0, None if run is None else 1
-
-
-def _codes(labels: list[str]) -> tuple[list[str], Array]:
-    codes = {label: k for k, label in enumerate(dict.fromkeys(labels))}
-    return list(codes), np.array([codes[label] for label in labels])

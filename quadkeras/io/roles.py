@@ -3,6 +3,7 @@
 import re
 import sys
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from quadkeras.io.clock import (
 )
 from quadkeras.io.formats import layout
 from quadkeras.io.options import (
-    DT,
     INPUTS,
     NO_TIME,
     PARAMETERS,
@@ -32,7 +32,7 @@ from quadkeras.io.options import (
     skipping,
 )
 from quadkeras.io.reshaping import oriented, variable_column, widened
-from quadkeras.io.table import FileRun, Table, as_index
+from quadkeras.io.table import FileRun, Table, as_index, check_roles
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
@@ -67,19 +67,12 @@ def interpret(table: Table, options: Options) -> list[FileRun]:
     parts = {label: table if run is None else table.take(rows) for label, rows in groups.items()}
     if time is None and clock is None:
         clock = find_time(next(iter(parts.values())), dt, {*x, run, *skipped})
-    used = [k for k in [clock, run, *x, *u, *p] if k is not None]
-    if len(set(used)) < len(used):
-        raise ValueError(
-            f"The {table.column(max(used, key=used.count))} has two roles. Make it the time, the "
-            "run, a state, an input or a parameter."
-        )
-    if clock is None and dt is None:
-        raise ValueError(f"Without a time column, give the step between rows with {DT}.")
+    check_roles(used := [clock, run, *x, *u, *p], table.column)
     notes = list(table.notes)
     if not x:
         ticks = [table.values[rows, clock] for rows in groups.values() if dt and clock is not None]
         unclocked = dt is not None and (run is None or not all(map(rises, ticks)))
-        x = _states(table, {*used, *skipped}, list(groups.values()), notes, unclocked)
+        x = _states(table, {*used, *skipped} - {None}, list(groups.values()), notes, unclocked)
     for k in x + u + p:
         if k in table.faults:
             raise ValueError(table.faults[k])
@@ -103,10 +96,8 @@ def _run(
     notes: list[str],
 ) -> FileRun:
     _check_drives(table, u, p)
-    times: Array | float
     if clock is None:
-        assert options.dt is not None
-        times, how = options.dt, f"a step of {options.dt:g}"
+        times, how = timing(None, "", options.dt)
     else:
         column = table.numbers(clock) if options.dt is None else table.values[:, clock]
         times, how = timing(column, table.column(clock), options.dt)
@@ -119,6 +110,9 @@ def _run(
     names = [
         tuple(table.header[k] for k in ks) if table.header and ks else None for ks in (x, u, p)
     ]
+    units = {table.column(k): table.unit(k) for k in x + u + p if table.units}
+    if clock is not None and options.dt is None and clock not in table.stamps:
+        units["the time"] = table.unit(clock)
     return FileRun(
         frozen(table.values[:, x]),
         times,
@@ -129,6 +123,7 @@ def _run(
         names[1],
         names[2],
         start=table.row(0),
+        units=units,
     )
 
 
@@ -160,7 +155,7 @@ def _groups(table: Table, run: int | None) -> dict[str | None, Array]:
 
 
 def _states(
-    table: Table, used: set[int], groups: list[Array], notes: list[str], unclocked: bool
+    table: Table, used: set[Any], groups: list[Array], notes: list[str], unclocked: bool
 ) -> list[int]:
     """The columns that are left, without labels and row numbers."""
     # A lazy table has no labels, and a look at each column would take a pass.

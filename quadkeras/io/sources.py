@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.io.fields.gathering import Series
 from quadkeras.io.formats.frame import read_frame
 from quadkeras.io.formats.registry import opened
-from quadkeras.io.missing import without_marks
+from quadkeras.io.missing import without_usual_marks
 from quadkeras.io.options import Options
 from quadkeras.io.roles import interpret
 from quadkeras.io.table import FileRun, Table
@@ -18,16 +17,14 @@ from quadkeras.utils.typing import Array
 
 
 def read_runs(source: Any, options: Options) -> list[FileRun]:
-    """The runs in a file, a series of them or a frame."""
-    if isinstance(source, Series):
-        return [without_marks(run, options, False) for run in source.runs(options)]
+    """The runs in a file or a frame."""
     is_file = isinstance(source, Path)
     with opened(source, options) if is_file else nullcontext(read_frame(source, options)) as file:
         if isinstance(file, Table):
-            return [without_marks(run, options, True) for run in interpret(file, options)]
+            return [without_usual_marks(run, options) for run in interpret(file, options)]
         if not file.shapes:
             raise ValueError(f"The file has no array of numbers. It holds {file.describe()}.")
-        return [without_marks(run, options, False) for run in interpret_arrays(file, options)]
+        return interpret_arrays(file, options)
 
 
 def read_vector(name: str) -> Array:

@@ -1,9 +1,13 @@
 """A file's columns, and the runs that are made of them."""
 
 import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
+
+import numpy as np
 
 from quadkeras.data import checks
 from quadkeras.data.streaming.lazy import Lazy, frozen
@@ -44,6 +48,11 @@ class Table:
         """A row, as a message names it."""
         return f"row {index}" if self.lines is None else f"line {self.lines[index]}"
 
+    def unit(self, index: int) -> str:
+        """What a column's name ends with in brackets, or else its cell under the header."""
+        own = re.search(r"[(\[](.+)[)\]]$", self.header[index]) if self.header else None
+        return own[1] if own else "".join(self.units[index : index + 1]).strip("()[]")
+
     def numbers(self, index: int) -> Array:
         """A column that has to hold numbers."""
         if index in self.faults:
@@ -83,10 +92,19 @@ class Table:
 
 @dataclass(frozen=True)
 class FileRun:
-    """Times and states, with `notes` on how they were found and the `start` of their rows."""
+    """A run, or the part of one that a file holds.
+
+    Attributes:
+        times: or their step. `None` in a part that holds none.
+        notes: how the times and the states were found, for the user.
+        label: which of its source's runs this is.
+        start: where its first row lies in a table.
+        units: those that a table states, by what messages call their columns.
+        place: its source, as a message names it.
+    """
 
     states: Array
-    times: Array | float
+    times: Any
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
     inputs: Array | None = None
@@ -96,6 +114,8 @@ class FileRun:
     label: str | None = None
     start: str | None = None
     grid: Any = None
+    units: dict[str, str] = field(default_factory=dict)
+    place: str = ""
 
     @property
     def summary(self) -> str:
@@ -106,6 +126,26 @@ class FileRun:
         size += ", not loaded" * isinstance(self.states, Lazy)
         missing = checks.missing(self.states)
         return "; ".join([size, *self.notes, *[counted(missing, "missing value")] * bool(missing)])
+
+
+def names_of(names: Sequence[str], blocks: Iterable[Array]) -> tuple[str, ...] | None:
+    """The names of arrays as those of variables, if each is one column."""
+    return tuple(names) if all(names) and {x.shape[1] for x in blocks} == {1} else None
+
+
+def check_roles(used: Iterable[Any], describe: Callable[[Any], str] = repr) -> None:
+    """Refuse a column or an array that is `used` twice. `None` is a role that nothing has."""
+    if twice := [key for key, count in Counter(used).items() if count > 1 and key is not None]:
+        raise ValueError(
+            f"There are two roles for {describe(twice[0])}. Make it the time, the run, a state, an "
+            "input or a parameter."
+        )
+
+
+def coded(cells: list[str]) -> tuple[list[str], Array]:
+    """The different cells in the order in which they appear, and which of them each row holds."""
+    codes = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+    return list(codes), np.fromiter(map(codes.__getitem__, cells), int, len(cells))
 
 
 def as_index(name: object, size: int) -> int | None:

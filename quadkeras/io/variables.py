@@ -8,14 +8,13 @@ import numpy as np
 
 from quadkeras.data.grid import of_shapes
 from quadkeras.data.streaming.fields import side_by_side
-from quadkeras.io.clock import is_time_array, rises, timing
+from quadkeras.io.clock import check_clocks, is_time_array, rises, timing
 from quadkeras.io.families import members
 from quadkeras.io.formats.stored import Stored
 from quadkeras.io.options import (
     AXIS,
     DT,
     INPUTS,
-    NO_TIME,
     PARAMETERS,
     RUN,
     SKIP,
@@ -24,7 +23,7 @@ from quadkeras.io.options import (
     Options,
 )
 from quadkeras.io.roles import interpret
-from quadkeras.io.table import FileRun, Table, as_index
+from quadkeras.io.table import FileRun, Table, as_index, check_roles, names_of
 from quadkeras.utils.typing import Array
 
 
@@ -59,16 +58,10 @@ def _interpret(file: Stored, options: Options) -> list[FileRun]:
     x = [file.find(name, STATES) for name in options.states]
     length = None if clock is None else file.size(clock)
     x = x or _find_states(file, [k for k in file.shapes if k not in (clock, *u, *p)], length)
-    used = [k for k in (clock, *x, *u, *p) if k is not None]
-    if len(set(used)) < len(used):
-        raise ValueError(f"{max(used, key=used.count)!r} has two roles. Give it one.")
+    check_roles(used := [clock, *x, *u, *p])
 
-    times: Array | float
-    if clock is None:
-        assert options.dt is not None
-        times, how = options.dt, f"a step of {options.dt:g}"
-    else:
-        times, how = timing(file.load(clock).ravel(), repr(clock), options.dt)
+    own = None if clock is None else file.load(clock).ravel()
+    times, how = timing(own, repr(clock), options.dt)
     notes = [how]
     file.expect(x, options.files)
     fields = {name: _runs(file, name, length, options, notes, "states") for name in x}
@@ -88,7 +81,7 @@ def _interpret(file: Stored, options: Options) -> list[FileRun]:
         FileRun(
             side_by_side([block[k] for block in blocks]),
             times,
-            _names(x, blocks),
+            names_of(x, (block[k] for block in blocks)),
             (
                 *notes,
                 *(f"parameter {values[k, j]:g} from {name!r}" for j, name in enumerate(p)),
@@ -96,17 +89,13 @@ def _interpret(file: Stored, options: Options) -> list[FileRun]:
             ),
             np.hstack([block[k] for block in drives]) if u else None,
             values[k] if p else None,
-            _names(u, drives),
+            names_of(u, (block[k] for block in drives)),
             tuple(p) or None,
             label=None if options.run is None else str(k),
             grid=grid,
         )
         for k in range(count)
     ]
-
-
-def _names(names: list[str], blocks: list[list[Array]]) -> tuple[str, ...] | None:
-    return tuple(names) if all(names) and {block[0].shape[1] for block in blocks} == {1} else None
 
 
 def _find_time(file: Stored, options: Options) -> str | None:
@@ -124,13 +113,7 @@ def _find_time(file: Stored, options: Options) -> str | None:
     found = [k for k in found if leaves[k] != "T"] or [
         k for k in found if rises(file.load(k).ravel())
     ]
-    if len(found) > 1:
-        raise ValueError(f"Any of {file.describe(found)} could be the time. Choose with {TIME}.")
-    if found and options.dt is not None:
-        raise ValueError(
-            f"A step was given, but {found[0]!r} looks like the time. Leave out {DT} to use it, "
-            f"name it with {TIME} to replace it by the step, or add {NO_TIME}."
-        )
+    check_clocks([file.describe([name]) for name in found], options.dt)
     return found[0] if found else None
 
 

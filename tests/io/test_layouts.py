@@ -326,3 +326,12 @@ def test_a_missing_extra_names_its_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(ImportError, match=r"package pyarrow\..*pip install.*\[parquet\]"):
         qk.read(tmp_path / "a.parquet")
+
+
+def test_a_mark_in_an_input_is_no_value(read):
+    text = "t,x,u\n0,1,0.5\n1,2,-9999\n2,4,0.7\n3,3,0"
+    for marked, options in ((text, {}), (text.replace("9999", "77"), {"missing": -77})):
+        with pytest.raises(ValueError, match=r"input 'u' is -\d+ at sample 1.*from line 2"):
+            read(marked, inputs="u", **options)
+    assert read(text, inputs="u", missing="none").inputs[0](1.0) == -9999
+    assert read("t,x,u\n0,1,0\n1,0,5\n2,4,5", inputs="u", missing=0).inputs[0](0.0) == 0

@@ -153,6 +153,7 @@ def test_bad_npy(tmp_path, array, cut, cause):
     [
         ("2024-02-28T23:59:59.5|2024-02-29T00:00:01|2024-03-01T00:00:01", {}, [0, 1.5, 86401.5]),
         ("2024-03-31 01:59+01:00|2024-03-31 03:00+02:00|2024-03-31 01:01Z", {}, [0, 60, 120]),
+        ("2024-03-31 01:59 UTC+1|2024-03-31 03:00 GMT+02:00|2024-03-31 01:01Z", {}, [0, 60, 120]),
         ("11:59:59 AM|12:00:00 PM|1:00:00 PM", {}, [0, 1, 3601]),
         ("12.01.2024 0:00|13.01.2024 0:00|13.01.2024 0:01", {}, [0, 86400, 86460]),
         ("01/02/2024|02/02/2024|03/02/2024", {"dates": "dmy"}, [0, 86400, 2 * 86400]),
@@ -199,6 +200,19 @@ def test_quotes_swallow_no_rows(read, text):
 def test_tabs_between_cells_with_spaces(read):
     data = read("run\ttime\tx\na\t2024-01-01 12:00:00\t1\na\t2024-01-01 12:00:02\t2")
     assert (data.times[0].tolist(), data.names) == ([0, 2], ("x",))
+
+
+def test_the_half_of_the_day_in_a_column_of_its_own(read):
+    data = read("1/13/24 11:00:00 AM 1\n1/14/24 11:00:00 PM 2")
+    assert (data.times[0].tolist(), data.n_states) == ([0, 36 * 3600], 1)
+
+
+@pytest.mark.parametrize("top", ["Time ({}s),x,y", "t,x,y\n{}s,V,V", "t,x,y\ns,V,{}V"])
+def test_files_in_other_units_do_not_mix_unnoticed(tmp_path, top):
+    for name, prefix in (("a", ""), ("b", "m")):
+        (tmp_path / f"{name}.csv").write_text(f"{top.format(prefix)}\n{BODY}")
+    with pytest.warns(UserWarning, match=r"b.csv has (the time in ms|column 'y' in mV), but"):
+        qk.read(tmp_path / "*.csv")
 
 
 def test_date_and_time_in_two_columns(read):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.data.grid import Clock
+from quadkeras.io.fields.values import UNWRITTEN
 from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
 
@@ -30,7 +31,7 @@ def read_clock(name: str, variable: Any) -> tuple[Array, Clock]:
         with suppress(ValueError):  # Months and years have no one length, so they stay numbers.
             clock = replace(clock, seconds=_seconds(clock))
     if values.dtype.kind == "f" or not values.size:
-        return values.astype(np.float64), clock
+        return np.where(values == UNWRITTEN, np.nan, values.astype(np.float64)), clock
     # Nanoseconds since 1970 have more digits than a float.
     origin = values[0] if clock.seconds else 0
     return (values - origin).astype(np.float64), replace(clock, origin=float(origin))

@@ -10,27 +10,26 @@ from typing import Any
 from quadkeras.data.trajectories import listed
 from quadkeras.io.fields.joining import read_datasets
 from quadkeras.io.fields.meshes import INDEXES, MESHES, read_index
-from quadkeras.io.fields.names import in_order, template
+from quadkeras.io.fields.names import as_steps, in_order, template
 from quadkeras.io.fields.netcdf import is_netcdf
 from quadkeras.io.fields.snapshots import holds_one_time, read_snapshots
 from quadkeras.io.formats.registry import is_registered
 from quadkeras.io.options import EACH, Options
+from quadkeras.io.sources import read_runs
 from quadkeras.io.table import FileRun
 
 
 @dataclass(frozen=True)
-class Series:
-    """Files that are read together."""
+class Source:
+    """A file, a frame, or files that are read together, with `notes` on how they were chosen."""
 
     name: str
     runs: Callable[[Options], list[FileRun]]
-
-    def __str__(self) -> str:
-        return self.name
+    notes: tuple[str, ...] = ()
 
 
-def gathered(sources: Sequence[Any], options: Options) -> list[Any]:
-    """The `sources`, with a `Series` or its runs' files for each folder, and for loose fields."""
+def gathered(sources: Sequence[Any], options: Options) -> list[Source]:
+    """What to read, for these files, folders, frames and xarray objects."""
     folders = [x for x in sources if isinstance(x, Path) and x.is_dir()]
     loose = [x for x in sources if not (isinstance(x, Path) and x.is_dir())]
     found = _together(loose, None, options, options.each == "step") if loose else []
@@ -51,34 +50,32 @@ def _kind(source: Any) -> str:
     return "netcdf" if is_netcdf(source) else "other"
 
 
-def _together(sources: list[Any], folder: Path | None, options: Options, steps: bool) -> list[Any]:
+def _together(
+    sources: list[Any], folder: Path | None, options: Options, steps: bool
+) -> list[Source]:
     """`steps` says whether files of no telling kind are snapshots."""
     kinds, are_files = set(map(_kind, sources)), all(isinstance(x, Path) for x in sources)
     if len(kinds) > 1:
         return [each for x in sources for each in _together([x], None, options, False)]
     ends = dict.fromkeys([sources[0], sources[-1]]) if are_files else ["the xarray data"]
     name = str(folder or " to ".join(map(str, ends)))
+    ordered = as_steps(sources) if are_files else sources
     if kinds == {"netcdf"}:
-        return [Series(name, partial(read_datasets, in_order(sources) if are_files else sources))]
+        return [Source(name, partial(read_datasets, ordered))]
     if kinds == {"index"}:
-        return [Series(str(path), partial(_indexed, path)) for path in sources]
+        return [Source(str(path), partial(_indexed, path)) for path in sources]
     if are_files and options.each != "run" and (steps or kinds == {"mesh"}):
-        paths = in_order(sources)
-        return [Series(name, lambda options: [read_snapshots(paths, None, options)])]
+        return [Source(name, partial(read_snapshots, ordered, None))]
     if kinds == {"mesh"}:
-        return [Series(str(path), partial(_alone, path)) for path in sources]
-    return sources
+        return [Source(str(path), partial(read_snapshots, [path], None)) for path in sources]
+    return [Source(str(x) if isinstance(x, Path) else "", partial(read_runs, x)) for x in sources]
 
 
 def _indexed(path: Path, options: Options) -> list[FileRun]:
-    return [read_snapshots(*read_index(path), options)]
+    return read_snapshots(*read_index(path), options)
 
 
-def _alone(path: Path, options: Options) -> list[FileRun]:
-    return [read_snapshots([path], None, options)]
-
-
-def _of_folder(folder: Path, options: Options) -> list[Any]:
+def _of_folder(folder: Path, options: Options) -> list[Source]:
     files = [x for x in folder.iterdir() if x.is_file() and not x.name.startswith((".", "~$"))]
     if not files:
         raise ValueError(f"The folder holds no files. Name them, as in {folder / '*' / 'u.vtu'}.")
@@ -86,13 +83,13 @@ def _of_folder(folder: Path, options: Options) -> list[Any]:
         return _together(in_order(indexes), None, options, True)
     # An XDMF file keeps its arrays in an HDF5 file beside it.
     files = [path for path in files if path.suffix.lower() in (".xdmf", ".xmf")] or files
-    suffixes = Counter(path.suffix for path in files).most_common(2)
+    suffixes = Counter(path.suffix.lower() for path in files).most_common(2)
     if len(suffixes) > 1 and suffixes[1][1] == suffixes[0][1]:
         raise ValueError(
             f"The folder holds as many {suffixes[0][0]} files as {suffixes[1][0]}. Name those to "
             f"read, as in {folder / '*'}{suffixes[0][0]}, and set {EACH} to step or to run."
         )
-    paths = in_order([path for path in files if path.suffix == suffixes[0][0]])
+    paths = in_order([path for path in files if path.suffix.lower() == suffixes[0][0]])
     # A lone file beside a numbered series is a mesh, a mean or a note.
     counts = Counter(map(template, paths))
     numbered = [path for path in paths if counts[template(path)] > 1] or paths
@@ -105,18 +102,13 @@ def _of_folder(folder: Path, options: Options) -> list[Any]:
                 f"Set {EACH} to step or to run."
             )
         steps = shown
-    if not (steps or _kind(paths[0]) == "mesh"):
-        return _together(paths, folder, options, False)
-    if len(series := sorted(name for name, count in counts.items() if count > 1)) > 1:
-        raise ValueError(
-            f"The folder holds the series {listed(series)}. Name one, as in {folder / series[0]}, "
-            f"and set {EACH} to step."
-        )
-    found = _together(numbered, folder, options, True)
-    if left := [path.name for path in in_order(files) if path not in set(numbered)]:
-        return [replace(x, runs=partial(_noted, x.runs, f"left out {listed(left)}")) for x in found]
-    return found
-
-
-def _noted(runs: Callable[[Options], list[FileRun]], note: str, options: Options) -> list[FileRun]:
-    return [replace(run, notes=(*run.notes, note)) for run in runs(options)]
+    if steps := steps or _kind(paths[0]) == "mesh":
+        if len(series := sorted(name for name, count in counts.items() if count > 1)) > 1:
+            raise ValueError(
+                f"The folder holds the series {listed(series)}. Name one, as in "
+                f"{folder / series[0]}, and set {EACH} to step."
+            )
+        paths = numbered
+    first, *rest = _together(paths, folder, options, steps)
+    left = [path.name for path in in_order(list(set(files) - set(paths)))]
+    return [replace(first, notes=(f"left out {listed(left)}",) * bool(left)), *rest]

@@ -10,6 +10,7 @@ import numpy as np
 from quadkeras.data.grid import CELL, POINT, POINTS, Grid, Variable
 from quadkeras.data.trajectories import listed
 from quadkeras.io.options import STATES, Options
+from quadkeras.io.table import FileRun
 from quadkeras.utils import limits
 from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
@@ -20,8 +21,6 @@ _MODULES |= {".med": "med", ".ply": "ply", ".avs": "avsucd", ".tec": "tecplot"}
 _UNREAD = (".vti", ".vtr", ".vts", ".vtp", ".vtm", ".pvtu")
 MESHES, INDEXES = (*_MODULES, *_UNREAD), (".pvd", ".series")
 _TIMES = ("timevalue", "time", "t")
-
-Snapshot = tuple[Grid, Array, float | None, list[str]]  # with its time, and notes
 
 
 def read_index(path: Path) -> tuple[list[Path], Array]:
@@ -45,7 +44,7 @@ def read_index(path: Path) -> tuple[list[Path], Array]:
     return paths, np.array(times)
 
 
-def read_meshes(path: Path, options: Options) -> Iterator[Snapshot]:
+def read_meshes(path: Path, options: Options) -> Iterator[FileRun]:
     """The snapshot in a file, or all those of an XDMF series."""
     if (suffix := path.suffix.lower()) in _UNREAD:
         raise ValueError(f"meshio does not read {suffix} files. Save them as .vtu or .vtk.")
@@ -77,7 +76,7 @@ def _legacy_time(path: Path) -> dict[str, Any]:
     return {}
 
 
-def _snapshot(mesh: Any, options: Options) -> Snapshot:
+def _snapshot(mesh: Any, options: Options) -> FileRun:
     if any(block.type.startswith("polyhedron") for block in mesh.cells):
         raise limits.Refusal("The mesh has polyhedra. Split them into tetrahedra in ParaView.")
     found = {name: (POINT, np.asarray(x)) for name, x in mesh.point_data.items()}
@@ -108,4 +107,4 @@ def _snapshot(mesh: Any, options: Options) -> Snapshot:
     )
     skipped = [name for name in found if name not in names]
     values = np.concatenate([found[name][1].ravel() for name in names], dtype=np.float64)
-    return grid, values, time, [f"skipped {listed(skipped)}"] * bool(skipped)
+    return FileRun(values, time, None, (f"skipped {listed(skipped)}",) * bool(skipped), grid=grid)

@@ -28,6 +28,12 @@ def in_order(paths: Sequence[Path]) -> list[Path]:
     return sorted(paths, key=key)
 
 
+def as_steps(paths: Sequence[Path]) -> list[Path]:
+    """In order, since a shell lists u10 before u9. But jan, feb and mar stay as they are given."""
+    is_series = len({_NUMBER.sub("*", _stem(path)) for path in paths}) < len(paths)
+    return in_order(paths) if is_series else list(paths)
+
+
 def times_of(paths: Sequence[Path], options: Options) -> tuple[Array, str]:
     """The times of snapshots that hold none, and a note on them."""
     numbers = _counter(paths)

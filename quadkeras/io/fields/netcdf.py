@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import closing, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,11 @@ import numpy as np
 
 from quadkeras.data.grid import Clock, Grid, Variable
 from quadkeras.data.trajectories import listed
-from quadkeras.io.clock import is_time_name
+from quadkeras.io.clock import check_clocks, is_time_name
 from quadkeras.io.fields.calendars import read_clock
 from quadkeras.io.fields.values import loaded, matrix
 from quadkeras.io.options import AXIS, INPUTS, PARAMETERS, RUN, SKIP, STATES, TIME, Options
-from quadkeras.io.table import as_index
+from quadkeras.io.table import FileRun, as_index, check_roles, names_of
 from quadkeras.utils import limits
 from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
@@ -28,20 +28,6 @@ _UNDECODED = {"decode_times": False, "decode_timedelta": False}
 _RUNS = re.compile(r"runs?|trajectory|trial|experiment|member(_id)?|ensemble|realization", re.I)
 # These describe the stored values, and would be false of a forecast.
 _STALE = re.compile(r"_.*|valid_.*|actual_range|missing_value|coordinates|.*_(min|max)")
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A run, or the part of one that a file holds. The `times` are in the units of its clock."""
-
-    place: str
-    grid: Grid
-    times: Array | None
-    states: Any
-    inputs: dict[str, Array]
-    parameters: dict[str, float]
-    member: str | None
-    notes: tuple[str, ...]
 
 
 def is_netcdf(source: Any) -> bool:
@@ -59,17 +45,17 @@ def is_xarray(value: Any) -> bool:
     return xarray is not None and isinstance(value, xarray.Dataset | xarray.DataArray)
 
 
-def read_pieces(source: Any, place: str, options: Options) -> list[Piece]:
-    """One piece, or one for each member of an ensemble."""
+def read_parts(source: Any, options: Options) -> list[FileRun]:
+    """One part, or one for each member of an ensemble. The times are in their clock's units."""
     xarray = require("xarray", "netcdf", "NetCDF files")
     if isinstance(source, Path):
         with closing(_open(xarray, source, options)) as store:
             with limits.parsing("NetCDF"):
                 dataset = _dataset(xarray, store, source)
-            return _pieces(dataset, place, options, source, store.close)
+            return _parts(dataset, options, source, store.close)
     if isinstance(source, xarray.DataArray):
         source = source.to_dataset(name="state" if source.name is None else source.name)
-    return _pieces(xarray.decode_cf(source.copy(), **_UNDECODED), place, options)
+    return _parts(xarray.decode_cf(source.copy(), **_UNDECODED), options)
 
 
 def _head(path: Path) -> bytes:
@@ -113,19 +99,16 @@ def _groups(group: Any) -> dict[str, bool]:
     return {group.path.strip("/"): own, **dict(below)}
 
 
-def _pieces(
-    dataset: Any, place: str, options: Options, path: Path | None = None, close: Any = None
-) -> list[Piece]:
+def _parts(
+    dataset: Any, options: Options, path: Path | None = None, close: Any = None
+) -> list[FileRun]:
     time = _find_time(dataset, options)
     times, clock = (None, Clock()) if time is None else read_clock(time, dataset.variables[time])
     along = _time_dimension(dataset, time, options)
     u = [_find(dataset, name, INPUTS) for name in options.inputs]
     p = [_find(dataset, name, PARAMETERS) for name in options.parameters]
     x = [_find(dataset, name, STATES) for name in options.states]
-    if len({time, *x, *u, *p}) <= len(x + u + p):
-        raise ValueError(
-            f"{max([time, *x, *u, *p], key=[time, *x, *u, *p].count)!r} has two roles."
-        )
+    check_roles([time, *x, *u, *p])
     helpers = _helpers(dataset)
     left = [_find(dataset, name, SKIP) for name in options.skip_columns]
     free = [k for k in dataset.data_vars if k not in (time, *u, *p, *helpers, *left)]
@@ -141,9 +124,9 @@ def _pieces(
     count = sum(dataset[k].size for k in x) * options.files
     stream = 8 * count > limits.LOADED_BYTES
 
-    def piece(part: Any, member: str | None) -> Piece:
+    def piece(part: Any, member: str | None) -> FileRun:
         own = part.variables
-        inputs = {k: matrix([own[k]], along, path, False) for k in u}
+        inputs = [matrix([own[k]], along, path, False) for k in u]
         values = {k: np.unique(loaded(own[k])) for k in p}
         if varying := [k for k in p if len(values[k]) > 1]:
             raise ValueError(
@@ -151,8 +134,18 @@ def _pieces(
                 f"give it with {INPUTS}."
             )
         states = matrix([own[k] for k in x], along, path, stream, close)
-        parameters = {k: float(values[k][0]) for k in p}
-        return Piece(place, grid, times, states, inputs, parameters, member, notes)
+        return FileRun(
+            states,
+            times,
+            tuple(grid.shapes) if states.shape[1] <= len(x) else None,
+            notes,
+            np.hstack(inputs) if u else None,
+            np.array([values[k][0] for k in p]) if p else None,
+            names_of(u, inputs),
+            tuple(p) or None,
+            label=member,
+            grid=grid,
+        )
 
     with limits.parsing("NetCDF") if path else nullcontext():
         if runs is None:
@@ -198,8 +191,7 @@ def _find_time(dataset: Any, options: Options) -> str | None:
         if x.ndim < 2 and (x.dtype.kind in "iufMm" or k in dataset.indexes)
     }
     found = [k for k, rank in ranks.items() if rank[0] and rank == max(ranks.values())]
-    if len(found) > 1:
-        raise ValueError(f"Any of {listed(found)} could be the time. Choose with {TIME}.")
+    check_clocks(list(map(repr, found)), options.dt)
     return found[0] if found else None
 
 

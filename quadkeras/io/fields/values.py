@@ -16,7 +16,7 @@ from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
 # What NetCDF leaves in floats that were never written.
-_UNWRITTEN = 9.969209968386869e36
+UNWRITTEN = 9.969209968386869e36
 # The NetCDF library is not safe in threads.
 _LOCK = Lock()
 
@@ -58,7 +58,7 @@ def loaded(variable: Any) -> Array:
 def _marked(valid: tuple[float, float], values: Array) -> Array:
     """xarray masks the fill values that a file declares, but not the other marks that CF allows."""
     x = np.array(values, np.float64)
-    x[(x < valid[0]) | (x > valid[1]) | (x == _UNWRITTEN)] = np.nan
+    x[(x < valid[0]) | (x > valid[1]) | (x == UNWRITTEN)] = np.nan
     return x
 
 

@@ -23,7 +23,7 @@ from quadkeras.io.options import (
     leaving,
     skipping,
 )
-from quadkeras.io.table import Table
+from quadkeras.io.table import Table, coded
 from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
@@ -68,7 +68,8 @@ def to_table(
     # Columns lie side by side in memory, since each is looked at alone.
     values = np.empty((count, len(columns)), order="F")
     table = Table(values, tuple(header) if header else None, lines, units=tuple(layout.units))
-    written = {k: _distinct(x) for k, x in enumerate(columns) if x.dtype == object}
+    distinct = {k: coded(x.tolist()) for k, x in enumerate(columns) if x.dtype == object}
+    written = {k: (list(map(str.strip, cells)), codes) for k, (cells, codes) in distinct.items()}
 
     def marked() -> Iterator[tuple[str, str]]:
         for cells, codes in written.values():
@@ -122,14 +123,6 @@ def _is_empty(column: Array) -> bool:
     return bool(np.isnan(column).all()) if column.dtype != object else not any(column)
 
 
-def _distinct(column: Array) -> tuple[list[str], Array]:
-    """The different cells in the order in which they appear, and which of them each row holds."""
-    cells = column.tolist()
-    codes = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-    rows = np.fromiter(map(codes.__getitem__, cells), int, len(cells))
-    return [cell.strip() for cell in codes], rows
-
-
 def _numbers(cells: list[str], decimal: str, options: Options) -> list[float | None]:
     marks = {mark for mark in options.missing or () if number(str(mark)) is None}
     return [np.nan if cell in marks else number(cell, decimal) for cell in cells]
@@ -156,6 +149,9 @@ def _read_stamps(
 ) -> None:
     clocks = [k for k, cells in columns.items() if _HOURS.fullmatch(cells[0])]
     days = [k for k, cells in columns.items() if ":" not in cells[0]]
+    for k in clocks:  # spaces may have split off the half of the day
+        if k + 1 in table.text and {cell.upper() for cell in table.text[k + 1]} <= {"AM", "PM"}:
+            columns[k] = columns[k] + " " + table.text[k + 1]
     if len(clocks) == len(days) == 1:  # from here on the dates are only a label
         columns[clocks[0]] = columns.pop(days[0]) + " " + columns[clocks[0]]
         table.text[days[0]] = np.full(len(table.values), "date", dtype=object)

@@ -76,25 +76,39 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
     if dataset.shape is None:
         return
     pairs = dataset.dtype.names == ("real", "imag")
+    fill = _declared(dataset, "_FillValue")
 
-    def check_chunk() -> None:
+    def check() -> None:
+        if _declared(dataset, "scale_factor", 1) or _declared(dataset, "add_offset", 0):
+            raise limits.Refusal(
+                f"{name!r} is packed with a scale or an offset. If the file is NetCDF, give it the "
+                "suffix .nc, and it is unpacked. If not, save the unpacked values."
+            )
         # A whole chunk is unpacked, however little of it is used.
         chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
         limits.check_unpacked(chunk, limits.unpacked_limit(size))
         limits.check_room(2 * chunk)
 
     def store() -> Store:
-        check_chunk()
+        check()
         found = of_dataset(dataset)
         found.axes = found.axes[::-1] if matlab else found.axes
         return found
 
     def load() -> Array:
-        check_chunk()
+        check()
         array = np.asarray(dataset[()])
         array = array["real"] + 1j * array["imag"] if pairs else array
+        array = np.where(array == fill[0], np.nan, array) if fill else array
         return array.T if matlab else array  # MATLAB stores its axes in reverse
 
     shape = dataset.shape[::-1] if matlab else dataset.shape
     file.add(name, shape, np.dtype(complex) if pairs else dataset.dtype, load)
-    file.allow_streaming(name, store)
+    if not fill:
+        file.allow_streaming(name, store)
+
+
+def _declared(dataset: Any, key: str, neutral: float = math.nan) -> list[Any]:
+    """The number in one of NetCDF's attributes, unless it would change nothing."""
+    found = np.ravel(dataset.attrs.get(key, ()))[:1]
+    return [x for x in found if found.dtype.kind in "iuf" and x != neutral and not np.isnan(x)]

@@ -23,8 +23,7 @@ from quadkeras.utils import limits
 Reader = Callable[[Path], Mapping[str, ArrayLike]]
 
 _TABLES = {".xlsx": read_xlsx, ".xlsm": read_xlsx, ".parquet": read_parquet}
-_ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat}
-_ARRAYS |= dict.fromkeys((".h5", ".hdf5"), open_hdf5)
+ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5}
 _registered: dict[str, Reader] = {}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -57,8 +56,8 @@ def opened(path: Path, options: Options) -> Iterator[Table | Stored]:
     """A file's columns, or its arrays."""
     if endings := [suffix for suffix in _registered if path.name.lower().endswith(suffix)]:
         yield _read_registered(path, max(endings, key=len))
-    elif (kind := _format(path)) in _ARRAYS:
-        with _ARRAYS[kind](path) as file:
+    elif (kind := format_of(path)) in ARRAYS:
+        with ARRAYS[kind](path) as file:
             yield file
     else:
         yield _TABLES.get(kind, read_text)(path, options)
@@ -82,7 +81,7 @@ def _read_registered(path: Path, suffix: str) -> Stored:
     return file
 
 
-def _format(path: Path) -> str:
+def format_of(path: Path) -> str:
     """The usual suffix of a file's format, told by its first bytes where they say."""
     suffix = path.suffix.lower()
     if not path.is_file():  # a pipe can be read only once
@@ -91,6 +90,8 @@ def _format(path: Path) -> str:
         head = stream.read(520)
     if _HDF5 in (head[:8], head[512:]):
         return ".h5"
+    if head.startswith(b"PK\3\4") and b".npy" in head:
+        return ".npz"
     if head.startswith(b"\x93NUMPY"):
         return ".npy"
     if head.startswith(b"PAR1") and b"\0" in head:
@@ -101,6 +102,7 @@ def _format(path: Path) -> str:
         )
     if suffix in (".pkl", ".pickle"):
         raise ValueError("Pickles can run code, so they are never loaded. Save .npz or CSV.")
-    if suffix == ".mat":
-        return suffix if b"\0" in head or head.startswith(b"MATLAB") else ".txt"  # save -ascii
-    return suffix
+    if suffix == ".mat" or head.startswith(b"MATLAB"):
+        is_binary = b"\0" in head or b"MAT-file" in head[:20]
+        return ".mat" if is_binary else ".txt"  # save -ascii
+    return ".h5" if suffix == ".hdf5" else suffix

@@ -163,4 +163,5 @@ def _parsed(cell: str) -> datetime:
             datetime.fromisoformat(cell[:10])  # dateutil would swap a month above 12 with the day
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # an unknown time zone would be dropped
+            cell = re.sub(r"(UTC|GMT) ?(?=[-+]\d)", "", cell)  # it would read UTC+1 as -01:00
             return parse(cell, default=datetime(2000, 1, 1))

@@ -18,6 +18,8 @@ from quadkeras.data.trajectories import listed
 from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
+_LONGEST_TEXT = 40_000  # bytes
+
 
 class Stored:
     """What a reader of arrays fills. The one array of a `.npy` file has the name `""`.
@@ -35,6 +37,7 @@ class Stored:
         self._kind, self._limit = kind, limits.unpacked_limit(path.stat().st_size)
         self._in_memory = loaded  # The reader has loaded its arrays already.
         self._loaders: dict[str, tuple[Callable[[], Any], int]] = {}
+        self._texts: dict[tuple[str, int], Callable[[], Any]] = {}  # by name and size
         self._loaded: dict[str, Array] = {}
         self._stores: dict[str, Callable[[], Store]] = {}
         self._streamed: Sequence[str] = ()
@@ -54,6 +57,8 @@ class Stored:
                     self.add(f"{name}.{key}" if name else key, shape, dtype[key], part, item)
         elif dtype.kind not in "biufc" or min(shape, default=1) < 1:
             self.others[name] = "no numbers"
+            if dtype.kind in "SU" and dtype.itemsize <= _LONGEST_TEXT:
+                self._texts[name, math.prod(shape)] = load
         else:
             self.shapes[name], self._loaders[name] = tuple(map(int, shape)), (load, item)
 
@@ -125,6 +130,12 @@ class Stored:
                 f"{self.describe()}."
             )
         return str(name)
+
+    def texts(self, name: str, count: int) -> list[str]:
+        """The strings of an array that holds `count` of them, and otherwise none."""
+        with limits.parsing(self._kind):
+            found = np.ravel(self._texts.get((name, count), list)()).tolist()
+        return [x.decode("utf-8", "replace") if isinstance(x, bytes) else x for x in found]
 
     def load(self, name: str, copies: int = 1) -> Array:
         """An array as float64, after a check of all that has been asked for so far."""

@@ -3,24 +3,21 @@
 import math
 import re
 import warnings
-from collections.abc import Callable
-from functools import partial
+from contextlib import AbstractContextManager
 from pathlib import Path
+from stat import S_ISDIR
 from typing import Any
 
 import numpy as np
 
-from quadkeras.io.formats.hdf5 import open_hdf5
-from quadkeras.io.formats.mat import open_mat
-from quadkeras.io.formats.npy import open_npz
+from quadkeras.io.formats.registry import ARRAYS, format_of
 from quadkeras.io.formats.stored import Stored
-from quadkeras.io.operators.names import read_names
 from quadkeras.io.saved_limits import check_sizes, check_version
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
-from quadkeras.utils.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
+from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Array
 
@@ -39,22 +36,18 @@ UNGUARDED = (
     "certificate are those without the guard, and may diverge. The .keras file, a SavedModel, ONNX "
     "and LiteRT keep the guard."
 )
-_OPENERS = {"hdf5": open_hdf5, "mat": open_mat, "npz": open_npz}
-Names = Callable[[str, int], list[str]]
 
 
 def read_system(path: PathLike) -> System:
     """The system in an `.npz`, `.mat` or HDF5 file, with its `Q` and centre as hints."""
-    file = Path(path).expanduser()
     try:
-        with _OPENERS[format := _format(file)](file) as stored:
+        with _opened(Path(path).expanduser()) as stored:
             if VERSION_KEY in stored.shapes:
                 check_version(_array(stored, VERSION_KEY, ()).item(), FORMAT_VERSION)
             if "unguarded" in stored.others:
                 warnings.warn(UNGUARDED, stacklevel=2)
-            names = partial(read_names, file, format, stored)
             driven = "A_j" in stored.shapes and "A" not in stored.shapes
-            return (_driven if driven else _plain)(stored, names)
+            return (_driven if driven else _plain)(stored)
     except ValueError as error:
         raise ValueError(f"Cannot read the operators in {path}: {error}") from error
 
@@ -62,35 +55,25 @@ def read_system(path: PathLike) -> System:
 def is_operator_export(path: Path) -> bool:
     """Whether the file is an earlier export, with no variable added to it since."""
     try:
-        with _OPENERS[_format(path)](path) as stored:
+        with _opened(path) as stored:
             names = [*stored.shapes, *stored.others]
     except ValueError:
         return False
     return VERSION_KEY in names and all(map(_WRITTEN.fullmatch, names))
 
 
-def _format(path: Path) -> str:
-    """By the first bytes. The suffix only decides what a damaged file is called."""
-    if path.is_dir():
+def _opened(path: Path) -> AbstractContextManager[Stored]:
+    if S_ISDIR(path.stat().st_mode):
         raise ValueError("It is a folder. Give the .keras file that it was exported from.")
-    with path.open("rb") as stream:
-        head = stream.read(516)
-    marks = {
-        "hdf5": b"\x89HDF" in (head[:4], head[512:]),
-        "mat": head.startswith(b"MATLAB"),
-        "npz": head.startswith(b"PK"),
-    }
-    found = [name for name in _OPENERS if marks[name]]
-    found += [name for name in _OPENERS if path.suffix.lower() in OPERATOR_SUFFIXES[name]]
-    if not found:
+    if (kind := format_of(path)) not in (".npz", ".mat", ".h5"):
         raise ValueError(
             "It is of another kind. Give a .keras model, a .json proof, or A, H and B in an .npz, "
             ".mat or HDF5 file."
         )
-    return found[0]
+    return ARRAYS[kind](path)
 
 
-def _plain(stored: Stored, names: Names) -> System:
+def _plain(stored: Stored) -> System:
     # Taking an absent B as zero would prove the wrong system when it is only named otherwise.
     if absent := [key for key in "AHB" if key not in stored.shapes]:
         raise ValueError(
@@ -101,10 +84,10 @@ def _plain(stored: Stored, names: Names) -> System:
     check_sizes(n)
     square = (n, n, n) if len(stored.shapes["H"]) == 3 else (n, n * n)
     A, H, B = _array(stored, "A", (n, n)), _array(stored, "H", square), _array(stored, "B", (n,))
-    return QuadraticSystem(A, H, B, **_extras(stored, names, n))
+    return QuadraticSystem(A, H, B, **_extras(stored, n))
 
 
-def _driven(stored: Stored, names: Names) -> System:
+def _driven(stored: Stored) -> System:
     k, m = (
         stored.size(name) // 2 if name in stored.shapes else 0
         for name in ("input_ranges", "parameter_ranges")
@@ -125,15 +108,21 @@ def _driven(stored: Stored, names: Names) -> System:
         parts.append(_array(stored, "N_j", (J, k, n, n)).swapaxes(1, 2).reshape(J, n, -1))
     ranges = _ranges(stored, "input_ranges", k), _ranges(stored, "parameter_ranges", m)
     table = np.concatenate(parts, axis=2).swapaxes(0, 1).reshape(n, -1)
-    drives = [*names("input_names", k), *names("parameter_names", m)]
-    extras = _extras(stored, names, n) | {"drive_names": drives if len(drives) == k + m else None}
+    drives = _names(stored, "input_names", k) + _names(stored, "parameter_names", m)
+    extras = _extras(stored, n) | {"drive_names": drives if len(drives) == k + m else None}
     return DrivenSystem(table, Layout(n, *ranges, bilinear), **extras)
 
 
-def _extras(stored: Stored, names: Names, n: int) -> dict[str, Any]:
+def _extras(stored: Stored, n: int) -> dict[str, Any]:
     shapes = {"Q": (n, n), "center": (n,)}
     hints = {k: _array(stored, k, shape) for k, shape in shapes.items() if k in stored.shapes}
-    return hints | {"names": names("coordinate_names", n) or None}
+    return hints | {"names": _names(stored, "coordinate_names", n) or None}
+
+
+def _names(stored: Stored, key: str, count: int) -> list[str]:
+    """`count` names, from an array or from MATLAB's cell. Otherwise none."""
+    cell = [name for k in range(count) for name in stored.texts(f"{key}{{{k + 1}}}", 1)]
+    return cell if len(cell) == count else stored.texts(key, count)
 
 
 def _ranges(stored: Stored, name: str, count: int) -> Ranges:

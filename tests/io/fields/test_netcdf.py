@@ -216,3 +216,25 @@ def test_a_masked_field_is_reduced_alike_if_streamed(tmp_path, streamed):
     x = states(flow())
     basis = qk.POD(12).fit(qk.read(tmp_path / "a.nc"))
     assert_allclose(basis.decode(basis.encode(x)), x, atol=1e-9)
+
+
+def test_under_another_suffix_packing_and_fill_values_are_not_taken_for_data(tmp_path, streamed):
+    given, path = flow()[["u"]], tmp_path / "a.h5"
+    given.to_netcdf(path, engine="netcdf4", encoding={"u": PACKED})
+    with pytest.raises(ValueError, match=r"'u' is packed.*suffix \.nc"):
+        qk.read(path)
+    given.to_netcdf(path, engine="netcdf4", encoding={"u": {"_FillValue": -999.0}})
+    assert_array_equal(qk.read(path).states[0], states(flow())[:, :12])
+
+
+def test_a_time_that_was_never_written_is_refused():
+    unwritten = flow().assign_coords(time=[*range(11), netCDF4.default_fillvals["f8"]])
+    with pytest.raises(ValueError, match=r"time of sample 11 .* is nan"):
+        qk.read(unwritten)
+
+
+def test_steps_with_other_parameters_are_not_joined():
+    steps = [flow().isel(time=[k]).assign(nu=k // 2) for k in range(4)]
+    assert qk.read(steps[2:], parameters="nu").parameters.tolist() == [[1]]
+    with pytest.raises(ValueError, match="parameters in dataset 2 are not those in dataset 0"):
+        qk.read(steps, parameters="nu")

@@ -145,3 +145,26 @@ def test_a_series_in_one_xdmf_file(tmp_path):
     data = qk.read(tmp_path / "u.xdmf")
     assert_allclose(data.states[0], X.reshape(12, -1))
     assert_array_equal(data.times[0], np.arange(12) / 4)
+
+
+def test_steps_without_numbers_keep_the_order_given(tmp_path):
+    for names, order in (("jan feb mar", [0, 1, 2]), ("u10 u9 u_end", [1, 0, 2])):
+        paths = [tmp_path / f"{name}.npy" for name in names.split()]
+        for path, x in zip(paths, X, strict=False):
+            np.save(path, x)
+        data = qk.read(paths, each="step", time=False, dt=1)
+        assert_array_equal(data.states[0], X[order].reshape(3, -1))
+
+
+def test_a_folder_of_runs_loses_no_file_unnoticed(tmp_path):
+    for name, x in zip(("a.csv", "b.csv", "c.CSV", "d.txt"), X, strict=False):
+        np.savetxt(tmp_path / name, np.c_[range(4), x], header="t x y z")
+    data = qk.read(tmp_path)
+    assert_array_equal(data.states, X[:3])
+    assert "left out d.txt" in data.source
+
+
+def test_the_chosen_time_goes_before_a_named_one(tmp_path):
+    for k, x in enumerate(X):
+        np.savez(tmp_path / f"{k}.npz", t=k, seconds=k / 2, u=x)
+    assert_array_equal(qk.read(tmp_path, time="seconds").times[0], np.arange(12) / 2)
