@@ -2,17 +2,17 @@
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
-    from quadkeras.utils.typing import Array
+
+_DT = "the step between rows, for files without a time column"
 
 
-def add_reading(parser: ArgumentParser, dt_help: str) -> None:
+def add_reading(parser: ArgumentParser, dt_help: str = _DT) -> None:
     """Add the options of `read`."""
     parser.add_argument(
         "--time",
@@ -91,18 +91,6 @@ def read_files(files: str | list[str], args: Namespace, **more: Any) -> "Traject
     layout = ("header", "skip_rows", "skip_columns", "separator", "missing", "variable")
     options = {name: getattr(args, name) for name in names + layout} | more
     return qk.read(files, time=False if args.time == "none" else args.time, **options)
-
-
-def read_weights(name: str | None) -> "Array | None":
-    """The numbers in the file that `--weights` names."""
-    from quadkeras.io.sources import read_vector
-
-    return None if name is None else read_vector(name)
-
-
-def is_saved_model(folder: Path) -> bool:
-    """Whether a folder looks like an export. The export itself checks more closely."""
-    return (folder / "saved_model.pb").is_file()
 
 
 def positive(text: str) -> float:

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_seed, is_saved_model
+from quadkeras.cli.arguments import add_seed
 from quadkeras.cli.output import Result, tell
+from quadkeras.export.formats import is_export
 from quadkeras.utils.files import atomic_file, check_file, check_folder
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def run(args: Namespace) -> Result:
     import numpy as np
 
     paths = model, export, growth, forecast = [args.output / name for name in _FILES]
-    check_folder(export, is_saved_model)
+    check_folder(export, is_export)
     for path in (model, growth, forecast):
         check_file(path)
 

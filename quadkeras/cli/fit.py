@@ -15,7 +15,6 @@ from quadkeras.cli.arguments import (
     numbers,
     positive,
     read_files,
-    read_weights,
 )
 from quadkeras.cli.output import Result, tell
 from quadkeras.fitting.checkpoint import check_checkpoint
@@ -105,7 +104,7 @@ def configure(parser: ArgumentParser) -> None:
         "--hold", action="store_true", help="inputs keep a row's value until the next row"
     )
     parser.add_argument("--bilinear", action="store_true", help="also fit inputs times states")
-    add_reading(parser, "the step between rows, for files without a time column")
+    add_reading(parser)
     add_seed(parser)
     parser.add_argument(
         "--precision",
@@ -128,6 +127,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Result:
+    from quadkeras.cli.balancing import balanced  # NumPy would slow `--help`.
+    from quadkeras.io.sources import read_vector
+
     if args.output.suffix != ".keras":
         raise ValueError(
             f"The output {args.output} must end in .keras. For a SavedModel, run "
@@ -136,7 +138,7 @@ def run(args: Namespace) -> Result:
     checkpoint = args.checkpoint or args.output.with_suffix(".checkpoint")
     if (kept := check_checkpoint(checkpoint)) == check_file(args.output):
         raise ValueError("--checkpoint names the output. Give another file, or leave it out.")
-    basis = _basis(args, read_weights(args.weights))
+    basis = _basis(args, None if args.weights is None else read_vector(args.weights))
     if (args.hold or args.bilinear) and not args.inputs:
         raise ValueError(
             "--hold and --bilinear are about inputs. Name their columns with --inputs."
@@ -151,12 +153,10 @@ def run(args: Namespace) -> Result:
             interpolation="hold" if args.hold else "linear",
         )
     tell(args, data.source or "")
-    if basis and (args.rank or args.energy) and not (args.weights or args.blocks):
-        from quadkeras.cli.balancing import balanced  # NumPy would slow `--help`.
-
-        if (weights := balanced(data)) is not None:
-            tell(args, "The fields differ widely in size, so each is weighed by its own motion.")
-            basis = _basis(args, weights)
+    is_plain_pod = (args.rank or args.energy) and not (args.weights or args.blocks)
+    if is_plain_pod and (weights := balanced(data)) is not None:
+        tell(args, "The fields differ widely in size, so each is weighed by its own motion.")
+        basis = _basis(args, weights)
     problem = qk.Problem(
         data,
         stability=args.stability,

@@ -4,8 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading
-from quadkeras.cli.matching import add_drives, for_model, read_early
+from quadkeras.cli.matching import add_matching, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.utils.files import check_file
 
@@ -20,8 +19,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="OUT.keras", help="the file to write"
     )
-    add_drives(parser)
-    add_reading(parser, "the step between rows, for files without a time column")
+    add_matching(parser)
 
 
 def run(args: Namespace) -> Result:

@@ -7,7 +7,7 @@ from copy import copy
 from typing import TYPE_CHECKING
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_columns, numbers, read_files
+from quadkeras.cli.arguments import add_columns, add_reading, numbers, read_files
 from quadkeras.cli.output import tell
 
 if TYPE_CHECKING:
@@ -17,13 +17,14 @@ if TYPE_CHECKING:
 _UNIT = re.compile(r"\s+(\(.*\)|\[.*\])$")
 
 
-def add_drives(parser: ArgumentParser) -> None:
-    """Add the options of `for_model`."""
+def add_matching(parser: ArgumentParser, *dt_help: str) -> None:
+    """Add the options of `for_model`, which include those of `read`."""
     parser.add_argument(
         "--parameters", type=numbers, metavar="P,...", help="their values (default: those in FILE)"
     )
     for option, what in (("--inputs", "inputs"), ("--parameter-columns", "parameters")):
         add_columns(parser, option, f"FILE's columns of {what} (default: by the model's names)")
+    add_reading(parser, *dt_help)
 
 
 def read_early(files: list[str], args: Namespace) -> "Trajectories":
@@ -53,9 +54,7 @@ def for_model(
         parameters = list(wanted)
     roles = {"inputs": inputs, "parameters": parameters}
     names = solution.names or ()
-    if (
-        len(header) > len(names) and not args.states
-    ):  # Other columns, such as set points, are left out.
+    if len(header) > len(names) and not args.states:  # Leave out others, such as set points.
         states = {_column(name, header) for name in names}
         roles["states"] = [] if None in states else [name for name in header if name in states]
     fields = list(grid.shapes) if (grid := solution.grid) and grid._coords else []
@@ -85,16 +84,12 @@ def check_parameters(solution: "qk.Solution", values: object) -> None:
 
 def _column(name: str, header: Sequence[str]) -> str | None:
     """The one column that has this name, or else the one that has it but for the unit."""
-    found = [x for x in header if cell(x) == cell(name)] or [x for x in header if _is_same(x, name)]
+    found = [x for x in header if x.strip() == name.strip()]
+    found = found or [x for x in header if _is_same(x, name)]
     return found[0] if len(found) == 1 else None
 
 
 def _is_same(one: str, other: str) -> bool:
     """`T (K)` is `T`, but is not `T (degC)`."""
-    short, long = sorted(map(cell, (one, other)), key=len)
+    short, long = sorted((one.strip(), other.strip()), key=len)
     return short in (long, _UNIT.sub("", long))
-
-
-def cell(name: str) -> str:
-    """A name as a header of text holds it: with no space at its ends."""
-    return name.strip()

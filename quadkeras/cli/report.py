@@ -4,8 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading
-from quadkeras.cli.matching import add_drives, for_model, read_early
+from quadkeras.cli.matching import add_matching, for_model, read_early
 from quadkeras.cli.output import Result
 from quadkeras.report import check_page, write_report
 
@@ -18,8 +17,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="PAGE.html", help="(default: MODEL.html)"
     )
-    add_drives(parser)
-    add_reading(parser, "the step between rows, for files without a time column")
+    add_matching(parser)
 
 
 def run(args: Namespace) -> Result:

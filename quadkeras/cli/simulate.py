@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.arguments import add_reading, count, numbers, positive
-from quadkeras.cli.matching import add_drives, check_parameters, for_model, read_early
+from quadkeras.cli.arguments import count, numbers, positive
+from quadkeras.cli.matching import add_matching, check_parameters, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.cli.spreadsheet import encoding_of, to_csv
 from quadkeras.utils.files import atomic_file, check_file
@@ -58,8 +58,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="TIME",
         help="the last time, which may lie past the end of FILE",
     )
-    add_drives(parser)
-    add_reading(
+    add_matching(
         parser,
         f"the step between rows: of the output with --start (default: {_DEFAULT_STEPS} steps in "
         "all), or of a FILE without a time column",
@@ -203,7 +202,8 @@ def _check(args: Namespace) -> None:
     if args.output.suffix.lower() not in _OUTPUTS:
         raise ValueError(f"The output {args.output} must end in {', '.join(_OUTPUTS)}.")
     target = check_file(args.output)
-    if target in (Path(name).expanduser().resolve() for name in args.files):
+    given = {Path(name).expanduser().resolve() for name in args.files}
+    if target in given or (target.parent in given and target.exists()):
         raise ValueError(
             f"The output would replace the data in {args.output}. Choose another name."
         )

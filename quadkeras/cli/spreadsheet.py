@@ -1,10 +1,8 @@
 """CSV whose header a spreadsheet shows as text, and `read` gives back."""
 
 import re
-from collections.abc import Iterator, Sequence
-from itertools import count
-
-from quadkeras.cli.matching import cell
+from collections.abc import Sequence
+from itertools import chain, count
 
 # What a spreadsheet would run or convert: a formula, a number, an error, a truth value or a date.
 _NOT_TEXT = re.compile(
@@ -16,8 +14,9 @@ _NOT_TEXT = re.compile(
 
 def to_csv(names: Sequence[str], times: list[float], states: list[list[float]]) -> str:
     """A header and one row a time, with no line end after the last."""
-    cells = [cell(name) for name in names]
-    clock = next(name for name in _clocks() if name not in cells)
+    cells = [name.strip() for name in names]
+    clocks = chain(["t", "time"], (f"time ({k})" for k in count(1)))
+    clock = next(name for name in clocks if name not in cells)
     rows = (",".join(map(repr, [time, *row])) for time, row in zip(times, states, strict=True))
     return "\n".join([",".join([clock, *map(_field, cells)]), *rows])
 
@@ -25,11 +24,6 @@ def to_csv(names: Sequence[str], times: list[float], states: list[list[float]]) 
 def encoding_of(text: str) -> str:
     """Excel takes a file for UTF-8 only if it begins with a byte-order mark."""
     return "utf-8" if text.isascii() else "utf-8-sig"
-
-
-def _clocks() -> Iterator[str]:
-    yield from ("t", "time")
-    yield from (f"time ({k})" for k in count(1))
 
 
 def _field(text: str) -> str:

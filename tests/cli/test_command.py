@@ -143,6 +143,9 @@ def clutter(tmp_path, monkeypatch):
     (tmp_path / "text.npz").write_text("text")
     (tmp_path / "papers").mkdir()
     (tmp_path / "papers" / "thesis").write_text("mine")
+    (tmp_path / "papers" / "burgers").mkdir()
+    (tmp_path / "papers" / "burgers" / "saved_model.pb").write_text("mine")
+    (tmp_path / "papers" / "run.csv").write_text("t,x\n0,1\n1,2")
     return tmp_path
 
 
@@ -173,6 +176,8 @@ REFUSALS = {
     "certify text.npz": "not a whole .npz",
     "certify absent.npz": "No such file",
     "export old.keras -o papers": "did not write",
+    "simulate old.keras papers -o papers/run.csv": "replace the data",
+    "demo -o papers": "did not write",
     "demo -o good.csv": "not a folder",
 }
 
