@@ -1,5 +1,6 @@
 """Operators as tensors. `H` is `(n, n, n)` here, and symmetric in its last two indices."""
 
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,16 @@ import tensorflow as tf
 
 from quadkeras.systems import terms
 from quadkeras.utils.typing import Tensor
+
+# TensorFlow under NumPy's names, for formulas that serve both. `keras.ops` would lose float64.
+TF = SimpleNamespace(
+    take=tf.gather,
+    diagonal=tf.linalg.diag_part,
+    max=tf.reduce_max,
+    sum=tf.reduce_sum,
+    **{name: getattr(tf, name) for name in ("sin", "cos", "exp", "sqrt", "abs", "sign")},
+    **{name: getattr(tf, name) for name in ("minimum", "maximum", "where", "linalg")},
+)
 
 
 class Field(NamedTuple):

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict
-from types import SimpleNamespace
 from typing import Any
 
 import keras
@@ -13,14 +12,12 @@ from numpy.typing import ArrayLike
 from quadkeras.coordinates import Basis, Part
 from quadkeras.coordinates.correction import Correction
 from quadkeras.coordinates.features import Feature
+from quadkeras.layers.algebra import TF
 from quadkeras.layers.keras_internals import converting_to_litert
 from quadkeras.layers.products import check_states
 from quadkeras.systems.terms import pairs, term_count
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
-
-# TensorFlow under the names that a Feature uses.
-_TF = SimpleNamespace(take=tf.gather, sin=tf.sin, cos=tf.cos, exp=tf.exp)
 
 
 class _Coordinates(keras.layers.Layer):
@@ -111,12 +108,12 @@ class Encoder(_Coordinates):
 
     def call(self, x: Tensor) -> Tensor:
         x = self._shifted(x)
-        return self._reduced([x, *[each.values(x, _TF) for each in self._features]], self._mean)
+        return self._reduced([x, *[each.values(x, TF) for each in self._features]], self._mean)
 
     def slopes(self, x: Tensor, x_dot: Tensor) -> Tensor:
         """The coordinates' time derivative, at states `x` that move at the rate `x_dot`."""
         x, x_dot = self._shifted(x), _checked(x_dot, self.n_states)
-        return self._reduced([x_dot, *[each.slopes(x, x_dot, _TF) for each in self._features]])
+        return self._reduced([x_dot, *[each.slopes(x, x_dot, TF) for each in self._features]])
 
     def _shifted(self, x: Tensor) -> Tensor:
         # Every lift is finite at 1, and so is its gradient.

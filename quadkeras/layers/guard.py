@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import keras
@@ -10,17 +9,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from quadkeras.layers.algebra import TF
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.products import check_states, shaped
 from quadkeras.systems.guard import GuardField
 from quadkeras.utils.typing import Tensor
-
-# TensorFlow under the names that a GuardField uses.
-_TF = SimpleNamespace(
-    max=tf.reduce_max,
-    sum=tf.reduce_sum,
-    **{name: getattr(tf, name) for name in ("abs", "where", "sqrt", "exp", "minimum", "maximum")},
-)
 
 
 class Blend:
@@ -43,11 +36,11 @@ class Blend:
 
     def share(self, w: Tensor) -> Tensor:
         """The guard's share `(batch, 1)` of the rates at `w` `(batch, n)`: 0 where it is idle."""
-        return self.field.parts(self.inward(w), _TF)[0]
+        return self.field.parts(self.inward(w), TF)[0]
 
     def __call__(self, w: Tensor, rates: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """The guarded `rates`, and the guard's share of them."""
-        share, pull = self.field.parts(self.inward(w), _TF)
+        share, pull = self.field.parts(self.inward(w), TF)
         # Where the system has no say, its overflow must not spoil a gradient.
         own = rates(tf.where(share < 1, w, tf.zeros((), w.dtype) + self.center))
         return (1 - share) * own + share * (pull @ self.inverse), share

@@ -1,4 +1,4 @@
-"""The right-hand side from packed products, with its gradient by hand.
+"""The right-hand side from packed products.
 
 Inside, states are `(n, batch)`: each product is then one contiguous row.
 """
@@ -36,24 +36,6 @@ def rhs(coefficients: Tensor, x: Tensor) -> Tensor:
     return shaped(tf.reshape(rates, tf.shape(x)), x.shape)
 
 
-class Packed:
-    """A table of coefficients, arranged once for many gradients at states `(n, batch)`."""
-
-    def __init__(self, coefficients: Tensor) -> None:
-        n = self.n = coefficients.shape[0]
-        # slopes[j, (i, k)] · (1, x)[k] is the derivative of equation i by state j.
-        slopes = tf.gather(coefficients, columns(n)[1:], axis=1) * (1 + np.eye(n + 1)[1:])
-        self.slopes = tf.reshape(tf.transpose(slopes, (1, 0, 2)), (n, -1))
-
-    def state_gradient(self, x: Tensor, g: Tensor) -> Tensor:
-        """The gradient of `Σ g · rhs(x)` by `x`, free of automatic differentiation's scatters."""
-        return self.slopes @ tf.reshape(g[:, None] * _padded(x), (self.n * (self.n + 1), -1))
-
-    def table_gradient(self, x: Tensor, g: Tensor) -> Tensor:
-        """The gradient of `Σ g · rhs(x)` by the table."""
-        return tf.matmul(g, monomials(x), transpose_b=True)
-
-
 def columns(n: int) -> Array:
     """The table's column for the product of each two entries of `(1, x)`."""
     i, j = terms.pairs(n + 1)
@@ -62,12 +44,13 @@ def columns(n: int) -> Array:
     return column
 
 
-def _padded(x: Tensor) -> Tensor:
+def padded(x: Tensor) -> Tensor:
+    """`(1, x)`."""
     return tf.pad(x, [[1, 0], [0, 0]], constant_values=1)
 
 
 def monomials(x: Tensor) -> Tensor:
     """`1`, `x_i` and `x_i x_j`, in the order of the table's columns."""
-    padded = _padded(x)
-    i, j = terms.pairs(padded.shape[0])
-    return tf.gather(padded, i) * tf.gather(padded, j)
+    factors = padded(x)
+    i, j = terms.pairs(factors.shape[0])
+    return tf.gather(factors, i) * tf.gather(factors, j)

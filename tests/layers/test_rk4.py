@@ -7,7 +7,6 @@ import tensorflow as tf
 
 from quadkeras.layers import RK4, Decoder, Encoder, Trapping
 from quadkeras.layers.products import rhs
-from quadkeras.layers.stepping import chunks
 from quadkeras.layers.stepping.rollout import roll_out
 
 RNG = np.random.default_rng(0)
@@ -38,9 +37,9 @@ def test_roll_out_and_its_adjoint_match_automatic_differentiation(precision, tol
         np.testing.assert_allclose(one, other, atol=tolerance * np.abs(other).max())
 
 
-@pytest.mark.parametrize(("batch", "fixed_start"), [(5, False), (901, False), (901, True)])
-def test_chunks_of_a_batch_give_what_the_whole_would(batch, fixed_start):
-    rng, n = np.random.default_rng(0), chunks.LEAST_STATES
+@pytest.mark.parametrize("fixed_start", [False, True])
+def test_a_large_system_has_the_same_gradients_with_a_fixed_start(fixed_start):
+    rng, n, batch = np.random.default_rng(0), 16, 901
     x0, dt = rng.normal(size=(batch, n)) / 4, rng.uniform(0.01, 0.1, (batch, 2))
     inputs = [Trapping(n, seed=0).coefficients(), tf.constant(dt), tf.constant(x0)]
     with tf.GradientTape(persistent=True) as tape:
@@ -55,8 +54,8 @@ def test_chunks_of_a_batch_give_what_the_whole_would(batch, fixed_start):
 
 
 @pytest.mark.parametrize("batch", [0, 900])
-def test_chunks_compile_inside_a_step_and_take_an_empty_batch(batch):
-    n = chunks.LEAST_STATES
+def test_the_loops_compile_inside_a_step_and_take_an_empty_batch(batch):
+    n = 16
     table, x0 = Trapping(n, seed=0).coefficients(), tf.ones((batch, n), tf.float64)
 
     def gradient(roll):

@@ -33,6 +33,6 @@ class Conserved(Stable):
         J, S = read(self._J, Q.dtype), read(self._S, Q.dtype)
         return Field(skew(J) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))
 
-    def _adopt(self, nearest: Nearest) -> None:
+    def _adopt(self, nearest: Nearest, rate: float) -> None:
         self._J.assign(nearest.rotation())
         self._S.assign(nearest.mixing())

@@ -1,14 +1,11 @@
 """One system of a stable class at each corner of the parameters' box."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.algebra import Field
-from quadkeras.layers.classes.margin import margin
 from quadkeras.layers.classes.nearest import Nearest
 from quadkeras.layers.classes.stable import SHARED, Stable
 from quadkeras.systems import QuadraticSystem
@@ -41,27 +38,14 @@ class Corners(keras.layers.Layer):
     def tables(self, dtype: str) -> Tensor:
         """The corners' coefficients, `(corners, n, term_count(n))`."""
         Q, center = self.lead._metric(dtype), self.lead._midpoint(dtype)
-        fields = [member._field(Q) for member in self.members]
-        if self.lead.constraints.damping == "definite":
-            rate = self._margin(fields, Q, center)
-            fields = [field.damped(rate) for field in fields]
+        fields = self.lead._damped([each._field(Q) for each in self.members], Q, center, self._gain)
         return tf.stack([field.about(-center).coefficients() for field in fields])
 
     def assign(self, tables: Array, middle: QuadraticSystem) -> tuple[Array, Array]:
         """Come nearest to `tables`, with the `Q` and centre for `middle`, which are returned."""
         Q, center = self.lead._assign_metric(middle)
         parts = [Nearest(QuadraticSystem.from_coefficients(table), Q, center) for table in tables]
-        rate = 0.0
-        # The margin is sized before it is added, so take it off again for a second guess.
-        for _ in range(2):
-            fields = [Field(part.A, part.H, part.b).damped(-rate) for part in parts]
-            rate = float(self._margin(fields, Q, center))
+        rate = self.lead._rate_within(parts, Q, center, self._gain)
         for member, part in zip(self.members, parts, strict=True):
-            part.rate = rate
-            member._adopt(part)
+            member._adopt(part, rate)
         return Q, center
-
-    def _margin(self, fields: Sequence[Field], Q: Tensor, center: Tensor) -> Tensor:
-        """One for all, since each corner's rounding reaches the others."""
-        rests = self.lead.constraints.equilibrium
-        return margin(fields[0], Q, center, rests, fields[1:], self._gain)

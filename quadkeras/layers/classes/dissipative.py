@@ -21,9 +21,8 @@ class Dissipative(Stable):
         J, L, S = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S))
         return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))
 
-    def _adopt(self, nearest: Nearest) -> None:
-        rules = self.constraints
-        definite = rules.damping == "definite"
+    def _adopt(self, nearest: Nearest, rate: float) -> None:
+        definite = self.constraints.damping == "definite"
         self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping(rules.equilibrium) if definite else nearest.semidefinite())
+        self._L.assign(nearest.damping(rate) if definite else nearest.semidefinite())
         self._S.assign(nearest.mixing())

@@ -47,10 +47,10 @@ class LocallyStable(Stable):
         J, L, H = (read(weight, Q.dtype) for weight in (self._J, self._L, self._H))
         return Field((skew(J) - gram(L)) @ Q, symmetric(H), tf.zeros(self.n, Q.dtype))
 
-    def _adopt(self, nearest: Nearest) -> None:
+    def _adopt(self, nearest: Nearest, rate: float) -> None:
         self._H.assign(nearest.H)
         self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping())
+        self._L.assign(nearest.damping(rate))
 
     def _guess_metric(self, A: Array) -> Array:
         """The `Q` of a Lyapunov equation, in which `V` decays at half the slowest mode's rate."""

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from quadkeras.layers.algebra import Field
-from quadkeras.layers.classes.margin import RATE, margin
+from quadkeras.layers.classes.margin import RATE
 from quadkeras.systems import QuadraticSystem, terms
 from quadkeras.systems.lossless import project_lossless, skew_form
 from quadkeras.utils.typing import Array
@@ -16,9 +15,6 @@ class Nearest:
     """
 
     def __init__(self, system: QuadraticSystem, Q: Array, center: Array) -> None:
-        self.Q, self.center = Q, center
-        # The margin, where it is not this system's own.
-        self.rate: float | None = None
         self.A, self.b = system.jacobian(center), system.rhs(center)
         self.H = system.H.reshape((system.n,) * 3)
         self._C = np.linalg.cholesky(Q)
@@ -29,12 +25,8 @@ class Nearest:
         """`W` with `J = W − Wᵀ`."""
         return self._inverse.T @ (self._A - self._A.T) @ self._inverse / 4
 
-    def damping(self, equilibrium: bool = True) -> Array:
-        """`L` with `R = L Lᵀ + margin · Q⁻¹`; `equilibrium` is false if the class has `b`."""
-        field, rate = Field(self.A, self.H, self.b), self.rate or 0.0
-        # The layer sizes its margin before adding it, so take it off again for a second guess.
-        for _ in range(2 if self.rate is None else 0):
-            rate = float(margin(field.damped(-rate), self.Q, self.center, equilibrium))
+    def damping(self, rate: float) -> Array:
+        """`L` with `R = L Lᵀ + rate · Q⁻¹`."""
         values, vectors = np.linalg.eigh(-(self._A + self._A.T) / 2)
         values = values - rate
         # A direction in which L is 0 gets no gradient, so a clipped one keeps a little damping.

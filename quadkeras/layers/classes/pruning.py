@@ -95,7 +95,7 @@ def _pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constr
     growth = tf.linalg.eigvalsh(symmetric(field.about(center).A * (root[:, None] / root)))[-1]
     # The margin depends on the shift's size, both before and after the shift.
     shifts = field, field.damped(tf.nn.relu(growth))
-    rate = tf.maximum(*(margin(f.about(center), Q, center, rules.equilibrium) for f in shifts))
+    rate = tf.maximum(*(margin([f.about(center)], Q, center, rules.equilibrium) for f in shifts))
     field = field.damped(tf.nn.relu(growth + rate))
     if rules.equilibrium:
         return field._replace(b=-field._replace(b=0 * B).about(center).b)

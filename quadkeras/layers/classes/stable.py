@@ -32,12 +32,28 @@ class Stable(Operators, ABC):
 
     def _coefficients(self, dtype: str) -> Tensor:
         Q, center = self._metric(dtype), self._midpoint(dtype)
-        field = self._field(Q)
-        if self.constraints.damping == "definite":
-            field = field.damped(margin(field, Q, center, self.constraints.equilibrium))
+        (field,) = self._damped([self._field(Q)], Q, center)
         if self.Q is None or UNPRUNED.get() is self:
             return field.about(-center).coefficients()
         return pruning.coefficients(field, center, self._kept(), Q, self.constraints)
+
+    def _damped(
+        self, fields: list[Field], Q: Tensor, center: Tensor, gain: float = 1.0
+    ) -> list[Field]:
+        """`fields` with the class's margin: one for all, since each one's rounding spreads."""
+        if self.constraints.damping != "definite":
+            return fields
+        rate = margin(fields, Q, center, self.constraints.equilibrium, gain)
+        return [field.damped(rate) for field in fields]
+
+    def _rate_within(self, parts: list[Nearest], Q: Array, center: Array, gain: float = 1) -> float:
+        """The margin that `_damped` will add to the weights which give `parts`."""
+        rate = 0.0
+        # The margin is sized before it is added, so take it off again for a second guess.
+        for _ in range(2):
+            fields = [Field(part.A, part.H, part.b).damped(-rate) for part in parts]
+            rate = float(margin(fields, Q, center, self.constraints.equilibrium, gain))
+        return rate
 
     def get_config(self) -> dict[str, Any]:
         Q = "trainable" if self.Q is None else self.Q.numpy().tolist()
@@ -48,8 +64,8 @@ class Stable(Operators, ABC):
         """The operators about the centre, before the margin."""
 
     @abstractmethod
-    def _adopt(self, nearest: Nearest) -> None:
-        """Assign the class's own weights."""
+    def _adopt(self, nearest: Nearest, rate: float) -> None:
+        """Assign the class's own weights, leaving room for a margin of `rate` if it has one."""
 
     def _add_metric(self, Q: Any) -> None:
         if Q is SHARED:
@@ -81,7 +97,9 @@ class Stable(Operators, ABC):
 
     def _assign(self, system: System) -> None:
         assert isinstance(system, QuadraticSystem)
-        self._adopt(Nearest(system, *self._assign_metric(system)))
+        Q, center = self._assign_metric(system)
+        nearest = Nearest(system, Q, center)
+        self._adopt(nearest, self._rate_within([nearest], Q, center))
 
     def _assign_metric(self, system: QuadraticSystem) -> tuple[Array, Array]:
         """Set the `Q` and the centre that suit `system`, and return them."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.drives import check_drives, driven_rates
+from quadkeras.layers.drives import driven_rates
 from quadkeras.layers.guard import Blend
 from quadkeras.layers.products import shaped
 from quadkeras.layers.stepping.loops import NODES
@@ -29,7 +29,6 @@ def driven_roll_out(
 ) -> Tensor:
     """`roll_out` with the inputs and parameters that `RK4` describes."""
     x0, dt = checked_steps(x0, dt, layout.n, table.dtype)
-    check_drives(layout, inputs, parameters)
     if inputs is not None:
         inputs, k = tf.cast(inputs, table.dtype), len(layout.inputs)
         if not any(inputs.shape.is_compatible_with((*dt.shape, *end)) for end in ([k], [3, k])):

@@ -10,10 +10,10 @@ Inside, the batch is the last axis. The tape holds each step's start and its fou
 from collections.abc import Callable
 from functools import cache, partial
 
+import numpy as np
 import tensorflow as tf
 
-from quadkeras.layers.products import Packed, monomials, shaped
-from quadkeras.layers.stepping import chunks
+from quadkeras.layers.products import columns, monomials, padded, shaped
 from quadkeras.systems.terms import term_count
 from quadkeras.utils.typing import Tensor
 
@@ -32,8 +32,7 @@ def loops(n: int, dtype: str, precision: str, xla: bool) -> tuple[Callable[..., 
     tape, flag = tf.TensorSpec((None, 5, n, None), precision), tf.TensorSpec((), tf.bool)
     compiled = partial(tf.function, autograph=False, jit_compile=xla)
     forward = compiled(partial(_forward, precision=precision), (table, x, h))
-    backward = compiled(_backward, (table, flag, h, tape, states))
-    return chunks.in_chunks(forward, backward, n) if chunks.pays(n, dtype) else (forward, backward)
+    return forward, compiled(_backward, (table, flag, h, tape, states))
 
 
 def _forward(table: Tensor, x0: Tensor, h: Tensor, *, precision: str) -> tuple[Tensor, Tensor]:
@@ -71,9 +70,16 @@ def _backward(
 ) -> tuple[Tensor, ...]:
     """The gradients of `Σ seeds · states` by the table, the starts and the steps."""
     n, precision = table.shape[0], tape.dtype
-    field, h = Packed(tf.cast(table, precision)), tf.transpose(tf.cast(h, precision))
+    h = tf.transpose(tf.cast(h, precision))
+    # slopes[j, (i, k)] · (1, x)[k] is the derivative of equation i by state j.
+    slopes = tf.gather(tf.cast(table, precision), columns(n)[1:], axis=1) * (1 + np.eye(n + 1)[1:])
+    slopes = tf.reshape(tf.transpose(slopes, (1, 0, 2)), (n, -1))
     seeds = tf.transpose(tf.cast(seeds, precision), (1, 2, 0))
     count, batch = tf.unstack(tf.shape(h))
+
+    def by_state(y: Tensor, g: Tensor) -> Tensor:
+        """The gradient of `Σ g · rhs(y)`, free of automatic differentiation's scatters."""
+        return slopes @ tf.reshape(g[:, None] * padded(y), (n * (n + 1), -1))
 
     def step(t: Tensor, dx: Tensor, dtable: Tensor, dh: Tensor) -> tuple[Tensor, ...]:
         after, size, kept = dx + seeds[t], h[t], tape[t]
@@ -83,9 +89,10 @@ def _backward(
             pull = weight * after + carried
             y, g = kept[0] + node * size * kept[s], size * pull
             unwanted = fixed_start & tf.equal(t + s, 0)
-            dy = tf.cond(unwanted, lambda: tf.zeros_like(y), lambda: field.state_gradient(y, g))
+            dy = tf.cond(unwanted, lambda: tf.zeros_like(y), lambda: by_state(y, g))
             dy = shaped(dy, (n, None))
-            dtable, dsize = sums[0] + field.table_gradient(y, g), sums[1] + pull * kept[s + 1]
+            dtable = sums[0] + tf.matmul(g, monomials(y), transpose_b=True)
+            dsize = sums[1] + pull * kept[s + 1]
             return s - 1, node * dy, dx + dy, dtable, dsize
 
         zero = tf.zeros_like(after)
