@@ -95,7 +95,7 @@ class Estimation:
             tf.cast(times <= -self.model.observation.delay.max(initial=0), tf.int32)
         )
         parts = v, P, rows[:, tf.maximum(old - 1, 0) :]
-        z, unit = kalman.states(v), self.levels.unit
+        z, unit = self._allowed(kalman.states(v)), self.levels.unit
         return {
             "state": tf.concat([tf.reshape(part, (batch, -1)) for part in parts], axis=1),
             "x": self.endpoints.decode(z, *acting),
@@ -103,6 +103,10 @@ class Estimation:
             "covariance": P * np.outer(unit, unit),
             **self.endpoints.flag(self._met(z)),
         }
+
+    def _allowed(self, z: Tensor) -> Tensor:
+        """Noise must not take an estimate out of a positive model's proof."""
+        return tf.maximum(z, 0) if self.model.positive else z
 
     def _met(self, z: Tensor) -> Tensor:
         return self.endpoints.stepping.fault(self.endpoints.scaled(z))[:, 0]
@@ -132,4 +136,5 @@ class Estimation:
 
         levels = Noise(*map(tf.convert_to_tensor, levels))
         z = smoothed(*adapted(levels, y, record.times[told[-1]] - record.times[0], residual))
+        z = self._allowed(z)
         return endpoints.decode(z, *acting), z

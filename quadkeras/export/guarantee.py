@@ -6,6 +6,7 @@ from typing import Any
 from quadkeras.certificates import Certificate, certify
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.utils.arguments import one_of
 
 METHODS = ("auto", "bounded", "rk4")
 KEPT = ("global", "conserved", "marginal", "trapping", "guarded", "positive")
@@ -13,9 +14,7 @@ KEPT = ("global", "conserved", "marginal", "trapping", "guarded", "positive")
 
 def proof_to_keep(model: Snapshot, method: str) -> Certificate | None:
     """The certificate that the exported step is built on, or None for Runge–Kutta alone."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
-    if method == "rk4":
+    if one_of("method", method, METHODS) == "rk4":
         return None
     proof = model.proof
     if proof.kind not in KEPT and method == "bounded":

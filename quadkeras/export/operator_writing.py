@@ -1,6 +1,6 @@
 """Operators, basis and certificate as plain arrays and text, alike in `.npz`, `.mat` and HDF5."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from io import BytesIO
 from typing import Any
 
@@ -20,7 +20,7 @@ FUNCTIONS = {"sin": 1, "cos": 2, "exp": 3}
 def operator_fields(model: Snapshot) -> dict[str, Any]:
     """What docs/export.md lists, without the names. Whatever a model lacks is left out."""
     claims = "kind", "reason", "Q", "center", "level", "basin_level", "decay_rate", "input_bound"
-    basis, proof = model.basis, model.bare_proof
+    basis, proof = model.basis, replace(model, guard=None).proof
     fields = {
         VERSION_KEY: model.format_version,
         **_operators(model.system),

@@ -1,8 +1,10 @@
-"""All that an export needs to know of a model, as plain NumPy values."""
+"""All that an export or a `Solution` needs to know of a model, as plain NumPy values."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.certificates.choice import guarded_proof
@@ -46,12 +48,13 @@ class Snapshot:
 
     @cached_property
     def proof(self) -> Certificate:
-        return self.bare_proof if self.guard is None else guarded_proof(self.system, self.guard)
+        return self.proof_of(self.system)
 
-    @cached_property
-    def bare_proof(self) -> Certificate:
-        """That of the system without any guard."""
-        return certify(self.system, positive=self.positive)
+    def proof_of(self, system: System, input_bound: ArrayLike | None = None) -> Certificate:
+        """The model's kind of proof for `system`, which may be its own at some parameters."""
+        if self.guard is not None:
+            return guarded_proof(system, self.guard, input_bound)
+        return certify(system, input_bound=input_bound, positive=self.positive)
 
     @property
     def layout(self) -> Layout:

@@ -1,9 +1,10 @@
-"""What a batch holds, and batches of one shape."""
+"""What a batch holds, and data sets of batches from arrays or runs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any, NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -12,6 +13,8 @@ from quadkeras.systems.filtering import delayed
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
+
+KERAS_BATCH_SIZE = 32
 
 
 class Batch(NamedTuple):
@@ -36,6 +39,35 @@ def as_batch(x: Any) -> Batch:
             "'parameters' if the model has them. 'system_state' may replace 'state'."
         )
     return Batch(**dict(x))
+
+
+def in_memory(x: Any) -> bool:
+    """Whether `x` is an array, or a structure of them."""
+    return all(hasattr(part, "__array__") for part in keras.tree.flatten(x))
+
+
+def slices_of(
+    parts: Sequence[Any], size: int | None, shuffle: bool = False, seed: int | None = None
+) -> tf.data.Dataset:
+    """Batches of the arrays in `parts`, in float64. Keras would round them to float32."""
+    samples = tf.data.Dataset.from_tensor_slices(_float64(parts))
+    samples = samples.shuffle(len(samples), seed) if shuffle else samples
+    return samples.batch(size or KERAS_BATCH_SIZE)
+
+
+def split(parts: Sequence[Any], share: float) -> tuple[Any, Any]:
+    """The arrays in `parts` without their last `share`, and that share."""
+    data = _float64(parts)
+    count = len(keras.tree.flatten(data)[0])
+    if not 0 < (cut := int(count * (1 - share))) < count:
+        raise ValueError(f"validation_split={share} leaves one part of {count} samples empty.")
+    head = keras.tree.map_structure(lambda array: array[:cut], data)
+    return head, keras.tree.map_structure(lambda array: array[cut:], data)
+
+
+def _float64(parts: Sequence[Any]) -> tuple[Any, ...]:
+    given = tuple(part for part in parts if part is not None)
+    return keras.tree.map_structure(lambda array: np.asarray(array, dtype=np.float64), given)
 
 
 def windows_of(

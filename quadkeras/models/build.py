@@ -73,5 +73,5 @@ def build_model(
         perturbation=perturbation,
         precision=precision,
     )
-    model._fresh = model._digest()
+    model._fresh = model.operators._fingerprint()
     return model

@@ -58,6 +58,8 @@ class Metrics:
     def update(self, y: Tensor, found: Tensor, weight: Tensor) -> None:
         """Count a batch. An entrywise metric skips a missing target, and any other sees it met."""
         missing = tf.math.is_nan(y)
+        # A masked state's prediction is NaN too, which no weight of 0 would remove.
+        found = tf.where(missing & ~tf.math.is_finite(found), tf.zeros_like(found), found)
         y, present = tf.where(missing, tf.cast(found, y.dtype), y), tf.cast(~missing, y.dtype)
         for index, metric in enumerate(self.all):
             own = None if index < self._plain else weight

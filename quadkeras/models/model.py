@@ -1,6 +1,5 @@
 """The trainable form of a quadratic system, with its coordinates."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -16,29 +15,25 @@ from quadkeras.data import Trajectories
 from quadkeras.export.formats import checked_request
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.writing import write
-from quadkeras.io.keras_file import FORMAT_VERSION
 from quadkeras.io.saved_limits import checked_observation
 from quadkeras.layers import RK4, Decoder, Encoder, Guard, Operators
 from quadkeras.layers.classes.registry import class_name
-from quadkeras.layers.coordinates import blank_basis
-from quadkeras.layers.drives import checked_layout, driven_rhs
+from quadkeras.layers.drives import driven_rhs
 from quadkeras.layers.stepping.rk4 import Plan
-from quadkeras.models.batches import Batch, as_batch, of_one_shape, windows_of
+from quadkeras.models.batches import Batch, as_batch
 from quadkeras.models.cancellation import restored
-from quadkeras.models.loss import mean_error, penalty, perturbed
+from quadkeras.models.config import arguments_of, config_of
 from quadkeras.models.options import (
-    Option,
+    TRACED,
     checked_hint,
     checked_names,
     checked_units,
     per_state,
-    precision_name,
-    working_precision,
 )
 from quadkeras.models.scaling import Gauge, units_for
 from quadkeras.models.summary import Stack
-from quadkeras.models.training import Float64Model
-from quadkeras.models.units import SCALED, Units, is_scaled
+from quadkeras.models.training import Trainer
+from quadkeras.models.units import Units
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.driven import System, labelled, transform_any
 from quadkeras.systems.guard import GuardField
@@ -46,16 +41,13 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.noise import uninformed
 from quadkeras.systems.observation import Observation
 from quadkeras.systems.signals import checked_interpolation
-from quadkeras.utils.arguments import non_negative, positive, whole
+from quadkeras.utils.arguments import positive, whole
 from quadkeras.utils.files import PathLike
-from quadkeras.utils.typing import Array, Tensor
-
-# Noise in its start biases the fit of a single step. Ten steps remove most of that.
-WINDOW, WINDOWS_A_BATCH = 10, 256
+from quadkeras.utils.typing import Tensor
 
 
 @keras.saving.register_keras_serializable("quadkeras")
-class QuadraticModel(Float64Model):
+class QuadraticModel(Trainer):
     """An encoder, `RK4` round an `Operators` layer, and a decoder, with a loss.
 
     The user's `x` has the system's coordinates `z = basis.encode(x)`. The layer sees
@@ -101,10 +93,6 @@ class QuadraticModel(Float64Model):
         metadata: anything that JSON can hold, saved with the model.
     """
 
-    l1 = Option(non_negative)
-    perturbation = Option(non_negative)
-    precision = Option(precision_name)
-
     def __init__(
         self,
         operators: Operators,
@@ -131,9 +119,8 @@ class QuadraticModel(Float64Model):
     ) -> None:
         if not isinstance(operators, Operators):
             raise TypeError(f"Expected a layer such as GloballyStable(n), but got {operators!r}.")
-        super().__init__(operators._weight_dtype, **kwargs)
+        super().__init__(operators, seed, **kwargs)
         n = operators.n
-        self.operators = operators
         if observation is not None:
             observation = checked_observation(asdict(observation), n, len(operators.layout.inputs))
         self._observation = observation
@@ -168,28 +155,26 @@ class QuadraticModel(Float64Model):
         stepped = operators if guard is None else Guard(operators, guard, units, name="guard")
         # Added last, so that the weights keep their order, and their paths in a saved file.
         self._stepper = RK4(stepped, substeps, name="rk4")
-        self.l1 = l1
-        self.perturbation, self.precision = perturbation, precision
-        self._hint_Q: Array | None
-        self._hint_center: Array | None
-        self._hint_Q, self._hint_center = checked_hint(hint, n)
+        self.l1, self.perturbation, self.precision = l1, perturbation, precision
+        self._hint = checked_hint(hint, n)
         own = stability in (None, operators.stability)
         self.stability = operators.stability if own else class_name(stability)
         self.metadata = dict(metadata or {})
-        self._seed = None if seed is None else whole("seed", seed, 0)
-        self._draws = keras.random.SeedGenerator(self._seed)
         unscaled = self.time_scale == 1 and (self.scale == 1).all() and not self.offset.any()
         self._gauge = Gauge(self._step_dtype) if unscaled else None
-        # The digest of weights that are known to be a random start.
-        self._fresh: int | None = None
+        # The fingerprint of weights that are known to be a random start.
+        self._fresh: str | None = None
         self.built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "metadata":
-            # Keras would swap the dict and its lists for tracked copies.
+        if name in ("metadata", "_hint"):
+            # Keras would swap these for tracked copies.
             object.__setattr__(self, name, value)
-        else:
+        elif name not in TRACED:
             super().__setattr__(name, value)
+        elif (value := TRACED[name](name, value)) != getattr(self, name, None):
+            super().__setattr__(name, value)
+            self._retrace()
 
     @property
     def substeps(self) -> int:
@@ -225,9 +210,7 @@ class QuadraticModel(Float64Model):
         if isinstance(moved, QuadraticSystem):
             pruned = not self.operators.mask.numpy().all()
             moved = restored(moved, self.operators.constraints, self.scale, self.offset, pruned)
-        Q, center = (
-            (self._hint_Q, self._hint_center) if moved.Q is None else (moved.Q, moved.center)
-        )
+        Q, center = self._hint if moved.Q is None and self._hint else (moved.Q, moved.center)
         return labelled(moved, self.drive_names, names=self.names, Q=Q, center=center)
 
     def export(
@@ -257,16 +240,28 @@ class QuadraticModel(Float64Model):
         write(self._snapshot(), request)
 
     def _snapshot(self) -> Snapshot:
-        seen = self.observation
-        inputs, is_own = len(self.layout.inputs), self.encoder is None
-        held = seen or uninformed(self.offset, self.offset, self.scale, inputs)
-        basis = Basis(np.zeros(held.measured)) if self.encoder is None else self.encoder.basis()
-        table = transform_any(self.operators.system(), layout=self.layout).coefficients
-        names = self.metadata.get("names") or (is_own and self.names) or ()
-        labels = self.interpolation, tuple(names[: basis.n_states])
-        guard = None if self.guard is None else self.guard.numbers
-        parts = basis, held, seen is not None, *labels, guard, self.operators.constraints.positive
-        return Snapshot(self.system(), table, self.scale, self.offset, self.time_scale, *parts)
+        seen, inputs, measured = self.observation, len(self.layout.inputs), self._units().measured
+        return Snapshot(
+            system=self.system(),
+            table=transform_any(self.operators.system(), layout=self.layout).coefficients,
+            scale=self.scale,
+            offset=self.offset,
+            time_scale=self.time_scale,
+            basis=Basis(np.zeros(measured)) if self.encoder is None else self.encoder.basis(),
+            observation=seen or uninformed(self.offset, self.offset, self.scale, inputs),
+            is_observed=seen is not None,
+            interpolation=self.interpolation,
+            state_names=self._state_names() or (),
+            guard=None if self.guard is None else self.guard.numbers,
+            positive=self.operators.constraints.positive,
+        )
+
+    def _state_names(self) -> tuple[str, ...] | None:
+        """Those of the user's states, which with a basis or hidden states are not `names`."""
+        names = self.metadata.get("names")
+        if names is None and self.encoder is None:
+            names = self.names and self.names[: self._units().measured]
+        return None if names is None else tuple(names)
 
     def adapt(self, data: Trajectories) -> None:
         """Set `scale` and `time_scale` from `data`, and start a trainable centre at their mean.
@@ -289,51 +284,9 @@ class QuadraticModel(Float64Model):
         if self.guard is not None:
             self.guard._set_units(self.scale, self.offset, self.time_scale)
         self._gauge = None
+        if "weights" in self.metadata:  # The fit's errors were those of another system.
+            self.metadata["weights"] = None
         self._retrace()
-
-    def fit(
-        self,
-        x: Any = None,
-        y: Any = None,
-        batch_size: int | None = None,
-        *args: Any,
-        window: int = WINDOW,
-        **kwargs: Any,
-    ) -> Any:
-        """As in Keras. `x` and `validation_data` may also be `Trajectories`.
-
-        Those are cut into windows of `window` steps, and their inputs delayed as `observation`
-        says. The model takes their `interpolation`. If it is fresh from `build_model`, without
-        units of its own, it first adapts to them.
-        """
-        if isinstance(held_out := kwargs.get("validation_data"), Trajectories):
-            size = kwargs.pop("validation_batch_size", batch_size)
-            kwargs["validation_data"] = self._windows(held_out, None, window, size)
-        if isinstance(x, Trajectories):
-            batches = self._windows(x, y, window, batch_size)
-            if self._gauge is not None and self._fresh == self._digest():
-                self.adapt(x)
-            if x.inputs is not None:
-                self.interpolation = x.interpolation
-            x, batch_size = batches.repeat() if kwargs.get("steps_per_epoch") else batches, None
-        history = super().fit(x, y, batch_size, *args, **kwargs)
-        if self._gauge is not None:
-            self._gauge.warn()
-        return history
-
-    def evaluate(
-        self,
-        x: Any = None,
-        y: Any = None,
-        batch_size: int | None = None,
-        *args: Any,
-        window: int = WINDOW,
-        **kwargs: Any,
-    ) -> Any:
-        """As in Keras. `x` may also be `Trajectories`, as in `fit`."""
-        if isinstance(x, Trajectories):
-            x, batch_size = self._windows(x, y, window, batch_size), None
-        return super().evaluate(x, y, batch_size, *args, **kwargs)
 
     def summary(self, *args: Any, **kwargs: Any) -> None:
         """As in Keras, with the layers in the order in which the data pass them."""
@@ -351,31 +304,6 @@ class QuadraticModel(Float64Model):
             return self.decoder.slopes(z, at=batch.state * self.scale + self.offset)
         return self.decoder(z, inputs=units.fed(as_batch(inputs))[1])
 
-    def compute_loss(
-        self,
-        x: Any = None,
-        y: Tensor = None,
-        y_pred: Tensor = None,
-        sample_weight: Tensor = None,
-        training: bool = False,
-    ) -> Tensor:
-        """The loss on inputs `x` and targets `y`. It predicts for itself unless given `y_pred`."""
-        layer, units, dtype = self.operators, self._units(), self._step_dtype
-        scaled, target = units.example(x, y, dtype)
-        batch, table = Batch(**scaled[SCALED]), layer._table_in(dtype)
-        if y_pred is None:
-            if training and self.perturbation and batch.dt is not None:
-                batch = batch._replace(state=perturbed(batch.state, self.perturbation, self._draws))
-            precision = working_precision(self.precision, layer.n, dtype) if training else None
-            found = self._predicted(batch, table, precision)
-            found = found if units.measured == layer.n else found[..., : units.measured]
-        else:
-            found = tf.cast(units.targets(x, y_pred), dtype)
-        loss = mean_error(self._errors, found, target, sample_weight)
-        if training and self._gauge is not None:
-            self._gauge.add(batch, target)
-        return loss + penalty(table, layer.layout, self.l1) if self.l1 else loss
-
     def _predicted(self, batch: Batch, table: Tensor, precision: str | None = None) -> Tensor:
         """The layer's states after each step, or without `dt` their time derivatives."""
         (w, dt, u, p, *_), layout = batch, self.operators.layout
@@ -386,86 +314,24 @@ class QuadraticModel(Float64Model):
             rates(w) if self.guard is None else self.guard._around(tf.cast(w, table.dtype), rates)
         )
 
-    def _windows(self, data: Trajectories, y: Any, steps: int, size: int | None) -> Any:
-        if y is not None:
-            raise ValueError("Trajectories hold their own targets. Leave y out.")
-        return windows_of(data, self.observation, steps, size or WINDOWS_A_BATCH, self._seed or 0)
-
-    def _digest(self) -> int:
-        return hash(b"".join(weight.numpy().tobytes() for weight in self.operators.weights))
+    def _meet(self, data: Trajectories) -> None:
+        """Take from the `data` of a `fit` what the model lacks."""
+        if self._gauge is not None and self._fresh == self.operators._fingerprint():
+            self.adapt(data)
+        if data.inputs is not None:
+            self.interpolation = data.interpolation
 
     def _units(self) -> Units:
         drives = self.layout.drive_scales / self.operators.layout.drive_scales
         units = self.scale, self.offset, self.time_scale, drives
         return Units(self.layout, self.encoder, *units, self.observation)
 
-    def _shortcut(self) -> Any:
-        return self.operators._as_unpruned() if self.operators._is_unpruned() else None
-
-    def _for_steps(self, x: Any) -> Any:
-        if self._step_dtype == "float64" or not isinstance(x, tf.data.Dataset):
-            return x
-        if isinstance(x.element_spec, tuple) and is_scaled(x.element_spec[0]):
-            return x
-        examples = self._units().examples(x, self._step_dtype)
-        return of_one_shape(examples, self.distribute_strategy.num_replicas_in_sync)
-
     def get_config(self) -> dict[str, Any]:
-        hint = [part.tolist() for part in (self._hint_Q, self._hint_center) if part is not None]
-        config = {
-            "name": self.name,
-            "trainable": self.trainable,
-            "format_version": self._format_version(),
-            "operators": keras.saving.serialize_keras_object(self.operators),
-            "basis": None if self.encoder is None else self.encoder.get_config()["basis"],
-            "scale": self.scale.tolist(),
-            "offset": self.offset.tolist(),
-            "time_scale": self.time_scale,
-            "names": None if self.names is None else list(self.names),
-            "layout": None if self.layout.is_plain else asdict(self.layout),
-            "drive_names": None if self.drive_names is None else list(self.drive_names),
-            "interpolation": self.interpolation,
-            "substeps": self.substeps,
-            "l1": self.l1,
-            "seed": self._seed,
-            "perturbation": self.perturbation,
-            "precision": self.precision,
-            "hint": hint or None,
-            "stability": self.stability,
-            # As text, so that Keras reads nothing in it as an object to build.
-            "metadata": json.dumps(self.metadata),
-        }
-        if self.observation is not None:
-            config["observation"] = {k: v.tolist() for k, v in asdict(self.observation).items()}
-        if self.guard is not None:
-            config["guard"] = self.guard.numbers.to_dict()
-        return config
-
-    def _format_version(self) -> int:
-        """The oldest that holds the model."""
-        form = set() if self.encoder is None else set(json.loads(self.encoder._layout))
-        newer = form - {"states", "features", "rank", "names", "mass"}
-        needs = {
-            4: self.guard is not None or self.operators.constraints.positive or newer,
-            3: self.observation is not None,
-            2: "mass" in form or self._step_dtype != "float64",
-        }
-        return next((version for version, needed in needs.items() if needed), 1)
+        return config_of(self)
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "QuadraticModel":
-        options = dict(config)
-        if (version := options.pop("format_version")) > FORMAT_VERSION:
-            raise ValueError(
-                f"This model has format version {version}, but this quadkeras reads up to "
-                f"{FORMAT_VERSION}. Install a newer quadkeras."
-            )
-        options["basis"] = options["basis"] and blank_basis(options["basis"])
-        options["layout"] = options.get("layout") and checked_layout(**options["layout"])
-        options["observation"] = options.get("observation") and Observation(**config["observation"])
-        options["guard"] = options.get("guard") and GuardField(**config["guard"])
-        options["metadata"] = json.loads(options["metadata"])
-        return cls(keras.saving.deserialize_keras_object(options.pop("operators")), **options)
+        return cls(**arguments_of(config))
 
 
 def _decoder(basis: Basis | ArrayLike | None, seen: Observation | None) -> Decoder | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,36 +11,17 @@ from numpy.typing import ArrayLike
 from quadkeras.layers.drives import checked_layout
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.system import checked_metric, checked_operator
+from quadkeras.utils.arguments import non_negative, one_of
 from quadkeras.utils.typing import Array
 
 # From this many states on, the products dominate a step; benchmarks/adam_step.py shows it.
 FLOAT32_STATES = 16
-
-
-class Option:
-    """A checked attribute that traced steps depend on, so that changing it retraces them."""
-
-    def __init__(self, check: Callable[[str, Any], Any]) -> None:
-        self.check = check
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name, self.slot = name, f"_{name}_option"
-
-    def __get__(self, model: Any, owner: type | None = None) -> Any:
-        return self if model is None else getattr(model, self.slot)
-
-    def __set__(self, model: Any, value: Any) -> None:
-        value = self.check(self.name, value)
-        if value != getattr(model, self.slot, None):
-            setattr(model, self.slot, value)
-            model._retrace()
-
-
-def precision_name(name: str, value: Any) -> str:
-    """`value`, if it names a precision."""
-    if value not in ("auto", "float32", "float64"):
-        raise ValueError(f"{name} must be 'auto', 'float32' or 'float64', but got {value!r}.")
-    return str(value)
+# The options that traced steps depend on, with their checks.
+TRACED: dict[str, Callable[[str, Any], Any]] = {
+    "l1": non_negative,
+    "perturbation": non_negative,
+    "precision": partial(one_of, choices=("auto", "float32", "float64")),
+}
 
 
 def checked_units(layout: Any, own: Layout) -> Layout:
@@ -67,10 +49,10 @@ def checked_names(names: Any, count: int, what: str) -> tuple[str, ...] | None:
     return names
 
 
-def checked_hint(hint: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
+def checked_hint(hint: Any, n: int) -> tuple[Array, Array] | None:
     """The `Q` and the centre of a hint, which may be None."""
     if hint is None:
-        return None, None
+        return None
     if not isinstance(hint, tuple | list) or len(hint) != 2:
         raise ValueError(f"hint must be None or a pair (Q, center), but got {hint!r}.")
     return checked_metric(hint[0], n), checked_operator("center", hint[1], (n,))

@@ -1,4 +1,4 @@
-"""`fit`, `evaluate` and `predict` without Keras's detours through float32."""
+"""How a `QuadraticModel` trains, without Keras's detours through float32."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -9,24 +9,37 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.data import Trajectories
+from quadkeras.layers import Operators
 from quadkeras.layers.keras_internals import BuiltBeforeFit
 from quadkeras.models import replicas
+from quadkeras.models.batches import Batch, in_memory, of_one_shape, slices_of, split, windows_of
+from quadkeras.models.loss import mean_error, penalty, perturbed
 from quadkeras.models.metrics import Metrics, entry_errors
+from quadkeras.models.options import working_precision
 from quadkeras.models.schedule import cycle_of
+from quadkeras.models.units import SCALED, is_scaled
+from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
 
-KERAS_BATCH_SIZE = 32
+# Noise in its start biases the fit of a single step. Ten steps remove most of that.
+WINDOW, WINDOWS_A_BATCH = 10, 256
 METRIC_KEYS = "metrics", "weighted_metrics"
 
 
-class Float64Model(BuiltBeforeFit, keras.Model):
-    """A model whose own `compute_loss(x, y)` is trained on and logged in `step_dtype`."""
+class Trainer(BuiltBeforeFit, keras.Model):
+    """The loss, the steps and their data, all in the precision of the `operators`' weights.
 
-    def __init__(self, step_dtype: str = "float64", **kwargs: Any) -> None:
+    The model adds the options, the `_units`, and the layers that give what is `_predicted`.
+    """
+
+    def __init__(self, operators: Operators, seed: int | None, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64"})
-        self._step_dtype = step_dtype
+        self.operators, self._step_dtype = operators, operators._weight_dtype
+        self._seed = None if seed is None else whole("seed", seed, 0)
+        self._draws = keras.random.SeedGenerator(self._seed)
         self._in_scope = tf.distribute.has_strategy()
-        self._mean_loss = keras.metrics.Mean(name="loss", dtype=step_dtype)
+        self._mean_loss = keras.metrics.Mean(name="loss", dtype=self._step_dtype)
         self._errors, self._user_metrics = entry_errors(None), Metrics()
 
     @property
@@ -58,6 +71,31 @@ class Float64Model(BuiltBeforeFit, keras.Model):
         if self.optimizer is not None:
             self.optimizer.build(self.trainable_variables)
 
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Tensor = None,
+        y_pred: Tensor = None,
+        sample_weight: Tensor = None,
+        training: bool = False,
+    ) -> Tensor:
+        """The loss on inputs `x` and targets `y`. It predicts for itself unless given `y_pred`."""
+        layer, units, dtype = self.operators, self._units(), self._step_dtype
+        scaled, target = units.example(x, y, dtype)
+        batch, table = Batch(**scaled[SCALED]), layer._table_in(dtype)
+        if y_pred is None:
+            if training and self.perturbation and batch.dt is not None:
+                batch = batch._replace(state=perturbed(batch.state, self.perturbation, self._draws))
+            precision = working_precision(self.precision, layer.n, dtype) if training else None
+            found = self._predicted(batch, table, precision)
+            found = found if units.measured == layer.n else found[..., : units.measured]
+        else:
+            found = tf.cast(units.targets(x, y_pred), dtype)
+        loss = mean_error(self._errors, found, target, sample_weight)
+        if training and self._gauge is not None:
+            self._gauge.add(batch, target)
+        return loss + penalty(table, layer.layout, self.l1) if self.l1 else loss
+
     def compute_metrics(
         self, x: Any, y: Tensor, y_pred: Tensor, sample_weight: Tensor = None
     ) -> dict[str, Tensor]:
@@ -78,34 +116,40 @@ class Float64Model(BuiltBeforeFit, keras.Model):
         return self._logs(self.compute_loss(x, y, sample_weight=weight, training=False), data)
 
     def fit(
-        self, x: Any = None, y: Any = None, batch_size: int | None = None, *args: Any, **kwargs: Any
+        self,
+        x: Any = None,
+        y: Any = None,
+        batch_size: int | None = None,
+        *args: Any,
+        window: int = WINDOW,
+        **kwargs: Any,
     ) -> Any:
-        if _in_memory(x):
-            data = _float64(x, y, kwargs.pop("sample_weight", None))
-            split = kwargs.pop("validation_split", 0.0)
-            if split and kwargs.get("validation_data") is None:
-                data, kwargs["validation_data"] = _split(data, split)
-            # Each worker takes its slice of every batch, so all must shuffle alike.
-            alone = self.distribute_strategy.num_replicas_in_sync == 1
-            seed = None if alone else int(self.optimizer.iterations.numpy())
-            x, y = _batches(data, batch_size, kwargs.get("shuffle", True), seed), None
-            if kwargs.get("steps_per_epoch"):
-                x = x.repeat()
-        held_out = kwargs.get("validation_data")
-        if isinstance(held_out, tuple | list):
-            size = kwargs.pop("validation_batch_size", None) or batch_size
-            kwargs["validation_data"] = _batches(_float64(*held_out), size)
+        """As in Keras. `x` and `validation_data` may also be `Trajectories`.
+
+        Those are cut into windows of `window` steps, and their inputs delayed as `observation`
+        says. The model takes their `interpolation`. If it is fresh from `build_model`, without
+        units of its own, it first adapts to them.
+        """
+        data, held_out = (x, y, kwargs.pop("sample_weight", None)), kwargs.get("validation_data")
+        if in_memory(x) and (share := kwargs.pop("validation_split", 0)) and held_out is None:
+            data, held_out = split(data, share)
+        batches = self._batches(data, batch_size, window, kwargs.get("shuffle", True))
+        if batches is not x and kwargs.get("steps_per_epoch"):
+            batches = batches.repeat()
+        if isinstance(x, Trajectories):
+            self._meet(x)
         if held_out is not None:
-            kwargs["validation_data"] = self._for_steps(kwargs["validation_data"])
+            size = kwargs.pop("validation_batch_size", None) or batch_size
+            kwargs["validation_data"] = self._for_steps(self._batches(held_out, size, window))
         # A data set shuffles itself, and Keras warns unless told so.
-        if isinstance(x, tf.data.Dataset):
+        if isinstance(batches, tf.data.Dataset):
             kwargs["shuffle"] = False
         optimizer = getattr(self, "optimizer", None)
         if optimizer is not None and not optimizer.built:
             with self._scope():  # TensorFlow would trace a step twice if it created variables
                 optimizer.build(self.trainable_weights)
         try:
-            return super().fit(self._for_steps(x), y, batch_size, *args, **kwargs)
+            history = super().fit(self._for_steps(batches), None, None, *args, **kwargs)
         except TypeError as error:
             if "not settable" not in str(error) or cycle_of(optimizer) is None:
                 raise
@@ -114,22 +158,52 @@ class Float64Model(BuiltBeforeFit, keras.Model):
                 "LearningRateScheduler cannot set its rate. Use only one of these callbacks, and "
                 "compile again. The weights trained so far are kept."
             ) from error
+        if self._gauge is not None:
+            self._gauge.warn()
+        return history
 
     def evaluate(
-        self, x: Any = None, y: Any = None, batch_size: int | None = None, *args: Any, **kwargs: Any
+        self,
+        x: Any = None,
+        y: Any = None,
+        batch_size: int | None = None,
+        *args: Any,
+        window: int = WINDOW,
+        **kwargs: Any,
     ) -> Any:
-        if _in_memory(x):
-            x, y = _batches(_float64(x, y, kwargs.pop("sample_weight", None)), batch_size), None
-        return super().evaluate(self._for_steps(x), y, batch_size, *args, **kwargs)
+        """As in Keras. `x` may also be `Trajectories`, as in `fit`."""
+        batches = self._batches((x, y, kwargs.pop("sample_weight", None)), batch_size, window)
+        return super().evaluate(self._for_steps(batches), None, None, *args, **kwargs)
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
-        if _in_memory(x):
-            x = _batches(_float64(x), batch_size)
+        x = slices_of((x,), batch_size) if in_memory(x) else x
         return super().predict(x, batch_size, *args, **kwargs)
 
-    def _for_steps(self, x: Any) -> Any:
-        """The data of `fit` or `evaluate`, as the steps should get them."""
+    def _batches(self, data: Any, size: int | None, window: int, shuffle: bool = False) -> Any:
+        """`x` or `(x, y, weights)` as a data set, if `x` is arrays or `Trajectories`."""
+        x, *others = parts = data if isinstance(data, tuple | list) else [data]
+        if in_memory(x):
+            # Each worker takes its slice of every batch, so all must shuffle alike.
+            alike = shuffle and self.distribute_strategy.num_replicas_in_sync > 1
+            seed = int(self.optimizer.iterations.numpy()) if alike else None
+            return slices_of(parts, size, shuffle, seed)
+        if any(part is not None for part in others):
+            raise ValueError(
+                "Trajectories and data sets hold their own targets. Leave y out, and sample_weight "
+                "too, or give x as arrays."
+            )
+        if isinstance(x, Trajectories):
+            return windows_of(x, self.observation, window, size or WINDOWS_A_BATCH, self._seed or 0)
         return x
+
+    def _for_steps(self, x: Any) -> Any:
+        """A float32 step gets its batches scaled already, and all of one shape."""
+        if self._step_dtype == "float64" or not isinstance(x, tf.data.Dataset):
+            return x
+        if isinstance(x.element_spec, tuple) and is_scaled(x.element_spec[0]):
+            return x
+        examples = self._units().examples(x, self._step_dtype)
+        return of_one_shape(examples, self.distribute_strategy.num_replicas_in_sync)
 
     def make_train_function(self, force: bool = False) -> Any:
         return self._make("train", super().make_train_function, force)
@@ -155,22 +229,18 @@ class Float64Model(BuiltBeforeFit, keras.Model):
                 return shared(batches)
             parts = batches if is_plain else batches.element_spec
             ranks = tf.nest.map_structure(_rank, parts)
-            shortcut = self._shortcut()
-            if (key := (shortcut is None, repr(ranks))) not in traced:
+            unpruned = self.operators._is_unpruned()
+            if (key := (unpruned, repr(ranks))) not in traced:
                 present = getattr(self, name)
                 make_stock(True)
                 traced[key] = getattr(self, name)
                 setattr(self, name, present)
-            with shortcut or nullcontext():
+            with self.operators._as_unpruned() if unpruned else nullcontext():
                 return traced[key](batches)
 
         shared = replicas.step_function(self, step)
         setattr(self, name, execute)
         return execute
-
-    def _shortcut(self) -> AbstractContextManager[None] | None:
-        """A context in which a simpler step is traced, while that step is valid."""
-        return None
 
     def _scope(self) -> AbstractContextManager[Any]:
         return self.distribute_strategy.scope() if self._in_scope else nullcontext()
@@ -212,30 +282,3 @@ def _finite_or_zero(gradients: Sequence[Tensor]) -> list[Tensor]:
 
 def _all_missing(y: Tensor) -> Tensor:
     return tf.reduce_all(tf.math.is_nan(y), axis=list(range(1, len(y.shape))))
-
-
-def _in_memory(x: Any) -> bool:
-    return all(hasattr(part, "__array__") for part in keras.tree.flatten(x))
-
-
-def _float64(*parts: Any) -> tuple[Any, ...]:
-    given = tuple(part for part in parts if part is not None)
-    return keras.tree.map_structure(lambda array: np.asarray(array, dtype=np.float64), given)
-
-
-def _split(data: tuple[Any, ...], fraction: float) -> tuple[Any, Any]:
-    count = len(keras.tree.flatten(data)[0])
-    cut = int(count * (1 - fraction))
-    if not 0 < cut < count:
-        raise ValueError(f"validation_split={fraction} leaves one part of {count} samples empty.")
-    head = keras.tree.map_structure(lambda array: array[:cut], data)
-    return head, keras.tree.map_structure(lambda array: array[cut:], data)
-
-
-def _batches(
-    data: tuple[Any, ...], size: int | None, shuffle: bool = False, seed: int | None = None
-) -> tf.data.Dataset:
-    samples = tf.data.Dataset.from_tensor_slices(data)
-    return (samples.shuffle(len(samples), seed) if shuffle else samples).batch(
-        size or KERAS_BATCH_SIZE
-    )

@@ -2,24 +2,23 @@
 
 import textwrap
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.certificates import Certificate, certify
-from quadkeras.certificates.choice import guarded_proof
+from quadkeras.certificates import Certificate
 from quadkeras.certificates.wording import guard_note
 from quadkeras.coordinates import Basis
 from quadkeras.data.grid import Grid
+from quadkeras.export.snapshot import Snapshot
 from quadkeras.results import uncertainty
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
 from quadkeras.systems.driven import DrivenSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
-from quadkeras.systems.guard import GuardField
 from quadkeras.systems.naming import all_names
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
@@ -33,17 +32,17 @@ class Facts:
 
     def __init__(self, model: "QuadraticModel") -> None:
         self.model = model
-        self._known: dict[str, Any] = {}
+        self._known: tuple[Any, Snapshot] | None = None
 
     @property
     def system(self) -> System:
         """The operators, in the user's units or the basis's coordinates; hidden states last."""
-        return self._cached("system", self.model.system)
+        return self._snapshot.system
 
     @property
     def certificate(self) -> Certificate:
         """The proof, computed from `system` alone, or from the numbers of its guard."""
-        return self._cached("certificate", lambda: self._proof(self.system))
+        return self._snapshot.proof
 
     @property
     def stability(self) -> str:
@@ -53,10 +52,7 @@ class Facts:
     @property
     def names(self) -> tuple[str, ...] | None:
         """The names of the user's states."""
-        names = self.model.metadata.get("names")
-        if names is None and self.model.encoder is None:
-            names = self.model.names and self.model.names[: self._basis.n]
-        return None if names is None else tuple(names)
+        return self.model._state_names()
 
     @property
     def grid(self) -> Grid | None:
@@ -110,7 +106,7 @@ class Facts:
     @property
     def bounds(self) -> tuple[Array, Array] | None:
         """`(low, high)` for each of the user's states on the proven set, if there is one."""
-        if self.certificate.level is None or self._is_positive:
+        if self.certificate.level is None or self._snapshot.positive:
             return self.certificate.bounds
         return self._predictor.bounds(self.certificate)
 
@@ -132,7 +128,7 @@ class Facts:
             layout_of(system),
             self.model.drive_names,
         )
-        if self._guard is None:
+        if self.model.guard is None:
             return written
         note = guard_note(self.certificate)
         if form == "sympy":  # A list of equations has no place for it.
@@ -142,11 +138,6 @@ class Facts:
         if form == "latex":
             return "\n".join([f"{written}\\quad\\text{{(guarded)}}", *(f"% {x}" for x in lines)])
         return f"{written}\n" + "\n  ".join(lines)
-
-    def _proof(self, system: System, input_bound: ArrayLike | None = None) -> Certificate:
-        if (guard := self._guard) is not None:
-            return guarded_proof(system, guard, input_bound)
-        return certify(system, input_bound=input_bound, positive=self._is_positive)
 
     @contextmanager
     def _predicting(self, parameters: ArrayLike | None = None) -> Iterator[Predictor]:
@@ -166,7 +157,7 @@ class Facts:
         outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
         if outside.any() and isinstance(self.system, DrivenSystem):
             value = values[outside][0]
-            kind = self._proof(self.system.at(value)).kind
+            kind = self._snapshot.proof_of(self.system.at(value)).kind
             proof = (
                 ". Its guard still bounds it."
                 if kind == "guarded"
@@ -180,45 +171,29 @@ class Facts:
             )
 
     @property
-    def _is_positive(self) -> bool:
-        return self.model.operators.constraints.positive
-
-    @property
-    def _guard(self) -> GuardField | None:
-        return None if self.model.guard is None else self.model.guard.numbers
-
-    @property
     def _drive_names(self) -> tuple[str, ...]:
         layout = self.model.layout
         return tuple(all_names(self.model.names, layout, self.model.drive_names)[layout.n :])
 
     @property
     def _basis(self) -> Basis:
-        encoder, seen = self.model.encoder, self.model.observation
-        n = self.model.operators.n if seen is None else seen.measured
-        return Basis(np.zeros(n)) if encoder is None else self._cached("basis", encoder.basis)
+        return self._snapshot.basis
 
     @property
     def _predictor(self) -> Predictor:
-        model = self.model
-        return Predictor(
-            self.system,
-            self._basis,
-            model.observation,
-            model.interpolation,
-            model.offset,
-            model.scale,
-            self._is_positive,
-            Watch(self._guard) if self._guard else None,
-        )
+        now, model = self._snapshot, self.model
+        watch = Watch(now.guard) if now.guard else None
+        given = model.observation, model.interpolation, now.offset, now.scale
+        return Predictor(now.system, now.basis, *given, now.positive, watch)
 
-    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
-        """What `compute` gives, kept until the weights change."""
-        if self._known.get("weights") != (weights := fingerprint(self.model)):
-            self._known = {"weights": weights}
-        if name not in self._known:
-            self._known[name] = compute()
-        return self._known[name]
+    @property
+    def _snapshot(self) -> Snapshot:
+        """The model in NumPy, kept until its weights or its units change."""
+        model = self.model
+        key = fingerprint(model), np.hstack([model.time_scale, model.scale, model.offset]).tolist()
+        if self._known is None or self._known[0] != key:
+            self._known = key, model._snapshot()
+        return self._known[1]
 
     @property
     def _measured(self) -> dict[str, Any]:

@@ -64,7 +64,7 @@ class Solution(Facts):
     ) -> Certificate:
         """A fresh proof at one value of the parameters, or for inputs up to another bound."""
         system = self.system if parameters is None else self.system_at(parameters)
-        return self._proof(system, input_bound)
+        return self._snapshot.proof_of(system, input_bound)
 
     def simulate(
         self,
@@ -128,7 +128,7 @@ class Solution(Facts):
             raise ValueError("This model has no standard errors. Fit Problem(data, sparse=True).")
         rng, units = np.random.default_rng(seed), (self.model.scale, self.model.time_scale)
         count = whole("count", count)
-        proof = self.certificate if self._guard is None else certify(self.system)
+        proof = self.certificate if self.model.guard is None else certify(self.system)
         return uncertainty.draw(proof, self.system, summary, units, count, rng)
 
     def forecast_band(

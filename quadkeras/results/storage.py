@@ -1,6 +1,5 @@
 """Writing and reading `.keras` files."""
 
-import hashlib
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,8 +13,7 @@ if TYPE_CHECKING:
 
 def fingerprint(model: "QuadraticModel") -> str:
     """A digest of the weights that training can change."""
-    weights = b"".join(weight.numpy().tobytes() for weight in model.operators.weights)
-    return hashlib.sha256(weights).hexdigest()
+    return model.operators._fingerprint()
 
 
 def save_model(model: "QuadraticModel", path: PathLike) -> None:

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import quadkeras as qk
 from quadkeras.export import controlled_step
+from quadkeras.export.endpoints import Endpoints
+from quadkeras.export.estimation import Estimation
 from quadkeras.export.functions import Functions
 
 
@@ -74,3 +76,14 @@ def test_operator_files_hold_the_weights(tmp_path):
     fields = np.load(path)
     assert (fields["kind"], fields["level"]) == ("positive", 0)
     np.testing.assert_allclose(fields["weights"], 1)
+
+
+@pytest.mark.long
+def test_noise_takes_no_estimate_below_zero():
+    model = model_of([[0, 1, -1]])  # Logistic growth, which runs away from any start below 0.
+    past, times = np.full((1, 2, 1), -0.01), np.arange(5.0)
+    estimation = Estimation(Endpoints(model._snapshot(), None, 1))
+    found = estimation.forecast(tf.constant(past), tf.constant(times))["states"]
+    np.testing.assert_array_equal(found, qk.Solution(model).forecast(past, times))
+    first = estimation.filter(estimation.prior(), tf.constant(past[:, 0]), np.float64(0))
+    assert first["x"] == 0

@@ -15,6 +15,7 @@ import tensorflow as tf
 
 import quadkeras as qk
 from quadkeras.layers import RK4, Decoder, Driven, Encoder, Trapping, keras_internals
+from quadkeras.results.storage import fingerprint
 
 SAVED = Path(__file__).parents[1] / "formats" / "version_1.keras"
 RNG = np.random.default_rng(0)
@@ -100,6 +101,25 @@ def test_metrics_skip_gaps():
         },
         1e-5,
     )
+
+
+def test_metrics_skip_masked_states():
+    x = np.where(np.arange(6) == 2, np.nan, X @ BASIS.T)
+    model = qk.build_model(3, "none", basis=qk.POD(3).fit(qk.Trajectories(x, 0.1)), seed=0)
+    model.compile(metrics=["mae"])
+    assert model.evaluate(x, model(x) + 0.5, verbose=0)[1] == pytest.approx(0.5)
+
+
+def test_a_solution_follows_its_model_into_new_units():
+    model = qk.build_model(3, "global", seed=0)
+    model.metadata = {"weights": fingerprint(model), "misfit": 0.01}
+    solution = qk.Solution(model)
+    rate = solution.certificate.decay_rate
+    assert solution.misfit == 0.01
+    model.adapt(qk.Trajectories(X, 100.0))
+    np.testing.assert_array_equal(solution.system.coefficients, model.system().coefficients)
+    assert solution.certificate.decay_rate == pytest.approx(rate / model.time_scale, rel=1e-3)
+    assert solution.misfit is None and "no longer apply" in solution.warnings[0]
 
 
 def test_a_second_callback_on_the_rate_is_named():

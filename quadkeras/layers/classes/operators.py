@@ -1,5 +1,6 @@
 """The base of every stability class."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -159,6 +160,10 @@ class Operators(keras.layers.Layer):
 
     def _allowed_mask(self, keep: Array) -> Array:
         return keep
+
+    def _fingerprint(self) -> str:
+        """A digest of the weights. Saved models hold it beside the record of their fit."""
+        return hashlib.sha256(b"".join(each.numpy().tobytes() for each in self.weights)).hexdigest()
 
     def _is_unpruned(self) -> bool:
         """Whether no term is pruned, and nobody has set out to prune one."""
