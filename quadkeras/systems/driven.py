@@ -3,21 +3,20 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.systems import simulate
 from quadkeras.systems.checks import checked_operator, checked_states
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
-from quadkeras.systems.forced import forced
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite
-from quadkeras.systems.system import MAX_STEPS, QuadraticSystem
-from quadkeras.systems.transform import transformed
+from quadkeras.systems.signals import as_signals, checked_interpolation, finite
+from quadkeras.systems.simulate import MAX_STEPS, checked, simulate
+from quadkeras.systems.system import QuadraticSystem
+from quadkeras.systems.transform import transform
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
@@ -121,23 +120,14 @@ class DrivenSystem:
             rtol: the error allowed in a step, relative to each state's own size or motion.
             max_steps: the budget of steps for each start, beside 100 for each jump or bend.
         """
-        given, clock = finite("x0", x0), simulate.one_clock(times)
-        simulate.check(self.n, given, clock, rtol, max_steps)
+        starts, clock = checked(self.n, x0, times, rtol, max_steps)
         checked_interpolation(interpolation)
-        count, p = len(np.atleast_2d(given)), self._parameters(parameters, given.shape[:-1])
-        signals: Sequence[Signal] = ()
-        if inputs is None:
-            self._check_inputs(0)
-            if p.ndim == 1:  # The batch can then advance together.
-                return self._frozen(p).simulate(given, clock, rtol=rtol, max_steps=max_steps)
-            runs = [partial(simulate.unforced, clock, rtol, max_steps)] * count
-        else:
-            signals = as_signals(inputs, [clock] * count, interpolation)
-            for signal in signals[:1]:
-                self._check_inputs(signal.k)
-            runs = [partial(forced, signal, clock, rtol, max_steps) for signal in signals]
-        jobs = ((self._field.at(p[i] if p.ndim > 1 else p), run, 1) for i, run in enumerate(runs))
-        return simulate.carry_out(jobs, given, clock, max_steps, signals)
+        p, count = self._parameters(parameters, starts.shape[:-1]), len(np.atleast_2d(starts))
+        signals = () if inputs is None else as_signals(inputs, [clock] * count, interpolation)
+        if signals or inputs is None:
+            self._check_inputs(signals[0].k if signals else 0)
+        fields = self._field.at(p) if p.ndim == 1 else list(map(self._field.at, p))
+        return simulate(fields, starts, clock, rtol, max_steps, signals)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
         """The equations, as by `QuadraticSystem.equations`."""
@@ -256,20 +246,4 @@ def midway(system: System) -> QuadraticSystem:
     return system._frozen(np.append(np.zeros(len(layout.inputs)), layout.corners.mean(axis=0)))
 
 
-def transform_any(
-    system: System,
-    matrix: Array | float = 1.0,
-    offset: Array | float = 0.0,
-    time_scale: float = 1.0,
-    layout: Layout | None = None,
-) -> System:
-    """`transform` for either kind of system.
-
-    `layout` gives the drives other units: it is the system's, or one with the same `normalised()`.
-    """
-    table, field, hints = transformed(system, matrix, offset, time_scale)
-    layout = layout if layout and isinstance(system, DrivenSystem) else field.layout
-    units = 1.0 if layout.is_plain else field.layout.term_scales / layout.term_scales
-    moved = system_from(table * units, layout, **hints)
-    moved._field = replace(field, coefficients=field.coefficients * units, layout=layout)
-    return moved
+transform_any = transform

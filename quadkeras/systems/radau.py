@@ -39,8 +39,8 @@ def integrate(
     times: Array,
     rtol: float,
     atol: Array,
-    first_step: float,
     max_steps: int,
+    first_step: float,
     out: Array,
 ) -> int:
     """Fill `out` `(batch, T, n)` from its first row, at `times` `(T,)`, which begin at 0.
@@ -95,12 +95,8 @@ class _Collocation:
     """Solves the collocation equations of one step from states `(n, batch)`."""
 
     def __init__(self, system: VectorField, count: int, rtol: float, atol: Array) -> None:
-        self.system, self.batch, self.rtol, self.atol = (
-            system,
-            BatchField(system, count),
-            rtol,
-            atol,
-        )
+        self.system, self.batch = system, BatchField(system, count)
+        self.rtol, self.atol = rtol, atol
         # Fresh arrays of this size would cost more than the arithmetic on them.
         self.stages = np.empty((2, _STAGES, system.n, count))
         self.slopes, self.changes = self.stages

@@ -3,7 +3,7 @@
 The method is DOP853 of Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.integrate import DOP853
@@ -29,18 +29,19 @@ def integrate(
     times: Array,
     rtol: float,
     atol: Array,
-    first_steps: Array,
     max_steps: int,
+    first_steps: Array,
     out: Array,
 ) -> Iterator[int]:
-    """Fill `out` `(batch, T, n)` from its first row, at `times` `(batch, T)`, which begin at 0.
+    """Fill `out` `(batch, T, n)` from its first row, at `times` `(T,)`, which begin at 0.
 
     Yields each start that it abandons as stiff, diverging, too slow or near a guard, at once.
     """
-    count = len(times)
+    if len(times) == 1:
+        return
+    count = len(out)
     rows: Array = np.arange(count)
-    passed = _counter(times)
-    x, atol, h, end = out[:, 0].T.copy(), atol.T.copy(), first_steps, times[:, -1]
+    x, atol, h, end = out[:, 0].T.copy(), atol.T.copy(), first_steps, times[-1]
     t: Array = np.zeros(count)
     filled: Array = np.ones(count, dtype=int)
     stiff: Array = np.zeros(count)
@@ -57,7 +58,7 @@ def integrate(
         good = error <= 1
         reached = np.where(good, np.where(last, end, t + h), t)
 
-        due = passed(rows, reached) - filled
+        due = times.searchsorted(reached, "right") - filled
         broken = np.zeros(len(rows), dtype=bool)
         if system.watch:
             points = x + h * (_THIRDS @ stepper.flat[:12]).reshape(-1, *x.shape)
@@ -70,8 +71,7 @@ def integrate(
                 # Each round fills a rectangle, of which about half is needed.
                 ahead = np.arange(min(due.max(), 2 * due.sum() // len(some)))
                 index = np.minimum(filled[some, None] + ahead, (filled + due - 1)[some, None])
-                at = times[rows[some, None], index] if times.strides[0] else times[0].take(index)
-                fraction = (at - t[some, None]) / h[some, None]
+                fraction = (times.take(index) - t[some, None]) / h[some, None]
                 values = _weights(fraction) @ series[some]
                 states[rows[some, None], index] = values.view(state)[..., 0]
                 taken = np.minimum(due, len(ahead))
@@ -97,22 +97,11 @@ def integrate(
         if not keep.any():
             return
         if not keep.all():
-            rows, t, h, end, filled, stiff = (a[keep] for a in (rows, t, h, end, filled, stiff))
+            rows, t, h, filled, stiff = (a[keep] for a in (rows, t, h, filled, stiff))
             x, atol = x.compress(keep, axis=1), atol.compress(keep, axis=1)
             batch.resize(len(rows))
             stepper = _Stages(batch, x)
     yield from rows.tolist()
-
-
-def _counter(times: Array) -> Callable[[Array, Array], Array]:
-    """A function that counts, for some rows of `times`, those up to a time of each."""
-    if not times.strides[0]:  # all share one clock
-        return lambda _, reached: times[0].searchsorted(reached, "right")
-    # Complex numbers sort by real part first, so one search serves every start's own times.
-    keys = (np.arange(len(times))[:, None] + 1j * times).ravel()
-    return lambda rows, reached: (
-        keys.searchsorted(rows + 1j * reached, "right") - rows * times.shape[1]
-    )
 
 
 def _weights(fraction: Array) -> Array:

@@ -1,13 +1,11 @@
 """Adaptive simulation that ends with finite states or a clear error."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from quadkeras.systems import lsoda, radau, terms
 from quadkeras.systems.failure import SimulationError
 from quadkeras.systems.field import VectorField
+from quadkeras.systems.forced import forced
 from quadkeras.systems.offsets import absolute_tolerance
 from quadkeras.systems.positive import keeping_sign
 from quadkeras.systems.signals import Signal, finite
@@ -27,8 +26,6 @@ MAX_STEPS = 500_000
 _SMALLEST_BATCH = 8
 # The monomials in a chunk of starts: few enough for the cache, and enough to keep a thread busy.
 _CHUNK_ENTRIES = 120_000
-# A field, what gives its paths from some starts, and their number.
-Job = tuple[VectorField, Callable[[VectorField, Array], Array], int]
 
 
 def one_clock(times: ArrayLike) -> Array:
@@ -41,147 +38,97 @@ def one_clock(times: ArrayLike) -> Array:
     return clock
 
 
-def simulate_each(
-    system: Any,
-    x0: ArrayLike,
-    times: ArrayLike,
-    *,
-    rtol: float = 1e-9,
-    max_steps: int = MAX_STEPS,
-) -> Array:
-    """`QuadraticSystem.simulate`, but `times` may be `(batch, T)`: a row for each start."""
-    given, clock = finite("x0", x0), finite("times", times)
-    check(system.n, given, clock, rtol, max_steps)
-    starts = np.atleast_2d(given)
-    if len(starts) < _SMALLEST_BATCH:
-        clocks = np.broadcast_to(clock, (len(starts), clock.shape[-1]))
-        jobs = [(system._field, partial(unforced, t, rtol, max_steps), 1) for t in clocks]
-    else:
-        jobs = [(system._field, partial(unforced, clock, rtol, max_steps), len(starts))]
-    return carry_out(jobs, given, clock, max_steps)
-
-
-def carry_out(
-    jobs: Iterable[Job], x0: Array, clock: Array, max_steps: int, signals: Sequence[Signal] = ()
-) -> Array:
-    """The paths from `x0`, of whose starts each job takes the next few."""
-    starts, first, parts = np.atleast_2d(x0), 0, []
-    for field, run, count in jobs:
-        try:
-            with np.errstate(all="ignore"):
-                own = slice(first, first + count)
-                parts.append(keeping_sign(run, field, starts[own], signals[own], clock))
-        except lsoda.Stopped as stop:
-            i = first + stop.row
-            stop.sizes = np.maximum(stop.sizes, abs(starts[i] - field.origin))
-            times, index = clock[i] if clock.ndim > 1 else clock, i if x0.ndim > 1 else None
-            raise _explained(stop, index, starts[i], times, max_steps) from None
-        first += count
-    if len(parts) != 1:
-        return np.reshape(parts, (len(starts), clock.shape[-1], starts.shape[1]))
-    return parts[0] if x0.ndim == 2 else parts[0][0]
-
-
-def unforced(
-    clock: Array, rtol: float, max_steps: int, system: VectorField, starts: Array
-) -> Array:
-    """The paths `(batch, T, n)` of a field without drives. Raises `Stopped`."""
-    shape = (len(starts), clock.shape[-1])
-    out = np.empty((*shape, system.n))
-    out[:, 0] = starts
-    # Counting from the start keeps small steps representable when the clock reads 1e9.
-    elapsed = np.broadcast_to(clock - clock[..., :1], shape)
-    chunk = max(_CHUNK_ENTRIES // terms.term_count(system.n), 64)
-
-    def together(first: int) -> Iterator[tuple[int, Array, Array, float]]:
-        """Run a chunk as a batch. Each start that is left comes with its sizes, atol and step."""
-        part = slice(first, first + chunk)
-        x, t = starts[part], elapsed[part]
-        sizes, moments = natural_sizes(system, x, t[:, -1])
-        atol = absolute_tolerance(system, sizes, rtol)
-        left: Iterable[int] = range(len(x))
-        if len(x) >= _SMALLEST_BATCH:
-            left = _as_batch(system, t, rtol, atol, moments, int(max_steps), out[part])
-        for i in left:
-            yield first + i, sizes[i], atol[i], 0.01 * rtol**0.5 * moments[i]
-
-    firsts = range(0, len(starts) if shape[1] > 1 else 0, chunk)
-    with _side_by_side(together, firsts) as chunks:
-        # LSODA is not safe in threads.
-        for i, sizes, atol, step in chain.from_iterable(chunks):
-            try:
-                solver = lsoda.Solver(system, rtol, atol, step, max_steps)
-                out[i] = solver.run(starts[i], clock[i] if clock.ndim > 1 else clock)
-            except lsoda.Stopped as stop:
-                stop.row, stop.sizes = i, sizes
-                raise
-    return out
-
-
-def _as_batch(
-    system: VectorField,
-    times: Array,
-    rtol: float,
-    atol: Array,
-    moments: Array,
-    max_steps: int,
-    out: Array,
-) -> Iterable[int]:
-    """Fill `out` by implicit steps while they pay, then by explicit ones. Gives the starts left."""
-    from quadkeras.systems import runge_kutta  # SciPy's solvers are slow to load.
-
-    if not times.strides[0]:  # all share one clock
-        done = radau.integrate(system, times[0], rtol, atol, moments.min(), max_steps, out)
-        if done == times.shape[1] - 1:
-            return ()
-        out = out[:, done:]
-        times = np.broadcast_to(times[0, done:] - times[0, done], out.shape[:2])
-    return runge_kutta.integrate(system, times, rtol, atol, 0.1 * moments, max_steps, out)
-
-
-@contextmanager
-def _side_by_side(
-    work: Callable[[int], Iterator[Any]], firsts: range
-) -> Iterator[Iterable[Iterable[Any]]]:
-    """`map(work, firsts)`, on a few threads. Python's lock would keep more of them waiting."""
-    if len(firsts) < 2:
-        yield map(work, firsts)
-        return
-
-    def whole(first: int) -> list[Any]:
-        with np.errstate(all="ignore"):  # each thread has its own
-            return list(work(first))
-
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
-    with threadpool_limits(1, "blas"):
-        try:
-            yield pool.map(whole, firsts)
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-
-def check(n: int, x0: Array, times: Array, rtol: float, max_steps: int) -> None:
-    if x0.ndim not in (1, 2) or x0.shape[-1] != n:
+def checked(
+    n: int, x0: ArrayLike, times: ArrayLike, rtol: float, max_steps: int
+) -> tuple[Array, Array]:
+    """The starts and the times as arrays, if all of these arguments are sound."""
+    starts, clock = finite("x0", x0), one_clock(times)
+    if starts.ndim not in (1, 2) or starts.shape[-1] != n:
         raise ValueError(
-            f"x0 has shape {x0.shape}, but the system has {n} states. "
+            f"x0 has shape {starts.shape}, but the system has {n} states. "
             f"Give one start as ({n},), or many as (batch, {n})."
         )
-    if not times.ndim or not times.shape[-1] or times.shape[:-1] not in ((), x0.shape[:-1]):
+    for k in np.flatnonzero(np.diff(clock) <= 0):
         raise ValueError(
-            f"times has shape {times.shape}, but x0 has shape {x0.shape}. "
-            "Give one row of times, or one for each start."
-        )
-    if (wrong := np.argwhere(np.diff(times) <= 0)).size:
-        *row, k = wrong[0]
-        before, after = times[tuple(row)][k : k + 2]
-        raise ValueError(
-            f"times must increase, but {before} is followed by {after} at index {k + 1}. "
+            f"times must increase, but {clock[k]} is followed by {clock[k + 1]} at index {k + 1}. "
             "Sort them and drop repeats."
         )
     if not (isinstance(rtol, Real) and 1e-13 <= rtol <= 1e-2):
         raise ValueError(f"rtol is {rtol!r}. Choose a number from 1e-13 to 1e-2.")
     if not (isinstance(max_steps, Real) and max_steps >= 1 and np.isfinite(max_steps)):
         raise ValueError(f"max_steps is {max_steps!r}. Choose a finite number, at least 1.")
+    return starts, clock
+
+
+def simulate(
+    field: VectorField | Sequence[VectorField],
+    x0: Array,
+    clock: Array,
+    rtol: float,
+    max_steps: int,
+    signals: Sequence[Signal] = (),
+) -> Array:
+    """The paths from `checked` starts, under one field without parameters or one for each start.
+
+    Starts advance together where they share a field, have no inputs, and are many.
+    """
+    starts, parts = np.atleast_2d(x0), []
+    together = isinstance(field, VectorField) and not signals and len(starts) >= _SMALLEST_BATCH
+    for first in range(1 if together else len(starts)):
+        own = field if isinstance(field, VectorField) else field[first]
+        some = slice(first, None if together else first + 1)
+        run = partial(partial(forced, signals[first]) if signals else _free, clock, rtol, max_steps)
+        try:
+            with np.errstate(all="ignore"):
+                parts.append(keeping_sign(run, own, starts[some], signals[some], clock))
+        except lsoda.Stopped as stop:
+            i = first + stop.row
+            stop.sizes = np.maximum(stop.sizes, abs(starts[i] - own.origin))
+            index = i if x0.ndim > 1 else None
+            raise _explained(stop, index, starts[i], clock, max_steps) from None
+    shape = *x0.shape[:-1], len(clock), x0.shape[-1]
+    return np.reshape(parts[0] if len(parts) == 1 else parts, shape)
+
+
+def _free(clock: Array, rtol: float, max_steps: int, system: VectorField, starts: Array) -> Array:
+    """The paths `(batch, T, n)` of a field without drives. Raises `Stopped`."""
+    out = np.empty((len(starts), len(clock), system.n))
+    out[:, 0] = starts
+    # Counting from the start keeps small steps representable when the clock reads 1e9.
+    times, size = clock - clock[0], max(_CHUNK_ENTRIES // terms.term_count(system.n), 64)
+
+    def together(first: int) -> Iterator[tuple[int, Array, Array, float]]:
+        """Run a chunk by implicit steps while they pay, then by explicit ones.
+
+        Each start that is left for LSODA comes with its sizes, atol and first step.
+        """
+        paths = out[first : first + size]
+        sizes, moments = natural_sizes(system, paths[:, 0], np.full(len(paths), times[-1]))
+        atol = absolute_tolerance(system, sizes, rtol)
+        left: Iterable[int] = range(len(paths))
+        if len(paths) >= _SMALLEST_BATCH:
+            from quadkeras.systems import runge_kutta  # SciPy's solvers are slow to load.
+
+            limits = rtol, atol, int(max_steps)
+            k = radau.integrate(system, times, *limits, moments.min(), paths)
+            rest = times[k:] - times[k]
+            left = runge_kutta.integrate(system, rest, *limits, 0.1 * moments, paths[:, k:])
+        for i in left:
+            yield first + i, sizes[i], atol[i], 0.01 * rtol**0.5 * moments[i]
+
+    chunks: Sequence[Iterable[tuple[int, Array, Array, float]]]
+    chunks = [together(first) for first in range(0, len(starts), size) if len(clock) > 1]
+    if len(chunks) > 1:  # Python's lock would keep more than a few threads waiting.
+        threads, quiet = min(os.cpu_count() or 1, 4), partial(np.seterr, all="ignore")
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads, initializer=quiet) as pool:
+            chunks = list(pool.map(list, chunks))
+    for i, sizes, atol, step in chain.from_iterable(chunks):  # LSODA is not safe in threads.
+        try:
+            out[i] = lsoda.Solver(system, rtol, atol, step, max_steps).run(starts[i], clock)
+        except lsoda.Stopped as stop:
+            stop.row, stop.sizes = i, sizes
+            raise
+    return out
 
 
 def _explained(

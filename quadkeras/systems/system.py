@@ -15,7 +15,7 @@ from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.simulate import MAX_STEPS as MAX_STEPS
-from quadkeras.systems.simulate import one_clock, simulate_each
+from quadkeras.systems.simulate import checked, simulate
 from quadkeras.systems.skew import skew_blocks
 from quadkeras.utils.typing import Array
 
@@ -117,7 +117,7 @@ class QuadraticSystem:
                 "This system takes no inputs or parameters. Leave them out, or fit a model to "
                 "Trajectories(..., inputs=, parameters=)."
             )
-        return simulate_each(self, x0, one_clock(times), rtol=rtol, max_steps=max_steps)
+        return simulate(self._field, *checked(self.n, x0, times, rtol, max_steps), rtol, max_steps)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
         """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits.

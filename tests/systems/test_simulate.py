@@ -7,7 +7,6 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from quadkeras.systems import QuadraticSystem, SimulationError
-from quadkeras.systems.simulate import simulate_each
 from quadkeras.systems.transform import transform
 
 LORENZ = QuadraticSystem.from_coefficients(
@@ -80,12 +79,12 @@ def test_diffusion_along_many_states(count):
 
 
 @pytest.mark.parametrize("count", [3, 40])
-def test_each_start_may_have_its_own_times(count):
+def test_uneven_times_on_a_late_clock(count):
     rng = np.random.default_rng(0)
     starts = rng.uniform(0.1, 2, (count, 1))
-    times = 1e9 + rng.exponential(rng.uniform(0.01, 1, (count, 1)), (count, 9)).cumsum(axis=1)
-    exact = 1 / (1 + (1 / starts - 1) * np.exp(times[:, :1] - times))
-    assert_allclose(simulate_each(LOGISTIC, starts, times)[..., 0], exact, rtol=1e-7)
+    times = 1e9 + rng.exponential(0.5, 9).cumsum()
+    exact = 1 / (1 + (1 / starts - 1) * np.exp(times[0] - times))
+    assert_allclose(LOGISTIC.simulate(starts, times)[..., 0], exact, rtol=1e-7)
 
 
 def test_batches_larger_than_a_chunk(monkeypatch):
