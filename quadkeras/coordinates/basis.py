@@ -46,6 +46,8 @@ class Basis:
     correction: Correction | None = None
     # The vectors for a correction that is yet to be fitted.
     _further: Array | None = None
+    # In a portion of a basis, the states' numbers in the whole, for messages.
+    _numbers: Array | None = None
 
     def __post_init__(self) -> None:
         for array in vars(self).values():
@@ -96,9 +98,7 @@ class Basis:
 
     def _encoded(self, x: ArrayLike, least: int) -> Array:
         """`encode`, by least squares for samples that have gaps and at `least` so many values."""
-        y = lifted(self._shifted(x), self._features)
-        y = self._masked(y if self.mean is None else y - self.mean)
-        z = self._reduced(y)
+        z = self._reduced(y := self._variables(x))
         if self.reduces and np.isnan(z).any():
             rows, found = y.reshape(-1, y.shape[-1]), z.reshape(-1, self.n)
             for k in np.flatnonzero(np.isnan(found[:, 0]) & ~np.isinf(rows).any(axis=1)):
@@ -191,6 +191,11 @@ class Basis:
     def _shifted(self, x: ArrayLike) -> Array:
         x = _checked(x, self.n_states, "states")
         return x - self.shift if self.shift.any() else x
+
+    def _variables(self, x: ArrayLike) -> Array:
+        """The shifted and lifted states, less their mean. Those that are missing are 0."""
+        y = lifted(self._shifted(x), self._features, self._numbers)
+        return self._masked(y if self.mean is None else y - self.mean)
 
     def _masked(self, y: Array) -> Array:
         return y if self._absent is None else np.where(self._absent, 0.0, y)

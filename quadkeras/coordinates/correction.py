@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quadkeras.systems.terms import monomials, pairs
+from quadkeras.systems.terms import monomials, unpack
 from quadkeras.utils.typing import Array
 
 
@@ -38,7 +38,4 @@ class Correction:
     def operators(self) -> tuple[Array, Array, Array]:
         """`B`, `A` and a symmetric `H`: `amounts` is `B + A d + H (d ⊗ d)` at `d = z − origin`."""
         n = len(self.origin)
-        (i, j), products = pairs(n), self.table[:, n + 1 :]
-        H = np.zeros((len(products), n, n))
-        H[:, i, j] = H[:, j, i] = np.where(i == j, products, products / 2)
-        return self.table[:, 0], self.table[:, 1 : n + 1], H
+        return self.table[:, 0], self.table[:, 1 : n + 1], unpack(self.table[:, n + 1 :])

@@ -245,8 +245,8 @@ def _vectors(samples: Samples, leading: list[Array]) -> Array:
     for own, block in zip(samples.columns, blocks, strict=True):
         if block.size and samples.axis:
             block = orthonormal(block)
-        if samples.roots is not None:
-            block /= samples.roots[own, None]
+        if samples.basis.mass is not None:
+            block /= np.sqrt(samples.basis.mass[own, None])
         for k, vector in enumerate(block.T, done):
             vectors[own, k] = signed(vector)
         done += block.shape[1]
@@ -266,7 +266,11 @@ def _beyond(basis: Basis, wider: Basis) -> Array:
     return rest @ (turn[:, squares > 0.5] / np.sqrt(squares[squares > 0.5]))
 
 
-def _spectra(scales: Array, *given: Any) -> tuple[Array, ...]:
+def _spectra(scales: Any, *given: Any) -> tuple[Array, ...]:
+    if isinstance(basis := scales, Basis):  # the arguments in a pickle of release 0.1
+        runs, columns, roots, scales = given
+        keep = np.concatenate([np.isfinite(x).all(axis=1) for x in runs])
+        given = replace(basis, mass=None if roots is None else roots**2), runs, columns, keep
     samples = Samples(*given)
     axis = int(max(map(len, samples.columns)) > len(samples.keep))
     found = decompose(replace(samples, axis=axis), exact=True)

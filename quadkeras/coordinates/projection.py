@@ -4,16 +4,16 @@ All norms are the basis's own, so they are weighted if it has a mass.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from quadkeras.coordinates.basis import Basis
-from quadkeras.coordinates.portions import Portion, portions
+from quadkeras.coordinates.portions import portions
 from quadkeras.data.streaming.passes import Matrices, Strip, any_lazy, best_axis, each, strips
 from quadkeras.data.streaming.plans import Plan, compact
-from quadkeras.data.survey import holes, survey
+from quadkeras.data.survey import holes, is_checked, survey
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
@@ -36,17 +36,13 @@ def project(basis: Basis, runs: Matrices, derivatives: Matrices | None = None) -
     count, both = sum(map(len, runs)), [runs] if derivatives is None else [runs, derivatives]
     check_room(8 * count * basis.n * len(both), "Projecting the samples", "Use fewer of them.")
     # The coordinates of a sample with gaps are no sum over its columns.
-    by_rows = not (any_lazy(runs) and basis.reduces) or any(map(np.any, holes(runs)[1]))
+    by_rows = not (any_lazy(runs) and basis.reduces) or _has_gaps(basis, runs)
     axis = 0 if by_rows else best_axis(runs)
     parts, portion, weights = strips(runs, axis, 16), portions(basis), basis.weights
-    bare = replace(basis, names=None, _spectra=tuple, _further=None)  # tasks must travel light
 
     def job(strip: Strip) -> Plan:
-        if not axis:
-            return [partial(_whole_rows, bare, weights), *(strip.plan(x) for x in both)]
         own = portion(strip.columns)
-        mass = None if basis.mass is None else basis.mass[compact(strip.columns)]
-        work = partial(_some_columns, own, basis._encoding(own.variables) / basis.scales, mass)
+        work = partial(_projected, own.basis, None if axis else weights)
         return [work, *(strip.plan(x, own.states) for x in both)]
 
     sums = [np.zeros(count), np.zeros(count), *(np.zeros((count, basis.n)) for _ in both)]
@@ -54,6 +50,9 @@ def project(basis: Basis, runs: Matrices, derivatives: Matrices | None = None) -
         for whole, part in zip(sums, found, strict=True):
             whole[strip.rows] += part
     norms, lost, z, *slopes = (_by_run(whole, runs) for whole in sums)
+    if axis and not (is_checked(runs) or np.isfinite(sums[2]).all()):
+        survey(runs)
+        return project(basis, runs, derivatives)
     if axis:  # so far `lost` holds the shifted states' squares
         rest = [
             np.fmax(size - np.sum((y * weights) ** 2, axis=1), 0.0)
@@ -92,6 +91,11 @@ def squares(x: Array, mass: Array | None = None) -> Array:
     return found
 
 
+def _has_gaps(basis: Basis, runs: Matrices) -> bool:
+    mask, counts = holes(runs)
+    return any(map(np.any, [mask & ~basis.missing, *counts]))
+
+
 def _squares(x: Array, mass: Array | None) -> Array:
     return np.einsum("ij,ij->i", x, x) if mass is None else np.einsum("ij,j,ij->i", x, mass, x)
 
@@ -101,26 +105,23 @@ def _misses(basis: Basis, z: Array, x: Array) -> tuple[Array, Array]:
     return squares(x - basis.decode(z), mass), squares(x + 0 * basis.shift, mass)
 
 
-def _whole_rows(basis: Basis, weights: Array, x: Array, *x_dot: Array) -> tuple[Array, ...]:
+def _projected(basis: Basis, weights: Array | None, x: Array, *x_dot: Array) -> tuple[Array, ...]:
+    """A strip's part of the norms, of what is lost, of the coordinates and of their slopes.
+
+    Strips of columns get no `weights`. What is lost is no sum over those, so they give all squares.
+    """
     mass = basis._state_mass
-    z, norms, lost = basis.encode(x), squares(x, mass), np.zeros(len(x))
+    norms, lost = squares(x, mass), np.zeros(len(x))
     with np.errstate(invalid="ignore"):
+        z = basis._reduced(basis._variables(x)) if weights is None else basis.encode(x)
         if basis.reduces:
-            sizes = squares(x - basis._origin, mass) if basis._origin.any() else norms
+            lost = sizes = squares(x - basis._origin, mass) if basis._origin.any() else norms
+        if basis.reduces and weights is not None:
             lost = sizes - np.einsum("ij,ij,j->i", z, z, weights**2)
             gappy = np.isnan(x).sum(axis=1) > basis.missing.sum() if np.isnan(x.max()) else False
             rows = compact(np.flatnonzero(~(lost > 100 * _REACH * sizes) | gappy))
             lost[rows] = squares(x[rows] - basis.decode(z[rows]), mass)
         return norms, lost, z, *(basis.encode_slopes(x, slope) for slope in x_dot)
-
-
-def _some_columns(
-    portion: Portion, encoding: Array, mass: Array | None, x: Array, *x_dot: Array
-) -> tuple[Array, ...]:
-    y, norms = portion.values(x), squares(own := x[:, portion.own], mass)
-    sizes = squares(y[:, : own.shape[1]], mass) if y is not x else norms
-    with np.errstate(invalid="ignore"):
-        return norms, sizes, y @ encoding, *(portion.slopes(x, slope) @ encoding for slope in x_dot)
 
 
 def _by_run(values: Array, runs: Matrices) -> list[Array]:

@@ -1,6 +1,6 @@
 """A POD's samples, block by block, and the sums that one pass over them gives."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -61,7 +61,6 @@ class Samples:
     axis: int = -1
 
     def __post_init__(self) -> None:
-        self.roots = None if self.basis.mass is None else np.sqrt(self.basis.mass)
         self._portion, self._checked = portions(self.basis), is_checked(self.runs)
         self.count = int(self.keep.sum())
         if self.axis < 0:
@@ -75,7 +74,7 @@ class Samples:
     def mean(self) -> Array:
         """Each variable's, over the values that are there or guessed. This is one pass."""
         sums = np.zeros((2, self.basis.n))
-        for variables, part in self._each(_totals, self._checked):
+        for variables, part in each(self.runs, self._strips, partial(self._job, _totals)):
             sums[:, variables] += part
         found = sums[0] / np.maximum(sums[1], 1)
         return found if self.basis.mean is None else found + self.basis.mean
@@ -93,12 +92,7 @@ class Samples:
             "Choose a lower rank, or use fewer samples or states.",
         )
 
-        def job(strip: Strip) -> Plan:
-            portion, blocks = self._blocks(strip)
-            lengths = None if self._checked else [len(rows) for _, rows in strip.pieces]
-            work = partial(_strip_sums, blocks, lengths, exact, sketches)
-            return [work, strip.plan(self.runs, portion.states)]
-
+        job = partial(self._job, partial(_strip_sums, exact, sketches))
         moves, found = total(self.runs, self._strips, job, _add_strips, held)
         if not (moves or self._checked):
             survey(self.runs)
@@ -108,33 +102,28 @@ class Samples:
     def combined(self, mixtures: Sequence[Array]) -> list[Array]:
         """Each block's `A @ mixture`, where the rows are variables. This is one pass."""
         shapes = zip(self.columns, mixtures, strict=True)
-        found = [np.empty((len(own), mix.shape[1]), order="F") for own, mix in shapes]
-
-        for variables, parts in self._each(_combined, mixtures):
+        found = [np.zeros((len(own), mix.shape[1]), order="F") for own, mix in shapes]
+        job = partial(self._job, partial(_combined, mixtures))
+        for variables, parts in each(self.runs, self._strips, job):
             for k, part in enumerate(parts):
                 own = variables[self._labels[variables] == k]
-                found[k][np.searchsorted(self.columns[k], own)] = part
+                found[k][np.searchsorted(self.columns[k], own)] += part
         return found
 
-    def _each(self, work: Callable[..., Any], given: Any) -> Iterator[Any]:
-        def job(strip: Strip) -> Plan:
-            portion, blocks = self._blocks(strip)
-            return [partial(work, blocks, given), strip.plan(self.runs, portion.states)]
-
-        return each(self.runs, self._strips, job)
-
-    def _blocks(self, strip: Strip) -> tuple[Portion, "_Blocks"]:
-        portion, keep = self._portion(strip.columns), self.keep[strip.rows]
-        some, guess, mean = compact(portion.variables), self.guess, self.basis.mean
+    def _job(self, work: Callable[["_Blocks", Array], Any], strip: Strip) -> Plan:
+        portion, keep, guess = self._portion(strip.columns), self.keep[strip.rows], self.guess
+        some, mean = compact(portion.variables), portion.basis.mean
         members = [
             compact(np.flatnonzero(self._labels[some] == k)) for k in range(len(self.widths))
         ]
         if guess is not None:
-            offset = guess.offset[some] - (0.0 if mean is None else mean[some])
+            offset = guess.offset[some] - (0.0 if mean is None else mean)
             guess = Guess(offset, guess.z[strip.rows][keep], guess.vectors[some])
-        roots = None if self.roots is None else self.roots[some]
-        rows = slice(None) if keep.all() else keep
-        return portion, _Blocks(portion, rows, guess, members, roots, self.axis)
+        lengths = None if self._checked else [len(rows) for _, rows in strip.pieces]
+        blocks = _Blocks(
+            portion, slice(None) if keep.all() else keep, guess, members, self.axis, lengths
+        )
+        return [partial(work, blocks), strip.plan(self.runs, portion.states)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,45 +134,38 @@ class _Blocks:
     keep: slice | Array
     guess: Guess | None
     members: Sequence[slice | Array]
-    roots: Array | None
     axis: int
+    lengths: Sequence[int] | None  # of the strip's pieces of runs, if those are unchecked
 
     def __call__(self, x: Array) -> list[Array]:
-        y = self.values(x) if self.roots is None else self.values(x) * self.roots
+        mass = self.portion.basis.mass
+        y = self.values(x) if mass is None else self.values(x) * np.sqrt(mass)
         return [y[:, own].T if self.axis else y[:, own] for own in self.members]
 
     def values(self, x: Array) -> Array:
-        y, guess = self.portion.values(x[self.keep]), self.guess
+        if self.lengths and not (np.isfinite(_energy(x)) or np.isfinite(x).all()):
+            raise Unchecked
+        y, guess = self.portion.basis._variables(x[self.keep]), self.guess
         if guess is None:
             return y
         return np.where(np.isnan(y), guess.offset + guess.z @ guess.vectors.T, y)
 
 
-def _totals(blocks: _Blocks, checked: bool, x: Array) -> tuple[Array, list[Array]]:
-    if not (checked or np.isfinite(x).all()):
-        raise Unchecked
+def _totals(blocks: _Blocks, x: Array) -> tuple[Array, list[Array]]:
     y = blocks.values(x)
     return blocks.portion.variables, [np.nansum(y, axis=0), np.sum(~np.isnan(y), axis=0)]
 
 
-def _combined(blocks: _Blocks, mixtures: Sequence[Array], x: Array) -> tuple[Array, list[Array]]:
+def _combined(mixtures: Sequence[Array], blocks: _Blocks, x: Array) -> tuple[Array, list[Array]]:
     return blocks.portion.variables, list(map(np.matmul, blocks(x), mixtures))
 
 
 def _strip_sums(
-    blocks: _Blocks,
-    lengths: Sequence[int] | None,
-    exact: bool,
-    sketches: Sequence[Array] | None,
-    x: Array,
+    exact: bool, sketches: Sequence[Array] | None, blocks: _Blocks, x: Array
 ) -> tuple[bool, list[Sums]]:
-    """Whether any state was seen to move, and the sums. `lengths` are given for unchecked runs."""
-    moves = False
-    if lengths is not None:
-        if not (np.isfinite(_energy(x)) or np.isfinite(x).all()):
-            raise Unchecked
-        runs = np.split(x, np.cumsum(lengths)[:-1])
-        moves = any((run[0] != run[[len(run) // 2, -1]]).any() for run in runs)
+    """Whether any state of an unchecked run was seen to move, and the sums."""
+    runs = np.split(x, np.cumsum(blocks.lengths)[:-1]) if blocks.lengths else []
+    moves = any((run[0] != run[[len(run) // 2, -1]]).any() for run in runs)
     found = enumerate(blocks(x))
     return moves, [_sums(A, exact, None if sketches is None else sketches[k]) for k, A in found]
 

@@ -36,26 +36,18 @@ def as_states(value: Any, what: str = "states", axis: int | None = None) -> tupl
     return tuple(runs)
 
 
-def check_finite(run: Array, what: str) -> None:
-    """Refuse a run that holds an infinity."""
-    if (spot := first_infinity(run)) is not None:
-        raise infinity(what, *spot)
-
-
-def first_infinity(run: Array) -> tuple[int, int] | None:
-    """Its row and column."""
-    if not np.isinf([np.fmin.reduce(run, axis=None), np.fmax.reduce(run, axis=None)]).any():
-        return None
-    row = int((np.isinf(np.fmin.reduce(run, 1)) | np.isinf(np.fmax.reduce(run, 1))).argmax())
-    return row, int(np.isinf(run[row]).argmax())
-
-
-def infinity(what: str, sample: int, state: int) -> ValueError:
-    """The error for an infinite value."""
-    return ValueError(
-        f"The {what} hold an infinity at sample {sample}, state {state} (counting "
-        "from 0). Cut the run before it diverges, or mark the value as missing with NaN."
-    )
+def check_finite(run: Array, what: str, rows: Array | None = None) -> None:
+    """Refuse a run that holds an infinity. For a lazy one, give the `rows` that do."""
+    if rows is None:
+        if not np.isinf([np.fmin.reduce(run, axis=None), np.fmax.reduce(run, axis=None)]).any():
+            return
+        rows = np.isinf(run).any(axis=1)
+    for row in np.flatnonzero(rows):
+        raise ValueError(
+            f"The {what} hold an infinity at sample {row}, state {np.isinf(run[row]).argmax()} "
+            "(counting from 0). Cut the run before it diverges, or mark the value as missing with "
+            "NaN."
+        )
 
 
 def missing(run: Array) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from quadkeras.data import checks
 from quadkeras.data.runs import RunSet
 from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.streaming.passes import Matrices, any_lazy, each, strips
-from quadkeras.data.streaming.plans import compact, numbered
+from quadkeras.data.streaming.plans import compact
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
@@ -118,21 +118,17 @@ def _loaded(runs: Matrices, what: str) -> tuple[Array, ...]:
     return arrays
 
 
-def _extremes(x: Array | Lazy, what: str) -> tuple[Array, Array]:
+def _extremes(x: Any, what: str) -> tuple[Array, Array]:
     """The lowest and the highest value of each state, and each sample's number of NaNs."""
-    parts = strips([x])
-    ends, gaps, spots = np.full((2, x.shape[1]), np.nan), np.zeros(len(x), int), []
+    parts, ends, counts = strips([x]), np.full((2, x.shape[1]), np.nan), np.zeros((2, len(x)), int)
     results = each([x], parts, lambda strip: [_look, strip.plan([x])])
-    for strip, (low, high, missing, spot) in zip(parts, results, strict=True):
+    for strip, (low, high, *found) in zip(parts, results, strict=True):
         own = compact(strip.columns)
         ends[:, own] = np.fmin(ends[0, own], low), np.fmax(ends[1, own], high)
-        gaps[strip.rows] += missing
-        if spot is not None:
-            spots.append((strip.rows.start + spot[0], numbered(strip.columns)[spot[1]]))
-    if spots:
-        raise checks.infinity(what, *min(spots))
-    return ends, gaps
+        counts[:, strip.rows] += found
+    checks.check_finite(x, what, counts[1])
+    return ends, counts[0]
 
 
-def _look(x: Array) -> tuple[Array, Array, Array, tuple[int, int] | None]:
-    return np.fmin.reduce(x), np.fmax.reduce(x), np.isnan(x).sum(axis=1), checks.first_infinity(x)
+def _look(x: Array) -> tuple[Array, ...]:
+    return np.fmin.reduce(x), np.fmax.reduce(x), np.isnan(x).sum(axis=1), np.isinf(x).sum(axis=1)

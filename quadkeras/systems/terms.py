@@ -4,6 +4,7 @@ A system's coefficients form an `(n, term_count(n))` matrix with one row an equa
 """
 
 from functools import cache
+from math import isqrt
 
 import numpy as np
 
@@ -52,9 +53,9 @@ def pack(H: Array) -> Array:
 
 
 def unpack(products: Array) -> Array:
-    """The `(n, n, n)` tensor, symmetric in its last two indices, that packs to `products`."""
-    n = len(products)
+    """The `(rows, n, n)` tensor, symmetric in its last two indices, that packs to `products`."""
+    n = isqrt(2 * products.shape[1])
     i, j = pairs(n)
-    H = np.zeros((n, n, n))
+    H = np.zeros((len(products), n, n))
     H[:, i, j] = H[:, j, i] = np.where(i == j, products, products / 2)
     return H

@@ -1,3 +1,6 @@
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -60,3 +63,10 @@ def test_a_rank_above_the_datas_is_refused(shape, rank):
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=r"rank|energy"):
         qk.POD(**options)
+
+
+def test_a_basis_pickled_by_release_0_1_gives_its_spectra():
+    saved = Path(__file__).parents[1] / "formats" / "basis_0.1.pickle"
+    x, weights, basis = pickle.loads(saved.read_bytes())
+    complete = x[np.isfinite(x).all(axis=1)]
+    np.testing.assert_allclose(basis.spectra[0], np.linalg.svd(complete * np.sqrt(weights)).S)

@@ -14,7 +14,7 @@ from scipy.linalg import subspace_angles
 import quadkeras as qk
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.coordinates import pod
-from quadkeras.coordinates.projection import misses
+from quadkeras.coordinates.projection import misses, project
 from quadkeras.data.streaming import passes, plans, stores
 from quadkeras.utils import limits
 
@@ -162,6 +162,19 @@ def test_misses(mapped, shape, part):
     [wrong], [size] = misses(basis, qk.Trajectories(mapped(x), 1.0).states, [z])
     np.testing.assert_allclose(wrong, np.nansum((x - basis.decode(z)) ** 2, axis=1))
     np.testing.assert_allclose(size, np.nansum(x**2, axis=1))
+
+
+@pytest.mark.parametrize("gaps", [np.s_[3, 4], np.s_[:, 4]])
+def test_new_data_with_gaps_are_projected_as_when_loaded(mapped, gaps):
+    """`guard` projects data that the basis was not fitted to."""
+    x = waves((40, 150))
+    basis = qk.POD(3).fit(qk.Trajectories(x, 1.0))
+    x[gaps] = np.nan
+    [run] = project(basis, qk.Trajectories(mapped(x), 1.0).states)
+    np.testing.assert_allclose(run.z, basis.encode(x), equal_nan=False)
+    x[gaps] = np.inf
+    with pytest.raises(ValueError, match=r"infinity at sample ., state 4"):
+        project(basis, qk.Trajectories(mapped(x), 1.0).states)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
