@@ -9,13 +9,10 @@ from numpy.typing import ArrayLike
 
 from quadkeras.certificates.certificate import Certificate
 from quadkeras.certificates.corners import checked_bound
-from quadkeras.certificates.family import FamilySearch
 from quadkeras.certificates.guarded import check_guard
 from quadkeras.certificates.positive import prove
 from quadkeras.certificates.search import ProofSearch
-from quadkeras.certificates.trials import Trials
 from quadkeras.io.operators.sources import as_system
-from quadkeras.systems import DrivenSystem
 from quadkeras.systems.driven import System
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.system import checked_metric
@@ -69,31 +66,23 @@ def certify(
     bound = checked_bound(system, input_bound)
     if positive and Q is not None:
         raise ValueError("A positive proof has no Q. Leave out Q, or positive=True.")
-    trials: Trials
     with np.errstate(all="ignore"):  # An overflow fails the comparisons that a proof needs.
         if positive:
             return Certificate(**vars(prove(given, bound)))
-        if isinstance(system, DrivenSystem):
-            family = FamilySearch(system, metric, bound)
-            family.run()
-            trials, findings = (
-                family,
-                ["The search found no Q and centre that serve all inputs and parameters."],
-            )
-            advice = (
-                "Try a smaller input_bound."
-                if bound.any()
-                else "Try certify(system.at(parameters))."
-            )
-        else:
-            search = ProofSearch(system, metric)
-            search.run()
-            trials, findings = search.trials, search.findings
-            advice = _ADVICE
-        if proof := trials.best():
+        search = ProofSearch(system, metric, bound)
+        search.run()
+        if proof := search.trials.best():
             return Certificate(**vars(replace(proof, system=given)))
-    causes = [f"With {', or '.join(tried)}, {why}." for why, tried in trials.refusals.items()]
-    reason = " ".join([*causes, *findings, advice])
+    causes = [
+        f"With {', or '.join(tried)}, {why}." for why, tried in search.trials.refusals.items()
+    ]
+    findings = [*search.findings, _ADVICE]
+    if search.is_driven:
+        findings = [
+            "The search found no Q and centre that serve all inputs and parameters.",
+            "Try a smaller input_bound." if bound.any() else "Try certify(system.at(parameters)).",
+        ]
+    reason = " ".join([*causes, *findings])
     return Certificate(
         "none", reason=reason, system=given, input_bound=tuple(bound.tolist()) or None
     )

@@ -8,12 +8,13 @@ the inputs change with time.
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates import bounds, equalities
-from quadkeras.certificates.check import UNDAMPED, proof_of, shell
+from quadkeras.certificates.check import UNDAMPED, check, proof_of, shell
 from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.certificates.frame import ProofFrame
@@ -89,15 +90,21 @@ class Corner(ProofFrame):
         return self._left @ (G + N @ Enclosure.exact(center[:, None])), self._left @ N @ self._right
 
 
-class CornerFrames:
-    """The frames of one `Q` at all corners of the parameters' box."""
+class Frames:
+    """The frames of one `Q` at all corners of the parameters' box. A plain system has one."""
 
-    def __init__(self, system: DrivenSystem, Q: Array, input_bound: Array) -> None:
+    def __init__(self, system: System, Q: Array, input_bound: Array) -> None:
         self.system, self.bound = system, input_bound
-        self.frames = [Corner(system, p, Q) for p in system.layout.corners]
+        self.frames: list[Any]
+        if isinstance(system, DrivenSystem):
+            self.frames = [Corner(system, p, Q) for p in system.layout.corners]
+        else:
+            self.frames = [ProofFrame(system, Q)]
 
     def check(self, center: Array, tolerant: bool = True) -> Claim:
         """As `check.check`, for every drive at once."""
+        if isinstance(self.system, QuadraticSystem):
+            return check(self.frames[0], center, tolerant)
         found = self._check(center, tolerant)
         return replace(found, system=self.system, input_bound=tuple(self.bound.tolist()) or None)
 

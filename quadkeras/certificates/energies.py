@@ -13,17 +13,22 @@ NULL = 1e-11
 _ALL, FULL = 24, 80
 
 
-def energies(system: QuadraticSystem) -> tuple[Array, Array]:
-    """Orthonormal symmetric matrices `(k, n, n)`, and their relative defects in rising order.
+def energies(systems: list[QuadraticSystem]) -> tuple[Array, Array]:
+    """Orthonormal symmetric matrices `(k, n, n)`, by rising relative defect in all `systems`.
 
     The cubic `xᵀ Q H (x ⊗ x)` is linear in `Q`, and vanishes if it does at enough random points.
     """
-    n, rng = system.n, np.random.default_rng(0)
+    n, rng = systems[0].n, np.random.default_rng(0)
     i, j = pairs(n) if n <= FULL else np.diag_indices(n)
     weight = np.where(i == j, 0.5, 0.5**0.5)
     x = rng.normal(size=(len(i) + 10 * n + 20, n))
     x /= np.linalg.norm(x, axis=1, keepdims=True)
-    pull = np.column_stack([np.sum(x @ row * x, axis=1) for row in system.H.reshape(n, n, n)])
+    # Each point sees its own mixture of the systems, so more of them take no more points.
+    shares = np.random.default_rng(1).exponential(size=(len(systems), len(x), 1))
+    pull = sum(
+        share * np.column_stack([np.sum(x @ row * x, axis=1) for row in each.H.reshape(n, n, n)])
+        for share, each in zip(shares / shares.sum(axis=0), systems, strict=True)
+    )
     samples = (x[:, i] * pull[:, j] + x[:, j] * pull[:, i]) * weight
     largest = np.linalg.norm(samples, axis=0).max() or 1.0
     trial = np.eye(len(i)) if not _ALL < n <= FULL else _least(samples / largest, i == j, rng)

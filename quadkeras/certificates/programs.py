@@ -24,18 +24,19 @@ def damping(Q: Array, jacobian: Array) -> Array:
     return -(product + product.swapaxes(-1, -2)) / 2
 
 
-def resting(basis: Array, jacobian: Array) -> Array | None:
-    """A `Q` under which `V` does not rise near an equilibrium, and falls wherever it can."""
-    jacobian = jacobian / (size(jacobian) or 1.0)
-    if np.linalg.eigvals(jacobian).real.max() > _NEUTRAL:
-        return None
-    # No Q damps a neutral mode. Imposing that as an equality leaves a strict inequality.
-    _, axes, neutral = schur(jacobian, sort=lambda real, _: real > -_NEUTRAL)
-    basis = np.tensordot(null_space(damping(basis, jacobian) @ axes[:, :neutral]), basis, 1)
-    if not len(basis):
-        return None
-    rest = axes[:, neutral:]
-    weights, least = most_definite([basis, rest.T @ damping(basis, jacobian) @ rest])
+def resting(basis: Array, jacobians: list[Array]) -> Array | None:
+    """A `Q` under which `V` rises for none of the `jacobians`, and falls wherever it can."""
+    damped = []
+    for jacobian in (each / (size(each) or 1.0) for each in jacobians):
+        if np.linalg.eigvals(jacobian).real.max() > _NEUTRAL:
+            return None
+        # No Q damps a neutral mode. Imposing that as an equality leaves a strict inequality.
+        _, axes, neutral = schur(jacobian, sort=lambda real, _: real > -_NEUTRAL)
+        basis = np.tensordot(null_space(damping(basis, jacobian) @ axes[:, :neutral]), basis, 1)
+        if not len(basis):
+            return None
+        damped.append((jacobian, axes[:, neutral:]))
+    weights, least = most_definite([basis, *(V.T @ damping(basis, J) @ V for J, V in damped)])
     return np.tensordot(weights, basis, 1) if least > -_NEUTRAL else None
 
 
@@ -51,19 +52,13 @@ def conserving(system: QuadraticSystem, basis: Array) -> tuple[Array, Array] | N
     return _pair(weights @ null, metrics) if least > 0 else None
 
 
-def trapping(
-    system: QuadraticSystem, basis: Array, *others: QuadraticSystem
-) -> tuple[Array, Array] | None:
-    """A `Q` and a centre about which every direction is damped, or failing that, nearly.
-
-    The same pair must serve the `others`.
-    """
-    metrics, dampings = _unknowns(system, basis)
-    blocks = [metrics, dampings, *(_unknowns(other, basis)[1] for other in others)]
+def trapping(systems: list[QuadraticSystem], basis: Array) -> tuple[Array, Array] | None:
+    """A `Q` and a centre about which all `systems` damp every direction, or else nearly do."""
+    (metrics, *_), dampings = zip(*(_unknowns(system, basis) for system in systems), strict=True)
     pairs = []
     # Near centres first: a far one makes a large set, and magnifies a defect in H.
     for reach in (1.0, 10.0, 1e3, 1e5):
-        weights, least = most_definite(blocks, reach * np.sqrt(system.n))
+        weights, least = most_definite([metrics, *dampings], reach * np.sqrt(basis.shape[1]))
         pairs.append(_pair(weights, metrics))
         if least > 0:
             return pairs[-1]

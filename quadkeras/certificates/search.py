@@ -5,15 +5,20 @@ the cubic in `V'`, and within it: for global and marginal, a semidefinite progra
 equilibrium; for conserved, a null space in `Q` and `Q center`; for trapping, a semidefinite program
 in both, whose set is then shrunk. Lyapunov's equation at further equilibria gives local proofs, and
 the `Q` of small defect local trapping ones.
+
+For a driven system, equilibria are sought and sets are shrunk at the middle of the ranges, while
+the null space and the programs take in all of their corners.
 """
 
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from quadkeras.certificates import programs
 from quadkeras.certificates.candidates import candidates, lyapunov, polish, settle
+from quadkeras.certificates.corners import FEW_INPUTS, checked_bound
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.energies import FULL, NULL, energies, nearly_null
 from quadkeras.certificates.frame import ProofFrame
@@ -22,6 +27,7 @@ from quadkeras.certificates.shrink import shrink
 from quadkeras.certificates.trials import LOSSLESS, Trials
 from quadkeras.certificates.units import balanced
 from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System, midway
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
@@ -31,6 +37,8 @@ _CONDITION = 1e8
 _NEAR = 0.1
 # With more states than this, a hinted Q that gives a lossless proof is kept.
 _TRUST_HINT = 40
+# Up to this many states, a driven system's local proof is sought among all Q.
+_SMALL = 12
 # A step that breaks down on extreme numbers has proposed nothing. LinAlgError is a ValueError.
 BREAKDOWN = (ValueError, ArithmeticError)
 
@@ -65,8 +73,10 @@ class ProofSearch:
     Searches run on `self.model`, the system in balanced units. `findings` says what they lacked.
     """
 
-    def __init__(self, system: QuadraticSystem, Q: Array | None = None) -> None:
-        self.system, self.given, self.trials = system, Q, Trials(system)
+    def __init__(self, system: System, Q: Array | None = None, bound: Array | None = None) -> None:
+        self.system, self.given = midway(system), Q
+        self.trials = Trials(system, checked_bound(system, None) if bound is None else bound)
+        self.is_driven = system is not self.system
         self.findings: list[str] = []
         self.pairs: list[tuple[Array, Array]] = []  # Everything proposed, in the user's units.
         self.equilibria: list[Array] = []  # Likewise in the user's units.
@@ -76,7 +86,9 @@ class ProofSearch:
             for place, center in centers.items():
                 self.pairs.append((Q, center))
                 self.trials.attempt(Q, center, f"{name} about {place}")
-                if self.trials.settled:
+                # A driven system's hint is kept if it gives any proof.
+                hint = self.is_driven and len(self.pairs) == 1 and self.system.center is not None
+                if self.trials.settled or (hint and self.trials.proofs):
                     return
         for step in (self._seed, self._move_center, self._lossless, self._local, self._nearly):
             with suppress(*BREAKDOWN):
@@ -108,8 +120,21 @@ class ProofSearch:
         return self._balanced[1]
 
     @cached_property
+    def _corners(self) -> list[QuadraticSystem]:
+        """The models that one pair must serve."""
+        family, bound = self.trials.system, self.trials.bound
+        if isinstance(family, QuadraticSystem):
+            return [self.model]
+        # Only bilinear terms let the inputs change the damping.
+        felt = family.layout.bilinear and len(bound) <= FEW_INPUTS
+        drives = product(product(*({-u, u} for u in bound * felt)), family.layout.corners)
+        models = [transform(family._frozen(np.r_[u, p]), self.scale) for u, p in drives]
+        rate = max(size(model.A) + size(model.H) for model in models) or 1.0
+        return [transform(model, time_scale=rate) for model in models]
+
+    @cached_property
     def _energies(self) -> tuple[Array, Array]:
-        return energies(self.model)
+        return energies(self._corners)
 
     def _seed(self) -> None:
         for seed in (self.system.center, np.zeros(self.system.n)):
@@ -119,16 +144,18 @@ class ProofSearch:
     def _move_center(self) -> None:
         """Keep the given or hinted `Q`, and choose the centre."""
         Q = self.system.Q if self.given is None else self.given
-        if Q is None or self.trials.has("marginal") or _defect(self.trials.frame(Q)) > _NEAR:
+        if Q is None or self.trials.has("marginal"):
+            return
+        if not self.is_driven and _defect(self.trials.under(Q).frames[0]) > _NEAR:
             return
         known = self.trials.proofs.get("trapping") or self.trials.proofs.get("local_trapping")
         center = known.center if known and np.allclose(np.asarray(known.Q), Q, atol=0) else None
         metric = Q / np.outer(self.scale, self.scale)
-        if center is None:
+        if center is None or self.is_driven:
             basis = metric[None] / size(metric)
             if pair := programs.conserving(self.model, basis):
                 self._attempt_at_rest(Q, pair[1] / self.scale)
-            if self.trials.settled or not (pair := programs.trapping(self.model, basis)):
+            if self.trials.settled or not (pair := programs.trapping(self._corners, basis)):
                 return
             center = pair[1] / self.scale
             self.trials.attempt(Q, center)
@@ -162,7 +189,7 @@ class ProofSearch:
 
     def _local(self) -> None:
         """Look farther for a stable equilibrium."""
-        if self.trials.has(*LOSSLESS, "local"):
+        if self.trials.has(*LOSSLESS) or (self.trials.has("local") and not self.is_driven):
             return
         for seed in np.random.default_rng(0).normal(size=(3, self.system.n)):
             for factor in (2.0, -2.0):
@@ -173,6 +200,8 @@ class ProofSearch:
                 self.trials.attempt(Q, point, tolerant=self.given is not None)
         if self.given is None:
             self.findings.append("It found no equilibrium that provably attracts.")
+            if self.is_driven and self.system.n <= _SMALL:  # Lyapunov's Q suits only the middle.
+                self._rest(self._energies[0], self.equilibria)
 
     def _nearly(self) -> None:
         """Choose among the `Q` that make `H` nearly lossless."""
@@ -183,12 +212,14 @@ class ProofSearch:
 
     def _rest(self, basis: Array, points: list[Array]) -> None:
         for point in points:
-            Q = programs.resting(basis, self.model.jacobian(point * self.scale))
+            Q = programs.resting(
+                basis, [each.jacobian(point * self.scale) for each in self._corners]
+            )
             if Q is not None and is_usable(Q):
                 self.trials.attempt(self.metric(Q), point)
 
     def _trap(self, basis: Array, tolerant: bool) -> None:
-        if (first := programs.trapping(self.model, basis)) is None or not is_usable(first[0]):
+        if (first := programs.trapping(self._corners, basis)) is None or not is_usable(first[0]):
             return
         second = shrink(self.model, basis, *first)
         for Q, center in [first] if second[1] is first[1] else [first, second]:

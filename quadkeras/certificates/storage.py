@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from quadkeras.certificates import positive
-from quadkeras.certificates.check import check
 from quadkeras.certificates.claim import FORMAT_VERSION, Claim
-from quadkeras.certificates.corners import CornerFrames, checked_bound
-from quadkeras.certificates.frame import ProofFrame
+from quadkeras.certificates.corners import Frames, checked_bound
 from quadkeras.certificates.guarded import check_guard
 from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
@@ -96,10 +94,8 @@ def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
         if not (np.array_equal(guard.Q, Q) and np.array_equal(guard.center, center)):
             raise ValueError("its Q or centre is not its guard's")
         return check_guard(system, guard, fields.get("input_bound"))
-    if isinstance(system, QuadraticSystem):
-        return check(ProofFrame(system, Q), center, tolerant)
     bound = checked_bound(system, fields.get("input_bound"))
-    return CornerFrames(system, Q, bound).check(center, tolerant)
+    return Frames(system, Q, bound).check(center, tolerant)
 
 
 def _ranges(value: Any) -> Ranges:

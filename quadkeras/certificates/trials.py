@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from quadkeras.certificates.check import check
 from quadkeras.certificates.claim import Claim
+from quadkeras.certificates.corners import Frames
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import ProofFrame, Unusable
-from quadkeras.systems import QuadraticSystem
+from quadkeras.systems.driven import System
 from quadkeras.systems.lossless import TOLERANCE
 from quadkeras.utils.typing import Array
 
@@ -18,46 +18,33 @@ _WIDER = 10.0
 class Trials:
     """Every candidate passes through `attempt`, and so through the check."""
 
-    def __init__(self, system: QuadraticSystem) -> None:
-        self.system = system
+    def __init__(self, system: System, input_bound: Array) -> None:
+        self.system, self.bound = system, input_bound
         self.proofs: dict[str, Claim] = {}  # The best of each kind.
         self.refusals: dict[str, list[str]] = {}
-        self._frames: dict[bytes, ProofFrame] = {}
+        self._kept: dict[bytes, Frames] = {}
 
-    def frame(self, Q: Array) -> ProofFrame:
-        """The frame of `Q`. The last few are kept, since each costs `n⁴` to build."""
+    def under(self, Q: Array) -> Frames:
+        """The frames of `Q`. The last few are kept, since each costs `n⁴` to build."""
         key = Q.tobytes()
-        frame = self._frames.pop(key, None) or ProofFrame(self.system, Q)
-        self._frames = dict([*self._frames.items()][-2:]) | {key: frame}
-        return frame
+        frames = self._kept.pop(key, None) or Frames(self.system, Q, self.bound)
+        self._kept = dict([*self._kept.items()][-2:]) | {key: frames}
+        return frames
 
     def attempt(self, Q: Array, center: Array, name: str = "", tolerant: bool = True) -> None:
         """Check a pair. A hint has a `name`, under which a refusal is kept."""
         try:
-            found = self._check(Q, center, tolerant)
+            found = self.under(Q).check(center, tolerant)
         except (Unusable, np.linalg.LinAlgError) as fault:
             found = Claim("none", reason=str(fault))
-        if not name and found.kind in ("conserved", "marginal") and self._drifts(Q, center):
+        searched = not name and found.kind in ("conserved", "marginal")
+        if searched and any(_drifts(frame, center) for frame in self.under(Q).frames):
             return
         if found.reason is None:
             if found.kind not in self.proofs or _improves(found, self.proofs[found.kind]):
                 self.proofs[found.kind] = found
         elif name:
             self.refusals.setdefault(found.reason, []).append(name)
-
-    def _check(self, Q: Array, center: Array, tolerant: bool) -> Claim:
-        return check(self.frame(Q), center, tolerant)
-
-    def _drifts(self, Q: Array, center: Array) -> bool:
-        """Whether `V` may grow by more than a searched `Q` is allowed, whatever its condition.
-
-        A nearly singular `Q` can pass off a resonance as rounding, and a search would find it.
-        """
-        frame = self.frame(Q)
-        linear = frame.about(center)[1].high
-        # The stored A counts too, since about the centre it may cancel to nothing but rounding.
-        terms = max(size(linear), size(frame.W.T @ Q @ self.system.A @ frame.W))
-        return bool(np.linalg.eigvalsh(linear + linear.T)[-1] > 2 * TOLERANCE * terms)
 
     def has(self, *kinds: str) -> bool:
         return any(kind in self.proofs for kind in kinds)
@@ -75,6 +62,17 @@ class Trials:
         if local and trap and _encloses(trap, local, _WIDER):
             return trap
         return local or trap
+
+
+def _drifts(frame: ProofFrame, center: Array) -> bool:
+    """Whether `V` may grow by more than a searched `Q` is allowed, whatever its condition.
+
+    A nearly singular `Q` can pass off a resonance as rounding, and a search would find it.
+    """
+    linear = frame.about(center)[1].high
+    # The stored A counts too, since about the centre it may cancel to nothing but rounding.
+    terms = max(size(linear), size(frame.W.T @ frame.Q @ frame.system.A @ frame.W))
+    return bool(np.linalg.eigvalsh(linear + linear.T)[-1] > 2 * TOLERANCE * terms)
 
 
 def _improves(new: Claim, old: Claim) -> bool:
