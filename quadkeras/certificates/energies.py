@@ -1,5 +1,7 @@
 """The matrices `Q` whose energy `xᵀ Q x` the quadratic term preserves, or nearly does."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
@@ -25,7 +27,7 @@ def energies(systems: list[QuadraticSystem]) -> tuple[Array, Array]:
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     # Each point sees its own mixture of the systems, so more of them take no more points.
     shares = np.random.default_rng(1).exponential(size=(len(systems), len(x), 1))
-    pull = sum(
+    pull: Any = sum(
         share * np.column_stack([np.sum(x @ row * x, axis=1) for row in each.H.reshape(n, n, n)])
         for share, each in zip(shares / shares.sum(axis=0), systems, strict=True)
     )

@@ -36,7 +36,7 @@ def as_states(value: Any, what: str = "states", axis: int | None = None) -> tupl
     return tuple(runs)
 
 
-def check_finite(run: Array, what: str, rows: Array | None = None) -> None:
+def check_finite(run: Array, what: str, rows: Any = None) -> None:
     """Refuse a run that holds an infinity. For a lazy one, give the `rows` that do."""
     if rows is None:
         if not np.isinf([np.fmin.reduce(run, axis=None), np.fmax.reduce(run, axis=None)]).any():

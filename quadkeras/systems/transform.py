@@ -26,7 +26,9 @@ def transform(
     larger than `matrix`, the result's `rhs` and `simulate` keep the digits that its operators lose.
     `layout` gives any drives other units: it has the same `normalised()` as the system's.
     """
-    field, forward = system._field, np.asarray(matrix, dtype=np.float64)
+    field = system._field
+    forward: Array = np.asarray(matrix, dtype=np.float64)
+    inverse: Array
     if forward.ndim < 2:
         diagonal = np.broadcast_to(forward, system.n)
         forward, inverse = np.diag(diagonal), np.diag(1 / diagonal)
