@@ -58,3 +58,21 @@ def test_a_plot_reads_what_it_draws(tmp_path, monkeypatch):
         assert ours.get_ylabel() == theirs.get_ylabel()
         assert ours.get_title("left") == theirs.get_title("left")
         np.testing.assert_allclose(*([a.get_ydata() for a in p.lines] for p in (ours, theirs)))
+
+
+@pytest.mark.parametrize("method", ["error", "plot"])
+def test_columns_may_have_other_names_but_not_each_others(method):
+    solution = qk.Solution(
+        qk.build_model(2, "none", inputs=2, names="xy", drive_names="uv", seed=0)
+    )
+
+    def run(names, input_names):
+        x, u = states(2)
+        data = qk.Trajectories(x, T, names=list(names), inputs=u, input_names=list(input_names))
+        return getattr(solution, method)(data)
+
+    assert run("ab", "cd")
+    with pytest.raises(ValueError, match="same order"):
+        run("yx", "uv")
+    with pytest.raises(ValueError, match="model's order"):
+        run("xy", "vu")

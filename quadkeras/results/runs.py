@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def error(solution: Facts, predictor: Predictor, data: Trajectories) -> float:
     """`Solution.error`. Only the coordinates of the runs are held."""
-    _check_grid(solution, data)
+    _check_places(solution, data)
     solution._warn_outside(data.parameters, 4)
     firsts, paths = zip(*(_follow(predictor, data, k) for k in range(len(data))), strict=True)
     errors = []
@@ -35,6 +35,7 @@ def plot(solution: Facts, predictor: Predictor, data: Trajectories | None) -> "F
     from quadkeras.plots import forecast
 
     if data is not None:
+        _check_places(solution, data)
         solution._warn_outside(drives_of(data, 0)["parameters"], 4)
         t, columns = data.times[0], solution._basis._shown()
         path = _follow(predictor, data, 0)[1]
@@ -60,12 +61,7 @@ def plot(solution: Facts, predictor: Predictor, data: Trajectories | None) -> "F
 
 def check_data(solution: Facts, data: Trajectories) -> None:
     """Refuse data whose states, inputs or parameters are not the model's."""
-    if not isinstance(data, Trajectories):
-        raise TypeError(
-            f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
-            "arrays in quadkeras.Trajectories(states, times)."
-        )
-    _check_grid(solution, data)
+    _check_places(solution, data)
     inputs = data.inputs[0].k if data.inputs else 0
     parameters = 0 if data.parameters is None else data.parameters.shape[1]
     for what, size, count in (
@@ -79,23 +75,43 @@ def check_data(solution: Facts, data: Trajectories) -> None:
                 f"Give the {what}s that it was fitted on."
             )
     if data.names and solution.names and data.names != solution.names:
-        raise ValueError(
-            f"The data have the states {listed(data.names)}, but the model has "
-            f"{listed(solution.names)}. Give the same columns in the same order."
+        raise _other_states(solution.names, data.names)
+
+
+def _check_places(solution: Facts, data: Trajectories) -> None:
+    """Columns may stand in for the model's under other names, but not under each other's."""
+    if not isinstance(data, Trajectories):
+        raise TypeError(
+            f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
+            "arrays in quadkeras.Trajectories(states, times)."
         )
-    # Columns may stand in for inputs under other names, but not under each other's.
-    wanted = (*solution.input_names, *solution.parameter_names)
-    given = (*(data.input_names or [""] * inputs), *(data.parameter_names or [""] * parameters))
-    if any(name in wanted and name != own for name, own in zip(given, wanted, strict=True)):
+    if data.grid and (grid := solution.grid) and (why := grid._difference(data.grid)):
+        raise ValueError(f"Unlike in the model's data, {why}. Give data on the model's grid.")
+    if data.names and solution.names and _swapped(solution.names, data.names):
+        raise _other_states(solution.names, data.names)
+    inputs, parameters = solution.input_names, solution.parameter_names
+    given = (
+        *(data.input_names or [""] * len(inputs)),
+        *(data.parameter_names or [""] * len(parameters)),
+    )
+    if _swapped(wanted := (*inputs, *parameters), given):
         raise ValueError(
             f"The data are driven by {listed(given)}, but the model by {listed(wanted)}. "
             "Give them in the model's order."
         )
 
 
-def _check_grid(solution: Facts, data: Trajectories) -> None:
-    if data.grid and (grid := solution.grid) and (why := grid._difference(data.grid)):
-        raise ValueError(f"Unlike in the model's data, {why}. Give data on the model's grid.")
+def _swapped(wanted: tuple[str, ...], given: tuple[str, ...]) -> bool:
+    """Whether a name is in another's place. A wrong number of them has its own message."""
+    known, pairs = set(wanted), zip(given, wanted, strict=False)
+    return len(given) == len(wanted) and any(name in known and name != own for name, own in pairs)
+
+
+def _other_states(wanted: tuple[str, ...], given: tuple[str, ...]) -> ValueError:
+    return ValueError(
+        f"The data have the states {listed(given)}, but the model has {listed(wanted)}. "
+        "Give the same columns in the same order."
+    )
 
 
 def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array] | None:
