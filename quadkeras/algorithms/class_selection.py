@@ -43,7 +43,6 @@ class ClassSelection:
     fits: dict[Task, Fit] = field(default_factory=dict)
     failures: dict[str, Exception] = field(default_factory=dict)
     _done: dict[Task, int] = field(default_factory=dict)
-    _slopes: dict[Task, float] = field(default_factory=dict)
 
     def run(self, algorithm: Algorithm) -> tuple[Task, Fit]:
         """The first task that is about as good as the best, and its fit."""
@@ -106,9 +105,7 @@ class ClassSelection:
 
     def _on_slopes(self, task: Task) -> float:
         """The least error on the slopes that the class can reach in its fit's frame."""
-        if task not in self._slopes:
-            self._slopes[task] = _slope_error(task, task.constraints, self.fits[task])
-        return self._slopes[task]
+        return _slope_error(task, task.constraints, self.fits[task])
 
     def _is_promising(self, task: Task) -> bool:
         """Whether, on noisy data, it is about as good as a model without constraints."""
@@ -116,9 +113,8 @@ class ClassSelection:
             return False
         free = unconstrained(task)[1]
         close = self.error(task) <= task.settings.tolerance * task.error(free)
-        return close and self._on_slopes(task) <= self.rules.rigid * _slope_error(
-            task, Constraints(), free
-        )
+        rigid = self.rules.rigid
+        return close and self._on_slopes(task) <= rigid * _slope_error(task, Constraints(), free)
 
     def _is_outdone(self, task: Task) -> bool:
         """Whether it cannot follow the slopes as the leader does, which also forecasts better."""
@@ -147,10 +143,12 @@ class ClassSelection:
 
 
 def _slope_error(task: Task, constraints: Constraints, fit: Fit) -> float:
-    regression = task.training.regression
-    best = quick_fit(regression.with_ridge(RIDGES[0]), constraints, Frame.hinted(fit.system))
-    # Below the last term, the loss is rounding.
-    return float(np.sqrt(max(regression.loss(best), 1e-12 * regression.total)))
+    regression, known = task.training.regression, task.search.known
+    if (key := (regression, constraints)) not in known:
+        best = quick_fit(regression.with_ridge(RIDGES[0]), constraints, Frame.hinted(fit.system))
+        # Below the last term, the loss is rounding.
+        known[key] = float(np.sqrt(max(regression.loss(best), 1e-12 * regression.total)))
+    return known[key]
 
 
 def _is_unbeatable(task: Task, fit: Fit) -> bool:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadkeras.algorithms.estimator.kernels import accurate_step
-from quadkeras.algorithms.estimator.model import Estimator, Steps
+from quadkeras.algorithms.estimator.linearised import Direct
 from quadkeras.algorithms.estimator.objective import Objective, Weighting, prior_of
+from quadkeras.algorithms.estimator.steps import Estimator, Steps
 from quadkeras.algorithms.task import Task
 from quadkeras.fitting.embedding import embedded
 from quadkeras.fitting.frame import WEAK_RATE, Frame
@@ -104,7 +105,7 @@ def trained(
     quadratic = layout_of(system).degrees.sum(axis=0) == 2
     keep = np.broadcast_to(~quadratic | (not draft.is_linear), system.coefficients.shape)
     # The hidden coordinates are free, so their part of Q and of the centre stays as it is.
-    descent = task.descent(replace(FREE, states=seen.measured), keep, moves=1)
+    solver = task.solver(replace(FREE, states=seen.measured), keep, moves=1)
     for slack in _RULES.slacks[0 if loosely and not runs[0].layout.inputs else -1 :]:
         some = seen.mean[None] if starts is None else starts[spread(len(starts), 100)]
         windows, tied = tile(runs, accurate_step(system, some, accuracy), _RULES.window)
@@ -114,11 +115,9 @@ def trained(
         objective.starts = _estimated(objective, system, seen) if starts is None else starts
         ridge = objective.known.sum() * min(draft.ridge, _RULES.direct)
         direct = np.full(seen.feedthrough.size, ridge)
-        objective.slack, objective.ridge = (
-            slack,
-            np.append(np.tile(ridge * quadratic + 1e-2, n), direct),
-        )
-        system = Estimator(objective, system, descent, steps, keep).run(task.search.callbacks)
+        objective.slack = slack
+        objective.ridge = np.append(np.tile(ridge * quadratic + 1e-2, n), direct)
+        system = Estimator(objective, system, solver, steps).run(task.search.callbacks)
         starts = objective.starts
         covariance = np.atleast_2d(np.cov(starts.T)) if len(starts) > n + 1 else seen.covariance
         statistics = starts.mean(axis=0), covariance, objective.noise[: seen.measured], np.zeros(n)
@@ -130,8 +129,9 @@ def _estimated(objective: Objective, system: System, seen: Observation) -> Array
     """The windows' starts for a given model."""
     windows = objective.given
     objective.starts = likeliest(seen, windows.starts[:, : seen.measured], windows.inputs[:, 0])
+    starts_alone = Direct(lambda *_: system, keep=False)
     for objective.slack in _RULES.slacks[: 3 if windows.inputs.size else 2]:
-        Estimator(objective, system, lambda *_: system, replace(_RULES.steps, most=2), False).run()
+        Estimator(objective, system, starts_alone, replace(_RULES.steps, most=2)).run()
     return objective.starts
 
 

@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from quadkeras.algorithms.drafts import Draft, from_linear, trained, widened
-from quadkeras.algorithms.estimator.model import Steps
+from quadkeras.algorithms.estimator.steps import Steps
 from quadkeras.algorithms.multiple_shooting import affordable
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import surviving

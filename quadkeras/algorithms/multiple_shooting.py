@@ -8,8 +8,8 @@ from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.estimator.forecasts import forecaster
 from quadkeras.algorithms.estimator.kernels import accurate_step
-from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
+from quadkeras.algorithms.estimator.steps import Estimator, Steps
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.statistics import statistics_of
@@ -66,11 +66,11 @@ class MultipleShooting(Algorithm):
         if wide:
             objective, steps = _untied(runs, system), replace(steps, most=_RULES.wide_steps)
         else:
-            objective = shooting(task, runs, system)
+            objective = shooting(runs, system)
         objective.ridge *= prior
         for objective.slack in SLACKS[:1] if wide else SLACKS:
             task.now(f"multiple shooting, slack {objective.slack:g}")
-            estimator = task.estimator(objective, system, start.freedom, steps)
+            estimator = Estimator(objective, system, task.solver(start.freedom), steps)
             system = estimator.run(task.search.callbacks)
             # Tighter ties only help a model that explains the data.
             if not objective.is_white(system):
@@ -112,7 +112,7 @@ def _untied(runs: Runs, system: System) -> Objective:
     return Objective(windows, np.zeros_like(tied), ridge=1 / np.mean(system.coefficients**2))
 
 
-def shooting(task: Task, runs: Runs, system: System) -> Objective:
+def shooting(runs: Runs, system: System) -> Objective:
     """Tied windows over `runs`, or over stretches from all over them if they are very long."""
     runs = thinned(runs, affordable(system.n, system.coefficients.size))
     windows, tied = tile(runs, accurate_step(system, some_states(runs), 1e-5))

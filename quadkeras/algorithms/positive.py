@@ -1,19 +1,15 @@
 """The positive class with a bound, where the data allow one."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.class_selection import ClassSelection, first_good
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.certificates import certify
-from quadkeras.fitting.positive import Summed, nearest_positive, of_regression, reweighed, total
-from quadkeras.fitting.runs import Runs
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.positive import Summed, of_regression, reweighed, total
+from quadkeras.fitting.runs import is_scarce
 from quadkeras.systems.constraints import Constraints
-from quadkeras.systems.driven import System, layout_of
-from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
@@ -45,11 +41,6 @@ class _Bounded(Task):
         return self.rules if self.kind.constraints.positive else self.kind.constraints
 
 
-def is_scarce(runs: Runs) -> bool:
-    """Whether there are fewer than two samples for each term of an equation, or hardly any."""
-    return sum(len(run) - 1 for run in runs) < max(2 * runs[0].layout.size, 12)
-
-
 def with_bound(task: Task, algorithm: Algorithm) -> tuple[Task, Fit]:
     """The first good fit: with a total that never rises, with a damped sum, or with signs alone."""
     training, fits = task.training, dict[Task, Fit]()
@@ -71,25 +62,3 @@ def _forms(task: Task) -> list[Task]:
     damped = reweighed(model, layout, Summed(weights=(1.0,) * layout.n))
     forms = total(task.training.scaling.scale), damped
     return [_Bounded(**vars(task), rules=rules) for rules in forms]
-
-
-def bounded_if_cheap(model: Quadratic, system: System, scale: Array, price: float) -> System:
-    """A sparse positive `system` with the first bound whose cost in χ² may be chance.
-
-    `model` is over its terms, each of which had the `price`.
-    """
-    layout, keep = layout_of(system), system.coefficients != 0
-    if not keep.any():
-        return system
-    even = Summed(weights=(1.0,) * system.n)
-    # Chance costs about 1 for each monomial whose gains and losses must balance.
-    limit = model.excess(system.coefficients[keep]) + price + 2 * keep.any(axis=0).sum()
-    for rules in (plain := total(scale)), replace(even, closed=True), even:
-        moved = nearest_positive(
-            model, layout, rules if rules is plain else reweighed(model, layout, rules, keep), keep
-        )
-        values = moved.coefficients[keep]
-        cheap = values.all() and model.excess(values) < limit
-        if cheap and certify(moved, positive=True).level is not None:
-            return moved
-    return system

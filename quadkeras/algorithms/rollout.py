@@ -8,7 +8,7 @@ import numpy as np
 
 from quadkeras.algorithms.base import Algorithm, Phase
 from quadkeras.algorithms.convex import ConvexStart
-from quadkeras.algorithms.estimator.model import Steps
+from quadkeras.algorithms.estimator.steps import Steps
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.fitting.runs import typical_step

@@ -6,8 +6,8 @@ import numpy as np
 
 from quadkeras.algorithms.early_stopping import EarlyStopping
 from quadkeras.algorithms.estimator.kernels import accurate_step
-from quadkeras.algorithms.estimator.model import Steps
 from quadkeras.algorithms.estimator.objective import Objective
+from quadkeras.algorithms.estimator.steps import Estimator, Steps
 from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.callbacks import CyclicLR
 from quadkeras.fitting.replay import packed, remembered, unpacked
@@ -96,7 +96,7 @@ class Stage:
         """Train. Gives the error that is left on the windows, less that of the worst tenth."""
         rng, search = np.random.default_rng([task.seed, self.length]), task.search
         objective = Objective(windows, push=self.perturbation, rng=rng)
-        estimator = task.estimator(objective, start.system, start.freedom, self.steps)
+        estimator = Estimator(objective, start.system, task.solver(start.freedom), self.steps)
         system = estimator.run([stopping, *search.callbacks])
         plain = replace(objective, push=0.0)
         errors = plain.window_errors(plain.errors(plain.at(system))[0])

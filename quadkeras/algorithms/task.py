@@ -8,8 +8,9 @@ import numpy as np
 
 from quadkeras.algorithms.deadline import Deadline
 from quadkeras.algorithms.estimator.forecasts import forecaster
-from quadkeras.algorithms.estimator.model import Descent, Estimator, Steps, WideEstimator
-from quadkeras.algorithms.estimator.objective import Objective
+from quadkeras.algorithms.estimator.krylov import Krylov
+from quadkeras.algorithms.estimator.linearised import Direct
+from quadkeras.algorithms.estimator.steps import Solver
 from quadkeras.data import Trajectories
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
@@ -217,15 +218,10 @@ class Task:
             known[own, fit.system] = own.error(fit.system, fit.forecast)
         return known[own, fit.system] <= self.settings.near_floor * own.floor()
 
-    def estimator(
-        self, objective: Objective, start: System, freedom: Freedom, steps: Steps
-    ) -> Estimator:
-        if self.settings.second_order:
-            return Estimator(objective, start, self.descent(freedom), steps)
-        return WideEstimator(objective, start, steps, self.constraints, self.held)
-
-    def descent(self, freedom: Freedom, keep: Array | None = None, moves: int = 2) -> Descent:
-        """Each step of the estimator, solved exactly inside the class."""
+    def solver(self, freedom: Freedom, keep: Array | None = None, moves: int = 2) -> Solver:
+        """For the estimator's steps. A small system's are solved exactly inside the class."""
+        if not self.settings.second_order:
+            return Krylov(self.constraints, self.held)
 
         def descend(model: Quadratic, system: System, cost: float) -> System:
             target = np.zeros(system.coefficients.shape)
@@ -233,7 +229,7 @@ class Task:
             given = layout_of(system), self.constraints, Frame.hinted(system), freedom
             return self.held(nearest(model.information, target, *given, moves, 3e-4 * cost, keep))
 
-        return descend
+        return Direct(descend, True if keep is None else keep)
 
     def held(self, system: System) -> System:
         """`system` in the class. A user's class may ask for more than its `constraints` say."""

@@ -23,8 +23,6 @@ from quadkeras.systems.driven import System, layout_of, midway, system_from, tra
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.transform import transform
 
-# A change of the scaled coefficients by this share of the error is not worth another forecast.
-_HARMLESS = 1e-3
 _SPOILED = (
     "The damping that keeps the proof true after rounding has made the model worse. The error "
     "given is that of the model as it is now. Try another class."
@@ -77,8 +75,8 @@ def _is_spoiled(task: Task, fit: Fit, held: System) -> bool:
 
     A layer adds damping against rounding: much of it for a far centre and an ill-conditioned `Q`.
     """
-    error = task.error(fit)
-    if abs(held.coefficients - fit.system.coefficients).max() <= _HARMLESS * min(error, 1.0):
+    change = abs(held.coefficients - fit.system.coefficients).max()
+    if change <= task.settings.harmless * min(task.error(fit), 1.0):
         return False
     moved = task.scored(held, fit.redo, observation=fit.observation)
     return task.error(moved) > task.settings.tolerance * task.error(fit)

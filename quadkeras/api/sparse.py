@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from quadkeras.algorithms import Algorithm, ConvexStart
-from quadkeras.algorithms.discovery import Discovery, discover, refit
-from quadkeras.algorithms.multiple_shooting import shooting
-from quadkeras.algorithms.stiff import discover_by_slopes, is_stiff, refit_by_slopes
+from quadkeras.algorithms.sparse.discovery import Discovery, discover
+from quadkeras.algorithms.sparse.stiff import discover_by_slopes, is_stiff
+from quadkeras.algorithms.sparse.terms import SignedTerms, Terms
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
@@ -32,40 +32,35 @@ def solve_sparse(
 ) -> Outcome:
     """Select the terms on all runs. They are tested by a refit without the held-out parts."""
     runs, training = data.runs, task.training
-    if problem._is_positive:  # Its signs narrow the search, so they hold from the start.
+    terms = Terms(task, problem._stability, *problem._terms)
+    if problem._is_positive:
         task = replace(task, kind=CLASSES[problem.stability])
+        terms = SignedTerms(task, problem.stability, *problem._terms)
         algorithm = algorithm or ConvexStart()  # few samples need a ridge that is chosen
     if algorithm is None:
         start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
     else:
         start = algorithm.run(task, None).system
-    allowed, required = problem._terms
-    task.search.drafts.append(system_from(start.coefficients * allowed, training.layout))
-    if stiff := problem._is_positive and is_stiff(runs, start):
-        found = discover_by_slopes(task, runs, allowed, required)
-    else:
-        with surviving() as failed:
-            found = discover(task, runs, start, problem._stability, allowed, required)
-        if failed:
-            # The start diverged within a window, which a system at rest cannot.
-            start = system_from(0 * start.coefficients, training.layout)
-            found = discover(task, runs, start, problem._stability, allowed, required)
-    keep, tested = found.system.coefficients != 0, None
-    if data.held and stiff:
-        tested = _scored(task, refit_by_slopes(task, training.runs, keep))
-    elif data.held:
-        objective, system = shooting(task, training.runs, found.system), found.system
-        for objective.slack in sorted({1.0, found.slack}, reverse=True):
-            system = refit(task, objective, system, keep)
-        tested = _scored(task, system)
-    task = replace(task, kind=CLASSES[found.stability])
+    task.search.drafts.append(system_from(start.coefficients * terms.allowed, training.layout))
+    found = _discovered(terms, runs, start)
+    tested = _scored(task, found.refit(training.runs)) if data.held else None
+    task = replace(task, kind=CLASSES[found.proven.stability])
     record = {
         "noise": (found.noise * data.scaling.scale).tolist(),
-        "uncertainty": summarise(found.system, found.covariance),
+        "uncertainty": summarise(found.proven.system, found.covariance),
     }
     notes = [*_far_from_zero(problem, runs), *_warnings(problem, found)]
-    fit, explained = _scored(task, found.system), found.cost > _COSTLY
+    fit, explained = _scored(task, found.proven.system), found.proven.cost > _COSTLY
     return Outcome(task, fit, tested, warnings=notes, record=record, explained=explained)
+
+
+def _discovered(terms: Terms, runs: Runs, start: System) -> Discovery:
+    if isinstance(terms, SignedTerms) and is_stiff(runs, start):
+        return discover_by_slopes(terms, runs)
+    with surviving():
+        return discover(terms, runs, start)
+    # The start diverged within a window, which a system at rest cannot.
+    return discover(terms, runs, system_from(0 * start.coefficients, terms.task.training.layout))
 
 
 def sparse_so_far(task: Task) -> Outcome | None:
@@ -106,13 +101,13 @@ def _warnings(problem: Problem, found: Discovery) -> list[str]:
             f"The data cannot tell some terms apart: other models fit as well without {names}. "
             "Add runs from other starts, or require the terms that you know."
         )
-    if found.cost > _COSTLY:
+    if found.proven.cost > _COSTLY:
         notes.append(
-            f"The class {found.stability!r} does not fit these data: an unconstrained model "
+            f"The class {found.proven.stability!r} does not fit these data: an unconstrained model "
             "explains them far better. The proof holds for the model, not for the data. "
-            f'Try stability="{found.suits}", or "auto".'
+            f'Try stability="{found.proven.suits}", or "auto".'
         )
-    if problem.stability == "auto" and found.stability == "none":
+    if problem.stability == "auto" and found.proven.stability == "none":
         notes.append(
             "No guarantee fits these data. This model may diverge far from them. "
             'Use stability="bounded" for a proof.'

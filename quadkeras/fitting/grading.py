@@ -4,26 +4,39 @@ Such a grid follows a process that slows down. Its late slopes are tiny, yet the
 far as the early ones, so it is the change over each step that a regression must explain.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.fitting.smoothing import with_guesses
 
-# A graded run's last steps are this many times its first, and most follow that trend.
-_GROWTH, _TREND = 4.0, 0.8
-# A long step magnifies the errors in a fast state, so a pace times them is at most `_SWAMP`.
-# That limit lies within `_PACES`: above them, a Gram matrix would lose the early rows to rounding.
-_SWAMP, _PACES = 0.01, (30.0, 1e6)
+
+@dataclass(frozen=True)
+class Grading:
+    """Which runs are graded, and how far their late steps may count.
+
+    Attributes:
+        growth: the last steps are this many times the first, and correlate with that `trend`.
+        swamp: a long step magnifies the errors in a fast state. A pace times them is at most this.
+        paces: bound that limit. Above them, a Gram matrix would lose the early rows to rounding.
+    """
+
+    growth: float = 4.0
+    trend: float = 0.8
+    swamp: float = 0.01
+    paces: tuple[float, float] = (30.0, 1e6)
+
+
+_RULES = Grading()
 
 
 def is_graded(run: Run) -> bool:
     if len(run) < 4:
         return False
     steps = np.log(np.diff(run.t))
-    grows = steps[-2:].max() - steps[:2].min() > np.log(_GROWTH)
-    return bool(grows and np.corrcoef(steps, np.arange(len(steps)))[0, 1] > _TREND)
+    grows = steps[-2:].max() - steps[:2].min() > np.log(_RULES.growth)
+    return bool(grows and np.corrcoef(steps, np.arange(len(steps)))[0, 1] > _RULES.trend)
 
 
 def guessed(runs: Runs) -> list[Run]:
@@ -47,5 +60,6 @@ def paced(runs: Runs) -> list[Run]:
     # High differences keep white noise at its size, while a smooth signal fades.
     jitter = np.vstack([abs(np.diff(run.x, 8, axis=0)) for run in runs]) / 12870**0.5
     error = np.median(jitter, axis=0).max() if len(jitter := jitter[complete(jitter)]) else 1.0
-    paces = (np.minimum(step / unit, np.clip(_SWAMP / (error + 1e-300), *_PACES)) for step in steps)
+    most = np.clip(_RULES.swamp / (error + 1e-300), *_RULES.paces)
+    paces = (np.minimum(step / unit, most) for step in steps)
     return [replace(run, pace=pace) for run, pace in zip(runs, paces, strict=True)]

@@ -137,6 +137,11 @@ def typical_step(runs: Runs) -> float:
     return float(np.median(np.concatenate([np.diff(run.t) for run in runs])))
 
 
+def is_scarce(runs: Runs) -> bool:
+    """Whether there are fewer than two samples for each term of an equation, or hardly any."""
+    return sum(len(run) - 1 for run in runs) < max(2 * runs[0].layout.size, 12)
+
+
 def spread(total: int, count: int) -> Array:
     """At most `count` evenly spread indices below `total`, the first and last among them."""
     return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))

@@ -11,6 +11,8 @@ MAX_COEFFICIENTS = 1700
 FEW_COEFFICIENTS = 500
 # With more terms in an equation than this, which is 44 states, a convex fit takes a second or more.
 MANY_TERMS = 1000
+# Below this many states the matrices are so small that threads only wait for each other.
+THREADED_STATES = 25
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Settings:
         far_behind: a class this many times behind the others is not trained to the end.
         near_floor: within this factor of the basis's own error, more training cannot pay.
         good: below this error a model has the dynamics right, and only its details wrong.
+        complete: a model of the measured states that errs by less needs no hidden ones.
+        harmless: a change of the scaled coefficients by this share of the error needs no forecast.
+        threads: of the matrix products; None for all.
         optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly.
             `"krylov"` takes its steps by conjugate gradients, in a fixed frame.
         ridge_search: `"scan"` tries the ridges with every frame; `"descend"` moves while that pays.
@@ -40,6 +45,9 @@ class Settings:
     far_behind: float = 3.0
     near_floor: float = 1.05
     good: float = 0.02
+    complete: float = 2e-3
+    harmless: float = 1e-3
+    threads: int | None = 1
     optimizer: Literal["gauss-newton", "krylov", "adam"] = "gauss-newton"
     ridge_search: Literal["scan", "descend"] = "scan"
     exact: bool = False
@@ -62,7 +70,12 @@ class Settings:
         if layout.n * layout.size <= MAX_COEFFICIENTS:
             return cls(exact=layout.n * layout.size <= FEW_COEFFICIENTS)
         medium = cls(
-            optimizer="krylov", trust_regression=0.02, longest_window=64, finest=3e-4, checks=2
+            threads=1 if layout.n < THREADED_STATES else None,
+            optimizer="krylov",
+            trust_regression=0.02,
+            longest_window=64,
+            finest=3e-4,
+            checks=2,
         )
         if layout.size <= MANY_TERMS:
             return medium

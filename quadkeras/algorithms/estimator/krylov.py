@@ -5,13 +5,14 @@ the terms, alike in each equation. So the normal equations are close to those of
 the convex fit of the class is their preconditioner.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from quadkeras.algorithms.estimator.kernels import gradient, paths
-from quadkeras.algorithms.estimator.objective import Errors, Objective, Unknowns
+from quadkeras.algorithms.estimator.objective import Errors, Objective, Trial, Unknowns
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.regression import Regression
@@ -19,39 +20,48 @@ from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.utils.typing import Array
 
-_ITERATIONS = 4
-# The least ridge of the preconditioner, as a share of a term's mean curvature.
-_LEAST_RIDGE = 1e-6
 
-
+@dataclass(frozen=True, eq=False)
 class Krylov:
+    """The solver for many coefficients. `held` has the last word on each iterate.
+
+    Attributes:
+        least_ridge: of the preconditioner, as a share of a term's mean curvature.
+    """
+
+    constraints: Constraints
+    held: Callable[[System], System]
+    iterations: int = 4
+    least_ridge: float = 1e-6
+
+    def columns(self, system: System) -> Array:
+        return np.arange(system.coefficients.size)
+
+    def near(self, objective: Objective, system: System, errors: Errors, damping: float) -> Trial:
+        return _Span(self, objective, system, errors).trial
+
+
+class _Span:
     """The cost near `system`, in the span of a few directions that keep the class's equalities.
 
     Unknown starts move too, but windows must not be tied.
     """
 
     def __init__(
-        self,
-        objective: Objective,
-        system: System,
-        errors: Errors,
-        constraints: Constraints,
+        self, solver: Krylov, objective: Objective, system: System, errors: Errors
     ) -> None:
-        self.objective, self.constraints, self.at = objective, constraints, objective.at(system)
+        self.solver, self.objective, self.at = solver, objective, objective.at(system)
         self.layout, self.frame = layout_of(system), Frame.hinted(system)
-        steps = objective.windows.steps * objective.alive[:, None, None]
-        self._windows = objective.windows._replace(starts=self.at.starts, steps=steps)
+        self._windows, constraints = objective.live, solver.constraints
         self._paths = paths(system, self._windows)
         self._precondition()
         damping: Any = "zero" if constraints.damping == "zero" else "free"
-        root, linear = (
-            np.sqrt(objective.ridge),
-            replace(constraints, damping=damping, positive=False),
-        )
+        linear = replace(constraints, damping=damping, positive=False)
+        root = np.sqrt(objective.ridge)
         weights, table = objective.weights, system.coefficients
         self._wrong = left = np.append(weights * errors[0], root * table)
         self._directions, self._images = list[tuple[Array, Array]](), list[Array]()
-        for _ in range(_ITERATIONS):
+        for _ in range(solver.iterations):
             pulls = weights * left[: weights.size].reshape(weights.shape)
             by_terms, by_starts = gradient(system, self._windows, pulls)
             by_terms += root * left[weights.size :].reshape(table.shape)
@@ -64,16 +74,17 @@ class Krylov:
             self._images.append(np.append(weights * self._along(change, shift), root * change))
             left = self._wrong + self._shares(0.0) @ self._images
 
-    def proposal(self, damping: float, length: float) -> Unknowns:
+    def trial(self, damping: float, length: float) -> tuple[Unknowns, Errors]:
         """The step that is best under `damping`, times `length`, moved into the class."""
         shares, table = length * self._shares(damping), self.at.system.coefficients
         change, shift = (
             np.tensordot(shares, part, 1) for part in zip(*self._directions, strict=True)
         )
         regression = Regression(self._gram, (table + change) @ self._gram, self.layout)
-        system = fit_convex(regression, self.constraints, self.frame)
+        system = fit_convex(regression, self.solver.constraints, self.frame)
         shift -= self._means @ (system.coefficients - table - change).T
-        return self.at._replace(system=system, starts=self.at.starts + shift)
+        at = self.at._replace(system=self.solver.held(system), starts=self.at.starts + shift)
+        return at, self.objective.errors(at)
 
     def _precondition(self) -> None:
         """The regression on the integrated terms, less what each unknown start can take up."""
@@ -84,7 +95,7 @@ class Krylov:
         self._means = self._freedom * np.sum(weights * terms, axis=1)
         rows = (np.sqrt(weights) * (terms - self._means[:, None])).reshape(-1, self.layout.size)
         self._gram = rows.T @ rows
-        least = _LEAST_RIDGE * self._gram.diagonal().mean()
+        least = self.solver.least_ridge * self._gram.diagonal().mean()
         self._gram[np.diag_indices_from(self._gram)] += np.maximum(self.objective.ridge, least)
 
     def _along(self, change: Array, shift: Array) -> Array:

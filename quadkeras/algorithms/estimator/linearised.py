@@ -1,16 +1,53 @@
 """The Gauss–Newton model of an objective, with all but the coefficients eliminated."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import get_blas_funcs
 
 from quadkeras.algorithms.estimator.kernels import sensitivities
-from quadkeras.algorithms.estimator.objective import Objective, Unknowns
+from quadkeras.algorithms.estimator.objective import Errors, Objective, Trial, Unknowns
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System
 from quadkeras.utils.typing import Array
 
-_CORRECTIONS = 5
+# From a step's model of the cost, the present system and the cost: the best system that is allowed.
+Descent = Callable[[Quadratic, System, float], System]
+
+
+@dataclass(frozen=True, eq=False)
+class Direct:
+    """The solver that factors the normal equations. Its `descent` then keeps to the class.
+
+    Attributes:
+        keep: the coefficients to fit.
+        corrections: the most further steps on the starts alone.
+        rough: above this cost and this damping, known starts allow the quicker float32.
+    """
+
+    descent: Descent
+    keep: Any = True
+    corrections: int = 5
+    rough: tuple[float, float] = (1e-7, 1e-5)
+
+    def columns(self, system: System) -> Array:
+        return np.flatnonzero(np.broadcast_to(self.keep, system.coefficients.shape))
+
+    def near(self, objective: Objective, system: System, errors: Errors, damping: float) -> Trial:
+        cost, columns = objective.cost(objective.at(system), *errors), self.columns(system)
+        rough = objective.tied is None and cost > self.rough[0] and damping > self.rough[1]
+        linear = Linearised(objective, system, columns, errors, "float32" if rough else "float64")
+
+        def trial(damping: float, length: float) -> tuple[Unknowns, Errors]:
+            if not columns.size:
+                return linear.moved(system, length, self.corrections)
+            found = self.descent(linear.quadratic(damping), system, cost)
+            return linear.moved(found, length, self.corrections)
+
+        return trial
 
 
 class Linearised:
@@ -25,7 +62,7 @@ class Linearised:
         objective: Objective,
         system: System,
         columns: Array,
-        errors: tuple[Array, Array] | None = None,
+        errors: Errors | None = None,
         dtype: str = "float64",
     ) -> None:
         self.objective, self.at, self.columns = objective, objective.at(system), columns
@@ -62,7 +99,9 @@ class Linearised:
         self._direct = estimate[k:] + follow @ estimate[:k], follow
         return Quadratic(estimate[:k], information[:k, :k] - information[:k, k:] @ follow)
 
-    def moved(self, system: System, length: float = 1.0) -> tuple[Unknowns, tuple[Array, Array]]:
+    def moved(
+        self, system: System, length: float = 1.0, corrections: int = Direct.corrections
+    ) -> tuple[Unknowns, Errors]:
         """What goes with nearby coefficients, by the last `quadratic`, and its errors.
 
         `length` shortens the starts' own step.
@@ -79,7 +118,7 @@ class Linearised:
         # Tight ties magnify what the linear model misses. Further steps on the starts remove it.
         errors = objective.errors(at)
         cost = objective.cost(at, *errors)
-        for _ in range(_CORRECTIONS):
+        for _ in range(corrections):
             if np.sum((objective.ties * errors[1]) ** 2) <= 1e-3 * cost:
                 break
             trial = at._replace(starts=at.starts + self._correction(at.starts, *errors))
@@ -104,9 +143,8 @@ class Linearised:
         """The samples' `JᵀJ` and `Jᵀr` by the coefficients. It keeps their share by the starts."""
         objective, system, size = self.objective, self.at.system, len(self._places)
         (count, legs, n), r, free = errors.shape, objective.measured, objective.tied is not None
-        weights, alive = objective.weights[..., :r], objective.alive[:, None, None]
-        windows, wrong = objective.windows, weights * errors[..., :r]
-        windows = windows._replace(starts=self.at.starts, steps=windows.steps * alive)
+        weights, windows = objective.weights[..., :r], objective.live
+        wrong = weights * errors[..., :r]
         gram, gradient = np.zeros((size, size), dtype, order="F"), np.zeros(size)
         self._by_starts = np.empty((count, legs, weights.shape[2], n))
         self._by_end, self._by_terms = np.empty((count, n, n)), np.zeros((count * free, n, size))

@@ -6,6 +6,7 @@ shooting (Bock, 1981): tightening the ties has the effect of lengthening the win
 their wrong minima, since no forecast ever runs long. A hidden state is one that is never observed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -32,6 +33,10 @@ class Unknowns(NamedTuple):
     system: System
     starts: Array
     feedthrough: Array
+
+
+# From a damping, and the share of the starts' own step to take: where a step leads.
+Trial = Callable[[float, float], tuple[Unknowns, Errors]]
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,12 @@ class Objective:
         """The weight of each state's gap to the next window."""
         tied = np.zeros_like(self.alive) if self.tied is None else self.tied & self.alive
         return tied[:, None] / (self.slack * self.noise)
+
+    @property
+    def live(self) -> Windows:
+        """The windows from their present starts. Those that diverge take no steps."""
+        steps = self.windows.steps * self.alive[:, None, None]
+        return self.windows._replace(starts=self.starts, steps=steps)
 
     def at(self, system: System) -> Unknowns:
         return Unknowns(system, self.starts, self.feedthrough)

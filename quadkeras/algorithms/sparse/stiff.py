@@ -5,26 +5,39 @@ many terms are enough.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from quadkeras.algorithms.discovery import Discovery
-from quadkeras.algorithms.positive import bounded_if_cheap, is_scarce
-from quadkeras.algorithms.task import Task
-from quadkeras.fitting.positive import nearest_positive, select_signed
+from quadkeras.algorithms.sparse.discovery import Discovery
+from quadkeras.algorithms.sparse.terms import SignedTerms, placed
 from quadkeras.fitting.regression import Regression, equations
-from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.runs import Runs, is_scarce
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System, midway
 from quadkeras.utils.typing import Array
 
-# A window's RK4 steps stay stable while a sample's step times the fastest rate is below this.
-_STABLE = 80.0
-# The ratio of the longest step to the shortest on a grid that is made for a stiff system.
-_SPREAD = 1e4
-# The shares of an equation's slopes that a term must explain, and the misfit that is enough.
-_SHARES, _ENOUGH = (3e-2, 1e-2, 3e-3, 1e-3, 1e-4), 0.01
+
+@dataclass(frozen=True)
+class Stiffness:
+    """What is stiff, and how many terms it needs.
+
+    Attributes:
+        stable: a sample's step times the fastest rate, up to which a window's RK4 steps are.
+        spread: the ratio of the longest step to the shortest on a grid made for a stiff system.
+        shares: of an equation's slopes that a term must explain, in the order in which they are
+            tried, until the misfit is `enough`.
+    """
+
+    stable: float = 80.0
+    spread: float = 1e4
+    shares: tuple[float, ...] = (3e-2, 1e-2, 3e-3, 1e-3, 1e-4)
+    enough: float = 0.01
+
+
+_RULES = Stiffness()
 
 
 def is_stiff(runs: Runs, system: System) -> bool:
@@ -32,27 +45,26 @@ def is_stiff(runs: Runs, system: System) -> bool:
     steps = [np.diff(run.t)[:, None] for run in runs]
     # Noise can give a first fit any rate, so then the steps themselves must speak of stiffness.
     doubtful = runs[0].smooth is not None or is_scarce(runs)
-    if doubtful and (runs[0].pace is None or steps[0].max() < _SPREAD * steps[0].min()):
+    if doubtful and (runs[0].pace is None or steps[0].max() < _RULES.spread * steps[0].min()):
         return False
     rates = (
         abs(np.linalg.eigvals(midway(system).jacobian(np.nan_to_num(run.guess[1:]))))
         for run in runs
     )
-    return any(np.nanmax(rate * step) > _STABLE for rate, step in zip(rates, steps, strict=True))
+    return any(
+        np.nanmax(rate * step) > _RULES.stable for rate, step in zip(rates, steps, strict=True)
+    )
 
 
-def discover_by_slopes(task: Task, runs: Runs, allowed: Array, required: Array) -> Discovery:
+def discover_by_slopes(terms: SignedTerms, runs: Runs) -> Discovery:
     """The fewest terms whose forecasts are good, or else those whose forecasts are best."""
-    layout, scale = task.training.layout, task.training.scaling.scale
-    found = list[tuple[float, int, System]]()
-    for share in _SHARES:
+    allowed, found = terms.allowed, list[tuple[float, int, System]]()
+    for share in _RULES.shares:
         with suppress(np.linalg.LinAlgError):
-            model = _model(runs, share).on(allowed.ravel())
-            keep = allowed.copy()
-            keep[allowed] = select_signed(model, allowed, required[allowed], layout, scale, 1.0)
-            system = refit_by_slopes(task, runs, keep, share)
-            found.append((task.search.validator.error(system), len(found), system))
-            if found[-1][0] <= _ENOUGH:
+            keep = placed(terms.chosen(_model(runs, share).on(allowed.ravel()), 1.0), allowed)
+            system = _refit(terms, keep, share, runs)
+            found.append((terms.task.search.validator.error(system), len(found), system))
+            if found[-1][0] <= _RULES.enough:
                 break
     if not found:
         raise ArithmeticError("the regression is singular")
@@ -64,15 +76,15 @@ def discover_by_slopes(task: Task, runs: Runs, allowed: Array, required: Array) 
     root = np.sqrt(np.diag(information)[kept] * len(left))
     covariance = linalg.pinvh(len(left) * information[np.ix_(kept, kept)] / root / root[:, None])
     covariance /= root * root[:, None]
-    return Discovery(system, task.name, covariance, np.zeros(system.n), 0, [], True, task.name, 0)
+    refit = partial(_refit, terms, system.coefficients != 0, _RULES.shares[1])
+    return Discovery(terms.signed(system), covariance, np.zeros(system.n), refit)
 
 
-def refit_by_slopes(task: Task, runs: Runs, keep: Array, share: float = _SHARES[1]) -> System:
+def _refit(terms: SignedTerms, keep: Array, share: float, runs: Runs) -> System:
     """The best values of the terms in `keep`, with a bound if that costs under the `share`."""
     model = _model(runs, share, keep)
-    system = nearest_positive(model, task.training.layout, task.constraints, keep)
-    model = model.on(system.coefficients[keep] != 0)
-    return bounded_if_cheap(model, system, task.training.scaling.scale, 1.0)
+    system = terms.likeliest(model, keep)
+    return terms.bounded(system, model.on(system.coefficients[keep] != 0), 1.0)
 
 
 def _model(runs: Runs, share: float, keep: Array | None = None) -> Quadratic:

@@ -1,0 +1,1 @@
+"""Finding the few terms that the data support."""
