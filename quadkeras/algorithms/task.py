@@ -22,9 +22,10 @@ from quadkeras.fitting.validator import Forecaster, Score, Validator
 from quadkeras.layers import Driven, Operators
 from quadkeras.models import QuadraticModel
 from quadkeras.systems.constraints import Constraints
-from quadkeras.systems.driven import System, layout_of, transform_any
+from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
+from quadkeras.systems.transform import transform
 from quadkeras.utils.progress import Progress
 from quadkeras.utils.typing import Array
 
@@ -165,7 +166,7 @@ class Task:
         scaling = self.training.scaling
         matrix = scaling.scale[:, None] * scaling.mix
         units = matrix, scaling.offset, scaling.time, self.training.user_layout
-        return transform_any(fit.system, *units)
+        return transform(fit.system, *units)
 
     def best(self, *fits: Fit | None) -> Fit:
         """The fit that the validator ranks first; of equals, the first."""

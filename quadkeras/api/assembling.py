@@ -19,7 +19,7 @@ from quadkeras.fitting.runs import some_states, typical_step
 from quadkeras.fitting.statistics import observed
 from quadkeras.layers import Operators, Unconstrained
 from quadkeras.results.solution import Solution
-from quadkeras.systems.driven import System, layout_of, midway, system_from, transform_any
+from quadkeras.systems.driven import System, layout_of, midway, system_from
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.transform import transform
 
@@ -31,7 +31,7 @@ _SPOILED = (
 
 def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
     task, fit, scaling = outcome.task, outcome.fit, data.scaling
-    system = fit.system if scaling.unmix is None else transform_any(fit.system, scaling.mix)
+    system = fit.system if scaling.unmix is None else transform(fit.system, scaling.mix)
     parts = task.search.validator.parts(task.search.level)[-1]
     seen = observed(data.runs, parts, fit.forecast(parts, 1e-5), fit.observation)
     step = accurate_step(fit.system, likeliest(seen, some_states(data.runs)), 1e-2)

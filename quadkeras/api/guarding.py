@@ -18,7 +18,8 @@ from quadkeras.models import QuadraticModel
 from quadkeras.results.runs import check_data
 from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
-from quadkeras.systems.driven import layout_of, system_from, transform_any
+from quadkeras.systems.driven import layout_of, system_from
+from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
 # Rounding can limit a global or trapping proof. It is for every start if it reaches this many
@@ -106,7 +107,7 @@ def _as_model(source: Any, data: Trajectories, **options: Any) -> QuadraticModel
         size, speed = np.nanmax(abs(z)), np.nanmax(abs(np.diff(z.T) / np.diff(t)), initial=0)
         scale, time = 2.0 ** np.frexp([size, size / speed if speed else 1.0])[1]
     layer = Unconstrained(system.n) if layout.is_plain else Driven("none", layout)
-    layer.assign(transform_any(system_from(system.coefficients, layout), 1 / scale, 0.0, 1 / time))
+    layer.assign(transform(system_from(system.coefficients, layout), 1 / scale, 0.0, 1 / time))
     # Other packages make up names, and the data's are the user's.
     names = system.names
     if data.n_states == system.n and (source is not system or names is None):

@@ -19,10 +19,11 @@ from quadkeras.export.signs import Signed
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, GUARDED, Stepping
 from quadkeras.layers.drives import driven_rates, gathered
-from quadkeras.systems.driven import System, system_from, transform_any
+from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.filtering import deviations, likeliest
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
+from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array, Tensor
 
 # A roll-out grows by copying. Gathering this many states at a time keeps that cheap.
@@ -79,7 +80,7 @@ class Functions:
         """The system in `z` whose operators are the file's rounded numbers."""
         scale, offset = (each.astype(np.float64) for each in (self.scale, self.offset))
         held = system_from(self.stepping.table, self.layout)
-        return transform_any(held, scale, offset, float(self.time_scale))
+        return transform(held, scale, offset, float(self.time_scale))
 
     def spec(self, name: str, *shape: int | None) -> tf.TensorSpec:
         return tf.TensorSpec((None, *shape), self.dtype, name)

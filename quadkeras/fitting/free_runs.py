@@ -9,7 +9,8 @@ from scipy.integrate import RK45
 from quadkeras.fitting.native import compiled, factors_of, plain
 from quadkeras.fitting.runs import Run, Runs, travel
 from quadkeras.systems import QuadraticSystem, SimulationError
-from quadkeras.systems.driven import System, layout_of, transform_any
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
 # Dormand and Prince's pair of orders 5 and 4 (1980). The seventh stage is at the step's end.
@@ -58,7 +59,7 @@ def _as_users_do(system: System, part: Run, **solver: Any) -> Array:
         drive = part.drive
         assert drive is not None
         unit = (part.clock[-1] - part.clock[0]) / (part.t[-1] - part.t[0])
-        moved = transform_any(system, time_scale=unit, layout=replace(drive.layout, n=system.n))
+        moved = transform(system, time_scale=unit, layout=replace(drive.layout, n=system.n))
         given: dict[str, Any] = {"inputs": drive.signal, "parameters": drive.parameters}
         return moved.simulate(part.guess[0], part.clock, **given, **solver)
     except SimulationError:

@@ -6,9 +6,10 @@ import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
-from quadkeras.systems.driven import System, system_from, transform_any
+from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
+from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
 # States whose sizes differ by more than this are taken to be in different units.
@@ -120,7 +121,7 @@ class Scaling:
         """`system` in scaled units, with the drives of `layout`, which is in the user's."""
         matrix = self._unmixed(np.diag(1 / self.scale)).T
         ranged = system_from(system.coefficients, layout, Q=system.Q, center=system.center)
-        return transform_any(ranged, matrix, self.origin, 1 / self.time, layout.normalised())
+        return transform(ranged, matrix, self.origin, 1 / self.time, layout.normalised())
 
     def unscaled(self, seen: Observation, layout: Layout) -> Observation:
         """A scaled observation in the user's units, with the inputs of `layout`."""

@@ -35,12 +35,13 @@ from quadkeras.models.summary import Stack
 from quadkeras.models.training import Trainer
 from quadkeras.models.units import Units
 from quadkeras.systems import QuadraticSystem
-from quadkeras.systems.driven import System, labelled, transform_any
+from quadkeras.systems.driven import System, labelled
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.noise import uninformed
 from quadkeras.systems.observation import Observation
 from quadkeras.systems.signals import checked_interpolation
+from quadkeras.systems.transform import transform
 from quadkeras.utils.arguments import positive, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Tensor
@@ -206,7 +207,7 @@ class QuadraticModel(Trainer):
     def system(self) -> System:
         """The system in `z` and the user's time, without any guard. It has hints for `certify`."""
         units = self.scale, self.offset, self.time_scale, self.layout
-        moved = transform_any(self.operators.system(), *units)
+        moved = transform(self.operators.system(), *units)
         if isinstance(moved, QuadraticSystem):
             pruned = not self.operators.mask.numpy().all()
             moved = restored(moved, self.operators.constraints, self.scale, self.offset, pruned)
@@ -243,7 +244,7 @@ class QuadraticModel(Trainer):
         seen, inputs, measured = self.observation, len(self.layout.inputs), self._units().measured
         return Snapshot(
             system=self.system(),
-            table=transform_any(self.operators.system(), layout=self.layout).coefficients,
+            table=transform(self.operators.system(), layout=self.layout).coefficients,
             scale=self.scale,
             offset=self.offset,
             time_scale=self.time_scale,

@@ -8,7 +8,8 @@ from quadkeras.certificates import Certificate
 from quadkeras.fitting import positive
 from quadkeras.fitting.imposing import implying, impose
 from quadkeras.fitting.selection import Quadratic
-from quadkeras.systems.driven import System, layout_of, system_from, transform_any
+from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
 
@@ -42,7 +43,7 @@ def draw(
     (scale, time), layout = units, layout_of(system)
     names = {"names": system.names, "drive_names": getattr(system, "drive_names", None)}
     hinted = system_from(system.coefficients, layout, Q=proof.Q, center=proof.center)
-    scaled = transform_any(hinted, 1 / scale, 0.0, 1 / time, layout.normalised())
+    scaled = transform(hinted, 1 / scale, 0.0, 1 / time, layout.normalised())
     table, keep = scaled.coefficients.copy(), scaled.coefficients != 0
     mean = table[keep]
     variances, axes = np.linalg.eigh(_relative(summary) * np.outer(mean, mean))
@@ -58,7 +59,7 @@ def draw(
         elif proof.kind != "none":
             drawn = impose(model, keep, constraints, implying(proof.kind), scaled)
         if drawn is not None:
-            back = transform_any(drawn, scale, 0.0, time, layout)
+            back = transform(drawn, scale, 0.0, time, layout)
             found.append(
                 system_from(back.coefficients, layout, Q=back.Q, center=back.center, **names)
             )

@@ -16,7 +16,6 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import as_signals, checked_interpolation, finite
 from quadkeras.systems.simulate import MAX_STEPS, checked, simulate
 from quadkeras.systems.system import QuadraticSystem
-from quadkeras.systems.transform import transform
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
@@ -244,6 +243,3 @@ def midway(system: System) -> QuadraticSystem:
         return system
     layout = system.layout
     return system._frozen(np.append(np.zeros(len(layout.inputs)), layout.corners.mean(axis=0)))
-
-
-transform_any = transform

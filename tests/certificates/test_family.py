@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import quadkeras as qk
-from quadkeras.systems.driven import transform_any
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.transform import transform
 
 ONE = ((-1.0, 1.0),)
 
@@ -26,7 +26,7 @@ def family(rng, n, k, count, bilinear=0.0, forced=True, leak=0.0, damping=1.0):
         tables.append(np.hstack([free, rng.normal(size=(n, k)), N]))
     table = np.hstack(np.tensordot(np.linalg.inv(layout.to_corners), tables, 1))
     system = qk.DrivenSystem(table, layout, Q=np.eye(n), center=np.zeros(n))
-    return transform_any(system, np.eye(n) + 0.3 * np.tri(n), rng.normal(size=n))
+    return transform(system, np.eye(n) + 0.3 * np.tri(n), rng.normal(size=n))
 
 
 def assert_obeyed(proof, rng):

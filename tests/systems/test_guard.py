@@ -12,10 +12,11 @@ from scipy.integrate import solve_ivp
 
 import quadkeras as qk
 from quadkeras.certificates.choice import guarded_proof
-from quadkeras.systems.driven import transform_any, watched
+from quadkeras.systems.driven import watched
 from quadkeras.systems.ellipsoid import enclosing, levels
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.transform import transform
 from quadkeras.systems.watch import Watch
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "proof_version_2.json"
@@ -33,7 +34,7 @@ def random_case(seed, n, strength, spread):
     inverse, center = np.linalg.inv(W), units * rng.normal(size=n)
     guard = GuardField(inverse.T @ inverse, center, W @ rng.normal(size=n) * 4, 0.7, 2.25, 4.0)
     table = strength * rng.normal(size=(n, (n + 1) * (n + 2) // 2))
-    return transform_any(qk.QuadraticSystem.from_coefficients(table), units), guard, W, rng
+    return transform(qk.QuadraticSystem.from_coefficients(table), units), guard, W, rng
 
 
 def run(system, guard, x0, times, **options):
@@ -83,7 +84,7 @@ def test_the_path_and_the_time_of_meeting_are_those_of_the_guarded_field(offset,
         return DISC.rhs(x, EXPLODING.rhs(x))
 
     true = solve_ivp(rhs, (0, 2), [1, 0], t_eval=times, rtol=1e-10, atol=1e-12).y.T
-    system, guard = transform_any(EXPLODING, 1.0, offset), DISC.moved(offset=offset)
+    system, guard = transform(EXPLODING, 1.0, offset), DISC.moved(offset=offset)
     found, met = run(system, guard, np.add([1, 0], offset), np.add(times, 50))
     assert found - offset == pytest.approx(true, abs=1e-5)
     assert min(met) == pytest.approx(50 + 1 / 3, abs=2e-3)

@@ -7,7 +7,6 @@ import pytest
 
 import quadkeras as qk
 from quadkeras.systems import DrivenSystem, QuadraticSystem, SimulationError
-from quadkeras.systems.driven import transform_any
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.transform import transform
 
@@ -56,7 +55,7 @@ def test_a_driven_system(interpolation, exact):
     layout = Layout(2, ((-1.0, 1.0),), ((0.0, 1.0),), bilinear=True)
     system = DrivenSystem(np.hstack([block, block / 4]), layout)
     offset = 2.0**22 if exact else 5e6 + 0.1
-    moved = transform_any(system, 1.0, offset)
+    moved = transform(system, 1.0, offset)
     moved, t = bare(moved) if exact else moved, TIMES[::6]
     drives = {"inputs": np.sin(t), "interpolation": interpolation}
     expected = system.simulate(STARTS[:2], t, parameters=0.5, **drives)
