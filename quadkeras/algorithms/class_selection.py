@@ -64,8 +64,10 @@ class ClassSelection:
         return task.error(self.fits[task]) if task in self.fits else np.inf
 
     def _advance(self, task: Task, phase: Phase, others: float) -> None:
-        if len(self.tasks) > 1 and not task.settings.thorough:
-            others = min(others, task.error(unconstrained(task)[1]))
+        if len(self.tasks) > 1 and task.settings.trust_regression:
+            free = task.error(unconstrained(task)[1])
+            if free <= task.settings.trust_regression or not task.settings.thorough:
+                others = min(others, free)
         preferred = self.tasks.index(task) <= self.tasks.index(min(self.tasks, key=self.error))
         racing = replace(task, useless_above=task.settings.tolerance * others, preferred=preferred)
         self._done[task] = self._done.get(task, 0) + 1

@@ -94,7 +94,7 @@ def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tup
     if not task.settings.thorough:  # ranking a frame would cost as much as trying it
         frames = frames[: _LEARNING.frames]
     else:
-        frames.sort(key=lambda one: regression.loss(quick_fit(regression, task.constraints, one)))
+        frames.sort(key=lambda f: regression.loss(quick_fit(regression, task.constraints, f, True)))
         frames = frames[: _LEARNING.frames - (n > 6)]
     fits = [polished(task, free_ridge, frame, FREE) for frame in frames]
     found = Frame.hinted(task.best(*fits).system)

@@ -77,8 +77,13 @@ class MultipleShooting(Algorithm):
                 break
 
         def redo(more: Task) -> Fit:
+            if not wide:
+                return self._shoot(more, fit)
             # A wide model misses runs that it has not seen so far that they pass for outliers.
-            return self._shoot(more, start.redo(more) if wide else fit)
+            shot = self._shoot(more, again := start.redo(more))
+            # A fit of far more samples than shooting takes in may be the better one.
+            informed = more.training.regression.count > 2 * _RULES.wide_samples
+            return more.best(shot, again) if informed else shot
 
         fit: Fit = task.scored(system, redo, freedom=start.freedom)
         return replace(fit, settled=objective.is_white(system, surely=True))

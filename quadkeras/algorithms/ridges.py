@@ -22,16 +22,12 @@ class RidgeSearch:
 
     Attributes:
         close: rough fits this close to the best, or with an error below `fine`, are done in full.
-        smaller: in a descent, the share of the error that a smaller ridge must reach, and a
-            `larger` one. A small one must earn its place: constrained fits converge slowly with it.
-        as_good: a descent ends within this factor of the unconstrained fit.
+        larger: in a descent, the share of the error that a larger ridge must reach.
     """
 
     close: float = 1.15
     fine: float = 3e-3
-    smaller: float = 0.75
-    larger: float = 0.95
-    as_good: float = 1.1
+    larger: float = 0.98
 
 
 _RULES = RidgeSearch()
@@ -50,11 +46,11 @@ def scan(
     task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
 ) -> tuple[float, Fit]:
     """The ridge and fit that forecast best, over the `frames` of each ridge."""
-    if task.settings.ridge_search == "descend":
+    if not task.settings.second_order:
         return _descend(task, ridges, frames, freedom)
-    small, tried = task.settings.second_order, list[tuple[float, Fit]]()
+    tried = list[tuple[float, Fit]]()
     for ridge in ridges:
-        if (_is_too_fine if small else _is_past_the_best)(task, ridge, tried):
+        if _is_too_fine(task, ridge, tried):
             continue
         task.now(f"convex start, ridge {ridge:g}")
         tried += [(ridge, _alternating(task, ridge, one, freedom, True)) for one in frames(ridge)]
@@ -71,31 +67,18 @@ def scan(
                 break
     # Where every forecast diverges, the most cautious fit is the best one to train on.
     ridge, best = min(tried, key=lambda entry: (task.error(entry[1]), -entry[0]))
-    if task.kind is not Unconstrained and small:
+    if task.kind is not Unconstrained:
         best = task.best(polished(task, ridge, Frame.hinted(best.system), freedom), best)
     return ridge, best
 
 
-def _is_past_the_best(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
-    """Whether the error has risen clearly on the way from a fair fit's ridge to this one."""
-    errors = _by_ridge(task, tried)
-    best = min(errors, key=errors.__getitem__, default=ridge)
-    between = (errors[at] for at in errors if min(best, ridge) < at < max(best, ridge))
-    on_track = task.search.validator.limit(task.search.level)
-    return any(on_track > errors[best] < error / _RULES.close for error in between)
-
-
 def _is_too_fine(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
     """Whether the two least ridges so far are above this one, and the lesser cures nothing."""
-    errors = _by_ridge(task, tried)
+    errors = {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
     if len(errors) < 2 or ridge > min(errors):
         return False
     least, second = (errors[at] for at in sorted(errors)[:2])
     return least > max(task.settings.good, second / _RULES.close)
-
-
-def _by_ridge(task: Task, tried: list[tuple[float, Fit]]) -> dict[float, float]:
-    return {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
 
 
 def _descend(
@@ -110,7 +93,7 @@ def _descend(
     if task.kind is not Unconstrained:
         ridge, free = unconstrained(task, ridges)
         if task.error(free) <= task.search.validator.lost:
-            first, enough = ladder.index(ridge), _RULES.as_good * task.error(free)
+            first, enough = ladder.index(ridge), task.settings.as_good * task.error(free)
 
     def attempt(k: int, frame: Frame) -> Fit:
         task.now(f"convex start, ridge {ladder[k]:g}")
@@ -128,7 +111,8 @@ def _descend(
     for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
         while 0 <= k + way < len(ladder) and not (is_enough(best) or task.is_far_behind(best)):
             fit = attempt(k + way, frame)
-            if task.error(fit) > (_RULES.smaller if way < 0 else _RULES.larger) * task.error(best):
+            share = task.settings.smaller_ridge if way < 0 else _RULES.larger
+            if task.error(fit) > share * task.error(best):
                 break
             k, best = k + way, fit
         if k != first:

@@ -17,7 +17,7 @@ from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.lossless import project_lossless
+from quadkeras.systems.lossless import lossless_projection
 from quadkeras.systems.positive import inflows
 from quadkeras.utils.typing import Array
 
@@ -31,19 +31,21 @@ def fit_convex(
 ) -> System:
     """The best system of the class, as far as a few hundred rounds find it. It is in the class.
 
-    A `rough` fit ends at about three digits, in a third of the time.
+    A `rough` fit ends at about three digits, or in a third of the time.
     """
-    tolerance = 1e-3 if rough else Settings.of(regression.layout).convex_tolerance
-    given = regression.moments, np.diag(regression.gram), constraints, tolerance, *frame.values
-    fit = partial(_fit, regression, constraints, frame, tolerance)
+    settings = Settings.of(regression.layout)
+    if rough:
+        settings = replace(settings, convex_tolerance=1e-3, convex_rounds=settings.rough_rounds)
+    given = regression.moments, np.diag(regression.gram), constraints, rough, *frame.values
+    fit = partial(_fit, regression, constraints, frame, settings)
     return remembered_system(fit, regression.layout, "convex", *given)
 
 
 def _fit(
-    regression: Regression, constraints: Constraints, frame: Frame, tolerance: float
+    regression: Regression, constraints: Constraints, frame: Frame, settings: Settings
 ) -> System:
     layout, rate = regression.layout, frame.least_damping(constraints)
-    if constraints.positive and Settings.of(layout).second_order:
+    if constraints.positive and settings.second_order:
         return nearest_positive(of_regression(regression), layout, constraints)
     inner = regression.inside(frame)
     degree, forced = layout.degrees
@@ -64,8 +66,8 @@ def _fit(
             gram,
             inner.moments[:, bound] - inner.moments[:, free] @ follow,
             degree[bound] == 1,
-            lambda part, freedom: _project(part, layout, constraints, rate, freedom),
-            replace(Settings.of(layout), convex_tolerance=tolerance),
+            partial(_projection, layout, constraints, rate),
+            settings,
         )
     table[:, free] = alone.T - table[:, bound] @ follow.T
     return frame.system(frame.outside(table, layout), layout)
@@ -75,7 +77,7 @@ def _alternate(
     gram: Array,
     moments: Array,
     linear: Array,
-    project: Callable[[Array, Array], Array],
+    projection: Callable[[Array], Callable[[Array], Array]],
     settings: Settings,
 ) -> Array:
     """ADMM: a linear solve and a projection in turn. `linear` marks the matrices' columns.
@@ -92,7 +94,8 @@ def _alternate(
     pull = moments / roots
     start, penalty = _unconstrained(gram, pull)
     blend = mirrored(lapack.dpotri(_factor(gram, penalty), overwrite_c=True)[0].T)
-    feasible = project(start / roots, 1 / weights) * roots
+    project = projection(1 / weights)
+    feasible = project(start / roots) * roots
     dual, last = np.zeros_like(feasible), feasible
     solved = (pull + penalty * feasible) @ blend
     # Only changes are multiplied from here on, so float32 rounds no more than they are large.
@@ -100,7 +103,7 @@ def _alternate(
     for _ in range(settings.convex_rounds):
         step = _RELAXATION * (solved - feasible)
         moved = feasible + dual + step
-        previous, feasible = feasible, project(moved / roots, 1 / weights) * roots
+        previous, feasible = feasible, project(moved / roots) * roots
         dual = moved - feasible
         change = np.linalg.norm(step) + np.linalg.norm(feasible - previous)
         if change < settings.convex_tolerance * np.linalg.norm(moved):
@@ -146,26 +149,30 @@ def _factor(gram: Array, shift: float) -> Array:
     raise np.linalg.LinAlgError("The regression has overflowed.")
 
 
-def _project(
-    coefficients: Array, layout: Layout, constraints: Constraints, rate: float, freedom: Array
-) -> Array:
-    """Project each corner's bound columns: `A`, then the products, then the bilinear matrices."""
-    n, table = layout.n, coefficients.copy()
+def _projection(
+    layout: Layout, constraints: Constraints, rate: float, freedom: Array
+) -> Callable[[Array], Array]:
+    """Onto the class, in place. Each corner's columns are `A`, the products, then each `N`."""
+    n, end, width = layout.n, terms.term_count(layout.n) - 1, len(freedom) // layout.blocks
     if constraints.positive:
-        return np.maximum(table, 0, out=table, where=np.tile(inflows(layout), layout.blocks))
-    end = terms.term_count(n) - 1
-    for block, loose in zip(
-        np.hsplit(table, layout.blocks), np.split(freedom, layout.blocks), strict=True
-    ):
-        A = block[:, :n]
-        if constraints.damping == "zero":
-            A[:] = (A - A.T) / 2
-        elif constraints.damping != "free":
-            growth, modes = np.linalg.eigh((A + A.T) / 2)
-            A -= modes * np.maximum(growth + rate, 0) @ modes.T
-        if constraints.lossless:
-            block[:, n:end] = project_lossless(block[:, n:end], loose[n:end])
-            for first in range(end, block.shape[1], n):
-                N = block[:, first : first + n]
-                N[:] = (N - N.T) / 2
-    return table
+        signed = np.tile(inflows(layout), layout.blocks)
+        return lambda table: np.maximum(table, 0, out=table, where=signed)
+    firsts = range(0, len(freedom), width)
+    lossless = [lossless_projection(n, freedom[k + n : k + end]) for k in firsts if width >= end]
+
+    def project(table: Array) -> Array:
+        for corner, first in enumerate(firsts):
+            A = (block := table[:, first : first + width])[:, :n]
+            if constraints.damping == "zero":
+                A[:] = (A - A.T) / 2
+            elif constraints.damping != "free":
+                growth, modes = np.linalg.eigh((A + A.T) / 2)
+                A -= modes * np.maximum(growth + rate, 0) @ modes.T
+            if constraints.lossless:
+                block[:, n:end] = lossless[corner](block[:, n:end])
+                for k in range(end, width, n):
+                    N = block[:, k : k + n]
+                    N[:] = (N - N.T) / 2
+        return table
+
+    return project

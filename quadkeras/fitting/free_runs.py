@@ -8,6 +8,7 @@ from scipy.integrate import RK45
 
 from quadkeras.fitting.native import compiled, factors_of, plain
 from quadkeras.fitting.runs import Run, Runs, travel
+from quadkeras.fitting.settings import Settings
 from quadkeras.systems import QuadraticSystem, SimulationError
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.transform import transform
@@ -19,6 +20,9 @@ _NODES, _ERRORS = np.append(RK45.C, 1.0), np.array(RK45.E)
 _DONE, _DIVERGED, _STIFF = range(3)
 # Steps that only stability keeps short may cost this many products. Then LSODA is quicker.
 _STIFF_WORK = 2e7
+# A wide system's short paths take LSODA hardly longer, and a fit may need no others. It then never
+# loads the compiled loops, which would take longer than all the rest of it.
+_SHORT_PATHS = 100.0
 
 
 def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
@@ -27,13 +31,15 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     So are they if one needs more steps than the `budget`: by default, far more than the data's
     motion does.
     """
-    if budget is None:
-        budget = 6000 + 100 * max(travel(part)[-1] for part in parts[:4])
+    lengths = [travel(part)[-1] for part in parts[:4]]
+    budget = budget or 6000 + 100 * max(lengths)
     layout = layout_of(system)
     table = plain(system.coefficients * (1.0 if layout.is_plain else layout.term_scales))
     limits, found, outcome = (rtol, float(budget), _STIFF_WORK / (table.size + 50)), [], _DONE
+    wide = layout.is_plain and not Settings.of(layout).second_order
+    brief = wide and len(parts) * (1 + np.mean(lengths)) < _SHORT_PATHS
     for part in parts:
-        if (knots := part.knots) is None:
+        if brief or (knots := part.knots) is None:
             outcome = _STIFF
         elif outcome == _DONE:
             times, drives, rows = knots

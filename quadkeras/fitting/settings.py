@@ -27,11 +27,14 @@ class Settings:
         complete: a model of the measured states that errs by less needs no hidden ones.
         harmless: a change of the scaled coefficients by this share of the error needs no forecast.
         threads: of the matrix products; None for all.
-        optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly.
-            `"krylov"` takes its steps by conjugate gradients, in a fixed frame.
-        ridge_search: `"scan"` tries the ridges with every frame; `"descend"` moves while that pays.
+        optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly, and
+            tries every ridge. `"krylov"` steps by conjugate gradients, in a fixed frame.
+        smaller_ridge: where not all are tried, the share of the error that a smaller one must
+            reach, since constrained fits converge slowly with it.
+        as_good: that search ends within this factor of the unconstrained fit.
         exact: whether an exact convex fit is quicker than ADMM's, even as a first look.
         convex_rounds: the most rounds of ADMM, which ends early at `convex_tolerance`.
+        rough_rounds: those of a first look.
         convex_dtype: that of its corrections, which float32 rounds no more than they are large.
         trust_regression: up to this error, a class that matches an unconstrained regression ends
             the selection. Where training gains too much to be foreseen, it is 0.
@@ -49,9 +52,11 @@ class Settings:
     harmless: float = 1e-3
     threads: int | None = 1
     optimizer: Literal["gauss-newton", "krylov", "adam"] = "gauss-newton"
-    ridge_search: Literal["scan", "descend"] = "scan"
+    smaller_ridge: float = 0.95
+    as_good: float = 1.0
     exact: bool = False
     convex_rounds: int = 200
+    rough_rounds: int = 70
     convex_tolerance: float = 1e-11
     convex_dtype: str = "float64"
     trust_regression: float = 0.0
@@ -83,7 +88,8 @@ class Settings:
         return replace(
             convex,
             optimizer="adam",
-            ridge_search="descend",
+            smaller_ridge=0.75,
+            as_good=1.1,
             trust_regression=0.2,
             thorough=False,
             window_stages=1,

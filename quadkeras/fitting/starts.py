@@ -78,7 +78,7 @@ def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
         value = 0.01 * special.logsumexp(rates / 0.01) + 1e-4 * shift @ shift
         return value, 2 * np.tensordot(focus, H) + 2e-4 * shift
 
-    budget = {"maxfun": min(_CENTRE_WORK // system.n**3 + 1, 15_000)}
+    budget = {"maxfun": min(_CENTRE_WORK // system.n**3 + 1, 1000)}
     shift = optimize.minimize(
         growth, 0 * frame.center, jac=True, method="L-BFGS-B", options=budget
     ).x

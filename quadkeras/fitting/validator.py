@@ -165,8 +165,9 @@ class Validator:
             pieces.setdefault(run.index, []).append(run)
         found = {}
         for index, own in pieces.items():
-            x = np.ma.masked_invalid(np.concatenate([run.x for run in own]))
-            moving = np.sum(((x - x.mean(axis=0)).filled(0) @ self.weights) ** 2)
+            known = np.isfinite(x := np.concatenate([run.x for run in own]))
+            mean = np.sum(x, axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+            moving = np.sum((np.where(known, x - mean, 0.0) @ self.weights) ** 2)
             found[index] = (moving + sum(r.lost.sum() for r in own if r.lost is not None)) / len(x)
         return found
 

@@ -4,6 +4,7 @@ The coefficient of `x_j x_k` in equation `i` feeds the cubic `x_i x_j x_k`. The 
 coefficients that feed one cubic form a triad, and `H` is lossless when every triad sums to zero.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -35,11 +36,16 @@ def project_lossless(products: Array, freedom: Array | float = 1.0) -> Array:
 
     A coefficient whose `freedom` is 0 stays as it is, so a sparsity mask can serve.
     """
-    triad = triads(len(products))
-    freedom = np.broadcast_to(freedom, products.shape)
-    excess = np.bincount(triad.ravel(), products.ravel())
+    return lossless_projection(len(products), freedom)(products)
+
+
+def lossless_projection(n: int, freedom: Array | float) -> Callable[[Array], Array]:
+    """`project_lossless`, for many uses of one `freedom`."""
+    triad = triads(n)
+    freedom = np.broadcast_to(freedom, triad.shape)
     total = np.bincount(triad.ravel(), freedom.ravel())
-    return products - freedom / np.where(total > 0, total, 1.0)[triad] * excess[triad]
+    shares = freedom / np.where(total > 0, total, 1.0)[triad]
+    return lambda products: products - shares * np.bincount(triad.ravel(), products.ravel())[triad]
 
 
 def by_state(operator: Array) -> Array:

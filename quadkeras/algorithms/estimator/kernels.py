@@ -40,11 +40,14 @@ def accurate_step(system: System, x: Array, error: float) -> float:
     free = midway(system)
     stable = 1.5 / max(np.abs(np.linalg.eigvals(free.jacobian(x))).max(), 3.0)
 
-    def after(count: int) -> Array:
-        steps = np.full((len(x), 1, count), stable / count)
-        return paths(free, Windows(x, steps, *[np.empty((*steps.shape, 3, 0))] * 4))[:, 0]
+    def step(x: Array, h: float) -> Array:
+        slope, change = 0 * x, 0 * x
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            slope = free.rhs(x + node * h * slope)
+            change += weight * h * slope
+        return x + change
 
-    gap = after(1) - after(2)
+    gap = step(x, stable) - step(step(x, stable / 2), stable / 2)
     drift = np.nan_to_num(np.sqrt(np.mean(np.sum(gap**2, axis=1))) / stable, nan=np.inf)
     # The drift in a unit of time falls with the step's fourth power.
     return float(stable * np.clip((error / 20 / (drift + 1e-300)) ** 0.25, 0.05, 1))
