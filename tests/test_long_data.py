@@ -1,13 +1,15 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart
+from quadkeras.algorithms import Adam, ConvexStart, MultipleShooting, multiple_shooting
+from quadkeras.algorithms.estimator import kernels
 from quadkeras.api import preparing
 from quadkeras.api.preparing import prepare
-from quadkeras.fitting import settings
+from quadkeras.fitting import free_runs, settings
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.thinning import groups, thinned
@@ -98,10 +100,35 @@ def test_groups_hold_each_three_in_a_row_once(length):
     assert pieces[-1].t[-1] == length - 1
 
 
-def test_the_search_for_large_systems_finds_the_same_class(monkeypatch):
-    rng, n = np.random.default_rng(0), 15
+def wide_system(n=15):
+    rng = np.random.default_rng(0)
     J, S = rng.normal(size=(n, n)) / 4, rng.normal(size=(n, n, n)) / n
-    system = qk.QuadraticSystem(J - J.T - 0.3 * np.eye(n), S - S.swapaxes(0, 2))
+    return qk.QuadraticSystem(J - J.T - 0.3 * np.eye(n), S - S.swapaxes(0, 2))
+
+
+def test_a_brief_wide_fit_needs_no_compiled_loop(monkeypatch):
+    monkeypatch.delattr(free_runs, "_explicit")
+    monkeypatch.delattr(kernels, "_paths")
+    data = qk.examples.burgers_dirichlet(10)
+    solution = qk.solve(qk.Problem(data.train, basis=qk.POD(16)), progress=False)
+    assert solution.error(data.test) < 0.03
+
+
+def test_shooting_on_a_few_samples_does_not_undo_a_regression_on_all(monkeypatch):
+    rules = replace(multiple_shooting._RULES, wide_samples=3200)
+    monkeypatch.setattr(multiple_shooting, "_RULES", rules)
+    monkeypatch.setattr(settings, "MAX_COEFFICIENTS", 0)
+    data = long_runs(system := wide_system(6), 200, 3.0, noise=0.001, runs=250)
+
+    def wrong(algorithm):
+        solution = qk.solve(qk.Problem(data, stability="global"), algorithm, progress=False)
+        return np.linalg.norm(solution.system.coefficients - system.coefficients)
+
+    assert wrong(ConvexStart() >> MultipleShooting()) <= 1.05 * wrong(ConvexStart())
+
+
+def test_the_search_for_large_systems_finds_the_same_class(monkeypatch):
+    system = wide_system()
     monkeypatch.setattr(settings, "MANY_TERMS", 100)
     solution = qk.solve(qk.Problem(long_runs(system, 100, 2.0, runs=60)), progress=False)
     assert solution.certificate.kind == "global"

@@ -179,14 +179,24 @@ def test_an_epidemic_keeps_its_head_count(runs_of, tmp_path):
         solution.simulate([9950, 50, -5000], times)
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-def test_stiff_kinetics_on_a_logarithmic_grid(sparse):
+def robertson():
     def rhs(_, x):
         slow, fast = 0.04 * x[0] - 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
         return [-slow, slow - fast, fast]
 
     times = np.append(0, np.geomspace(1e-5, 1e4, 90))
-    x = solve_ivp(rhs, (0, 1e4), [1, 0, 0], "LSODA", times, rtol=1e-9, atol=1e-14).y.T
+    return solve_ivp(rhs, (0, 1e4), [1, 0, 0], "LSODA", times, rtol=1e-9, atol=1e-14).y.T, times
+
+
+def test_a_stiff_fit_does_not_drop_a_required_term_in_silence():
+    data = qk.Trajectories(*robertson(), names=["a", "b", "c"])
+    with pytest.raises(ValueError, match="required term"):
+        fit(data, sparse=True, require=["c': a a", "c': 1", "a': c c", "b': c c", "c': a"])
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_stiff_kinetics_on_a_logarithmic_grid(sparse):
+    x, times = robertson()
     solution = fit(qk.Trajectories(x, times), sparse=sparse)
     assert (abs(solution.simulate(x[0], times) - x) < 0.02 * np.ptp(x, axis=0)).all()
     assert solution.certificate.level == 0

@@ -335,3 +335,13 @@ def test_a_mark_in_an_input_is_no_value(read):
             read(marked, inputs="u", **options)
     assert read(text, inputs="u", missing="none").inputs[0](1.0) == -9999
     assert read("t,x,u\n0,1,0\n1,0,5\n2,4,5", inputs="u", missing=0).inputs[0](0.0) == 0
+
+
+@pytest.mark.parametrize("date", ["2023,2,29", "2023,13,1", "2023,4,31"])
+def test_columns_that_spell_no_date_are_refused(tmp_path, date):
+    (path := tmp_path / "log.csv").write_text(
+        f"year,month,day,x\n2023,1,1,0\n{date},1\n2024,2,29,2\n"
+    )
+    with pytest.raises(ValueError, match=r"year 2023, month \d+, day \d+, which is no date.*dt="):
+        qk.read(path)
+    assert len(qk.read(path, dt=1.0).times[0]) == 3

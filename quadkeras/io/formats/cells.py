@@ -106,7 +106,7 @@ def to_table(
     _read_stamps(table, stamped, notes, options)
     unclocked = options.time is None and options.dt is None and not table.stamps
     timed = any(map(is_time_name, header or ()))
-    if unclocked and not timed and (parts := stamps.of_parts(header or (), values)):
+    if unclocked and not timed and (parts := stamps.of_parts(header or (), values, table.row)):
         (first, *rest), values[:, parts[0][0]] = parts
         table.stamps.append(first)
         table.text |= dict.fromkeys(rest, np.full(count, "date", dtype=object))

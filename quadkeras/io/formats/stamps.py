@@ -48,7 +48,7 @@ def is_stamp(cell: str, dates: str | None = None, value: float | None = None) ->
     return any(form.fullmatch(cell) for form in (_DATE, CLOCK, _NAMED, _PERIOD, _COMPACT))
 
 
-def of_parts(header: Sequence[str], values: Array) -> tuple[list[int], Array] | None:
+def of_parts(header: Sequence[str], values: Array, place: Place) -> tuple[list[int], Array] | None:
     """The columns that give the year, the month, the day and so on, and the seconds they make."""
     found: list[int] = []
     for part in _PARTS:
@@ -63,8 +63,17 @@ def of_parts(header: Sequence[str], values: Array) -> tuple[list[int], Array] | 
     ):
         return None
     years, months, *rest = values[:, found].T
-    total = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]").astype("M8[s]")
-    spans = (total - total[0]).astype(float)
+    firsts = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]")
+    lengths = ((firsts + 1).astype("M8[D]") - firsts.astype("M8[D]")).astype(int)
+    days = rest[0] if rest else 0 * months
+    if (wrong := (months < 1) | (months > 12) | (days < 0) | (days > lengths)).any():
+        k = int(wrong.argmax())
+        date = ", ".join(f"{header[c]} {values[k, c]:g}" for c in found[:3])
+        raise ValueError(
+            f"{place(k).capitalize()} has {date}, which is no date. Correct it, or give the clock: "
+            "its column with time= (--time), or its step with dt= (--dt)."
+        )
+    spans = (firsts - firsts[0].astype("M8[s]")).astype(float)
     spans += sum(unit * (x - x[0]) for unit, x in zip((86400, 3600, 60, 1), rest, strict=False))
     return found, spans
 
