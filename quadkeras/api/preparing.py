@@ -1,6 +1,7 @@
 """From a problem's data to the scaled runs that algorithms fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.settings import Settings
-from quadkeras.fitting.smoothing import is_rough, with_guesses
+from quadkeras.fitting.smoothing import is_rough, penalties_of, with_guesses
 from quadkeras.fitting.thinning import groups, thinned
 from quadkeras.fitting.training import emphasised
 from quadkeras.fitting.validator import Validator
@@ -51,8 +52,9 @@ class Prepared:
     def regression(self) -> Regression:
         """That of every sample, made without holding them all in scaled form."""
         parts = groups(self.whole, MOST_SAMPLES // 4)
-        smooth = map(with_guesses, parts) if self.rough else parts
-        return Regression.of(self.scaling.apply(run) for group in smooth for run in group)
+        if self.rough:
+            parts = map(partial(with_guesses, penalties=penalties_of(self.whole)), parts)
+        return Regression.of(self.scaling.apply(run) for group in parts for run in group)
 
 
 def prepare(

@@ -45,13 +45,20 @@ def is_rough(runs: Runs, same_units: bool = False) -> bool:
     return bool(((high > 0.7 * low) & (high > 3e-4 * size)).any())
 
 
-def with_guesses(runs: Runs) -> list[Run]:
+def penalties_of(runs: Runs) -> list[Array]:
+    """Each state's penalties to try. Long data choose one beforehand, by some of their samples."""
+    n = runs[0].x.shape[1]
+    if sum(map(len, runs)) <= 2 * _TO_CHOOSE_BY:
+        return [_PENALTIES] * n
+    some = thinned(runs, _TO_CHOOSE_BY)
+    return [_smooth(some, state, _PENALTIES)[1] for state in range(n)]
+
+
+def with_guesses(runs: Runs, penalties: list[Array] | None = None) -> list[Run]:
     """`runs` without wild values, and with a smooth guess wherever samples are near enough."""
     both = np.empty((2, sum(map(len, runs)), runs[0].x.shape[1]))
-    some = thinned(runs, _TO_CHOOSE_BY) if both.shape[1] > 2 * _TO_CHOOSE_BY else None
-    for state in range(both.shape[2]):
-        penalties = _PENALTIES if some is None else _smooth(some, state, _PENALTIES)[1]
-        both[..., state] = _smooth(runs, state, penalties)[0]
+    for state, tried in enumerate(penalties or penalties_of(runs)):
+        both[..., state] = _smooth(runs, state, tried)[0]
     parts = np.split(both, np.cumsum([len(run) for run in runs])[:-1], axis=1)
     return [replace(run, x=x, smooth=guess) for run, (x, guess) in zip(runs, parts, strict=True)]
 

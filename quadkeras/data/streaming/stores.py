@@ -27,7 +27,10 @@ class Store(ABC):
         axes: for each axis as the user sees it, the stored one.
         chunks: the shape of the blocks that can only be read whole.
         packed: the bytes that it takes on the disk.
+        missing: the value that stands for a missing one, if any does.
     """
+
+    missing: Any = None
 
     def __init__(
         self, path: str | Path | None, shape: Sequence[int], dtype: Any, kind: str
@@ -39,7 +42,7 @@ class Store(ABC):
         self.packed = on_disk(path) if path else 0
 
     def read(self, box: Sequence[slice]) -> Array:
-        """The values in a box, in the stored order and type."""
+        """The values in a box, in the stored order."""
         out = np.empty([part.stop - part.start for part in box], self.dtype)
         is_gone = self.path and not os.path.exists(self.path)
         if is_gone or (self.stamp and self._stamp() != self.stamp):
@@ -49,6 +52,8 @@ class Store(ABC):
             )
         with limits.parsing(self.kind, f"{self.path}: "):
             self._fill(out, box)
+        if self.missing is not None:
+            return np.where(out == self.missing, np.nan, out)
         return out["real"] + 1j * out["imag"] if self.dtype.names else out
 
     def _stamp(self) -> tuple[int, ...]:

@@ -76,7 +76,7 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
     if dataset.shape is None:
         return
     pairs = dataset.dtype.names == ("real", "imag")
-    fill = _declared(dataset, "_FillValue")
+    fill = [] if pairs else _declared(dataset, "_FillValue")
 
     def check() -> None:
         if _declared(dataset, "scale_factor", 1) or _declared(dataset, "add_offset", 0):
@@ -93,6 +93,7 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
         check()
         found = of_dataset(dataset)
         found.axes = found.axes[::-1] if matlab else found.axes
+        found.missing = fill[0] if fill else None
         return found
 
     def load() -> Array:
@@ -104,8 +105,7 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
 
     shape = dataset.shape[::-1] if matlab else dataset.shape
     file.add(name, shape, np.dtype(complex) if pairs else dataset.dtype, load)
-    if not fill:
-        file.allow_streaming(name, store)
+    file.allow_streaming(name, store)
 
 
 def _declared(dataset: Any, key: str, neutral: float = math.nan) -> list[Any]:

@@ -224,7 +224,9 @@ def test_under_another_suffix_packing_and_fill_values_are_not_taken_for_data(tmp
     with pytest.raises(ValueError, match=r"'u' is packed.*suffix \.nc"):
         qk.read(path)
     given.to_netcdf(path, engine="netcdf4", encoding={"u": {"_FillValue": -999.0}})
-    assert_array_equal(qk.read(path).states[0], states(flow())[:, :12])
+    (found,) = qk.read(path).states
+    assert isinstance(found, np.ndarray) != streamed
+    assert_array_equal(found, states(flow())[:, :12])
 
 
 def test_a_time_that_was_never_written_is_refused():
