@@ -19,12 +19,24 @@ from quadkeras.fitting.thinning import groups, thinned
 from quadkeras.fitting.training import emphasised
 from quadkeras.fitting.validator import Validator
 
-# The share of the slopes that quadrature across an input's jumps may leave unexplained.
-_KINKED = 0.01
 # Choices and roll-outs use this many samples. Only the last regression reads more.
 MOST_SAMPLES = 100_000
-# In scaled time: about 300 samples an oscillation.
-_FINE_STEP = 0.02
+
+
+@dataclass(frozen=True)
+class Preparing:
+    """What counts as smooth, and as finely sampled.
+
+    Attributes:
+        kinked: the share of the slopes that quadrature across an input's jumps may leave.
+        fine_step: in scaled time, about 300 samples an oscillation.
+    """
+
+    kinked: float = 0.01
+    fine_step: float = 0.02
+
+
+_RULES = Preparing()
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +115,9 @@ def _stretches(runs: Runs) -> Runs:
     # An input may jump, and a state may be measured, at just the samples that would be skipped.
     if some is runs or runs[0].layout.inputs or any(np.isnan(run.x).any() for run in some):
         return some
-    fine = _FINE_STEP * Scaling.of(some, same_units=False, shift=True).time / typical_step(some)
+    fine = (
+        _RULES.fine_step * Scaling.of(some, same_units=False, shift=True).time / typical_step(some)
+    )
     stride = int(min(fine, total / MOST_SAMPLES, np.median([len(run) for run in runs]) / 50))
     return thinned([run[::stride] for run in runs], MOST_SAMPLES) if stride > 1 else some
 
@@ -118,4 +132,4 @@ def _only_kinked(runs: Runs) -> bool:
     table = solve_gram(regression.gram, regression.moments.T)
     sums = [(np.sum((f @ table - s) ** 2), np.sum(s**2)) for f, s in equations(scaled)]
     unexplained, total = np.sum(sums, axis=0)
-    return bool(unexplained < _KINKED**2 * total)
+    return bool(unexplained < _RULES.kinked**2 * total)

@@ -21,10 +21,6 @@ from quadkeras.systems.lossless import lossless_projection
 from quadkeras.systems.positive import inflows
 from quadkeras.utils.typing import Array
 
-# Relative to a Gram matrix of unit diagonal. Balancing the residuals instead drives it to zero.
-_LEAST_PENALTY = 1e-2
-_RELAXATION = 1.7
-
 
 def fit_convex(
     regression: Regression, constraints: Constraints, frame: Frame, rough: bool = False
@@ -93,6 +89,7 @@ def _alternate(
     gram /= roots[:, None]
     pull = moments / roots
     start, penalty = _unconstrained(gram, pull)
+    penalty = max(penalty, settings.least_penalty)
     blend = mirrored(lapack.dpotri(_factor(gram, penalty), overwrite_c=True)[0].T)
     project = projection(1 / weights)
     feasible = project(start / roots) * roots
@@ -101,7 +98,7 @@ def _alternate(
     # Only changes are multiplied from here on, so float32 rounds no more than they are large.
     blend = np.multiply(blend, penalty, dtype=settings.convex_dtype)
     for _ in range(settings.convex_rounds):
-        step = _RELAXATION * (solved - feasible)
+        step = settings.relaxation * (solved - feasible)
         moved = feasible + dual + step
         previous, feasible = feasible, project(moved / roots) * roots
         dual = moved - feasible
@@ -127,7 +124,7 @@ def _unconstrained(gram: Array, pull: Array) -> tuple[Array, float]:
     most = _largest_eigenvalue(gram.dot, len(gram))
     solve = partial(linalg.cho_solve, (_factor(gram, 1e-15 * most), False), check_finite=False)
     penalty = np.sqrt(most / _largest_eigenvalue(solve, len(gram)))
-    return solve(pull.T).T, max(penalty, _LEAST_PENALTY)
+    return solve(pull.T).T, penalty
 
 
 def _largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:

@@ -20,10 +20,21 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.positive import at_corners, inflows
 from quadkeras.utils.typing import Array
 
-# How far the weights may move from those that count all scaled states alike, as a logarithm.
-_REWEIGHING = 5.0
-# The most selections in search of terms that admit a bound.
-_ATTEMPTS = 3
+
+@dataclass(frozen=True)
+class Seeking:
+    """How far a bound is sought.
+
+    Attributes:
+        reweighing: the logarithm of how far the weights may move from counting scaled states alike.
+        attempts: the most selections in search of terms that admit a bound.
+    """
+
+    reweighing: float = 5.0
+    attempts: int = 3
+
+
+_RULES = Seeking()
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,7 @@ def reweighed(model: Quadratic, layout: Layout, rules: Summed, keep: Array | Non
         _, value, slope = program.solve(moved(logs))
         return np.log(value + 1e-300), slope / (value + 1e-300)
 
-    start, limits = np.log(rules.weights), [(-2 * _REWEIGHING, _REWEIGHING)] * layout.n
+    start, limits = np.log(rules.weights), [(-2 * _RULES.reweighing, _RULES.reweighing)] * layout.n
     options = {"maxfun": 25, "ftol": 1e-4}
     return moved(optimize.minimize(cost, start, jac=True, bounds=limits, options=options).x)
 
@@ -90,7 +101,7 @@ def select_signed(
     gains, products = np.tile(inflows(layout), layout.blocks), layout.degrees[0] == 2
     must = np.zeros_like(allowed)
     must[allowed] = required
-    for _ in range(_ATTEMPTS):
+    for _ in range(_RULES.attempts):
         part, keep = model.on(may[allowed]), np.zeros_like(allowed)
         value, keep[may] = _selected(part, may, must[may], layout, scale, price)
         values = np.zeros(allowed.shape)

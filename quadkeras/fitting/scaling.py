@@ -12,12 +12,25 @@ from quadkeras.systems.observation import Observation
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
-# States whose sizes differ by more than this are taken to be in different units.
-_MIXED_UNITS = 100.0
-# A mean of this many standard deviations makes the monomials all but collinear.
-_FAR_FROM_ORIGIN = 5.0
-# Between these conditions of their correlations, states count as mixtures. Past that, as copies.
-_MIXED, _REDUNDANT = 100.0, 1e8
+
+@dataclass(frozen=True)
+class Units:
+    """When states are scaled apart, shifted or whitened.
+
+    Attributes:
+        mixed_units: states whose sizes differ by more are taken to be in different units.
+        far: a mean of this many standard deviations makes the monomials all but collinear.
+        mixtures: from this condition of their correlations, states count as mixtures.
+        copies: past this one, they count as copies.
+    """
+
+    mixed_units: float = 100.0
+    far: float = 5.0
+    mixtures: float = 100.0
+    copies: float = 1e8
+
+
+_RULES = Units()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +65,11 @@ class Scaling:
         peak = np.maximum(np.nanmax(abs(z), axis=0), 1e-300)  # so that squares stay in range
         mean, deviation = peak * np.nanmean(z / peak, axis=0), peak * np.nanstd(z / peak, axis=0)
         moving = deviation > 1e-12 * peak
-        offset = np.where(
-            shift & (unit_free | (abs(mean) > _FAR_FROM_ORIGIN * deviation)), mean, 0.0
-        )
+        offset = np.where(shift & (unit_free | (abs(mean) > _RULES.far * deviation)), mean, 0.0)
         sizes = np.hypot(deviation, mean - offset)
         if unit_free and not same_units:
             scale = np.where(moving, deviation, np.maximum(peak, 1e-150)) * np.sqrt(moving.sum())
-        elif same_units or sizes.max() < _MIXED_UNITS * sizes[moving].min():
+        elif same_units or sizes.max() < _RULES.mixed_units * sizes[moving].min():
             scale = np.full(len(sizes), np.hypot.reduce(sizes))
         else:
             scale = np.where(moving, sizes, sizes.max()) * np.sqrt(moving.sum())
@@ -73,7 +84,7 @@ class Scaling:
         x = np.concatenate([run.x for run in runs])
         if not (np.isfinite(x).all() and (x.std(axis=0) > 1e-9).all() and x.shape[1] > 1):
             return self
-        if not _MIXED < np.linalg.cond(np.corrcoef(x.T)) < _REDUNDANT:
+        if not _RULES.mixtures < np.linalg.cond(np.corrcoef(x.T)) < _RULES.copies:
             return self
         values, vectors = np.linalg.eigh(np.cov(x.T))
         unmix = vectors / np.sqrt(values) @ vectors.T

@@ -12,12 +12,27 @@ from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
 
 BALANCES = ("conserved", "lossless")
-# How far, in scaled coefficients, a soft energy balance may be off. Its linearisation errs by less.
-_BALANCE_SLACK = 1e-3
-# The most terms that are each forbidden in turn, to escape a wrong greedy choice.
-_MOST_RESTARTS = 30
-_MOST_TRADES = 300
-_SAME = 0.02
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """How far the search for terms goes.
+
+    Attributes:
+        slack: how far, in scaled coefficients, a soft energy balance may be off. Its linearisation
+            errs by less.
+        restarts: the most terms that are each forbidden in turn, to escape a wrong greedy choice.
+        trades: the most pairs of groups that are exchanged.
+        same: equivalent models' slopes differ by less than this share.
+    """
+
+    slack: float = 1e-3
+    restarts: int = 30
+    trades: int = 300
+    same: float = 0.02
+
+
+_RULES = Elimination()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +76,7 @@ def select(model: Quadratic, required: Array, price: float) -> Array:
     everything = np.ones(len(required), bool)
     best, alone = _eliminate(model, everything, required, price), _wald(model, everything)
     least, tried = score(model, best, price), required.copy()
-    for _ in range(_MOST_RESTARTS):
+    for _ in range(_RULES.restarts):
         # A term that no others can stand in for is in every good model.
         doubtful = np.flatnonzero(best & ~tried & (alone < least))
         if not len(doubtful):
@@ -83,7 +98,7 @@ def exchanged(model: Quadratic, required: Array, price: float, groups: Array) ->
     def trades(keep: Array) -> Iterator[Array]:
         yield from (keep | new for new in groups)
         used = groups[(groups & keep).any(axis=1)]
-        if len(used) * len(groups) <= _MOST_TRADES:
+        if len(used) * len(groups) <= _RULES.trades:
             yield from (keep & ~old | new | required for old in used for new in groups)
 
     def improved(keep: Array) -> tuple[float, Array]:
@@ -112,8 +127,8 @@ def sparsest(table: Array, features: Array, allowed: Array, required: Array) -> 
     found, gram = table.copy(), features.T @ features
     gram += 1e-12 * np.diag(np.diag(gram))
     for row, may, must in zip(found, allowed, required, strict=True):
-        # A term is worth as much as a change of the slopes by the share `_SAME`.
-        model = Quadratic(row.copy(), gram / (_SAME**2 * (row @ gram @ row) + 1e-300))
+        # A term is worth as much as a change of the slopes by the share `same`.
+        model = Quadratic(row.copy(), gram / (_RULES.same**2 * (row @ gram @ row) + 1e-300))
         each = np.eye(len(row), dtype=bool)
         for new, old in product(each[may & (row == 0)], each[~must & (row != 0)]):
             keep = _eliminate(model, ((row != 0) | new) & ~old, must | new, 1.0)
@@ -128,7 +143,7 @@ def stand_ins(model: Quadratic, keep: Array, required: Array, price: float) -> l
     doubtful = np.flatnonzero(keep & ~required & (_wald(model, everything) < least))
     return [
         int(term)
-        for term in doubtful[:_MOST_RESTARTS]
+        for term in doubtful[: _RULES.restarts]
         if score(model, _eliminate(model, np.arange(len(keep)) != term, required, price), price)
         < least + price / 3
     ]
@@ -158,13 +173,13 @@ def balanced(model: Quadratic, columns: Array, layout: Layout, balance: str) -> 
         C = sums * q[row]
         by_q = C * values @ owner @ (np.eye(n) - 1 / n)
         spread = C @ covariance @ C.T
-        slack = (_BALANCE_SLACK**2 + 1e-12 * np.trace(spread)) * np.eye(len(C))
+        slack = (_RULES.slack**2 + 1e-12 * np.trace(spread)) * np.eye(len(C))
         pull = np.linalg.solve(spread + slack + by_q @ by_q.T, C @ model.estimate)
         values, step = model.estimate - covariance @ C.T @ pull, -by_q.T @ pull
         if abs(step).max() < 1e-6:
             break
         q = np.clip(q * np.exp(step / max(abs(step).max(), 1)), 1e-3, 1e3)
-    return model.given(C.T @ np.linalg.solve(_BALANCE_SLACK**2 * np.eye(len(C)) + by_q @ by_q.T, C))
+    return model.given(C.T @ np.linalg.solve(_RULES.slack**2 * np.eye(len(C)) + by_q @ by_q.T, C))
 
 
 def _restricted(model: Quadratic, keep: Array) -> tuple[Array, Array]:

@@ -35,6 +35,8 @@ class Settings:
         exact: whether an exact convex fit is quicker than ADMM's, even as a first look.
         convex_rounds: the most rounds of ADMM, which ends early at `convex_tolerance`.
         rough_rounds: those of a first look.
+        least_penalty: ADMM's, for a Gram matrix of unit diagonal. Balancing the residuals instead
+            drives it to zero. Its steps are lengthened by `relaxation`.
         convex_dtype: that of its corrections, which float32 rounds no more than they are large.
         trust_regression: up to this error, a class that matches an unconstrained regression ends
             the selection. Where training gains too much to be foreseen, it is 0.
@@ -58,6 +60,8 @@ class Settings:
     convex_rounds: int = 200
     rough_rounds: int = 70
     convex_tolerance: float = 1e-11
+    least_penalty: float = 1e-2
+    relaxation: float = 1.7
     convex_dtype: str = "float64"
     trust_regression: float = 0.0
     thorough: bool = True

@@ -1,6 +1,6 @@
 """A first guess at the true states behind noisy, gappy samples, by penalised splines."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,16 +11,29 @@ from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.thinning import thinned
 from quadkeras.utils.typing import Array
 
-_PENALTIES = 10.0 ** np.arange(-5, 9)
-_FOLDS = 4
-# Long data choose their penalty by this many of their samples.
-_TO_CHOOSE_BY = 10_000
-# A gap of more than this many of a state's usual steps is not bridged.
-_WIDEST_GAP = 12
-# A mode is rough only by a share of at least this much of the largest.
-_LEAST_SIZE = 0.01
 # The deviation of a normal variable, over its median absolute value.
 NORMAL_SCALE = 1.4826
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """How the splines are chosen.
+
+    Attributes:
+        penalties: those that cross-validation tries, in `folds`.
+        samples: long data choose by this many.
+        widest_gap: that is bridged, in a state's usual steps.
+        least_size: a mode is rough only by a share of at least this much of the largest.
+    """
+
+    penalties: tuple[float, ...] = tuple(10.0 ** np.arange(-5, 9))
+    folds: int = 4
+    samples: int = 10_000
+    widest_gap: int = 12
+    least_size: float = 0.01
+
+
+_RULES = Smoothing()
 
 
 def is_rough(runs: Runs, same_units: bool = False) -> bool:
@@ -35,7 +48,7 @@ def is_rough(runs: Runs, same_units: bool = False) -> bool:
         return False
     size = np.concatenate(long).std(axis=0)
     if same_units:  # modes past the data's rank hold only rounding
-        size = np.maximum(size, _LEAST_SIZE * size.max())
+        size = np.maximum(size, _RULES.least_size * size.max())
     # Scaled so that white noise keeps its size, while a smooth signal fades with the order.
     sixth, eighth = (
         np.concatenate([abs(np.diff(x, order, axis=0)) for x in long]) / gain
@@ -47,11 +60,11 @@ def is_rough(runs: Runs, same_units: bool = False) -> bool:
 
 def penalties_of(runs: Runs) -> list[Array]:
     """Each state's penalties to try. Long data choose one beforehand, by some of their samples."""
-    n = runs[0].x.shape[1]
-    if sum(map(len, runs)) <= 2 * _TO_CHOOSE_BY:
-        return [_PENALTIES] * n
-    some = thinned(runs, _TO_CHOOSE_BY)
-    return [_smooth(some, state, _PENALTIES)[1] for state in range(n)]
+    n, every = runs[0].x.shape[1], np.array(_RULES.penalties)
+    if sum(map(len, runs)) <= 2 * _RULES.samples:
+        return [every] * n
+    some = thinned(runs, _RULES.samples)
+    return [_smooth(some, state, every)[1] for state in range(n)]
 
 
 def with_guesses(runs: Runs, penalties: list[Array] | None = None) -> list[Run]:
@@ -81,10 +94,10 @@ def _smooth(runs: Runs, state: int, penalties: Array) -> tuple[Array, Array]:
     # A smooth curve misses a kink too, but only an outlier stands out from its neighbours.
     spike = np.zeros(len(y))
     spike[seen] = abs(values[seen] - median_filter(values[seen], 5, mode="nearest"))
-    fold = np.cumsum(seen) % _FOLDS
+    fold = np.cumsum(seen) % _RULES.folds
     for _ in range(4):
         errors = np.zeros((len(penalties), len(y)))
-        for k in range(_FOLDS):
+        for k in range(_RULES.folds):
             fits = spline.fits(values, trusted & (fold != k), penalties)
             errors[:, fold == k] = abs(fits - values)[:, fold == k]
         # Square roots keep outliers from choosing the penalty.
@@ -109,7 +122,7 @@ def _bridged(run: Run, state: int, step: float) -> Array:
     times = np.concatenate([[-np.inf], run.t[np.isfinite(run.x[:, state])], [np.inf]])
     after = np.searchsorted(times, run.t)
     behind, ahead = run.t - times[after - 1], times[after] - run.t
-    return (behind + ahead <= _WIDEST_GAP * step) | (np.minimum(behind, ahead) <= 1.5 * step)
+    return (behind + ahead <= _RULES.widest_gap * step) | (np.minimum(behind, ahead) <= 1.5 * step)
 
 
 class _Spline:
@@ -119,7 +132,7 @@ class _Spline:
         positions, owners, used = [], [], 0
         for k, run in enumerate(runs):
             # Long pauses are shortened, so that they cost no knots.
-            strides = np.minimum(np.diff(run.t) / step, 2 * _WIDEST_GAP)
+            strides = np.minimum(np.diff(run.t) / step, 2 * _RULES.widest_gap)
             along = np.concatenate([[0], np.cumsum(strides)])
             positions.append(used + along)
             owners.append(np.full(int(along[-1]) + 4, k))

@@ -1,5 +1,7 @@
 """Where the convex fit may put its Lyapunov function."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg, optimize, special
 
@@ -14,12 +16,23 @@ from quadkeras.systems.driven import midway
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
-# The least decay rate to ask of an eigenvalue, with room above that of a fit.
-_SLOWEST = 1e-5
-# The energy balance has n (n + 1) / 2 unknowns and a dense interior-point solve.
-_MOST_STATES_TO_BALANCE = 32
-# The search for a centre gets 500 steps at 100 states. Each costs as the cube of their number.
-_CENTRE_WORK = 500 * 100**3
+
+@dataclass(frozen=True)
+class Framing:
+    """What the search for frames asks and spends.
+
+    Attributes:
+        slowest: the least decay rate to ask of an eigenvalue, with room above that of a fit.
+        balanced: the most states whose energy is balanced, by a dense interior-point solve.
+        centre_work: a centre's search gets 500 steps at 100 states. Each costs as their cube.
+    """
+
+    slowest: float = 1e-5
+    balanced: int = 32
+    centre_work: int = 500 * 100**3
+
+
+_RULES = Framing()
 
 
 def plain_freedom(constraints: Constraints) -> Freedom:
@@ -52,7 +65,7 @@ def learned_frames(
     metrics = [base.T.T @ base.T]
     if constraints.lossless:
         white = bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
-        if free.n <= _MOST_STATES_TO_BALANCE:
+        if free.n <= _RULES.balanced:
             conserved = constraints.damping == "zero"
             metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
         metrics.append(white)
@@ -78,7 +91,7 @@ def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
         value = 0.01 * special.logsumexp(rates / 0.01) + 1e-4 * shift @ shift
         return value, 2 * np.tensordot(focus, H) + 2e-4 * shift
 
-    budget = {"maxfun": min(_CENTRE_WORK // system.n**3 + 1, 1000)}
+    budget = {"maxfun": min(_RULES.centre_work // system.n**3 + 1, 1000)}
     shift = optimize.minimize(
         growth, 0 * frame.center, jac=True, method="L-BFGS-B", options=budget
     ).x
@@ -125,20 +138,20 @@ def _locally_stable(regression: Regression, center: Array) -> Frame:
     for _ in range(100):
         values, right = np.linalg.eig(A)
         k = np.argmax(values.real)
-        if values[k].real < -_SLOWEST:
+        if values[k].real < -_RULES.slowest:
             break
         # The least change in the loss that moves this eigenvalue left, to first order.
         slope = np.outer(np.linalg.pinv(right)[k], right[:, k]).real
         direction = slope @ softness
-        A = A - (0.7 * values[k].real + 3 * _SLOWEST) / np.sum(slope * direction) * direction
+        A = A - (0.7 * values[k].real + 3 * _RULES.slowest) / np.sum(slope * direction) * direction
     return Frame.of(lyapunov(A), center)
 
 
 def lyapunov(A: Array) -> Array:
     """A `Q` that proves `A` stable if it is, and else a shifted `A`, with a bounded condition."""
     growth, identity = np.linalg.eigvals(A).real.max(), np.eye(len(A))
-    for rate in _SLOWEST * 10.0 ** np.arange(11) / 2:
-        shifted = A - max(growth + rate, -_SLOWEST / 2) * identity
+    for rate in _RULES.slowest * 10.0 ** np.arange(11) / 2:
+        shifted = A - max(growth + rate, -_RULES.slowest / 2) * identity
         # Asking fast modes to decay fast keeps Q near the identity in a stiff system.
         _, sizes, rows = np.linalg.svd(shifted)
         Q = linalg.solve_continuous_lyapunov(shifted.T, -rows.T * sizes @ rows)

@@ -15,10 +15,21 @@ from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.validator import Validator
 from quadkeras.systems.layout import Layout
 
-# Seen from an origin this far away, such as a pressure's zero, all terms look alike.
-_FARTHEST_ORIGIN = 300.0
-# The most that an onset's errors are magnified.
-_MOST_EMPHASIS = 100.0
+
+@dataclass(frozen=True)
+class Extremes:
+    """The limits of what the data may ask of a fit.
+
+    Attributes:
+        origin: seen from one this far away, such as a pressure's zero, all terms look alike.
+        emphasis: the most that an onset's errors are magnified.
+    """
+
+    origin: float = 300.0
+    emphasis: float = 100.0
+
+
+_RULES = Extremes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +92,7 @@ class TrainingData:
         T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
         # States in very different units have no common energy; their scaled ones may.
         usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
-        origin = np.where(abs(scaling.origin) < _FARTHEST_ORIGIN, scaling.origin, 0.0)
+        origin = np.where(abs(scaling.origin) < _RULES.origin, scaling.origin, 0.0)
         return Frame.of(T.T @ T if usable else np.eye(len(T)), origin)
 
 
@@ -98,6 +109,6 @@ def emphasised(run: Run) -> Run:
     size = np.interp(run.t + 2 * np.pi, run.t, farthest)
     # What is no larger than the noise, or than what the basis misses, must not be magnified.
     blur = np.sqrt(np.nansum((run.x - x) ** 2) / len(x) + (0 if run.lost is None else run.lost))
-    least = np.maximum(5 * blur, size[-1] / _MOST_EMPHASIS)
+    least = np.maximum(5 * blur, size[-1] / _RULES.emphasis)
     emphasis = np.maximum(size[-1] / 2 / np.maximum(size, least + 1e-300), 1.0)
     return replace(run, emphasis=emphasis) if emphasis.max() > 1 else run
