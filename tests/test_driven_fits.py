@@ -93,6 +93,7 @@ def test_the_convex_start_serves_each_class(family, stability):
     assert solve(data, ConvexStart(), stability=stability, bilinear=True).error(data) < 1e-3
 
 
+@pytest.mark.long
 def test_adam_trains_a_driven_model(family):
     data = runs(family, [0, 0.5, 1], "linear")
     assert solve(data, Adam(1500, period=1500), stability="global", bilinear=True).error(data) < 0.1

@@ -52,6 +52,7 @@ def test_viscous_mhd_is_marginal():
     assert error(solution.system, mhd) < 1e-4
 
 
+@pytest.mark.long
 def test_a_model_without_a_proof_has_a_proven_neighbour_to_refit_from(damped):
     data, system = damped
     leaky = system.coefficients + 0.02 * np.random.default_rng(3).normal(size=(3, 10))

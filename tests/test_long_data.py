@@ -114,6 +114,7 @@ def test_a_brief_wide_fit_needs_no_compiled_loop(monkeypatch):
     assert solution.error(data.test) < 0.03
 
 
+@pytest.mark.long
 def test_shooting_on_a_few_samples_does_not_undo_a_regression_on_all(monkeypatch):
     rules = replace(multiple_shooting._RULES, wide_samples=3200)
     monkeypatch.setattr(multiple_shooting, "_RULES", rules)

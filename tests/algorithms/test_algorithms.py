@@ -32,6 +32,7 @@ def test_given_derivatives_are_used(damped):
     assert distance(solve(exact, "global", ConvexStart()), system) < 1e-6
 
 
+@pytest.mark.long
 def test_roll_outs_remove_the_bias_of_coarse_samples(damped):
     data = thinned(damped[0], 15)
     convex, rolled = solve(data, "global", ConvexStart()), solve(data, "global")
@@ -40,6 +41,7 @@ def test_roll_outs_remove_the_bias_of_coarse_samples(damped):
 
 
 @pytest.mark.parametrize("many_terms", [0, 1000], ids=["adam", "conjugate gradients"])
+@pytest.mark.long
 def test_roll_outs_of_wide_models_improve_a_poor_start(damped, monkeypatch, many_terms):
     monkeypatch.setattr(settings, "MAX_COEFFICIENTS", 0)
     monkeypatch.setattr(settings, "MANY_TERMS", many_terms)
@@ -74,6 +76,7 @@ def test_the_papers_protocol_learns_from_a_random_start(damped, loss):
     assert "Training error" in str(solution)
 
 
+@pytest.mark.long
 def test_pruning_rounds_leave_the_true_terms(damped):
     solution = solve(damped[0], "global", Adam(1000, period=1000, threshold=0.1, rounds=3))
     assert ((solution.system.coefficients != 0) == (damped[1].coefficients != 0)).all()

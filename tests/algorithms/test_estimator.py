@@ -115,6 +115,7 @@ def test_callbacks_reach_every_fit(coarse, algorithm, tmp_path):
 
 
 @pytest.mark.parametrize("algorithm", [None, Adam(2000, period=1000)])
+@pytest.mark.long
 def test_training_in_float32_ends_in_a_float64_proof(damped, coarse, algorithm):
     solution = fit(damped[0] if algorithm else coarse, algorithm, precision="float32")
     assert abs(solution.system.coefficients - damped[1].coefficients).max() < (

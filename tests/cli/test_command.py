@@ -119,6 +119,7 @@ def test_a_lifted_pendulum_is_learned_in_its_own_variables(tmp_path, monkeypatch
     np.testing.assert_allclose(solution.simulate([2.5, 0], TIMES), swing([2.5, 0]), atol=1e-2)
 
 
+@pytest.mark.long
 def test_demo_shows_why_the_guarantee_matters(tmp_path, command):
     status, out, _ = command(f"demo -o {tmp_path} --json")
     result = json.loads(out)

@@ -46,6 +46,7 @@ def test_old_pickles_load_and_work():
     assert old["algorithms"][1].steps == 7
 
 
+@pytest.mark.long
 def test_old_imports_hide_no_function_and_load_no_tensorflow():
     program = """if True:
         import sys, quadkeras as qk, quadkeras.data.reading, quadkeras.solving

@@ -63,6 +63,7 @@ def held(tmp_path_factory):
     return solution, folder, tf.saved_model.load(str(folder))
 
 
+@pytest.mark.long
 def test_tensorflow_alone_forecasts_from_ten_samples(held, tmp_path, monkeypatch):
     (solution, folder, _), (x, noisy, inputs) = held, logged(held[0])
     np.savez(tmp_path / "log.npz", x=noisy, times=TIMES, inputs=inputs)

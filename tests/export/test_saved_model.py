@@ -22,6 +22,7 @@ np.savez("out.npz", z=z, x=model.decode(z), rhs=model.rhs(z), step=model.step(z,
 """
 
 
+@pytest.mark.long
 def test_export_runs_with_tensorflow_alone(tmp_path, capfd, caplog):
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(6, 3))).Q

@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import quadkeras as qk
 
@@ -23,6 +24,7 @@ def test_it_fits_alone_and_starts_a_chain(damped):
     assert miss(FiniteDifferences() >> qk.algorithms.RollOut(), damped) < alone / 10
 
 
+@pytest.mark.long
 def test_it_corrects_a_poor_start_and_keeps_a_better_one(damped):
     poor = qk.QuadraticSystem(-np.eye(3), np.zeros((3, 9)))
     assert miss(qk.algorithms.StartFrom(poor) >> FiniteDifferences(), damped) < 1e-2

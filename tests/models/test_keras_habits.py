@@ -140,6 +140,7 @@ def test_trajectories_are_cut_into_windows(damped):
     assert model.evaluate(data[4], window=2, verbose=0) == pytest.approx(expected[1], 1e-12)
 
 
+@pytest.mark.long
 def test_a_fresh_model_adapts_to_unscaled_lorenz():
     lorenz, model = qk.examples.lorenz(), qk.build_model(3, "trapping", seed=0)
     model.compile("adam", steps_per_execution=100)
@@ -151,6 +152,7 @@ def test_a_fresh_model_adapts_to_unscaled_lorenz():
     assert np.linalg.norm(found - true) < 0.05 * np.linalg.norm(true)
 
 
+@pytest.mark.long
 def test_an_unscaled_fit_says_so_and_a_trained_model_keeps_its_units():
     data, model = qk.examples.lorenz().train, qk.build_model(3, "none", seed=0)
     model.compile()

@@ -56,6 +56,7 @@ def test_fit_lowers_the_loss_in_spite_of_gaps(derivatives):
     assert history.history["loss"][-1] < 0.01 * before
 
 
+@pytest.mark.long
 def test_saved_and_exported_models_take_the_original_variables(model, tmp_path):
     model.save(tmp_path / "m.keras")
     solution = qk.load(tmp_path / "m.keras")
