@@ -23,6 +23,8 @@ _STIFF_WORK = 2e7
 # A wide system's short paths take LSODA hardly longer, and a fit may need no others. It then never
 # loads the compiled loops, which would take longer than all the rest of it.
 _SHORT_PATHS = 100.0
+# From this many paths, the largest systems gain by matrix products over all of them at once.
+_BATCH = 8
 
 
 def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
@@ -34,9 +36,12 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     lengths = [travel(part)[-1] for part in parts[:4]]
     budget = budget or 6000 + 100 * max(lengths)
     layout = layout_of(system)
+    settings = Settings.of(layout)
+    if isinstance(system, QuadraticSystem) and settings.optimizer == "adam" and _are_alike(parts):
+        return _together(system, parts, rtol=rtol, max_steps=budget)
     table = plain(system.coefficients * (1.0 if layout.is_plain else layout.term_scales))
     limits, found, outcome = (rtol, float(budget), _STIFF_WORK / (table.size + 50)), [], _DONE
-    wide = layout.is_plain and not Settings.of(layout).second_order
+    wide = layout.is_plain and settings.optimizer == "krylov"
     brief = wide and len(parts) * (1 + np.mean(lengths)) < _SHORT_PATHS
     for part in parts:
         if brief or (knots := part.knots) is None:
@@ -55,6 +60,21 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
             return [np.full((len(part), system.n), np.inf) for part in parts]
         found.append(path[rows])
     return found
+
+
+def _are_alike(parts: Runs) -> bool:
+    """Whether there are several, with the same times."""
+    t = parts[0].t - parts[0].t[0]
+    same = (len(p) == len(t) and abs(p.t - p.t[0] - t).max() <= 1e-10 * t[-1] for p in parts)
+    return len(parts) >= _BATCH and all(same)
+
+
+def _together(system: QuadraticSystem, parts: Runs, **solver: Any) -> list[Array]:
+    starts, t = np.array([part.guess[0] for part in parts]), parts[0].t - parts[0].t[0]
+    try:
+        return list(system.simulate(starts, t, **solver))
+    except SimulationError:
+        return [np.full((len(t), system.n), np.inf) for _ in parts]
 
 
 def _as_users_do(system: System, part: Run, **solver: Any) -> Array:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
+from quadkeras.fitting import free_runs
 from quadkeras.fitting.free_runs import simulate
 from quadkeras.fitting.runs import Drive, Run
 from quadkeras.systems.layout import Layout
@@ -37,3 +38,15 @@ def test_a_stiff_system_is_followed_and_a_blow_up_is_infinite():
     )
     square = qk.QuadraticSystem([[0.0]], [[[1.0]]])
     assert np.isinf(simulate(square, [from_start([-1], t), from_start([1], t)], 1e-6)).all()
+
+
+def test_a_large_systems_paths_go_together(monkeypatch):
+    monkeypatch.delattr(free_runs, "_explicit")
+    n, t = 44, np.linspace(0, 0.5, 4)
+    H = np.zeros((n, n, n))
+    H[np.diag_indices(n, 3)] = 1.0
+    system, starts = qk.QuadraticSystem(np.zeros((n, n)), H), np.linspace(-1, 1, 8)
+    parts = [from_start([x] * n, t + k) for k, x in enumerate(starts)]
+    found = np.array(simulate(system, parts, 1e-9))
+    assert found[..., 0] == pytest.approx(starts[:, None] / (1 - starts[:, None] * t), abs=1e-7)
+    assert np.isinf(simulate(system, [*parts, from_start([3] * n, t)], 1e-6)).all()
