@@ -29,13 +29,10 @@ def _block_basis(side: int, blocks: int) -> Array:
     return np.vstack([np.kron(np.diag(e), singles).reshape(-1, n * n) for e in np.eye(blocks)])
 
 
-def cone_multiplier(
-    slack: Array, response: Array, blocks: int = 1, gap_share: float = 1e-6
-) -> Array:
+def cone_multiplier(slack: Array, response: Array, blocks: int = 1) -> Array:
     """The `λ ⪰ 0` for which `slack + response @ λ` is `⪰ 0` and orthogonal to `λ`.
 
     A vector is `blocks` matrices in `symmetric_basis`, and `response` is positive semidefinite.
-    It ends at a duality gap that is this share of the cost.
     This is a primal-dual interior-point method with the HKM direction and Mehrotra's corrector.
     """
     side = int(np.sqrt(2 * len(slack) / blocks))
@@ -53,7 +50,7 @@ def cone_multiplier(
     for _ in range(60):
         pushed = response @ multiplier
         residual, gap = slack + pushed - s, s @ multiplier
-        if gap < gap_share * (multiplier @ pushed) and residual @ residual < (1e-9 * size) ** 2:
+        if gap < 1e-6 * (multiplier @ pushed) and residual @ residual < (1e-9 * size) ** 2:
             break
         # At these sizes NumPy's wrappers would take longer than LAPACK does.
         L, S = matrix(multiplier), matrix(s)

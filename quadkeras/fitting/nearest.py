@@ -144,15 +144,15 @@ class _Projection:
         inner = frame.inside(point.coefficients, self.layout)
         effects = self.rows @ _effects(inner, self.layout, freedom).T
         price = point.cost / radius**2
-        softer = point.response + effects @ effects.T / price
-        multipliers = self._multipliers(point.slack, softer, 1e-2)  # it only proposes a frame
+        # A looser solve would be quicker, but its frames fit onsets clearly worse.
+        multipliers = self._multipliers(point.slack, point.response + effects @ effects.T / price)
         Z = np.tensordot(effects.T @ multipliers / price, generators, 1)
         T = linalg.expm(Z[:, 1:]) @ frame.T
         if not is_bounded(T.T @ T):
             T = frame.T
         return replace(frame, T=T, center=frame.center - frame.inverse @ Z[:, 0])
 
-    def _multipliers(self, slack: Array, response: Array, gap_share: float = 1e-6) -> Array:
+    def _multipliers(self, slack: Array, response: Array) -> Array:
         e = self.equalities
         size = np.sqrt(np.diag(response)[:e])
         size[size == 0] = 1.0  # a condition on pruned terms alone
@@ -165,7 +165,6 @@ class _Projection:
             slack[e:] - response[e:, :e] @ solved[:, 0],
             response[e:, e:] - response[e:, :e] @ solved[:, 1:],
             self.layout.blocks,
-            gap_share,
         )
         return np.concatenate([-solved[:, 0] - solved[:, 1:] @ cone, cone])
 
