@@ -32,11 +32,11 @@ def solve_sparse(
 ) -> Outcome:
     """Select the terms on all runs. They are tested by a refit without the held-out parts."""
     runs, training = data.runs, task.training
-    terms = Terms(task, problem._stability, *problem._terms)
     if problem._is_positive:
         task = replace(task, kind=CLASSES[problem.stability])
-        terms = SignedTerms(task, problem.stability, *problem._terms)
         algorithm = algorithm or ConvexStart()  # few samples need a ridge that is chosen
+    kind = SignedTerms if problem._is_positive else Terms
+    terms = kind(task, problem._stability, *problem._terms)
     if algorithm is None:
         start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
     else:

@@ -155,7 +155,8 @@ def _projection(
         signed = np.tile(inflows(layout), layout.blocks)
         return lambda table: np.maximum(table, 0, out=table, where=signed)
     firsts = range(0, len(freedom), width)
-    lossless = [lossless_projection(n, freedom[k + n : k + end]) for k in firsts if width >= end]
+    products = [freedom[k + n : k + end] for k in firsts] if constraints.lossless else []
+    lossless = [lossless_projection(n, each) for each in products]
 
     def project(table: Array) -> Array:
         for corner, first in enumerate(firsts):

@@ -11,6 +11,7 @@ from quadkeras.fitting.runs import Run, Runs, travel
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems import QuadraticSystem, SimulationError
 from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.simulate import SMALLEST_BATCH
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
@@ -23,8 +24,6 @@ _STIFF_WORK = 2e7
 # A wide system's short paths take LSODA hardly longer, and a fit may need no others. It then never
 # loads the compiled loops, which would take longer than all the rest of it.
 _SHORT_PATHS = 100.0
-# From this many paths, the largest systems gain by matrix products over all of them at once.
-_BATCH = 8
 
 
 def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
@@ -63,10 +62,10 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
 
 
 def _are_alike(parts: Runs) -> bool:
-    """Whether there are several, with the same times."""
+    """Whether they can go as a batch, by whose matrix products the largest systems gain."""
     t = parts[0].t - parts[0].t[0]
     same = (len(p) == len(t) and abs(p.t - p.t[0] - t).max() <= 1e-10 * t[-1] for p in parts)
-    return len(parts) >= _BATCH and all(same)
+    return len(parts) >= SMALLEST_BATCH and all(same)
 
 
 def _together(system: QuadraticSystem, parts: Runs, **solver: Any) -> list[Array]:

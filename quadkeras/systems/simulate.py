@@ -23,7 +23,7 @@ from quadkeras.utils.typing import Array
 
 MAX_STEPS = 500_000
 # Fewer starts than this run faster one by one.
-_SMALLEST_BATCH = 8
+SMALLEST_BATCH = 8
 # The monomials in a chunk of starts: few enough for the cache, and enough to keep a thread busy.
 _CHUNK_ENTRIES = 120_000
 
@@ -73,7 +73,7 @@ def simulate(
     Starts advance together where they share a field, have no inputs, and are many.
     """
     starts, parts = np.atleast_2d(x0), []
-    together = isinstance(field, VectorField) and not signals and len(starts) >= _SMALLEST_BATCH
+    together = isinstance(field, VectorField) and not signals and len(starts) >= SMALLEST_BATCH
     for first in range(1 if together else len(starts)):
         own = field if isinstance(field, VectorField) else field[first]
         some = slice(first, None if together else first + 1)
@@ -106,7 +106,7 @@ def _free(clock: Array, rtol: float, max_steps: int, system: VectorField, starts
         sizes, moments = natural_sizes(system, paths[:, 0], np.full(len(paths), times[-1]))
         atol = absolute_tolerance(system, sizes, rtol)
         left: Iterable[int] = range(len(paths))
-        if len(paths) >= _SMALLEST_BATCH:
+        if len(paths) >= SMALLEST_BATCH:
             from quadkeras.systems import runge_kutta  # SciPy's solvers are slow to load.
 
             limits = rtol, atol, int(max_steps)

@@ -42,9 +42,9 @@ class Direct:
         linear = Linearised(objective, system, columns, errors, "float32" if rough else "float64")
 
         def trial(damping: float, length: float) -> tuple[Unknowns, Errors]:
-            if not columns.size:
-                return linear.moved(system, length, self.corrections)
-            found = self.descent(linear.quadratic(damping), system, cost)
+            found = (
+                self.descent(linear.quadratic(damping), system, cost) if columns.size else system
+            )
             return linear.moved(found, length, self.corrections)
 
         return trial
