@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.deadline import Deadline, OutOfTime
@@ -28,6 +27,7 @@ from quadkeras.results.solution import Solution
 from quadkeras.utils.arguments import one_of, positive, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.progress import showing
+from quadkeras.utils.threads import blas_threads
 
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
 
@@ -75,7 +75,7 @@ def solve(
     chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
     threads = Settings.of(problem._layout).threads
     # A candidate may overflow. The validator sees that, so NumPy need not say it.
-    with showing(progress) as shown, threadpool_limits(threads, "blas"), np.errstate(all="ignore"):
+    with showing(progress) as shown, blas_threads(threads), np.errstate(all="ignore"):
         options: dict[str, Any] = {"callbacks": [*callbacks, deadline], "precision": precision}
         search = partial(Search, seed=seed, progress=shown, deadline=deadline, **options)
         with surviving() as failed:

@@ -20,6 +20,7 @@ from quadkeras.utils.typing import Array
 def compiled(loop: Callable[..., Any]) -> Any:
     # Sums may be reordered, but overflow must still show as infinity or NaN.
     options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+    options["nogil"] = True
     try:
         return numba.njit(loop, cache=True, **options)
     except RuntimeError:  # no folder can be written to

@@ -1,15 +1,12 @@
 """Adaptive simulation that ends with finite states or a clear error."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import chain
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from quadkeras.systems import lsoda, radau, terms
 from quadkeras.systems.failure import SimulationError
@@ -19,6 +16,7 @@ from quadkeras.systems.offsets import absolute_tolerance
 from quadkeras.systems.positive import keeping_sign
 from quadkeras.systems.signals import Signal, finite
 from quadkeras.systems.sizes import natural_sizes
+from quadkeras.utils.threads import in_threads
 from quadkeras.utils.typing import Array
 
 MAX_STEPS = 500_000
@@ -118,10 +116,8 @@ def _free(clock: Array, rtol: float, max_steps: int, system: VectorField, starts
 
     chunks: Sequence[Iterable[tuple[int, Array, Array, float]]]
     chunks = [together(first) for first in range(0, len(starts), size) if len(clock) > 1]
-    if len(chunks) > 1:  # Python's lock would keep more than a few threads waiting.
-        threads, quiet = min(os.cpu_count() or 1, 4), partial(np.seterr, all="ignore")
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads, initializer=quiet) as pool:
-            chunks = list(pool.map(list, chunks))
+    if len(chunks) > 1:
+        chunks = in_threads(list, chunks)
     for i, sizes, atol, step in chain.from_iterable(chunks):  # LSODA is not safe in threads.
         try:
             out[i] = lsoda.Solver(system, rtol, atol, step, max_steps).run(starts[i], clock)
