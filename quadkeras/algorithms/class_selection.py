@@ -1,11 +1,12 @@
 """Fitting one stability class or several, and choosing among them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm, Phase
+from quadkeras.algorithms.convex import is_hopeless
 from quadkeras.algorithms.ridges import RIDGES, unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import surviving
@@ -49,12 +50,16 @@ class ClassSelection:
         phases = algorithm._phases
         for stage in range(len(phases)):
             for task, rivals in self._in_turn():
-                others = min(map(self.error, rivals), default=np.inf)
-                if self._done.get(task, 0) == stage and not self._is_ruled_out(task):
+                others = [self.fits[rival] for rival in rivals if rival in self.fits]
+                if self.fits and task not in self.fits and self._is_foregone(task):
+                    self.tasks = [other for other in self.tasks if other is not task]
+                elif self._done.get(task, 0) == stage and not self._is_ruled_out(task):
                     self._advance(task, phases[stage], others)
                     # If the next phase explains all but the noise, no weaker class need be tried.
                     if stage == 0 < len(phases) - 1 and self._is_promising(task):
                         self._advance(task, phases[1], others)
+                    if stage == 0 and len(self.tasks) > 2 and task is self.tasks[0]:
+                        self._bracket(phases)
         if not self.tasks:
             causes = "; ".join(f"{name}: {error}" for name, error in self.failures.items())
             raise ArithmeticError(causes)
@@ -63,13 +68,13 @@ class ClassSelection:
     def error(self, task: Task) -> float:
         return task.error(self.fits[task]) if task in self.fits else np.inf
 
-    def _advance(self, task: Task, phase: Phase, others: float) -> None:
+    def _advance(self, task: Task, phase: Phase, others: list[Fit]) -> None:
         if len(self.tasks) > 1 and task.settings.trust_regression:
-            free = task.error(unconstrained(task)[1])
-            if free <= task.settings.trust_regression or not task.settings.thorough:
-                others = min(others, free)
+            free = unconstrained(task)[1]
+            if task.error(free) <= task.settings.trust_regression or not task.settings.thorough:
+                others = [*others, free]
         preferred = self.tasks.index(task) <= self.tasks.index(min(self.tasks, key=self.error))
-        racing = replace(task, useless_above=task.settings.tolerance * others, preferred=preferred)
+        racing = replace(task, rivals=others, preferred=preferred)
         self._done[task] = self._done.get(task, 0) + 1
         with surviving() as failed:
             self.fits[task] = phase(racing, self.fits.get(task))
@@ -81,6 +86,26 @@ class ClassSelection:
                 return
         if task is not self.tasks[-1] and _is_unbeatable(task, self.fits[task]):
             self.tasks = self.tasks[: self.tasks.index(task) + 1]
+
+    def _bracket(self, phases: Sequence[Phase]) -> None:
+        """Drop the classes between the first and the last, if those two prove alike in a trial.
+
+        The last has no constraints, so none between can fit the data better than the first does.
+        """
+        first, last = ends = self.tasks[0], self.tasks[-1]
+        if not (first.settings.second_order and self._is_like_free(first, self.rules.alike)):
+            return
+        for stage, phase in enumerate(phases[:-1]):
+            for task in ends:
+                if task in self.tasks and self._done.get(task, 0) == stage:
+                    self._advance(task, phase, [])
+        own, free = self._misfit(first), self._misfit(last)
+        if own is None or free is None or own > self.rules.alike * free:
+            return
+        # Where the last forecasts much worse, it is ill determined, and constraints may help more.
+        low, high = sorted(map(self.error, ends))
+        if high <= first.settings.tolerance * low < np.inf:
+            self.tasks = [task for task in self.tasks if task in ends]
 
     def _in_turn(self) -> Iterator[tuple[Task, list[Task]]]:
         """Each class that may still win, with those whose errors it must match."""
@@ -111,12 +136,15 @@ class ClassSelection:
 
     def _is_promising(self, task: Task) -> bool:
         """Whether, on noisy data, it is about as good as a model without constraints."""
-        if not (task.training.is_rough and task in self.tasks[:-1]):
+        if not (task.training.is_rough and task.settings.thorough and task in self.tasks[:-1]):
             return False
+        return self._is_like_free(task, self.rules.rigid)
+
+    def _is_like_free(self, task: Task, factor: float) -> bool:
+        """Whether it forecasts like the unconstrained fit, and its slopes are within `factor`."""
         free = unconstrained(task)[1]
         close = self.error(task) <= task.settings.tolerance * task.error(free)
-        rigid = self.rules.rigid
-        return close and self._on_slopes(task) <= rigid * _slope_error(task, Constraints(), free)
+        return close and self._on_slopes(task) <= factor * _slope_error(task, Constraints(), free)
 
     def _is_outdone(self, task: Task) -> bool:
         """Whether it cannot follow the slopes as the leader does, which also forecasts better."""
@@ -128,10 +156,20 @@ class ClassSelection:
         behind = self.error(task) > settings.tolerance * self.error(leader)
         return behind and self._on_slopes(task) > self.rules.rigid * self._on_slopes(leader)
 
+    def _is_foregone(self, task: Task) -> bool:
+        """Whether the fits so far show that this class need not have one."""
+        settings, damped = task.settings, replace(task.constraints, damping="definite")
+        if settings.thorough or task.constraints.damping != "zero":
+            return is_hopeless(task)
+        # It is the undamped edge of a class that has been fitted in the same frame.
+        behind = max(settings.good, settings.far_behind * task.error(unconstrained(task)[1]))
+        return any(one.constraints == damped and self.error(one) > behind for one in self.fits)
+
     def _is_ruled_out(self, task: Task) -> bool:
-        """Whether its trial is far worse than the leader's, or only repeats a preferred one's."""
+        """Whether it cannot catch up with the leader, or only repeats a preferred class's trial."""
         if (own := self._misfit(task)) is None:
-            return task in self.fits and self._is_outdone(task)
+            # Among the largest models the test would cost more than the training that it may save.
+            return task in self.fits and task.settings.thorough and self._is_outdone(task)
         leader, alike = self._first_good(self.tasks), self.rules.alike
         if self._is_rigid(task, leader) and own > task.settings.tolerance * self.error(leader):
             return True

@@ -15,6 +15,7 @@ from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
 from quadkeras.systems import terms
 from quadkeras.utils.arguments import non_negative
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
@@ -79,18 +80,37 @@ class ConvexStart(Algorithm):
         return task.best(best, start)
 
 
+def is_hopeless(task: Task) -> bool:
+    """Whether the class is lossless, and a good regression shows that the data are far from it."""
+    training, settings, known = task.training, task.settings, task.search.known
+    if not (task.constraints.lossless and settings.trust_regression and settings.thorough):
+        return False
+    ridge, free = unconstrained(task)
+    if task.error(free) > settings.trust_regression:
+        return False
+    regression = training.regression.with_ridge(ridge)
+    if (key := (training, "lossless")) not in known:
+        known[key] = starts.lossless_loss(regression, _states(task), training.frame)
+    # Forecasts seldom err by less than the slopes do, but they may where the system is stiff.
+    rival = max(regression.loss(free.system), task.error(free) ** 2 * regression.total)
+    return known[key] > (settings.far_behind * settings.tolerance) ** 2 * rival
+
+
+def _states(task: Task) -> Array:
+    return some_states(task.training.runs, 4 * terms.term_count(task.training.layout.n) + 200)
+
+
 def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tuple[float, Fit]:
     """A fit with a learned `Q` and centre, if that is clearly better than the `plain` one."""
     training, n = task.training, plain.system.n
-    if task.is_learned(plain):
-        return ridge, plain
     free_ridge, free = unconstrained(task, ridges)
     if task.error(free) >= _LEARNING.learned * task.error(plain):
         return ridge, plain
+    if task.is_learned(plain) or (task.rivals and is_hopeless(task)):
+        return ridge, plain
     task.now("learning Q and the centre")
     regression = training.regression.with_ridge(free_ridge)
-    states = some_states(training.runs, 4 * terms.term_count(n) + 200)
-    frames = starts.learned_frames(regression, states, task.constraints, training.frame)
+    frames = starts.learned_frames(regression, _states(task), task.constraints, training.frame)
     if not task.settings.thorough:  # ranking a frame would cost as much as trying it
         frames = frames[: _LEARNING.frames]
     else:

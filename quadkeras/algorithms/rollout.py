@@ -11,6 +11,7 @@ from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.estimator.steps import Steps
 from quadkeras.algorithms.stages import Stage
 from quadkeras.algorithms.task import Fit, Task, Trained
+from quadkeras.fitting.nearest import FREE
 from quadkeras.fitting.runs import typical_step
 from quadkeras.utils.arguments import non_negative, whole
 
@@ -41,7 +42,9 @@ class Schedule:
     pushed: float = 60.0
     exact: float = 1e-4
     room: float = 1.15
-    replay: Stage = Stage(10**9, patience=10, steps=Steps(most=30, gain=0.01), overlap=0, legs=128)
+    replay: Stage = Stage(
+        10**9, patience=10, steps=Steps(most=30, gain=0.01), overlap=0, legs=128, most_steps=16_000
+    )
 
 
 _SCHEDULE = Schedule()
@@ -117,7 +120,9 @@ class RollOut(Algorithm):
         suits = settings.second_order and not (task.training.is_rough or task.search.level)
         if not (short and suits) or task.is_far_behind(fit):
             return fit
-        return _SCHEDULE.replay.run(task, fit).best
+        # The frame was chosen on the slopes. Without an equilibrium it means nothing to the user.
+        moves = task.constraints.damping == "definite" and not task.constraints.equilibrium
+        return _SCHEDULE.replay.run(task, replace(fit, freedom=FREE) if moves else fit).best
 
     def _both_ways(self, task: Task, trial: Trained, misfit: float) -> Fit:
         """Go on from the shortest windows, with and without perturbed starts."""
@@ -142,7 +147,7 @@ class RollOut(Algorithm):
         pushed = Stage(self._lengths(task)[0], push, rules.patience).run(task, trial.last)
         if task.error(pushed.best) < task.error(plain):
             # The data do not show the attraction, at any length.
-            robust = self._lengthen(replace(task, useless_above=np.inf), pushed, push)
+            robust = self._lengthen(replace(task, rivals=()), pushed, push)
             if not task.search.level and task.error(robust) <= task.search.validator.lost:
                 return self._in_phase(task, robust)
             return task.best(robust, self._lengthen(task, trial, 0.0))
@@ -153,7 +158,9 @@ class RollOut(Algorithm):
         shown = onset and not task.search.level and task.error(plain) <= settings.good + task.floor
         if harmed or shown or task.is_learned(plain) or is_hopeless(plain):
             return task.best(plain, pushed.best)
-        robust = self._lengthen(task, pushed, push)
+        # A class that is in the lead by now must not be dropped for its earlier stages.
+        leads = task.error(plain) <= task.useless_above
+        robust = self._lengthen(replace(task, rivals=()) if leads else task, pushed, push)
         limit = min(rules.robustness * task.error(plain), task.error(start))
         return robust if task.error(robust) < limit else plain
 

@@ -12,7 +12,7 @@ from quadkeras.algorithms.task import Fit, Task, Trained
 from quadkeras.callbacks import CyclicLR
 from quadkeras.fitting.replay import packed, remembered, unpacked
 from quadkeras.fitting.runs import some_states, typical_step
-from quadkeras.fitting.windows import Windows, cut
+from quadkeras.fitting.windows import cut
 from quadkeras.utils.typing import Array
 
 
@@ -24,6 +24,7 @@ class Stage:
         patience: the Gauss–Newton steps in a row that may gain nothing.
         overlap: the most windows that hold one sample. With 0 they start only where the runs do.
         legs: a window's observations; half as many if they lie `close` in scaled time.
+        drift: the scaled time over which RK4's usual error stays small beside the model's.
         most_steps: windows that need more RK4 steps than this are too slow to train on.
         least_weight: of a lifted coordinate, which is not scored but steers the others.
         adam_steps: in `adam_epochs`, at a rate that rises to `adam_rate`.
@@ -38,6 +39,7 @@ class Stage:
     overlap: int = 8
     legs: int = 16
     close: float = 0.2
+    drift: float = 10.0
     most_steps: int = 4000
     least_weight: float = 0.2
     adam_steps: int = 400
@@ -53,23 +55,34 @@ class Stage:
         second_order = task.settings.optimizer != "adam" and start.mask is None
         patience = self.patience if task.settings.second_order else task.settings.checks
         stopping = EarlyStopping(task, name, start, lambda *on: self.run(*on).best, patience)
-        step = accurate_step(start.system, some_states(runs), _error_to_beat(task, start))
         longest = max(np.max(run.t[length:] - run.t[:-length], initial=0) for run in runs)
         if runs[0].pace is None:  # a rare pause does not set the cost, but a graded run's end does
             longest = min(longest, 10 * length * typical_step(runs))
-        if longest / step > self.most_steps:
+        if (steps := self._steps(task, start, longest)) is None:
             return Trained(start, start, start, start, None)
         misfit = None
         if second_order:
-            misfit = self._gauss_newton(task, start, self._windows(task, length, step), stopping)
+            objective = self._objective(task, length, *steps)
+            misfit = self._gauss_newton(task, start, objective, stopping)
         else:
-            self._adam(task, start, step, stopping)
+            self._adam(task, start, steps[0], stopping)
         fits = stopping.fits or [start]
         found = Trained(start, task.best(start, *fits), task.best(*fits), fits[-1], misfit)
         task.report(name, found.best)
         return found
 
-    def _windows(self, task: Task, length: int, max_step: float) -> Windows:
+    def _steps(self, task: Task, start: Fit, span: float) -> tuple[float, float] | None:
+        """RK4's for windows of this `span`, and for their derivatives. None if too many."""
+        states, error = some_states(task.training.runs), _error_to_beat(task, start)
+        step, least = accurate_step(start.system, states, error), span / self.most_steps
+        if step < least:
+            return None
+        # An error in the period adds up over a long window, and training would cancel RK4's.
+        finer = max(error, task.floor) * self.drift / span
+        fine = max(accurate_step(start.system, states, finer), least) if finer < error else step
+        return fine, step
+
+    def _objective(self, task: Task, length: int, max_step: float, coarse_step: float) -> Objective:
         training, search = task.training, task.search
         count = int(np.clip(64 * (9 / training.layout.n) ** 2, 64, 256))
         overlap = self.overlap
@@ -88,14 +101,18 @@ class Stage:
         count //= 2 if self.perturbation else 1
         windows = cut(training.runs, length, count, max_step, legs)
         weights = np.maximum(training.scaling.weights, self.least_weight)
-        return windows._replace(weights=windows.weights * weights)
+        return Objective(
+            windows._replace(weights=windows.weights * weights),
+            push=self.perturbation,
+            rng=np.random.default_rng([task.seed, self.length]),
+            coarser=coarse_step / max_step,
+        )
 
     def _gauss_newton(
-        self, task: Task, start: Fit, windows: Windows, stopping: EarlyStopping
+        self, task: Task, start: Fit, objective: Objective, stopping: EarlyStopping
     ) -> float:
         """Train. Gives the error that is left on the windows, less that of the worst tenth."""
-        rng, search = np.random.default_rng([task.seed, self.length]), task.search
-        objective = Objective(windows, push=self.perturbation, rng=rng)
+        search = task.search
         estimator = Estimator(objective, start.system, task.solver(start.freedom), self.steps)
         system = estimator.run([stopping, *search.callbacks])
         plain = replace(objective, push=0.0)

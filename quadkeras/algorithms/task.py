@@ -15,7 +15,7 @@ from quadkeras.data import Trajectories
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
 from quadkeras.fitting.projection import project
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.training import TrainingData
 from quadkeras.fitting.validator import Forecaster, Score, Validator
@@ -125,14 +125,14 @@ class Task:
     An algorithm of your own needs `data`, `seed`, `system(fit)`, `propose(system)` and `best`.
 
     Attributes:
-        useless_above: the error past which `auto` will pick another class anyway.
+        rivals: the fits that this class must match, or `auto` will pick another.
         preferred: whether `auto` would rather have this class than the one that leads.
     """
 
     search: Search
     training: TrainingData
     kind: type[Operators]
-    useless_above: float = np.inf
+    rivals: Sequence[Fit] = ()
     preferred: bool = True
 
     @property
@@ -185,6 +185,11 @@ class Task:
         return self.training.settings
 
     @property
+    def useless_above(self) -> float:
+        """The error past which the `rivals` win. It moves with the horizon, as errors do."""
+        return self.settings.tolerance * min(map(self.error, self.rivals), default=np.inf)
+
+    @property
     def floor(self) -> float:
         return self.search.validator.floor(self.search.level)
 
@@ -225,8 +230,8 @@ class Task:
             return Krylov(self.constraints, self.held)
 
         def descend(model: Quadratic, system: System, cost: float) -> System:
-            target = np.zeros(system.coefficients.shape)
-            target[np.ones(target.shape, bool) if keep is None else keep] = model.estimate
+            every = np.ones(system.coefficients.shape, bool)
+            target = placed(model.estimate, every if keep is None else keep)
             given = layout_of(system), self.constraints, Frame.hinted(system), freedom
             return self.held(nearest(model.information, target, *given, moves, 3e-4 * cost, keep))
 

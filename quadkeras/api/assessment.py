@@ -11,7 +11,7 @@ from quadkeras.api.decoding import Decoding
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
-from quadkeras.api.verdict import Replay, Verdict
+from quadkeras.api.verdict import Replay, Verdict, tolerance
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
 from quadkeras.fitting.runs import Run, Runs, complete
@@ -89,10 +89,9 @@ def _errors(verdict: Verdict, replay: Replay, tested: Fit | None) -> tuple[dict[
     """
     validator, scaling = verdict.validator, replay.scaling
     parts = validator.parts(verdict.level)[0 if tested else -1]
-    options = [
-        forecast(parts, validator.rtol) for forecast in ([tested.forecast] if tested else [])
-    ]
-    options.append(replay(parts, validator.rtol))
+    rtol = tolerance(validator, verdict.level, validator.rtol)
+    options = [tested.forecast(parts, rtol)] if tested else []
+    options.append(replay(parts, rtol))
     first, last = (validator.misfit(parts, paths) for paths in (options[0], options[-1]))
     paths = options[-1] if last > 1.05 * first + validator.resolution else options[0]
     wrong = scaling.unit**2 * validator.squares(parts, paths)

@@ -20,6 +20,8 @@ from quadkeras.utils.typing import Array
 
 # Chaos magnifies the integrator's error, which must not pass for the model's.
 _RTOL = 1e-9
+# But beside what a basis leaves out, this share of that is nothing.
+_OF_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -123,9 +125,9 @@ class Verdict:
 
         def at(level: int, statistics: float = 0.0) -> "Verdict":
             parts = whole.parts(level)[0]
-            paths = raw = replay(parts, _RTOL)
+            paths = raw = replay(parts, rtol := tolerance(whole, level, _RTOL))
             if data.rough and not replay.predictor.hidden:
-                raw = replace(replay, raw=True)(parts, _RTOL)
+                raw = replace(replay, raw=True)(parts, rtol)
             horizon = float(np.median([part.t[-1] - part.t[0] for part in parts]))
             errors = (
                 whole.misfit(parts, raw),
@@ -151,6 +153,11 @@ class Verdict:
                 statistics = _chaos(replay, data.runs, shorter.horizon)
                 return found if statistics is None else replace(shorter, statistics=statistics)
         return found
+
+
+def tolerance(validator: Validator, level: int, least: float) -> float:
+    """The integrator's, for errors that are reported."""
+    return float(np.clip(_OF_FLOOR * validator.floor(level), least, validator.resolution))
 
 
 def _chaos(replay: Replay, runs: Runs, horizon: float) -> float | None:

@@ -1,6 +1,8 @@
 """Free simulations of stretches of data, as a search needs them by the thousand."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from quadkeras.systems import QuadraticSystem, SimulationError
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.simulate import SMALLEST_BATCH
 from quadkeras.systems.transform import transform
+from quadkeras.utils.threads import in_threads, shares
 from quadkeras.utils.typing import Array
 
 # Dormand and Prince's pair of orders 5 and 4 (1980). The seventh stage is at the step's end.
@@ -21,9 +24,10 @@ _NODES, _ERRORS = np.append(RK45.C, 1.0), np.array(RK45.E)
 _DONE, _DIVERGED, _STIFF = range(3)
 # Steps that only stability keeps short may cost this many products. Then LSODA is quicker.
 _STIFF_WORK = 2e7
-# A wide system's short paths take LSODA hardly longer, and a fit may need no others. It then never
-# loads the compiled loops, which would take longer than all the rest of it.
+# The scaled length of all paths together, up to which they are short.
 _SHORT_PATHS = 100.0
+# About the slopes that a unit of that length takes.
+_STAGES_A_LENGTH = 100
 
 
 def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
@@ -35,34 +39,49 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     lengths = [travel(part)[-1] for part in parts[:4]]
     budget = budget or 6000 + 100 * max(lengths)
     layout = layout_of(system)
-    settings = Settings.of(layout)
-    if isinstance(system, QuadraticSystem) and settings.optimizer == "adam" and _are_alike(parts):
+    way = Settings.of(layout).forecasts
+    if isinstance(system, QuadraticSystem) and way == "together" and _are_alike(parts):
         return _together(system, parts, rtol=rtol, max_steps=budget)
-    table = plain(system.coefficients * (1.0 if layout.is_plain else layout.term_scales))
-    limits, found, outcome = (rtol, float(budget), _STIFF_WORK / (table.size + 50)), [], _DONE
-    wide = layout.is_plain and settings.optimizer == "krylov"
-    brief = wide and len(parts) * (1 + np.mean(lengths)) < _SHORT_PATHS
-    for part in parts:
-        if brief or (knots := part.knots) is None:
-            outcome = _STIFF
-        elif outcome == _DONE:
-            times, drives, rows = knots
-            path = np.empty((len(times), system.n))
-            path[0] = part.guess[0]
-            outcome = _explicit(table, factors_of(layout), times, drives, path, *limits)
-        if outcome == _STIFF:
-            path, rows = (
-                _as_users_do(system, part, rtol=rtol, max_steps=budget),
-                np.arange(len(part)),
-            )
-        if outcome == _DIVERGED or not np.isfinite(path[-1]).all():
+    travelled = len(parts) * (1 + np.mean(lengths))
+    paths: list[Array | None] = [None] * len(parts)
+    if not (travelled < _SHORT_PATHS and layout.is_plain and way == "short"):
+        work = _STAGES_A_LENGTH * travelled * system.coefficients.size
+        each = [parts[share] for share in shares(len(parts), work)]
+        paths = list(chain(*in_threads(partial(_by_compiled_steps, system, rtol, budget), each)))
+    lost = any(path is not None and not np.isfinite(path[-1]).all() for path in paths)
+    found = []
+    for part, path in zip(parts, paths, strict=True):
+        if path is None and not lost:  # LSODA is not safe in threads
+            path = _as_users_do(system, part, rtol=rtol, max_steps=budget)
+        if lost or path is None or not np.isfinite(path[-1]).all():
             return [np.full((len(part), system.n), np.inf) for part in parts]
-        found.append(path[rows])
+        found.append(path)
+    return found
+
+
+def _by_compiled_steps(
+    system: System, rtol: float, budget: float, parts: Runs
+) -> list[Array | None]:
+    """The paths up to one that diverges, and None from one that is left to LSODA."""
+    layout, found = layout_of(system), list[Array | None]([None] * len(parts))
+    table = plain(system.coefficients * (1.0 if layout.is_plain else layout.term_scales))
+    limits = rtol, float(budget), _STIFF_WORK / (table.size + 50)
+    for k, part in enumerate(parts):
+        if part.knots is None:
+            break
+        times, drives, rows = part.knots
+        path = np.empty((len(times), system.n))
+        path[0] = part.guess[0]
+        outcome = _explicit(table, factors_of(layout), times, drives, path, *limits)
+        if outcome != _STIFF:
+            found[k] = path[rows] if outcome == _DONE else np.full((1, system.n), np.inf)
+        if outcome != _DONE:
+            break
     return found
 
 
 def _are_alike(parts: Runs) -> bool:
-    """Whether they can go as a batch, by whose matrix products the largest systems gain."""
+    """Whether they can go as a batch."""
     t = parts[0].t - parts[0].t[0]
     same = (len(p) == len(t) and abs(p.t - p.t[0] - t).max() <= 1e-10 * t[-1] for p in parts)
     return len(parts) >= SMALLEST_BATCH and all(same)

@@ -9,7 +9,7 @@ from quadkeras.certificates import Certificate, certify
 from quadkeras.certificates.search import best_candidate
 from quadkeras.fitting.frame import WEAK_RATE, Frame, bounded
 from quadkeras.fitting.nearest import FREE, Freedom, nearest
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.fitting.starts import most_damped
 from quadkeras.systems import QuadraticSystem
 from quadkeras.systems.constraints import Constraints
@@ -51,9 +51,7 @@ def impose(
     `model` is over the kept terms. `like` gives the layout and a hint. Every result has passed
     `certify`.
     """
-    target = np.zeros(keep.shape)
-    target[keep] = model.estimate
-    layout = layout_of(like)
+    target, layout = placed(model.estimate, keep), layout_of(like)
     system = system_from(target, layout, Q=like.Q, center=like.center)
     if (found := _proven(system, kinds)) is not None:
         return found

@@ -213,3 +213,10 @@ def _eliminate(model: Quadratic, keep: Array, required: Array, price: float) -> 
             values, root = values - shared * values[k], root - np.outer(shared, root[k])
             keep[left[k]] = False
     return keep
+
+
+def placed(values: Array, where: Array) -> Array:
+    """An array like `where` with `values` at its true entries, and zeros elsewhere."""
+    table = np.zeros(where.shape, values.dtype)
+    table[where] = values
+    return table

@@ -29,6 +29,8 @@ class Settings:
         threads: of the matrix products; None for all.
         optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly, and
             tries every ridge. `"krylov"` steps by conjugate gradients, in a fixed frame.
+        forecasts: by the compiled loops, but for a wide system's `"short"` ones, which take LSODA
+            less than loading those does. The largest systems' go `"together"`, as matrix products.
         smaller_ridge: where not all are tried, the share of the error that a smaller one must
             reach, since constrained fits converge slowly with it.
         as_good: that search ends within this factor of the unconstrained fit.
@@ -54,6 +56,7 @@ class Settings:
     harmless: float = 1e-3
     threads: int | None = 1
     optimizer: Literal["gauss-newton", "krylov", "adam"] = "gauss-newton"
+    forecasts: Literal["compiled", "short", "together"] = "compiled"
     smaller_ridge: float = 0.95
     as_good: float = 1.0
     exact: bool = False
@@ -81,6 +84,7 @@ class Settings:
         medium = cls(
             threads=1 if layout.n < THREADED_STATES else None,
             optimizer="krylov",
+            forecasts="short",
             trust_regression=0.02,
             longest_window=64,
             finest=3e-4,
@@ -92,6 +96,7 @@ class Settings:
         return replace(
             convex,
             optimizer="adam",
+            forecasts="together",
             smaller_ridge=0.75,
             as_good=1.1,
             trust_regression=0.2,

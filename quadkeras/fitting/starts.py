@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
 
 from quadkeras.fitting.admm import fit_convex, solve_gram
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
@@ -62,13 +62,7 @@ def learned_frames(
     if constraints.damping == "free":
         return [base]
     free = midway(fit_convex(regression, Constraints(), base))
-    metrics = [base.T.T @ base.T]
-    if constraints.lossless:
-        white = bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
-        if free.n <= _RULES.balanced:
-            conserved = constraints.damping == "zero"
-            metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
-        metrics.append(white)
+    metrics = _metrics(free, states, constraints, base)
     if not constraints.equilibrium:
         stable = lyapunov(free.jacobian(states.mean(axis=0)))
         return [most_damped(free, Frame.of(Q, states.mean(axis=0))) for Q in [*metrics, stable]]
@@ -78,18 +72,42 @@ def learned_frames(
     return frames
 
 
+def lossless_loss(regression: Regression, states: Array, base: Frame) -> float:
+    """The least loss of a lossless model, however it is damped, with any of the likely `Q`."""
+    free, lossless = midway(fit_convex(regression, Constraints(), base)), Constraints(lossless=True)
+    frames = [Frame.of(Q, base.center) for Q in _metrics(free, states, lossless, base)]
+    return min(regression.loss(fit_convex(regression, lossless, frame)) for frame in frames)
+
+
+def _metrics(
+    free: QuadraticSystem, states: Array, constraints: Constraints, base: Frame
+) -> list[Array]:
+    """The candidates for `Q` that do not depend on a centre."""
+    metrics = [base.T.T @ base.T]
+    if not constraints.lossless:
+        return metrics
+    white = bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
+    if free.n <= _RULES.balanced:
+        conserved = constraints.damping == "zero"
+        metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
+    return [*metrics, white]
+
+
 def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
     """`frame` with the centre about which a lossless `system` loses energy fastest."""
     inner = transform(system, frame.T, -frame.T @ frame.center)
-    H = inner.H.reshape((system.n,) * 3)
+    n, H = system.n, inner.H.reshape((system.n,) * 3)
+    # The Jacobian's symmetric part is linear in the centre.
+    bends = H + H.swapaxes(1, 2)
+    rest, bends = (inner.A + inner.A.T) / 2, (bends + bends.swapaxes(0, 1)).reshape(-1, n) / 2
 
     def growth(shift: Array) -> tuple[float, Array]:
-        A = inner.jacobian(shift)
-        rates, modes = np.linalg.eigh((A + A.T) / 2)
+        rates, modes = np.linalg.eigh(rest + (bends @ shift).reshape(n, n))
         # A smoothed largest eigenvalue, and a slight pull that keeps the centre near the data.
-        focus = modes * special.softmax(rates / 0.01) @ modes.T
-        value = 0.01 * special.logsumexp(rates / 0.01) + 1e-4 * shift @ shift
-        return value, 2 * np.tensordot(focus, H) + 2e-4 * shift
+        shares = np.exp((rates - rates[-1]) / 0.01)
+        focus = modes * (shares / (total := shares.sum())) @ modes.T
+        value = rates[-1] + 0.01 * np.log(total) + 1e-4 * shift @ shift
+        return value, focus.ravel() @ bends + 2e-4 * shift
 
     budget = {"maxfun": min(_RULES.centre_work // system.n**3 + 1, 1000)}
     shift = optimize.minimize(

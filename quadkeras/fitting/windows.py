@@ -109,20 +109,44 @@ def assemble(places: Places, max_step: float, usual: float = 1.0, most: int = 25
     return Windows(*map(np.concatenate, zip(*found, strict=True)))
 
 
+def coarsened(windows: Windows, factor: float) -> Windows:
+    """`windows` with RK4 steps up to `factor` times as long, unless inputs set where they end."""
+    each = windows.steps.shape[2]
+    if windows.inputs.size or (fewer := int(np.ceil(each / factor))) >= each:
+        return windows
+    steps = np.repeat(windows.steps.sum(axis=2, keepdims=True) / fewer, fewer, axis=2)
+    return windows._replace(steps=steps, drives=windows.drives[:, :, :fewer])
+
+
 def perturbed(windows: Windows, system: System, size: float, rng: np.random.Generator) -> Windows:
     """Each window twice, its start pushed both ways by `size` times its norm, per component.
 
     Data on an attractor do not say that it attracts; returning to them from nearby does. No model
     can undo a push along the flow, so none is given, and opposite pushes cancel each other's noise.
-    Nor can it undo one at an onset, which is where errors are emphasised.
+
+    At an onset, where errors are emphasised, pushes are as much smaller, and also leave out the
+    plane of the growing oscillation. The other modes only follow that one, and without a push they
+    could as well be fitted as growing by themselves.
     """
-    starts = windows.starts
-    push = size * np.linalg.norm(starts, axis=1, keepdims=True) * rng.normal(size=starts.shape)
-    flow = layout_of(system).features(starts, windows.drives[:, 0, 0, 0]) @ system.coefficients.T
-    push -= flow * ((flow * push).sum(axis=1) / ((flow**2).sum(axis=1) + 1e-300))[:, None]
-    push *= windows.weights[:, 0].max(axis=1, keepdims=True) <= 1
+    starts, drives = windows.starts, windows.drives[:, 0, 0, 0]
+    emphasis = windows.weights[:, 0].max(axis=1, keepdims=True)
+    sizes, onset = np.linalg.norm(starts, axis=1, keepdims=True), emphasis > 1
+    push = size * np.where(onset, sizes.max() / 2 / emphasis, sizes) * rng.normal(size=starts.shape)
+
+    def slope(x: Array) -> Array:
+        return layout_of(system).features(x, drives) @ system.coefficients.T
+
+    flow = slope(starts)
+    turn = onset * (slope(starts + flow) - slope(starts - flow))
+    push = _across(_across(push, flow), _across(turn, flow))
     doubled = windows.pick(np.tile(np.arange(len(starts)), 2))
     return doubled._replace(starts=np.concatenate([starts + push, starts - push]))
+
+
+def _across(vectors: Array, directions: Array) -> Array:
+    """Each of the `vectors` less its part along its direction."""
+    along = (directions * vectors).sum(axis=1) / ((directions**2).sum(axis=1) + 1e-300)
+    return vectors - directions * along[:, None]
 
 
 def _firsts(runs: Runs, length: int, count: int) -> list[Array]:

@@ -69,6 +69,7 @@ def test_harmful_training_never_replaces_the_start(damped):
 
 
 @pytest.mark.parametrize("loss", ["rk4", "derivative"])
+@pytest.mark.long
 def test_the_papers_protocol_learns_from_a_random_start(damped, loss):
     solution = solve(damped[0], "global", Adam(2000, period=1000, loss=loss))
     assert distance(solution, damped[1]) < 0.03

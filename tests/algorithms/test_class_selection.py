@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Algorithm, ConvexStart, class_selection
+from quadkeras.algorithms import Algorithm, ConvexStart, RollOut, class_selection
 from quadkeras.algorithms.task import Trained
+from quadkeras.fitting.settings import Settings
 
 
 def solve(data, algorithm=None, **options):
@@ -75,6 +76,66 @@ def test_a_class_that_misses_short_windows_waits_for_those_that_fit_them(damped,
 def test_a_class_whose_trial_repeats_a_preferred_ones_is_not_finished(damped, monkeypatch):
     order = finished(damped[0], monkeypatch, glob=0.1, trapping=0.1, local=0.1, none=0.1)
     assert order == ["global"]
+
+
+@pytest.mark.parametrize(("free", "between"), [(0.09, False), (0.05, True)])
+def test_the_classes_between_are_tried_only_if_the_first_and_last_differ(
+    runs_of, monkeypatch, free, between
+):
+    monkeypatch.setattr(class_selection, "_is_unbeatable", lambda *_: False)
+    starts = np.random.default_rng(0).uniform(-1, 1, (5, 2))
+    data = runs_of(lambda x, y: [y - 0.2 * x, -x - 0.2 * y], starts, np.arange(200) / 10, 0.05)
+    script = Scripted(**{"global": 0.1}, conserved=1.0, trapping=0.07, local=0.07, none=free)
+    solve(data, (noting := Noting()) >> script)
+    assert noting.tried[:2] == ["global", "none"]
+    assert ("trapping" in noting.tried) == between
+
+
+def test_rivals_are_compared_at_the_horizon_that_a_class_has_reached(damped):
+    seen = []
+
+    class Reaching(Algorithm):
+        def run(self, task, start):
+            fit = ConvexStart().run(task, start)
+            racing = replace(task, rivals=[replace(fit, score=(0.9, 0.01))])
+            for least in ([0.9, 0.01], [0.1, 0.01]):
+                task.search.least = least
+                seen.append(racing.useless_above)
+            return fit
+
+    solve(damped[0], Reaching(), stability="global")
+    assert seen[:2] == pytest.approx([0.015, 1.35])
+
+
+class Noting(Algorithm):
+    def __init__(self):
+        self.tried = []
+
+    def run(self, task, start):
+        self.tried.append(task.name)
+        return ConvexStart().run(task, start)
+
+
+@pytest.mark.parametrize("lossless", [True, False])
+def test_a_wide_regression_rules_out_the_lossless_classes_only_where_none_fits(lossless):
+    n, rng = 15, np.random.default_rng(0)
+    J, S = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, n, n)) / n
+    system = qk.QuadraticSystem(J - J.T - np.eye(n), S - lossless * S.swapaxes(0, 2))
+    t, mix = np.linspace(0, 1, 20), np.eye(n) + 0.15 * rng.normal(size=(n, n))
+    data = qk.Trajectories(list(system.simulate(0.7 * rng.normal(size=(100, n)), t) @ mix), t)
+    solution = solve(data, (noting := Noting()) >> RollOut([2]))
+    assert solution.misfit < 1e-3
+    if lossless:
+        assert solution.stability == "global"
+    else:
+        assert noting.tried[:2] == ["global", "local"]
+
+
+def test_the_largest_models_skip_the_conserved_class_after_a_poor_global_one(monkeypatch):
+    monkeypatch.setattr(Settings, "of", lambda _: Settings(thorough=False))
+    monkeypatch.setattr(class_selection, "_slope_error", None)  # too dear at that size
+    solve(qk.examples.lorenz(noise=0.0).train, (noting := Noting()) >> RollOut([2]))
+    assert noting.tried[:2] == ["global", "trapping"]
 
 
 class Failing(Algorithm):

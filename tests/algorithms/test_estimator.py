@@ -4,20 +4,25 @@ import pytest
 import tensorflow as tf
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart, RollOut
+from quadkeras.algorithms import Adam, ConvexStart, RollOut, StartFrom
 from quadkeras.algorithms.estimator import kernels
 from quadkeras.algorithms.estimator.linearised import Linearised
 from quadkeras.algorithms.estimator.objective import Objective
-from quadkeras.fitting import free_runs
+from quadkeras.fitting import cone, free_runs
 from quadkeras.fitting.runs import Drive, Run
-from quadkeras.fitting.windows import Windows, cut, tile
+from quadkeras.fitting.windows import Windows, cut, perturbed, tile
 from quadkeras.systems.driven import layout_of, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.signals import Signal
+from quadkeras.utils import threads
 
 
 def moved(system, step):
     return system_from(system.coefficients + step, layout_of(system))
+
+
+def linear(A):
+    return qk.QuadraticSystem(A, np.zeros((len(A),) * 3))
 
 
 def test_roll_out_gradients_match_finite_differences(damped):
@@ -38,6 +43,49 @@ def test_roll_out_gradients_match_finite_differences(damped):
     assert 2 * gradient @ direction.ravel() == pytest.approx(slope, 1e-6)
 
 
+def test_an_onset_is_pushed_gently_and_only_out_of_its_plane_of_growth():
+    system, t = linear([[0.1, -1, 0], [1, 0.1, 0], [0, 0, -1]]), 0.1 * np.arange(500)
+    x = system.simulate([1e-2, 0, 0], t)
+    size = np.linalg.norm(x, axis=1)
+    windows = cut([Run(x, t, emphasis=np.maximum(size[-1] / 2 / size, 1))], 10, 60, max_step=0.1)
+    pushed = perturbed(windows, system, 0.01, np.random.default_rng(0))
+    push = pushed.starts[: len(windows.starts)] - windows.starts
+    shares = push / np.linalg.norm(windows.starts, axis=1, keepdims=True)
+    onset = windows.weights[:, 0, 0] > 1
+    assert abs(shares[onset, :2]).max() < 1e-9 < 1e-3 < abs(shares[~onset, :2]).max()
+    assert shares[onset, 2].std() == pytest.approx(0.01, 0.3)
+
+
+def test_long_windows_do_not_bend_the_period_to_suit_rk4():
+    system, t = linear([[-1e-3, -1], [1, -1e-3]]), 0.5 * np.arange(700)
+    data = qk.Trajectories(system.simulate([1.0, 0.0], t, rtol=1e-10), t)
+    start = StartFrom(linear([[-1e-3, -1.0002], [1.0002, -1e-3]]))
+    problem = qk.Problem(data, stability="global")
+    assert qk.solve(problem, start >> RollOut([699], 0.0), progress=False).misfit < 0.005
+
+
+def test_coarser_steps_give_nearly_the_same_derivatives_and_just_the_same_errors(damped):
+    data, system = damped
+    windows, system = cut([Run(data.states[0], data.times[0])], 140, 8, 0.02), moved(system, 0.01)
+    fine, coarse = (Objective(windows, coarser=factor) for factor in (1.0, 2.5))
+    assert coarse.live.steps.size < fine.live.steps.size / 2
+    assert np.array_equal(fine.reweigh(system, 30)[0], coarse.reweigh(system, 30)[0])
+    exact, near = (Linearised(one, system, np.arange(30)).gradient for one in (fine, coarse))
+    assert near == pytest.approx(exact, abs=1e-5 * abs(exact).max())
+
+
+def test_a_forecast_is_repeated_only_for_other_coefficients_or_starts(damped, monkeypatch):
+    (data, system), calls = damped, []
+    counted = "quadkeras.algorithms.estimator.objective.paths"
+    monkeypatch.setattr(counted, lambda *given: calls.append(1) or kernels.paths(*given))
+    objective = Objective(*tile([Run(data.states[0], data.times[0])], 0.04))
+    for step in (0, 0, 0.01):
+        last = objective.errors(objective.at(moved(system, step)))[0]
+    assert len(calls) == 2
+    objective.starts += 0.1
+    assert not np.allclose(objective.errors(objective.at(moved(system, 0.01)))[0], last)
+
+
 def test_the_adjoint_and_the_sensitivities_agree_with_finite_differences_under_drives():
     layout, rng = Layout(2, ((-1.0, 1.0),), ((0.0, 1.0),), True), np.random.default_rng(0)
     system = system_from(0.3 * rng.normal(size=(2, layout.size)), layout)
@@ -53,8 +101,40 @@ def test_the_adjoint_and_the_sensitivities_agree_with_finite_differences_under_d
     by_terms, by_starts = kernels.gradient(system, windows, pulls)
     slope = np.sum(by_terms * change) + np.sum(by_starts * shift)
     assert slope == pytest.approx((total(1e-6) - total(-1e-6)) / 2e-6, 1e-6)
-    groups = kernels.sensitivities(system, windows, np.arange(change.size), pulls)
+    groups = kernels.sensitivities(
+        system, windows, np.arange(change.size), pulls, slice(0, len(pulls))
+    )
     assert sum(J.sum(axis=(0, 1, 2)) for _, _, J, _ in groups) == pytest.approx(by_terms.ravel())
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_threads_change_no_pass_and_no_forecast(damped, monkeypatch, tied):
+    data, system = damped
+    runs = list(map(Run, data.states, data.times))
+    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
+
+    def results(count):
+        monkeypatch.setattr(threads, "_threads", lambda: count)
+        objective = Objective(*tile(runs, 0.04)) if tied else Objective(cut(runs, 50, 99, 0.04))
+        errors = objective.reweigh(near := moved(system, 0.01), 30)
+        linearised = Linearised(objective, near, np.arange(30))
+        adjoint = kernels.gradient(near, objective.windows, errors[0])
+        forecasts = free_runs.simulate(near, runs, 1e-8)
+        return [*errors, linearised.information, linearised.gradient, *adjoint, *forecasts]
+
+    for alone, shared in zip(results(1), results(3), strict=True):
+        assert np.linalg.norm(shared - alone) <= 1e-8 * np.linalg.norm(alone)
+
+
+@pytest.mark.parametrize("last", [-0.5, 0.5])
+def test_shared_forecasts_hand_on_stiff_runs_and_fail_together(monkeypatch, last):
+    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
+    monkeypatch.setattr(threads, "_threads", lambda: 2)
+    system = qk.QuadraticSystem.from_coefficients([[0, 0, 0, 1, 0, 0], [0, 0, -1e7, 0, 0, 0]])
+    t, starts = np.linspace(0, 3, 20), [[-1, 0], [-1, 1], [-2, 0], [last, 0]]
+    paths = free_runs.simulate(system, [Run(np.tile(x, (20, 1)) * 1.0, t) for x in starts], 1e-8)
+    for (x, _), path in zip(starts, paths, strict=True):
+        assert path[:, 0] == pytest.approx(x / (1 - x * t) if last < 0 else np.inf, 1e-5)
 
 
 def test_one_step_finds_hidden_starts_an_input_gain_and_a_feedthrough():
@@ -92,10 +172,11 @@ def test_other_data_and_other_shapes_compile_and_trace_nothing(coarse, monkeypat
     fit(qk.Trajectories([x[:-2, :2] for x in coarse.states], coarse.times[0][:-2]))
     assert not traces
     assert [len(loop.signatures) for loop in (kernels._paths, kernels._derive)] == [1, 1]
-    assert len(free_runs._explicit.signatures) == 1
+    assert [len(loop.signatures) for loop in (free_runs._explicit, cone._follow_path)] == [1, 1]
 
 
 @pytest.mark.parametrize("algorithm", [RollOut(3, 0.0), ConvexStart() >> Adam(300, period=300)])
+@pytest.mark.long
 def test_callbacks_reach_every_fit(coarse, algorithm, tmp_path):
     fits, epochs = [], []
     counter = keras.callbacks.LambdaCallback(

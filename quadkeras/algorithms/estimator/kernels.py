@@ -16,6 +16,7 @@ from quadkeras.fitting.native import compiled, factors_of, plain
 from quadkeras.fitting.windows import Windows
 from quadkeras.systems.driven import System, layout_of, midway
 from quadkeras.systems.layout import Layout
+from quadkeras.utils.threads import in_threads, shares
 from quadkeras.utils.typing import Array
 
 # So that all stays in the cache: the most windows that go together, the most steps that are taped,
@@ -30,9 +31,18 @@ def paths(system: System, windows: Windows) -> Array:
     terms = plain(system.coefficients), factors_of(layout_of(system))
     starts, steps, drives = map(plain, windows[:3])
     ends = np.empty((*steps.shape[:2], system.n))
-    for rows in _groups(len(starts), 2 * _LANES):
-        _paths(*terms, starts[rows], steps[rows], drives[rows], ends[rows])
+
+    def fill(share: slice) -> None:
+        for rows in _groups(share, 2 * _LANES):
+            _paths(*terms, starts[rows], steps[rows], drives[rows], ends[rows])
+
+    in_threads(fill, shares_of(system, windows))
     return ends
+
+
+def shares_of(system: System, windows: Windows, passes: float = 1.0) -> list[slice]:
+    """The windows of each thread, for work that costs so many `passes` of `paths`."""
+    return shares(len(windows.steps), 4 * passes * windows.steps.size * system.coefficients.size)
 
 
 def accurate_step(system: System, x: Array, error: float) -> float:
@@ -54,9 +64,9 @@ def accurate_step(system: System, x: Array, error: float) -> float:
 
 
 def sensitivities(
-    system: System, windows: Windows, columns: Array, weights: Array
+    system: System, windows: Windows, columns: Array, weights: Array, share: slice
 ) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """For groups of windows, the derivatives of `paths`.
+    """For groups of the windows in a `share`, the derivatives of `paths`.
 
     They are `(windows, legs, n, n)` by the starts, and `(windows, legs, r, k)` by the flattened
     coefficients in `columns`. The second is of the first `r` states alone, times their `weights`
@@ -65,10 +75,10 @@ def sensitivities(
     layout, table, n, k = layout_of(system), plain(system.coefficients), system.n, len(columns)
     used, rates = _rates(layout)
     bends = plain(np.tensordot(table, rates, (1, 1)).reshape(n * n, -1))
-    (count, legs, r), columns = weights.shape, columns.astype(np.uint32)
+    (_, legs, r), columns = weights.shape, columns.astype(np.uint32)
     arrays = [plain(part) for part in (*windows[:3], weights)]
     lanes = np.clip(_RETURNED // (legs * r * k + 1), 16, _LANES)
-    for rows in _groups(count, int(lanes)):
+    for rows in _groups(share, int(lanes)):
         size = rows.stop - rows.start
         found = np.empty((size, legs, n, n)), np.empty((size, legs, r, k)), np.empty((size, n, k))
         _derive(table, factors_of(layout), bends, used, columns, *(a[rows] for a in arrays), *found)
@@ -79,10 +89,15 @@ def gradient(system: System, windows: Windows, pulls: Array) -> tuple[Array, Arr
     """The derivatives of `sum(pulls * paths)` by the coefficients, and by the starts."""
     terms = plain(system.coefficients), factors_of(layout_of(system))
     arrays = [plain(part) for part in (*windows[:3], pulls)]
-    by_terms, by_starts = np.zeros(terms[0].shape), np.empty(arrays[0].shape)
-    for rows in _groups(len(pulls), 2 * _LANES):
-        _adjoint(*terms, *(a[rows] for a in arrays), by_terms, by_starts[rows])
-    return by_terms, by_starts
+    by_starts = np.empty(arrays[0].shape)
+
+    def by_terms(share: slice) -> Array:
+        total = np.zeros(terms[0].shape)
+        for rows in _groups(share, 2 * _LANES):
+            _adjoint(*terms, *(a[rows] for a in arrays), total, by_starts[rows])
+        return total
+
+    return np.sum(in_threads(by_terms, shares_of(system, windows, 3)), axis=0), by_starts
 
 
 @lru_cache(maxsize=16)
@@ -94,8 +109,9 @@ def _rates(layout: Layout) -> tuple[Array, Array]:
     return factors_of(layout)[used], np.array(blocks)
 
 
-def _groups(count: int, lanes: int) -> list[slice]:
-    return [slice(first, min(first + lanes, count)) for first in range(0, count, lanes)]
+def _groups(share: slice, lanes: int) -> list[slice]:
+    firsts = range(share.start, share.stop, lanes)
+    return [slice(first, min(first + lanes, share.stop)) for first in firsts]
 
 
 @compiled

@@ -37,7 +37,9 @@ class Krylov:
     def columns(self, system: System) -> Array:
         return np.arange(system.coefficients.size)
 
-    def near(self, objective: Objective, system: System, errors: Errors, damping: float) -> Trial:
+    def near(
+        self, objective: Objective, system: System, errors: Errors, cost: float, damping: float
+    ) -> Trial:
         return _Span(self, objective, system, errors).trial
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.blas import get_blas_funcs
 
-from quadkeras.algorithms.estimator.kernels import sensitivities
+from quadkeras.algorithms.estimator.kernels import sensitivities, shares_of
 from quadkeras.algorithms.estimator.objective import Errors, Objective, Trial, Unknowns
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.systems.driven import System
+from quadkeras.utils.threads import in_threads
 from quadkeras.utils.typing import Array
 
 # From a step's model of the cost, the present system and the cost: the best system that is allowed.
@@ -36,8 +36,10 @@ class Direct:
     def columns(self, system: System) -> Array:
         return np.flatnonzero(np.broadcast_to(self.keep, system.coefficients.shape))
 
-    def near(self, objective: Objective, system: System, errors: Errors, damping: float) -> Trial:
-        cost, columns = objective.cost(objective.at(system), *errors), self.columns(system)
+    def near(
+        self, objective: Objective, system: System, errors: Errors, cost: float, damping: float
+    ) -> Trial:
+        columns = self.columns(system)
         rough = objective.tied is None and cost > self.rough[0] and damping > self.rough[1]
         linear = Linearised(objective, system, columns, errors, "float32" if rough else "float64")
 
@@ -145,31 +147,32 @@ class Linearised:
         (count, legs, n), r, free = errors.shape, objective.measured, objective.tied is not None
         weights, windows = objective.weights[..., :r], objective.live
         wrong = weights * errors[..., :r]
-        gram, gradient = np.zeros((size, size), dtype, order="F"), np.zeros(size)
         self._by_starts = np.empty((count, legs, weights.shape[2], n))
         self._by_end, self._by_terms = np.empty((count, n, n)), np.zeros((count * free, n, size))
-        cross, syrk = np.zeros_like(self._by_terms), get_blas_funcs("syrk", dtype=dtype)
-        for rows, K, J, end in sensitivities(system, windows, self.columns, weights):
-            self._by_starts[rows], self._by_end[rows] = (
-                weights[rows, ..., None] * K[:, :, :r],
-                K[:, -1],
-            )
-            if not size:
-                continue
-            if self.at.feedthrough.size:
-                direct = np.einsum(
-                    "wli,ij,wla->wlija", weights[rows], np.eye(J.shape[2]), windows.inputs[rows]
-                )
-                J = np.concatenate([J, direct.reshape(*J.shape[:3], -1)], axis=3)
-            if free:
-                self._by_terms[rows, :, : end.shape[2]] = end
-                cross[rows] = self._by_starts[rows].reshape(len(J), -1, n).mT @ J.reshape(
-                    len(J), -1, size
-                )
-            J = J.reshape(-1, size)
-            gram = syrk(1.0, J.astype(dtype, copy=False).T, 1.0, gram, overwrite_c=True)
-            gradient += wrong[rows].ravel() @ J
-        gram, K = (gram + np.triu(gram, 1).T).astype(float), self._by_starts.reshape(count, -1, n)
+        cross = np.zeros_like(self._by_terms)
+
+        def sums(share: slice) -> tuple[Array, Array]:
+            gram, gradient = np.zeros((size, size), dtype), np.zeros(size)
+            for rows, K, J, end in sensitivities(system, windows, self.columns, weights, share):
+                self._by_starts[rows] = own = weights[rows, ..., None] * K[:, :, :r]
+                self._by_end[rows] = K[:, -1]
+                if not size:
+                    continue
+                if self.at.feedthrough.size:
+                    given = weights[rows], np.eye(J.shape[2]), windows.inputs[rows]
+                    direct = np.einsum("wli,ij,wla->wlija", *given)
+                    J = np.concatenate([J, direct.reshape(*J.shape[:3], -1)], axis=3)
+                if free:
+                    self._by_terms[rows, :, : end.shape[2]] = end
+                    cross[rows] = own.reshape(len(J), -1, n).mT @ J.reshape(len(J), -1, size)
+                gradient += wrong[rows].ravel() @ (J := J.reshape(-1, size))
+                gram += (J := J.astype(dtype, copy=False)).T @ J
+            return gram, gradient
+
+        # The derivative by each state costs about two passes.
+        found = in_threads(sums, shares_of(system, windows, 2 * n))
+        gram, gradient = (np.sum(each, axis=0, dtype=float) for each in zip(*found, strict=True))
+        K = self._by_starts.reshape(count, -1, n)
         self._samples = K.mT @ K, cross, gram
         return gram, gradient
 

@@ -61,7 +61,8 @@ class GaussNewton(keras.Model):
             Q if Q.size else np.zeros((system.n,) * 2),
             center if center.size else 0 * table[:, 0],
         )
-        self.table.assign(np.column_stack([table, *hints]))
+        # Keras's own `assign` checks and converts for as long as a small step takes.
+        self.table.value.assign(np.column_stack([table, *hints]), read_value=False)
 
     def train_step(self, data: Any) -> dict[str, Any]:
         system, loss, self.stop_training = self.step(self.system())

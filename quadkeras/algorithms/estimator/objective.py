@@ -14,7 +14,7 @@ import numpy as np
 
 from quadkeras.algorithms.estimator.kernels import paths
 from quadkeras.fitting.smoothing import NORMAL_SCALE
-from quadkeras.fitting.windows import Windows, perturbed
+from quadkeras.fitting.windows import Windows, coarsened, perturbed
 from quadkeras.systems.driven import System
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
@@ -82,6 +82,7 @@ class Objective:
         ridge: the weight of each squared coefficient, and last that of the feedthrough's.
         prior: the mean and the inverse covariance of a start that continues no window.
         push: the noise that each step puts on known starts, as a share of their norm.
+        coarser: the factor on the RK4 steps of the derivatives, which need less accuracy.
         feedthrough: `(measured, k)`; with no columns if there is none to fit.
         noise: each state's estimated deviation.
     """
@@ -95,6 +96,7 @@ class Objective:
     push: float = 0.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     weighting: Weighting = Weighting()
+    coarser: float = 1.0
 
     def __post_init__(self) -> None:
         self.windows, self.starts = self.given, self.given.starts
@@ -103,6 +105,7 @@ class Objective:
         self.feedthrough = np.zeros((self.measured, 0))
         self.noise, self.alive, self._knee = np.ones(n), np.ones(count, bool), np.inf
         self.weights = self.known * self.given.weights
+        self._last: tuple[Windows, Unknowns, Array] | None = None
 
     @property
     def ties(self) -> Array:
@@ -112,17 +115,15 @@ class Objective:
 
     @property
     def live(self) -> Windows:
-        """The windows from their present starts. Those that diverge take no steps."""
-        steps = self.windows.steps * self.alive[:, None, None]
-        return self.windows._replace(starts=self.starts, steps=steps)
+        """The windows to differentiate, from their present starts. Diverged ones stand still."""
+        windows = coarsened(self.windows, self.coarser)
+        return windows._replace(starts=self.starts, steps=windows.steps * self.alive[:, None, None])
 
     def at(self, system: System) -> Unknowns:
         return Unknowns(system, self.starts, self.feedthrough)
 
     def errors(self, at: Unknowns) -> Errors:
-        found = paths(at.system, self.windows._replace(starts=at.starts))
-        found = np.clip(np.nan_to_num(found, nan=1e6), -1e6, 1e6)
-        errors = found - self.windows.targets
+        errors = (found := self._forecasts(at)) - self.windows.targets
         if at.feedthrough.size:
             errors[..., : self.measured] += self.windows.inputs @ at.feedthrough.T
         return np.where(self.known, errors, 0.0), found[:, -1] - np.roll(at.starts, -1, axis=0)
@@ -171,6 +172,18 @@ class Objective:
             if not lagged - chance < self.weighting.correlated or (surely and chance > 0.3):
                 return False
         return True
+
+    def _forecasts(self, at: Unknowns) -> Array:
+        """The last are kept, since each step begins where the one before was tried."""
+        if self._last and self._last[0] is self.windows:
+            _, before, found = self._last
+            pairs = (before.starts, at.starts), (before.system.coefficients, at.system.coefficients)
+            if all(np.array_equal(*pair) for pair in pairs):
+                return found
+        found = paths(at.system, self.windows._replace(starts=at.starts))
+        found = np.clip(np.nan_to_num(found, nan=1e6), -1e6, 1e6)
+        self._last = self.windows, at._replace(starts=at.starts.copy()), found
+        return found
 
     def _departures(self, starts: Array) -> Array:
         return self.untied[:, None] * (starts - (0.0 if self.prior is None else self.prior[0]))

@@ -41,7 +41,9 @@ class Solver(Protocol):
     def columns(self, system: System) -> Array:
         """The flattened coefficients that it moves."""
 
-    def near(self, objective: Objective, system: System, errors: Errors, damping: float) -> Trial:
+    def near(
+        self, objective: Objective, system: System, errors: Errors, cost: float, damping: float
+    ) -> Trial:
         """The steps from `system`, of which the first will have this `damping`."""
 
 
@@ -76,7 +78,7 @@ class Estimator:
         cost = objective.cost(at, *errors)
         for attempt in range(self.steps.attempts):
             with surviving():  # if it is singular or overflows, more damping may cure that
-                propose = propose or self.solver.near(objective, system, errors, damping)
+                propose = propose or self.solver.near(objective, system, errors, cost, damping)
                 trial, left = propose(damping, 0.5**attempt)
                 if (gain := cost - objective.cost(trial, *left)) > 0:
                     less = max(damping / factor, 1e-14)

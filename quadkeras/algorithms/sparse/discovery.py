@@ -11,12 +11,12 @@ from quadkeras.algorithms.estimator.linearised import Direct, Linearised
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective, Weighting
 from quadkeras.algorithms.estimator.steps import Estimator
 from quadkeras.algorithms.multiple_shooting import shooting, steps_for
-from quadkeras.algorithms.sparse.terms import Proven, Terms, placed
+from quadkeras.algorithms.sparse.terms import Proven, Terms
 from quadkeras.fitting import selection
 from quadkeras.fitting.diagnosis import constant_sum
 from quadkeras.fitting.replay import remembered
 from quadkeras.fitting.runs import Runs
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.utils.typing import Array
 

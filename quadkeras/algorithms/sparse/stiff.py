@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from quadkeras.algorithms.sparse.discovery import Discovery
-from quadkeras.algorithms.sparse.terms import SignedTerms, placed
+from quadkeras.algorithms.sparse.terms import SignedTerms
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, is_scarce
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.systems.driven import System, midway
 from quadkeras.utils.typing import Array
 

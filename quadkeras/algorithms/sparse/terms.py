@@ -15,7 +15,7 @@ from quadkeras.fitting import selection
 from quadkeras.fitting.imposing import hinted, implying, impose
 from quadkeras.fitting.positive import Summed, nearest_positive, reweighed, select_signed, total
 from quadkeras.fitting.runs import Runs, is_scarce
-from quadkeras.fitting.selection import Quadratic
+from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.layers import CLASSES, Unconstrained
 from quadkeras.systems.constraints import preferred
 from quadkeras.systems.driven import System, layout_of, system_from
@@ -157,10 +157,3 @@ class SignedTerms(Terms):
             if cheap and certify(moved, positive=True).level is not None:
                 return moved
         return system
-
-
-def placed(values: Array, where: Array) -> Array:
-    """An array like `where` with `values` at its true entries, and zeros elsewhere."""
-    table = np.zeros(where.shape, values.dtype)
-    table[where] = values
-    return table
