@@ -119,9 +119,12 @@ def test_another_fit_neither_uses_nor_erases_a_checkpoint(damped, stores, tmp_pa
 def test_a_damaged_step_is_done_again(damped, stores, tmp_path):
     problem, file = qk.Problem(damped[0], stability="global"), tmp_path / "fit"
     whole = qk.solve(problem, progress=False, checkpoint=file)
-    content = bytearray(file.read_bytes())
-    content[content.index(b"\x93NUMPY") + 130] ^= 1
-    file.write_bytes(content)
+    # By row, since the file's bytes also hold stale copies that nothing reads.
+    with closing(sqlite3.connect(file, isolation_level=None)) as database:
+        row, data = database.execute("SELECT rowid, data FROM steps").fetchone()
+        data = bytearray(data)
+        data[data.index(b"\x93NUMPY") + 130] ^= 1
+        database.execute("UPDATE steps SET data = ? WHERE rowid = ?", (data, row))
     stores.clear()
     again = qk.solve(problem, progress=False, checkpoint=file)
     assert len(stores) == 1

@@ -182,6 +182,7 @@ def test_bounds_hold_and_are_reached():
 
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.1])
+@pytest.mark.long
 def test_the_best_candidate_is_near_the_true_energy(noise):
     rng = np.random.default_rng(0)
     true, matrix = damped([1, 0.5, 2, 1], rng, 3.0), disguise(4, rng, 10)

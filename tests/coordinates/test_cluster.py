@@ -51,6 +51,7 @@ def job(tmp_path_factory):
     return json.loads(done.stdout), lambda name: (folder / name).read_text().splitlines()
 
 
+@pytest.mark.long
 def test_two_workers_give_the_result_of_one_process(job):
     found, lines = job
     working = {pid for pid, _, state in map(json.loads, lines("calm.log")) if state == "executing"}
@@ -58,6 +59,7 @@ def test_two_workers_give_the_result_of_one_process(job):
     assert max(found["gaps"][:3]) < 1e-10
 
 
+@pytest.mark.long
 def test_a_worker_killed_midway_changes_nothing(job):
     found, lines = job
     events = list(map(json.loads, lines("killed.log")))
@@ -69,6 +71,7 @@ def test_a_worker_killed_midway_changes_nothing(job):
     assert found["gaps"][3] < 1e-10
 
 
+@pytest.mark.long
 def test_only_the_loopback_address_is_used(job):
     found, lines = job
     pids, hosts = zip(*map(str.split, lines("addresses.log")), strict=True)

@@ -166,6 +166,7 @@ def assert_steps_the_whole_state(run, metadata, solution, suffix):
 
 
 @pytest.mark.parametrize("suffix", [".onnx", ".tflite"])
+@pytest.mark.long
 def test_portable_files_step_the_whole_state(suffix, opened, tmp_path):
     solution, path = measured("linear"), tmp_path / f"m{suffix}"
     with pytest.warns(UserWarning, match="acting_inputs"):

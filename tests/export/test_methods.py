@@ -56,6 +56,7 @@ def test_the_default_keeps_the_proof_and_is_accurate(kind, system, chaotic, tmp_
     np.testing.assert_allclose(saved.simulate(z[:1], times), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_fixed_substeps_are_of_second_order(chaotic, tmp_path):
     saved = exported(chaotic, tmp_path, method="bounded", substeps=2)
     truth = chaotic.system().simulate(NEAR, [0, 0.1], rtol=1e-12)[0, -1]

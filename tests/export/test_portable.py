@@ -42,7 +42,11 @@ def assert_keeps_its_bound(z, bound, slack):
 @pytest.mark.parametrize(
     ("name", "suffix"),
     [(name, ".onnx") for name in (*LOSSLESS, "local", "none", "driven")]
-    + [(name, ".tflite") for name in ("trapping", "conserved", "marginal", "local", "driven")],
+    + [("trapping", ".tflite")]
+    + [
+        pytest.param(name, ".tflite", marks=pytest.mark.long)
+        for name in ("conserved", "marginal", "local", "driven")
+    ],
 )
 def test_the_runtime_follows_simulate(name, suffix, solution_of, opened, tmp_path, monkeypatch):
     monkeypatch.setattr(controlled_step, "BOUNDED_BUDGET", 200)  # far starts use it up

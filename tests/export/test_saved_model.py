@@ -83,6 +83,7 @@ def test_rest_and_zero_time_change_nothing(explosive):
     assert explosive[2].simulate([[0.5]], [3.0]).numpy().tolist() == [[[0.5]]]
 
 
+@pytest.mark.long
 def test_only_an_untouched_export_is_replaced(explosive, tmp_path):
     folder = shutil.copytree(explosive[1], tmp_path / "model")
     build_model(2).export(folder)

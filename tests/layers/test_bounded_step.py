@@ -86,6 +86,7 @@ def test_a_given_conserved_proof_keeps_V():
     np.testing.assert_allclose(np.sum(states**2, axis=-1), 55, rtol=1e-14)
 
 
+@pytest.mark.long
 def test_gradients_match_differences():
     layer, rng = BoundedStep(Trapping(3, Q="trainable", seed=0), 2), np.random.default_rng(0)
     x0, dt = tf.Variable(3 * rng.normal(size=(2, 3))), tf.Variable(np.array([[0.1, 9.0], [2, 0.5]]))

@@ -33,6 +33,7 @@ def test_the_model_follows_the_guarded_field_and_saves(tmp_path, capsys):
     assert text.index("(RK4)") < text.index("(Guard)") < text.index("(Unconstrained)")
 
 
+@pytest.mark.long
 def test_it_trains_where_the_system_would_overflow():
     model = qk.build_model(2, "none", inputs=1, seed=0).with_guard(GUARD)
     x = {"state": np.r_[X, [[1e200, 0], GUARD.center]], "dt": np.full((5, 1), 0.1)}

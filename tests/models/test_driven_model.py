@@ -49,6 +49,7 @@ def test_a_pulse_within_a_step_is_weighed():
 
 
 @pytest.mark.parametrize("form", [{"steps": 2}, {"derivatives": True}])
+@pytest.mark.long
 def test_fit_learns_from_both_forms(form):
     windows, model = runs(build(), "linear").windows(**form), build(1, l1=1e-6)
     before = model.compute_loss(*next(iter(windows)))
@@ -57,6 +58,7 @@ def test_fit_learns_from_both_forms(form):
     assert model.compute_loss(*next(iter(windows))) < before / 20
 
 
+@pytest.mark.long
 def test_xla_compiles_the_step_once():
     model, windows = build(1, "none"), runs(build(), "hold").windows(steps=2).repeat()
     model.compile(jit_compile=True)

@@ -131,6 +131,7 @@ def test_a_second_callback_on_the_rate_is_named():
         compiled().fit(X, X, epochs=3, callbacks=callbacks, verbose=0)
 
 
+@pytest.mark.long
 def test_trajectories_are_cut_into_windows(damped):
     data, model = damped[0], qk.build_model(3, "none", seed=0, scale=2.0)
     model.compile(keras.optimizers.SGD(0.0))

@@ -41,6 +41,7 @@ def test_loss_is_the_scaled_mean_square_of_present_targets_plus_the_penalty():
     assert float(loss) == pytest.approx(expected, rel=1e-13)
 
 
+@pytest.mark.long
 def test_training_on_gappy_windows_recovers_a_system_and_survives_an_overflow():
     truth = build_model(3, "none", seed=1).system()
     runs = truth.simulate(np.random.default_rng(1).normal(size=(40, 3)), np.arange(6) * 0.1)
