@@ -72,7 +72,7 @@ def replay(solution, x0, t, signal=None):
         return rhs(z0 + change, **drive(middle if hold else time))
 
     changes, change = np.zeros((len(t), len(z0))), np.zeros(len(z0))
-    options = {"rtol": 1e-8, "atol": 1e-11 + 1e-14 * abs(z0), "max_step": longest}
+    options = {"rtol": 1e-10, "atol": 1e-12 + 1e-14 * abs(z0), "max_step": longest}
     try:
         for a, b in pairwise(edges):
             inside = (t > a) & (t <= b)

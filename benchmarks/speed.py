@@ -111,7 +111,7 @@ def wake():
                 *(partial(solve, train, seed, stability=stability) for stability in STABILITIES),
                 rounds=1,
             )
-            for seed in range(5)
+            for seed in range(args.seeds)
         ),
         strict=True,
     )
@@ -122,8 +122,8 @@ def wake():
         errors = [forecast_error(solution, test) for solution, _ in fits]
         ours = np.median([seconds for _, seconds in fits])
         targets.check(
-            f"wake, {stability}, five seeds: {ours:.1f} s, {theirs / ours:.1f} times faster (at "
-            f"least 4); errors {np.round(errors, 4)} (at most 0.02); "
+            f"wake, {stability}, {args.seeds} seeds: {ours:.1f} s, {theirs / ours:.1f} times "
+            f"faster (at least 4); errors {np.round(errors, 4)} (at most 0.02); "
             f"{sorted({solution.certificate.kind for solution, _ in fits})}",
             4 * ours <= theirs and max(errors) <= 0.02,
         )
@@ -199,6 +199,7 @@ PARTS = {part.__name__: part for part in (imports, burgers, wake, one, many)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help=", ".join(PARTS))
 parser.add_argument("--wake", metavar="FILE")
+parser.add_argument("--seeds", type=int, default=5, help="for the wake")
 parser.add_argument("--no-protocol", action="store_true", help="skip the slow Kronecker form")
 args = parser.parse_args()
 if unknown := set(args.names) - set(PARTS):
