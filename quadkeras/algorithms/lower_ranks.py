@@ -1,12 +1,15 @@
 """Falling back on fewer of a basis's modes, where the fit of all of them is poor."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.fitting.embedding import embedded
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
 from quadkeras.fitting.training import TrainingData
@@ -17,12 +20,15 @@ class Fallback:
     """Which ranks are tried.
 
     Attributes:
-        share: each is this share of the last, and at most `most`, since each is a whole fit.
+        share: each is this share of the last, and at most `most`, which Gauss–Newton still takes.
+        cheap: a fit of more modes is dear, and adds only detail. So it is tried just in the class
+            that leads, and only if that keeps track of the runs.
         worth: its floor must be this many times below the error so far.
     """
 
     share: float = 0.75
-    most: int = 10
+    most: int = 14
+    cheap: int = 10
     worth: float = 1.4
 
 
@@ -30,15 +36,16 @@ _RULES = Fallback()
 
 
 def with_lower_ranks(
-    task: Task, fit: Fit, solve: Callable[[Task], tuple[Task, Fit]]
+    task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algorithm
 ) -> tuple[Task, Fit, int]:
-    """The best of `fit` and of what `solve` finds in fewer modes, with the rank that it uses.
+    """The best of `fit` and of what the `classes` reach in fewer modes, with the rank that it uses.
 
     Weak modes have many coefficients that the data hardly settle, and they can wreck a fit. Those
     that are left out decay, so the proof carries over.
     """
     search, used = task.search, fit.system.n
-    rank = min(int(_RULES.share * used), _RULES.most)
+    tracks = fit.score[0] <= search.validator.lost
+    rank = min(int(_RULES.share * used), _RULES.most if tracks else _RULES.cheap)
     while rank >= 2 and fit.score[0] > task.settings.good:
         full = search.validator
         runs, held, kept = (_truncated(each, rank) for each in (full.runs, full.held, full.whole))
@@ -46,10 +53,13 @@ def with_lower_ranks(
         if _RULES.worth * lower.floor() > min(fit.score[0], 1.0):
             break
         search.progress.done(f"trying the first {rank} modes alone")
-        own, found = solve(_on(task, rank, search.afresh(lower)))
-        wider = _widened(whole := replace(task, kind=own.kind), own.search, found)
-        if task.error(wider) < task.error(fit):
-            task, fit, used = whole, wider, rank
+        fewer = _on(task, rank, search.afresh(lower))
+        tried = classes if rank <= _RULES.cheap else [task]
+        with surviving():
+            own, found = ClassSelection([replace(fewer, kind=t.kind) for t in tried]).run(algorithm)
+            wider = _widened(whole := replace(task, kind=own.kind), own.search, found)
+            if task.error(wider) < task.error(fit):
+                task, fit, used = whole, wider, rank
         rank = int(_RULES.share * rank)
     return task, fit, used
 

@@ -37,9 +37,7 @@ def dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool) 
     outcome = Outcome(task, fit, fit, {one.name: selection.error(one) for one in selection.fits})
     basis = problem._basis
     if is_default and basis is not None and basis.reduces and np.ptp(basis.weights) == 0:
-        task, fit, rank = with_lower_ranks(
-            task, fit, lambda lower: ClassSelection(candidates(problem, lower)).run(algorithm)
-        )
+        task, fit, rank = with_lower_ranks(task, fit, candidates(problem, task), algorithm)
         if rank < basis.n:
             outcome = Outcome(task, fit, fit, {**outcome.class_errors, task.name: task.error(fit)})
             outcome.notes.append(
