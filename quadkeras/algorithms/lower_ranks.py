@@ -22,7 +22,7 @@ class Fallback:
     Attributes:
         share: each is this share of the last, and at most `most`, which Gauss–Newton still takes.
         cheap: a fit of more modes is dear, and adds only detail. So it is tried just in the class
-            that leads, and only if that keeps track of the runs.
+            that leads, and only if all modes keep track of the runs, or fewer reach their floor.
         worth: its floor must be this many times below the error so far.
     """
 
@@ -44,9 +44,11 @@ def with_lower_ranks(
     that are left out decay, so the proof carries over.
     """
     search, used = task.search, fit.system.n
-    tracks = fit.score[0] <= search.validator.lost
-    rank = min(int(_RULES.share * used), _RULES.most if tracks else _RULES.cheap)
-    while rank >= 2 and fit.score[0] > task.settings.good:
+    waiting, lacks_detail = _ranks(used), fit.score[0] <= search.validator.lost
+    while fit.score[0] > task.settings.good and (
+        ready := [rank for rank in waiting if lacks_detail or rank <= _RULES.cheap]
+    ):
+        waiting.remove(rank := ready[0])
         full = search.validator
         runs, held, kept = (_truncated(each, rank) for each in (full.runs, full.held, full.whole))
         lower = replace(full, runs=runs, held=held, whole=kept, weights=full.weights[:rank, :rank])
@@ -60,8 +62,18 @@ def with_lower_ranks(
             wider = _widened(whole := replace(task, kind=own.kind), own.search, found)
             if task.error(wider) < task.error(fit):
                 task, fit, used = whole, wider, rank
-        rank = int(_RULES.share * rank)
+                lacks_detail = fit.score[0] <= task.settings.tolerance * lower.floor()
     return task, fit, used
+
+
+def _ranks(n: int) -> list[int]:
+    """Those to fall back on from `n`, largest first. At most one is not cheap."""
+    rank = int(_RULES.share * n)
+    ranks, rank = [min(rank, _RULES.most)] * (rank > _RULES.cheap), min(rank, _RULES.cheap)
+    while rank >= 2:
+        ranks.append(rank)
+        rank = int(_RULES.share * rank)
+    return ranks
 
 
 def _widened(task: Task, search: Search, fit: Fit) -> Fit:

@@ -43,10 +43,13 @@ def test_a_poor_fit_falls_back_on_the_leading_modes(damped, monkeypatch):
     assert solution.misfit < 0.01
 
 
-@pytest.mark.parametrize(("error", "first"), [(0.1, 12), (0.9, 10)])
-def test_many_modes_are_tried_only_if_the_fit_keeps_track(error, first, monkeypatch):
+@pytest.mark.parametrize(
+    ("error", "decay", "tried"),
+    [(0.1, 0.7, [16, 12]), (0.9, 0.6, [16, 10]), (0.9, 0.8, [16, 10, 12])],
+)
+def test_many_modes_are_tried_only_where_detail_is_lacking(error, decay, tried, monkeypatch):
     rng, t = np.random.default_rng(0), np.linspace(0, 3, 40)
-    sizes, rates = np.r_[0.7 ** np.arange(12), np.full(4, 1e-5)], np.linspace(0.5, 2, 16)
+    sizes, rates = np.r_[decay ** np.arange(12), np.full(4, 1e-5)], np.linspace(0.5, 2, 16)
     runs = [sizes * x * np.exp(-np.outer(t, rates)) for x in rng.normal(size=(30, 16))]
     ranks = []
 
@@ -59,5 +62,5 @@ def test_many_modes_are_tried_only_if_the_fit_keeps_track(error, first, monkeypa
     monkeypatch.setattr(solving, "ConvexStart", RatedAtFullRank)
     problem = qk.Problem(qk.Trajectories(runs, t), stability="local", basis=qk.POD(16))
     solution = qk.solve(problem, progress=False)
-    assert ranks[:2] == [16, first]
-    assert f"Only the first {first} of the 16 modes move" in " ".join(str(solution).split())
+    assert ranks == tried
+    assert f"Only the first {tried[-1]} of the 16 modes move" in " ".join(str(solution).split())
