@@ -20,7 +20,8 @@ class Fallback:
     """Which ranks are tried.
 
     Attributes:
-        share: each is this share of the last, and at most `most`, which Gauss–Newton still takes.
+        share: each is this share of the last, and at most `most`: Gauss–Newton's limit
+            for a system without inputs.
         cheap: a fit of more modes is dear, and adds only detail. So it is tried just in the class
             that leads, and only if all modes keep track of the runs, or fewer reach their floor.
         worth: its floor must be this many times below the error so far.
@@ -68,8 +69,9 @@ def with_lower_ranks(
 
 def _ranks(n: int) -> list[int]:
     """Those to fall back on from `n`, largest first. At most one is not cheap."""
-    rank = int(_RULES.share * n)
-    ranks, rank = [min(rank, _RULES.most)] * (rank > _RULES.cheap), min(rank, _RULES.cheap)
+    first = min(int(_RULES.share * n), _RULES.most)
+    ranks = [first] if first > _RULES.cheap else []
+    rank = min(first, _RULES.cheap)
     while rank >= 2:
         ranks.append(rank)
         rank = int(_RULES.share * rank)
