@@ -22,7 +22,7 @@ class Certificate(Claim):
         level: 0 for global and local, and `None` for conserved and marginal.
         basin_level: how far out the stored operators are proven. It may be infinite. For global
             and trapping, only the tolerance on a lossless `H` makes it finite.
-        reason: why there is no proof, when the kind is `"none"`.
+        reason: why there is no proof, when the kind is `"none"`; or why the last check weakened it.
         decay_rate: the gap `√V − √level` shrinks at least at this exponential rate, times
             `1 − √(V / basin_level)`. It is 0 for conserved and marginal.
         system: the system that the proof is about.

@@ -1,4 +1,4 @@
-"""The strongest proof that one candidate `(Q, center)` gives. Nothing else makes a claim."""
+"""The strongest proof that one candidate `(Q, center)` gives, for the gate to verify."""
 
 import numpy as np
 

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates.certificate import Certificate
+from quadkeras.certificates.claim import Claim
 from quadkeras.certificates.corners import checked_bound
+from quadkeras.certificates.gate import verified
 from quadkeras.certificates.guarded import check_guard
 from quadkeras.certificates.positive import prove
 from quadkeras.certificates.search import ProofSearch
@@ -25,7 +27,12 @@ def guarded_proof(
     system: System, guard: GuardField, input_bound: ArrayLike | None = None
 ) -> Certificate:
     """The proof for `system` under `guard`."""
-    return Certificate(**vars(check_guard(system, guard, input_bound)))
+    return _certificate(check_guard(system, guard, input_bound))
+
+
+def _certificate(claim: Claim) -> Certificate:
+    """Every certificate is made here, of what passes the gate."""
+    return Certificate(**vars(verified(claim)))
 
 
 def certify(
@@ -37,8 +44,9 @@ def certify(
 ) -> Certificate:
     """The strongest proof of stability found for `system`, from its operators alone.
 
-    It tries the system's hint, then searches for `Q` and the centre. Every candidate is checked
-    independently. The kind `"none"` does not mean that no proof exists.
+    It tries the system's hint, then searches for `Q` and the centre. The best candidate is then
+    checked in interval or rational arithmetic. The kind `"none"` does not mean that no proof
+    exists.
 
     The proof for a `DrivenSystem` holds for every value of the parameters in their ranges, and for
     every input signal within `input_bound`.
@@ -68,11 +76,11 @@ def certify(
         raise ValueError("A positive proof has no Q. Leave out Q, or positive=True.")
     with np.errstate(all="ignore"):  # An overflow fails the comparisons that a proof needs.
         if positive:
-            return Certificate(**vars(prove(given, bound)))
+            return _certificate(prove(given, bound))
         search = ProofSearch(system, metric, bound)
         search.run()
         if proof := search.trials.best():
-            return Certificate(**vars(replace(proof, system=given)))
+            return _certificate(replace(proof, system=given))
     causes = [
         f"With {', or '.join(tried)}, {why}." for why, tried in search.trials.refusals.items()
     ]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates.bounds import SAFETY, inner_radius, margin, outer_radius
-from quadkeras.certificates.enclosure import EPS
+from quadkeras.certificates.enclosure import EPS, TINY
 from quadkeras.certificates.frame import whiten
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.guard import GuardField
@@ -17,6 +17,8 @@ from quadkeras.utils.typing import Array
 # A proof is written in the oldest version that holds it.
 FORMAT_VERSION = 2
 _SINCE = {"guarded": 2, "positive": 2}
+# Two checks, or two machines, round differently. Numbers within this factor count as the same.
+SLACK = 1.001
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,9 @@ class Claim:
     _: KW_ONLY
     guard: GuardField | None = None
     weights: Array | None = None
+    # Where terms cancel only to rounding: `(a, b, c)`, such that √V, or a positive proof's sum,
+    # drifts by at most `a + b r + c r²` per unit of time at the value `r`. The gate finds them.
+    _drift: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("Q", "center", "weights"):
@@ -68,7 +73,8 @@ class Claim:
     def bounds(self) -> tuple[Array, Array] | None:
         """`(low, high)` for each state on the set `V ≤ level`, or `None` if there is no level."""
         if self.weights is not None and self.level:
-            return 0 * self.weights, SAFETY * self.level / self.weights
+            with np.errstate(over="ignore"):
+                return 0 * self.weights, np.nextafter(self.level / self.weights, np.inf)
         if self.center is None or self.level is None:
             return None
         return self.bounds_of(np.eye(len(self.center)))
@@ -102,9 +108,16 @@ class Claim:
         if not (np.isfinite(rows).all() and np.isfinite(shift).all()):
             raise ValueError("matrix or offset holds NaN or infinity. Give finite numbers.")
         W, distortion = whiten(Q)
-        reach = np.linalg.norm(np.abs(rows @ W) + margin(n) * np.abs(rows) @ np.abs(W), axis=1)
-        half = SAFETY * np.sqrt(level / (1 - distortion)) * reach
+        # Rows are scaled by powers of two, so that the squares in their norms stay in range.
+        exponents = np.frexp(np.abs(rows).max(axis=1, initial=0))[1]
+        scaled = np.ldexp(rows, -exponents[:, None])
+        images = np.abs(scaled @ W) + margin(n) * np.abs(scaled) @ np.abs(W)
+        largest = images.max(axis=1, keepdims=True, initial=TINY)
+        reach = np.linalg.norm(images / largest, axis=1) * largest[:, 0]
+        half = np.ldexp(SAFETY * np.sqrt(level) / np.sqrt(1 - distortion) * reach, exponents)
         half += (n + 2) * EPS * (np.abs(rows) @ np.abs(center) + np.abs(shift))
+        if level or center.any():
+            half += TINY * rows.any(axis=1)  # for what has underflowed
         middle = shift + rows @ center
         return middle - half, middle + half
 

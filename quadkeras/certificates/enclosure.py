@@ -7,6 +7,7 @@ The splitting is that of Ozaki, Ogita, Oishi and Rump, Numerical Algorithms 59, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import norm
@@ -14,6 +15,8 @@ from scipy.linalg import norm
 from quadkeras.utils.typing import Array
 
 EPS = float(np.finfo(np.float64).eps)
+# The least normal number. Below it, an operation's error is absolute, and far less than this.
+TINY = float(np.finfo(np.float64).tiny)
 
 
 def size(array: Array) -> float:
@@ -47,10 +50,32 @@ class Enclosure:
     def T(self) -> "Enclosure":
         return self.arranged(np.transpose)
 
+    def reshape(self, *shape: int) -> "Enclosure":
+        return self.arranged(lambda array: array.reshape(shape))
+
+    def transpose(self, *axes: int) -> "Enclosure":
+        return self.arranged(lambda array: array.transpose(axes))
+
+    def __getitem__(self, index: Any) -> "Enclosure":
+        return self.arranged(lambda array: array[index])
+
+    def __neg__(self) -> "Enclosure":
+        return Enclosure(-self.high, -self.low, self.radius)
+
+    def halved(self) -> "Enclosure":
+        """Half of it, which is exact unless it underflows."""
+        underflow = TINY if self._least_exponent() < -1000 else 0.0
+        return Enclosure(self.high / 2, self.low / 2, self.radius / 2 + underflow)
+
+    def _least_exponent(self) -> int:
+        """The binary exponent of the smallest number that it holds, if that is negative."""
+        parts = (self.high, self.low, self.radius)
+        return min(int(np.frexp(part)[1].min(initial=0)) for part in parts)
+
     def __add__(self, other: "Enclosure") -> "Enclosure":
         high, lost = _two_sum(self.high, other.high)
         rounding = 2 * EPS * (np.abs(lost) + np.abs(self.low) + np.abs(other.low))
-        radius = self.radius + other.radius + rounding
+        radius = (self.radius + other.radius + rounding) * (1 + 2 * EPS)
         return Enclosure(*_two_sum(high, lost + self.low + other.low), radius)
 
     def __matmul__(self, other: "Enclosure") -> "Enclosure":
@@ -68,7 +93,15 @@ class Enclosure:
         radius = np.abs(left) @ (rounding * np.abs(right_rest) + other.radius)
         radius += (rounding * np.abs(left_rest) + self.radius) @ np.abs(other.high)
         radius += (np.abs(left_rest) + self.radius) @ (np.abs(other.low) + other.radius)
+        if self._may_underflow_with(other):
+            radius += inner * TINY * (1 + np.abs(self.high).max() + peak.max())
         return Enclosure(*_two_sum(left @ right, rest), radius * (1 + rounding))
+
+    def _may_underflow_with(self, other: "Enclosure") -> bool:
+        """Whether a product of their smallest parts, or its rounding error, may underflow."""
+        if self._least_exponent() + other._least_exponent() > -800:
+            return False
+        return all(each.high.any() or each.error > 0 for each in (self, other))
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ products of two states, `W' ≤ c + Σ (a_i x_i − q_i x_i²)`. For any `λ > 0
 share gives `W' + λ W ≤ M(λ)`, so `W` cannot rise above `M / λ`. `W'` is affine in each input and
 parameter, so what holds at the corners of their box holds inside it.
 
-Linear programs propose the weights. Only `level_of` makes a claim about them.
+Linear programs propose the weights, `level_of` estimates their level, and the gate verifies it.
 """
 
 from collections.abc import Iterator
@@ -16,21 +16,19 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from quadkeras.certificates.claim import Claim
-from quadkeras.certificates.corners import checked_bound
+from quadkeras.certificates.claim import SLACK, Claim
 from quadkeras.systems import terms
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.naming import term_name
-from quadkeras.systems.positive import inflows
-from quadkeras.systems.system import checked_operator
+from quadkeras.systems.positive import CANCELLED, inflows
 from quadkeras.utils.typing import Array
 
-# A coefficient of W' that is within this share of the terms that it sums counts as cancelled.
-CANCELLED = 1e-13
 # With more bilinear inputs than this, the worst of each term takes the place of their corners.
 _FEW_INPUTS = 6
 # The most weights that are tried to tighten a bound, and the most coefficients read for that.
 _MOST_TRIALS, _SEARCH_WORK = 600, 10**8
+# The search takes no weight below this share of the largest, so that its squares stay in range.
+_LEAST_WEIGHT = 1e-60
 
 
 def prove(system: System, input_bound: Array) -> Claim:
@@ -40,10 +38,12 @@ def prove(system: System, input_bound: Array) -> Claim:
     rates, found = _rates(system, input_bound), []
     for weights in _proposals(rates[0]):
         if (level := level_of(*rates, weights)) == 0:
-            return check(system, input_bound, weights)
+            return check(system, input_bound, _shortened(rates, weights))
         if level is not None:
             found.append(weights)
-    return check(system, input_bound, _tightest(rates, found)) if found else claim
+    if not found:
+        return claim
+    return check(system, input_bound, _shortened(rates, _tightest(rates, found)))
 
 
 def check(system: System, input_bound: Array, weights: Array | None) -> Claim:
@@ -64,19 +64,6 @@ def check(system: System, input_bound: Array, weights: Array | None) -> Claim:
     return Claim("positive", level=level, weights=None if level is None else weights, **known)
 
 
-def rechecked(system: System, fields: dict[str, Any], slack: float) -> Claim:
-    """The proof that a file's `fields` claim, if it holds with a level within the `slack`."""
-    weights, level = fields["weights"], fields["level"]
-    weights = None if weights is None else checked_operator("weights", weights, (system.n,))
-    proof = check(system, checked_bound(system, fields.get("input_bound")), weights)
-    if proof.kind != "positive":
-        raise ValueError(f"it claims 'positive', but is not. {proof.reason}")
-    bounded = proof.level is not None and level is not None and proof.level <= level * slack
-    if not (bounded or (weights is None and level is None)):
-        raise ValueError(f"it claims the level {level}, but has {proof.level}")
-    return proof
-
-
 def level_of(tables: Array, sizes: Array, weights: Array) -> float | None:
     """A level above which `weights @ x` cannot rise under any of the `tables`, if there is one.
 
@@ -94,14 +81,6 @@ def level_of(tables: Array, sizes: Array, weights: Array) -> float | None:
         return None
     level = max(map(_level, rates[:, 0], linear / weights, damping / weights / weights))
     return level if np.isfinite(level) else None
-
-
-def cancels(proof: Claim) -> bool:
-    """Whether the bound rests on terms that cancel only to within rounding."""
-    if proof.weights is None or proof.system is None:
-        return False
-    tables, sizes = _rates(proof.system, np.array(proof.input_bound or ()))
-    return bool((abs(proof.weights @ tables) < CANCELLED * (proof.weights @ sizes)).any())
 
 
 def _level(constant: float, a: Array, q: Array) -> float:
@@ -178,10 +157,14 @@ def _proposals(tables: Array) -> Iterator[Array]:
 
 def _tightest(rates: tuple[Array, Array], options: list[Array]) -> Array:
     """The weights that leave the states the least volume, by a search along each in turn."""
+    # A state that dies out has no least bound, so counting it would drive the weights apart.
+    counted = _sustained(rates[0])
 
     def volume(weights: Array) -> float:
         level = level_of(*rates, weights)
-        return np.inf if level is None else float(np.log(level / weights).sum())
+        if not level or weights.min() < _LEAST_WEIGHT:
+            return np.inf
+        return float(np.log(level / weights[counted]).sum())
 
     best, step = min(options, key=volume), 4.0
     least, ways = volume(best), cycle(np.vstack([np.eye(len(best)), -np.eye(len(best))]))
@@ -195,6 +178,25 @@ def _tightest(rates: tuple[Array, Array], options: list[Array]) -> Array:
         if step < 0.02:
             break
     return best
+
+
+def _sustained(tables: Array) -> Array:
+    """Return which states are fed by a term whose factors are all sustained themselves."""
+    feeding = (tables > 0).any(axis=0)
+    sustained = np.ones(len(feeding))
+    for _ in range(len(feeding)):
+        sustained = np.sign(feeding @ terms.monomials(sustained))
+    return sustained > 0
+
+
+def _shortened(rates: tuple[Array, Array], weights: Array) -> Array:
+    """Return the weights to six digits, if those serve as well. They are printed in full."""
+    short = np.array([float(f"{weight:.6g}") for weight in weights])
+    level = level_of(*rates, weights)
+    short_level = level_of(*rates, short)
+    if level is None or short_level is None or short_level > SLACK * level:
+        return weights
+    return short
 
 
 def _inside(rows: Array) -> Array | None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.certificates import positive
-from quadkeras.certificates.claim import FORMAT_VERSION, Claim
+from quadkeras.certificates.claim import FORMAT_VERSION, SLACK, Claim
 from quadkeras.certificates.corners import Frames, checked_bound
+from quadkeras.certificates.gate import verified
 from quadkeras.certificates.guarded import check_guard
 from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
@@ -18,9 +18,6 @@ from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
 from quadkeras.utils.files import PathLike, atomic_file, check_file
-
-# Another machine rounds differently. The numbers returned are always the recomputed ones.
-_SLACK = 1.001
 
 
 def check_path(path: PathLike) -> None:
@@ -103,20 +100,49 @@ def _ranges(value: Any) -> Ranges:
 
 
 def _rechecked(fields: dict[str, Any]) -> Claim:
+    """Return the proof that the file's `Q` and centre give, if it is the one that is claimed."""
     kind = fields["kind"]
     if kind == "positive":
-        return positive.rechecked(_system(fields), fields, _SLACK)
-    proof = _proven(fields, tolerant=kind not in ("local", "local_trapping"))
-    if proof.kind != kind or proof.basin_level is None or proof.decay_rate is None:
+        return _rechecked_positive(fields)
+    found = _proven(fields, tolerant=kind not in ("local", "local_trapping"))
+    proof = verified(found)
+    if proof.kind == "none" or kind not in (found.kind, proof.kind):
         raise ValueError(f"it claims {kind!r}, but {proof.reason or f'proves {proof.kind!r}'}")
+    # A file may be older than the gate. It opens all the same, with what the gate leaves of it.
+    _compare(fields, found if found.kind == kind else proof)
+    return proof
+
+
+def _compare(fields: dict[str, Any], proof: Claim) -> None:
+    """Refuse a number that claims more than `proof` does."""
+    assert proof.basin_level is not None and proof.decay_rate is not None
     basin = np.inf if fields["basin_level"] is None else fields["basin_level"]
     level = fields["level"]
     holds = {
-        "level": level is None if proof.level is None else proof.level <= level * _SLACK,
-        "basin_level": basin <= proof.basin_level * _SLACK,
-        "decay_rate": fields["decay_rate"] <= proof.decay_rate * _SLACK,
+        "level": level is None if proof.level is None else proof.level <= level * SLACK,
+        "basin_level": basin <= proof.basin_level * SLACK,
+        "decay_rate": fields["decay_rate"] <= proof.decay_rate * SLACK,
     }
     for name, held in holds.items():
         if not held:
             raise ValueError(f"it claims the {name} {fields[name]}, but has {getattr(proof, name)}")
+
+
+def _rechecked_positive(fields: dict[str, Any]) -> Claim:
+    system = _system(fields)
+    bound = tuple(checked_bound(system, fields.get("input_bound")).tolist()) or None
+    level = fields["level"]
+    weights = fields["weights"]
+    if (level is None) != (weights is None):
+        raise ValueError("it has only one of a level and weights")
+    if weights is not None:
+        weights = checked_operator("weights", weights, (system.n,))
+        level = float(finite("level", level))
+    proof = verified(
+        Claim("positive", level=level, system=system, input_bound=bound, weights=weights)
+    )
+    if proof.kind != "positive":
+        raise ValueError(f"it claims 'positive', but is not. {proof.reason}")
+    if proof.reason:
+        raise ValueError(f"it claims the level {level}, but has {proof.level}")
     return proof

@@ -50,6 +50,7 @@ def describe(proof: Claim) -> str:
         center = _listed([f"{value + 0:.6g}" for value in proof.center])
         lines = [
             f"Proven ({proof.kind}): {promise}.",
+            drift_note(proof),
             _drives(proof),
             f"V = (x - c)' Q (x - c), with the centre c = ({center}).",
             f"On that set: {_ranges(proof, proof.level)}." if proof.level else "",
@@ -58,6 +59,7 @@ def describe(proof: Claim) -> str:
             _tolerance(proof),
             f"Not promised: {gaps}that the model is accurate, or that a fixed-step solver stays "
             "stable.",
+            proof.reason or "",
         ]
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
 
@@ -73,19 +75,29 @@ def guard_note(proof: Claim) -> str:
     )
 
 
+def input_limits(proof: Claim) -> str:
+    """The sizes of the inputs that the proof covers, such as `|u1| <= 2, |u2| <= 0.1`."""
+    limits = zip(_drive_names(proof), proof.input_bound or (), strict=False)
+    return ", ".join(f"|{name}| <= {_within(bound, _down)}" for name, bound in limits)
+
+
+def _drive_names(proof: Claim) -> list[str]:
+    system = proof.system
+    if not isinstance(system, DrivenSystem):
+        return []
+    return list(all_names(system.names, system.layout, system.drive_names)[system.n :])
+
+
 def _drives(proof: Claim) -> str:
-    if not isinstance(system := proof.system, DrivenSystem):
+    if not isinstance(proof.system, DrivenSystem):
         return ""
     if proof.guard:
         return "It holds whatever the inputs and parameters are."
-    names = iter(all_names(system.names, system.layout, system.drive_names)[system.n :])
-    inputs = [f"|{next(names)}| <= {_within(u, _down)}" for u in proof.input_bound or ()]
-    ranges = [
-        f"{next(names)} in [{_within(low, _up)}, {_within(high, _down)}]"
-        for low, high in proof.parameter_ranges or ()
-    ]
-    parts = [f"every input signal with {', '.join(inputs)}"] * bool(inputs)
-    return f"It holds for {' and '.join(parts + [f'every {text}' for text in ranges])}."
+    parts = [f"every input signal with {input_limits(proof)}"] if proof.input_bound else []
+    parameters = _drive_names(proof)[len(proof.input_bound or ()) :]
+    for name, (low, high) in zip(parameters, proof.parameter_ranges or (), strict=True):
+        parts.append(f"every {name} in [{_within(low, _up)}, {_within(high, _down)}]")
+    return f"It holds for {' and '.join(parts)}."
 
 
 def _within(value: float, inward: Callable[[float], str]) -> str:
@@ -110,15 +122,31 @@ def _rate(proof: Claim) -> str:
     return f"Decay rate: at least {_down(proof.decay_rate, 4)} per unit of time{slower}."
 
 
+def drift_note(proof: Claim) -> str:
+    """How far a conserved or marginal proof falls short of being exact; or nothing."""
+    drift = drift_rate(proof, "r")
+    if not drift:
+        return ""
+    return (
+        f"That holds but for rounding in the coefficients: r = sqrt(V) may drift by up to {drift} "
+        "per unit of time."
+    )
+
+
 def _tolerance(proof: Claim) -> str:
-    if proof.level is None:
-        return "The terms of V' cancel only to a tolerance, so V may drift over very long runs."
     if proof.kind.startswith("local") or proof.basin_level == np.inf:
         return ""
     return (
         "H is lossless to within rounding, so the stored numbers are proven for starts with "
         f"V < {_down(proof.basin_level)}."
     )
+
+
+def drift_rate(proof: Claim, symbol: str) -> str:
+    """How fast what should be constant may change, as a polynomial in `symbol`; or nothing."""
+    powers = ("", f" {symbol}", f" {symbol}^2")
+    parts = zip(proof._drift or (), powers, strict=False)
+    return " + ".join(_up(factor, 2) + power for factor, power in parts if factor)
 
 
 def _listed(items: list[str], between: str = ", ") -> str:

@@ -105,7 +105,11 @@ class Facts:
 
     @property
     def bounds(self) -> tuple[Array, Array] | None:
-        """`(low, high)` for each of the user's states on the proven set, if there is one."""
+        """`(low, high)` for each of the user's states on the proven set, if there is one.
+
+        Where inputs add to the measurements at once, these hold for inputs up to
+        `certificate.input_bound`, even under a guard.
+        """
         if self.certificate.level is None or self._snapshot.positive:
             return self.certificate.bounds
         return self._predictor.bounds(self.certificate)

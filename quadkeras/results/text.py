@@ -72,12 +72,7 @@ def describe(solution: Facts) -> str:
         lines.append(solution.equations().partition("\nGuarded: ")[0])  # the proof says that
     lines.append(str(proof))
     if (basis.reduces or predictor.feedthrough.any()) and proof.level:
-        low, high = predictor.bounds(proof)
-        ends = wording._down(np.nanmin(low), 4), wording._up(np.nanmax(high), 4)
-        what = "each of your states"
-        if predictor.feedthrough.any():
-            what = "each measurement, with what the inputs add to it,"
-        lines.append(f"In that set, {what} lies from {ends[0]} to {ends[1]}.")
+        lines.append(_filled(_measured_range(solution)))
     if measured.get("basin_coverage") == 1:
         lines.append("The proof covers all of the data.")
     if measured:
@@ -111,6 +106,19 @@ def observation(solution: Facts) -> list[str]:
         ]
         lines += [f"The measured {name} is its state {' '.join(parts)}."] * bool(parts)
     return lines
+
+
+def _measured_range(solution: Facts) -> str:
+    """The proven range of the user's states, which are not the system's own."""
+    proof = solution.certificate
+    low, high = solution._predictor.bounds(proof)
+    span = f"from {wording._down(np.nanmin(low), 4)} to {wording._up(np.nanmax(high), 4)}"
+    if not solution._predictor.feedthrough.any():
+        return f"In that set, each of your states lies {span}."
+    return (
+        f"In that set, and while {wording.input_limits(proof)}, each measurement lies {span}. "
+        "A larger input adds to it at once, without limit."
+    )
 
 
 def _misfit(solution: Facts) -> str:

@@ -19,6 +19,8 @@ from quadkeras.utils.typing import Array
 
 # A path that dips below 0 by more than this share of a state's peak has been led astray.
 _ASTRAY = 1e-9
+# In the rate of a weighted sum, a coefficient within this share of its summands has cancelled.
+CANCELLED = 1e-13
 
 
 def inflows(layout: Layout) -> Array:

@@ -27,3 +27,13 @@ def test_exact_arithmetic_lies_inside(n, seed, spread):
 def test_products_are_far_more_precise_than_float64():
     a, b = np.random.default_rng(0).normal(size=(2, 100, 100))
     assert ((Enclosure.exact(a) @ Enclosure.exact(b)).radius < 1e-19 * abs(a) @ abs(b)).all()
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.integers(1, 4), st.integers(0, 10**6), st.sampled_from([-150, -300, -323]))
+def test_underflow_lies_inside_too(n, seed, least):
+    rng = np.random.default_rng(seed)
+    a, b = rng.normal(size=(2, n, n)) * 10 ** rng.uniform(least, least / 3, (2, n, n))
+    found = (Enclosure.exact(a).halved() @ Enclosure.exact(b)) @ Enclosure.exact(a)
+    miss = rational(a) / 2 @ rational(b) @ rational(a) - rational(found.high) - rational(found.low)
+    assert (abs(miss) <= rational(found.radius)).all()
