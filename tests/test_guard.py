@@ -167,3 +167,15 @@ def test_other_data_are_refused(data):
         qk.guard(ROSSLER, data.states[0])
     with pytest.raises(ValueError, match="has 3 states, but the data have 2"):
         qk.guard(ROSSLER, qk.Trajectories(data.states[0][:, :2], T))
+
+
+def test_bounds_with_feedthrough_name_the_inputs_that_they_hold_for(plant, tmp_path):
+    solution, data = plant
+    guarded = qk.guard(solution, data)
+    assert "while |valve| <= 1, each measurement lies" in " ".join(str(guarded).split())
+    guarded.report(tmp_path / "page.html")
+    assert (tmp_path / "page.html").read_text("utf-8").count("only while |valve| ≤ 1") == 3
+    (low, high), wave = guarded.bounds, np.sign(np.sin(2 * T[:200]))
+    with warnings.catch_warnings(action="ignore"):
+        within, beyond = (guarded.simulate([0], T[:200], inputs=k * wave) for k in (1, 100))
+    assert ((low <= within) & (within <= high)).all() and beyond.max() > high

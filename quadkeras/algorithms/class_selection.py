@@ -9,7 +9,7 @@ from quadkeras.algorithms.base import Algorithm, Phase
 from quadkeras.algorithms.convex import is_hopeless
 from quadkeras.algorithms.ridges import RIDGES, unconstrained
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.failures import false_on_failure, surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import quick_fit
 from quadkeras.systems.constraints import Constraints
@@ -70,9 +70,10 @@ class ClassSelection:
 
     def _advance(self, task: Task, phase: Phase, others: list[Fit]) -> None:
         if len(self.tasks) > 1 and task.settings.trust_regression:
-            free = unconstrained(task)[1]
-            if task.error(free) <= task.settings.trust_regression or not task.settings.thorough:
-                others = [*others, free]
+            with surviving():
+                free = unconstrained(task)[1]
+                if task.error(free) <= task.settings.trust_regression or not task.settings.thorough:
+                    others = [*others, free]
         preferred = self.tasks.index(task) <= self.tasks.index(min(self.tasks, key=self.error))
         racing = replace(task, rivals=others, preferred=preferred)
         self._done[task] = self._done.get(task, 0) + 1
@@ -140,12 +141,14 @@ class ClassSelection:
             return False
         return self._is_like_free(task, self.rules.rigid)
 
+    @false_on_failure
     def _is_like_free(self, task: Task, factor: float) -> bool:
         """Whether it forecasts like the unconstrained fit, and its slopes are within `factor`."""
         free = unconstrained(task)[1]
         close = self.error(task) <= task.settings.tolerance * task.error(free)
         return close and self._on_slopes(task) <= factor * _slope_error(task, Constraints(), free)
 
+    @false_on_failure
     def _is_outdone(self, task: Task) -> bool:
         """Whether it cannot follow the slopes as the leader does, which also forecasts better."""
         leader, settings = self._first_good(self.tasks), task.settings
@@ -156,6 +159,7 @@ class ClassSelection:
         behind = self.error(task) > settings.tolerance * self.error(leader)
         return behind and self._on_slopes(task) > self.rules.rigid * self._on_slopes(leader)
 
+    @false_on_failure
     def _is_foregone(self, task: Task) -> bool:
         """Whether the fits so far show that this class need not have one."""
         settings, damped = task.settings, replace(task.constraints, damping="definite")
@@ -191,6 +195,7 @@ def _slope_error(task: Task, constraints: Constraints, fit: Fit) -> float:
     return known[key]
 
 
+@false_on_failure
 def _is_unbeatable(task: Task, fit: Fit) -> bool:
     """Whether no later class is likely to displace this `fit`."""
     settings, error = task.settings, task.error(fit)

@@ -1,10 +1,11 @@
 """Ending a fit when its time is up."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import keras
+
+from quadkeras.fitting.compile_cache import working_time
 
 
 class OutOfTime(KeyboardInterrupt):
@@ -14,18 +15,20 @@ class OutOfTime(KeyboardInterrupt):
 class Deadline(keras.callbacks.Callback):
     """Raises `OutOfTime` once, at the first check after `seconds` at which there is a model.
 
+    Time spent on compiling does not count, so a limit gives the same fit on a new installation.
+
     Attributes:
         has_model: says whether there is. None disarms it.
     """
 
     def __init__(self, seconds: float) -> None:
         super().__init__()
-        self._end, self._stage = time.monotonic() + seconds, "the start"
+        self._end, self._stage = working_time() + seconds, "the start"
         self.has_model: Callable[[], bool] | None = None
 
     def check(self, stage: str | None = None) -> None:
         self._stage = stage or self._stage
-        if time.monotonic() > self._end and self.has_model is not None and self.has_model():
+        if working_time() > self._end and self.has_model is not None and self.has_model():
             self.has_model = None
             raise OutOfTime(self._stage)
 

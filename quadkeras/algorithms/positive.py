@@ -7,6 +7,7 @@ import numpy as np
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.class_selection import ClassSelection, first_good
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.positive import Summed, of_regression, reweighed, total
 from quadkeras.fitting.runs import is_scarce
 from quadkeras.systems.constraints import Constraints
@@ -58,7 +59,9 @@ def with_bound(task: Task, algorithm: Algorithm) -> tuple[Task, Fit]:
 
 
 def _forms(task: Task) -> list[Task]:
-    layout, model = task.training.layout, of_regression(task.training.regression.with_ridge(1e-6))
-    damped = reweighed(model, layout, Summed(weights=(1.0,) * layout.n))
-    forms = total(task.training.scaling.scale), damped
+    layout = task.training.layout
+    forms = [total(task.training.scaling.scale)]
+    with surviving():
+        model = of_regression(task.training.regression.with_ridge(1e-6))
+        forms.append(reweighed(model, layout, Summed(weights=(1.0,) * layout.n)))
     return [_Bounded(**vars(task), rules=rules) for rules in forms]

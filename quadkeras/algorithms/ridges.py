@@ -53,16 +53,21 @@ def scan(
         if _is_too_fine(task, ridge, tried):
             continue
         task.now(f"convex start, ridge {ridge:g}")
-        tried += [(ridge, _alternating(task, ridge, one, freedom, True)) for one in frames(ridge)]
+        with surviving() as failed:
+            for frame in frames(ridge):
+                tried.append((ridge, _alternating(task, ridge, frame, freedom, True)))
         if any(task.is_done(fit) for _, fit in tried):
             break
+    if not tried:
+        raise failed[0]
     # Rough fits cannot settle a close race, or reach a small error.
     least = min(task.error(fit) for _, fit in tried)
     close = [pair for pair in tried if task.error(pair[1]) < max(_RULES.close * least, _RULES.fine)]
     is_rough = task.kind is not Unconstrained and not task.settings.exact
     if is_rough and (len(close) > 1 or least < _RULES.fine):
         for ridge, fit in close:
-            tried.append((ridge, fit.redo(task)))
+            with surviving():
+                tried.append((ridge, fit.redo(task)))
             if task.is_done(tried[-1][1]):
                 break
     # Where every forecast diverges, the most cautious fit is the best one to train on.

@@ -30,6 +30,10 @@ from quadkeras.utils.progress import showing
 from quadkeras.utils.threads import blas_threads
 
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
+_FAILED = (
+    "The search ended early, since a step of it failed numerically ({}). This is the best model "
+    "that it had found. Rescaling states or times that span many orders of magnitude may help."
+)
 
 
 def solve(
@@ -65,7 +69,7 @@ def solve(
         precision: `"float32"` runs Adam in that precision. The model that is returned, and its
             proof, are float64 all the same.
         time_limit: the seconds after which the search ends, as with Ctrl-C. It goes on until there
-            is a first model, and the proof and the verdict come on top.
+            is a first model. Compiling, the proof and the verdict come on top.
     """
     _check(problem, algorithm, callbacks)
     seed, precision = whole("seed", seed, 0), one_of("precision", precision, ("float64", "float32"))
@@ -125,7 +129,7 @@ def _solve(
             f"training on {sum(map(len, data.runs)):,} samples from all over the data"
         )
     try:
-        with remembering(_opened(path, problem, chain, task, data)):
+        with remembering(_opened(path, problem, chain, task, data)), surviving() as failed:
             if problem.hidden and (outcome := with_hidden(problem, task)) is None:
                 data, task = begin(False)
             if problem.sparse:
@@ -134,6 +138,11 @@ def _solve(
                 outcome = outcome or dense(problem, chain, task, given is None)
                 outcome = refitted(outcome, data, given is None)
         task.search.deadline.has_model = None
+        if outcome is None:
+            outcome = so_far(problem, task)
+            if outcome is None:
+                raise failed[0]
+            outcome.warnings.insert(0, _FAILED.format(failed[0]))
         return assemble(problem, data, outcome)
     except KeyboardInterrupt as stop:
         task.search.deadline.has_model = None

@@ -37,13 +37,13 @@ def solve_sparse(
         algorithm = algorithm or ConvexStart()  # few samples need a ridge that is chosen
     kind = SignedTerms if problem._is_positive else Terms
     terms = kind(task, problem._stability, *problem._terms)
-    if algorithm is None:
-        start = fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
-    else:
-        start = algorithm.run(task, None).system
+    start = _dense_start(algorithm, task, runs)
     task.search.drafts.append(system_from(start.coefficients * terms.allowed, training.layout))
     found = _discovered(terms, runs, start)
-    tested = _scored(task, found.refit(training.runs)) if data.held else None
+    tested = None
+    if data.held:
+        with surviving():
+            tested = _scored(task, found.refit(training.runs))
     task = replace(task, kind=CLASSES[found.proven.stability])
     record = {
         "noise": (found.noise * data.scaling.scale).tolist(),
@@ -52,6 +52,16 @@ def solve_sparse(
     notes = [*_far_from_zero(problem, runs), *_warnings(problem, found)]
     fit, explained = _scored(task, found.proven.system), found.proven.cost > _COSTLY
     return Outcome(task, fit, tested, warnings=notes, record=record, explained=explained)
+
+
+def _dense_start(algorithm: Algorithm | None, task: Task, runs: Runs) -> System:
+    """Return a first fit of all terms, or a system at rest if that fails."""
+    training = task.training
+    with surviving():
+        if algorithm is not None:
+            return algorithm.run(task, None).system
+        return fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
+    return system_from(np.zeros((training.layout.n, training.layout.size)), training.layout)
 
 
 def _discovered(terms: Terms, runs: Runs, start: System) -> Discovery:

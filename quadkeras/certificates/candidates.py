@@ -1,11 +1,10 @@
 """Guesses at `Q` and the centre. Each is checked afterwards, so none needs to be right."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+from scipy.linalg import matrix_balance, solve_sylvester
 
 from quadkeras.certificates.enclosure import size
 from quadkeras.certificates.frame import expand
@@ -93,8 +92,8 @@ def lyapunov(jacobian: Array) -> Array | None:
     slowest = -np.linalg.eigvals(balanced).real.max()
     if not slowest > 1e-16 * np.abs(balanced).max():
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # Near-singular: the check decides.
-        solution = solve_continuous_lyapunov(balanced.T / slowest, -2 * np.eye(len(scale)))
+    # SciPy's solver of Lyapunov's equation would warn if it is nearly singular. The check decides.
+    scaled = balanced / slowest
+    solution = solve_sylvester(scaled.T, scaled, -2 * np.eye(len(scale)))
     Q: Array = solution / np.outer(scale, scale)
     return Q if np.isfinite(Q).all() else None

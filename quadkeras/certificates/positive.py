@@ -183,8 +183,9 @@ def _tightest(rates: tuple[Array, Array], options: list[Array]) -> Array:
 def _sustained(tables: Array) -> Array:
     """Return which states are fed by a term whose factors are all sustained themselves."""
     feeding = (tables > 0).any(axis=0)
-    sustained = np.ones(len(feeding))
-    for _ in range(len(feeding)):
+    n = tables.shape[1]
+    sustained = np.ones(n)
+    for _ in range(n):
         sustained = np.sign(feeding @ terms.monomials(sustained))
     return sustained > 0
 

@@ -1,9 +1,13 @@
 """Telling a numerical failure, which ends one candidate, from a mistake, which ends the fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
+from typing import ParamSpec
 
 import numpy as np
+
+Arguments = ParamSpec("Arguments")
 
 # How NumPy, SciPy and our own systems word a `ValueError` about numbers that have overflowed.
 _OVERFLOWED = ("infs or NaNs", "NaN or infinity", "must be finite", "contain only finite")
@@ -21,3 +25,15 @@ def surviving() -> Iterator[list[Exception]]:
         if not any(words in str(error) for words in _OVERFLOWED):
             raise
         failed.append(error)
+
+
+def false_on_failure(rule: Callable[Arguments, bool]) -> Callable[Arguments, bool]:
+    """Decorate a rule that allows a shortcut. If it fails numerically, the long way is taken."""
+
+    @wraps(rule)
+    def applies(*arguments: Arguments.args, **options: Arguments.kwargs) -> bool:
+        with surviving():
+            return rule(*arguments, **options)
+        return False
+
+    return applies

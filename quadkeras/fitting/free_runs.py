@@ -51,7 +51,7 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     lost = any(path is not None and not np.isfinite(path[-1]).all() for path in paths)
     found = []
     for part, path in zip(parts, paths, strict=True):
-        if path is None and not lost:  # LSODA is not safe in threads
+        if path is None and not lost:  # LSODA holds Python's lock, so threads would not help
             path = _as_users_do(system, part, rtol=rtol, max_steps=budget)
         if lost or path is None or not np.isfinite(path[-1]).all():
             return [np.full((len(part), system.n), np.inf) for part in parts]

@@ -5,26 +5,31 @@ times as long between operations as in them, and it compiles anew for each shape
 loops take any shape, and are compiled once for an installation.
 """
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+from quadkeras.fitting.compile_cache import SafeCache
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
 
 
 def compiled(loop: Callable[..., Any]) -> Any:
+    """Compile `loop` on its first call, and keep the machine code on disk if that can be done."""
     # Sums may be reordered, but overflow must still show as infinity or NaN.
     options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
-    options["nogil"] = True
-    try:
-        return numba.njit(loop, cache=True, **options)
-    except RuntimeError:  # no folder can be written to
-        return numba.njit(loop, **options)
+    dispatcher: Any = numba.njit(loop, nogil=True, **options)
+    with suppress(RuntimeError, OSError):  # No folder takes a cache, or the source is no file.
+        sources = b"".join(Path(name).read_bytes() for name in (inspect.getfile(loop), __file__))
+        dispatcher._cache = SafeCache(loop, sources)
+    return dispatcher
 
 
 @lru_cache(maxsize=64)

@@ -3,9 +3,14 @@
 See Petzold, SIAM Journal on Scientific and Statistical Computing 4, 1983.
 """
 
+import threading
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
 from math import inf, isfinite
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +21,12 @@ from quadkeras.utils.typing import Array
 
 # A step below this fraction of the elapsed time is about to be lost to rounding.
 SMALLEST_STEP = 1e-14
+_SUCCESSES = ("Integration successful.", "Nothing was done; the integration time was 0.")
+_THREAD = threading.local()
+
+# A failure becomes an error of ours, so SciPy need not warn of it. The filter is set once, for this
+# module alone, since setting it round each call is not safe in threads.
+warnings.filterwarnings("ignore", ".*Run with full_output", module=__name__)
 
 
 class Stopped(Exception):
@@ -83,8 +94,6 @@ class Solver:
         critical: Array | None,
     ) -> tuple[Array, float]:
         """The states, and the first time at which a guard acted."""
-        from scipy.integrate import ODEintWarning, odeint  # It is slow to load.
-
         state, evaluate, now, budget = self.state, self.evaluate, 0.0, self.budget
         values, own, met = self.values, self.values[: len(state)], inf
         guard = self.free.watch and self.free.watch.guard
@@ -114,22 +123,10 @@ class Solver:
                 now = t
             return slope
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", ODEintWarning)
-            try:
-                states: Array = odeint(
-                    rhs,
-                    x0,
-                    times,
-                    Dfun=self._jacobian,
-                    rtol=self.rtol,
-                    atol=self.atol,
-                    tcrit=critical,
-                    h0=self.first_step,
-                    mxstep=2**31 - 1,
-                )
-            except ODEintWarning:
-                raise Stopped("stall", now, state) from None
+        options = {"rtol": self.rtol, "atol": self.atol, "tcrit": critical, "h0": self.first_step}
+        states = _odeint(rhs, x0, times, Dfun=self._jacobian, mxstep=2**31 - 1, **options)
+        if states is None:
+            raise Stopped("stall", now, state)
         if not np.isfinite(states).all():
             raise Stopped("overflow", times[np.isfinite(states).all(axis=1).argmin()], state)
         self.budget = budget
@@ -142,6 +139,28 @@ class Solver:
         if watch and not watch.guard.V(x) <= watch.guard.inner:
             return watch.guard.jacobian(x, self.values[:-1], jacobian)
         return jacobian
+
+
+def _odeint(*arguments: Any, **options: Any) -> Array | None:
+    """Return the states from SciPy's `odeint`, or None if it gives up.
+
+    SciPy keeps one right-hand side for each thread. So a simulation inside the input function of
+    another takes a thread of its own.
+    """
+    from scipy.integrate import ODEintWarning, odeint  # It is slow to load.
+
+    if getattr(_THREAD, "is_integrating", False):
+        with ThreadPoolExecutor(1) as pool:
+            # The context holds NumPy's rules on overflow.
+            return pool.submit(copy_context().run, partial(_odeint, *arguments, **options)).result()
+    _THREAD.is_integrating = True
+    try:
+        states, report = odeint(*arguments, full_output=True, **options)
+    except ODEintWarning:  # The user has turned warnings into errors.
+        return None
+    finally:
+        _THREAD.is_integrating = False
+    return None if report["message"] not in _SUCCESSES else states
 
 
 def _is_near(t: float, critical: Array | None) -> bool:

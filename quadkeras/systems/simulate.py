@@ -118,7 +118,7 @@ def _free(clock: Array, rtol: float, max_steps: int, system: VectorField, starts
     chunks = [together(first) for first in range(0, len(starts), size) if len(clock) > 1]
     if len(chunks) > 1:
         chunks = in_threads(list, chunks)
-    for i, sizes, atol, step in chain.from_iterable(chunks):  # LSODA is not safe in threads.
+    for i, sizes, atol, step in chain.from_iterable(chunks):  # LSODA holds Python's lock.
         try:
             out[i] = lsoda.Solver(system, rtol, atol, step, max_steps).run(starts[i], clock)
         except lsoda.Stopped as stop:

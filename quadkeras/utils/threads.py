@@ -1,13 +1,14 @@
 """Work on several cores: by the threads of BLAS, or by ours with BLAS held to one."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from importlib import import_module
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,10 +21,36 @@ _MOST_THREADS = 4
 # The products that a thread must have to pay for its start: a few milliseconds of them.
 _LEAST_WORK = 5e6
 
+# The counts of the `blas_threads` blocks that are open, and what undoes them all.
+_held_to: list[int] = []
+_restorer = ExitStack()
+_LOCK = threading.Lock()
 
-def blas_threads(count: int | None) -> AbstractContextManager[Any]:
-    """Hold the matrix products to `count` threads. None leaves them as they are."""
-    return _libraries().limit(limits=count, user_api="blas")
+
+@contextmanager
+def blas_threads(count: int | None) -> Iterator[None]:
+    """Hold the matrix products to `count` threads. None leaves them as they are.
+
+    The limit is the whole process's, and blocks in several threads may end in any order. So the
+    least count holds while they overlap, and the last block to end restores what the first found.
+    """
+    if count is None:
+        yield
+        return
+    with _LOCK:
+        if not _held_to:
+            _restorer.enter_context(_libraries().limit(limits=count))
+        _held_to.append(count)
+        _libraries().limit(limits=min(_held_to))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _held_to.remove(count)
+            if _held_to:
+                _libraries().limit(limits=min(_held_to))
+            else:
+                _restorer.close()
 
 
 def in_threads(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -54,4 +81,4 @@ def _threads() -> int:
 def _libraries() -> ThreadpoolController:
     """Finding them takes as long as an easy fit's search."""
     import_module("scipy.linalg")  # it brings a BLAS of its own
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")

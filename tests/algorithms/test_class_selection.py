@@ -165,3 +165,37 @@ def test_if_every_class_fails_the_error_says_why(damped):
 def test_a_mistake_is_not_taken_for_a_numerical_failure(damped):
     with pytest.raises(ValueError, match=r"^not definite$"):
         solve(damped[0], Failing("global", error=ValueError))
+
+
+def fail(*_, **__):
+    raise np.linalg.LinAlgError("it overflowed")
+
+
+@pytest.mark.filterwarnings("ignore::scipy.integrate.ODEintWarning")  # pytest resets our filter
+def test_the_default_fits_robertsons_kinetics():
+    table = np.zeros((3, 10))
+    table[:2, 1], table[:2, 8], table[1:, 7] = (-0.04, 0.04), (1e4, -1e4), (-3e7, 3e7)
+    times = np.r_[0, np.logspace(-5, 4, 150)]
+    x = qk.QuadraticSystem.from_coefficients(table).simulate([1, 0, 0], times, rtol=1e-10)
+    data = qk.Trajectories(x, times)
+    solution = qk.solve(qk.Problem(data), seed=0, progress=False)
+    assert solution.error(data) < 0.05 and "ended early" not in str(solution)
+
+
+@pytest.mark.parametrize(
+    ("place", "options", "ends_early"),
+    [
+        ("algorithms.class_selection.unconstrained", {}, False),
+        ("algorithms.positive.reweighed", {"stability": "positive"}, False),
+        ("api.sparse.fit_convex", {"sparse": True}, False),
+        ("algorithms.sparse.discovery._again", {"sparse": True}, False),
+        ("algorithms.class_selection.ClassSelection._is_promising", {}, True),
+    ],
+)
+def test_no_failure_beside_a_model_ends_the_fit(place, options, ends_early, monkeypatch):
+    monkeypatch.setattr(f"quadkeras.{place}", fail)
+    times = np.linspace(0, 5, 60)
+    x = np.exp(-np.outer(times, [1, 3])) + 1e-3 * np.random.default_rng(0).normal(size=(60, 2))
+    solution = qk.solve(qk.Problem(qk.Trajectories(x, times), **options), progress=False)
+    assert ("ended early" in str(solution)) == ends_early
+    assert ends_early or solution.misfit < 0.05

@@ -1,4 +1,7 @@
 import pickle
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -6,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from quadkeras.systems import QuadraticSystem, SimulationError
+from quadkeras.systems import DrivenSystem, QuadraticSystem, SimulationError
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.transform import transform
 
 LORENZ = QuadraticSystem.from_coefficients(
@@ -159,3 +163,42 @@ def test_chunks_on_threads_give_each_start_its_own_path_or_error():
     with pytest.raises(SimulationError, match=r"x0\[70000\]") as caught:
         system.simulate(starts, times)
     assert caught.value.time == pytest.approx(0.5, rel=1e-4)
+
+
+def lag():
+    return DrivenSystem([[0, -1, 0, 1]], Layout(1, ((-1.0, 1.0),)))  # x' = −x + u
+
+
+def test_an_input_function_may_simulate():
+    times, source = np.linspace(0, 3, 7), QuadraticSystem([[-2.0]], [[0]])
+
+    def decay(now):
+        return source.simulate([1.0], [0, max(now, 1e-12)])[-1]
+
+    x = lag().simulate([0.0], times, inputs=decay)
+    assert_allclose(x[:, 0], np.exp(-times) - np.exp(-2 * times), atol=1e-7)
+
+
+def test_a_failure_inside_an_input_function_is_the_one_that_is_raised():
+    def diverging(now):
+        return SQUARE.simulate([1.0], [0, 2])[-1] if 0.5 < now < 0.9 else 0.0
+
+    with pytest.raises(SimulationError, match="diverged at t = 1"):
+        lag().simulate([0.0], [0, 1], inputs=diverging)
+    assert_allclose(lag().simulate([1.0], [0, 1], inputs=lambda _: 0)[-1], np.exp(-1))
+
+
+def test_threads_give_the_same_paths_and_leave_the_warning_filters_alone():
+    system, times = lag(), np.linspace(0, 2, 5)
+
+    def run(size):
+        def push(now):
+            time.sleep(0)  # It lets the other threads in.
+            return size * np.sin(now)
+
+        return system.simulate([0.0], times, inputs=push)
+
+    alone, filters = list(map(run, range(8))), list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert_array_equal(list(pool.map(run, range(8))), alone)
+    assert warnings.filters == filters

@@ -3,9 +3,9 @@ import threading
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from quadkeras.utils.threads import in_threads, shares
+from quadkeras.utils.threads import blas_threads, in_threads, shares
 
 
 @pytest.fixture
@@ -38,3 +38,18 @@ def test_threads_keep_the_order_and_numpys_rule_on_overflow(eight_cores):
     with np.errstate(over="raise"):
         assert in_threads(job, range(9)) == [(k, "raise") for k in range(9)]
     assert [library["num_threads"] for library in threadpool_info()][: len(before)] == before
+
+
+def test_limits_that_end_in_any_order_restore_the_first_count():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    first, second = blas_threads(1), blas_threads(2)
+    with threadpool_limits(3, "blas"):
+        first.__enter__()
+        second.__enter__()
+        assert counts() == {1}
+        first.__exit__(None, None, None)
+        assert counts() == {2}
+        second.__exit__(None, None, None)
+        assert counts() == {3}

@@ -87,7 +87,7 @@ def _rates_of_the_sum(table: Array, unit: Fraction, claim: Claim) -> Iterator[tu
 
     own = both[:, :count]
     own[:, 0] += both[:, count : count + k] @ bound  # The signs show that no input drains W.
-    factors = np.append(Fraction(1), weights * weight_unit)
+    factors = np.array([Fraction(1), *(weights * weight_unit)])
     i, j = pairs(n + 1)
     monomials = factors[i] * factors[j]
 
