@@ -59,11 +59,13 @@ def test_a_failed_save_leaves_the_earlier_file(solution, tmp_path, monkeypatch):
         Path(path).write_text("half")
         raise OSError("disk full")
 
-    (target := tmp_path / "m.keras").write_text("earlier")
+    target = tmp_path / "m.keras"
+    solution.save(target)
+    earlier = target.read_bytes()
     monkeypatch.setattr(solution.model, "save", fail)
     with pytest.raises(OSError, match="disk full"):
         solution.save(target)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]
 
 
 def test_damaged_and_newer_files_get_clear_errors(solution, tmp_path):

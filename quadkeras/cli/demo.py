@@ -1,5 +1,6 @@
 """Fit a stable and an unconstrained model to Burgers' equation, and compare them."""
 
+import struct
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +10,7 @@ from quadkeras.cli.arguments import add_seed
 from quadkeras.cli.output import Result, tell
 from quadkeras.export.formats import is_export
 from quadkeras.utils.files import atomic_file, check_file, check_folder
+from quadkeras.utils.marks import first_bytes
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
@@ -24,6 +26,9 @@ _FILES = {
     "stability.png": "both models from the far starts",
     "forecast.png": "the stable model on a test run",
 }
+_MARK = "quadkeras demo"
+# The widths and heights of the figures of release 0.1, which have no mark.
+_UNMARKED = {"stability.png": (1128, 528), "forecast.png": (960, 1008)}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -43,8 +48,9 @@ def run(args: Namespace) -> Result:
 
     paths = model, export, growth, forecast = [args.output / name for name in _FILES]
     check_folder(export, is_export)
-    for path in (model, growth, forecast):
-        check_file(path)
+    check_file(model)
+    check_file(growth, _is_figure)
+    check_file(forecast, _is_figure)
 
     tell(args, "Simulating Burgers' equation")
     example = qk.examples.burgers_dirichlet(amplitude=10)
@@ -82,14 +88,15 @@ def run(args: Namespace) -> Result:
     )
     stable.save(model)
     stable.export(export)
-    with atomic_file(growth) as draft:
+    with atomic_file(growth, _is_figure) as draft:
         figure = qk.plots.growth(panels, until=times[-1], data_size=size)
         figure.suptitle(f"Two models of Burgers' equation, started at {_FAR} times the data's size")
         figure.axes[0].set_xscale("symlog", linthresh=1e-3)
         figure.axes[0].set_xlim(0, times[-1])
-        figure.savefig(draft)
-    with atomic_file(forecast) as draft:
-        qk.plots.forecast(times, truth, stable.simulate(truth[0], times)).savefig(draft)
+        figure.savefig(draft, metadata={"Software": _MARK})
+    with atomic_file(forecast, _is_figure) as draft:
+        figure = qk.plots.forecast(times, truth, stable.simulate(truth[0], times))
+        figure.savefig(draft, metadata={"Software": _MARK})
 
     text = [
         f"Burgers' equation on {train.n_states} points, reduced to {_RANK} states. "
@@ -112,6 +119,16 @@ def run(args: Namespace) -> Result:
         "\n".join(text),
         {"models": fields, "floor": floor, "far_starts": len(starts), "output": str(args.output)},
     )
+
+
+def _is_figure(file: Path) -> bool:
+    """Whether an earlier demo drew this PNG file."""
+    start = first_bytes(file)
+    if _MARK.encode() in start:
+        return True
+    if file.name not in _UNMARKED or not is_export(file.with_name("burgers")):
+        return False
+    return b"IHDR" + struct.pack(">II", *_UNMARKED[file.name]) in start
 
 
 def _test_error(solution: "Solution", test: "Trajectories") -> float:

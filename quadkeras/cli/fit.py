@@ -17,7 +17,7 @@ from quadkeras.cli.arguments import (
     read_files,
 )
 from quadkeras.cli.output import Result, tell
-from quadkeras.fitting.checkpoint import check_checkpoint
+from quadkeras.fitting.checkpoint import check_checkpoint, remove_checkpoint
 from quadkeras.utils.files import check_file
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def run(args: Namespace) -> Result:
             "`quadkeras export` on that file afterwards."
         )
     checkpoint = args.checkpoint or args.output.with_suffix(".checkpoint")
-    if (kept := check_checkpoint(checkpoint)) == check_file(args.output):
+    if check_checkpoint(checkpoint) == check_file(args.output):
         raise ValueError("--checkpoint names the output. Give another file, or leave it out.")
     basis = _basis(args, None if args.weights is None else read_vector(args.weights))
     if (args.hold or args.bilinear) and not args.inputs:
@@ -183,7 +183,7 @@ def run(args: Namespace) -> Result:
         output = output.with_suffix(".interrupted.keras")
     solution.save(output)
     if not unfinished:
-        kept.unlink(missing_ok=True)
+        remove_checkpoint(checkpoint)
     record = {"source": data.source, "output": str(output), "interrupted": interrupted}
     again = f"\nRun the same command to {'finish' if interrupted else 'go on with'} the fit."
     return Result(

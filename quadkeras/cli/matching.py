@@ -12,6 +12,7 @@ from quadkeras.cli.output import tell
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
+    from quadkeras.data.grid import Grid
 
 
 _UNIT = re.compile(r"\s+(\(.*\)|\[.*\])$")
@@ -57,14 +58,14 @@ def for_model(
     if len(header) > len(names) and not args.states:  # Leave out others, such as set points.
         states = {_column(name, header) for name in names}
         roles["states"] = [] if None in states else [name for name in header if name in states]
-    fields = list(grid.shapes) if (grid := solution.grid) and grid._coords else []
-    if fields and data.grid and not args.states and list(data.grid.shapes) != fields:
-        roles["states"] = fields if set(fields) <= set(data.grid.shapes) else []
+    grid = solution.grid
+    if grid and data.grid and not args.states:
+        roles["states"] = _fields_to_read(grid, list(data.grid.shapes)) or roles.get("states", [])
     if any(roles.values()):
         data = read_files(files, args, interpolation=solution.model.interpolation, **roles)
     tell(args, data.source or "")
     data = copy(data)
-    if data.names and len(data.names) == len(names) and all(map(_is_same, data.names, names)):
+    if data.names and _are_same(data.names, names):
         data.names = solution.names
     if args.parameters is not None:
         data.parameters = as_parameters([args.parameters] * len(data), len(data))
@@ -80,6 +81,28 @@ def check_parameters(solution: "qk.Solution", values: object) -> None:
             f"The model has the parameters {', '.join(solution.parameter_names)}. Give their "
             "values with --parameters, or their columns in a FILE with --parameter-columns."
         )
+
+
+def _fields_to_read(grid: "Grid", found: list[str]) -> list[str]:
+    """The file's names of the model's fields, if the reader by itself `found` others."""
+    fields = max(grid._spellings(), key=lambda names: len(set(names) & set(found)))
+    if fields == found:
+        return []
+    are_too_few = set(found) < set(fields)
+    # Without coordinates, the names need not mean the same fields.
+    are_all_there = grid._coords and set(fields) <= set(found)
+    return fields if are_too_few or are_all_there else []
+
+
+def _are_same(given: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether these are the model's `names`, but for their units or as we write them in a file."""
+    from quadkeras.data.grid import of_shapes
+
+    if len(given) != len(names):
+        return False
+    if all(map(_is_same, given, names)):
+        return True
+    return list(given) in of_shapes(dict.fromkeys(names, ()))._spellings()
 
 
 def _column(name: str, header: Sequence[str]) -> str | None:

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
 from quadkeras.cli.arguments import count, numbers, positive
+from quadkeras.cli.csv_file import write_csv
+from quadkeras.cli.inputs import check_apart
 from quadkeras.cli.matching import add_matching, check_parameters, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.cli.spreadsheet import encoding_of, to_csv
-from quadkeras.utils.files import atomic_file, check_file
+from quadkeras.utils.files import check_file
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
@@ -104,9 +106,7 @@ def run(args: Namespace) -> Result:
     names, rows = names or [f"x{k + 1}" for k in range(basis.n_states)], basis.decode(path).tolist()
     table = to_csv(names, times, rows)
     if args.output:
-        with atomic_file(args.output) as draft:
-            # Untranslated, or a line break within a name would change on Windows.
-            draft.write_text(f"{table}\n", encoding=encoding_of(table), newline="")
+        write_csv(args.output, table)
         text = "\n".join([*verdict, f"Wrote {len(times)} rows to {args.output}"])
         return Result(text, {"names": names, **found, "output": str(args.output)})
     for line in verdict:
@@ -181,8 +181,11 @@ def _grid(solution: "qk.Solution", data: "Trajectories | None", names: Any) -> "
     from quadkeras.data.grid import Clock, of_shapes
 
     own, given = solution.grid, data and data.grid
-    if given and (given._coords or not own):
-        return given
+    if given and not own:
+        return given._with_names(names) if len(names) == len(given.shapes) else given
+    # A NetCDF file of a mesh has its points, but not its cells.
+    if given and own and given._coords and (given._cells or not own._cells):
+        return given._with_names(own.shapes) if own._coords else given
     if own:
         return own if data is None else replace(own, _clock=given._clock if given else Clock())
     return of_shapes(dict.fromkeys(names, ()) if names else {"": [solution._basis.n_states]})
@@ -197,20 +200,22 @@ def _check(args: Namespace) -> None:
         raise ValueError("--inputs and --parameter-columns name columns of a data FILE. Give one.")
     if args.start and args.past:
         raise ValueError("--past counts the rows of a data FILE. Give one, in place of --start.")
-    if not args.output:
-        return
-    if args.output.suffix.lower() not in _OUTPUTS:
-        raise ValueError(f"The output {args.output} must end in {', '.join(_OUTPUTS)}.")
-    target = check_file(args.output)
-    given = {Path(name).expanduser().resolve() for name in args.files}
-    if target in given or (target.parent in given and target.exists()):
-        raise ValueError(
-            f"The output would replace the data in {args.output}. Choose another name."
-        )
-    if args.output.suffix.lower() != ".csv":
-        from quadkeras.io.fields.writing import check_target
+    if args.output:
+        _check_output(args.output, args.files)
 
-        check_target(args.output)
+
+def _check_output(output: Path, files: list[str]) -> None:
+    if output.suffix.lower() not in _OUTPUTS:
+        raise ValueError(f"The output {output} must end in {', '.join(_OUTPUTS)}.")
+    if output.suffix.lower() == ".csv":
+        check_apart(output, files)
+        check_file(output, lambda _: True)  # `write_csv` needs the forecast to tell whose it is
+        return
+    from quadkeras.io.fields.writing import check_target, targets
+
+    for target in targets(output):
+        check_apart(target, files)
+    check_target(output)
 
 
 def _named(files: list[str]) -> str:
@@ -229,9 +234,6 @@ def _read_run(args: Namespace) -> "Trajectories":
         )
     if (args.past or 0) > (rows := len(data.times[0])):
         raise ValueError(f"{name} has only {rows} rows. Give a smaller --past.")
-    # Only the model knows which points of a field it leaves out.
-    if not args.past and data.names and any(map(math.isnan, data.states[0][0])):
-        raise ValueError(_NO_START)
     return data
 
 

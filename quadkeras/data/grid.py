@@ -2,13 +2,14 @@
 
 import base64
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.data.field_names import legacy_vtk_name, netcdf_name, renamed, vtu_name
 from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
 
@@ -88,7 +89,7 @@ class Grid:
                 on_cells[name] = np.split(values, np.cumsum([len(x) for _, x in cells])[:-1])
             else:
                 on_points[name] = values
-        points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+        points = _in_space(points)
         return require("meshio", "mesh", "Meshes").Mesh(points, list(cells), on_points, on_cells)
 
     def _dataset(self, states: ArrayLike, times: ArrayLike) -> Any:
@@ -114,33 +115,61 @@ class Grid:
         spot = np.unravel_index(state - own.start, self.shapes[name])
         return f"{name}{list(map(int, spot))}" if spot else name
 
+    def _with_names(self, names: Iterable[str]) -> "Grid":
+        """The same grid, with these names for its fields."""
+        return replace(self, _fields=dict(zip(names, self._fields.values(), strict=True)))
+
+    def _netcdf_names(self) -> dict[str, str]:
+        """Each field's name in a NetCDF file, where it must differ from those of the axes."""
+        axes = [dim for each in self._fields.values() for dim in each.dims]
+        reserved = [self._clock.name, *self._coords, *axes]
+        return renamed(self._fields, netcdf_name, map(netcdf_name, reserved))
+
+    def _spellings(self) -> list[list[str]]:
+        """The fields' names as they are, and as each format that we write holds them."""
+        written = [renamed(self._fields, legal) for legal in (vtu_name, legacy_vtk_name)]
+        written.append(self._netcdf_names())
+        return [list(self._fields), *(list(names.values()) for names in written)]
+
     def _difference(self, other: "Grid") -> str | None:
         """Why states on `other` cannot stand for states on this grid."""
         # Bare arrays have only a shape, so their names are not compared.
-        named = self._coords and other._coords
-        mine, theirs = (
-            [
-                (named and (name, [k for k, n in zip(x.dims, x.shape, strict=True) if n > 1]))
-                or [n for n in x.shape if n > 1]
-                for name, x in grid._fields.items()
-            ]
-            for grid in (self, other)
-        )
-        if mine != theirs or self._columns.popitem()[1] != other._columns.popitem()[1]:
+        named = bool(self._coords and other._coords)
+        names = list(other._fields)
+        is_renamed = named and names != list(self._fields) and names not in self._spellings()
+        if is_renamed or self._layout(named) != other._layout(named):
             return f"the fields are {other}, not {self}"
         if None not in (units := (other._clock.units, self._clock.units)) and len(set(units)) > 1:
             return "the time is in {}, not {}".format(*units)
-        for name, each in self._fields.items() if named else ():
-            units = other._fields[name].attrs.get("units"), each.attrs.get("units")
+        for name, their_name in zip(self._fields, names, strict=True) if named else ():
+            units = (
+                other._fields[their_name].attrs.get("units"),
+                self._fields[name].attrs.get("units"),
+            )
             if None not in units and len(set(units)) > 1:
                 return "{} is in {}, not {}".format(name, *units)
         if self._cells and other._cells:  # Such a mesh may move, but not be numbered anew.
             a, b = (np.concatenate([x.ravel() for _, x in each._cells]) for each in (self, other))
             return None if np.array_equal(a, b) else "the mesh has other cells"
         for name, each in self._coords.items():
-            if each.dims and name in other._coords and not _close(each, other._coords[name]):
+            theirs = other._coords.get(name) or other._coords.get(netcdf_name(name))
+            if not each.dims or theirs is None:
+                continue
+            a, b = each.values, theirs.values
+            if not (_close(_in_space(a), _in_space(b)) if name == POINTS else _close(a, b)):
                 return f"the coordinate {name!r} has other values, or another order"
         return None
+
+    def _layout(self, named: bool) -> list[Any]:
+        """Each field's axes that are longer than 1: their lengths, and if `named` their names."""
+        layout = []
+        for each in self._fields.values():
+            axes = [(netcdf_name(k), n) for k, n in zip(each.dims, each.shape, strict=True)]
+            if named and POINTS in self._coords and axes:
+                # VTK holds a tensor as one row of components.
+                axes = [axes[0], ("components", math.prod(each.shape[1:]))]
+            layout.append([(name if named else "", n) for name, n in axes if n > 1])
+        return layout
 
     def _to_json(self) -> dict[str, Any]:
         def record(x: Variable) -> list[Any]:
@@ -191,8 +220,12 @@ def unpacked(saved: list[Any]) -> Array:
     return np.frombuffer(base64.b64decode(text), dtype).reshape(shape)
 
 
-def _close(one: Variable, other: Variable) -> bool:
-    a, b = one.values, other.values
+def _in_space(points: Array) -> Array:
+    """Points on a line or in a plane get zeros, as VTK has three coordinates."""
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _close(a: Array, b: Array) -> bool:
     if a.shape != b.shape or not {a.dtype.kind, b.dtype.kind} <= set("iuf"):
         return np.array_equal(a, b)
     size = np.abs(a).max(initial=0, where=np.isfinite(a))

@@ -1,7 +1,7 @@
 """Which format a name asks for, and what an export may replace. No TensorFlow is needed."""
 
 import json
-import mmap
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from quadkeras.utils.arguments import whole
 from quadkeras.utils.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
 from quadkeras.utils.extras import require
 from quadkeras.utils.files import PathLike, check_file, check_folder
+from quadkeras.utils.marks import contains
 
 SAVED_MODEL = "tf_saved_model"
 # The first three names are Keras's.
@@ -21,6 +22,8 @@ SUFFIXES = {
 # For the formats that run. The first is the default.
 PRECISIONS = {SAVED_MODEL: ("float64",), "onnx": ("float64", "float32"), "litert": ("float32",)}
 MANIFEST = "assets.extra/quadkeras.json"
+# A dot that starts no suffix, as in `model_v1.2`, `model.v2` or `dt_0.5s`.
+_NUMBERED = re.compile(r".*(\d\.\d[^.]*|\.v?\d+)")
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,7 @@ class Request:
         if self.format == SAVED_MODEL:
             return is_export(path)
         if self.format in PRECISIONS:
-            with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as m:
-                return m.find(f'{{"{VERSION_KEY}": '.encode()) >= 0
+            return contains(path, f'{{"{VERSION_KEY}": ')
         from quadkeras.io.operators.reading import is_operator_export  # NumPy slows `--help`.
 
         return is_operator_export(path)
@@ -51,6 +53,8 @@ def checked_request(
     """The request with its defaults filled in, if it can be met. Call this before long work."""
     suffix = Path(path).suffix.lower()
     implied = next((name for name, ends in SUFFIXES.items() if suffix in ends), SAVED_MODEL)
+    if format is None and implied == SAVED_MODEL:
+        _check_folder_name(Path(path).expanduser())
     format = implied if format is None else format
     if not isinstance(format, str) or format not in SUFFIXES:
         raise ValueError(f"Cannot export as {format!r}. Choose from {', '.join(SUFFIXES)}.")
@@ -76,6 +80,17 @@ def checked_request(
     if format == "onnx":
         require("onnx", "onnx", "ONNX files")
     return request
+
+
+def _check_folder_name(path: Path) -> None:
+    """Whoever names `model.c` expects C, and not a SavedModel's folder."""
+    if not path.suffix or _NUMBERED.fullmatch(path.name) or is_export(path):
+        return
+    known = ", ".join(end for ends in SUFFIXES.values() for end in ends if end)
+    raise ValueError(
+        f"Cannot export {path}: no format has the suffix {path.suffix}. End the name with one of "
+        f"{known}. For a SavedModel's folder, give it no suffix, or name the format {SAVED_MODEL}."
+    )
 
 
 def is_export(folder: Path) -> bool:

@@ -10,7 +10,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,7 @@ INTERVAL = 1.0
 
 def check_checkpoint(path: PathLike) -> Path:
     """The file that `path` leads to, if it is a checkpoint or can become one."""
-    file = check_file(path)
+    file = check_file(path, lambda _: True)  # SQLite tells below whose file it is
     if not file.exists():
         return file
     try:
@@ -53,6 +53,12 @@ def check_checkpoint(path: PathLike) -> Path:
             f"{FORMAT_VERSION}. Install a newer quadkeras, or name another checkpoint."
         )
     return file
+
+
+def remove_checkpoint(path: PathLike) -> None:
+    """Delete a checkpoint, unless another file has taken its name during the fit."""
+    with suppress(ValueError):
+        check_checkpoint(path).unlink(missing_ok=True)
 
 
 class Checkpoint:

@@ -229,7 +229,7 @@ class QuadraticModel(Trainer):
         Args:
             format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
                 `"hdf5"`, which hold the operators, basis and certificate. By default the one that
-                the suffix names, and otherwise a SavedModel.
+                the suffix names, or without a suffix a SavedModel. An unknown suffix is refused.
             method: `"bounded"` keeps, for every `dt`, any proof that is not just local;
                 `"rk4"` keeps none; `"auto"` is the first if the model has such a proof.
                 Inputs and parameters must then lie within the proof's ranges.

@@ -1,4 +1,7 @@
-"""Write files and folders so that a failure leaves the earlier ones whole."""
+"""Write files and folders whole or not at all, and never over what quadkeras did not write.
+
+Writers must close their drafts before the block ends: Windows cannot move an open file.
+"""
 
 import errno
 import os
@@ -6,8 +9,10 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+from quadkeras.utils.marks import has_mark
 from quadkeras.utils.scratch import EARLIER, exchange, scratch_beside
 
 PathLike = str | os.PathLike[str]
@@ -20,10 +25,11 @@ def check_file(path: PathLike, is_ours: Callable[[Path], bool] | None = None) ->
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not a regular file"
         raise ValueError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
-    if is_ours and target.exists() and target.stat().st_size and not is_ours(target):
+    is_ours = is_ours or partial(has_mark, suffix=Path(path).suffix)
+    if target.exists() and target.stat().st_size and not is_ours(target):
         raise ValueError(
-            f"{path} holds data that quadkeras did not write, and replacing it would delete them. "
-            "Choose another name, or delete the file first."
+            f"{path} holds data that quadkeras did not write, or cannot tell that it wrote, and "
+            "replacing it would delete them. Choose another name, or delete the file first."
         )
     return target
 
@@ -36,7 +42,7 @@ def check_folder(path: PathLike, is_ours: Callable[[Path], bool]) -> Path:
     if target.exists() and any(target.iterdir()) and not is_ours(target):
         raise ValueError(
             f"The folder {path} holds files that quadkeras did not write, and replacing it would "
-            "delete them. Choose a new or empty folder."
+            "delete them. Move them out, or choose a new or empty folder."
         )
     if Path.cwd().is_relative_to(target):
         raise ValueError(
@@ -49,15 +55,14 @@ def check_folder(path: PathLike, is_ours: Callable[[Path], bool]) -> Path:
 def atomic_file(path: PathLike, is_ours: Callable[[Path], bool] | None = None) -> Iterator[Path]:
     """Yield a temporary path with `path`'s name, which replaces `path` if the block succeeds.
 
-    With `is_ours`, a file with anything in it is replaced only if `is_ours(path)`.
+    A file with anything in it is replaced only if `is_ours(path)`, which by default is `has_mark`.
     """
     target = check_file(path, is_ours)
     with _explaining_a_full_disk(path), scratch_beside(target) as scratch:
         draft = scratch / Path(path).name
         yield draft
         _sync(draft)
-        if is_ours:
-            check_file(path, is_ours)  # a file may have arrived during the block
+        check_file(path, is_ours)  # a file may have arrived during the block
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)

@@ -1,6 +1,8 @@
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -140,7 +142,8 @@ def clutter(tmp_path, monkeypatch):
     np.savez("unstable.npz", A=[[1.0]], H=[[0.0]], B=[0.0])
     np.savez("misnamed.npz", A=[[-1.0]], H=[[0.0]], b=[1.0])
     (tmp_path / "back.csv").write_text("t,x\n0,1\n2,2\n1,3")
-    (tmp_path / "old.keras").write_text("old")
+    shutil.copy(Path(__file__).parents[1] / "formats" / "version_1.keras", "old.keras")
+    (tmp_path / "text.keras").write_text("text")
     (tmp_path / "text.npz").write_text("text")
     (tmp_path / "papers").mkdir()
     (tmp_path / "papers" / "thesis").write_text("mine")
@@ -164,7 +167,7 @@ REFUSALS = {
     "fit good.csv -o old.keras --lift product:0": "two or more",
     "fit good.csv -o old.h5": ".keras",
     "fit good.csv -o good.csv/a.keras": "not a folder",
-    "simulate old.keras --start 1 --until 1": "not a whole .keras",
+    "simulate text.keras --start 1 --until 1": "not a whole .keras",
     "simulate old.keras --start 1": "--until",
     "simulate old.keras --start 1,nan --until 1": "finite",
     "simulate old.keras --start 1 --until 1e300 --dt 1e-300": "rows",

@@ -204,7 +204,8 @@ def test_a_model_stripped_of_its_samples_shows_none(pages, tmp_path):
 
 def test_bad_requests_leave_the_earlier_page(pages, damped, tmp_path):
     solution, data, path = pages("global").solution, damped[0], tmp_path / "page.html"
-    path.write_text("earlier")
+    earlier = "<footer>Written by quadkeras 0.1.0"
+    path.write_text(earlier)
     swapped = qk.Trajectories(data.states, data.times, names=["y", "x", "z"])
     for arguments, message in [
         ((solution, tmp_path / "model.keras"), "must end in .html"),
@@ -216,7 +217,7 @@ def test_bad_requests_leave_the_earlier_page(pages, damped, tmp_path):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             write_report(*arguments)
-    assert path.read_text() == "earlier" and len(list(tmp_path.iterdir())) == 1
+    assert path.read_text() == earlier and len(list(tmp_path.iterdir())) == 1
 
 
 def test_a_guard_is_never_silent(pages):

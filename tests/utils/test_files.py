@@ -13,6 +13,10 @@ def ours(folder):
     return (folder / "mark").exists()
 
 
+def anything(_):
+    return True
+
+
 def contents(folder):
     return {str(p.relative_to(folder)): p.is_file() and p.read_text() for p in folder.rglob("*")}
 
@@ -21,16 +25,26 @@ def test_a_file_is_replaced_only_when_the_block_succeeds(tmp_path):
     target = tmp_path / "a.keras"
     target.write_text("old")
     target.chmod(0o640)
-    with pytest.raises(KeyboardInterrupt), atomic_file(target) as draft:
+    with pytest.raises(KeyboardInterrupt), atomic_file(target, anything) as draft:
         draft.write_text("half")
         raise KeyboardInterrupt
     assert contents(tmp_path) == {"a.keras": "old"}
-    with atomic_file(target) as draft:
+    with atomic_file(target, anything) as draft:
         assert draft.suffix == ".keras"
         draft.write_text("new")
         assert target.read_text() == "old"
     assert contents(tmp_path) == {"a.keras": "new"}
     assert target.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_file_without_a_mark_is_never_replaced(tmp_path):
+    target = tmp_path / "a.txt"
+    with pytest.raises(ValueError, match="did not write"), atomic_file(target) as draft:
+        draft.write_text("new")
+        target.write_text("arrived meanwhile")
+    with pytest.raises(ValueError, match="did not write"), atomic_file(target):
+        pytest.fail("the block must not start")
+    assert contents(tmp_path) == {"a.txt": "arrived meanwhile"}
 
 
 def test_writes_through_links_and_into_new_folders(tmp_path):
@@ -122,7 +136,7 @@ def test_a_kill_at_any_point_leaves_a_whole_folder(tmp_path, way):
 def test_only_abandoned_scratch_folders_are_cleared(tmp_path):
     (tmp_path / ".a.csv.backup").mkdir()
     (tmp_path / ".a.csv.backup" / "mine").write_text("mine")
-    with atomic_file(tmp_path / "a.csv") as slow:
+    with atomic_file(tmp_path / "a.csv", anything) as slow:
         slow.write_text("slow")
         link = slow.parent.with_name(slow.parent.name + "link")
         link.symlink_to(tmp_path / ".a.csv.backup")
