@@ -6,7 +6,6 @@ from pathlib import Path
 
 import quadkeras as qk
 from quadkeras.cli.arguments import numbers
-from quadkeras.cli.inputs import check_apart
 from quadkeras.cli.output import Result, tell
 
 
@@ -37,7 +36,6 @@ def run(args: Namespace) -> Result:
     from quadkeras.io.operators.reading import read_system
 
     if args.output:
-        check_apart(args.output, [args.model])
         check_path(args.output)
     seek = partial(qk.certify, input_bound=args.input_bound, positive=args.positive)
     if args.model.suffix == ".keras":

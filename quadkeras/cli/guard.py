@@ -4,7 +4,6 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import quadkeras as qk
-from quadkeras.cli.inputs import check_apart
 from quadkeras.cli.matching import add_matching, for_model, read_early
 from quadkeras.cli.output import Result, tell
 from quadkeras.utils.files import check_file
@@ -28,7 +27,6 @@ def run(args: Namespace) -> Result:
 
     if args.output.suffix != ".keras":
         raise ValueError(f"Only a .keras file holds a guard, so {args.output} must end in that.")
-    check_apart(args.output, [args.model])
     check_file(args.output)
     data = read_early(args.files, args)
     if args.model.suffix == ".keras":

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import shutil
 import sys
 import zipfile
 from pathlib import Path
@@ -122,16 +123,19 @@ def test_a_netcdf_file_is_replaced_only_if_it_is_a_forecast(command):
 
 
 def test_a_command_never_replaces_its_input(command):
-    for line in (f"{START} 1 -o out.csv", f"{START} 1 -o out.nc", "certify m.keras -o proof.json"):
+    for line in (f"{START} 1 -o out.csv", f"{START} 1 -o out.nc"):
         assert command(line)[0] == 0
     Path("link.csv").symlink_to("out.csv")
-    for line in (
-        "simulate m.keras out.csv -o link.csv",
-        "simulate m.keras out.nc -o out.nc",
-        "guard m.keras run.csv -o m.keras",
-        "certify proof.json -o proof.json",
-    ):
+    for line in ("simulate m.keras out.csv -o link.csv", "simulate m.keras out.nc -o out.nc"):
         assert_refused(command, line, "which this command reads")
+
+
+def test_a_model_is_guarded_and_a_proof_checked_in_place(command):
+    assert command("certify m.keras -o proof.json")[0] == 0
+    assert command("certify proof.json -o proof.json")[0] == 0
+    shutil.copy("m.keras", "copy.keras")
+    assert command("guard copy.keras run.csv -o copy.keras")[0] == 0
+    assert '"kind": "guarded"' in command("certify copy.keras --json")[1]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
