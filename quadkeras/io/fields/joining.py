@@ -48,6 +48,8 @@ def read_datasets(sources: Sequence[Any], options: Options) -> list[FileRun]:
     for piece in pieces:
         members.setdefault(piece.label, []).append(piece)
     chains = [chain for own in members.values() for chain in _chains(own, options)]
+    if len(members) == 1:  # the files' names tell such runs apart
+        chains = [[replace(piece, label=None) for piece in chain] for chain in chains]
     return [_run(chain, note, options, len(chains) > 1) for chain in chains]
 
 
@@ -114,7 +116,10 @@ def _same_parameters(one: Any, other: Any) -> bool:
 
 
 def _repeats(one: FileRun, other: FileRun) -> bool:
-    if one.times[-1] != other.times[0]:
+    # One time in two units may differ by its rounding.
+    steps = np.concatenate([np.diff(one.times), np.diff(other.times)])
+    tolerance = 1e-4 * steps.min() if len(steps) else 0
+    if abs(one.times[-1] - other.times[0]) > max(tolerance, 0):
         return False
     a, b = np.asarray(one.states[-1]), np.asarray(other.states[0])
     # Each file may be packed on a scale of its own.

@@ -1,6 +1,7 @@
 """NetCDF files and xarray objects, by the CF conventions: which variables are the states."""
 
 import math
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -14,18 +15,18 @@ import numpy as np
 from quadkeras.data.grid import Clock, Grid, Variable
 from quadkeras.data.trajectories import listed
 from quadkeras.io.clock import check_clocks, is_time_name
-from quadkeras.io.fields.calendars import read_clock
+from quadkeras.io.fields.calendars import holds_dates, read_clock
+from quadkeras.io.fields.classic import SIGNATURES, check_whole
+from quadkeras.io.fields.ensembles import members, run_dimensions
+from quadkeras.io.fields.marks import decoded
 from quadkeras.io.fields.values import loaded, matrix
-from quadkeras.io.options import AXIS, INPUTS, PARAMETERS, RUN, SKIP, STATES, TIME, Options
+from quadkeras.io.options import AXIS, INPUTS, PARAMETERS, SKIP, STATES, TIME, Options
 from quadkeras.io.table import FileRun, as_index, check_roles, names_of
 from quadkeras.utils import limits
 from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
 
 _SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
-_CLASSIC = (b"CDF\x01", b"CDF\x02")
-_UNDECODED = {"decode_times": False, "decode_timedelta": False}
-_RUNS = re.compile(r"runs?|trajectory|trial|experiment|member(_id)?|ensemble|realization", re.I)
 # These describe the stored values, and would be false of a forecast.
 _STALE = re.compile(r"_.*|valid_.*|actual_range|missing_value|coordinates|.*_(min|max)")
 
@@ -34,9 +35,7 @@ def is_netcdf(source: Any) -> bool:
     """Whether `source` is a NetCDF file or an xarray object."""
     if not isinstance(source, Path):
         return is_xarray(source)
-    return source.is_file() and (
-        source.suffix.lower() in _SUFFIXES or _head(source) in (*_CLASSIC, b"CDF\x05")
-    )
+    return source.is_file() and (source.suffix.lower() in _SUFFIXES or _head(source) in SIGNATURES)
 
 
 def is_xarray(value: Any) -> bool:
@@ -49,13 +48,22 @@ def read_parts(source: Any, options: Options) -> list[FileRun]:
     """One part, or one for each member of an ensemble. The times are in their clock's units."""
     xarray = require("xarray", "netcdf", "NetCDF files")
     if isinstance(source, Path):
+        check_whole(source)
         with closing(_open(xarray, source, options)) as store:
             with limits.parsing("NetCDF"):
                 dataset = _dataset(xarray, store, source)
             return _parts(dataset, options, source, store.close)
     if isinstance(source, xarray.DataArray):
         source = source.to_dataset(name="state" if source.name is None else source.name)
-    return _parts(xarray.decode_cf(source.copy(), **_UNDECODED), options)
+    for path in _files_of(source):
+        check_whole(path)
+    return _parts(decoded(source), options)
+
+
+def _files_of(dataset: Any) -> list[Path]:
+    """The files that xarray says it has read a dataset from."""
+    names = {x.encoding.get("source") for x in (dataset, *dataset.variables.values())}
+    return [Path(name) for name in names if isinstance(name, str) and os.path.isfile(name)]
 
 
 def _head(path: Path) -> bytes:
@@ -65,10 +73,6 @@ def _head(path: Path) -> bytes:
 
 def _open(xarray: Any, path: Path, options: Options) -> Any:
     """xarray's store of the group that holds the fields. Once closed, it opens again on demand."""
-    if _head(path) in _CLASSIC:
-        # The NetCDF library would read zeros past the end of such a file that was cut short.
-        with limits.parsing("NetCDF"):
-            return xarray.backends.ScipyDataStore(str(path.absolute()))
     library = require("netCDF4", "netcdf", "NetCDF files")
     with limits.parsing("NetCDF"), library.Dataset(path) as root:
         groups = _groups(root)
@@ -84,9 +88,10 @@ def _open(xarray: Any, path: Path, options: Options) -> Any:
 
 
 def _dataset(xarray: Any, store: Any, path: Path) -> Any:
-    dataset = xarray.open_dataset(store, cache=False, **_UNDECODED)
+    dataset = decoded(xarray.open_dataset(store, cache=False, decode_cf=False))
     if getattr(store.ds, "parent", None):  # A group shares the coordinates at the top.
-        with xarray.open_dataset(path, **_UNDECODED) as root:
+        with xarray.open_dataset(path, decode_cf=False) as stored:
+            root = decoded(stored)
             shared = {k: root[k].load() for k in dataset.dims if k in root and k not in dataset}
         return dataset.assign_coords(shared)
     return dataset
@@ -112,15 +117,17 @@ def _parts(
     helpers = _helpers(dataset)
     left = [_find(dataset, name, SKIP) for name in options.skip_columns]
     free = [k for k in dataset.data_vars if k not in (time, *u, *p, *helpers, *left)]
-    runs = _find_runs(dataset, x or free, along, options)
+    runs = run_dimensions(dataset, x or free, along, options)
     x = x or _find_states(dataset, free, along, runs)
+    if options.run is None:  # an ensemble among the skipped variables makes no runs
+        runs = run_dimensions(dataset, x, along, options)
     if still := [k for k in x + u if along and along not in dataset[k].dims]:
         raise ValueError(
             f"{_describe(dataset, still)} does not vary along {along!r}. Leave it out."
         )
     skipped = [k for k in free if k not in x]
     notes = (f"skipped {listed(list(map(str, skipped)))}",) * bool(skipped)
-    grid = replace(_grid(dataset, x, {along, runs}, time, helpers), _clock=clock)
+    grid = replace(_grid(dataset, x, {along, *runs}, time, helpers), _clock=clock)
     count = sum(dataset[k].size for k in x) * options.files
     stream = 8 * count > limits.LOADED_BYTES
 
@@ -148,10 +155,7 @@ def _parts(
         )
 
     with limits.parsing("NetCDF") if path else nullcontext():
-        if runs is None:
-            return [piece(dataset, None)]
-        labels = dataset[runs].values
-        return [piece(dataset.isel({runs: k}), str(label)) for k, label in enumerate(labels)]
+        return [piece(part, label) for part, label in members(dataset, runs)]
 
 
 def _find(dataset: Any, name: object, option: str) -> str:
@@ -179,7 +183,7 @@ def _find_time(dataset: Any, options: Options) -> str | None:
 
     def evidence(name: str, x: Any) -> tuple[bool, ...]:
         is_said = x.attrs.get("axis") == "T" or x.attrs.get("standard_name") == "time"
-        is_date = x.dtype.kind in "Mm" or " since " in str(x.attrs.get("units"))
+        is_date = x.dtype.kind in "Mm" or holds_dates(str(x.attrs.get("units")))
         is_date |= name in dataset.indexes and hasattr(dataset.indexes[name], "calendar")
         is_named = is_time_name(name) and (name != "T" or name in dataset.dims)
         is_time = is_said or is_date or is_named
@@ -208,18 +212,6 @@ def _time_dimension(dataset: Any, time: str | None, options: Options) -> str | N
     return next(iter(found or dataset.encoding.get("unlimited_dims", ())), None)
 
 
-def _find_runs(dataset: Any, names: list[str], along: str | None, options: Options) -> str | None:
-    """The dimension that counts runs."""
-    dims = max((dataset[k].dims for k in names), key=len, default=())
-    if options.run is None:
-        return next((k for k in dims if k != along and _RUNS.fullmatch(str(k))), None)
-    axis = as_index(options.run, len(dims))
-    if (found := options.run if axis is None else dims[axis]) not in dims or found == along:
-        others = listed([k for k in dims if k != along])
-        raise ValueError(f"Give {RUN} the dimension that counts runs: one of {others}.")
-    return str(found)
-
-
 def _helpers(dataset: Any) -> set[str]:
     """The variables that describe others: cell bounds, map projections and the like."""
     keys = "bounds", "climatology", "grid_mapping", "cell_measures", "ancillary_variables"
@@ -230,13 +222,13 @@ def _helpers(dataset: Any) -> set[str]:
     return {k for k in dataset.variables if k in named or str(k).endswith(("_bnds", "_bounds"))}
 
 
-def _find_states(dataset: Any, free: list[str], along: str | None, runs: str | None) -> list[str]:
+def _find_states(dataset: Any, free: list[str], along: str | None, runs: list[str]) -> list[str]:
     """The fields that vary in time, or if there are none the single values that do."""
     found = [
         k for k in free if dataset[k].dtype.kind in "iufc" and along in (None, *dataset[k].dims)
     ]
     found = [k for k in found if not {"flag_values", "flag_masks"} & set(dataset[k].attrs)] or found
-    sizes = {k: [n for d, n in dataset[k].sizes.items() if d not in (along, runs)] for k in found}
+    sizes = {k: [n for d, n in dataset[k].sizes.items() if d not in (along, *runs)] for k in found}
     if not found:
         raise ValueError(
             f"No variable of numbers varies along {along!r}: the data hold {_describe(dataset)}. "

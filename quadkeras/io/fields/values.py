@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -12,11 +11,10 @@ import numpy as np
 from quadkeras.data.streaming.fields import StoredRun, is_dask, lazy_runs, side_by_side
 from quadkeras.data.streaming.lazy import Lazy
 from quadkeras.data.streaming.stores import Store, on_disk
+from quadkeras.io.fields.marks import marks_of
 from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
-# What NetCDF leaves in floats that were never written.
-UNWRITTEN = 9.969209968386869e36
 # The NetCDF library is not safe in threads.
 _LOCK = Lock()
 
@@ -43,7 +41,7 @@ def matrix(
             values = loaded(x)[None] if axis is None else np.moveaxis(loaded(x), axis, 0)
             return values.reshape(len(values), math.prod(values.shape[1:]))
         if x.chunks and is_dask(x.data):
-            marked = x.data.map_blocks(partial(_marked, _valid_range(x)), dtype=np.float64)
+            marked = x.data.map_blocks(marks_of(x).masked, dtype=np.float64)
             return (lazy_runs(marked, axis, None) or [])[0]
         return Lazy(StoredRun(_Unpacked(x, path, close), axis))
 
@@ -52,31 +50,7 @@ def matrix(
 
 def loaded(variable: Any) -> Array:
     """The values as float64, with NaN for those that are missing."""
-    return _marked(_valid_range(variable), variable.values)
-
-
-def _marked(valid: tuple[float, float], values: Array) -> Array:
-    """xarray masks the fill values that a file declares, but not the other marks that CF allows."""
-    x = np.array(values, np.float64)
-    x[(x < valid[0]) | (x > valid[1]) | (x == UNWRITTEN)] = np.nan
-    return x
-
-
-def _valid_range(variable: Any) -> tuple[float, float]:
-    attrs, packing = variable.attrs, variable.encoding
-    ends = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
-    ends = list(np.ravel(attrs.get("valid_range", ends)) if "valid_range" in attrs else ends)
-    if len(ends) != 2 or any(np.asarray(end).dtype.kind not in "iuf" for end in ends):
-        return -np.inf, np.inf
-    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
-    if not {"scale_factor", "add_offset"} & set(packing):
-        return float(ends[0]), float(ends[1])
-    # A range in whole numbers is of the packed values. Half a step allows for rounding.
-    if any(np.asarray(end).dtype.kind in "iu" for end in ends):
-        if str(packing.get("_Unsigned")).lower() == "true":
-            ends = [end % 256**end.itemsize if end < 0 < end + np.inf else end for end in ends]
-        ends = sorted(offset + scale * float(end) for end in ends)
-    return float(ends[0]) - abs(scale) / 2, float(ends[1]) + abs(scale) / 2
+    return marks_of(variable).masked(variable.values)
 
 
 class _Unpacked(Store):
@@ -86,11 +60,12 @@ class _Unpacked(Store):
         super().__init__(path, variable.shape, np.float64, "NetCDF")
         # Closing leaves the file free to be replaced. xarray opens it again when it has to.
         self.variable, self.close = variable, close
+        self.marks = marks_of(variable)
         chunks = variable.encoding.get("preferred_chunks") or {}
         self.chunks = tuple(chunks.get(name, 1) for name in variable.dims)
 
     def _fill(self, out: Array, box: Sequence[slice]) -> None:
         with _LOCK:
-            out[...] = loaded(self.variable[tuple(box)])
+            out[...] = self.marks.masked(self.variable[tuple(box)].values)
             if self.close:
                 self.close()
