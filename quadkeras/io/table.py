@@ -63,7 +63,7 @@ class Table:
         """A column's cells as names."""
         if index in self.text:
             return self.text[index].tolist()
-        return [repr(value).removesuffix(".0") for value in self.values[:, index].tolist()]
+        return [repr(value).removesuffix(".0") for value in self.numbers(index).tolist()]
 
     def is_words(self, index: int) -> bool:
         """Whether a column is text, with no cell that was meant as a number."""

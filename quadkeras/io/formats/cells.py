@@ -8,9 +8,10 @@ import numpy as np
 
 from quadkeras.data.trajectories import counted
 from quadkeras.io.clock import is_time_name
-from quadkeras.io.formats import stamps
+from quadkeras.io.formats import stamps, zones
 from quadkeras.io.formats.headers import REMARK
 from quadkeras.io.formats.layout import Cells, Layout
+from quadkeras.io.formats.moments import CLOCK, is_stamp
 from quadkeras.io.formats.numbers import decimal_mark, number
 from quadkeras.io.options import (
     AXIS,
@@ -28,6 +29,7 @@ from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
 _HOURS = re.compile(r"\d\d?:\d\d[\d:.,]*( ?[AP]M)?", re.I)
+_SECOND = np.timedelta64(1, "s")
 
 
 def columns_of(layout: Layout, cells: Cells) -> tuple[list[Array], Array]:
@@ -80,13 +82,14 @@ def to_table(
     notes += ["decimal commas"] * (decimal == ",")
     stamped: dict[int, Array] = {}
     for k, column in enumerate(columns):
-        if column.dtype.kind == "m":
-            values[:, k] = column / np.timedelta64(1, "s")
+        if column.dtype.kind in "mM":
+            is_date = column.dtype.kind == "M"
+            values[:, k] = stamps.of_datetimes(column) if is_date else column / _SECOND
             table.stamps.append(k)
             continue
         if k in written:
             cells, codes = written[k]
-            dated = stamps.is_stamp(next(filter(None, cells), ""), options.dates, number(cells[0]))
+            dated = is_stamp(next(filter(None, cells), ""), options.dates, number(cells[0]))
             dated = dated or bool(stamped and _HOURS.fullmatch(cells[0]))  # beside their dates
             found = [None] * len(cells) if dated else _numbers(cells, decimal, options)
             column = np.array(found, float)[codes]
@@ -159,6 +162,11 @@ def _read_stamps(
         notes.append("joined the columns of dates and times of day")
     for k, cells in columns.items():
         table.stamps.append(k)
+        has_both = ":" in cells[0] and not CLOCK.fullmatch(cells[0])  # a date and a time
+        if has_both and k + 1 in table.text and zones.are_zones(table.text[k + 1]):
+            cells = cells + " " + table.text[k + 1]
+            table.text[k + 1] = np.full(len(cells), "zone", dtype=object)
+            notes.append(f"time zones from {table.column(k + 1)}")
         try:
             table.values[:, k] = stamps.seconds(cells, table.row, options.dates)
         except ValueError as error:

@@ -32,7 +32,15 @@ def read_parquet(path: Path, options: Options) -> Table:
         count = sum(x.column(k).num_values for x in groups for k in range(x.num_columns))
         limits.check_values(count)
         limits.check_room(24 * count + sum(group.total_byte_size for group in groups))
-        frame = file.read().to_pandas()
+        table = file.read()
+        if any(column.physical_type == "INT96" for column in file.schema):
+            # Spark's timestamps wrap round silently outside the range of nanoseconds.
+            coarse = parquet.read_table(path, coerce_int96_timestamp_unit="us")
+            try:
+                coarse.cast(table.schema)
+            except ValueError:
+                table = coarse
+        frame = table.to_pandas()
     return read_frame(frame, options)
 
 
@@ -62,10 +70,17 @@ def read_frame(frame: Any, options: Options) -> Table:
 
 
 def _columns(name: str, column: Any, notes: list[str]) -> list[tuple[str, Array]]:
-    """A column as floats, durations or strings. One of vectors gives several."""
-    if column.dtype.kind in "mM":
-        spans = column - column.iloc[0] if column.dtype.kind == "M" else column
-        return [(name, spans.to_numpy("m8[ns]"))]
+    """A column as floats, dates, durations or strings. One of vectors gives several."""
+    import pandas as pd
+
+    if column.dtype.kind == "M":  # in its own unit, since nanoseconds span only 1677 to 2262
+        dates = pd.DatetimeIndex(column)
+        return [(name, (dates.tz_convert(None) if dates.tz else dates).to_numpy())]
+    if column.dtype.kind == "m":
+        return [(name, pd.TimedeltaIndex(column).to_numpy())]
+    if all(hasattr(cell, "calendar") for cell in column):  # cftime's, whose years may be shorter
+        first = column.iloc[0]
+        return [(name, np.array([cell - first for cell in column], "m8[us]"))]
     if column.dtype.kind == "c":
         return [(name, real(column.to_numpy(), f"column {name!r}", notes))]
     if column.dtype.kind in "biuf":

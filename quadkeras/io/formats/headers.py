@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from quadkeras.io.clock import is_time_name, may_be_time
+from quadkeras.io.formats.moments import is_stamp
 from quadkeras.io.formats.numbers import number
-from quadkeras.io.formats.stamps import is_stamp
 
 REMARK = re.compile(r"|comments?|notes?|remarks?", re.I)
 _UNIT = re.compile(

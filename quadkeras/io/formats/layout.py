@@ -11,8 +11,8 @@ import numpy as np
 from quadkeras.data.trajectories import counted
 from quadkeras.io.clock import is_time_name
 from quadkeras.io.formats.headers import REMARK, Shape, are_units
+from quadkeras.io.formats.moments import CLOCK, is_stamp
 from quadkeras.io.formats.numbers import number
-from quadkeras.io.formats.stamps import CLOCK, is_stamp
 from quadkeras.io.options import Options, skipping
 from quadkeras.utils.typing import Array
 

@@ -1,32 +1,21 @@
 """Dates and times of day, as seconds since the first."""
 
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from datetime import datetime, timedelta
-from typing import Any
+from collections.abc import Callable, Sequence
+from datetime import datetime
 
 import numpy as np
 
+from quadkeras.io.formats.moments import DATE, MONTH, MONTHS, Moment, in_nanoseconds, moment
 from quadkeras.io.options import DATES, ORDERS
+from quadkeras.utils.limits import Refusal
 from quadkeras.utils.typing import Array
 
-CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)(?:\s*([AP])M)?", re.I)
-_TIME = r"(?:,?[T\s_]\s*(\d\d?:\d\d.*))?"
-_DATE = re.compile(rf"(\d{{1,4}})([-/.])(\d\d?)\2(\d{{4}}|\d\d?){_TIME}")
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
-_NAMED = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:(?:\d\d?\.?[- /]?{_MONTH}|{_MONTH} \d\d?),?[- /]?(?:\d\d){{1,2}}"
-    rf"|\d{{4}}[- /]{_MONTH}(?:[- /]\d\d?)?|{_MONTH}[- /]\d{{4}}){_TIME}",
-    re.I,
+_SHORT = re.compile(rf"(\d\d?)[-/ ]({MONTH})[-/ ](\d\d(?: .*)?)$", re.I)
+_UNLIKE = (
+    "which is not a timestamp like the others. Write each like 2024-01-31 13:00:00, all with an "
+    f"offset from UTC or all without, or give a format such as '%d.%m.%y %H:%M' with {DATES}"
 )
-_PERIOD = re.compile(
-    r"(?P<y>\d{4})(?:[-/M](?P<m>\d\d?)|[- ]?Q(?P<q>[1-4]))|(?P<n>\d\d?)/(?P<z>\d{4})"
-)
-_SHORT = re.compile(rf"(\d\d?)[-/ ]({_MONTH})[-/ ](\d\d(?: .*)?)$", re.I)
-_COMPACT = re.compile(r"\d{8}T\d{4,6}.*")
 _PARTS = (
     "year|yr|y{2,4}",
     "month|mon?|mm",
@@ -38,14 +27,12 @@ _PARTS = (
 Place = Callable[[int], str]
 
 
-def is_stamp(cell: str, dates: str | None = None, value: float | None = None) -> bool:
-    """Whether a cell is written like a date or a time of day, or in the format `dates`."""
-    if dates not in (None, *ORDERS) and value is None:
-        for k in range(len(parts := str(dates).split())):  # it may cover two columns
-            for form in (parts[: k + 1], parts[k:]):
-                with suppress(ValueError):
-                    return bool(datetime.strptime(cell, " ".join(form)))
-    return any(form.fullmatch(cell) for form in (_DATE, CLOCK, _NAMED, _PERIOD, _COMPACT))
+def of_datetimes(dates: Array) -> Array:
+    """The seconds since the first of NumPy's dates, whose difference overflows after 292 years."""
+    second = np.timedelta64(1, "s")
+    whole = dates.astype("M8[s]")
+    fractions = dates - whole
+    return (whole - whole[0]) / second + (fractions - fractions[0]) / second
 
 
 def of_parts(header: Sequence[str], values: Array, place: Place) -> tuple[list[int], Array] | None:
@@ -63,6 +50,8 @@ def of_parts(header: Sequence[str], values: Array, place: Place) -> tuple[list[i
     ):
         return None
     years, months, *rest = values[:, found].T
+    if header[found[0]].lower() == "yy" and years.max() < 100:
+        years = np.array(_with_centuries(years.astype(int).tolist(), [True] * len(years)))
     firsts = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]")
     lengths = ((firsts + 1).astype("M8[D]") - firsts.astype("M8[D]")).astype(int)
     days = rest[0] if rest else 0 * months
@@ -83,7 +72,7 @@ def of_digits(column: Array, place: Place, dates: str | None) -> Array:
     forms = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
     if dates in (None, *ORDERS):
         digits = f"{column[0]:.0f}"
-        dates = forms.get(len(digits)) if re.match("(19|20)", digits) else None
+        dates = forms.get(len(digits)) if re.match("1[5-9]|2[0-2]", digits) else None
     if not dates or (column % 1).any():
         raise ValueError("not dates")
     size = len(datetime(2000, 1, 1).strftime(dates))
@@ -96,24 +85,22 @@ def seconds(cells: Array, place: Place, dates: str | None) -> Array:
     if dates in (None, "ymd") and _SHORT.fullmatch(cells[0]):
         choices = [dates] if dates else ["dmy", "ymd"]
         cells = np.array([_SHORT.sub(_in_figures, cell) for cell in cells], dtype=object)
-    elif dates is None and (match := _DATE.fullmatch(cells[0])) and len(match[1]) < 4:
+    elif dates is None and (match := DATE.fullmatch(cells[0])) and len(match[1]) < 4:
         choices = [*ORDERS[: 2 + (len(match[4]) < 4 and match[2] != ".")]]
     readings: dict[str | None, list[float]] = {}
-    good = 0
+    faults = []
     for choice in choices:
-        moments, values = _moments(cells, choice), readings.setdefault(choice, [])
+        found: list[Moment] = []
         try:
-            first = next(moments)
-            values.append(0.0)
-            values.extend((moment - first).total_seconds() for moment in moments)
-        except (ValueError, TypeError, OverflowError, Warning):
-            good = max(good, len(readings.pop(choice)))
+            for cell in cells.tolist():
+                found.append(_checked(moment(cell, choice), found))
+            readings[choice] = _since_first(found)
+        except (ValueError, OverflowError, Warning) as error:
+            why = str(error) if isinstance(error, Refusal) else _UNLIKE
+            faults.append((min(len(found), len(cells) - 1), why))
     if not readings:
-        raise ValueError(
-            f"{place(good).capitalize()} holds {cells[good][:40]!r}, which is not a timestamp like "
-            "the others. Write each like 2024-01-31 13:00:00, all with an offset from UTC or all "
-            f"without, or give a format such as '%d.%m.%y %H:%M' with {DATES}."
-        )
+        row, why = max(faults)
+        raise ValueError(f"{place(row).capitalize()} holds {cells[row][:40]!r}, {why}.")
     rising = {choice: x for choice, x in readings.items() if (np.diff(x) >= 0).all()}
     readings = rising or readings
     # The days of one month could be read as years, but yearly data are dated at a month's edge.
@@ -130,47 +117,49 @@ def seconds(cells: Array, place: Place, dates: str | None) -> Array:
 
 
 def _in_figures(day: re.Match[str]) -> str:
-    return f"{day[1]}-{_MONTHS.index(day[2][:3].lower()) + 1}-{day[3]}"
+    return f"{day[1]}-{MONTHS.index(day[2][:3].lower()) + 1}-{day[3]}"
 
 
 def _is_odd_anniversary(cells: Array) -> bool:
-    rests = {match.group(3, 4) for match in map(_DATE.fullmatch, cells) if match}
+    rests = {match.group(3, 4) for match in map(DATE.fullmatch, cells) if match}
     return len(rests) == 1 and int(rests.pop()[1]) not in (1, 30, 31)
 
 
-def _moments(cells: Array, dates: str | None) -> Iterator[Any]:
-    """Each cell as a `datetime`, or as a `timedelta` if it has no date."""
-    year = 2019  # a year of two digits is the one nearest to the last
-    for cell in cells.tolist():
-        if dates not in (None, *ORDERS):
-            yield datetime.strptime(cell, str(dates))
-        elif match := CLOCK.fullmatch(cell):
-            hours = int(match[2]) % 12 + 12 * (match[5] in "Pp") if match[5] else int(match[2])
-            rest = 60 * int(match[3]) + float(match[4].replace(",", "."))
-            yield timedelta(days=int(match[1] or 0), hours=hours, seconds=rest)
-        elif match := _DATE.fullmatch(cell):
-            order = "ymd" if len(match[1]) == 4 else str(dates)
-            y, m, d = (int(match.group(1, 3, 4)[order.index(part)]) for part in "ymd")
-            year = y if y > 99 else year + (y - year + 50) % 100 - 50
-            yield _parsed(f"{year:04}-{m:02}-{d:02} {match[5] or '00:00'}")
-        elif match := _PERIOD.fullmatch(cell):
-            month = int(match["m"] or match["n"] or 3 * int(match["q"]) - 2)
-            yield datetime(int(match["y"] or match["z"]), month, 1)
-        elif is_stamp(cell):
-            yield _parsed(cell)
-        else:
-            raise ValueError(cell)
+def _checked(new: Moment, earlier: list[Moment]) -> Moment:
+    """The moment, if its distance from the earlier ones is known."""
+    first = earlier[0] if earlier else new
+    if (new.date is None) != (first.date is None):
+        raise Refusal(
+            "but the column mixes dates with times that have none. Write each like 2024-01-31 "
+            "13:00:00, and as text if a workbook's dates go back to 1900"
+        )
+    if new.zone and first.zone and new.zone != first.zone:
+        raise Refusal(
+            f"whose time zone is not {first.zone}, as the first one's is. Write each with its "
+            "offset from UTC, as in 13:00+01:00"
+        )
+    if new.zone != first.zone:
+        raise ValueError("only some have a zone")
+    return new
 
 
-def _parsed(cell: str) -> datetime:
-    try:
-        return datetime.fromisoformat(cell)
-    except ValueError:
-        from dateutil.parser import parse
+def _since_first(moments: list[Moment]) -> list[float]:
+    counts = [each.nanoseconds for each in moments]
+    dates = [each.date for each in moments if each.date]
+    lacking = [each.lacks_century for each in moments]
+    if any(lacking):
+        years = _with_centuries([date.year for date in dates], lacking)
+        dates = [date.replace(year) for date, year in zip(dates, years, strict=True)]
+    for k, date in enumerate(dates):
+        counts[k] += in_nanoseconds(date - dates[0])
+    return [(count - counts[0]) / 10**9 for count in counts]
 
-        if re.match(r"\d{4}-\d\d-", cell):
-            datetime.fromisoformat(cell[:10])  # dateutil would swap a month above 12 with the day
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # an unknown time zone would be dropped
-            cell = re.sub(r"(UTC|GMT) ?(?=[-+]\d)", "", cell)  # it would read UTC+1 as -01:00
-            return parse(cell, default=datetime(2000, 1, 1))
+
+def _with_centuries(years: list[int], lacking: list[bool]) -> list[int]:
+    """Put each year that is `lacking` its century nearest to the year before it."""
+    full = years[:1]
+    for year, is_short in zip(years[1:], lacking[1:], strict=True):
+        full.append(full[-1] + (year - full[-1] + 50) % 100 - 50 if is_short else year)
+    # Only leap days depend on the century. The last year 00 is 2000, which had one.
+    shift = 2000 - max(full) // 100 * 100 if all(lacking) else 0
+    return [year + shift for year in full]
