@@ -17,9 +17,10 @@ import tensorflow as tf
 
 import quadkeras as qk
 from quadkeras.layers import GloballyStable
+from quadkeras.layers.field import TensorField
 from quadkeras.layers.stepping.rollout import roll_out
 from quadkeras.models.options import working_precision
-from quadkeras.systems.terms import term_count
+from quadkeras.systems.terms import library_of, term_count
 
 STATES, SAMPLES, DT = 20, 3500, 0.01
 MOST_OVER_PRODUCTS, LEAST_SPEED_UP, ROUNDS = 3, 5, 5
@@ -167,7 +168,8 @@ def gradient_time(n, batch, steps, precision, xla):
     def gradient(table, x0, dt):
         with tf.GradientTape() as tape:
             tape.watch(table)
-            loss = tf.nn.l2_loss(roll_out(table, x0, dt, precision=precision, xla=xla))
+            field = TensorField(library_of(n), table)
+            loss = tf.nn.l2_loss(roll_out(field, x0, dt, precision=precision, xla=xla))
         return tape.gradient(loss, table)
 
     ends = []

@@ -275,5 +275,7 @@ class Task:
 def new_layer(kind: type[Operators], layout: Layout, **options: Any) -> Operators:
     """A layer of the class `kind`, with the inputs and parameters of `layout`."""
     return (
-        kind(layout.n, **options) if layout.is_plain else Driven(kind.stability, layout, **options)
+        kind(layout.n if layout.is_quadratic else layout, **options)
+        if layout.is_plain
+        else Driven(kind.stability, layout, **options)
     )

@@ -12,8 +12,8 @@ from quadkeras.fitting.runs import complete, spread
 from quadkeras.results.past import start_length
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.runs import drives_of
-from quadkeras.systems import DrivenSystem, QuadraticSystem, SimulationError
-from quadkeras.systems.driven import layout_of, watched
+from quadkeras.systems import QuadraticSystem, SimulationError
+from quadkeras.systems.driven import GeneralSystem, layout_of, watched
 from quadkeras.systems.ellipsoid import enclosing, levels
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.watch import Watch
@@ -138,7 +138,7 @@ def _long_runs(predictor: Predictor, replays: list[Stretch], period: float) -> I
 
 def _typical(system: Any, data: Trajectories) -> QuadraticSystem:
     """The autonomous system at the first run's parameters and its mean inputs."""
-    if not isinstance(system, DrivenSystem):
+    if not isinstance(system, GeneralSystem):
         return system
     u = data.inputs[0](data.times[0]).mean(axis=0) if data.inputs else []
     return system._frozen(np.append(u, [] if data.parameters is None else data.parameters[0]))

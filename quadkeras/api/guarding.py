@@ -106,7 +106,7 @@ def _as_model(source: Any, data: Trajectories, **options: Any) -> QuadraticModel
         z = basis.encode(x) if basis else x
         size, speed = np.nanmax(abs(z)), np.nanmax(abs(np.diff(z.T) / np.diff(t)), initial=0)
         scale, time = 2.0 ** np.frexp([size, size / speed if speed else 1.0])[1]
-    layer = Unconstrained(system.n) if layout.is_plain else Driven("none", layout)
+    layer = Unconstrained(layout) if layout.is_plain else Driven("none", layout)
     layer.assign(transform(system_from(system.coefficients, layout), 1 / scale, 0.0, 1 / time))
     # Other packages make up names, and the data's are the user's.
     names = system.names

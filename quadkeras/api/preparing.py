@@ -45,8 +45,12 @@ class Prepared:
 
     Attributes:
         runs: scaled, with smooth guesses if they are `rough`; of very long data, stretches.
+        scaling: their units.
         whole: all runs as they came, which share the problem's arrays.
-        kept: the parts of `runs` to fit, while those `held` out make the choices.
+        rough: whether the data are noisy or have gaps.
+        kept: the parts of `runs` to fit.
+        held: the parts that are held out, to make the choices.
+        validator: scores a model by its forecasts of those.
     """
 
     runs: Runs
@@ -59,10 +63,11 @@ class Prepared:
 
     @property
     def is_thinned(self) -> bool:
+        """Whether the data are so long that `runs` holds only stretches of them."""
         return sum(map(len, self.runs)) < sum(map(len, self.whole))
 
     def regression(self) -> Regression:
-        """That of every sample, made without holding them all in scaled form."""
+        """Return the regression on every sample, made without holding them all in scaled form."""
         parts = groups(self.whole, MOST_SAMPLES // 4)
         if self.rough:
             parts = map(partial(with_guesses, penalties=penalties_of(self.whole)), parts)
@@ -76,10 +81,19 @@ def prepare(
     holds_out: bool = True,
     hidden: bool = False,
 ) -> Prepared:
-    basis, whole = problem._basis, list(in_coordinates(problem))
+    """Smooth, scale and split a problem's data.
+
+    Args:
+        problem: what to fit.
+        prunes: whether the algorithm sets terms to zero, which needs the user's own axes.
+        keep_all: whether even very long data are kept whole.
+        holds_out: whether parts are held out.
+        hidden: whether the model will have hidden states.
+    """
+    whole = list(in_coordinates(problem))
     runs = whole if keep_all else _stretches(whole)
-    same_units = basis is not None and basis.reduces
-    if rough := is_rough(runs, same_units) and not _only_kinked(runs):
+    rough = is_rough(runs, _has_common_unit(problem)) and not _only_kinked(runs)
+    if rough:
         runs = guessed(runs)
         if problem._is_positive:  # a forecast from below 0 may run away
             runs = [replace(run, smooth=np.maximum(run.guess, 0)) for run in runs]
@@ -88,42 +102,58 @@ def prepare(
             "The states are never all measured near the same time, so no run has a start. "
             "Leave out the states that are mostly missing."
         )
-    own_axes = prunes or problem.sparse or problem._is_positive
-    scaling = Scaling.of(
-        runs,
-        same_units=same_units,
-        shift=not own_axes,
-        unit_free=problem.sparse or hidden,
-        reach=1.0 if basis is None else basis.weights,
-    )
-    if basis is None and not (own_axes or hidden) and Settings.of(problem._layout).second_order:
-        scaling = scaling.unmixed([scaling.apply(run) for run in runs])
+    scaling = _scaling(problem, runs, prunes, hidden)
     runs = paced([emphasised(scaling.apply(run)) for run in runs])
     kept, held = holdout.split(runs) if holds_out else (runs, [])
     # A run that is held out whole is its own replay.
     apart = held and not {run.index for run in kept} & {run.index for run in held}
-    weights, samples = np.diag(scaling.weights), 0 if hidden else Validator.samples
-    validator = Validator(runs, held, [] if apart else runs, weights, samples=samples)
+    replayed = [] if apart else runs
+    samples = 0 if hidden else Validator.samples
+    validator = Validator(runs, held, replayed, np.diag(scaling.weights), samples=samples)
     if runs[0].pace is not None:  # the unit of time is that of its quick beginning
         validator = replace(validator, longest=np.inf)
     return Prepared(runs, scaling, whole, rough, kept, held, validator)
 
 
+def _has_common_unit(problem: Problem) -> bool:
+    """Say whether the system's states are a reducing basis's, which all have one unit."""
+    return problem._basis is not None and problem._basis.reduces
+
+
+def _scaling(problem: Problem, runs: Runs, prunes: bool, hidden: bool) -> Scaling:
+    """Choose the units of the fit. States are shifted and mixed only where the model allows it."""
+    basis = problem._basis
+    layout = problem._layout
+    # Zero terms, signs and single terms of a high degree all belong to the user's own axes.
+    own_axes = prunes or problem.sparse or problem._is_positive or not layout.is_quadratic
+    scaling = Scaling.of(
+        runs,
+        same_units=_has_common_unit(problem),
+        shift=not own_axes,
+        unit_free=problem.sparse or hidden,
+        reach=1.0 if basis is None else basis.weights,
+    )
+    if basis is None and not (own_axes or hidden) and Settings.of(layout).second_order:
+        return scaling.unmixed([scaling.apply(run) for run in runs])
+    return scaling
+
+
 def _stretches(runs: Runs) -> Runs:
-    """About `MOST_SAMPLES`. Stretches of finely sampled data skip samples, to last longer."""
-    some, total = thinned(runs, MOST_SAMPLES), sum(map(len, runs))
+    """Return about `MOST_SAMPLES`. Stretches of finely sampled data skip some, to last longer."""
+    some = thinned(runs, MOST_SAMPLES)
     # An input may jump, and a state may be measured, at just the samples that would be skipped.
     if some is runs or runs[0].layout.inputs or any(np.isnan(run.x).any() for run in some):
         return some
-    fine = (
-        _RULES.fine_step * Scaling.of(some, same_units=False, shift=True).time / typical_step(some)
-    )
-    stride = int(min(fine, total / MOST_SAMPLES, np.median([len(run) for run in runs]) / 50))
+    unit_of_time = Scaling.of(some, same_units=False, shift=True).time
+    affordable = _RULES.fine_step * unit_of_time / typical_step(some)
+    needed = sum(map(len, runs)) / MOST_SAMPLES
+    leaving_fifty = np.median([len(run) for run in runs]) / 50
+    stride = int(min(affordable, needed, leaving_fifty))
     return thinned([run[::stride] for run in runs], MOST_SAMPLES) if stride > 1 else some
 
 
 def _only_kinked(runs: Runs) -> bool:
-    """Whether inputs explain the roughness: noise would leave the slopes unexplained."""
+    """Say whether inputs explain the roughness: noise would leave the slopes unexplained."""
     if not runs[0].layout.inputs or any(np.isnan(run.x).any() for run in runs):
         return False
     scaling = Scaling.of(runs, same_units=False, shift=True)

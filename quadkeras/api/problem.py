@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any, ClassVar
 
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.coordinates.projection import Projected, project
@@ -17,6 +18,7 @@ from quadkeras.data.survey import check_unmasked, loaded, surveying
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.constraints import PREFERENCE, UNFORCED
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.library import Term
 from quadkeras.systems.naming import default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count
 from quadkeras.utils.arguments import one_of, whole
@@ -27,8 +29,10 @@ STABILITIES = ("auto", "bounded", *PREFERENCE, "marginal", "positive")
 MAX_STATES = 120
 # Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
 MAX_SPARSE_STATES = 14
-# "auto" tries up to this many hidden states, and each state needs this many samples for each term.
-_MOST_HIDDEN, _SAMPLES_A_TERM = 6, 2
+# "auto" tries up to this many hidden states.
+_MOST_HIDDEN = 6
+# With hidden states, the data need this many samples for each term of an equation.
+_SAMPLES_A_TERM = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,8 @@ class Problem:
     # The data to fit: for a basis that mixes the states, with short gaps filled; else loaded.
     _data: Trajectories = field(init=False, repr=False)
     _kept: list[Projected] | None = field(init=False, repr=False, default=None)
+    # Terms beyond the quadratic ones, as `Layout` takes them.
+    _extra_terms: ClassVar[tuple[Term, ...]] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, Trajectories):
@@ -76,12 +82,7 @@ class Problem:
                 "quadkeras.Trajectories(states, times), or open files with quadkeras.read."
             )
         if self.stability not in STABILITIES:  # it may be a class of the user's own
-            layers = sys.modules.get("quadkeras.layers")
-            one_of(
-                "stability",
-                self.stability,
-                dict.fromkeys([*STABILITIES, *getattr(layers, "CLASSES", ())]),
-            )
+            one_of("stability", self.stability, dict.fromkeys([*STABILITIES, *_layer_classes()]))
         object.__setattr__(self, "_data", self.data)
         if self._is_positive and (self.basis is not None or self.hidden):
             what = "hidden" if self.basis is None else "the basis"
@@ -95,6 +96,7 @@ class Problem:
         self._check_drives()
         self._check_hidden()
         self._check_terms()
+        self._check_extra_terms()
 
     @property
     def _stability(self) -> str:
@@ -103,34 +105,40 @@ class Problem:
 
     @property
     def _is_positive(self) -> bool:
-        own = getattr(sys.modules.get("quadkeras.layers"), "CLASSES", {}).get(self.stability)
+        """Whether the class keeps the states at or above 0."""
+        own = _layer_classes().get(self.stability)
         return bool(own.constraints.positive) if own else self.stability == "positive"
 
     @property
     def _names(self) -> tuple[str, ...] | None:
-        """Of the system's states."""
+        """The names of the system's states."""
         return self.data.names if self._basis is None else self._basis.names
 
     def _names_of(self, n: int) -> tuple[str, ...] | None:
-        """Of the states of a system that has `n`, the hidden ones last."""
+        """Return the names of a system of `n` states, with the hidden ones last."""
         names = self._names
         if names is None or n == self._n:
             return names
-        return (*names, *default_names("h", n - self._n, (*names, *(self._drive_names or ()))))
+        taken = (*names, *(self._drive_names or ()))
+        return (*names, *default_names("h", n - self._n, taken))
 
     @property
     def _hidden_range(self) -> tuple[int, int]:
         """The fewest and the most hidden states to try."""
         if self.hidden != "auto":
             return int(self.hidden), int(self.hidden)
-        return 0, max(k for k in range(_MOST_HIDDEN + 1) if not k or not self._too_many(k))
+        possible = [count for count in range(1, _MOST_HIDDEN + 1) if not self._too_many(count)]
+        return 0, max(possible, default=0)
 
     def _too_many(self, hidden: int) -> str | None:
-        layout, samples = replace(self._layout, n=self._n + hidden), sum(map(len, self.data.times))
+        """Return why so many hidden states cannot be fitted, or None if they can."""
+        layout = replace(self._layout, n=self._n + hidden)
         if not Settings.of(layout).second_order:
             return "more than can be estimated, which is 14 without inputs or parameters"
+        samples = sum(map(len, self.data.times))
+        needed = _SAMPLES_A_TERM * layout.size
         # A long run is needed too, since its past is all that tells the hidden states.
-        needed, run = _SAMPLES_A_TERM * layout.size, 5 * (layout.n + 1)
+        run = 5 * (layout.n + 1)
         if samples < needed or max(map(len, self.data.times)) < run:
             return f"too many for {samples} samples: they need {needed}, with {run} in one run"
         return None
@@ -145,7 +153,10 @@ class Problem:
                 "Hidden states' coordinates mean nothing, so there are no terms to find. "
                 "Leave out sparse=True, or hidden."
             )
-        if self.hidden and self.hidden != "auto" and (reason := self._too_many(int(self.hidden))):
+        if not self.hidden or self.hidden == "auto":
+            return
+        reason = self._too_many(int(self.hidden))
+        if reason:
             raise ValueError(
                 f"hidden={self.hidden} makes {self._n + int(self.hidden)} states, {reason}. "
                 'Choose fewer, or hidden="auto".'
@@ -153,6 +164,7 @@ class Problem:
 
     @property
     def _n(self) -> int:
+        """The number of the system's states, without any hidden ones."""
         return self.data.n_states if self._basis is None else self._basis.n
 
     @property
@@ -167,22 +179,24 @@ class Problem:
     @cached_property
     def _layout(self) -> Layout:
         """The terms, with the ranges of the inputs and parameters in the data."""
-        return Layout(self._n, *ranges(self.data), self.bilinear)
+        return Layout(self._n, *ranges(self.data), self.bilinear, extra_terms=self._extra_terms)
 
     @property
     def _drive_names(self) -> tuple[str, ...] | None:
-        data, layout = self.data, self._layout
+        """The names of the inputs and then of the parameters, if there are any."""
+        data = self.data
+        layout = self._layout
         inputs = data.input_names or default_names("u", len(layout.inputs), self._names)
         parameters = data.parameter_names or default_names("p", len(layout.parameters), self._names)
         return (*inputs, *parameters) or None
 
     def _projected(self) -> list[Projected] | None:
-        """The runs in the basis, if there is one. They are kept if they take a pass over a file."""
-        data, found = self._data, self._kept
-        if found is None and self._basis is not None:
-            found = project(self._basis, data.states, data.derivatives)
-            if any_lazy(data.states):
-                object.__setattr__(self, "_kept", found)
+        """Return the runs in the basis, if there is one. Those read from a file are kept."""
+        if self._kept is not None or self._basis is None:
+            return self._kept
+        found = project(self._basis, self._data.states, self._data.derivatives)
+        if any_lazy(self._data.states):
+            object.__setattr__(self, "_kept", found)
         return found
 
     def _check_drives(self) -> None:
@@ -211,7 +225,8 @@ class Problem:
                     "require and forbid choose a sparse model's terms. Add sparse=True."
                 )
             return
-        most, count = MAX_SPARSE_STATES * term_count(MAX_SPARSE_STATES), self._n * self._layout.size
+        most = MAX_SPARSE_STATES * term_count(MAX_SPARSE_STATES)
+        count = self._n * self._layout.size
         if count > most:
             raise ValueError(
                 f"A sparse fit takes at most {most} candidate terms ({MAX_SPARSE_STATES} states), "
@@ -219,13 +234,26 @@ class Problem:
                 "dense model."
             )
         allowed, required = self._terms
-        if (both := (required & ~allowed).ravel()).any():
+        both = (required & ~allowed).ravel()
+        if both.any():
             term = self._term_name(int(both.argmax()))
             raise ValueError(f'The term "{term}" is both required and forbidden. Drop one of them.')
         if not allowed.any():
             raise ValueError("Every term is forbidden, which leaves nothing to fit.")
 
+    def _check_extra_terms(self) -> None:
+        if self._layout.is_quadratic:
+            return
+        if self._stability not in ("auto", "none"):
+            raise ValueError(
+                f"The class {self.stability!r} holds for quadratic terms alone. "
+                'Use stability="bounded" for a proof, or "none".'
+            )
+        if self.hidden:
+            raise ValueError("Hidden states are fitted with quadratic terms alone. Leave them out.")
+
     def _fit_basis(self) -> None:
+        """Set `_basis` and `_data`, and refuse a system of too many states."""
         if self.basis is None:
             _check_unreduced(self.data, self.data.n_states, self._is_positive)
             object.__setattr__(self, "_data", loaded(self.data))
@@ -233,30 +261,39 @@ class Problem:
             return
         if not isinstance(self.basis, Part):
             raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
-        if isinstance(last := self.basis._parts()[-1], POD):
+        last = self.basis._parts()[-1]
+        if isinstance(last, POD):
             _check_rank(last.rank or 0)
             data, basis = surveying(self.data, partial(_reduced, self.basis))
             _check_rank(basis.n)
         else:
             basis = self.basis.fit(self.data)
             _check_unreduced(self.data, basis.n)
-            if (data := loaded(self.data)) is not self.data:
+            data = loaded(self.data)
+            if data is not self.data:
                 self.basis.fit(data)  # only now are the values seen
         object.__setattr__(self, "_data", data)
         object.__setattr__(self, "_basis", basis)
 
 
+def _layer_classes() -> dict[str, Any]:
+    """Return the classes of the layers if those are loaded, as they are once a user adds one."""
+    return getattr(sys.modules.get("quadkeras.layers"), "CLASSES", {})
+
+
 def _reduced(part: Part, data: Trajectories) -> tuple[Trajectories, Basis]:
-    """The data with short gaps filled, and their basis."""
-    return (filled := interpolated(data)), fit_at_rest(part, filled)
+    """Return the data with short gaps filled, and their basis."""
+    filled = interpolated(data)
+    return filled, fit_at_rest(part, filled)
 
 
 def _check_unreduced(data: Trajectories, n: int, positive: bool = False) -> None:
     samples = sum(map(len, data.times))
-    states = f"{n} states" + " (with the lifted ones)" * (n > data.n_states)
+    states = f"{n} states (with the lifted ones)" if n > data.n_states else f"{n} states"
     reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
     # A reaction may have more species than samples, and its signs then narrow the fit.
-    if samples <= (min(n, max(3, n // 2)) if positive else n):
+    too_few = min(n, max(3, n // 2)) if positive else n
+    if samples <= too_few:
         raise ValueError(
             f"The data have {states} but only {samples} samples, too few for any model. "
             f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"

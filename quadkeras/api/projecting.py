@@ -23,4 +23,4 @@ def in_coordinates(problem: Problem) -> Iterator[Run]:
                 run,
                 drive=Drive(problem._layout, data.inputs[k] if data.inputs else None, parameters),
             )
-        yield replace(run, index=k)
+        yield replace(run, index=k, extra_terms=problem._layout.extra_terms)

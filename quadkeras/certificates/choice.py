@@ -15,12 +15,13 @@ from quadkeras.certificates.guarded import check_guard
 from quadkeras.certificates.positive import prove
 from quadkeras.certificates.search import ProofSearch
 from quadkeras.io.operators.sources import as_system
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.system import checked_metric
 from quadkeras.utils.files import PathLike
 
 _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
+_NOT_QUADRATIC = "The system has more than quadratic terms. For a proof, use quadkeras.guard."
 
 
 def guarded_proof(
@@ -67,6 +68,8 @@ def certify(
             not negative, with a bounded weighted sum of the states where one is found.
     """
     given = as_system(system)
+    if not layout_of(given).is_quadratic:
+        return Certificate("none", reason=_NOT_QUADRATIC, system=given)
     # The proof is about the operators as they are stored, so an offset's extra digits are dropped.
     system = copy(given)
     vars(system).pop("_field", None)

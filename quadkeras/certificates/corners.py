@@ -99,6 +99,7 @@ class Frames:
         if isinstance(system, DrivenSystem):
             self.frames = [Corner(system, p, Q) for p in system.layout.corners]
         else:
+            assert isinstance(system, QuadraticSystem)
             self.frames = [ProofFrame(system, Q)]
 
     def check(self, center: Array, tolerant: bool = True) -> Claim:

@@ -13,7 +13,7 @@ from quadkeras.certificates.guarded import check_guard
 from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
 from quadkeras.systems.checks import checked_metric, checked_operator
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout, Ranges
 from quadkeras.systems.signals import finite
@@ -32,6 +32,11 @@ def save(proof: Claim, path: PathLike) -> None:
         raise ValueError(f"There is no proof to save. {proof.reason}")
     if (system := proof.system) is None:
         raise ValueError("This certificate has no system. Save one that certify returned.")
+    if not layout_of(system).is_quadratic:
+        raise ValueError(
+            "A proof's file holds a quadratic system, and this one has further terms. Save the "
+            "whole model as .keras, which keeps its guard."
+        )
     check_path(path)
     if isinstance(system, DrivenSystem):
         operators = {

@@ -15,7 +15,6 @@ from quadkeras.export import stepping
 from quadkeras.export.precision import REACH, below, rounded, where
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, Interval, Stepping, integrated
-from quadkeras.layers.drives import with_parameters
 from quadkeras.layers.stepping.splitting import (
     Split,
     advance,
@@ -127,7 +126,7 @@ class Bound(Stepping):
         if drive is None:
             return Split(*(None if part is None else tf.constant(part) for part in self.terms))
         k, padded = len(self.input_bound), tf.pad(drive, [[0, 0], [1, 0]], constant_values=1)
-        weights = with_parameters(padded[:, : k + 1], drive, k)
+        weights = _with_parameters(padded[:, : k + 1], drive, k)
 
         def mixed(part: Array | None, weights: Tensor) -> Tensor:
             if part is None or len(part) == 1:
@@ -135,7 +134,7 @@ class Bound(Stepping):
             return tf.reshape(weights @ part.reshape(len(part), -1), (-1, *part.shape[1:]))
 
         A, b, J = (mixed(part, weights) for part in self.terms[:3])
-        return Split(A, b, J, mixed(self.terms.S, with_parameters(padded[:, :1], drive, k)))
+        return Split(A, b, J, mixed(self.terms.S, _with_parameters(padded[:, :1], drive, k)))
 
     def rate(self, drive: Tensor, size: Tensor) -> Tensor:
         """A bound on the Jacobian's norm, at states of this `size`."""
@@ -168,14 +167,22 @@ def eliminated(M: Tensor, b: Tensor) -> Tensor:
     return tf.gather(repeat(n, eliminate, tf.concat([M, tf.expand_dims(b, 2)], 2))[0], n, axis=2)
 
 
+def _with_parameters(block: Tensor, drive: Tensor, k: int) -> Tensor:
+    """Return `block` times each product of distinct parameters, which follow `k` inputs."""
+    for index in range(k, drive.shape[1]):
+        block = tf.concat([block, block * drive[:, index : index + 1]], axis=1)
+    return block
+
+
 def _tables(model: Snapshot) -> list[Array]:
-    """For each block, a plain table for its free terms, and one for a unit of each input."""
-    layout, tables = model.layout, []
-    n, k, count = layout.n, len(layout.inputs), terms.term_count(layout.n)
+    """Return for each block a plain table of its free terms, and one for a unit of each input."""
+    layout = model.layout
+    count = terms.term_count(layout.n)
+    tables = []
     for block in np.split(model.table, layout.blocks, axis=1):
-        units = np.zeros((k, n, count))
-        units[..., 0] = block[:, count : count + k].T
-        if layout.bilinear:
-            units[..., 1 : n + 1] = block[:, count + k :].reshape(n, k, n).swapaxes(0, 1)
-        tables += [block[:, :count], *units]
+        operators = terms.QuadraticOperators.of(block, len(layout.inputs))
+        tables.append(block[:, :count])
+        for push, bilinear in zip(operators.G.T, operators.N, strict=True):
+            no_products = np.zeros((layout.n, count - layout.n - 1))
+            tables.append(np.column_stack([push, bilinear, no_products]))
     return tables

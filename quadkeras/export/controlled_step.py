@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.export.precision import REACH
-from quadkeras.layers.stepping.rollout import runge_kutta
 from quadkeras.layers.stepping.splitting import largest
+from quadkeras.systems.rk4 import NODES, rk4_step
 from quadkeras.utils.typing import Tensor
 
 TOLERANCE = {tf.float64: 1e-9, tf.float32: 3e-7}
@@ -23,9 +23,13 @@ Rates = Callable[[Tensor, Tensor], Tensor]
 
 
 def rk4(rates: Rates, x: Tensor, t: Tensor, h: Tensor) -> Tensor:
-    """States after one classical step `h` from the time `t`."""
-    # LiteRT's converter gives a product with 0 the wrong shape, so the graph holds none.
-    return x + h * runge_kutta(lambda stage, node: rates(stage, t + node * h if node else t), x, h)
+    """Return the states after one classical step `h` from the time `t`."""
+
+    def stage_rates(y: Tensor, stage: int) -> Tensor:
+        # LiteRT's converter gives a product with 0 the wrong shape, so the graph holds none.
+        return rates(y, t + NODES[stage] * h if stage else t)
+
+    return rk4_step(stage_rates, x, h)
 
 
 def controlled_step(

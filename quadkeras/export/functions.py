@@ -18,7 +18,7 @@ from quadkeras.export.record import Record
 from quadkeras.export.signs import Signed
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, GUARDED, Stepping
-from quadkeras.layers.drives import driven_rates, gathered
+from quadkeras.layers.field import TensorField, pick_columns
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.filtering import deviations, likeliest
 from quadkeras.systems.layout import Layout
@@ -79,7 +79,7 @@ class Functions:
     def system(self) -> System:
         """The system in `z` whose operators are the file's rounded numbers."""
         scale, offset = (each.astype(np.float64) for each in (self.scale, self.offset))
-        held = system_from(self.stepping.table, self.layout)
+        held = system_from(self.stepping.field.coefficients, self.layout)
         return transform(held, scale, offset, float(self.time_scale))
 
     def spec(self, name: str, *shape: int | None) -> tf.TensorSpec:
@@ -148,7 +148,7 @@ class Functions:
         x = (x if self.mean is None else x + self.mean)[:, :N] + self.shift
         if more is not None:
             table, origin = rounded(more.table, self.dtype), rounded(more.origin, self.dtype)
-            amounts = driven_rates(table, Layout(r), y - origin, [], gathered)
+            amounts = TensorField(Layout(r).library, table).rates(y - origin, [], pick_columns)
             x += tf.matmul(amounts, self.extra, transpose_b=True)
         x = x if ok is None else self._result(x, ok)
         return x if self.missing is None else tf.where(self.missing, self._nan(), x)

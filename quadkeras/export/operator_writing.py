@@ -9,8 +9,8 @@ import numpy as np
 from quadkeras.coordinates import Basis
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.io.operators.reading import UNGUARDED
-from quadkeras.systems import DrivenSystem, terms
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.terms import QuadraticOperators
 from quadkeras.utils.export_marks import VERSION_KEY
 
 # The numbers in `lift_function`. A power is 0.
@@ -66,18 +66,24 @@ def operator_bytes(fields: dict[str, Any], format: str) -> bytes:
 
 
 def _operators(system: System) -> dict[str, Any]:
-    if not isinstance(system, DrivenSystem):
+    layout = layout_of(system)
+    if not layout.is_quadratic:
+        raise ValueError(
+            "This model has more than quadratic terms, so A, H and B would be only a part of it. "
+            "Export a SavedModel, ONNX or LiteRT, or save it as .keras."
+        )
+    if layout.is_plain:
         return {name: getattr(system, name) for name in "AHB"}
+    blocks = np.split(system.coefficients, layout.blocks, axis=1)
+    operators = [QuadraticOperators.of(block, len(layout.inputs)) for block in blocks]
+    A, H, B, G, N = zip(*operators, strict=True)
     # Under other names, so that no reader takes A, H and B for the whole system.
-    layout, n, k = system.layout, system.n, len(system.layout.inputs)
-    blocks = system.coefficients.reshape(n, layout.blocks, -1).swapaxes(0, 1)
-    B, A, H, G, N = np.split(blocks, np.cumsum([1, n, terms.term_count(n) - n - 1, k]), axis=2)
     return {
         "A_j": A,
-        "H_j": [terms.unpack(products).reshape(n, -1) for products in H],
-        "B_j": B[..., 0],
+        "H_j": H,
+        "B_j": B,
         "G_j": G,
-        "N_j": N.reshape(-1, n, k, n).swapaxes(1, 2) if layout.bilinear else None,
+        "N_j": N if layout.bilinear else None,
         "input_ranges": layout.inputs,
         "parameter_ranges": layout.parameters,
     }

@@ -75,11 +75,8 @@ class Signed(Stepping):
         return end, tf.where(bounded, tf.minimum(self.size(end), ceiling), self.size(end)), fault
 
     def _implicit(self, x: Tensor, h: Tensor, drive: Tensor) -> Tensor:
-        """`x + (I − h J)⁻¹ h f`. For a quadratic field, central differences give `J` exactly."""
-        n, eye = self.layout.n, np.eye(self.layout.n, dtype=x.dtype.as_numpy_dtype)
-        points = tf.reshape(tf.expand_dims(x, 1) + np.r_[eye, -eye, 0 * eye[:1]], (-1, n))
-        drives = [] if drive is None else [tf.concat([drive] * (2 * n + 1), axis=1)]
-        found = self.rates(points, [tf.reshape(each, (-1, drive.shape[1])) for each in drives])
-        found = tf.reshape(found, (-1, 2 * n + 1, n))
-        J = tf.transpose(found[:, :n] - found[:, n : 2 * n], (0, 2, 1)) / 2
-        return x + eliminated(eye - tf.expand_dims(h, 2) * J, h * found[:, 2 * n])
+        """Return `x + (I − h J)⁻¹ h f`: one linearly implicit Euler step."""
+        drives = [] if drive is None else [drive]
+        eye = np.eye(self.layout.n, dtype=x.dtype.as_numpy_dtype)
+        matrix = eye - tf.expand_dims(h, 2) * self.field.jacobian(x, drives)
+        return x + eliminated(matrix, h * self.rates(x, drives))

@@ -8,7 +8,7 @@ import tensorflow as tf
 from quadkeras.export.controlled_step import Rates, controlled_step, rk4
 from quadkeras.export.precision import REACH, below, rounded
 from quadkeras.export.snapshot import Snapshot
-from quadkeras.layers.drives import driven_rates, gathered
+from quadkeras.layers.field import TensorField, pick_columns
 from quadkeras.layers.stepping.splitting import LIMIT, largest, repeat
 from quadkeras.utils.typing import Tensor
 
@@ -51,15 +51,16 @@ class Stepping:
     """Steps in a snapshot's `w` and unit of time.
 
     Attributes:
-        table: the coefficients, as the file holds them.
+        field: the right-hand side, with its coefficients as the file holds them.
         cross: from states `(batch, n)`, steps `(batch, 1)`, the states' `size`, and any drives at
             the step's start and end: the new states, their size, and each one's fault. A roll-out
             hands the size on, so that its rounding does not add up.
     """
 
     def __init__(self, model: Snapshot, dtype: tf.DType, substeps: int | None) -> None:
-        self.layout, self.substeps = model.layout, substeps
-        self.table = rounded(model.table, dtype)
+        self.layout = model.layout
+        self.substeps = substeps
+        self.field = TensorField(model.layout.library, rounded(model.table, dtype))
         ends = [] if self.layout.is_plain else [len(self.layout.drive_scales)] * 2
         specs = [tf.TensorSpec((None, width), dtype) for width in (self.layout.n, 1, 1, *ends)]
 
@@ -71,7 +72,7 @@ class Stepping:
 
     def rates(self, w: Tensor, drives: list[Tensor]) -> Tensor:
         """The time derivative at `w` `(batch, n)`."""
-        return driven_rates(self.table, self.layout, w, drives, gathered)
+        return self.field.rates(w, drives, pick_columns)
 
     def size(self, w: Tensor) -> Tensor:
         """What a proof bounds, such as `√V`, as `(batch, 1)`."""

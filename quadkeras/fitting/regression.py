@@ -1,4 +1,4 @@
-"""The one-step least-squares problem: slopes regressed on monomials."""
+"""The one-step least-squares problem: slopes regressed on the terms."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -15,12 +15,25 @@ from quadkeras.systems.layout import Layout
 from quadkeras.utils.typing import Array
 
 # Features are made a chunk at a time: about this many numbers, which stay in the cache.
-_CHUNK, _LEAST_ROWS = 2**17, 256
+_CHUNK = 2**17
+_LEAST_ROWS = 256
+# The share of a ridge on the linear terms, which settles directions that the data never visit.
+_LINEAR_RIDGE = 1e-4
+# Simpson's weights amplify noise when one step is this many times the other.
+_UNEVEN = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The loss `mean ‖Θ φ − slope‖²`, through the means of `φ φᵀ`, `slope φᵀ` and `‖slope‖²`."""
+    """The loss `mean ‖Θ φ − slope‖²`, for coefficients `Θ` and the terms `φ` of a layout.
+
+    Attributes:
+        gram: the mean of `φ φᵀ`.
+        moments: the mean of `slope φᵀ`.
+        layout: the terms.
+        count: the number of samples.
+        total: the mean of `‖slope‖²`.
+    """
 
     gram: Array
     moments: Array
@@ -30,19 +43,27 @@ class Regression:
 
     @classmethod
     def of(cls, runs: Iterable[Run], known: "Regression | None" = None) -> "Regression":
-        """That of `runs`, which are read once, together with those of a `known` one."""
-        layout = (first := next(runs := iter(runs))).layout
+        """Return that of `runs`, which are read once, together with those of a `known` one."""
+        runs = iter(runs)
+        first = next(runs)
+        layout = first.layout
         if known is None:
-            gram, moments = np.zeros((layout.size,) * 2), np.zeros((layout.n, layout.size))
-            count, total = 0, 0.0
+            count = 0
+            total = 0.0
+            gram = np.zeros((layout.size, layout.size))
+            moments = np.zeros((layout.n, layout.size))
         else:
-            count, total = known.count, known.count * known.total
-            gram, moments = count * known.gram, count * known.moments
+            count = known.count
+            total = count * known.total
+            gram = count * known.gram
+            moments = count * known.moments
         for features, slopes in equations(chain([first], runs)):
             if len(slopes):
+                # BLAS adds in place, and fills only one triangle of the Gram matrix.
                 gram = dsyrk(1.0, features, 1.0, gram.T, trans=True, overwrite_c=True).T
                 moments = dgemm(1.0, features, slopes, 1.0, moments.T, True, overwrite_c=True).T
-                count, total = count + len(slopes), total + float(np.sum(slopes**2))
+                count += len(slopes)
+                total += float(np.sum(slopes**2))
         if count == 0:
             raise ValueError(
                 "No two samples in a row are free of missing values, so no slope can be formed. "
@@ -52,55 +73,61 @@ class Regression:
         return cls(mirrored(gram), moments / count, layout, count, total / count)
 
     def inside(self, frame: Frame) -> "Regression":
-        """The same problem in a frame's coordinates, with errors measured there."""
+        """Return the same problem in a frame's coordinates, with errors measured there."""
         gram = frame.features(frame.features(self.gram, self.layout).T, self.layout).T
         return replace(self, gram=gram, moments=frame.features(frame.T @ self.moments, self.layout))
 
     def loss(self, system: System) -> float:
+        """Return the mean squared error of the system's slopes."""
         table = system.coefficients
         return float(np.sum(table * (table @ self.gram - 2 * self.moments))) + self.total
 
     def with_ridge(self, ridge: float) -> "Regression":
-        """This loss plus `ridge` times the sum of the squared quadratic coefficients."""
+        """Return this loss plus `ridge` times the sum of the squared nonlinear coefficients."""
         layout = self.layout
-        # The trace of a ridge on the other terms settles directions that the data never visit.
-        weights = np.where(layout.degrees.sum(axis=0) == 2, ridge, 1e-4 * ridge)[: layout.width]
+        is_nonlinear = layout.degrees.sum(axis=0)[: layout.width] >= 2
+        weights = np.where(is_nonlinear, ridge, _LINEAR_RIDGE * ridge)
+        # With parameters, the penalty is the mean of those at the corners of their box.
         corners = layout.to_corners.T @ layout.to_corners / layout.blocks
-        gram, k = self.gram.copy(), np.arange(layout.width)
-        gram.reshape((layout.blocks, layout.width) * 2)[:, k, :, k] += (
-            weights[:, None, None] * corners
-        )
+        gram = self.gram.copy()
+        by_blocks = gram.reshape((layout.blocks, layout.width) * 2)
+        term = np.arange(layout.width)
+        by_blocks[:, term, :, term] += weights[:, None, None] * corners
         return replace(self, gram=gram)
 
 
 def mirrored(matrix: Array) -> Array:
-    """`matrix`, with its lower triangle copied over the upper one in place."""
+    """Return `matrix`, with its lower triangle copied over the upper one in place."""
     np.copyto(matrix, matrix.T, where=~np.tri(len(matrix), dtype=bool))
     return matrix
 
 
 def equations(runs: Iterable[Run]) -> Iterator[tuple[Array, Array]]:
-    """Chunks of features `(k, p)` and of the slopes `(k, n)` that they should explain."""
+    """Yield chunks of terms `(k, p)`, and of the slopes `(k, n)` that they should explain."""
     for run in runs:
         size = max(_CHUNK // run.layout.size, _LEAST_ROWS)
         if run.slopes is not None:
-            for k in range(0, len(run), size):
-                chunk, slopes = run[k : k + size], run.slopes[k : k + size]
+            for first in range(0, len(run), size):
+                chunk = run[first : first + size]
+                slopes = run.slopes[first : first + size]
                 known = complete(chunk.guess + slopes)
-                features, slopes = _paced(chunk, _features(chunk), slopes)
+                features, slopes = _weighted(chunk, _features(chunk), slopes)
                 yield features[known], slopes[known]
             continue
-        rule = _forced if run.layout.inputs else _integrated
+        quadrature = _over_single_steps if run.layout.inputs else _over_pairs_of_steps
         for part in _unbroken(run.guess):
-            for k in range(part.start, max(part.stop - 2, part.start + 1), size):
-                chunk = run[k : min(k + size + 2, part.stop)]
-                yield _paced(chunk, *rule(chunk))
+            # Chunks overlap by two samples, so that no pair of steps is lost.
+            for first in range(part.start, max(part.stop - 2, part.start + 1), size):
+                chunk = run[first : min(first + size + 2, part.stop)]
+                yield _weighted(chunk, *quadrature(chunk))
 
 
-def _paced(run: Run, features: Array, slopes: Array) -> tuple[Array, Array]:
+def _weighted(run: Run, features: Array, slopes: Array) -> tuple[Array, Array]:
+    """Multiply each row by the run's weight for the sample at its middle, if there are any."""
     if run.pace is None:
         return features, slopes
-    weights = run.pace[(len(run) - len(slopes)) // 2 :][: len(slopes), None]
+    first = (len(run) - len(slopes)) // 2
+    weights = run.pace[first : first + len(slopes), None]
     return weights * features, weights * slopes
 
 
@@ -108,30 +135,36 @@ def _features(run: Run) -> Array:
     return run.layout.features(run.guess, None if run.drive is None else run.drive.at(run.clock))
 
 
-def _forced(run: Run) -> tuple[Array, Array]:
-    """Mean features and slopes over single steps, since an input may jump at any sample."""
-    assert run.drive is not None
-    x, t = run.guess, run.t
-    states = np.stack([x[:-1], CubicSpline(t, x)((t[:-1] + t[1:]) / 2), x[1:]], axis=1)
-    features = run.layout.features(states, run.drive.over(run.clock[:-1], run.clock[1:]))
-    return np.array([1, 4, 1]) / 6 @ features, np.diff(x, axis=0) / np.diff(t)[:, None]
-
-
 def _unbroken(x: Array) -> list[slice]:
-    """The stretches of two or more samples without a missing value."""
+    """Return the stretches of two or more samples without a missing value."""
     edges = np.flatnonzero(np.diff(complete(x), prepend=False, append=False))
     return [slice(a, b) for a, b in edges.reshape(-1, 2) if b - a > 1]
 
 
-def _integrated(run: Run) -> tuple[Array, Array]:
-    """Mean monomials and mean slopes over pairs of steps, by Simpson's rule for uneven steps."""
-    x, features, h = run.guess, _features(run), np.diff(run.t)[:, None]
+def _over_single_steps(run: Run) -> tuple[Array, Array]:
+    """Return the mean terms and slopes over each step, since an input may jump at any sample."""
+    assert run.drive is not None
+    x = run.guess
+    middles = CubicSpline(run.t, x)((run.t[:-1] + run.t[1:]) / 2)
+    states = np.stack([x[:-1], middles, x[1:]], axis=1)
+    features = run.layout.features(states, run.drive.over(run.clock[:-1], run.clock[1:]))
+    simpson = np.array([1, 4, 1]) / 6
+    return simpson @ features, np.diff(x, axis=0) / np.diff(run.t)[:, None]
+
+
+def _over_pairs_of_steps(run: Run) -> tuple[Array, Array]:
+    """Return the mean terms and slopes over pairs of steps, by Simpson's rule for uneven steps."""
+    x = run.guess
+    features = _features(run)
+    h = np.diff(run.t)[:, None]
     if len(x) == 2:
         return features.mean(axis=0, keepdims=True), np.diff(x, axis=0) / h
-    before, after = h[:-1], h[1:]
-    span, ratio = before + after, after / before
-    # Simpson's weights amplify noise when one step dwarfs the other; the trapezoid's do not.
-    even = (ratio < 5) & (ratio > 1 / 5)
+    before = h[:-1]
+    after = h[1:]
+    span = before + after
+    ratio = after / before
+    # Very uneven steps take the trapezoid's weights.
+    even = (ratio < _UNEVEN) & (ratio > 1 / _UNEVEN)
     first = np.where(even, (2 - ratio) / 6, before / span / 2)
     last = np.where(even, (2 - 1 / ratio) / 6, after / span / 2)
     mean = first * features[:-2] + (1 - first - last) * features[1:-1] + last * features[2:]

@@ -37,7 +37,12 @@ _RULES = Units()
 class Scaling:
     """The scaled state is `unmix @ (z − offset) / scale`, and the scaled time `t / time`.
 
-    `reach` says how far a unit of each `z` moves the user's states: 0 for a lifted one.
+    Attributes:
+        scale: one for each of the system's states `z`.
+        offset: likewise.
+        time: the unit of time.
+        reach: how far a unit of each `z` moves the user's states: 0 for a lifted one.
+        unmix: a symmetric matrix that whitens the states, if they need one.
     """
 
     scale: Array
@@ -56,14 +61,20 @@ class Scaling:
         unit_free: bool = False,
         reach: Array | float = 1.0,
     ) -> "Scaling":
-        """Measure `runs`. `same_units` promises that their states are comparable in size.
+        """Choose the units for some data.
 
-        Without `shift` the offset is zero, as exact zeros need. A `unit_free` scaling treats each
-        state alone, so that changing one's unit, or with `shift` its zero, changes nothing else.
+        Args:
+            runs: in the system's own units.
+            same_units: whether their states are known to be comparable in size.
+            shift: whether there may be an offset. Coefficients that are exactly zero need none.
+            unit_free: treat each state alone, so that changing one's unit, or with `shift` its
+                zero, changes nothing else.
+            reach: as the attribute.
         """
         z = np.concatenate([run.guess for run in runs])
         peak = np.maximum(np.nanmax(abs(z), axis=0), 1e-300)  # so that squares stay in range
-        mean, deviation = peak * np.nanmean(z / peak, axis=0), peak * np.nanstd(z / peak, axis=0)
+        mean = peak * np.nanmean(z / peak, axis=0)
+        deviation = peak * np.nanstd(z / peak, axis=0)
         moving = deviation > 1e-12 * peak
         offset = np.where(shift & (unit_free | (abs(mean) > _RULES.far * deviation)), mean, 0.0)
         sizes = np.hypot(deviation, mean - offset)
@@ -77,7 +88,7 @@ class Scaling:
         return cls(scale, offset, time, reach * np.ones(len(scale)))
 
     def unmixed(self, runs: Runs) -> "Scaling":
-        """This scaling, whitened if the scaled `runs` are smooth mixtures of nearly equal states.
+        """Return this scaling, whitened if scaled `runs` are smooth mixtures of similar states.
 
         A ridge would otherwise flatten the directions in which they differ.
         """
@@ -115,29 +126,40 @@ class Scaling:
         return float(self.scale.max() * self.reach.max())
 
     def padded(self, n: int) -> "Scaling":
-        """For `n` states, of which the further ones are hidden and have no unit."""
+        """Return it for `n` states, of which the further ones are hidden and have no unit."""
         more = 0, n - len(self.scale)
-        scale, offset = np.pad(self.scale, more, constant_values=1.0), np.pad(self.offset, more)
-        return replace(self, scale=scale, offset=offset, reach=np.pad(self.reach, more))
+        return replace(
+            self,
+            scale=np.pad(self.scale, more, constant_values=1.0),
+            offset=np.pad(self.offset, more),
+            reach=np.pad(self.reach, more),
+        )
 
     def apply(self, run: Run) -> Run:
+        """Return `run` in scaled units. Its own times become its `clock`."""
         slopes = None if run.slopes is None else self._unmixed(run.slopes * self.time / self.scale)
-        lost = None if run.lost is None else run.lost / self.unit**2
-        x, smooth = (None if z is None else self.states(z) for z in (run.x, run.smooth))
-        assert x is not None
-        t = (run.t - run.t[0]) / self.time
-        return replace(run, x=x, t=t, slopes=slopes, lost=lost, smooth=smooth, clock=run.t)
+        return replace(
+            run,
+            x=self.states(run.x),
+            t=(run.t - run.t[0]) / self.time,
+            slopes=slopes,
+            lost=None if run.lost is None else run.lost / self.unit**2,
+            smooth=None if run.smooth is None else self.states(run.smooth),
+            clock=run.t,
+        )
 
     def scaled(self, system: System, layout: Layout) -> System:
-        """`system` in scaled units, with the drives of `layout`, which is in the user's."""
+        """Return `system` in scaled units. `layout` has its drives in the user's."""
         matrix = self._unmixed(np.diag(1 / self.scale)).T
         ranged = system_from(system.coefficients, layout, Q=system.Q, center=system.center)
         return transform(ranged, matrix, self.origin, 1 / self.time, layout.normalised())
 
     def unscaled(self, seen: Observation, layout: Layout) -> Observation:
-        """A scaled observation in the user's units, with the inputs of `layout`."""
-        whole, r = self.padded(len(seen.mean)), seen.measured
-        M, inputs = whole.scale[:, None] * whole.mix, layout.drive_scales[: len(layout.inputs)]
+        """Return a scaled observation in the user's units, with the inputs of `layout`."""
+        whole = self.padded(len(seen.mean))
+        r = seen.measured
+        M = whole.scale[:, None] * whole.mix
+        inputs = layout.drive_scales[: len(layout.inputs)]
         return Observation(
             M[:r, :r] @ seen.feedthrough / inputs,
             seen.delay,
@@ -148,10 +170,11 @@ class Scaling:
         )
 
     def states(self, z: Array) -> Array:
-        """The scaled form of the system's own states."""
+        """Return the scaled form of the system's own states."""
         return self._unmixed((z - self.offset) / self.scale)
 
     def undo(self, x: Array) -> Array:
+        """Return the system's own states, from scaled ones."""
         return (x if self.unmix is None else x @ self.mix) * self.scale + self.offset
 
     def _unmixed(self, x: Array) -> Array:
@@ -159,7 +182,7 @@ class Scaling:
 
 
 def _time_scale(runs: Runs) -> float:
-    """The time in which the state moves by 1, at its root-mean-square speed.
+    """Return the time in which the state moves by 1, at its root-mean-square speed.
 
     Slopes are taken over longer and longer lags while noise still makes them fall.
     """
@@ -174,7 +197,8 @@ def _time_scale(runs: Runs) -> float:
         if not slopes:
             break
         squares = np.concatenate(slopes) ** 2
-        if speed := np.sqrt(np.nansum(squares) / len(squares)):
+        speed = np.sqrt(np.nansum(squares) / len(squares))
+        if speed:
             speeds.append(float(speed))
         if len(speeds) > 1 and speeds[-1] > 0.8 * speeds[-2]:
             return unit / speeds[-2]

@@ -37,6 +37,8 @@ class TrainingData:
     """Scaled runs to fit. All classes of one problem share it.
 
     Attributes:
+        runs: those to fit.
+        scaling: their units.
         make_regression: gives the regression, if it is not just that of `runs`.
     """
 
@@ -46,35 +48,40 @@ class TrainingData:
 
     @cached_property
     def layout(self) -> Layout:
+        """The terms of a scaled system."""
         return self.runs[0].layout
 
     @cached_property
     def settings(self) -> Settings:
+        """The solvers and limits for a system of this size."""
         return Settings.of(self.layout)
 
     @property
     def user_layout(self) -> Layout:
-        """With the inputs and parameters in the user's units."""
+        """The layout with the inputs and parameters in the user's units."""
         drive = self.runs[0].drive
         return self.layout if drive is None else replace(drive.layout, n=self.layout.n)
 
     @property
     def is_rough(self) -> bool:
+        """Whether the runs are noisy or have gaps."""
         return self.runs[0].smooth is not None
 
     @cached_property
     def regression(self) -> Regression:
+        """The least-squares problem on the slopes."""
         return self.make_regression() if self.make_regression else Regression.of(self.runs)
 
     @cached_property
     def validator(self) -> Validator:
-        """One that replays just these runs."""
+        """A validator that replays just these runs."""
         return Validator(self.runs, [], self.runs, np.diag(self.scaling.weights))
 
     @cached_property
     def trajectories(self) -> Trajectories:
         """The runs in the system's own units, as a Keras model takes them."""
-        scaling, rate = self.scaling, self.scaling.scale / self.scaling.time
+        scaling = self.scaling
+        rate = scaling.scale / scaling.time
         slopes = [run.slopes * rate for run in self.runs if run.slopes is not None]
         drives = [run.drive for run in self.runs if run.drive is not None]
         return Trajectories(
@@ -87,7 +94,7 @@ class TrainingData:
 
     @property
     def frame(self) -> Frame:
-        """The user's own `Q = I` and origin, where they mean anything."""
+        """The frame of the user's own `Q = I` and origin, where they mean anything."""
         scaling = self.scaling
         T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
         # States in very different units have no common energy; their scaled ones may.
@@ -97,7 +104,7 @@ class TrainingData:
 
 
 def emphasised(run: Run) -> Run:
-    """A scaled `run`, with its errors to be divided by its size at the time, if it grows.
+    """Return a scaled `run`, with its errors to be divided by its size at the time, if it grows.
 
     The size is the farthest that it has been from its start, up to about an oscillation later.
     Without this, the settled end of a flow would outweigh its onset.
@@ -108,7 +115,8 @@ def emphasised(run: Run) -> Run:
     farthest = np.fmax.accumulate(np.linalg.norm(x - x[0], axis=1))
     size = np.interp(run.t + 2 * np.pi, run.t, farthest)
     # What is no larger than the noise, or than what the basis misses, must not be magnified.
-    blur = np.sqrt(np.nansum((run.x - x) ** 2) / len(x) + (0 if run.lost is None else run.lost))
+    noise = np.nansum((run.x - x) ** 2) / len(x)
+    blur = np.sqrt(noise if run.lost is None else noise + run.lost)
     least = np.maximum(5 * blur, size[-1] / _RULES.emphasis)
     emphasis = np.maximum(size[-1] / 2 / np.maximum(size, least + 1e-300), 1.0)
     return replace(run, emphasis=emphasis) if emphasis.max() > 1 else run

@@ -16,8 +16,9 @@ from quadkeras.utils import limits
 from quadkeras.utils.limits import Refusal
 
 # Version 2 adds float32 weights and a basis's mass; 3 an observation; 4 a guard, the positive
-# class, and masked, centred or quadratic bases. A model is written in the oldest that holds it.
-FORMAT_VERSION = 4
+# class, and masked, centred or quadratic bases; 5 terms beyond the quadratic ones. A model is
+# written in the oldest that holds it.
+FORMAT_VERSION = 5
 CLASSES = (
     "QuadraticModel",
     "Conserved",
@@ -104,8 +105,10 @@ def _declared_numbers(model: dict[str, Any]) -> int:
             raise _foreign(named)
     layer, count = model["operators"]["config"], 0
     for form in (model.get("layout") or layer, layer):
-        k, m = (_count(form.get(name, ())) for name in ("inputs", "parameters"))
-        count = check_sizes(form["n"], k, m, bool(form.get("bilinear")))
+        k = _count(form.get("inputs", ()))
+        m = _count(form.get("parameters", ()))
+        extra_terms = _count(form.get("extra_terms", ()))
+        count = check_sizes(form["n"], k, m, bool(form.get("bilinear")), extra_terms)
     if model.get("observation") is not None:
         checked_observation(model["observation"], layer["n"], k)
     if model["basis"]:

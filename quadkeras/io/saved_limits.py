@@ -23,7 +23,9 @@ def check_version(version: Any, newest: int) -> None:
         )
 
 
-def check_sizes(n: Any, inputs: int = 0, parameters: int = 0, bilinear: bool = False) -> int:
+def check_sizes(
+    n: Any, inputs: int = 0, parameters: int = 0, bilinear: bool = False, extra_terms: int = 0
+) -> int:
     """The number of coefficients of a system of these sizes, if it is within the limits."""
     if not isinstance(n, int) or n < 1:
         raise Refusal(f"It declares {n!r} states, so it is damaged. Save or copy it again.")
@@ -31,7 +33,8 @@ def check_sizes(n: Any, inputs: int = 0, parameters: int = 0, bilinear: bool = F
     _within(inputs, MAX_INPUTS, "inputs")
     _within(parameters, MAX_PARAMETERS, "parameters")
     one = ((0.0, 1.0),)
-    count = n * Layout(n, one * inputs, one * parameters, bilinear).size
+    quadratic = Layout(n, one * inputs, one * parameters, bilinear)
+    count = n * (quadratic.size + quadratic.blocks * extra_terms)
     _within(count, MAX_COEFFICIENTS, "coefficients")
     return count
 

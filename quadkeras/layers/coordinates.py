@@ -13,8 +13,8 @@ from quadkeras.coordinates import Basis, Part
 from quadkeras.coordinates.correction import Correction
 from quadkeras.coordinates.features import Feature
 from quadkeras.layers.algebra import TF
+from quadkeras.layers.field import check_states
 from quadkeras.layers.keras_internals import converting_to_litert
-from quadkeras.layers.products import check_states
 from quadkeras.systems.terms import pairs, term_count
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor

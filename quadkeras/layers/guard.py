@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from quadkeras.layers.algebra import TF
 from quadkeras.layers.classes.operators import Operators
-from quadkeras.layers.products import check_states, shaped
+from quadkeras.layers.field import check_states, shaped
 from quadkeras.systems.guard import GuardField
 from quadkeras.utils.typing import Tensor
 

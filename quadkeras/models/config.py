@@ -27,7 +27,7 @@ def config_of(model: Any) -> dict[str, Any]:
         "scale": model.scale.tolist(),
         "offset": model.offset.tolist(),
         "names": None if model.names is None else list(model.names),
-        "layout": None if model.layout.is_plain else asdict(model.layout),
+        "layout": None if model.layout.is_plain else model.layout._arguments(),
         "drive_names": None if model.drive_names is None else list(model.drive_names),
         "seed": model._seed,
         "hint": model._hint and [part.tolist() for part in model._hint],
@@ -59,6 +59,7 @@ def _version(model: Any) -> int:
     form = set() if model.encoder is None else set(json.loads(model.encoder._layout))
     newer = form - {"states", "features", "rank", "names", "mass"}
     needs = {
+        5: not model.layout.is_quadratic,
         4: model.guard is not None or model.operators.constraints.positive or newer,
         3: model.observation is not None,
         2: "mass" in form or model._step_dtype != "float64",

@@ -48,5 +48,5 @@ def _shaped_like(found: Tensor, target: Tensor) -> Tensor:
 
 def penalty(table: Tensor, layout: Layout, l1: float) -> Tensor:
     """`l1 · mean|H|`."""
-    weights = (layout.degrees[0] == 2) * (l1 / layout.n**3 / layout.blocks)
+    weights = (layout.degrees[0] >= 2) * (l1 / layout.n**3 / layout.blocks)
     return tf.reduce_sum(tf.abs(table) * weights)

@@ -18,7 +18,7 @@ from quadkeras.export.writing import write
 from quadkeras.io.saved_limits import checked_observation
 from quadkeras.layers import RK4, Decoder, Encoder, Guard, Operators
 from quadkeras.layers.classes.registry import class_name
-from quadkeras.layers.drives import driven_rhs
+from quadkeras.layers.field import TensorField
 from quadkeras.layers.stepping.rk4 import Plan
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.models.cancellation import restored
@@ -310,7 +310,7 @@ class QuadraticModel(Trainer):
         (w, dt, u, p, *_), layout = batch, self.operators.layout
         if dt is not None:
             return self._stepper(w, dt, u, p, plan=Plan(table, precision))
-        rates = partial(driven_rhs, table, layout, inputs=u, parameters=p)
+        rates = partial(TensorField(layout.library, table).rhs, inputs=u, parameters=p)
         return (
             rates(w) if self.guard is None else self.guard._around(tf.cast(w, table.dtype), rates)
         )

@@ -31,7 +31,7 @@ def checked_units(layout: Any, own: Layout) -> Layout:
     if isinstance(layout, Layout):
         layout = checked_layout(**asdict(layout))
         a, b = layout.normalised(), own.normalised()
-        forms = [(each.n, each.bilinear, len(each.inputs), each.blocks) for each in (a, b)]
+        forms = [(each.library.terms, len(each.inputs), each.blocks) for each in (a, b)]
         if forms[0] == forms[1] and np.allclose(
             a.inputs + a.parameters, b.inputs + b.parameters, rtol=1e-14, atol=0
         ):

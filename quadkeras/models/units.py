@@ -8,8 +8,7 @@ import tensorflow as tf
 
 from quadkeras.export.functions import hidden_gain
 from quadkeras.layers import Encoder
-from quadkeras.layers.drives import check_drives
-from quadkeras.layers.products import check_states
+from quadkeras.layers.field import check_drives, check_states
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
@@ -38,7 +37,7 @@ class Units:
     def batch(self, x: Any) -> Batch:
         """The model's input, with the whole of the layer's state as `state`."""
         given, k = as_batch(x), len(self.layout.inputs)
-        check_drives(self.layout, given.inputs, given.parameters)
+        check_drives(self.layout.library, given.inputs, given.parameters)
         z = self._start(given)
         check_states(z, self.layout.n)
         parts = zip(given[1:4], (self.time, self.drives[:k], self.drives[k:]), strict=True)

@@ -6,7 +6,7 @@ from markupsafe import Markup
 from quadkeras.report import markup
 from quadkeras.report.subject import Subject
 from quadkeras.systems.equations import typeset_terms
-from quadkeras.systems.naming import monomial_names, term_factors
+from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
 
 
@@ -15,7 +15,7 @@ def lines(subject: Subject, most: int | None = None) -> list[tuple[Markup, list[
     whole, errors = subject.system.coefficients, subject.solution.standard_errors
     table = whole if most is None else _leading(subject, most)
     factors = [markup.symbol(name) for name in subject.variables]
-    monomials = monomial_names(factors, "{}<sup>2</sup>", " ", subject.layout)
+    monomials = subject.layout.library.names(factors, "{}<sup>{}</sup>")
     errors = np.zeros_like(table) if errors is None else errors
     rows = typeset_terms(table, errors, monomials, 4, lambda term: str(markup.quantity(term)))
     left = np.count_nonzero(whole, axis=1) - np.count_nonzero(table, axis=1)

@@ -17,7 +17,7 @@ from quadkeras.export.snapshot import Snapshot
 from quadkeras.results import uncertainty
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
-from quadkeras.systems.driven import DrivenSystem, System, layout_of
+from quadkeras.systems.driven import GeneralSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.naming import all_names
 from quadkeras.systems.watch import Watch
@@ -159,7 +159,7 @@ class Facts:
             return  # a wrong number of them is refused where they are used
         values = values.reshape(-1, len(ranges))
         outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
-        if outside.any() and isinstance(self.system, DrivenSystem):
+        if outside.any() and isinstance(self.system, GeneralSystem):
             value = values[outside][0]
             kind = self._snapshot.proof_of(self.system.at(value)).kind
             proof = (

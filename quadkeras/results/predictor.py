@@ -12,7 +12,7 @@ from quadkeras.coordinates.ranges import decoded_bounds
 from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
-from quadkeras.systems.driven import DrivenSystem, layout_of, watched
+from quadkeras.systems.driven import GeneralSystem, layout_of, watched
 from quadkeras.systems.filtering import delayed, likeliest, measure
 from quadkeras.systems.noise import estimate_adaptively, uninformed
 from quadkeras.systems.observation import Observation
@@ -121,7 +121,7 @@ class Predictor:
     def estimate(self, y: Array, times: Array, inputs: Any, parameters: Any) -> Array:
         """`z` at the first of `times`, from one run's noisy `y` there."""
         signals, system = self._signals(inputs, times, 1), self.system
-        if isinstance(system, DrivenSystem):
+        if isinstance(system, GeneralSystem):
             system = system.at(parameters)
         elif parameters is not None:
             raise ValueError("This model has no parameters. Leave them out.")
@@ -139,7 +139,7 @@ class Predictor:
         pasts = given if given.ndim == 3 else given[None]
         signals = self._signals(inputs, clock, len(pasts)) or [None] * len(pasts)
         values = [parameters] * len(pasts)
-        if isinstance(self.system, DrivenSystem):
+        if isinstance(self.system, GeneralSystem):
             p = self.system._parameters(parameters, given.shape[:-2])
             values = list(np.broadcast_to(p, (len(pasts), p.shape[-1])))
         out = np.empty((len(pasts), len(clock), self.basis.n_states))
@@ -177,7 +177,7 @@ class Predictor:
         return values
 
     def _check_inputs(self, given: int) -> None:
-        if isinstance(self.system, DrivenSystem):
+        if isinstance(self.system, GeneralSystem):
             self.system._check_inputs(given)
         elif given:
             raise ValueError(

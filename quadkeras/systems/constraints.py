@@ -12,7 +12,9 @@ UNFORCED = ("conserved", "marginal")
 
 
 def preferred(layout: Layout) -> tuple[str, ...]:
-    """The classes that "auto" tries, in order."""
+    """Return the classes that "auto" tries, in order."""
+    if not layout.is_quadratic:
+        return ("none",)
     return tuple(name for name in PREFERENCE if not (layout.inputs and name in UNFORCED))
 
 

@@ -1,13 +1,13 @@
-"""A system's right-hand side as bare numbers, which the integrators and changes of units share."""
+"""A vector field: a library of terms and their coefficients. It is all that an integrator sees."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from quadkeras.systems import terms
-from quadkeras.systems.layout import Layout
+from quadkeras.systems.library import Products, Reduction, TermLibrary
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
@@ -17,93 +17,121 @@ OFFSET = 1e3
 
 @dataclass(frozen=True, eq=False)
 class VectorField:
-    """`y' = coefficients @ layout.features(y)`, where the states are `x = origin + y`.
+    """`y' = coefficients @ library.evaluate(y, drives)`, where the states are `x = origin + y`.
 
-    Written in `x`, the terms cancel to the square of the offset over the motion, and so lose twice
-    its digits. `A`, `H`, `B` and `jacobian` are in `y`, with the drives at zero. The integrators
-    also obey the guard of the `watch`, which is in `y` too.
+    The drives are the inputs and then the parameters. Every method takes `y`.
 
-    `nonnegative` is for a run that is known to stay at or above 0: slopes are then taken there, and
-    the states that it marks keep their relative accuracy however small they get.
+    Attributes:
+        library: the terms.
+        coefficients: `(n, library.size)`, with one row an equation.
+        origin: the states' offset. Written in `x`, the terms would cancel to a power of the offset
+            over the motion, and lose that many times its digits.
+        watch: a guard, in `y`, which the integrators obey.
+        nonnegative: for a run that is known to stay at or above 0. Rates are then taken there, and
+            the states that it marks keep their relative accuracy however small they get.
     """
 
+    library: TermLibrary
     coefficients: Array
-    layout: Layout
     origin: Array
     watch: Watch | None = None
     nonnegative: Array | None = None
 
     @property
     def n(self) -> int:
-        return self.layout.n
+        """The number of states."""
+        return self.library.n
 
-    @property
-    def B(self) -> Array:
-        return self.coefficients[:, 0]
+    def rates(self, y: Array, drives: Array | None = None) -> Array:
+        """Return the time derivatives `(..., n)` at the states `y` `(..., n)`."""
+        return self.library.evaluate(y, drives) @ self.coefficients.T
 
-    @property
-    def A(self) -> Array:
-        return self.coefficients[:, 1 : self.n + 1]
+    def jacobian(self, y: Array, drives: Array | None = None) -> Array:
+        """Return the derivatives `(..., n, n)` of `rates` by the states."""
+        terms = self.library.derivatives.library.evaluate(y, drives)
+        return (terms @ self.jacobian_coefficients.T).reshape(*y.shape, self.n)
 
     @cached_property
-    def H(self) -> Array:
-        products = self.coefficients[:, self.n + 1 : terms.term_count(self.n)]
-        return terms.unpack(products).reshape(self.n, -1)
+    def jacobian_coefficients(self) -> Array:
+        """Those of the Jacobian's `n²` entries, row by row, in `library.derivatives.library`."""
+        _, columns, powers = self.library.derivatives
+        return (self.coefficients.take(columns, axis=1) * powers).reshape(self.n**2, -1)
 
-    @property
-    def G(self) -> Array:
-        return self.coefficients[:, terms.term_count(self.n) :][:, : len(self.layout.inputs)]
-
-    @property
-    def N(self) -> Array:
-        n, k = self.n, len(self.layout.inputs)
-        table = self.coefficients[:, terms.term_count(n) + k : self.layout.width]
-        return table.reshape(n, k, n).swapaxes(0, 1) if table.size else np.zeros((k, n, n))
-
-    def jacobian(self, y: Array) -> Array:
-        return self.A + 2 * (y @ self.H.reshape(-1, self.n).T).reshape(*y.shape, self.n)
+    def evaluator(self, points: tuple[int, ...]) -> "Evaluator":
+        """Return what evaluates `rates` without allocation, at points of this shape."""
+        return Evaluator(self.library, self.coefficients, points)
 
     def at(self, parameters: Array) -> "VectorField":
-        """The field at one value of the parameters."""
-        blocks = self.coefficients.reshape(self.n, self.layout.blocks, -1)
-        table = self.layout.products(parameters) @ blocks
-        return VectorField(table, replace(self.layout, parameters=()), self.origin, self.watch)
+        """Return the field at one value of the parameters."""
+        return self._reduced(self.library.without_parameters, parameters)
 
-    def held(self, inputs: Array) -> "VectorField":
-        """A field without parameters, at constant inputs."""
-        table = self.coefficients[:, : terms.term_count(self.n)].copy()
-        table[:, 0] += self.G @ inputs
-        table[:, 1 : self.n + 1] += np.tensordot(inputs, self.N, 1)
-        return VectorField(table, Layout(self.n), self.origin, self.watch)
-
-    def about(self, y: Array) -> "VectorField":
-        """A field without parameters, with its origin moved to nearly `y`."""
-        # With half the digits, its monomials are exact, and so are their products with halves.
-        y = _halves(y)[0]
-        table = self.moved(np.eye(self.n), np.eye(self.n), -y)
-        own, monomials = self.coefficients[:, : terms.term_count(self.n)], terms.monomials(y)
-        parts = np.hstack([a * b for a in _halves(own) for b in _halves(monomials)])
-        if np.isfinite(np.abs(parts).sum()):
-            table[:, 0] = [math.fsum(row) for row in parts.tolist()]
-        return VectorField(table, self.layout, self.origin + y, self.watch and self.watch.about(y))
+    def held(self, drives: Array) -> "VectorField":
+        """Return the field at constant inputs and parameters, given in that order."""
+        return self._reduced(self.library.without_drives, drives)
 
     def moved(self, rate: Array, inverse: Array, offset: Array) -> Array:
-        """The coefficients of `w' = rate @ y'`, where `y = inverse @ (w − offset)`."""
-        n, zero, tables = self.n, -inverse @ offset, []
-        for table in np.split(self.coefficients, self.layout.blocks, axis=1):
-            part = VectorField(table, replace(self.layout, parameters=()), self.origin)
-            tables += [
-                rate @ (terms.monomials(zero) @ table[:, : terms.term_count(n)].T),
-                rate @ part.jacobian(zero) @ inverse,
-                terms.pack(inverse.T @ (rate @ part.H).reshape(n, n, n) @ inverse),
-                rate @ (part.G + (part.N @ zero).T),
-                *(rate @ part.N @ inverse if self.layout.bilinear else ()),
-            ]
-        return np.column_stack(tables)
+        """Return the coefficients of `w' = rate @ y'`, where `y = inverse @ (w − offset)`."""
+        return self.library.substituted(self.coefficients, rate, inverse, -inverse @ offset)
+
+    def about(self, y: Array) -> "VectorField":
+        """Return the same field with its origin moved to nearly `y`."""
+        # With half the digits, products of two states are exact, and so are theirs with halves.
+        y = _halves(y)[0]
+        table = self.moved(np.eye(self.n), np.eye(self.n), -y)
+        # The constant term is what is left after the most cancellation, so it is summed exactly.
+        terms = self.library.evaluate(y, np.zeros(self.library.drives))
+        summands = np.hstack([a * b for a in _halves(self.coefficients) for b in _halves(terms)])
+        if np.isfinite(np.abs(summands).sum()):
+            table[:, self.library.columns[()]] = [math.fsum(row) for row in summands.tolist()]
+        watch = None if self.watch is None else self.watch.about(y)
+        return VectorField(self.library, table, self.origin + y, watch)
+
+    def _reduced(self, reduction: Reduction, values: Array) -> "VectorField":
+        table = np.zeros((self.n, reduction.library.size))
+        for places, sources, targets in reduction.groups:
+            table[:, targets] += values[places].prod() * self.coefficients[:, sources]
+        return VectorField(reduction.library, table, self.origin, self.watch)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "layout" in state:  # Systems that were pickled by earlier releases have no library.
+            state["library"] = state.pop("layout").library
+        vars(self).update(state)
+
+
+class Evaluator:
+    """Evaluates `table @ terms` over and over, with no allocation, for the integrators.
+
+    The caller writes the point into `states` and `drives`, and then calls `evaluate`.
+
+    Args:
+        library: the terms.
+        table: their coefficients, in any number of rows.
+        points: `()` for one point, or `(count,)` for so many, which then lie on the last axis.
+    """
+
+    def __init__(self, library: TermLibrary, table: Array, points: tuple[int, ...] = ()) -> None:
+        # A product that is not in use costs time, and could overflow where the states do not.
+        used = table.any(axis=0) | (library.degrees[0] < 2)
+        self._table = table.compress(used, axis=1)
+        self._factors = library.factors[used]
+        self._library = library
+        self.resize(points)
+
+    def resize(self, points: tuple[int, ...]) -> None:
+        """Make new `states` and `drives`, for another number of points."""
+        n = self._library.n
+        products = Products(self._factors, n + self._library.drives, points)
+        self.states = products.variables[:n]
+        self.drives = products.variables[n:]
+        self._terms = products.update
+
+    def evaluate(self, out: Array) -> Array:
+        """Write the values `(rows, *points)` into `out`, and return it."""
+        return self._table.dot(self._terms(), out)
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    """Two parts of at most 26 bits each (Dekker, Numerische Mathematik 18, 1971)."""
+    """Split `x` into two parts of at most 26 bits each (Dekker, Numerische Mathematik 18, 1971)."""
     mantissa, exponent = np.frexp(x)
     high = np.ldexp(np.rint(mantissa * 2**26), exponent - 26)
     return high, x - high

@@ -9,9 +9,8 @@ import numpy as np
 
 from quadkeras.systems import lsoda
 from quadkeras.systems.field import VectorField
-from quadkeras.systems.offsets import absolute_tolerance
 from quadkeras.systems.signals import Signal
-from quadkeras.systems.sizes import natural_sizes
+from quadkeras.systems.tolerances import absolute_tolerance, first_step, natural_sizes
 from quadkeras.utils.typing import Array
 
 # A function is looked at this often, and at every time asked, however calm the states are.
@@ -21,44 +20,68 @@ _STEPS_A_STOP = 100
 
 
 def forced(
-    signal: Signal, clock: Array, rtol: float, max_steps: int, system: VectorField, start: Array
+    signal: Signal, clock: Array, rtol: float, max_steps: int, field: VectorField, start: Array
 ) -> Array:
-    """The path `(1, T, n)` of a field without parameters, from one start. Raises `Stopped`."""
+    """Return the path `(1, T, n)` of a field without parameters from one start `(1, n)`.
+
+    Raises:
+        Stopped: the solver gave up.
+    """
     if len(clock) == 1:
         return start[None]
     stops = _stops(signal, clock)
-    values, grid = signal(stops), np.union1d(clock, stops)
-    span, out = clock[-1] - clock[0], np.tile(start, (len(grid), 1))
-    # The inputs' mean may only balance an offset, so it is their swing that adds to the sizes.
-    shares = np.convolve(np.diff(stops), [0.5, 0.5]) / span
-    mean = shares @ values
-    envelope = abs(system.coefficients)
-    steady = system.held(mean).coefficients
-    envelope[:, : steady.shape[1]] = abs(steady)
-    swinging = replace(system, coefficients=envelope).held(shares @ abs(values - mean))
-    sizes, moments = (a[0] for a in natural_sizes(swinging, start, span[None]))
-    atol = absolute_tolerance(system, sizes, rtol)
+    values = signal(stops)
+    span = clock[-1] - clock[0]
+    sizes, short_times = natural_sizes(_envelope(field, stops, values), start, span[None])
+    atol = absolute_tolerance(field, sizes[0], rtol)
     if signal.function:  # It may jump, and float64 can place a jump only so well in time.
-        atol = atol + 1e-12 * span * (abs(system.G) @ np.ptp(values, axis=0))
-    budget = max_steps + (0 if signal.function else _STEPS_A_STOP * (len(stops) - 2))
-    solver = lsoda.Solver(system, rtol, atol, 0.01 * rtol**0.5 * moments, budget)
+        push = _input_terms(field).rates(np.zeros(field.n), np.ptp(values, axis=0))
+        atol = atol + 1e-12 * span * push
+    else:
+        max_steps += _STEPS_A_STOP * (len(stops) - 2)
+    solver = lsoda.Solver(field, rtol, atol, first_step(short_times[0], rtol), max_steps)
+
+    grid = np.union1d(clock, stops)
+    out = np.tile(start, (len(grid), 1))
     # The solver's memory of past steps is wrong after a jump, so it starts afresh there.
     edges = np.searchsorted(grid, stops if signal.hold else stops[[0, -1]])
     for piece, (first, last) in enumerate(pairwise(edges)):
-        part, origin = slice(first, last + 1), grid[first]
+        part = slice(first, last + 1)
         solver.inputs[:] = values[piece]
-        follow = None if signal.hold else _follower(signal, stops, values, solver.inputs)
-        critical = None if signal.hold else stops[1:] - origin  # the solver counts from the start
+        follow = None
+        critical = None
+        if not signal.hold:
+            follow = _follower(signal, stops, values, solver.inputs)
+            critical = stops[1:] - grid[first]  # The solver counts from the start.
         try:
             out[part] = solver.run(out[first], grid[part], follow, critical)
         except lsoda.Stopped as stop:
-            stop.time, stop.sizes = stop.time + origin - clock[0], sizes
+            stop.time = stop.time + grid[first] - clock[0]
+            stop.sizes = sizes[0]
             raise
     return out[None, np.searchsorted(grid, clock)]
 
 
+def _input_terms(field: VectorField) -> VectorField:
+    """Return the terms that have an input, with the sizes of their coefficients."""
+    has_input = field.library.degrees[1] > 0
+    return replace(field, coefficients=abs(field.coefficients) * has_input)
+
+
+def _envelope(field: VectorField, stops: Array, values: Array) -> VectorField:
+    """Return a field without inputs whose terms are as large as those under these input `values`.
+
+    The inputs' mean may only balance an offset, so it is their swing that adds to the sizes.
+    """
+    shares = np.convolve(np.diff(stops), [0.5, 0.5]) / (stops[-1] - stops[0])
+    mean = shares @ values
+    steady = field.held(mean)
+    swinging = _input_terms(field).held(shares @ abs(values - mean))
+    return replace(steady, coefficients=abs(steady.coefficients) + swinging.coefficients)
+
+
 def _stops(signal: Signal, clock: Array) -> Array:
-    """The times that no step may cross: both ends, and wherever the signal jumps or bends."""
+    """Return the times that no step may cross: both ends, and where the signal jumps or bends."""
     if signal.function:
         parts = np.ceil(np.diff(clock) / (clock[-1] - clock[0]) * _LOOKS - 1e-6).clip(1)
         counts = np.r_[0, parts.cumsum()]
@@ -74,8 +97,9 @@ def _stops(signal: Signal, clock: Array) -> Array:
 
 
 def _follower(signal: Signal, stops: Array, values: Array, u: Array) -> Callable[[float], None]:
-    """A function that writes the inputs into `u`, given the time since the first stop."""
-    if function := signal.function:
+    """Return a function that writes the inputs into `u`, given the time since the first stop."""
+    function = signal.function
+    if function:
         origin, end = stops[[0, -1]].tolist()
 
         def call(t: float) -> None:
@@ -86,7 +110,8 @@ def _follower(signal: Signal, stops: Array, values: Array, u: Array) -> Callable
         return call
 
     # Plain floats, since NumPy's cost a call would exceed that of the right-hand side.
-    knots, slopes = (stops[:-1] - stops[0]).tolist(), np.diff(values.T) / np.diff(stops)
+    knots = (stops[:-1] - stops[0]).tolist()
+    slopes = np.diff(values.T) / np.diff(stops)
     lines = list(enumerate(zip(values.T.tolist(), slopes.tolist(), strict=True)))
 
     def interpolate(t: float) -> None:

@@ -1,22 +1,27 @@
-"""The terms of a system with inputs `u` and parameters `p`, in the order of its coefficients.
+"""Which terms a model has, and the ranges of its inputs `u` and parameters `p`.
 
     x' = Σ_j π_j(p) · (A_j x + H_j (x ⊗ x) + B_j + G_j u + Σ_a u_a N_ja x)
 
 `π` holds the products of distinct parameters: `1, p₁, p₂, p₁ p₂, …`, where bit `k` of `j` says
 whether `π_j` has the factor `p_k`. So the operators are multilinear in `p`, and anywhere in a box
 they are a convex combination of those at its corners. A coefficient table has one block for each
-`π_j`: the monomials of `x`, then the inputs, then each `u_a x_i` if there are bilinear terms.
+`π_j`. A layout is the short description that is saved, and its `library` lists the terms.
 """
 
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from quadkeras.systems import terms
+from quadkeras.systems.library import Term, TermLibrary
 from quadkeras.utils.typing import Array
 
 Ranges = tuple[tuple[float, float], ...]
+# The degrees of extra terms. A change of coordinates takes the factorial of the highest.
+EXTRA_DEGREES = range(3, 6)
+# With extra terms it also takes a square matrix with a row for each term.
+MOST_GENERAL_TERMS = 2000
 
 
 @dataclass(frozen=True)
@@ -28,25 +33,52 @@ class Layout:
         inputs: the `(low, high)` of each input that a proof covers by default.
         parameters: the `(low, high)` of each parameter.
         bilinear: whether there are terms `u_a x_i`.
+        extra_terms: products of three to five states, each given by their places: `(0, 0, 0)` is
+            the cube of the first. A system that has any has no operators and no stability class.
     """
 
     n: int
     inputs: Ranges = ()
     parameters: Ranges = ()
     bilinear: bool = False
+    extra_terms: tuple[Term, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.extra_terms != ():
+            object.__setattr__(self, "extra_terms", _checked_terms(self.extra_terms, self.n))
+        if self.extra_terms and self.size > MOST_GENERAL_TERMS:
+            raise ValueError(
+                f"With extra terms, an equation may have {MOST_GENERAL_TERMS} terms in all, but "
+                f"would have {self.size}. Use fewer states, parameters or extra terms."
+            )
+
+    @property
+    def library(self) -> TermLibrary:
+        """The terms, in the order of a table's columns."""
+        counts = self.n, len(self.inputs), len(self.parameters)
+        return terms.library_of(*counts, bool(self.bilinear), self.extra_terms)
 
     @property
     def is_plain(self) -> bool:
+        """Whether there are no inputs and no parameters."""
         return not (self.inputs or self.parameters)
 
     @property
+    def is_quadratic(self) -> bool:
+        """Whether the operators `A`, `H`, `B`, `G` and `N` are the whole system."""
+        return not self.extra_terms
+
+    @property
     def blocks(self) -> int:
+        """The number of products of distinct parameters."""
         return 2 ** len(self.parameters)
 
     @property
     def width(self) -> int:
-        """The number of terms in a block."""
-        return terms.term_count(self.n) + len(self.inputs) * (1 + self.n * self.bilinear)
+        """The number of terms in a block. A file's limits ask before any library is built."""
+        terms_an_input = 1 + self.n if self.bilinear else 1
+        quadratic = terms.term_count(self.n) + len(self.inputs) * terms_an_input
+        return quadratic + len(self.extra_terms)
 
     @property
     def size(self) -> int:
@@ -56,62 +88,44 @@ class Layout:
     @property
     def degrees(self) -> Array:
         """`(2, size)`: each term's degree in the states, and in the inputs."""
-        n, k = self.n, len(self.inputs)
-        counts = [1, n, n * (n + 1) // 2, k, k * n * self.bilinear]
-        return np.tile(np.repeat([[0, 1, 2, 0, 1], [0, 0, 0, 1, 1]], counts, axis=1), self.blocks)
+        return self.library.degrees.copy()
 
     @property
     def corners(self) -> Array:
         """`(blocks, parameters)`: the corners of the parameters' box, numbered like `π`."""
         count = len(self.parameters)
-        bits = np.arange(self.blocks)[:, None] >> np.arange(count) & 1
+        bits = (np.arange(self.blocks)[:, None] >> np.arange(count)) & 1
         return np.reshape(self.parameters, (count, 2))[np.arange(count), bits]
 
     @property
     def to_corners(self) -> Array:
         """`C` with `corner tables = C @ blocks`. A range of one value is widened, to invert it."""
-        factors = [
-            np.array([[1.0, low], [1.0, high if high > low else low + max(abs(low), 1.0)]])
-            for low, high in self.parameters
-        ]
-        return reduce(np.kron, factors[::-1], np.ones((1, 1)))
+        matrix = np.ones((1, 1))
+        for low, high in reversed(self.parameters):
+            upper = high if high > low else low + max(abs(low), 1.0)
+            matrix = np.kron(matrix, np.array([[1.0, low], [1.0, upper]]))
+        return matrix
 
     def products(self, p: Array) -> Array:
-        """`π(p)` for parameters `(..., count)`, as `(..., blocks)`."""
-        products = np.ones((*p.shape[:-1], 1))
-        for k in range(p.shape[-1]):
-            products = np.concatenate([products, products * p[..., k, None]], axis=-1)
-        return products
+        """Return `π(p)` for parameters `(..., count)`, as `(..., blocks)`."""
+        no_states = np.empty((*p.shape[:-1], 0))
+        return terms.library_of(0, 0, p.shape[-1]).evaluate(no_states, p)
 
     def features(self, x: Array, drive: Array | None = None) -> Array:
-        """All terms `(..., size)` at states `x`, with `drive` the inputs, then the parameters."""
-        block = terms.monomials(x)
-        if self.is_plain:
-            return block
-        assert drive is not None
-        u, p = np.split(
-            np.broadcast_to(drive, (*x.shape[:-1], drive.shape[-1])), [len(self.inputs)], -1
-        )
-        block = np.concatenate([block, u, *([outer(u, x)] if self.bilinear else [])], axis=-1)
-        return outer(self.products(p), block)
+        """Return all terms `(..., size)` at states `x`. `drive` is the inputs, then parameters."""
+        return self.library.evaluate(x, drive)
 
     def feature_map(self, matrix: Array, offset: Array) -> Array:
-        """`M` for one block, with `features(offset + matrix @ x) = M @ features(x)`."""
-        n, k, count = self.n, len(self.inputs), terms.term_count(self.n)
-        change = padded(matrix, offset)
-        i, j = terms.pairs(n + 1)
-        left, right, M = change[i], change[j], np.eye(self.width)
-        M[:count, :count] = left[:, i] * right[:, j] + (i != j) * left[:, j] * right[:, i]
-        if self.bilinear:
-            M[count + k :, count:] = np.hstack(
-                [np.kron(np.eye(k), part) for part in (offset[:, None], matrix)]
-            )
-        return M
+        """Return `M` for one block, with `features(offset + matrix @ x) = M @ features(x)`."""
+        return self.library.without_parameters.library.substitution(matrix, offset)
 
     def feature_rate(self, matrix: Array, offset: Array) -> Array:
-        """`M` for one block, with `features' = M @ features` if `x' = offset + matrix @ x`."""
-        # The map is quadratic, so a central difference is exact.
-        ahead, behind = (self.feature_map(np.eye(self.n) + s * matrix, s * offset) for s in (1, -1))
+        """Return `M` for one block, with `features' = M @ features` if `x' = offset + matrix @ x`.
+
+        The layout must be quadratic. Then so is `feature_map`, and a central difference is exact.
+        """
+        ahead = self.feature_map(np.eye(self.n) + matrix, offset)
+        behind = self.feature_map(np.eye(self.n) - matrix, -offset)
         return (ahead - behind) / 2
 
     @property
@@ -126,19 +140,35 @@ class Layout:
         return self.features(np.ones(self.n), self.drive_scales)
 
     def normalised(self) -> "Layout":
-        """The layout of the drives divided by `drive_scales`."""
+        """Return the layout of the drives divided by `drive_scales`."""
         ranges = np.reshape(self.inputs + self.parameters, (-1, 2)) / self.drive_scales[:, None]
-        pairs, k = tuple(map(tuple, ranges.tolist())), len(self.inputs)
-        return replace(self, inputs=pairs[:k], parameters=pairs[k:])
+        pairs = tuple(map(tuple, ranges.tolist()))
+        count = len(self.inputs)
+        return replace(self, inputs=pairs[:count], parameters=pairs[count:])
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return what makes this layout, without an argument that older releases do not know."""
+        names = ["n", "inputs", "parameters", "bilinear"]
+        if self.extra_terms:
+            names.append("extra_terms")
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        # A checkpoint knows its problem by this text.
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
+        return f"Layout({arguments})"
 
 
-def padded(matrix: Array, offset: Array) -> Array:
-    """The matrix that takes `(1, x)` to `(1, offset + matrix @ x)`."""
-    change = np.eye(len(matrix) + 1)
-    change[1:] = np.column_stack([offset, matrix])
-    return change
-
-
-def outer(left: Array, right: Array) -> Array:
-    """The Kronecker product along the last axis."""
-    return (left[..., :, None] * right[..., None, :]).reshape(*right.shape[:-1], -1)
+def _checked_terms(given: Any, n: int) -> tuple[Term, ...]:
+    """Return extra terms as sorted tuples, if they are distinct products of the `n` states."""
+    try:
+        found = tuple(tuple(sorted(term)) for term in given)
+        is_valid = all(len(term) in EXTRA_DEGREES and set(term) <= set(range(n)) for term in found)
+    except TypeError:
+        is_valid = False
+    if not is_valid or len(set(found)) < len(found):
+        raise ValueError(
+            f"extra_terms is {given!r}. Give distinct products of 3 to 5 states, each as their "
+            f"places from 0 to {n - 1}, such as [(0, 0, 0)]."
+        )
+    return tuple(tuple(map(int, term)) for term in found)

@@ -14,9 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.systems import terms
-from quadkeras.systems.field import VectorField
-from quadkeras.systems.layout import Layout
+from quadkeras.systems.field import Evaluator, VectorField
 from quadkeras.utils.typing import Array
 
 # A step below this fraction of the elapsed time is about to be lost to rounding.
@@ -39,30 +37,30 @@ class Stopped(Exception):
     sizes: Array
 
     def __init__(self, cause: str, time: float, state: Array) -> None:
-        self.cause, self.time, self.state = cause, time, state.copy()
+        self.cause = cause
+        self.time = time
+        self.state = state.copy()
 
 
 class Solver:
-    """Runs of a system without parameters, which share one budget of steps.
+    """Runs of a field without parameters, which share one budget of steps.
 
-    `inputs` holds the inputs' present values, for the caller to write.
+    Attributes:
+        inputs: the inputs' present values, for the caller to write.
     """
 
     def __init__(
-        self, system: VectorField, rtol: float, atol: Array, first_step: float, max_steps: int
+        self, field: VectorField, rtol: float, atol: Array, first_step: float, max_steps: int
     ) -> None:
-        n, layout = system.n, system.layout
-        padded = np.ones(1 + n + len(layout.inputs))
-        self.state, self.inputs = padded[1 : n + 1], padded[n + 1 :]
-        # A guard's alarm is one more row of the product, which costs next to nothing.
-        table = system.coefficients
-        if system.watch:
-            alarm = system.watch.alarm()
-            table = np.vstack([table, np.pad(alarm, (0, table.shape[1] - len(alarm)))])
-        self.values = np.empty(len(table))
-        self.evaluate, self.free = _evaluator(table, layout, padded, self.values), system
-        self.N = system.N if layout.bilinear else None
-        self.rtol, self.atol, self.first_step, self.budget = rtol, atol, first_step, max_steps
+        table = field.coefficients
+        if field.watch:  # A guard's alarm is one more row, which costs next to nothing.
+            table = np.vstack([table, field.watch.alarm(field.library)])
+        self._field = field
+        self._evaluator = Evaluator(field.library, table)
+        self._values = np.empty(len(table))
+        self._options = {"rtol": rtol, "atol": atol, "h0": first_step}
+        self._budget = max_steps
+        self.inputs = self._evaluator.drives
 
     def run(
         self,
@@ -71,46 +69,65 @@ class Solver:
         follow: Callable[[float], None] | None = None,
         critical: Array | None = None,
     ) -> Array:
-        """The states `(T, n)` on the `clock`. Raises `Stopped`.
+        """Return the states `(T, n)` at the times of the `clock`.
 
-        `follow(t)` updates the inputs, and no step crosses the `critical` times, which lie on the
-        clock. Those count from its start, which keeps small steps representable.
+        Args:
+            x0: the state at the first of those.
+            clock: increasing times. The other arguments count from its start, which keeps small
+                steps representable.
+            follow: writes the `inputs` for a given time.
+            critical: times of the clock that no step may cross.
+
+        Raises:
+            Stopped: the solver gave up.
         """
-        times, watch = clock - clock[0], self.free.watch
-        states, met = self._run(x0, times, follow, critical)
+        times = clock - clock[0]
+        states, met = self._integrate(x0, times, follow, critical)
+        watch = self._field.watch
         if watch:
             seen = times[watch.guard.V(states) > watch.guard.inner].min(initial=inf)
-            if seen < met == inf:  # A polynomial path may leave and come back within one step.
-                states, met = self._run(x0, times, follow, times[1:])
-            if (first := min(met, seen)) <= times[-1]:
+            if seen < inf and met == inf:
+                # A polynomial path may leave and come back within one step.
+                states, met = self._integrate(x0, times, follow, times[1:])
+            first = min(met, seen)
+            if first <= times[-1]:
                 watch.met.append(clock[0] + first)
         return states
 
-    def _run(
+    def _integrate(
         self,
         x0: Array,
         times: Array,
         follow: Callable[[float], None] | None,
         critical: Array | None,
     ) -> tuple[Array, float]:
-        """The states, and the first time at which a guard acted."""
-        state, evaluate, now, budget = self.state, self.evaluate, 0.0, self.budget
-        values, own, met = self.values, self.values[: len(state)], inf
-        guard = self.free.watch and self.free.watch.guard
-        floored = self.free.nonnegative is not None
-
+        """Return the states, and the first time at which a guard acted."""
+        # The right-hand side runs millions of times, so all that it reads is local.
+        state = self._evaluator.states
+        evaluate = self._evaluator.evaluate
+        values = self._values
+        rates = values[: len(state)]
+        guard = self._field.watch.guard if self._field.watch else None
+        is_floored = self._field.nonnegative is not None
         # odeint's own limit counts between outputs only, so the count is kept here.
+        budget = self._budget
+        now = 0.0
+        met = inf
+
         def rhs(x: Array, t: float) -> Array:
             nonlocal now, budget, met
-            state[:] = np.maximum(x, 0) if floored else x
+            state[:] = np.maximum(x, 0) if is_floored else x
             if follow and t != now:
                 follow(t)
-            evaluate()
-            slope = own
+            evaluate(values)
+            slope = rates
             if t < now and t < met:  # The step that met the guard was rejected.
                 met = inf
-            if guard and not -inf < values[-1] < 0 and (g := guard.acting(x, own)) is not None:
-                slope, met = g, min(met, t)
+            if guard and not -inf < values[-1] < 0:
+                guarded = guard.acting(x, rates)
+                if guarded is not None:
+                    slope = guarded
+                    met = min(met, t)
             if not isfinite(slope[0]):  # An overflow anywhere reaches every row, as 0 · inf is NaN.
                 raise Stopped("overflow", now, x)
             if t != now:
@@ -123,21 +140,22 @@ class Solver:
                 now = t
             return slope
 
-        options = {"rtol": self.rtol, "atol": self.atol, "tcrit": critical, "h0": self.first_step}
-        states = _odeint(rhs, x0, times, Dfun=self._jacobian, mxstep=2**31 - 1, **options)
+        states = _odeint(
+            rhs, x0, times, Dfun=self._jacobian, tcrit=critical, mxstep=2**31 - 1, **self._options
+        )
         if states is None:
             raise Stopped("stall", now, state)
-        if not np.isfinite(states).all():
-            raise Stopped("overflow", times[np.isfinite(states).all(axis=1).argmin()], state)
-        self.budget = budget
+        is_finite = np.isfinite(states).all(axis=1)
+        if not is_finite.all():
+            raise Stopped("overflow", times[is_finite.argmin()], state)
+        self._budget = budget
         return states, met
 
     def _jacobian(self, x: Array, _: float) -> Array:
-        jacobian, watch = self.free.jacobian(x), self.free.watch
-        if self.N is not None:
-            jacobian = jacobian + np.tensordot(self.inputs, self.N, 1)
+        jacobian = self._field.jacobian(x, self.inputs)
+        watch = self._field.watch
         if watch and not watch.guard.V(x) <= watch.guard.inner:
-            return watch.guard.jacobian(x, self.values[:-1], jacobian)
+            return watch.guard.jacobian(x, self._values[:-1], jacobian)
         return jacobian
 
 
@@ -165,29 +183,3 @@ def _odeint(*arguments: Any, **options: Any) -> Array | None:
 
 def _is_near(t: float, critical: Array | None) -> bool:
     return critical is not None and bool(np.abs(critical - t).min() < SMALLEST_STEP * t)
-
-
-def _evaluator(rows: Array, layout: Layout, padded: Array, out: Array) -> Callable[[], Array]:
-    """Writes to `out` the `rows` of coefficients, at what `padded = (1, x, u)` then holds."""
-    n = layout.n
-    i, j = terms.pairs(n + 1)
-    if layout.inputs:
-        u = np.arange(n + 1, len(padded))
-        x = np.arange(1, 1 + n * layout.bilinear)
-        i, j = np.r_[i, 0 * u, np.tile(x, len(u))], np.r_[j, u, np.repeat(u, len(x))]
-    if n > 20:  # Arithmetic dominates: form each product once, and only those in use.
-        used = rows.any(axis=0) | (i == 0)
-        table, i, j = rows[:, used], i[used], j[used]
-        return lambda: table.dot(padded.take(i) * padded.take(j), out)
-
-    # NumPy's cost a call dominates: two matrix-vector products do it all.
-    tensor = np.zeros((len(rows), n + 1, len(padded)))
-    tensor[:, i, j] = rows
-    flat, matrix = tensor.reshape(-1, len(padded)), np.empty((len(rows), n + 1))
-    entries, head = matrix.reshape(-1), padded[: n + 1]
-
-    def evaluate() -> Array:
-        flat.dot(padded, entries)
-        return matrix.dot(head, out)
-
-    return evaluate

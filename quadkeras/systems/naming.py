@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from quadkeras.systems import terms
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.library import Term
 from quadkeras.utils.typing import Array
 
 
 def symbols(names: Sequence[str] | None, n: int) -> list[str]:
-    """Brackets keep a name like "wind speed" or "a-b" from reading as a formula."""
+    """Return names as factors. Brackets keep "wind speed" or "a-b" from reading as a formula."""
     names = names or [f"x{i + 1}" for i in range(n)]
     return [name if name.isidentifier() else f"({name})" for name in names]
 
@@ -19,49 +19,31 @@ def symbols(names: Sequence[str] | None, n: int) -> list[str]:
 def all_names(
     names: Sequence[str] | None, layout: Layout, drive_names: Sequence[str] | None = None
 ) -> list[str]:
-    """The names of the states, the inputs and the parameters, with defaults where none is given."""
+    """Return the names of the states, inputs and parameters, with defaults for those not given."""
     states = list(names or symbols(None, layout.n))
+    if drive_names:
+        return [*states, *drive_names]
     inputs = default_names("u", len(layout.inputs), states)
-    return [*states, *(drive_names or inputs + default_names("p", len(layout.parameters), states))]
+    parameters = default_names("p", len(layout.parameters), states)
+    return states + inputs + parameters
 
 
 def default_names(letter: str, count: int, taken: Sequence[str] | None = None) -> list[str]:
-    """`u`, or `u1, u2, …`. Underscores keep them apart from the names that are `taken`."""
+    """Return `u`, or `u1, u2, …`. Underscores keep them apart from the names that are `taken`."""
     names = [letter] if count == 1 else [f"{letter}{i + 1}" for i in range(count)]
-    return default_names(letter + "_", count, taken) if set(names) & set(taken or ()) else names
+    if set(names) & set(taken or ()):
+        return default_names(letter + "_", count, taken)
+    return names
 
 
 def shown_states(n: int, most: int = 6) -> Array:
-    """Which of `n` states to show. The middles of equal parts: a field's ends are often fixed."""
+    """Pick states to show: the middles of equal parts, since a field's ends are often fixed."""
     count = min(n, most)
     return ((np.arange(count) + 0.5) * n / count).astype(int)
 
 
 def term_factors(layout: Layout) -> list[tuple[int, ...]]:
-    """Each term's factors, as places in `all_names`: parameters first, then inputs, then states."""
-    n, k = layout.n, len(layout.inputs)
-    block: list[tuple[int, ...]] = [(), *((i,) for i in range(n))]
-    block += zip(*(side.tolist() for side in terms.pairs(n)), strict=True)
-    block += [(n + a,) for a in range(k)]
-    block += [(n + a, i) for a in range(k * layout.bilinear) for i in range(n)]
-    products = (
-        tuple(n + k + bit for bit in range(len(layout.parameters)) if j >> bit & 1)
-        for j in range(layout.blocks)
-    )
-    return [product + term for product in products for term in block]
-
-
-def monomial_names(
-    factors: Sequence[str], square: str = "{}^2", times: str = " ", layout: Layout | None = None
-) -> list[str]:
-    """The terms in their usual order. The constant's name is empty."""
-    return [
-        times.join(
-            square.format(factors[i]) if term.count(i) == 2 else factors[i]
-            for i in dict.fromkeys(term)
-        )
-        for term in term_factors(layout or Layout(len(factors)))
-    ]
+    return list(layout.library.terms)
 
 
 def term_name(
@@ -71,11 +53,11 @@ def term_name(
     layout: Layout | None = None,
     drive_names: Sequence[str] | None = None,
 ) -> str:
-    """The name of the flattened coefficient `index`."""
+    """Return the name of the flattened coefficient `index`."""
     layout = layout or Layout(n)
     factors = symbols(all_names(names, layout, drive_names), n)
     row, column = divmod(index, layout.size)
-    return f"{factors[row]}': {monomial_names(factors, layout=layout)[column] or 1}"
+    return f"{factors[row]}': {layout.library.names(factors)[column] or 1}"
 
 
 def term_mask(
@@ -85,33 +67,40 @@ def term_mask(
     layout: Layout | None = None,
     drive_names: Sequence[str] | None = None,
 ) -> Array:
-    """Which coefficients `wanted` names. A monomial with no equation means it in all of them."""
+    """Mark the coefficients that `wanted` names. A term with no equation means it in them all."""
     layout = layout or Layout(n)
     factors = symbols(all_names(names, layout, drive_names), n)
+    states = factors[:n]
     mask = np.zeros((n, layout.size), bool)
-    columns = {tuple(sorted(term)): k for k, term in enumerate(term_factors(layout))}
-    for term in [wanted] if isinstance(wanted, str) else wanted:
-        state, separator, monomial = (part.strip() for part in str(term).rpartition("':"))
-        key = _parsed(monomial, factors)
-        if key is None or key not in columns or (separator and state not in factors[:n]):
+    for text in [wanted] if isinstance(wanted, str) else wanted:
+        state, separator, product = (part.strip() for part in str(text).rpartition("':"))
+        term = _parsed(product, factors)
+        if (
+            term is None
+            or term not in layout.library.columns
+            or (separator and state not in states)
+        ):
             example = term_name(mask.size - 1, names, n, layout, drive_names)
             drives = f"the inputs and parameters are {', '.join(factors[n:])}, "
             raise ValueError(
-                f'Cannot read the term {term!r}. Write it like "{example}"'
-                f", or leave out the equation to mean all. The states are {', '.join(factors[:n])}"
+                f'Cannot read the term {text!r}. Write it like "{example}"'
+                f", or leave out the equation to mean all. The states are {', '.join(states)}"
                 f", {'' if layout.is_plain else drives}and 1 is the constant."
             )
-        mask[factors.index(state) if separator else slice(None), columns[key]] = True
+        rows = states.index(state) if separator else slice(None)
+        mask[rows, layout.library.columns[term]] = True
     return mask
 
 
-def _parsed(monomial: str, factors: list[str]) -> tuple[int, ...] | None:
-    """The sorted places of a product's factors, or `None` if it is not one."""
-    if monomial == "1":
+def _parsed(product: str, factors: list[str]) -> Term | None:
+    """Return the term that the text `product` names, or None if it is no product of `factors`."""
+    if product == "1":
         return ()
     choices = "|".join(map(re.escape, sorted(factors, key=len, reverse=True)))
-    power = rf"({choices})(\^2|\*\*2)?"
-    if not re.fullmatch(rf"{power}(( | ?\* ?){power})*", monomial):
+    power = rf"({choices})(?:(?:\^|\*\*)([2-9]))?"
+    if not re.fullmatch(rf"{power}(( | ?\* ?){power})*", product):
         return None
-    found = re.findall(power, monomial)
-    return tuple(sorted(factors.index(x) for x, twice in found for _ in range(1 + bool(twice))))
+    places = []
+    for symbol, exponent in re.findall(power, product):
+        places += [factors.index(symbol)] * int(exponent or 1)
+    return tuple(sorted(places))

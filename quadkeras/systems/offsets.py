@@ -1,64 +1,75 @@
-"""Tolerances relative to the motion: a state that lies on an offset is simulated about it."""
+"""Accuracy relative to the motion: a state that lies on an offset is simulated about it."""
 
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from quadkeras.systems import terms
 from quadkeras.systems.field import OFFSET, VectorField
 from quadkeras.systems.lsoda import Stopped
 from quadkeras.utils.typing import Array
 
 # So many samples, of so many paths, tell how far the states move.
 _LOOKS = 8
+# Terms that are this many times larger than their sum have lost too many digits to it.
+_CANCELLING = 1e6
+
+# The paths `(batch, T, n)` of a field from some starts, both in its `y`. It raises `Stopped`.
+Integrate = Callable[[VectorField, Array], Array]
 
 
-def absolute_tolerance(field: VectorField, sizes: Array, rtol: float) -> Array:
-    """A small share of each state's size, but no finer than the result can be stored."""
-    if field.nonnegative is not None:
-        sizes = np.where(field.nonnegative, np.maximum(1e-100 * sizes, 1e-130), sizes)
-    return max(1e-3 * rtol, 1e-14) * sizes + 5e-17 * abs(field.origin)
-
-
-def about_offsets(
-    run: Callable[[VectorField, Array], Array], field: VectorField, starts: Array
-) -> Array:
-    """The paths `(batch, T, n)` that `run(field, starts − origin)` gives, about the best origin.
+def about_offsets(integrate: Integrate, field: VectorField, starts: Array) -> Array:
+    """Return the paths `(batch, T, n)` from `starts`, integrated about the best origin.
 
     Only a path tells an offset from a slow decay, which needs a tolerance relative to the state
     itself. So there is a second run, and only where the first has shown an offset.
     """
-
-    def paths(field: VectorField) -> Array:
-        out = run(field, starts - field.origin)
-        if field.origin.any():
-            out += field.origin
-            out[:, 0] = starts
-        return out
-
-    y, out = starts[0] - field.origin, None
+    if not field.library.allows_shifts:
+        return _paths(integrate, field, starts)
+    y = starts[0] - field.origin
+    first_paths = None
     try:
-        out = paths(field)
-        seen = out[:_LOOKS, :: -max(out.shape[1] // _LOOKS, 1)].reshape(-1, field.n)
-        motion = abs(np.vstack([seen, starts, out[:, -1]]) - starts[0]).max(axis=0)
-        large = (motion > 0) & (abs(y) > OFFSET * motion)
-        if not large.any():
-            return out
+        first_paths = _paths(integrate, field, starts)
+        motion = _motion(first_paths, starts)
+        on_offset = (motion > 0) & (abs(y) > OFFSET * motion)
+        if not on_offset.any():
+            return first_paths
     except Stopped:
         # Terms that cancel leave noise, which can throw a path off before it shows its motion.
-        table, monomials = field.coefficients[:, : terms.term_count(field.n)], terms.monomials(y)
-        large = abs(y) > OFFSET * np.ptp(starts, axis=0)
-        if not (large.any() and (abs(table) @ abs(monomials) > 1e6 * abs(table @ monomials)).any()):
+        on_offset = abs(y) > OFFSET * np.ptp(starts, axis=0)
+        if not (on_offset.any() and _terms_cancel(field, y)):
             raise
     try:
-        return paths(field.about(y * large))
+        return _paths(integrate, field.about(y * on_offset), starts)
     except Stopped as stop:
-        if out is None or stop.cause == "overflow":
+        if first_paths is None or stop.cause == "overflow":
             raise
     warnings.warn(
         "Some states move little beside their size, and are accurate only relative to that size. "
         "Raise max_steps to resolve their motion.",
         stacklevel=2,
     )
-    return out
+    return first_paths
+
+
+def _paths(integrate: Integrate, field: VectorField, starts: Array) -> Array:
+    """Integrate in the field's `y`, and return the paths in `x`."""
+    paths = integrate(field, starts - field.origin)
+    if field.origin.any():
+        paths += field.origin
+        paths[:, 0] = starts
+    return paths
+
+
+def _motion(paths: Array, starts: Array) -> Array:
+    """Return about how far each state gets from the first start."""
+    stride = max(paths.shape[1] // _LOOKS, 1)
+    samples = paths[:_LOOKS, ::-stride].reshape(-1, paths.shape[2])
+    return abs(np.vstack([samples, starts, paths[:, -1]]) - starts[0]).max(axis=0)
+
+
+def _terms_cancel(field: VectorField, y: Array) -> bool:
+    """Say whether some rate at `y`, with no drives, is far smaller than its terms."""
+    terms = field.library.evaluate(y, np.zeros(field.library.drives))
+    summands = abs(field.coefficients) @ abs(terms)
+    return bool((summands > _CANCELLING * abs(field.coefficients @ terms)).any())

@@ -5,15 +5,16 @@ no state can pass 0. See Haddad, Chellaboina and Hui, Nonnegative and Compartmen
 Systems (2010).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.library import TermLibrary
 from quadkeras.systems.lsoda import Stopped
-from quadkeras.systems.offsets import about_offsets
+from quadkeras.systems.offsets import Integrate, about_offsets
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
@@ -24,46 +25,50 @@ CANCELLED = 1e-13
 
 
 def inflows(layout: Layout) -> Array:
-    """`(n, width)`: in each equation, which terms of a block lack that equation's own state."""
-    block = replace(layout, parameters=())
-    return block.features(1 - np.eye(layout.n), np.ones(len(layout.inputs))) != 0
+    """Return `(n, width)`: in each equation, which terms of a block lack that equation's state."""
+    return _lacking_own_state(layout.library.without_parameters.library)
 
 
 def at_corners(table: Array, layout: Layout) -> Array:
-    """The coefficients `(n, corners, width)` at the corners of the parameters' box."""
+    """Return the coefficients `(n, corners, width)` at the corners of the parameters' box."""
     return layout.to_corners @ table.reshape(layout.n, layout.blocks, -1)
 
 
 def keeping_sign(
-    run: Callable[[VectorField, Array], Array],
-    field: VectorField,
-    starts: Array,
-    signals: Sequence[Signal],
-    clock: Array,
+    integrate: Integrate, field: VectorField, starts: Array, signals: Sequence[Signal], clock: Array
 ) -> Array:
-    """`about_offsets`, with no state below 0 where the true solution has none.
+    """Return the paths of `about_offsets`, with no state below 0 where the true solution has none.
 
     An error within the tolerance can take a small state below 0, from where it may run away. The
     run is then repeated with a `nonnegative` field.
     """
-
-    def is_positive() -> bool:
-        if starts.min() < 0 or field.origin.any() or (field.watch and field.watch.met):
-            return False
-        times = np.union1d(clock, np.linspace(clock.min(), clock.max(), 1000))
-        given = (each(times) if each.function else each.values for each in signals)
-        signed = field.coefficients[inflows(field.layout)]
-        return bool(signed.min() >= 0 and all(values.min() >= 0 for values in given))
-
     try:
-        out = about_offsets(run, field, starts)
-        if out.min(initial=0) >= 0 or not is_positive():
+        out = about_offsets(integrate, field, starts)
+        if out.min(initial=0) >= 0 or not _stays_positive(field, starts, signals, clock):
             return out
         if (out.min(axis=1) >= -_ASTRAY * out.max(axis=1)).all():
             return np.maximum(out, 0, out=out)
     except Stopped as stop:
-        if stop.state.min() >= 0 or not is_positive():
+        if stop.state.min() >= 0 or not _stays_positive(field, starts, signals, clock):
             raise
     # A state that nothing else feeds recovers from any depth, so all its digits count.
-    unfed = (field.coefficients * inflows(field.layout)).sum(axis=1) == 0
-    return np.maximum(run(replace(field, nonnegative=unfed), starts), 0)
+    unfed = (field.coefficients * _lacking_own_state(field.library)).sum(axis=1) == 0
+    return np.maximum(integrate(replace(field, nonnegative=unfed), starts), 0)
+
+
+def _lacking_own_state(library: TermLibrary) -> Array:
+    """Return `(n, size)`: which terms are not 0 where only one equation's own state is."""
+    return library.evaluate(1 - np.eye(library.n), np.ones(library.drives)) != 0
+
+
+def _stays_positive(
+    field: VectorField, starts: Array, signals: Sequence[Signal], clock: Array
+) -> bool:
+    """Say whether the exact paths from `starts` have no state below 0."""
+    if starts.min() < 0 or field.origin.any() or (field.watch and field.watch.met):
+        return False
+    if field.coefficients[_lacking_own_state(field.library)].min(initial=0) < 0:
+        return False
+    times = np.union1d(clock, np.linspace(clock.min(), clock.max(), 1000))
+    inputs = (each(times) if each.function else each.values for each in signals)
+    return all(values.min() >= 0 for values in inputs)

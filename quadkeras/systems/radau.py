@@ -8,14 +8,16 @@ See Hairer and Wanner, Solving Ordinary Differential Equations II, sections IV.5
 import numpy as np
 from numpy.polynomial import legendre
 
-from quadkeras.systems.batch import BatchField
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.lsoda import SMALLEST_STEP
 from quadkeras.utils.typing import Array
 
-_STAGES, _MOST_SWEEPS = 8, 7
+_STAGES = 8
+# Newton's method gives up after this many iterations.
+_MOST_SWEEPS = 7
 # Below this many decay times in all, or in one step, explicit steps are as quick.
-_STIFF_SPAN, _STIFF_STEP = 100.0, 2.0
+_STIFF_SPAN = 100.0
+_STIFF_STEP = 2.0
 # Below this tolerance, rounding keeps Newton's method from converging.
 _FINEST = 1e-11
 # At this share of the tolerance, a step is half as long as its accuracy allows.
@@ -35,7 +37,7 @@ _BLOCKS = np.array([[[z.real, z.imag], [-z.imag, z.real]] for z in _values[_valu
 
 
 def integrate(
-    system: VectorField,
+    field: VectorField,
     times: Array,
     rtol: float,
     atol: Array,
@@ -45,23 +47,32 @@ def integrate(
 ) -> int:
     """Fill `out` `(batch, T, n)` from its first row, at `times` `(T,)`, which begin at 0.
 
-    Returns the index of the last time that it filled, which is 0 for a system that is not stiff.
+    Returns:
+        The index of the last time that it filled, which is 0 for a system that is not stiff.
     """
-    x, atol, end = out[:, 0].T.copy(), atol.T.copy(), times[-1]
-    decay = _fastest_decay(system.jacobian(np.median(x, axis=1)))
+    x = out[:, 0].T.copy()
+    end = times[-1]
+    decay = _fastest_decay(field.jacobian(np.median(x, axis=1)))
     if rtol < _FINEST or not decay * end > _STIFF_SPAN:
         return 0
-    stepper = _Collocation(system, x.shape[1], rtol, atol)
-    t, h, longest, filled = 0.0, min(first_step, 1 / decay), 0.0, 0
+    stepper = _Collocation(field, x.shape[1], rtol, atol.T.copy())
+    t = 0.0
+    h = min(first_step, 1 / decay)
+    last_h = h
+    longest = 0.0
+    filled = 0
     # Steps that do not pay may cost a share of what explicit ones, or LSODA on each start, would.
     credit = 20 + min(decay * end / 5, len(out) / 4)
     changes = stepper.changes.reshape(_STAGES, -1)
-    series, last_h = np.zeros((_STAGES + 1, x.size)), h
+    series = np.zeros((_STAGES + 1, x.size))  # the last step's polynomial, in Legendre's basis
 
     for _ in range(max_steps):
         if credit < 0 or not h > SMALLEST_STEP * t:
             break
-        h, reached = (end - t, end) if h >= end - t else (h, t + h)
+        reached = t + h
+        if h >= end - t:
+            h = end - t
+            reached = end
         # The last step's polynomial, continued, is the first guess. Where the sweeps fail to move a
         # start that is far less stiff than the rest, continuing blows it up, and the step fails.
         ahead = legendre.legvander(1 + (_NODES + 1) * h / last_h, _STAGES)
@@ -71,7 +82,7 @@ def integrate(
         credit += -1 if held_back or h * decay < _STIFF_STEP else 0.2
         longest = max(longest, h)
         if error <= 1:
-            if system.watch and system.watch.is_near(np.r_[x[None], x + stepper.changes]).any():
+            if field.watch and field.watch.is_near(np.r_[x[None], x + stepper.changes]).any():
                 break
             np.dot(_SERIES, changes, out=series)
             series[0] += x.ravel()
@@ -79,11 +90,14 @@ def integrate(
             weights = legendre.legvander(2 * (times[due] - t) / h - 1, _STAGES)
             by_start = series.reshape(-1, *x.shape).transpose(2, 0, 1).copy()
             np.matmul(weights, by_start, out=out[:, due])
-            x, t, last_h, filled = x + stepper.changes[-1], reached, h, due.stop - 1
+            filled = due.stop - 1
+            x = x + stepper.changes[-1]
+            t = reached
+            last_h = h
             if t == end:
                 break
-        most = 2.5 if sweeps < _MOST_SWEEPS - 1 else 1.0
-        h *= min(max(0.85 * (error + 1e-30) ** (-1 / _STAGES), 0.3), most)
+        most_growth = 2.5 if sweeps < _MOST_SWEEPS - 1 else 1.0
+        h *= min(max(0.85 * (error + 1e-30) ** (-1 / _STAGES), 0.3), most_growth)
     return filled
 
 
@@ -94,35 +108,41 @@ def _fastest_decay(jacobian: Array) -> float:
 class _Collocation:
     """Solves the collocation equations of one step from states `(n, batch)`."""
 
-    def __init__(self, system: VectorField, count: int, rtol: float, atol: Array) -> None:
-        self.system, self.batch = system, BatchField(system, count)
-        self.rtol, self.atol = rtol, atol
+    def __init__(self, field: VectorField, count: int, rtol: float, atol: Array) -> None:
+        self.field = field
+        self.evaluator = field.evaluator((count,))
+        self.rtol = rtol
+        self.atol = atol
         # Fresh arrays of this size would cost more than the arithmetic on them.
-        self.stages = np.empty((2, _STAGES, system.n, count))
+        self.stages = np.empty((2, _STAGES, field.n, count))
         self.slopes, self.changes = self.stages
-        self.work = np.empty((2, _STAGES, system.n * count))
+        self.work = np.empty((2, _STAGES, field.n * count))
         # The others' Jacobian must not stir a state at rest, such as a species that is absent.
-        self.moving = np.zeros((system.n, count), dtype=bool)
+        self.moving = np.zeros((field.n, count), dtype=bool)
 
     def attempt(self, x: Array, h: float) -> tuple[float, int]:
         """Turn the guess in `changes`, the stages less `x`, into the solution.
 
-        Returns the worst start's error over the tolerance, which is infinite if Newton's method
-        failed, and the number of its sweeps.
+        Returns:
+            The worst start's error over the tolerance, which is infinite if Newton's method
+            failed, and the number of its sweeps.
         """
-        changes, (residual, solved) = self.changes, self.work
+        changes = self.changes
+        residual, solved = self.work
         n, count = x.shape
-        jacobian = self.system.jacobian((x + changes[_STAGES // 2]).mean(axis=1))
+        jacobian = self.field.jacobian((x + changes[_STAGES // 2]).mean(axis=1))
         try:
             inverse = np.linalg.inv(np.kron(_BLOCKS / h, np.eye(n)) - np.kron(np.eye(2), jacobian))
         except np.linalg.LinAlgError:
             return np.inf, 0
-        flat, last, paired = changes.reshape(_STAGES, -1), np.zeros(count), (-1, 2 * n, count)
+        flat = changes.reshape(_STAGES, -1)
+        paired = (-1, 2 * n, count)
+        last = np.zeros(count)
         mix = _INTO_BASIS @ np.hstack([np.eye(_STAGES), -_SLOPES / h])
         for sweep in range(1, _MOST_SWEEPS + 1):
             for change, slope in zip(changes, self.slopes, strict=True):
-                np.add(x, change, out=self.batch.state)
-                self.batch.slopes(slope)
+                np.add(x, change, out=self.evaluator.states)
+                self.evaluator.evaluate(slope)
             np.dot(mix, self.stages.reshape(2 * _STAGES, -1), out=residual)
             np.matmul(inverse, residual.reshape(paired), out=solved.reshape(paired))
             correction = np.dot(_BASIS, solved, out=residual)
@@ -142,6 +162,6 @@ class _Collocation:
 
 
 def _size(values: Array, allowed: Array, work: Array | None = None) -> Array:
-    """For each start, the root mean square of the rows of `values` over what is `allowed`."""
+    """Return each start's root mean square of the rows of `values` over what is `allowed`."""
     shares = np.multiply(values, 1 / allowed.ravel(), out=work).reshape(-1, allowed.shape[1])
     return np.sqrt(np.einsum("ij,ij->j", shares, shares) / len(shares))

@@ -1,18 +1,27 @@
 """A system's flow over short intervals, with its derivative by the start."""
 
+from functools import partial
+
 import numpy as np
 
-from quadkeras.systems.driven import DrivenSystem, System, midway
+from quadkeras.systems.driven import System
+from quadkeras.systems.field import Evaluator
+from quadkeras.systems.rk4 import DRIVE_PLACES, rk4_step
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
 # A step times the fastest rate: what RK4 aims at, and the most at which it is still stable.
-_ACCURATE, _STABLE = 0.3, 2.0
-_MOST_STEPS, _STIFF_STEPS = 128, 24
+_ACCURATE = 0.3
+_STABLE = 2.0
+# The substeps of an interval: the most by RK4, and those by the exponential method.
+_MOST_STEPS = 128
+_STIFF_STEPS = 24
+# A matrix with larger entries has no exponential in float64.
+_HUGE = 1e30
 
 
 class Flow:
-    """Steps `(z − mean) / scale` by RK4, with as many substeps as the Jacobian asks for.
+    """Steps `z = (x − mean) / scale` by RK4, with as many substeps as the Jacobian asks for.
 
     Where that would be too many, it takes exponential Rosenbrock–Euler steps (Hochbruck, Ostermann
     and Schweitzer, SIAM J. Numer. Anal. 47, 2009), which are stable at any length.
@@ -20,86 +29,105 @@ class Flow:
     Args:
         system: one without parameters.
         signal: its inputs, which must not jump or bend within an interval.
+        mean: with `scale`, the units of `z`.
+        scale: see `mean`.
     """
 
     def __init__(self, system: System, signal: Signal | None, mean: Array, scale: Array) -> None:
-        n, free, ratios = system.n, midway(system), scale / scale[:, None]
+        field = system._field
+        if field.library.allows_shifts:  # Terms about the mean cancel the least.
+            field = field.about(mean - field.origin)
         self.signal = signal
-        self.A, self.B = free.jacobian(mean) * ratios, free.rhs(mean) / scale
-        self.H = (free.H.reshape(n, n, n) * ratios[..., None] * scale).reshape(-1, n).T
-        if isinstance(system, DrivenSystem):
-            self.G = (system.G.T + system.N @ mean) / scale
-            self.N = (system.N * ratios).reshape(-1, n * n)
+        self._mean = mean - field.origin
+        self._scale = scale
+        ratios = (scale / scale[:, None]).reshape(-1, 1)
+        derivatives = field.library.derivatives.library
+        self._rates = Evaluator(field.library, field.coefficients / scale[:, None])
+        self._jacobian = Evaluator(derivatives, field.jacobian_coefficients * ratios)
 
     def __call__(self, z: Array, times: Array) -> tuple[Array, Array]:
-        """The ends `(m, n)` and Jacobians `(m, n, n)` of starts `z`, over `m` intervals in a row.
+        """Advance `m` starts, each over one of `m` intervals in a row.
 
-        They are not finite where the system diverges.
+        Args:
+            z: the starts, `(m, n)`.
+            times: the intervals' edges, `(m + 1,)`.
+
+        Returns:
+            The ends `(m, n)`, and their derivatives `(m, n, n)` by the starts. They are not finite
+            where the system diverges.
         """
-        start = np.concatenate([z[..., None], np.zeros_like(z[..., None]) + np.eye(z.shape[1])], 2)
-        ends = self._operators(times, 1)[0][[0, -1]]
-        reach = self._reach(ends[0], z, times)
+        m, n = z.shape
+        if self._rates.states.shape != (n, m):
+            self._rates.resize((m,))
+            self._jacobian.resize((m,))
+        # The state and its derivative advance together, as `W = [z | ∂z/∂start]`.
+        start = np.concatenate([z[..., None], np.broadcast_to(np.eye(n), (m, n, n))], axis=2)
+        lengths = np.diff(times)[:, None, None]
+        first_inputs, _, last_inputs = self._inputs(times, 1)
+        stiffness = self._stiffness(z, first_inputs, lengths)
         # A function may vary faster than the states do.
         count = 4 if self.signal is not None and self.signal.function else 1
-        while reach < _STABLE * _MOST_STEPS:
-            count = min(max(int(reach / _ACCURATE) + 1, count), _MOST_STEPS)
-            W = self._runge_kutta(start, times, count)
+        while stiffness < _STABLE * _MOST_STEPS:
+            count = min(max(int(stiffness / _ACCURATE) + 1, count), _MOST_STEPS)
+            W = self._runge_kutta(start, self._inputs(times, count), lengths / count)
             # The rates may have grown on the way.
-            if (after := self._reach(ends[1], W[..., 0], times)) < 2 * _ACCURATE * count or (
-                count == _MOST_STEPS and after < _STABLE * count
-            ):
+            allowed = _STABLE if count == _MOST_STEPS else 2 * _ACCURATE
+            if self._stiffness(W[..., 0], last_inputs, lengths) < allowed * count:
                 return W[..., 0], W[..., 1:]
             if count == _MOST_STEPS:
                 break
             count *= 4
-        W = self._exponential(start, times, _STIFF_STEPS)
+        W = self._exponential(start, self._inputs(times, _STIFF_STEPS), lengths / _STIFF_STEPS)
         return W[..., 0], W[..., 1:]
 
-    def _operators(self, times: Array, count: int) -> tuple[Array, Array]:
-        """`A + Σ u N` and `B + G u` at each half step, as `(2 count + 1, m, ...)`."""
-        ones = np.ones((2 * count + 1, 1, 1))
+    def _inputs(self, times: Array, count: int) -> Array:
+        """Return the inputs `(2 count + 1, m, k)` at each half of `count` substeps."""
         if self.signal is None:
-            return ones[..., None] * self.A, ones * self.B
-        u = self.signal(np.linspace(times[:-1], times[1:], len(ones)), left=True)
-        u[0] = self.signal(times[:-1])
-        return self.A + (u @ self.N).reshape(*u.shape[:2], *self.A.shape), self.B + u @ self.G
+            return np.empty((2 * count + 1, len(times) - 1, 0))
+        inputs = self.signal(np.linspace(times[:-1], times[1:], 2 * count + 1), left=True)
+        inputs[0] = self.signal(times[:-1])
+        return inputs
 
-    def _bend(self, z: Array) -> Array:
-        return (z @ self.H).reshape(*z.shape, -1)
+    def _linearised(self, z: Array, inputs: Array) -> tuple[Array, Array]:
+        """Return the rates `(m, n)` and the Jacobians `(m, n, n)` at the states `z`."""
+        m, n = z.shape
+        y = (self._mean + self._scale * z).T
+        for evaluator in (self._rates, self._jacobian):
+            evaluator.states[:] = y
+            evaluator.drives[:] = inputs.T
+        rates = self._rates.evaluate(np.empty((n, m))).T
+        jacobians = self._jacobian.evaluate(np.empty((n * n, m))).T
+        return rates, np.ascontiguousarray(jacobians).reshape(m, n, n)
 
-    def _reach(self, A: Array, z: Array, times: Array) -> float:
-        """A bound on the fastest rate times the interval."""
-        J = (A + 2 * self._bend(z)) * (times[1:] - times[:-1])[:, None, None]
+    def _stiffness(self, z: Array, inputs: Array, lengths: Array) -> float:
+        """Return a bound on the fastest rate times the interval."""
+        J = self._linearised(z, inputs)[1] * lengths
         return float(abs(J @ J).sum(axis=2).max() ** 0.5)
 
-    def _runge_kutta(self, W: Array, times: Array, count: int) -> Array:
-        """Advance `W = [z | ∂z/∂start]`."""
-        (A, B), h = self._operators(times, count), np.diff(times)[:, None, None] / count
-
-        def rate(i: int, W: Array) -> Array:
-            bent = self._bend(W[..., 0]) @ W
-            slope = A[i] @ W + 2 * bent
-            slope[..., 0] += B[i] - bent[..., 0]
-            return h * slope
-
-        for i in range(0, 2 * count, 2):
-            a = rate(i, W)
-            b = rate(i + 1, W + a / 2)
-            c = rate(i + 1, W + b / 2)
-            W = W + (a + 2 * (b + c) + rate(i + 2, W + c)) / 6
+    def _runge_kutta(self, W: Array, inputs: Array, h: Array) -> Array:
+        for first in range(0, len(inputs) - 1, 2):
+            W = rk4_step(partial(self._variational_rates, inputs[first : first + 3]), W, h)
         return W
 
-    def _exponential(self, W: Array, times: Array, count: int) -> Array:
+    def _variational_rates(self, inputs: Array, W: Array, stage: int) -> Array:
+        """Return `W'` at a stage of a step that has these `inputs` at its start, middle and end."""
+        rates, jacobians = self._linearised(W[..., 0], inputs[DRIVE_PLACES[stage]])
+        slopes = jacobians @ W
+        slopes[..., 0] = rates
+        return slopes
+
+    def _exponential(self, W: Array, inputs: Array, h: Array) -> Array:
         from scipy.linalg import expm  # It is slow to load.
 
-        (A, B), h = self._operators(times, count), np.diff(times)[:, None, None] / count
-        z, F, n = W[..., 0], W[..., 1:], W.shape[1]
-        block = np.zeros((len(W), n + 1, n + 1))
-        for i in range(1, 2 * count, 2):
-            bend = self._bend(z)
-            block[:, :n, :n] = A[i] + 2 * bend
-            block[:, :n, n] = B[i] + ((A[i] + bend) @ z[..., None])[..., 0]
-            lost = ~(abs(h * block).max(axis=(1, 2), keepdims=True) < 1e30)
-            E = np.where(lost, np.nan, expm(np.where(lost, 0.0, h * block)))
-            z, F = z + E[:, :n, n], E[:, :n, :n] @ F
-        return np.concatenate([z[..., None], F], axis=2)
+        z = W[..., 0]
+        derivative = W[..., 1:]
+        m, n = z.shape
+        # The exponential of `[[J, f], [0, 0]]` holds the flow of the linearised system.
+        block = np.zeros((m, n + 1, n + 1))
+        for middle in inputs[1::2]:
+            block[:, :n, n], block[:, :n, :n] = self._linearised(z, middle)
+            lost = ~(abs(h * block).max(axis=(1, 2), keepdims=True) < _HUGE)
+            flow = np.where(lost, np.nan, expm(np.where(lost, 0.0, h * block)))
+            z = z + flow[:, :n, n]
+            derivative = flow[:, :n, :n] @ derivative
+        return np.concatenate([z[..., None], derivative], axis=2)

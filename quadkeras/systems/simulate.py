@@ -4,29 +4,42 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.systems import lsoda, radau, terms
+from quadkeras.systems import lsoda, radau
 from quadkeras.systems.failure import SimulationError
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.forced import forced
-from quadkeras.systems.offsets import absolute_tolerance
 from quadkeras.systems.positive import keeping_sign
 from quadkeras.systems.signals import Signal, finite
-from quadkeras.systems.sizes import natural_sizes
+from quadkeras.systems.tolerances import absolute_tolerance, first_step, natural_sizes
 from quadkeras.utils.threads import in_threads
 from quadkeras.utils.typing import Array
 
 MAX_STEPS = 500_000
 # Fewer starts than this run faster one by one.
 SMALLEST_BATCH = 8
-# The monomials in a chunk of starts: few enough for the cache, and enough to keep a thread busy.
+# The terms in a chunk of starts: few enough for the cache, and enough to keep a thread busy.
 _CHUNK_ENTRIES = 120_000
+_LEAST_CHUNK = 64
+# A state that is this many times its usual size when the solver stalls has diverged.
+_GROWN = 1e4
+
+
+class _Single(NamedTuple):
+    """A start that is left for LSODA: its row in the batch, and what the solver needs of it."""
+
+    row: int
+    sizes: Array
+    atol: Array
+    first_step: float
 
 
 def one_clock(times: ArrayLike) -> Array:
+    """Return `times` as a one-dimensional array of finite numbers."""
     clock = finite("times", times)
     if clock.ndim != 1 or not clock.size:
         raise ValueError(
@@ -36,17 +49,20 @@ def one_clock(times: ArrayLike) -> Array:
     return clock
 
 
-def checked(
+def checked_request(
     n: int, x0: ArrayLike, times: ArrayLike, rtol: float, max_steps: int
 ) -> tuple[Array, Array]:
-    """The starts and the times as arrays, if all of these arguments are sound."""
-    starts, clock = finite("x0", x0), one_clock(times)
+    """Return the starts and the times as arrays, if all of these arguments are sound."""
+    starts = finite("x0", x0)
+    clock = one_clock(times)
     if starts.ndim not in (1, 2) or starts.shape[-1] != n:
         raise ValueError(
             f"x0 has shape {starts.shape}, but the system has {n} states. "
             f"Give one start as ({n},), or many as (batch, {n})."
         )
-    for k in np.flatnonzero(np.diff(clock) <= 0):
+    backwards = np.diff(clock) <= 0
+    if backwards.any():
+        k = backwards.argmax()
         raise ValueError(
             f"times must increase, but {clock[k]} is followed by {clock[k + 1]} at index {k + 1}. "
             "Sort them and drop repeats."
@@ -66,63 +82,81 @@ def simulate(
     max_steps: int,
     signals: Sequence[Signal] = (),
 ) -> Array:
-    """The paths from `checked` starts, under one field without parameters or one for each start.
+    """Return the paths from starts that have passed `checked_request`.
 
     Starts advance together where they share a field, have no inputs, and are many.
+
+    Args:
+        field: one without parameters, or one such for each start.
+        x0: `(n,)` or `(batch, n)`. The result has an axis of time before the last.
+        clock: the times.
+        rtol: the error allowed in a step.
+        max_steps: the budget of steps for each start.
+        signals: the inputs of each start, if there are any.
     """
-    starts, parts = np.atleast_2d(x0), []
-    together = isinstance(field, VectorField) and not signals and len(starts) >= SMALLEST_BATCH
-    for first in range(1 if together else len(starts)):
-        own = field if isinstance(field, VectorField) else field[first]
-        some = slice(first, None if together else first + 1)
-        run = partial(partial(forced, signals[first]) if signals else _free, clock, rtol, max_steps)
+    starts = np.atleast_2d(x0)
+    if isinstance(field, VectorField) and not signals and len(starts) >= SMALLEST_BATCH:
+        groups = [slice(0, len(starts))]
+    else:
+        groups = [slice(row, row + 1) for row in range(len(starts))]
+    parts = []
+    for rows in groups:
+        own = field if isinstance(field, VectorField) else field[rows.start]
+        if signals:
+            integrate = partial(forced, signals[rows.start], clock, rtol, max_steps)
+        else:
+            integrate = partial(_unforced, clock, rtol, max_steps)
         try:
             with np.errstate(all="ignore"):
-                parts.append(keeping_sign(run, own, starts[some], signals[some], clock))
+                parts.append(keeping_sign(integrate, own, starts[rows], signals[rows], clock))
         except lsoda.Stopped as stop:
-            i = first + stop.row
-            stop.sizes = np.maximum(stop.sizes, abs(starts[i] - own.origin))
-            index = i if x0.ndim > 1 else None
-            raise _explained(stop, index, starts[i], clock, max_steps) from None
+            row = rows.start + stop.row
+            stop.sizes = np.maximum(stop.sizes, abs(starts[row] - own.origin))
+            index = row if x0.ndim > 1 else None
+            raise _explained(stop, index, starts[row], clock, max_steps) from None
     shape = *x0.shape[:-1], len(clock), x0.shape[-1]
     return np.reshape(parts[0] if len(parts) == 1 else parts, shape)
 
 
-def _free(clock: Array, rtol: float, max_steps: int, system: VectorField, starts: Array) -> Array:
-    """The paths `(batch, T, n)` of a field without drives. Raises `Stopped`."""
-    out = np.empty((len(starts), len(clock), system.n))
+def _unforced(
+    clock: Array, rtol: float, max_steps: int, field: VectorField, starts: Array
+) -> Array:
+    """Return the paths `(batch, T, n)` of a field without drives. Raises `Stopped`."""
+    out = np.empty((len(starts), len(clock), field.n))
     out[:, 0] = starts
+    if len(clock) == 1:
+        return out
     # Counting from the start keeps small steps representable when the clock reads 1e9.
-    times, size = clock - clock[0], max(_CHUNK_ENTRIES // terms.term_count(system.n), 64)
+    times = clock - clock[0]
+    chunk_size = max(_CHUNK_ENTRIES // field.library.size, _LEAST_CHUNK)
 
-    def together(first: int) -> Iterator[tuple[int, Array, Array, float]]:
-        """Run a chunk by implicit steps while they pay, then by explicit ones.
-
-        Each start that is left for LSODA comes with its sizes, atol and first step.
-        """
-        paths = out[first : first + size]
-        sizes, moments = natural_sizes(system, paths[:, 0], np.full(len(paths), times[-1]))
-        atol = absolute_tolerance(system, sizes, rtol)
+    def advance_chunk(first: int) -> Iterator[_Single]:
+        """Run a chunk by implicit steps while they pay, then by explicit ones. Yield the rest."""
+        paths = out[first : first + chunk_size]
+        sizes, moments = natural_sizes(field, paths[:, 0], np.full(len(paths), times[-1]))
+        atol = absolute_tolerance(field, sizes, rtol)
         left: Iterable[int] = range(len(paths))
         if len(paths) >= SMALLEST_BATCH:
-            from quadkeras.systems import runge_kutta  # SciPy's solvers are slow to load.
+            from quadkeras.systems import dormand_prince  # SciPy's solvers are slow to load.
 
             limits = rtol, atol, int(max_steps)
-            k = radau.integrate(system, times, *limits, moments.min(), paths)
-            rest = times[k:] - times[k]
-            left = runge_kutta.integrate(system, rest, *limits, 0.1 * moments, paths[:, k:])
-        for i in left:
-            yield first + i, sizes[i], atol[i], 0.01 * rtol**0.5 * moments[i]
+            reached = radau.integrate(field, times, *limits, moments.min(), paths)
+            rest = times[reached:] - times[reached]
+            left = dormand_prince.integrate(field, rest, *limits, 0.1 * moments, paths[:, reached:])
+        for row in left:
+            yield _Single(first + row, sizes[row], atol[row], first_step(moments[row], rtol))
 
-    chunks: Sequence[Iterable[tuple[int, Array, Array, float]]]
-    chunks = [together(first) for first in range(0, len(starts), size) if len(clock) > 1]
+    chunks: Sequence[Iterable[_Single]]
+    chunks = [advance_chunk(first) for first in range(0, len(starts), chunk_size)]
     if len(chunks) > 1:
         chunks = in_threads(list, chunks)
-    for i, sizes, atol, step in chain.from_iterable(chunks):  # LSODA holds Python's lock.
+    for single in chain.from_iterable(chunks):  # LSODA holds Python's lock.
+        solver = lsoda.Solver(field, rtol, single.atol, single.first_step, max_steps)
         try:
-            out[i] = lsoda.Solver(system, rtol, atol, step, max_steps).run(starts[i], clock)
+            out[single.row] = solver.run(starts[single.row], clock)
         except lsoda.Stopped as stop:
-            stop.row, stop.sizes = i, sizes
+            stop.row = single.row
+            stop.sizes = single.sizes
             raise
     return out
 
@@ -130,8 +164,9 @@ def _free(clock: Array, rtol: float, max_steps: int, system: VectorField, starts
 def _explained(
     stop: lsoda.Stopped, index: int | None, x0: Array, times: Array, max_steps: int
 ) -> SimulationError:
+    """Return the user's error for a solver that gave up."""
     time = float(min(times[0] + stop.time, times[-1]))
-    grown = np.max(np.abs(stop.state) / stop.sizes) > 1e4
+    grown = np.max(np.abs(stop.state) / stop.sizes) > _GROWN
     diverged = stop.cause == "overflow" or (stop.cause == "stall" and bool(grown))
     shown = ", ".join(f"{value:.4g}" for value in x0[:4]) + (", ..." if len(x0) > 4 else "")
     subject = f"The simulation from {'x0' if index is None else f'x0[{index}]'} = ({shown})"

@@ -13,9 +13,8 @@ from quadkeras.systems.checks import checked_operator as checked_operator
 from quadkeras.systems.checks import checked_states
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
-from quadkeras.systems.layout import Layout
 from quadkeras.systems.simulate import MAX_STEPS as MAX_STEPS
-from quadkeras.systems.simulate import checked, simulate
+from quadkeras.systems.simulate import checked_request, simulate
 from quadkeras.systems.skew import skew_blocks
 from quadkeras.utils.typing import Array
 
@@ -48,12 +47,12 @@ class QuadraticSystem:
         Q: ArrayLike | None = None,
         center: ArrayLike | None = None,
     ) -> None:
-        n = self.n = max(len(np.atleast_1d(np.asarray(A))), 1)
+        n = max(len(np.atleast_1d(np.asarray(A))), 1)
+        self.n = n
         self.A = checked_operator("A", A, (n, n))
         given = checked_operator("H", H, (n, n * n), (n, n, n)).reshape(n, n, n)
-        self.H = checked_operator(
-            "H", (given / 2 + given.swapaxes(1, 2) / 2).reshape(n, -1), (n, n * n)
-        )
+        symmetric = given / 2 + given.swapaxes(1, 2) / 2
+        self.H = checked_operator("H", symmetric.reshape(n, -1), (n, n * n))
         self.B = checked_operator("B", np.zeros(n) if B is None else B, (n,), (n, 1)).reshape(n)
         self.Q = None if Q is None else checked_operator("Q", Q, (n, n))
         self.center = None if center is None else checked_operator("center", center, (n,))
@@ -63,10 +62,19 @@ class QuadraticSystem:
 
     @classmethod
     def from_coefficients(cls, coefficients: ArrayLike, **options: Any) -> "QuadraticSystem":
-        """The system with these `coefficients`; `options` go to the constructor."""
+        """Make a system from a table of coefficients.
+
+        Args:
+            coefficients: one row an equation, in the order of the attribute `coefficients`.
+            **options: `names`, `Q` and `center`, as for the constructor.
+
+        Returns:
+            The system.
+        """
         n = len(np.atleast_2d(np.asarray(coefficients)))
         table = checked_operator("coefficients", coefficients, (n, terms.term_count(n)))
-        return cls(table[:, 1 : n + 1], terms.unpack(table[:, n + 1 :]), table[:, 0], **options)
+        operators = terms.QuadraticOperators.of(table, inputs=0)
+        return cls(operators.A, operators.H, operators.B, **options)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -78,15 +86,28 @@ class QuadraticSystem:
     @cached_property
     def _field(self) -> VectorField:
         """What is evaluated. A change of coordinates sets one that keeps an offset apart."""
-        return VectorField(self.coefficients, Layout(self.n), np.zeros(self.n))
+        return VectorField(terms.library_of(self.n), self.coefficients, np.zeros(self.n))
 
     def rhs(self, x: ArrayLike) -> Array:
-        """The time derivative at states `(..., n)`."""
-        field = self._field
-        return terms.monomials(checked_states(x, self.n) - field.origin) @ field.coefficients.T
+        """Evaluate the right-hand side.
+
+        Args:
+            x: states `(..., n)`.
+
+        Returns:
+            Their time derivatives, `(..., n)`.
+        """
+        return self._field.rates(checked_states(x, self.n) - self._field.origin)
 
     def jacobian(self, x: ArrayLike) -> Array:
-        """The Jacobian `A + 2 H x` at states `(..., n)`, as `(..., n, n)`."""
+        """Evaluate the Jacobian, `A + 2 H x`.
+
+        Args:
+            x: states `(..., n)`.
+
+        Returns:
+            The derivatives `(..., n, n)` of each equation by each state.
+        """
         return self._field.jacobian(checked_states(x, self.n) - self._field.origin)
 
     def simulate(
@@ -99,15 +120,18 @@ class QuadraticSystem:
         rtol: float = 1e-9,
         max_steps: int = MAX_STEPS,
     ) -> Array:
-        """The states at `times`, from `x0` at `times[0]`, by adaptive steps. It may be stiff.
+        """Integrate from `x0` at `times[0]` by adaptive steps. The system may be stiff.
 
         Args:
-            x0: one start `(n,)`, which gives `(T, n)`, or `(batch, n)`, giving `(batch, T, n)`.
+            x0: one start `(n,)`, or many, `(batch, n)`.
             times: `(T,)`, increasing. They choose the output, not the steps.
             inputs: refused, as are `parameters`. They are for a `DrivenSystem`.
             rtol: the error allowed in a step, relative to each state's own size, or to its motion
                 where that is a thousand times smaller.
             max_steps: the budget of steps for each start.
+
+        Returns:
+            The states at `times`: `(T, n)` for one start, and `(batch, T, n)` for many.
 
         Raises:
             SimulationError: a start diverged or ran out of steps. Its `time` says when.
@@ -117,21 +141,30 @@ class QuadraticSystem:
                 "This system takes no inputs or parameters. Leave them out, or fit a model to "
                 "Trajectories(..., inputs=, parameters=)."
             )
-        return simulate(self._field, *checked(self.n, x0, times, rtol, max_steps), rtol, max_steps)
+        starts, clock = checked_request(self.n, x0, times, rtol, max_steps)
+        return simulate(self._field, starts, clock, rtol, max_steps)
 
     def equations(self, precision: int = 4, *, form: str = "text") -> Any:
-        """The equations as text, such as `x' = -10 x + 10 y`, to `precision` significant digits.
+        """Write out the equations, such as `x' = -10 x + 10 y`.
 
-        `form` may also be `"latex"`, or `"sympy"` for a list of equations.
+        Args:
+            precision: the significant digits of each coefficient.
+            form: `"text"`, `"latex"` or `"sympy"`.
+
+        Returns:
+            A string, or for SymPy a list of equations.
         """
         return format_equations(self.coefficients, self.names, precision, form)
 
     def skew_blocks(self, Q: ArrayLike | None = None) -> Array:
-        """Skew matrices `G[i]`, as `(n, n, n)`, with `H (x ⊗ x) = [G[0] Q, …, G[n − 1] Q] (x ⊗ x)`.
+        """Write an energy-preserving `H` as `H (x ⊗ x) = [G[0] Q, …, G[n − 1] Q] (x ⊗ x)`.
 
         Args:
             Q: symmetric positive definite, with `xᵀ Q H (x ⊗ x) = 0` for every `x`. If left out it
                 is the identity, whatever the system's hint.
+
+        Returns:
+            The skew matrices `G[i]`, as `(n, n, n)`.
 
         Raises:
             ValueError: `H` does not preserve the energy `xᵀ Q x`, so there are no such blocks.

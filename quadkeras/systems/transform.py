@@ -1,15 +1,15 @@
 """Changes of coordinates and of the unit of time."""
 
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
+from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.field import OFFSET, VectorField
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.system import QuadraticSystem
 from quadkeras.utils.typing import Array
 
-AnySystem = TypeVar("AnySystem", bound=Any)  # plain or driven
+AnySystem = TypeVar("AnySystem", bound=System)
 
 
 def transform(
@@ -19,36 +19,51 @@ def transform(
     time_scale: float = 1.0,
     layout: Layout | None = None,
 ) -> AnySystem:
-    """The system that `offset + matrix @ x` obeys when each time `t` is called `time_scale * t`.
+    """Return the system that `offset + matrix @ x` obeys, when a time `t` is `time_scale * t`.
 
-    `matrix` may be a number or a diagonal, which keep zero terms exactly zero when `offset` is 0.
-    The hints move along, so that `V` keeps its values. Names are dropped. Where `offset` is far
-    larger than `matrix`, the result's `rhs` and `simulate` keep the digits that its operators lose.
-    `layout` gives any drives other units: it has the same `normalised()` as the system's.
+    The hints move along, so that `V` keeps its values. Names are dropped.
+
+    Args:
+        system: that of `x`.
+        matrix: a matrix, a diagonal or a number. The last two keep zero terms exactly zero when
+            `offset` is 0.
+        offset: where it is far larger than `matrix`, the result's `rhs` and `simulate` keep the
+            digits that its coefficients lose.
+        time_scale: the old unit of time, in the new one.
+        layout: gives any drives other units. It has the same `normalised()` as the system's.
     """
     field = system._field
-    forward: Array = np.asarray(matrix, dtype=np.float64)
-    inverse: Array
-    if forward.ndim < 2:
-        diagonal = np.broadcast_to(forward, system.n)
-        forward, inverse = np.diag(diagonal), np.diag(1 / diagonal)
+    forward, inverse = _with_inverse(matrix, system.n)
+    old_layout = layout_of(system)
+    drive_units: Array | float = 1.0
+    if layout is None or old_layout.is_plain:
+        layout = old_layout
     else:
-        inverse = np.linalg.inv(forward)
-    layout = layout if layout and not field.layout.is_plain else field.layout
-    units = 1.0 if layout.is_plain else field.layout.term_scales / layout.term_scales
-    shift, rate = offset + forward @ field.origin, forward / time_scale
+        drive_units = old_layout.term_scales / layout.term_scales
+
+    shift = offset + forward @ field.origin
+    rate = forward / time_scale
+    table = field.moved(rate, inverse, shift) * drive_units
     origin = np.where(abs(shift) > OFFSET * abs(forward).max(axis=1), shift, 0.0)
-    table = field.moved(rate, inverse, shift) * units
-    local = field.moved(rate, inverse, shift - origin) * units if origin.any() else table
-    Q = None if system.Q is None else inverse.T @ system.Q @ inverse
-    hints = {
-        "Q": None if Q is None else (Q + Q.T) / 2,
-        "center": None if system.center is None else offset + forward @ system.center,
-    }
-    moved: Any
-    if layout.is_plain:
-        moved = QuadraticSystem.from_coefficients(table, **hints)
-    else:
-        moved = type(system)(table, layout, **hints)
-    moved._field = VectorField(local, layout, origin)
-    return moved
+    about_origin = table
+    if origin.any():
+        about_origin = field.moved(rate, inverse, shift - origin) * drive_units
+
+    hints = {}
+    if system.Q is not None:
+        Q = inverse.T @ system.Q @ inverse
+        hints["Q"] = (Q + Q.T) / 2
+    if system.center is not None:
+        hints["center"] = offset + forward @ system.center
+    moved = system_from(table, layout, None, **hints)
+    moved._field = VectorField(layout.library, about_origin, origin)
+    return cast(AnySystem, moved)
+
+
+def _with_inverse(matrix: Array | float, n: int) -> tuple[Array, Array]:
+    """Return a number, a diagonal or a matrix as a matrix, and its inverse."""
+    given = np.asarray(matrix, dtype=np.float64)
+    if given.ndim == 2:
+        return given, np.linalg.inv(given)
+    diagonal = np.broadcast_to(given, n)
+    return np.diag(diagonal), np.diag(1 / diagonal)

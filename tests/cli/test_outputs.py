@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import shutil
 import sys
 import zipfile
 from pathlib import Path

@@ -6,21 +6,27 @@ import pytest
 import tensorflow as tf
 
 from quadkeras.layers import RK4, Decoder, Encoder, Trapping
-from quadkeras.layers.products import rhs
+from quadkeras.layers.field import TensorField
 from quadkeras.layers.stepping.rollout import roll_out
+from quadkeras.systems.terms import library_of
 
 RNG = np.random.default_rng(0)
 X0, DT = RNG.normal(size=(5, 3)), RNG.uniform(0.1, 0.4, (5, 2))
 
 
+def field_of(table):
+    return TensorField(library_of(table.shape[0]), table)
+
+
 def textbook(table, x, dt, substeps):
+    rhs = field_of(table).rhs
     path = []
     for h in tf.unstack(dt[:, :, None] / substeps, axis=1):
         for _ in range(substeps):
-            k1 = rhs(table, x)
-            k2 = rhs(table, x + h / 2 * k1)
-            k3 = rhs(table, x + h / 2 * k2)
-            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rhs(table, x + h * k3))
+            k1 = rhs(x)
+            k2 = rhs(x + h / 2 * k1)
+            k3 = rhs(x + h / 2 * k2)
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rhs(x + h * k3))
         path.append(x)
     return tf.stack(path, axis=1)
 
@@ -30,7 +36,7 @@ def test_roll_out_and_its_adjoint_match_automatic_differentiation(precision, tol
     inputs = [Trapping(3, seed=0).coefficients(), tf.constant(X0), tf.constant(DT)]
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(inputs)
-        paths = roll_out(*inputs, 2, precision), textbook(*inputs, 2)
+        paths = roll_out(field_of(inputs[0]), *inputs[1:], 2, precision), textbook(*inputs, 2)
         losses = [tf.reduce_sum(tf.sin(path)) for path in paths]
     found, expected = ([p, *tape.gradient(s, inputs)] for p, s in zip(paths, losses, strict=True))
     for one, other in zip(found, expected, strict=True):
@@ -45,7 +51,10 @@ def test_a_large_system_has_the_same_gradients_with_a_fixed_start(fixed_start):
     with tf.GradientTape(persistent=True) as tape:
         tape.watch(inputs)
         table, dt, x0 = inputs
-        paths = roll_out(table, x0, dt, fixed_start=fixed_start), textbook(table, x0, dt, 1)
+        paths = (
+            roll_out(field_of(table), x0, dt, fixed_start=fixed_start),
+            textbook(table, x0, dt, 1),
+        )
         losses = [tf.reduce_sum(tf.sin(path)) for path in paths]
     inputs = inputs[: 3 - fixed_start]
     found, expected = ([p, *tape.gradient(s, inputs)] for p, s in zip(paths, losses, strict=True))

@@ -12,7 +12,7 @@ import numpy as np
 
 from quadkeras.io.operators.reading import read_system
 from quadkeras.systems import terms
-from quadkeras.systems.driven import DrivenSystem, System
+from quadkeras.systems.driven import System
 from quadkeras.systems.system import QuadraticSystem
 from quadkeras.utils.typing import Array
 
@@ -22,7 +22,7 @@ _INPUTS = "This {} model has inputs, which a proof would have to bound. Fit it w
 
 def as_system(source: Any) -> System:
     """The system that `source` is, holds or names."""
-    if isinstance(source, QuadraticSystem | DrivenSystem):
+    if isinstance(source, System):
         return source
     if isinstance(source, str | os.PathLike):
         if Path(source).suffix in (".keras", ".json"):

@@ -13,7 +13,8 @@ from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.positive import raised, reflected
 from quadkeras.layers.classes.registry import CLASSES, class_name
 from quadkeras.layers.classes.stable import Stable
-from quadkeras.layers.drives import checked_layout, driven_rhs
+from quadkeras.layers.drives import checked_layout
+from quadkeras.layers.field import TensorField
 from quadkeras.systems.driven import System, midway, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.terms import term_count
@@ -100,7 +101,7 @@ class Driven(Operators):
         return tf.reshape(tf.transpose(blocks, (1, 0, 2)), (n, layout.size))
 
     def call(self, x: Tensor, inputs: Tensor = None, parameters: Tensor = None) -> Tensor:
-        return driven_rhs(self.coefficients(), self.layout, x, inputs, parameters)
+        return TensorField(self.layout.library, self.coefficients()).rhs(x, inputs, parameters)
 
     def compute_output_spec(self, x: Tensor, *args: Any, **kwargs: Any) -> keras.KerasTensor:
         return keras.KerasTensor(x.shape, "float64")
@@ -108,7 +109,8 @@ class Driven(Operators):
     def get_config(self) -> dict[str, Any]:
         lead = self._extension if self._corners is None else self._corners.lead
         Q = None if lead is None else lead.get_config().get("Q")
-        return {**super().get_config(), **asdict(self.layout), "stability": self.stability, "Q": Q}
+        own = {"stability": self.stability, "Q": Q}
+        return {**super().get_config(), **self.layout._arguments(), **own}
 
     def _add_metric(self, Q: Any) -> None:
         kind = CLASSES[self.stability]

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import fields
 from typing import Any
 
 import keras
@@ -12,7 +13,8 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from quadkeras.layers.algebra import read
-from quadkeras.layers.products import rhs
+from quadkeras.layers.drives import checked_layout
+from quadkeras.layers.field import TensorField
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
@@ -57,6 +59,11 @@ class Operators(keras.layers.Layer):
         self.layout = n if isinstance(n, Layout) else Layout(whole("n, the number of states,", n))
         if not (self.layout.is_plain or self._takes_drives):
             raise ValueError("This layer takes no inputs or parameters. Use Driven.")
+        if not (self.layout.is_quadratic or self.stability == "none"):
+            raise ValueError(
+                f"The class {self.stability!r} holds for quadratic terms alone. Use the class "
+                "'none', and guard the result for a proof."
+            )
         self.n = self.layout.n
         self._seed = None if seed is None else whole("seed", seed, 0)
         # Without a seed, follow keras.utils.set_random_seed.
@@ -86,11 +93,8 @@ class Operators(keras.layers.Layer):
                 f"The layer has {self.n} states but the system has {system.n}. "
                 f"Build the layer with n={system.n}."
             )
-        own, given = (
-            f"{len(each.inputs)} inputs, {len(each.parameters)} parameters and "
-            f"bilinear={each.bilinear}"
-            for each in (self.layout, layout_of(system))
-        )
+        own = _described(self.layout)
+        given = _described(layout_of(system))
         if own != given:
             raise ValueError(
                 f"The layer has {own}, but the system has {given}. Build a layer to match."
@@ -117,14 +121,28 @@ class Operators(keras.layers.Layer):
         self._prunes = True
 
     def call(self, x: Tensor) -> Tensor:
-        return rhs(self.coefficients(), x)
+        return TensorField(self.layout.library, self.coefficients()).rhs(x)
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
-        narrow = {} if self._weight_dtype == "float64" else {"weight_dtype": self._weight_dtype}
-        return {**super().get_config(), "n": self.n, "seed": self._seed, **narrow}
+        config = {**super().get_config(), "n": self.n, "seed": self._seed}
+        # What older releases do not know is written only where it is needed.
+        if self._weight_dtype != "float64":
+            config["weight_dtype"] = self._weight_dtype
+        if self.layout.extra_terms:
+            config["extra_terms"] = self.layout.extra_terms
+        return config
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Operators":
+        options = dict(config)
+        if "extra_terms" in options:  # Only a whole layout gives a layer those.
+            names = [each.name for each in fields(Layout) if each.name in options]
+            layout = checked_layout(**{name: options.pop(name) for name in names})
+            options["n"] = layout
+        return super().from_config(options)
 
     @classmethod
     def _is_extension(cls) -> bool:
@@ -200,3 +218,10 @@ class Operators(keras.layers.Layer):
             trainable=trainable,
             autocast=False,
         )
+
+
+def _described(layout: Layout) -> str:
+    """Say which terms a layout has, whatever the ranges of its drives."""
+    drives = f"{len(layout.inputs)} inputs, {len(layout.parameters)} parameters"
+    extra = f", with the extra terms {layout.extra_terms}" if layout.extra_terms else ""
+    return f"{drives} and bilinear={layout.bilinear}{extra}"

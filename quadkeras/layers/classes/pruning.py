@@ -8,8 +8,8 @@ import tensorflow as tf
 
 from quadkeras.layers.algebra import Field, skew, symmetric, transpose
 from quadkeras.layers.classes.margin import margin
-from quadkeras.layers.products import columns
 from quadkeras.systems.constraints import Constraints
+from quadkeras.systems.terms import pair_columns
 from quadkeras.utils.typing import Array, Tensor
 
 
@@ -80,7 +80,7 @@ def _pruned(field: Field, keep: Tensor, Q: Tensor, center: Tensor, rules: Constr
     """A `field` about `center` as one about the origin, in its class, and 0 outside `keep`."""
     n = Q.shape[0]
     keep = tf.cast(keep, Q.dtype)
-    linear, quadratic = keep[:, 1 : n + 1], tf.gather(keep, columns(n)[1:, 1:], axis=1)
+    linear, quadratic = keep[:, 1 : n + 1], tf.gather(keep, pair_columns(n + 1)[1:, 1:], axis=1)
     weight = tf.linalg.diag_part(Q)
     H = _lossless(field.H, quadratic, weight) if rules.lossless else field.H * quadratic
     field = field._replace(H=H)

@@ -52,6 +52,8 @@ class BoundedStep(Stepper):
         super().__init__(operators, substeps, **kwargs)
         if self.guard is not None or not operators.layout.is_plain:
             raise ValueError("The bounded step takes no inputs or parameters, or guard. Use RK4.")
+        if not operators.layout.is_quadratic:
+            raise ValueError("The bounded step is for quadratic terms alone. Use RK4.")
         if (Q is None) != (center is None):
             raise ValueError("Q and center go together. Give both of a certificate's, or neither.")
         if Q is None and not operators.constraints.lossless:

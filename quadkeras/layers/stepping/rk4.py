@@ -5,18 +5,20 @@ from dataclasses import dataclass
 import keras
 import tensorflow as tf
 
+from quadkeras.layers.field import TensorField
 from quadkeras.layers.keras_internals import converting_to_litert
-from quadkeras.layers.stepping.driven_rollout import driven_roll_out
-from quadkeras.layers.stepping.rollout import plain_scan, roll_out
+from quadkeras.layers.stepping.rollout import driven_roll_out, plain_scan, roll_out
 from quadkeras.layers.stepping.stepper import Stepper
 from quadkeras.utils.typing import Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What a loss tells `RK4`: the table that it has built, and in training a `precision`.
+    """What a model's loss tells `RK4`.
 
-    That is the right-hand side's. Training needs no gradient for the starts.
+    Attributes:
+        table: the coefficients, which the loss has built already.
+        precision: in training, that of the right-hand side. The starts then get no gradient.
     """
 
     table: Tensor
@@ -53,15 +55,16 @@ class RK4(Stepper):
         parameters: Tensor,
         plan: Plan | None = None,
     ) -> Tensor:
-        layer, substeps = self.operators, self.substeps
+        library = self.operators.layout.library
         guard = None if self.guard is None else self.guard._blend
-        arguments = layer.layout, x0, dt, inputs, parameters, substeps, guard
+        arguments = x0, dt, inputs, parameters, self.substeps, guard
         if converting_to_litert():
             with tf.init_scope():
-                table = tf.cast(layer.coefficients(), tf.float32).numpy()
-            return driven_roll_out(tf.constant(table), *arguments, scan=plain_scan)
-        plan = plan or Plan(layer.coefficients())
-        table, precision = plan.table, plan.precision
-        if layer.layout.is_plain and guard is None:
-            return roll_out(table, x0, dt, substeps, precision, fixed_start=precision is not None)
-        return driven_roll_out(table, *arguments)
+                table = tf.cast(self.operators.coefficients(), tf.float32).numpy()
+            return driven_roll_out(TensorField(library, tf.constant(table)), *arguments, plain_scan)
+        plan = plan or Plan(self.operators.coefficients())
+        field = TensorField(library, plan.table)
+        if library.drives or guard is not None:
+            return driven_roll_out(field, *arguments)
+        is_training = plan.precision is not None
+        return roll_out(field, x0, dt, self.substeps, plan.precision, fixed_start=is_training)

@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.layers.algebra import Field, skew, transpose
-from quadkeras.layers.products import columns
+from quadkeras.systems.terms import pair_columns
 from quadkeras.utils.typing import Tensor
 
 # A Taylor series of this degree gives the exponential to rounding, up to this norm.
@@ -47,7 +47,7 @@ def whitened(coefficients: Tensor, Q: Tensor, center: Tensor) -> tuple[Field, Te
     """The field in `u`; `C`; and its inverse."""
     n, C = coefficients.shape[0], tf.linalg.cholesky(Q)
     inverse = tf.linalg.triangular_solve(C, np.eye(n))
-    H = tf.gather(coefficients, columns(n)[1:, 1:], axis=1) * ((1 + np.eye(n)) / 2)
+    H = tf.gather(coefficients, pair_columns(n + 1)[1:, 1:], axis=1) * ((1 + np.eye(n)) / 2)
     A, H, b = Field(coefficients[:, 1 : n + 1], H, coefficients[:, 0]).about(center)
     A, H, b = (tf.tensordot(transpose(C), part, 1) for part in (A, H, b))
     return Field(A @ transpose(inverse), inverse @ H @ transpose(inverse), b), C, inverse

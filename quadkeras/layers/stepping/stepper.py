@@ -6,7 +6,7 @@ from typing import Any
 import keras
 
 from quadkeras.layers.classes.operators import Operators
-from quadkeras.layers.drives import check_drives
+from quadkeras.layers.field import check_drives
 from quadkeras.layers.guard import Guard
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
@@ -35,7 +35,7 @@ class Stepper(keras.layers.Layer, ABC):
         parameters: Tensor = None,
         **options: Any,
     ) -> Tensor:
-        check_drives(self.operators.layout, inputs, parameters)
+        check_drives(self.operators.layout.library, inputs, parameters)
         return self._roll_out(*self._pair(x0, dt), inputs, parameters, **options)
 
     def compute_output_spec(
