@@ -45,6 +45,12 @@ def logged(stamps, header="time"):
         ("0099-12-31|0100-01-01|0100-01-02", None, DAY),
         ("1599-12-31 23:00|1600-01-01 00:00", None, HOUR),
         ("2024 JAN|2024 FEB", None, 31 * DAY),
+        ("14000130|14000131|14000201", None, DAY),
+        ("202312|202401|202402", None, 31 * DAY),
+        ("2024013122|2024013123|2024020100", None, HOUR),
+        ("2023364|2023365|2024001", None, DAY),
+        ("991230|991231|000101", None, DAY),
+        ("095958|095959|100000", None, 1),
         ("18991230|18991231|19000101", None, DAY),
     ],
 )
@@ -68,11 +74,36 @@ def test_times_that_cannot_be_compared(read, stamps, cause):
         read(logged(stamps.split("|")))
 
 
-@pytest.mark.parametrize("zones", [("EST", "EDT"), ("-05:00", "-04:00")])
+@pytest.mark.parametrize(
+    "zones", [("EST", "EDT"), ("-05:00", "-04:00"), ("-0500", "-0400"), ("UTC-5", "UTC-4")]
+)
 def test_a_column_of_time_zones(read, zones):
     stamps = [f"2024-03-10;01:30;{zones[0]}", f"2024-03-10;03:30;{zones[1]}"]
     data = read(logged(stamps, "date;time;zone"))
     assert (data.times[0].tolist(), data.names) == ([0, HOUR], ("x",))
+
+
+def test_a_column_that_is_named_for_its_time_zones(read):
+    stamps = ["2024-03-31 01:00;Europe/Berlin", "2024-03-31 03:00;Europe/Berlin"]
+    assert read(logged(stamps, "time;tz")).times[0].tolist() == [0, HOUR]
+    with pytest.raises(ValueError, match="time zone is not EST"):
+        read(logged(["2024-01-01 01:00;EST", "2024-01-01 03:00;CST"], "time;timezone"))
+
+
+def test_a_column_of_zones_beside_times_that_have_their_own(read):
+    stamps = ["2024-03-10T06:30Z;-05:00", "2024-03-10T07:30Z;-04:00"]
+    assert read(logged(stamps, "time;zone")).times[0].tolist() == [0, HOUR]
+
+
+@pytest.mark.parametrize("times", [[101010, 101011, 101020], [1701011200, 1701011201, 1701011210]])
+def test_uneven_numbers_that_could_spell_dates_stay_numbers(read, times):
+    assert read(logged(times)).times[0].tolist() == times
+
+
+@pytest.mark.parametrize("kind", ["M8[D]", "m8[D]"])
+def test_an_array_of_dates_is_the_time(tmp_path, kind):
+    np.savez(tmp_path / "a.npz", t=np.array([0, 1, 3], kind), x=np.arange(6).reshape(3, 2))
+    assert qk.read(tmp_path / "a.npz").times[0].tolist() == [0, DAY, 3 * DAY]
 
 
 @pytest.mark.parametrize(

@@ -55,10 +55,11 @@ def test_a_date_that_was_saved_as_a_time_of_day(tmp_path):
         qk.read(path)
 
 
-def computed(folder, write, computed_by_excel=False):
+def computed(folder, write, computed_by_excel=False, mode="auto"):
     """A workbook of t and x, and of what `write` adds."""
     with xlsxwriter.Workbook(folder / "a.xlsx") as book:
         book.calc_on_load = not computed_by_excel
+        book.set_calc_mode(mode)
         sheet = book.add_worksheet()
         sheet.write_row(0, 0, ["t", "x", "y"])
         sheet.write_column(1, 0, range(4))
@@ -91,6 +92,11 @@ def test_formulas_that_were_never_computed(tmp_path, write):
             qk.read(path, **options)
     for options in ({"skip_columns": "y"}, {"states": "x"}):
         assert_array_equal(qk.read(path, **options).states[0].ravel(), X)
+
+
+def test_formulas_of_a_workbook_that_is_calculated_by_hand(tmp_path):
+    with pytest.raises(ValueError, match=r"formula.*column 'y'"):
+        qk.read(computed(tmp_path, doubling([0] * 4), mode="manual"))
 
 
 def test_formulas_that_openpyxl_wrote(tmp_path):

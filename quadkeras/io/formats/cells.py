@@ -29,7 +29,7 @@ from quadkeras.utils.limits import check_room
 from quadkeras.utils.typing import Array
 
 _HOURS = re.compile(r"\d\d?:\d\d[\d:.,]*( ?[AP]M)?", re.I)
-_SECOND = np.timedelta64(1, "s")
+_OWN_OFFSET = re.compile(r":\d\d[\d.,]* ?(Z|[-+][\d:]+)$")
 
 
 def columns_of(layout: Layout, cells: Cells) -> tuple[list[Array], Array]:
@@ -83,15 +83,15 @@ def to_table(
     stamped: dict[int, Array] = {}
     for k, column in enumerate(columns):
         if column.dtype.kind in "mM":
-            is_date = column.dtype.kind == "M"
-            values[:, k] = stamps.of_datetimes(column) if is_date else column / _SECOND
+            values[:, k] = stamps.in_seconds(column)
             table.stamps.append(k)
             continue
         if k in written:
             cells, codes = written[k]
             dated = is_stamp(next(filter(None, cells), ""), options.dates, number(cells[0]))
             dated = dated or bool(stamped and _HOURS.fullmatch(cells[0]))  # beside their dates
-            found = [None] * len(cells) if dated else _numbers(cells, decimal, options)
+            is_zone = _follows_date_and_time(k, stamped) and zones.are_bare_offsets(cells)
+            found = [None] * len(cells) if dated or is_zone else _numbers(cells, decimal, options)
             column = np.array(found, float)[codes]
             if None in found:
                 table.text[k] = np.array(cells, dtype=object)[codes]
@@ -120,6 +120,20 @@ def to_table(
         notes.append("the first column counts increments from the header's start")
     table.notes = tuple(notes)
     return table
+
+
+def _follows_date_and_time(column: int, stamped: dict[int, Array]) -> bool:
+    """Whether the column to the left holds times of day, and it or another one their dates."""
+    if column - 1 not in stamped or ":" not in stamped[column - 1][0]:
+        return False
+    return any(not _HOURS.fullmatch(cells[0]) for cells in stamped.values())
+
+
+def _holds_zones(table: Table, column: int) -> bool:
+    if column not in table.text:
+        return False
+    name = table.header[column] if table.header else ""
+    return zones.are_zones(table.text[column], name)
 
 
 def _is_empty(column: Array) -> bool:
@@ -163,8 +177,9 @@ def _read_stamps(
     for k, cells in columns.items():
         table.stamps.append(k)
         has_both = ":" in cells[0] and not CLOCK.fullmatch(cells[0])  # a date and a time
-        if has_both and k + 1 in table.text and zones.are_zones(table.text[k + 1]):
-            cells = cells + " " + table.text[k + 1]
+        if has_both and _holds_zones(table, k + 1):
+            if not _OWN_OFFSET.search(cells[0]):
+                cells = cells + " " + table.text[k + 1]
             table.text[k + 1] = np.full(len(cells), "zone", dtype=object)
             notes.append(f"time zones from {table.column(k + 1)}")
         try:

@@ -25,10 +25,11 @@ def has_formulas(archive: ZipFile) -> bool:
 
 
 def awaits_computing(archive: ZipFile) -> bool:
-    """Whether the writer asks for all formulas to be computed when the workbook is opened."""
+    """Whether the writer asks for all formulas to be computed, or saved without computing them."""
     # openpyxl reports this as true where the file does not say so.
     parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
-    return any(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(name)) for name in parts)
+    flags = re.compile(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)")
+    return any(flags.search(archive.read(name)) for name in parts)
 
 
 def refuse_uncomputed(

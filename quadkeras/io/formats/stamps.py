@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -24,14 +25,27 @@ _PARTS = (
     "minute|min|mn|mm",
     "sec(ond)?|ss",
 )
+# The formats that a whole number may have, by its number of digits.
+_DIGIT_FORMS = {
+    5: ("%H%M%S", "%y%m%d"),
+    6: ("%Y%m", "%y%m%d", "%H%M%S"),
+    7: ("%Y%j", "%Y%m%d"),
+    8: ("%Y%m%d",),
+    10: ("%Y%m%d%H",),
+    12: ("%Y%m%d%H%M",),
+    14: ("%Y%m%d%H%M%S",),
+}
 Place = Callable[[int], str]
 
 
-def of_datetimes(dates: Array) -> Array:
-    """The seconds since the first of NumPy's dates, whose difference overflows after 292 years."""
+def in_seconds(times: Array) -> Array:
+    """NumPy's durations in seconds, or its dates in seconds since the first."""
     second = np.timedelta64(1, "s")
-    whole = dates.astype("M8[s]")
-    fractions = dates - whole
+    if times.dtype.kind == "m":
+        return times / second
+    # A difference in nanoseconds would overflow after 292 years.
+    whole = times.astype("M8[s]")
+    fractions = times - whole
     return (whole - whole[0]) / second + (fractions - fractions[0]) / second
 
 
@@ -69,14 +83,62 @@ def of_parts(header: Sequence[str], values: Array, place: Place) -> tuple[list[i
 
 def of_digits(column: Array, place: Place, dates: str | None) -> Array:
     """The seconds, for numbers that spell dates, such as 20240131. Others are a `ValueError`."""
-    forms = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+    if not _are_whole(column):
+        raise ValueError("not dates")
     if dates in (None, *ORDERS):
-        digits = f"{column[0]:.0f}"
-        dates = forms.get(len(digits)) if re.match("1[5-9]|2[0-2]", digits) else None
-    if not dates or (column % 1).any():
+        dates = _usual_form(column) or _form_that_evens(column)
+    if not dates:
         raise ValueError("not dates")
     size = len(datetime(2000, 1, 1).strftime(dates))
     return seconds(np.array([f"{x:0{size}.0f}" for x in column], dtype=object), place, dates)
+
+
+def form_of_digits(column: Array) -> str | None:
+    """The `strptime` format of the dates that these numbers spell, if they spell any."""
+    if not len(column) or not _are_whole(column):
+        return None
+    form = _usual_form(column) or _form_that_evens(column)
+    if form is None:
+        return None
+    try:
+        of_digits(column, str, form)
+    except ValueError:
+        return None
+    return form
+
+
+def _are_whole(column: Array) -> bool:
+    return bool(np.isfinite(column).all() and not (column % 1).any())
+
+
+def _usual_form(column: Array) -> str | None:
+    """The format of numbers that start with a year of recent centuries, a month and a day."""
+    digits = f"{column[0]:.0f}"
+    if len(digits) in (8, 12, 14) and re.match("1[5-9]|2[0-2]", digits):
+        return _DIGIT_FORMS[len(digits)][0]
+    return None
+
+
+def _form_that_evens(column: Array) -> str | None:
+    """The format in which a jump of the numbers, as from 202312 to 202401, is an ordinary step."""
+    steps = abs(np.diff(column))
+    if not steps.any():
+        return None
+    jumps = np.flatnonzero(steps > 2 * steps[steps > 0].min())
+    if not len(jumps):
+        return None
+    # Some hundred rows decide, so that a long column of plain numbers costs little.
+    some = column[max(jumps[0] - 100, 0) : jumps[0] + 100]
+    steps = abs(np.diff(some))
+    for form in _DIGIT_FORMS.get(len(f"{column.max():.0f}"), ()):
+        with suppress(ValueError):
+            spans = np.diff(of_digits(some, str, form))
+            is_jump = steps > 2 * steps[steps > 0].min()
+            longest_step = spans[spans > 0].min() * 31 / 28  # months differ in length
+            is_ordinary = (spans > 0) & (spans <= longest_step)
+            if (is_jump & is_ordinary).any() and np.median(abs(spans)) <= longest_step:
+                return form
+    return None
 
 
 def seconds(cells: Array, place: Place, dates: str | None) -> Array:

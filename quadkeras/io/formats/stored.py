@@ -15,6 +15,8 @@ from quadkeras.data.streaming.passes import Strip, strips, total
 from quadkeras.data.streaming.plans import Plan, numbered
 from quadkeras.data.streaming.stores import Store
 from quadkeras.data.trajectories import listed
+from quadkeras.io.clock import is_time_array
+from quadkeras.io.formats.stamps import in_seconds
 from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
@@ -55,6 +57,8 @@ class Stored:
                 if not dtype[key].shape:
                     part = partial(lambda key: load()[key], key)
                     self.add(f"{name}.{key}" if name else key, shape, dtype[key], part, item)
+        elif dtype.kind in "Mm" and len(shape) == 1 and shape[0] and is_time_array(name):
+            self.add(name, shape, np.dtype(float), lambda: in_seconds(load()), item)
         elif dtype.kind not in "biufc" or min(shape, default=1) < 1:
             self.others[name] = "no numbers"
             if dtype.kind in "SU" and dtype.itemsize <= _LONGEST_TEXT:

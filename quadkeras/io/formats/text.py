@@ -14,6 +14,7 @@ from quadkeras.io.formats.layout import COMMENT, Layout, find_layout, kept, samp
 from quadkeras.io.formats.lines import Lines
 from quadkeras.io.formats.numbers import MISSING, decimal_mark, number
 from quadkeras.io.formats.splitting import Splitter
+from quadkeras.io.formats.zones import are_bare_offsets
 from quadkeras.io.options import Options
 from quadkeras.io.table import Table
 from quadkeras.utils.limits import MAX_TEXT_BYTES, check_room
@@ -105,6 +106,8 @@ def _parse(
 
     def is_plain(k: int) -> bool:
         cells = [cell for row in some.values() for cell in row[k : k + 1]]
+        if are_bare_offsets(cells):  # as numbers, they could no longer be told from data
+            return False
         return k < width and all(number(cell, decimal or ".") is not None for cell in cells)
 
     try:

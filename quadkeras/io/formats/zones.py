@@ -12,8 +12,10 @@ from quadkeras.utils.limits import Refusal
 _SUMMER = {f"{k}DT": f"{k}ST" for k in ("N", "A", "E", "C", "M", "P", "AK", "H", "AE", "AC", "NZ")}
 _SUMMER |= {f"{k}EST": f"{k}ET" for k in "WCEM"}
 _SUMMER |= {"MESZ": "MEZ", "IDT": "IST", "BST": "UTC"}
-_PLACE = r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+"
-_NAMED = re.compile(rf"(.*\d(?: ?[AaPp][Mm])?) ?[\[(]?(?![AP]M$)({_PLACE}|[A-Z]{{2,5}})[\])]?")
+_NAME = r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+|[A-Z]{2,5}"
+_OFFSET = re.compile(r"[-+]\d\d:\d\d|(UTC|GMT)[-+]\d\d?(:?\d\d)?")
+_BARE_OFFSET = re.compile(r"[-+](0\d|1[0-4])(00|30|45)")
+_NAMED = re.compile(rf"(.*\d(?: ?[AaPp][Mm])?) ?[\[(]?(?![AP]M$)({_NAME})[\])]?")
 
 
 def split_name(cell: str) -> tuple[str, str]:
@@ -41,9 +43,21 @@ def offset_of(local: datetime, name: str) -> tuple[str, timedelta]:
     return "UTC", offset or timedelta()
 
 
-def are_zones(cells: Iterable[str]) -> bool:
-    """Whether a column holds offsets from UTC, or the names of one zone's summer and winter."""
+def are_zones(cells: Iterable[str], header: str) -> bool:
+    """Whether a column holds offsets from UTC, or the names of one zone's summer and winter.
+
+    Other names could be any labels, so they count only under a `header` such as "timezone".
+    """
     names = {"UTC" if cell == "GMT" else cell for cell in set(cells)}
-    if all(re.fullmatch(r"[-+]\d\d:\d\d", name) for name in names):
+    is_declared = re.fullmatch(r"tz|time[ _]?zone", header, re.I) is not None
+    if is_declared and all(re.fullmatch(_NAME, name) for name in names):
+        return True
+    if all(map(_OFFSET.fullmatch, names)) or are_bare_offsets(names):
         return True
     return any(names == set(pair) for pair in _SUMMER.items())
+
+
+def are_bare_offsets(cells: Iterable[str]) -> bool:
+    """Whether a column holds one zone's offsets as `%z` writes them, which look like numbers."""
+    names = set(cells)
+    return 0 < len(names) <= 2 and all(map(_BARE_OFFSET.fullmatch, names))
