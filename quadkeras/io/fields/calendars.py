@@ -11,6 +11,7 @@ import numpy as np
 from quadkeras.data.grid import Clock
 from quadkeras.data.trajectories import listed
 from quadkeras.io.fields.values import loaded
+from quadkeras.io.formats.stamps import form_of_digits
 from quadkeras.utils.extras import require
 from quadkeras.utils.typing import Array
 
@@ -24,8 +25,10 @@ _SINCE = re.compile(
     r"\s*(?P<zone>.*?)\s*",
     re.I,
 )
-# Numbers that spell their dates: CDO's "day as %Y%m%d.%f", or "YYYYMMDD".
-_ABSOLUTE = re.compile(r"\w+ as (%[a-z].*?)(?:\.%f)?|(yyyymm\w*)(?:\.\w+)?", re.I)
+# Numbers that spell their dates: CDO's "day as %Y%m%d.%f", or "date (YYYY-MM-DD)".
+_ABSOLUTE = re.compile(
+    r"(?:\w+ as |(?=%Y%))(%[a-z].*?)(?:\.%f)?|.*?(yyyy-?[md][-\w]*(?: hh[:\w]*)?).*", re.I
+)
 # For each form, the digits after the year and the seconds in its last field.
 _FORMS = {
     ("%Y%m%d", "yyyymmdd"): (4, 86400),
@@ -55,14 +58,14 @@ def read_clock(name: str, variable: Any) -> tuple[Array, Clock]:
         raise ValueError(f"The time {name!r} holds neither numbers nor dates. Convert it to those.")
     values = np.ravel(loaded(variable))
     clock = Clock(name, {k: str(variable.attrs[k]) for k in _KEPT if k in variable.attrs})
-    absolute = _ABSOLUTE.fullmatch(clock.attrs.get("units", "").strip())
-    if absolute:
-        values, units = _relative(values, absolute[1] or absolute[2].lower(), clock)
+    form = _absolute_form(values, clock)
+    if form:
+        values, units = _relative(values, form, clock)
         clock = replace(clock, attrs=clock.attrs | {"units": units})
     if " since " in clock.attrs.get("units", "").lower():
         with suppress(ValueError):  # Months and years have no one length, so they stay numbers.
             clock = replace(clock, seconds=_seconds(clock))
-    is_whole = variable.dtype.kind in "iu" and not absolute and np.isfinite(values).all()
+    is_whole = variable.dtype.kind in "iu" and not form and np.isfinite(values).all()
     if not (is_whole and clock.seconds and values.size):
         return values, clock
     # Nanoseconds since 1970 have more digits than a float.
@@ -114,9 +117,20 @@ def _check_comparable(clocks: list[Clock]) -> None:
         )
 
 
+def _absolute_form(values: Array, clock: Clock) -> str | None:
+    """The format in which the numbers spell dates. Without units, only the numbers can tell."""
+    units = clock.attrs.get("units", "").strip()
+    if not units:
+        return form_of_digits(values)
+    absolute = _ABSOLUTE.fullmatch(units)
+    if absolute is None or " since " in units.lower():
+        return None
+    return absolute[1] or re.sub(r"\W", "", absolute[2].lower())
+
+
 def _relative(values: Array, form: str, clock: Clock) -> tuple[Array, str]:
     """Numbers that spell dates, as a count since one date, and the units of that count."""
-    units = clock.attrs["units"]
+    units = clock.attrs.get("units") or form
     whole, fractions = np.divmod(values, 1)
     if form == "%Y":
         return values, units

@@ -13,7 +13,7 @@ from quadkeras.io.table import as_index
 # GRIB's converters call the members "number".
 _RUN_NAME = re.compile(
     r"(n_?)?(run|trial|experiment|member|ens|ensemble|reali[sz]ation|ens(emble)?[_ ]?member)s?"
-    r"(_?id)?|trajectory|number",
+    r"(_?id)?|traj(ectory|ectories)?|simulations?|(ens_?)?mem|(perturbation_?)?number",
     re.I,
 )
 _LONG_NAMES = ("ensemble member", "ensemble member number", "ensemble member numerical id")
@@ -51,6 +51,7 @@ def _is_member(variable: Any) -> bool:
     attrs = {key: str(value).lower() for key, value in variable.attrs.items()}
     return (
         attrs.get("standard_name") == "realization"
+        or attrs.get("cf_role") == "trajectory_id"
         or attrs.get("axis") == "e"
         or attrs.get("_CoordinateAxisType") == "ensemble"
         or attrs.get("long_name", "").replace("_", " ") in _LONG_NAMES

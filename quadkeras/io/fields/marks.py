@@ -1,5 +1,7 @@
 """The CF conventions on packed and missing values, where xarray leaves them to its caller."""
 
+import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -32,14 +34,45 @@ def decoded(dataset: Any) -> Any:
             dataset = dataset.assign_coords({name: index.tz_convert(None)})
     never_stored = []
     for name, variable in dataset.variables.items():
-        if "_Unsigned" in variable.attrs:  # xarray ignores "True"
-            variable.attrs["_Unsigned"] = str(variable.attrs["_Unsigned"]).lower()
+        _complete_attributes(variable)
         if "dtype" not in variable.encoding and not set(_PACKING) & set(variable.attrs):
             never_stored.append(name)
-    dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has multiple fill values")  # which CF allows
+        dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)
     for name in never_stored:  # `marks_of` knows a file's values by their stored type
         dataset.variables[name].encoding.pop("dtype", None)
     return dataset
+
+
+def _complete_attributes(variable: Any) -> None:
+    """Rewrite, in place, the attributes that xarray would ignore or misapply."""
+    attrs = variable.attrs
+    if "_Unsigned" in attrs:  # xarray ignores "True"
+        attrs["_Unsigned"] = str(attrs["_Unsigned"]).lower()
+    elif variable.dtype == np.int8 and _has_unsigned_range(attrs):
+        attrs["_Unsigned"] = "true"
+    packing = [key for key in _PACKING if key in attrs]
+    has_long_integers = variable.dtype.kind in "iu" and variable.dtype.itemsize > 2
+    for key in packing:
+        # xarray unpacks into the attribute's type, which may be text, or too small for the data.
+        numbers = _numbers(attrs[key])
+        is_float = np.asarray(attrs[key]).dtype.kind == "f"
+        if len(numbers) == 1 and (has_long_integers or not is_float):
+            attrs[key] = float(numbers[0])
+    if packing and "_FillValue" not in attrs and "_FillValue" not in variable.encoding:
+        # Before unpacking, the fill value cannot be confused with a neighbour that rounds to it.
+        default = _DEFAULT_FILLS.get(variable.dtype.name)
+        if default is not None:
+            attrs["_FillValue"] = variable.dtype.type(default)
+
+
+def _has_unsigned_range(attrs: dict[str, Any]) -> bool:
+    """Whether a range such as 0 to 255 declares bytes unsigned, as it did before `_Unsigned`."""
+    low, high = _range_ends(attrs)
+    if np.asarray(high).dtype.kind not in "iu":
+        return False
+    return all(127 < x < 256 for x in _numbers(high)) and all(x >= 0 for x in _numbers(low))
 
 
 @dataclass(frozen=True)
@@ -63,23 +96,62 @@ def marks_of(variable: Any) -> Marks:
     xarray masks neither default fill values nor values outside the valid range. It also misses a
     `missing_value` of another type or sign than the data.
     """
+    _check_decoding(variable)
     encoding = variable.encoding
-    unsigned = str(encoding.get("_Unsigned"))
     stored = _stored_type(variable)
-    if unsigned != "true" and unsigned.lower() == "true" and stored.kind == "i":
-        raise limits.Refusal(
-            f"xarray has ignored _Unsigned={unsigned!r}, so large values came out negative. Give "
-            "the file itself, or open it with mask_and_scale=False."
-        )
-    fills = [*_numbers(encoding.get("_FillValue")), *_numbers(encoding.get("missing_value"))]
+    fills = _declared_fills(variable)
     if stored.kind == "f":
         fills.append(_FLOAT_FILL)
     elif "dtype" in encoding and encoding.get("_FillValue") is None:
         fills += _numbers(_DEFAULT_FILLS.get(stored.name))
-    if stored.kind != "f":
-        fills = [fill for fill in fills if fill % 1 == 0]
     unpacked = [_unpacked(fill, variable) for fill in fills]
+    if encoding.get("scale_factor") == 0:  # a constant field, in which all numbers unpack alike
+        unpacked = []
     return Marks(np.array([*unpacked, _FLOAT_FILL]), *_valid_range(variable))
+
+
+def _check_decoding(variable: Any) -> None:
+    """Refuse values that the user's own call of xarray has decoded wrongly."""
+    encoding = variable.encoding
+    stored = _stored_type(variable)
+    fix = "Give the file itself, or open it with mask_and_scale=False."
+    unsigned = str(encoding.get("_Unsigned"))
+    is_unsigned = unsigned.lower() == "true"
+    if "_Unsigned" not in encoding and stored == np.int8:
+        is_unsigned = _has_unsigned_range(variable.attrs)
+    if is_unsigned and unsigned != "true" and stored.kind == "i":
+        raise limits.Refusal(
+            f"xarray has read unsigned values as signed, so large ones came out negative. {fix}"
+        )
+    if "scale_factor" in encoding and variable.dtype.kind in "iu":
+        has_marks = "_FillValue" in encoding or "missing_value" in encoding
+        if encoding["scale_factor"] != 1 or has_marks or not np.can_cast(stored, variable.dtype):
+            raise limits.Refusal(
+                f"xarray has unpacked values into {variable.dtype}, the type of their "
+                f"scale_factor, which can overflow and has no NaN. {fix}"
+            )
+
+
+def _declared_fills(variable: Any) -> list[float]:
+    """The stored numbers that the attributes mark as missing, and that xarray may have missed."""
+    encoding = variable.encoding
+    stored = _stored_type(variable)
+    holds_integers = stored.kind != "f"
+    scale = encoding.get("scale_factor", 1)
+    # xarray finds the marks of short integers. Unpacked, their neighbours may round to them.
+    is_masked = holds_integers and stored.itemsize <= 2 and "_Unsigned" not in encoding
+    fills = []
+    for key in ("_FillValue", "missing_value"):
+        is_text = np.asarray(encoding.get(key)).dtype.kind in "SU"
+        for number in _numbers(encoding.get(key)):
+            if holds_integers and number % 1:
+                # No integer equals this mark, so it is given unpacked.
+                packed = (number - encoding.get("add_offset", 0)) / scale if scale else number
+                if abs(packed - round(packed)) < 0.01:
+                    fills.append(round(packed))
+            elif is_text or not is_masked:
+                fills.append(number)
+    return fills
 
 
 def _stored_type(variable: Any) -> np.dtype:
@@ -90,6 +162,8 @@ def _numbers(attribute: Any) -> list[Any]:
     """The finite numbers in an attribute, which some programs write as text."""
     if attribute is None:
         return []
+    if isinstance(attribute, str):  # such as "0, 100", or "-1e34f" as ncdump prints it
+        attribute = [word.rstrip("fF") for word in re.findall(r"[^\s,()\[\]]+", attribute)]
     values = np.ravel(attribute)
     with suppress(ValueError, TypeError):
         if values.dtype.kind not in "iuf":
@@ -98,11 +172,18 @@ def _numbers(attribute: Any) -> list[Any]:
     return []
 
 
+def _range_ends(attrs: dict[str, Any]) -> list[Any]:
+    """The lower and the upper end of the valid range, in the types that the file gives them."""
+    both = attrs.get("valid_range")
+    if isinstance(both, str):
+        both = [str(number) for number in _numbers(both)]
+    if np.size(both) == 2:
+        return list(np.ravel(np.asarray(both)))
+    return [attrs.get("valid_min"), attrs.get("valid_max")]
+
+
 def _valid_range(variable: Any) -> tuple[float, float]:
-    attrs = variable.attrs
-    ends = [attrs.get("valid_min"), attrs.get("valid_max")]
-    if np.size(attrs.get("valid_range")) == 2:
-        ends = list(np.ravel(attrs["valid_range"]))
+    ends = _range_ends(variable.attrs)
     scale = float(variable.encoding.get("scale_factor", 1))
     is_packed = any(key in variable.encoding for key in _PACKING)
     is_computed = "dtype" not in variable.encoding and variable.dtype.kind == "f"

@@ -13,6 +13,7 @@ from quadkeras.io.formats.stored import Stored
 from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
+_NETCDF_ONLY = ("_Unsigned", "valid_range", "valid_min", "valid_max")
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
@@ -76,13 +77,22 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
     if dataset.shape is None:
         return
     pairs = dataset.dtype.names == ("real", "imag")
-    fill = [] if pairs else _declared(dataset, "_FillValue")
+    is_netcdf = "_NCProperties" in dataset.file.attrs
+    fill = [] if pairs else _fills(dataset, is_netcdf)
 
     def check() -> None:
         if _declared(dataset, "scale_factor", 1) or _declared(dataset, "add_offset", 0):
             raise limits.Refusal(
                 f"{name!r} is packed with a scale or an offset. If the file is NetCDF, give it the "
                 "suffix .nc, and it is unpacked. If not, save the unpacked values."
+            )
+        unread = [key for key in _NETCDF_ONLY if key in dataset.attrs]
+        if len(set(fill)) > 1:
+            unread.append("missing_value")
+        if is_netcdf and unread:
+            raise limits.Refusal(
+                f"{name!r} has NetCDF's attribute {unread[0]}, which is not applied to an HDF5 "
+                "file. Give the file the suffix .nc."
             )
         # A whole chunk is unpacked, however little of it is used.
         chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
@@ -106,6 +116,18 @@ def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
     shape = dataset.shape[::-1] if matlab else dataset.shape
     file.add(name, shape, np.dtype(complex) if pairs else dataset.dtype, load)
     file.allow_streaming(name, store)
+
+
+def _fills(dataset: Any, is_netcdf: bool) -> list[Any]:
+    """The numbers that mark a missing value, the surest first."""
+    fills = _declared(dataset, "_FillValue") + _declared(dataset, "missing_value")
+    if dataset.dtype.kind == "f":  # a mark may be more precise than the data
+        with np.errstate(over="ignore"):
+            fills = list(np.array(fills, dataset.dtype))
+    has_default = dataset.dtype.kind in "iuf" and dataset.dtype.itemsize > 1
+    if is_netcdf and has_default and not fills and abs(float(dataset.fillvalue)) > 0:
+        return [dataset.fillvalue]  # what NetCDF leaves where nothing was written
+    return fills
 
 
 def _declared(dataset: Any, key: str, neutral: float = math.nan) -> list[Any]:

@@ -89,6 +89,32 @@ VALUES = {
         PACKED | {"valid_range": [289.0, 291.0]},
         [290, 291, NAN, 289],
     ),
+    "unwritten long integers": ("i4", [2, 4, 6], {"scale_factor": F32(0.5)}, [1, 2, 3, NAN]),
+    "beside the fill": (
+        "i2",
+        [0, 0, -32766, -32767],
+        {"scale_factor": F32(1e-4), "add_offset": F32(1e5), "_FillValue": -32767},
+        [1e5, 1e5, 99996.7234, NAN],
+    ),
+    "unpacked mark": (
+        "i2",
+        [100, 200, 300, -9999],
+        {"scale_factor": 0.01, "missing_value": F32(-99.99)},
+        [1, 2, 3, NAN],
+    ),
+    "mark as ncdump prints it": (
+        "f4",
+        [1, 2, 3, -1e34],
+        {"missing_value": "-1e34f"},
+        [1, 2, 3, NAN],
+    ),
+    "text range": ("f4", [1, 2, 3, 400], {"valid_range": "0, 100"}, [1, 2, 3, NAN]),
+    "unsigned by range": (
+        "i1",
+        [1, 2, 3, -56],
+        {"valid_range": np.int16([0, 255])},
+        [1, 2, 3, 200],
+    ),
     "double range": ("f4", [0, 0.1, 0.2, 0], {"valid_max": 0.1}, [0, 0.1, NAN, 0]),
 }
 
@@ -105,12 +131,52 @@ def test_unwritten_values_of_classic_files(tmp_path, form):
     assert_allclose(qk.read(path).states[0][:, 0], [290, 291, 289, NAN])
 
 
-def test_unsigned_with_a_capital(tmp_path):
-    path = stored(tmp_path, "i1", [1, 2, 3, -56], {"_Unsigned": "True"})
-    assert qk.read(path).states[0][-1, 0] == 200
+@pytest.mark.parametrize(
+    ("attrs", "last"),
+    [
+        ({"_Unsigned": "True"}, 200),
+        ({"valid_range": np.int16([0, 255]), "scale_factor": 0.5}, 100),
+        ({"scale_factor": np.int8(100)}, -5600),
+    ],
+)
+def test_what_xarray_decodes_wrongly(tmp_path, attrs, last):
+    path = stored(tmp_path, "i1", [1, 2, 3, -56], attrs)
+    assert qk.read(path).states[0][-1, 0] == last
     with pytest.raises(ValueError, match="mask_and_scale=False"):
         qk.read(xr.load_dataset(path))
-    assert qk.read(xr.load_dataset(path, mask_and_scale=False)).states[0][-1, 0] == 200
+    assert qk.read(xr.load_dataset(path, mask_and_scale=False)).states[0][-1, 0] == last
+
+
+def test_a_constant_field_that_is_packed_with_a_scale_of_zero(tmp_path):
+    path = stored(tmp_path, "i2", [0, 0, 0, 0], {"scale_factor": 0.0, "add_offset": 7.0})
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable("v", "f4", ("time", "x"))[:] = np.eye(4, 2)
+    assert_array_equal(qk.read(path).states[0], np.c_[np.full((4, 2), 7), np.eye(4, 2)])
+
+
+def test_a_percentage_is_no_date():
+    humidity = "time", [50.0, 60, 55], {"units": "%RH"}
+    dataset = timed([0, 1, 2]).assign(humidity=humidity)
+    assert_array_equal(qk.read(dataset).times[0], [0, 1, 2])
+
+
+def test_a_scale_that_is_text(tmp_path):
+    path = stored(tmp_path, "i2", [2, 4, 6], {"scale_factor": "0.5"})
+    assert_array_equal(qk.read(path).states[0][:, 0], [1, 2, 3, NAN])
+
+
+@pytest.mark.parametrize("case", ["unwritten i4", "double mark"])
+def test_marks_under_the_suffix_of_hdf5(tmp_path, case):
+    *contents, expected = VALUES[case]
+    path = stored(tmp_path, *contents).rename(tmp_path / "a.h5")
+    assert_array_equal(qk.read(path).states[0][:, 0], expected)
+
+
+@pytest.mark.parametrize("case", ["unwritten unsigned", "double range"])
+def test_what_the_hdf5_reader_would_ignore(tmp_path, case):
+    path = stored(tmp_path, *VALUES[case][:3]).rename(tmp_path / "a.h5")
+    with pytest.raises(ValueError, match=r"NetCDF's attribute.*suffix \.nc"):
+        qk.read(path)
 
 
 def test_values_that_no_file_holds_are_not_masked(tmp_path):
@@ -160,6 +226,11 @@ def timed(times, units=None, calendar="standard"):
         ([202311.5, 202312.5, 202401.5], "month as %Y%m.%f", "standard", 1),
         ([1999.5, 2000.5, 2001.5], "year as %Y.%f", "standard", 1),
         ([2024013123, 2024020100, 2024020101], "YYYYMMDDHH", "standard", 3600),
+        ([20240130, 20240131, 20240201], "date (YYYY-MM-DD)", "standard", DAY),
+        ([20240130, 20240131, 20240201], "%Y%m%d", "standard", DAY),
+        ([20240130, 20240131, 20240201], "", "standard", DAY),
+        ([202311, 202312, 202401], "", "standard", 1),
+        ([20000000, 20000001, 20000002], "", "standard", 1),
         ([0, 1, 2], "years since 1850-01-01", "standard", 1),
         ([0, 1, 2], "months since 1850-01-01", "360_day", 30 * DAY),
         (np.int16([-20000, 0, 20000]), "days since 1850-01-01", "standard", 20000 * DAY),
@@ -182,7 +253,9 @@ def test_absolute_dates_are_joined_and_written_back():
     assert_array_equal(back.time, pd.date_range("2024-01-30 12:00", periods=4))
 
 
-@pytest.mark.parametrize("units", ["day as %Y%m%d.%f", "month as %Y%m.%f", "day as %Y%j"])
+@pytest.mark.parametrize(
+    "units", ["day as %Y%m%d.%f", "month as %Y%m.%f", "day as %Y%j", "YYYYDDD"]
+)
 def test_numbers_that_spell_no_dates(units):
     with pytest.raises(ValueError, match="holds no dates in its units"):
         qk.read(timed([20240230, 20240231], units))
@@ -248,6 +321,8 @@ def test_decoded_dates(dates):
     [
         *((name, {}) for name in ("ens", "number", "realisation", "ensemble_member", "members")),
         ("r", {"standard_name": "realization"}),
+        *((name, {}) for name in ("ens_mem", "perturbationNumber", "simulation")),
+        ("k", {"cf_role": "trajectory_id"}),
         ("e", {"axis": "E"}),
         ("m", {"long_name": "ensemble_member"}),
     ],
