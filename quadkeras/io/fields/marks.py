@@ -174,7 +174,7 @@ def _numbers(attribute: Any) -> list[Any]:
 
 def _range_ends(attrs: dict[str, Any]) -> list[Any]:
     """The lower and the upper end of the valid range, in the types that the file gives them."""
-    both = attrs.get("valid_range")
+    both = attrs.get("valid_range", ())
     if isinstance(both, str):
         both = [str(number) for number in _numbers(both)]
     if np.size(both) == 2:
