@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from quadkeras.data.trajectories import listed
+from quadkeras.io.fields.indexes import INDEXES, read_index
 from quadkeras.io.fields.joining import read_datasets
-from quadkeras.io.fields.meshes import INDEXES, MESHES, read_index
-from quadkeras.io.fields.names import as_steps, in_order, template
+from quadkeras.io.fields.meshes import MESHES
+from quadkeras.io.fields.names import as_steps, check_left_out, in_order, series_in
 from quadkeras.io.fields.netcdf import is_netcdf
 from quadkeras.io.fields.snapshots import holds_one_time, read_snapshots
 from quadkeras.io.formats.registry import is_registered
@@ -45,16 +46,19 @@ def _kind(source: Any) -> str:
     if isinstance(source, Path):
         if is_registered(source):
             return "other"
-        if (suffix := source.suffix.lower()) in (*INDEXES, *MESHES):
-            return "index" if suffix in INDEXES else "mesh"
+        if source.suffix.lower() in INDEXES:
+            return "index"
+        if source.suffix.lower() in MESHES:
+            return "mesh"
     return "netcdf" if is_netcdf(source) else "other"
 
 
 def _together(
     sources: list[Any], folder: Path | None, options: Options, steps: bool
 ) -> list[Source]:
-    """`steps` says whether files of no telling kind are snapshots."""
-    kinds, are_files = set(map(_kind, sources)), all(isinstance(x, Path) for x in sources)
+    """Group sources into runs. `steps` says whether arrays and tables are snapshots."""
+    kinds = set(map(_kind, sources))
+    are_files = all(isinstance(x, Path) for x in sources)
     if len(kinds) > 1:
         return [each for x in sources for each in _together([x], None, options, False)]
     ends = dict.fromkeys([sources[0], sources[-1]]) if are_files else ["the xarray data"]
@@ -76,13 +80,15 @@ def _indexed(path: Path, options: Options) -> list[FileRun]:
 
 
 def _of_folder(folder: Path, options: Options) -> list[Source]:
+    """The runs in a folder's index files, or else in the files of its commonest type."""
     files = [x for x in folder.iterdir() if x.is_file() and not x.name.startswith((".", "~$"))]
     if not files:
         raise ValueError(f"The folder holds no files. Name them, as in {folder / '*' / 'u.vtu'}.")
-    if indexes := [path for path in files if _kind(path) == "index"]:
+    indexes = [path for path in files if _kind(path) == "index"]
+    if indexes:
         return _together(in_order(indexes), None, options, True)
-    # An XDMF file keeps its arrays in an HDF5 file beside it.
-    files = [path for path in files if path.suffix.lower() in (".xdmf", ".xmf")] or files
+    # These keep their arrays or their pieces in other files beside them.
+    files = [path for path in files if path.suffix.lower() in (".xdmf", ".xmf", ".pvtu")] or files
     suffixes = Counter(path.suffix.lower() for path in files).most_common(2)
     if len(suffixes) > 1 and suffixes[1][1] == suffixes[0][1]:
         raise ValueError(
@@ -91,9 +97,9 @@ def _of_folder(folder: Path, options: Options) -> list[Source]:
         )
     paths = in_order([path for path in files if path.suffix.lower() == suffixes[0][0]])
     # A lone file beside a numbered series is a mesh, a mean or a note.
-    counts = Counter(map(template, paths))
-    numbered = [path for path in paths if counts[template(path)] > 1] or paths
-    steps = options.each == "step"
+    series = {pattern: group for pattern, group in series_in(paths).items() if len(group) > 1}
+    numbered = [path for group in series.values() for path in group] or paths
+    steps = options.each == "step" or _kind(paths[0]) == "mesh"
     if options.each is None and _kind(paths[0]) == "other" and options.time_axis is None:
         shown = len(paths) > 1 and holds_one_time(numbered, options)
         if shown is None:
@@ -102,13 +108,16 @@ def _of_folder(folder: Path, options: Options) -> list[Source]:
                 f"Set {EACH} to step or to run."
             )
         steps = shown
-    if steps := steps or _kind(paths[0]) == "mesh":
-        if len(series := sorted(name for name, count in counts.items() if count > 1)) > 1:
+    if steps:
+        if len(series) > 1:
             raise ValueError(
-                f"The folder holds the series {listed(series)}. Name one, as in "
-                f"{folder / series[0]}, and set {EACH} to step."
+                f"The folder holds the series {listed(sorted(series))}. Name one, as in "
+                f"{folder / min(series)}, and set {EACH} to step."
             )
+        check_left_out(numbered, in_order(list(set(paths) - set(numbered))))
         paths = numbered
     first, *rest = _together(paths, folder, options, steps)
     left = [path.name for path in in_order(list(set(files) - set(paths)))]
-    return [replace(first, notes=(f"left out {listed(left)}",) * bool(left)), *rest]
+    if left:
+        first = replace(first, notes=(f"left out {listed(left)}",))
+    return [first, *rest]
