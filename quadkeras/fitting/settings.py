@@ -17,35 +17,44 @@ THREADED_STATES = 25
 
 @dataclass(frozen=True)
 class Settings:
-    """What a search takes for good enough, and what it can afford. Errors are shares of the motion.
+    """What a search takes for good enough, and what it can afford.
+
+    The defaults suit a small system. Errors are the validator's: shares of the data's motion.
 
     Attributes:
         tolerance: "auto" takes the first class whose error is within this factor of the best.
-        far_behind: a class this many times behind the others is not trained to the end.
+        far_behind: a class whose error is this many times the others' is not trained to the end.
         near_floor: within this factor of the basis's own error, more training cannot pay.
         good: below this error a model has the dynamics right, and only its details wrong.
         complete: a model of the measured states that errs by less needs no hidden ones.
-        harmless: a change of the scaled coefficients by this share of the error needs no forecast.
+        harmless: a change of the scaled coefficients by this share of the error is too small to
+            need a new forecast.
         threads: of the matrix products; None for all.
-        optimizer: for training on windows. Gauss–Newton also solves each convex fit exactly, and
-            tries every ridge. `"krylov"` steps by conjugate gradients, in a fixed frame.
-        forecasts: by the compiled loops, but for a wide system's `"short"` ones, which take LSODA
-            less than loading those does. The largest systems' go `"together"`, as matrix products.
-        smaller_ridge: where not all are tried, the share of the error that a smaller one must
-            reach, since constrained fits converge slowly with it.
-        as_good: that search ends within this factor of the unconstrained fit.
-        exact: whether an exact convex fit is quicker than ADMM's, even as a first look.
-        convex_rounds: the most rounds of ADMM, which ends early at `convex_tolerance`.
-        rough_rounds: those of a first look.
-        least_penalty: ADMM's, for a Gram matrix of unit diagonal. Balancing the residuals instead
-            drives it to zero. Its steps are lengthened by `relaxation`.
-        convex_dtype: that of its corrections, which float32 rounds no more than they are large.
+        optimizer: for training on windows. With `"gauss-newton"`, each convex fit is also solved
+            exactly, and every ridge is tried. `"krylov"` finds its steps by conjugate gradients,
+            and keeps `Q` and the centre fixed. `"adam"` takes gradient steps.
+        forecasts: which integrator the validator uses. `"compiled"`: the compiled loops.
+            `"short"`: those too, except for short forecasts, which LSODA finishes sooner than the
+            loops load. `"together"`: all forecasts in one batch, as matrix products.
+        smaller_ridge: where not all ridges are tried, a smaller one must cut the error to this
+            share, since constrained fits converge slowly with it.
+        as_good: that search over ridges ends within this factor of the unconstrained fit's error.
+        exact: whether an exact convex fit is quicker than ADMM's, even for a first look.
+        convex_rounds: the most iterations of ADMM.
+        rough_rounds: the most for a first look.
+        convex_tolerance: ADMM ends early when its iterates change by less than this share.
+        least_penalty: the floor of ADMM's penalty, for a Gram matrix of unit diagonal. The penalty
+            stays fixed, since balancing the residuals drives it to zero.
+        relaxation: ADMM's factor of over-relaxation.
+        convex_dtype: that of ADMM's corrections. Their rounding shrinks as they do, so float32 can
+            serve.
         trust_regression: up to this error, a class that matches an unconstrained regression ends
-            the selection. Where training gains too much to be foreseen, it is 0.
+            the selection. It is 0 where training gains too much to be foreseen.
         thorough: whether a class that has rivals also learns its `Q` and trains on windows.
-        window_stages: the most lengths of windows to train on, up to `longest_window` samples.
-        finest: the optimizer's own jitter, below which it is not started.
-        checks: how many of a wide or pruned model's epochs in a row may gain nothing.
+        window_stages: the most lengths of windows to train on.
+        longest_window: the most samples in one.
+        finest: the error that the optimizer's own jitter leaves. Below it, no training is started.
+        checks: how many epochs in a row may gain nothing, for a large or a pruned model.
     """
 
     tolerance: float = 1.5
@@ -75,12 +84,16 @@ class Settings:
 
     @property
     def second_order(self) -> bool:
+        """Whether the system is small enough for dense solves on all its coefficients."""
         return self.optimizer == "gauss-newton"
 
     @classmethod
     def of(cls, layout: Layout) -> "Settings":
-        if layout.n * layout.size <= MAX_COEFFICIENTS:
-            return cls(exact=layout.n * layout.size <= FEW_COEFFICIENTS)
+        """Return the settings for a system of this layout's size: small, medium or large."""
+        coefficients = layout.n * layout.size
+        if coefficients <= MAX_COEFFICIENTS:
+            return cls(exact=coefficients <= FEW_COEFFICIENTS)
+
         medium = cls(
             threads=1 if layout.n < THREADED_STATES else None,
             optimizer="krylov",
@@ -92,13 +105,16 @@ class Settings:
         )
         if layout.size <= MANY_TERMS:
             return medium
-        convex = replace(medium, convex_rounds=100, convex_tolerance=1e-6, convex_dtype="float32")
+
         return replace(
-            convex,
+            medium,
             optimizer="adam",
             forecasts="together",
             smaller_ridge=0.75,
             as_good=1.1,
+            convex_rounds=100,
+            convex_tolerance=1e-6,
+            convex_dtype="float32",
             trust_regression=0.2,
             thorough=False,
             window_stages=1,
