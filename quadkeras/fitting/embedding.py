@@ -1,4 +1,4 @@
-"""A system as part of a larger one."""
+"""Extending a system by further states that do not affect it."""
 
 from dataclasses import replace
 
@@ -6,18 +6,43 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import term_factors
 
 
 def embedded(system: System, n: int, rate: float) -> System:
-    """`system` with further states, up to `n`, that decay at `rate` and touch no other."""
-    m, layout = system.n, replace(layout_of(system), n=n)
-    places = {factors: k for k, factors in enumerate(term_factors(layout))}
-    old = [tuple(k + (n - m) * (k >= m) for k in f) for f in term_factors(layout_of(system))]
-    table, new = np.zeros((n, layout.size)), np.arange(m, n)
-    table[:m, [places[factors] for factors in old]] = system.coefficients
-    table[new, new + 1] = -rate
+    """Append states that obey `x' = −rate x`, and are coupled to no other.
+
+    Args:
+        system: gives the equations of the first states.
+        n: the number of states in all.
+        rate: at which the new ones decay.
+
+    Returns:
+        The larger system. If `system` has a `Q` and a centre, those are extended too.
+    """
+    old_layout = layout_of(system)
+    layout = replace(old_layout, n=n)
+    table = np.zeros((n, layout.size))
+    table[: system.n, _columns_in(layout, old_layout)] = system.coefficients
+    new_states = np.arange(system.n, n)
+    table[new_states, 1 + new_states] = -rate  # Column 0 is the constant's.
     if system.Q is None or system.center is None:
         return system_from(table, layout)
-    Q = block_diag(system.Q, system.Q[-1, -1] * np.eye(n - m))
-    return system_from(table, layout, Q=Q, center=np.pad(system.center, (0, n - m)))
+
+    added = n - system.n
+    Q = block_diag(system.Q, system.Q[-1, -1] * np.eye(added))
+    center = np.pad(system.center, (0, added))
+    return system_from(table, layout, Q=Q, center=center)
+
+
+def _columns_in(larger: Layout, smaller: Layout) -> list[int]:
+    """Return the column that each term of the `smaller` layout has in the `larger` one."""
+    column_of = {factors: column for column, factors in enumerate(term_factors(larger))}
+    added = larger.n - smaller.n
+    columns = []
+    for factors in term_factors(smaller):
+        # The inputs and parameters are numbered after the states, so their numbers move up.
+        renumbered = tuple(k if k < smaller.n else k + added for k in factors)
+        columns.append(column_of[renumbered])
+    return columns

@@ -1,4 +1,9 @@
-"""Choosing terms by statistics, on a quadratic model of χ²."""
+"""Choosing terms by an information criterion, on a quadratic model of χ².
+
+A set of terms scores `least χ² + price × number of terms`, and the lowest score wins. Near its
+minimum χ² is a quadratic function of the coefficients, so trying a set of terms takes one linear
+solve and no new fit. A set of terms is a boolean mask over the coefficients.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,35 +16,50 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
 
+# The energy balances that `balanced` can impose.
 BALANCES = ("conserved", "lossless")
 
 
 @dataclass(frozen=True)
-class Elimination:
+class SelectionRules:
     """How far the search for terms goes.
 
     Attributes:
-        slack: how far, in scaled coefficients, a soft energy balance may be off. Its linearisation
-            errs by less.
-        restarts: the most terms that are each forbidden in turn, to escape a wrong greedy choice.
-        trades: the most pairs of groups that are exchanged.
-        same: equivalent models' slopes differ by less than this share.
+        max_restarts: the most terms that are each forbidden in turn, to escape a wrong greedy
+            choice.
+        min_gain: a restart must lower the score by more than this, which is above its rounding.
+        max_swaps: groups of terms are swapped only if there are at most this many pairs to try.
+        same_slopes: equivalent models' slopes differ by less than this share.
+        balance_slack: how far, in scaled coefficients, a soft energy balance may be off. Its
+            linearisation errs by less.
+        balance_iterations: the most Gauss–Newton steps on the weights of the energy.
+        balance_tolerance: those steps end when no weight changes by this share.
+        weight_range: the least and the largest weight of a state in the energy.
     """
 
-    slack: float = 1e-3
-    restarts: int = 30
-    trades: int = 300
-    same: float = 0.02
+    max_restarts: int = 30
+    min_gain: float = 1e-6
+    max_swaps: int = 300
+    same_slopes: float = 0.02
+    balance_slack: float = 1e-3
+    balance_iterations: int = 25
+    balance_tolerance: float = 1e-6
+    weight_range: tuple[float, float] = (1e-3, 1e3)
 
 
-_RULES = Elimination()
+_RULES = SelectionRules()
+# The relative size of a ridge that keeps a singular matrix positive definite despite rounding.
+_JITTER = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """`χ² ≈ const + (θ − estimate)ᵀ information (θ − estimate)`, for flattened coefficients.
+    """The model `χ² ≈ const + (θ − estimate)ᵀ information (θ − estimate)` of flat coefficients `θ`.
 
-    Selection keeps no negative value of a coefficient that is `signed`.
+    Attributes:
+        estimate: `(p,)`, the coefficients at the minimum.
+        information: `(p, p)`, the inverse of their covariance.
+        signed: a mask of the coefficients that selection drops if they are negative.
     """
 
     estimate: Array
@@ -47,176 +67,321 @@ class Quadratic:
     signed: Array | None = None
 
     def given(self, known: Array) -> "Quadratic":
-        """The model with `θᵀ known θ` added to its χ²."""
+        """Return the model with the prior `θᵀ known θ` added to its χ²."""
         information = self.information + (known + known.T) / 2
         step = linalg.cho_solve(linalg.cho_factor(information), known @ self.estimate)
         return Quadratic(self.estimate - step, information)
 
     def on(self, keep: Array) -> "Quadratic":
-        """The model of the coefficients in `keep`, when the others are zero."""
+        """Return the model of the coefficients in the mask `keep`, when the others are zero."""
         information = self.information[np.ix_(keep, keep)]
-        pull = self.information[np.ix_(keep, ~keep)] @ self.estimate[~keep]
-        step = linalg.cho_solve(linalg.cho_factor(information), pull)
+        coupling = self.information[np.ix_(keep, ~keep)] @ self.estimate[~keep]
+        step = linalg.cho_solve(linalg.cho_factor(information), coupling)
         return Quadratic(self.estimate[keep] + step, information)
 
     def excess(self, coefficients: Array) -> float:
+        """Return how far χ² at `coefficients` lies above its minimum."""
         step = coefficients.ravel() - self.estimate
         return float(step @ self.information @ step)
 
 
+def placed(values: Array, where: Array) -> Array:
+    """Return an array shaped like the mask `where`, with `values` at its true entries, else 0."""
+    table = np.zeros(where.shape, values.dtype)
+    table[where] = values
+    return table
+
+
 def score(model: Quadratic, keep: Array, price: float) -> float:
-    """The least χ² with only the terms in `keep`, plus a `price` for each."""
-    values = np.zeros(len(keep))
-    values[keep] = model.on(keep).estimate
-    return model.excess(values) + price * int(keep.sum())
+    """Return the rise of χ² when only the terms in `keep` are fitted, plus `price` for each."""
+    coefficients = np.zeros(len(keep))
+    coefficients[keep] = model.on(keep).estimate
+    return model.excess(coefficients) + price * int(keep.sum())
 
 
 def select(model: Quadratic, required: Array, price: float) -> Array:
-    """The terms worth their `price`: backward elimination, restarted without each survivor."""
+    """Choose terms by backward elimination, restarted without each surviving term in turn.
+
+    Args:
+        model: χ² over all candidate terms.
+        required: a mask of the terms that must stay.
+        price: by how much a term must lower χ² to be worth keeping.
+
+    Returns:
+        The mask of the set with the least `score` found.
+    """
     everything = np.ones(len(required), bool)
-    best, alone = _eliminate(model, everything, required, price), _wald(model, everything)
-    least, tried = score(model, best, price), required.copy()
-    for _ in range(_RULES.restarts):
-        # A term that no others can stand in for is in every good model.
-        doubtful = np.flatnonzero(best & ~tried & (alone < least))
-        if not len(doubtful):
+    best = _eliminate(model, everything, required, price)
+    wald = _wald_statistics(model)
+    best_score = score(model, best, price)
+    tried = required.copy()
+    for _ in range(_RULES.max_restarts):
+        # If dropping a term alone costs more than the best score, it is in every good model.
+        replaceable = np.flatnonzero(best & ~tried & (wald < best_score))
+        if not len(replaceable):
             break
-        tried[doubtful[0]] = True
-        other = _eliminate(model, np.arange(len(best)) != doubtful[0], required, price)
-        other = _eliminate(model, other, required, price)
-        if (value := score(model, other, price)) < least - 1e-6:
-            best, least = other, value
+        term = replaceable[0]
+        tried[term] = True
+        trial = _eliminate_without(model, term, required, price)
+        trial = _eliminate(model, trial, required, price)
+        trial_score = score(model, trial, price)
+        if trial_score < best_score - _RULES.min_gain:
+            best = trial
+            best_score = trial_score
     return best
 
 
 def exchanged(model: Quadratic, required: Array, price: float, groups: Array) -> Array:
-    """`select`, then trades of one of the `groups` of terms for another, while those gain.
+    """Choose terms by a local search that adds a group of terms, or swaps one group for another.
 
-    With hardly more samples than terms, elimination alone is led astray early.
+    With hardly more samples than terms, elimination alone is led astray early. The search runs
+    twice: from the result of `select`, and from the required terms alone.
+
+    Args:
+        model: χ² over all candidate terms.
+        required: a mask of the terms that must stay.
+        price: by how much a term must lower χ² to be worth keeping.
+        groups: `(groups, terms)`, a mask a row.
+
+    Returns:
+        The mask of the set with the least `score` found.
     """
+    visited: set[bytes] = set()
+    results = [
+        _local_search(model, start, required, price, groups, visited)
+        for start in (select(model, required, price), required)
+    ]
+    _, best = min(results, key=lambda result: result[0])
+    return best
 
-    def trades(keep: Array) -> Iterator[Array]:
-        yield from (keep | new for new in groups)
-        used = groups[(groups & keep).any(axis=1)]
-        if len(used) * len(groups) <= _RULES.trades:
-            yield from (keep & ~old | new | required for old in used for new in groups)
 
-    def improved(keep: Array) -> tuple[float, Array]:
-        least, better = score(model, keep, price), True
-        while better:
-            better = False
-            for start in trades(before := keep):
-                if start.tobytes() not in seen:
-                    seen.add(start.tobytes())
-                    other = _eliminate(model, start, required, price)
-                    if (other != before).any() and (value := score(model, other, price)) < least:
-                        least, keep, better = value, other, True
-                if better and (before & ~start).any():  # trades are many, so the first gain does
-                    break
-        return least, keep
+def _local_search(
+    model: Quadratic,
+    start: Array,
+    required: Array,
+    price: float,
+    groups: Array,
+    visited: set[bytes],
+) -> tuple[float, Array]:
+    """Move to better neighbours while there are any, and return the last score and set.
 
-    seen, starts = set[bytes](), (select(model, required, price), required)
-    return min(map(improved, starts), key=lambda pair: pair[0])[1]
+    Each neighbour is pruned by elimination before it is scored. Those in `visited` are skipped, and
+    the others are added to it.
+    """
+    best = start
+    best_score = score(model, best, price)
+    improved = True
+    while improved:
+        improved = False
+        current = best
+        for neighbour in _neighbours(current, required, groups):
+            if neighbour.tobytes() not in visited:
+                visited.add(neighbour.tobytes())
+                trial = _eliminate(model, neighbour, required, price)
+                is_new = (trial != current).any()
+                trial_score = score(model, trial, price) if is_new else np.inf
+                if trial_score < best_score:
+                    best = trial
+                    best_score = trial_score
+                    improved = True
+            # All additions are tried. Swaps are many, so among them the first gain is enough.
+            is_swap = (current & ~neighbour).any()
+            if improved and is_swap:
+                break
+    return best_score, best
+
+
+def _neighbours(keep: Array, required: Array, groups: Array) -> Iterator[Array]:
+    """Yield `keep` with each group added, and then with each group swapped for one that it uses."""
+    for added in groups:
+        yield keep | added
+    used = groups[(groups & keep).any(axis=1)]
+    if len(used) * len(groups) <= _RULES.max_swaps:
+        for removed, added in product(used, groups):
+            yield (keep & ~removed) | added | required
 
 
 def sparsest(table: Array, features: Array, allowed: Array, required: Array) -> Array:
-    """`table`, with several terms traded for one wherever the slopes at `features` stay the same.
+    """Replace several terms of an equation by one, wherever its slopes on the data stay the same.
 
     A constant sum of states makes many models equivalent, and elimination ends at any of them.
+
+    Args:
+        table: `(n, terms)`, the coefficients.
+        features: `(samples, terms)`, the terms' values on the data.
+        allowed: like `table`, a mask of the terms that may be brought in.
+        required: like `table`, a mask of the terms that must stay.
+
+    Returns:
+        A new table.
     """
-    found, gram = table.copy(), features.T @ features
-    gram += 1e-12 * np.diag(np.diag(gram))
-    for row, may, must in zip(found, allowed, required, strict=True):
-        # A term is worth as much as a change of the slopes by the share `same`.
-        model = Quadratic(row.copy(), gram / (_RULES.same**2 * (row @ gram @ row) + 1e-300))
-        each = np.eye(len(row), dtype=bool)
-        for new, old in product(each[may & (row == 0)], each[~must & (row != 0)]):
-            keep = _eliminate(model, ((row != 0) | new) & ~old, must | new, 1.0)
-            if score(model, keep, 1.0) < np.count_nonzero(row) - 0.5:
-                row[:], row[keep] = 0.0, model.on(keep).estimate
-    return found
+    gram = features.T @ features
+    gram += _JITTER * np.diag(np.diag(gram))
+    sparse_table = table.copy()
+    for row, allowed_row, required_row in zip(sparse_table, allowed, required, strict=True):
+        _sparsify_equation(row, gram, allowed_row, required_row)
+    return sparse_table
+
+
+def _sparsify_equation(row: Array, gram: Array, allowed: Array, required: Array) -> None:
+    """Try each swap of a used term for an unused one, and write those that save terms to `row`."""
+    # In this χ², changing the slopes by the share `same_slopes` costs 1, and so does a term.
+    price = 1.0
+    tolerated = _RULES.same_slopes**2 * (row @ gram @ row) + 1e-300
+    model = Quadratic(row.copy(), gram / tolerated)
+
+    single_terms = np.eye(len(row), dtype=bool)
+    unused = single_terms[allowed & (row == 0)]
+    removable = single_terms[~required & (row != 0)]
+    for added, removed in product(unused, removable):
+        swapped = ((row != 0) | added) & ~removed
+        keep = _eliminate(model, swapped, required | added, price)
+        # It must gain half a term's price, so that a set of the same size never wins.
+        if score(model, keep, price) < np.count_nonzero(row) - price / 2:
+            row[:] = 0.0
+            row[keep] = model.on(keep).estimate
 
 
 def stand_ins(model: Quadratic, keep: Array, required: Array, price: float) -> list[int]:
-    """The kept terms that a model about as good and as small does without."""
-    everything, least = np.ones(len(keep), bool), score(model, keep, price)
-    doubtful = np.flatnonzero(keep & ~required & (_wald(model, everything) < least))
-    return [
-        int(term)
-        for term in doubtful[: _RULES.restarts]
-        if score(model, _eliminate(model, np.arange(len(keep)) != term, required, price), price)
-        < least + price / 3
-    ]
+    """Find the kept terms that another model, about as good and as small, does without.
+
+    Args:
+        model: χ² over all candidate terms.
+        keep: the mask of the chosen terms.
+        required: a mask of the terms that must stay.
+        price: by how much a term must lower χ² to be worth keeping.
+
+    Returns:
+        The indices of the terms without which the score rises by less than a third of `price`.
+    """
+    kept_score = score(model, keep, price)
+    replaceable = np.flatnonzero(keep & ~required & (_wald_statistics(model) < kept_score))
+    ambiguous = []
+    for term in replaceable[: _RULES.max_restarts]:
+        rival = _eliminate_without(model, term, required, price)
+        if score(model, rival, price) < kept_score + price / 3:
+            ambiguous.append(int(term))
+    return ambiguous
 
 
 def balanced(model: Quadratic, columns: Array, layout: Layout, balance: str) -> Quadratic:
-    """`model` with the knowledge that some energy `Σ q_i x_i²` is lossless, or conserved.
+    """Add to `model` the prior that some energy `Σ q_i x_i²` is lossless, or conserved.
 
     Data from one level of an invariant cannot tell it from a constant. The balance can.
+
+    The balance is `C(q) θ = 0`, with a row for each monomial of the energy's rate that must vanish.
+    The weights `q` are found by Gauss–Newton steps on `log q`. The prior then has the covariance
+    `slack² I + J Jᵀ`, where `J = ∂(C θ) / ∂ log q` allows for other weights nearby.
+
+    Args:
+        model: χ² over the coefficients `θ` at `columns`.
+        columns: their indices in the flattened table of coefficients.
+        layout: the terms of that table.
+        balance: `"lossless"` if the quadratic and bilinear terms add no energy, and `"conserved"`
+            if the constant and linear ones add none either.
+
+    Returns:
+        The model with that prior.
     """
-    n, k = layout.n, len(layout.inputs)
-    row, term = np.divmod(columns, layout.size)
-    # How often each state, input and parameter is a factor of a term's share of the energy's rate.
-    places = n + k + len(layout.parameters)
-    powers = np.array(
-        [np.bincount(np.array(f, int), minlength=places) for f in term_factors(layout)]
-    )
-    factors = (powers[term] + np.eye(n, places, dtype=int)[row]).T
-    degree, forced = layout.degrees[:, term]
-    counts = (degree + forced == 2) | (balance == "conserved") & (forced == 0)
-    _, cubic = np.unique(factors[:, counts], axis=1, return_inverse=True)
-    sums = np.zeros((cubic.max(initial=-1) + 1, len(columns)))
-    sums[cubic, np.flatnonzero(counts)] = 1.0
+    n = layout.n
+    equation = columns // layout.size
+    in_equation = np.eye(n)[equation]
+    sums = _energy_monomials(columns, layout, balance)
+    identity = np.eye(len(sums))
     covariance = linalg.cho_solve(linalg.cho_factor(model.information), np.eye(len(columns)))
-    q, values, owner = np.ones(n), model.estimate, np.eye(n)[row]
-    for _ in range(25):
-        C = sums * q[row]
-        by_q = C * values @ owner @ (np.eye(n) - 1 / n)
-        spread = C @ covariance @ C.T
-        slack = (_RULES.slack**2 + 1e-12 * np.trace(spread)) * np.eye(len(C))
-        pull = np.linalg.solve(spread + slack + by_q @ by_q.T, C @ model.estimate)
-        values, step = model.estimate - covariance @ C.T @ pull, -by_q.T @ pull
-        if abs(step).max() < 1e-6:
+    # A common factor of the weights means nothing, so the steps on their logarithms sum to 0.
+    centring = np.eye(n) - 1 / n
+
+    q = np.ones(n)
+    coefficients = model.estimate
+    for _ in range(_RULES.balance_iterations):
+        C = sums * q[equation]
+        J = (C * coefficients) @ in_equation @ centring
+        defect_covariance = C @ covariance @ C.T
+        slack = (_RULES.balance_slack**2 + _JITTER * np.trace(defect_covariance)) * identity
+        multipliers = np.linalg.solve(defect_covariance + slack + J @ J.T, C @ model.estimate)
+        coefficients = model.estimate - covariance @ C.T @ multipliers
+        log_step = -J.T @ multipliers
+        largest = abs(log_step).max()
+        if largest < _RULES.balance_tolerance:
             break
-        q = np.clip(q * np.exp(step / max(abs(step).max(), 1)), 1e-3, 1e3)
-    return model.given(C.T @ np.linalg.solve(_RULES.slack**2 * np.eye(len(C)) + by_q @ by_q.T, C))
+        # No weight changes by more than a factor of e in one step.
+        q = np.clip(q * np.exp(log_step / max(largest, 1)), *_RULES.weight_range)
+
+    prior_covariance = _RULES.balance_slack**2 * identity + J @ J.T
+    return model.given(C.T @ np.linalg.solve(prior_covariance, C))
 
 
-def _restricted(model: Quadratic, keep: Array) -> tuple[Array, Array]:
-    """The best values of the kept terms, and `F` with their covariance `F Fᵀ`."""
-    part = model.on(keep)
-    return part.estimate, linalg.lapack.dtrtri(linalg.cholesky(part.information))[0]
+def _energy_monomials(columns: Array, layout: Layout, balance: str) -> Array:
+    """Return which coefficients feed each monomial of the energy's rate that must vanish.
+
+    A term of equation `i` adds `x_i` times itself to that rate.
+
+    Returns:
+        `(monomials, len(columns))`, of ones and zeros.
+    """
+    equation, term = np.divmod(columns, layout.size)
+    # A monomial is known by its exponents of the states, the inputs and the parameters.
+    variables = layout.n + len(layout.inputs) + len(layout.parameters)
+    term_exponents = np.array(
+        [np.bincount(np.array(each, int), minlength=variables) for each in term_factors(layout)]
+    )
+    state_exponents = np.eye(layout.n, variables, dtype=int)
+    exponents = (term_exponents[term] + state_exponents[equation]).T
+
+    state_degree, input_degree = layout.degrees[:, term]
+    must_cancel = state_degree + input_degree == 2
+    if balance == "conserved":
+        must_cancel |= input_degree == 0
+    _, monomial = np.unique(exponents[:, must_cancel], axis=1, return_inverse=True)
+    sums = np.zeros((monomial.max(initial=-1) + 1, len(columns)))
+    sums[monomial, np.flatnonzero(must_cancel)] = 1.0
+    return sums
 
 
-def _wald(model: Quadratic, keep: Array) -> Array:
-    values, root = _restricted(model, keep)
+def _restricted_fit(model: Quadratic, keep: Array) -> tuple[Array, Array]:
+    """Return the best values of the kept terms, and a root `F` of their covariance `F Fᵀ`."""
+    restricted = model.on(keep)
+    root, _ = linalg.lapack.dtrtri(linalg.cholesky(restricted.information))
+    return restricted.estimate, root
+
+
+def _wald_statistics(model: Quadratic) -> Array:
+    """Return each term's `value² / variance`: the rise of χ² if it alone is dropped."""
+    values, root = _restricted_fit(model, np.ones(len(model.estimate), bool))
     return values**2 / (root**2).sum(axis=1)
 
 
+def _eliminate_without(model: Quadratic, term: int, required: Array, price: float) -> Array:
+    """Run backward elimination from all terms but one."""
+    others = np.arange(len(required)) != term
+    return _eliminate(model, others, required, price)
+
+
 def _eliminate(model: Quadratic, keep: Array, required: Array, price: float) -> Array:
-    """Drop the term with the smallest Wald statistic while that is below `price`."""
+    """Run backward elimination from the terms in `keep`, and return the mask of those left.
+
+    The term with the smallest Wald statistic is dropped while that is below `price`. Terms of a
+    forbidden sign go first.
+    """
     keep = keep.copy()
     while keep.any():
-        left = np.flatnonzero(keep)
-        values, root = _restricted(model, keep)
+        active = np.flatnonzero(keep)
+        values, root = _restricted_fit(model, keep)
         # Factoring anew after a third of the terms keeps the matrices small and accurate.
-        for _ in range(len(left) // 3 + 1):
-            variance = np.einsum("ij,ij->i", root, root)
-            open_ = keep[left] & ~required[left]
-            wald = np.where(open_, values**2 / np.where(open_, variance, 1), np.inf)
+        for _ in range(len(active) // 3 + 1):
+            variances = np.einsum("ij,ij->i", root, root)
+            droppable = keep[active] & ~required[active]
+            divisors = np.where(droppable, variances, 1)  # A dropped term's variance is 0.
+            wald = np.where(droppable, values**2 / divisors, np.inf)
             if model.signed is not None:
-                wald[open_ & model.signed[left] & (values < 0)] *= -1
-            k = int(np.argmin(wald))
-            if wald[k] >= price:
+                wald[droppable & model.signed[active] & (values < 0)] *= -1
+            weakest = int(np.argmin(wald))
+            if wald[weakest] >= price:
                 return keep
-            shared = root @ root[k] / variance[k]
-            values, root = values - shared * values[k], root - np.outer(shared, root[k])
-            keep[left[k]] = False
+            # Condition the others on that coefficient being zero: an update of rank one.
+            gain = root @ root[weakest] / variances[weakest]
+            values = values - gain * values[weakest]
+            root = root - np.outer(gain, root[weakest])
+            keep[active[weakest]] = False
     return keep
-
-
-def placed(values: Array, where: Array) -> Array:
-    """An array like `where` with `values` at its true entries, and zeros elsewhere."""
-    table = np.zeros(where.shape, values.dtype)
-    table[where] = values
-    return table

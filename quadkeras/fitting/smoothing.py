@@ -1,6 +1,13 @@
-"""A first guess at the true states behind noisy, gappy samples, by penalised splines."""
+"""A first guess at the true states behind noisy, gappy samples, by penalised splines.
 
+Each state gets a P-spline: a cubic B-spline with a knot for each usual sampling step, whose
+coefficients `c` minimise `‖y − B c‖² + penalty × ‖third differences of c‖²`. Cross-validation picks
+the penalty, and also finds the outliers.
+"""
+
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,161 +18,318 @@ from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.thinning import thinned
 from quadkeras.utils.typing import Array
 
-# The deviation of a normal variable, over its median absolute value.
+# The standard deviation of a normal variable, over its median absolute value.
 NORMAL_SCALE = 1.4826
 
 
 @dataclass(frozen=True)
-class Smoothing:
+class RoughnessRules:
+    """When data count as noisy.
+
+    Attributes:
+        samples: only this many of each run's first samples are looked at.
+        quantiles: of the differences. The median shows noise, and the high one shows outliers.
+        persistence: noise keeps more than this share of its size from sixth to eighth differences.
+        min_noise: noise below this share of a state's standard deviation is ignored.
+        min_size: among states in the same units, each counts as at least this share of the largest.
+    """
+
+    samples: int = 20_000
+    quantiles: tuple[float, ...] = (0.5, 0.97)
+    persistence: float = 0.7
+    min_noise: float = 3e-4
+    min_size: float = 0.01
+
+
+@dataclass(frozen=True)
+class SplineRules:
     """How the splines are chosen.
 
     Attributes:
-        penalties: those that cross-validation tries, in `folds`.
-        samples: long data choose by this many.
-        widest_gap: that is bridged, in a state's usual steps.
-        least_size: a mode is rough only by a share of at least this much of the largest.
+        penalties: those that cross-validation tries.
+        folds: of the cross-validation. They take the samples in turn.
+        samples: long data choose their penalties on this many.
+        min_steps_per_sample: runs of two or three samples fall below it, and are not smoothed.
+        widest_gap: the widest gap that is bridged, in a state's usual steps.
+        reach: the curve also holds this many usual steps from any sample.
+        outlier_rounds: the most rounds of cross-validation, each without the outliers found so far.
+        outlier_deviations: an outlier errs by more than this many robust standard deviations...
+        min_outlier: ...and by more than this share of the state's mean absolute deviation.
+        median_window: an outlier stands out from the median of this many samples...
+        peak_window: ...and has the largest error among this many.
     """
 
     penalties: tuple[float, ...] = tuple(10.0 ** np.arange(-5, 9))
     folds: int = 4
     samples: int = 10_000
+    min_steps_per_sample: float = 0.7
     widest_gap: int = 12
-    least_size: float = 0.01
+    reach: float = 1.5
+    outlier_rounds: int = 4
+    outlier_deviations: float = 6.0
+    min_outlier: float = 0.05
+    median_window: int = 5
+    peak_window: int = 7
 
 
-_RULES = Smoothing()
+_ROUGHNESS = RoughnessRules()
+_RULES = SplineRules()
+_DEGREE = 3
+# Slight penalties on a spline's first differences and on its size, which keep its system definite.
+_SLOPE_RIDGE = 1e-7
+_VALUE_RIDGE = 1e-10
+# Above this penalty they grow with it, so that rounding does not lose them.
+_LARGE_PENALTY = 1e3
+
+
+class _Smoothed(NamedTuple):
+    """One state along all runs, end to end.
+
+    Attributes:
+        samples: the data, with NaN in place of the outliers.
+        curve: the spline, with NaN where no sample is near.
+        penalties: the chosen penalty alone, or all candidates if there was nothing to smooth.
+    """
+
+    samples: Array
+    curve: Array
+    penalties: Array
 
 
 def is_rough(runs: Runs, same_units: bool = False) -> bool:
-    """Whether values are missing, noisy or wild. It errs towards yes for uneven steps.
+    """Tell whether the data have missing values, noise or outliers.
 
-    `same_units` says that a tiny state matters little, as a basis's last modes do.
+    The differences of a smooth signal fade as their order rises, and those of noise do not. Uneven
+    steps look like noise, so for those the test errs towards yes.
+
+    Args:
+        runs: the data.
+        same_units: whether a tiny state matters little, as a basis's last modes do.
     """
     if any(np.isnan(run.x).any() for run in runs):
         return True
-    long = [run.x[:20_000] for run in runs if len(run) > 8]
-    if not long:
+    # An eighth difference takes nine samples.
+    records = [run.x[: _ROUGHNESS.samples] for run in runs if len(run) > 8]
+    if not records:
         return False
-    size = np.concatenate(long).std(axis=0)
-    if same_units:  # modes past the data's rank hold only rounding
-        size = np.maximum(size, _RULES.least_size * size.max())
-    # Scaled so that white noise keeps its size, while a smooth signal fades with the order.
-    sixth, eighth = (
-        np.concatenate([abs(np.diff(x, order, axis=0)) for x in long]) / gain
-        for order, gain in ((6, 924**0.5), (8, 12870**0.5))
-    )
-    low, high = (np.quantile(part, [0.5, 0.97], axis=0) for part in (sixth, eighth))
-    return bool(((high > 0.7 * low) & (high > 3e-4 * size)).any())
+    sizes = np.concatenate(records).std(axis=0)
+    if same_units:  # Modes past the data's rank hold only rounding.
+        sizes = np.maximum(sizes, _ROUGHNESS.min_size * sizes.max())
+    sixth = np.quantile(scaled_differences(records, 6), _ROUGHNESS.quantiles, axis=0)
+    eighth = np.quantile(scaled_differences(records, 8), _ROUGHNESS.quantiles, axis=0)
+    persists = eighth > _ROUGHNESS.persistence * sixth
+    matters = eighth > _ROUGHNESS.min_noise * sizes
+    return bool((persists & matters).any())
+
+
+def scaled_differences(records: list[Array], order: int) -> Array:
+    """Return the absolute differences of an `order`, scaled so that white noise keeps its size.
+
+    Args:
+        records: arrays `(samples, n)`. No difference spans two of them.
+        order: how many times they are differenced.
+
+    Returns:
+        `(differences, n)`, for all records end to end.
+    """
+    # The squares of the binomial coefficients of order k sum to C(2k, k).
+    noise_gain = math.comb(2 * order, order) ** 0.5
+    return np.concatenate([abs(np.diff(x, order, axis=0)) for x in records]) / noise_gain
 
 
 def penalties_of(runs: Runs) -> list[Array]:
-    """Each state's penalties to try. Long data choose one beforehand, by some of their samples."""
-    n, every = runs[0].x.shape[1], np.array(_RULES.penalties)
-    if sum(map(len, runs)) <= 2 * _RULES.samples:
-        return [every] * n
-    some = thinned(runs, _RULES.samples)
-    return [_smooth(some, state, every)[1] for state in range(n)]
+    """Return each state's penalties to try. Long data choose one here, on some of their samples."""
+    n = runs[0].x.shape[1]
+    candidates = np.array(_RULES.penalties)
+    if sum(len(run) for run in runs) <= 2 * _RULES.samples:
+        return [candidates] * n
+    subset = thinned(runs, _RULES.samples)
+    return [_smooth_state(subset, state, candidates).penalties for state in range(n)]
 
 
 def with_guesses(runs: Runs, penalties: list[Array] | None = None) -> list[Run]:
-    """`runs` without wild values, and with a smooth guess wherever samples are near enough."""
-    both = np.empty((2, sum(map(len, runs)), runs[0].x.shape[1]))
-    for state, tried in enumerate(penalties or penalties_of(runs)):
-        both[..., state] = _smooth(runs, state, tried)[0]
-    parts = np.split(both, np.cumsum([len(run) for run in runs])[:-1], axis=1)
-    return [replace(run, x=x, smooth=guess) for run, (x, guess) in zip(runs, parts, strict=True)]
+    """Remove the outliers from runs, and give each a smooth guess at its states.
+
+    Args:
+        runs: the data, with NaN for missing values.
+        penalties: for each state, those to choose among. By default, `penalties_of(runs)`.
+
+    Returns:
+        The runs, with NaN for the outliers in `x`, and with the splines as `smooth`. That is NaN
+        where no sample is near enough.
+    """
+    lengths = [len(run) for run in runs]
+    shape = (sum(lengths), runs[0].x.shape[1])
+    samples = np.empty(shape)
+    curves = np.empty(shape)
+    for state, candidates in enumerate(penalties or penalties_of(runs)):
+        smoothed = _smooth_state(runs, state, candidates)
+        samples[:, state] = smoothed.samples
+        curves[:, state] = smoothed.curve
+
+    boundaries = np.cumsum(lengths)[:-1]
+    by_run = zip(runs, np.split(samples, boundaries), np.split(curves, boundaries), strict=True)
+    return [replace(run, x=x, smooth=curve) for run, x, curve in by_run]
 
 
-def _smooth(runs: Runs, state: int, penalties: Array) -> tuple[Array, Array]:
-    """One state's trusted samples with its smooth curve, and the best of the `penalties`."""
+def _smooth_state(runs: Runs, state: int, penalties: Array) -> _Smoothed:
+    """Fit the spline of one state, with the best of the `penalties` and without its outliers."""
     y = np.concatenate([run.x[:, state] for run in runs])
-    seen = np.isfinite(y)
-    gaps = np.concatenate([np.diff(run.t[np.isfinite(run.x[:, state])]) for run in runs])
-    if not len(gaps) or len(gaps) < 0.7 * seen.sum() or np.ptp(y[seen]) == 0:
-        # Runs of two or three samples have nothing to smooth.
-        return np.stack([y, y]), penalties
-    step = float(np.median(gaps))
-    middle = np.median(y[seen])
-    size = abs(y[seen] - middle).mean()
-    spline = _Spline(runs, step)
-    values, trusted = np.where(seen, (y - middle) / size, 0.0), seen.copy()
+    measured = np.isfinite(y)
+    steps = np.concatenate([np.diff(_measured_times(run, state)) for run in runs])
+    too_short = not len(steps) or len(steps) < _RULES.min_steps_per_sample * measured.sum()
+    if too_short or np.ptp(y[measured]) == 0:
+        return _Smoothed(y, y, penalties)
+
+    usual_step = float(np.median(steps))
+    median = np.median(y[measured])
+    scale = abs(y[measured] - median).mean()
+    values = np.where(measured, (y - median) / scale, 0.0)
     # A run's ends can only be extrapolated, which is no test of them.
-    inner = np.concatenate([abs(np.linspace(-1, 1, len(run))) < 1 - 3 / len(run) for run in runs])
+    is_interior = np.concatenate([_is_interior(len(run)) for run in runs])
+
+    spline = _Spline(runs, usual_step)
+    penalty, trusted = _cross_validate(spline, values, measured, is_interior, penalties)
+    chosen = np.array([penalty])
+    curve = median + scale * spline.fits(values, trusted, chosen)[0]
+    is_covered = np.concatenate([_is_near_samples(run, state, usual_step) for run in runs])
+    return _Smoothed(np.where(trusted, y, np.nan), np.where(is_covered, curve, np.nan), chosen)
+
+
+def _cross_validate(
+    spline: "_Spline", values: Array, measured: Array, is_interior: Array, penalties: Array
+) -> tuple[float, Array]:
+    """Choose a penalty and find the outliers, in turn, by the errors on left-out samples.
+
+    Args:
+        spline: the basis along all runs.
+        values: one state's centred and scaled samples.
+        measured: a mask of those that are not missing.
+        is_interior: a mask of those that may be taken for outliers.
+        penalties: the candidates.
+
+    Returns:
+        The best penalty, and a mask of the measured samples that are no outliers.
+    """
     # A smooth curve misses a kink too, but only an outlier stands out from its neighbours.
-    spike = np.zeros(len(y))
-    spike[seen] = abs(values[seen] - median_filter(values[seen], 5, mode="nearest"))
-    fold = np.cumsum(seen) % _RULES.folds
-    for _ in range(4):
-        errors = np.zeros((len(penalties), len(y)))
-        for k in range(_RULES.folds):
-            fits = spline.fits(values, trusted & (fold != k), penalties)
-            errors[:, fold == k] = abs(fits - values)[:, fold == k]
+    local_median = median_filter(values[measured], _RULES.median_window, mode="nearest")
+    spikes = np.zeros(len(values))
+    spikes[measured] = abs(values[measured] - local_median)
+
+    fold_of = np.cumsum(measured) % _RULES.folds
+    trusted = measured.copy()
+    for _ in range(_RULES.outlier_rounds):
+        errors = np.zeros((len(penalties), len(values)))
+        for fold in range(_RULES.folds):
+            left_out = fold_of == fold
+            fits = spline.fits(values, trusted & ~left_out, penalties)
+            errors[:, left_out] = abs(fits - values)[:, left_out]
         # Square roots keep outliers from choosing the penalty.
         best = int(np.argmin(np.sqrt(errors[:, trusted]).mean(axis=1)))
-        error = errors[best] * trusted
-        limit = max(6 * NORMAL_SCALE * np.median(error[trusted]), 0.05)
-        # An outlier also spoils the forecasts of its neighbours, but less than its own.
-        wild = (
-            inner & (np.minimum(error, 2 * spike) > limit) & (error >= maximum_filter1d(error, 7))
-        )
-        if not wild.any():
+        outliers = is_interior & _is_outlier(errors[best], spikes, trusted)
+        if not outliers.any():
             break
-        trusted &= ~wild
-    chosen = penalties[best : best + 1]
-    smooth = middle + size * spline.fits(values, trusted, chosen)[0]
-    bridged = np.concatenate([_bridged(run, state, step) for run in runs])
-    return np.where([trusted, bridged], [y, smooth], np.nan), chosen
+        trusted &= ~outliers
+    return penalties[best], trusted
 
 
-def _bridged(run: Run, state: int, step: float) -> Array:
-    """Which of the run's times lie close enough to this state's samples."""
-    times = np.concatenate([[-np.inf], run.t[np.isfinite(run.x[:, state])], [np.inf]])
-    after = np.searchsorted(times, run.t)
-    behind, ahead = run.t - times[after - 1], times[after] - run.t
-    return (behind + ahead <= _RULES.widest_gap * step) | (np.minimum(behind, ahead) <= 1.5 * step)
+def _is_outlier(errors: Array, spikes: Array, trusted: Array) -> Array:
+    """Mark the trusted samples that are far from both the spline and their neighbours.
+
+    Args:
+        errors: each sample's distance from the spline that was fitted without it.
+        spikes: each sample's distance from the median of its neighbours.
+        trusted: a mask of the samples that still count.
+    """
+    errors = errors * trusted
+    limit = _RULES.outlier_deviations * NORMAL_SCALE * np.median(errors[trusted])
+    limit = max(limit, _RULES.min_outlier)
+    is_far = (errors > limit) & (spikes > limit / 2)
+    # An outlier also spoils the predictions of its neighbours, but less than its own.
+    is_peak = errors >= maximum_filter1d(errors, _RULES.peak_window)
+    return is_far & is_peak
+
+
+def _is_interior(length: int) -> Array:
+    """Mark the samples of a run that are more than a step and a half or so from its ends."""
+    return abs(np.linspace(-1, 1, length)) < 1 - 3 / length
+
+
+def _measured_times(run: Run, state: int) -> Array:
+    """Return the times at which a state is not missing."""
+    return run.t[np.isfinite(run.x[:, state])]
+
+
+def _is_near_samples(run: Run, state: int, usual_step: float) -> Array:
+    """Mark the run's times that lie in a narrow gap of this state's samples, or next to one."""
+    times = np.concatenate([[-np.inf], _measured_times(run, state), [np.inf]])
+    following = np.searchsorted(times, run.t)
+    since_last = run.t - times[following - 1]
+    until_next = times[following] - run.t
+    in_narrow_gap = since_last + until_next <= _RULES.widest_gap * usual_step
+    next_to_sample = np.minimum(since_last, until_next) <= _RULES.reach * usual_step
+    return in_narrow_gap | next_to_sample
 
 
 class _Spline:
-    """Cubic splines on even knots, one stretch a run, with a penalty on third differences."""
+    """Cubic B-splines on even knots, with a penalty on the coefficients' third differences.
+
+    The runs lie end to end on one axis, and share no coefficient, so one banded solve fits all.
+
+    Args:
+        runs: give the times of the samples.
+        step: the time between knots.
+    """
 
     def __init__(self, runs: Runs, step: float) -> None:
-        positions, owners, used = [], [], 0
-        for k, run in enumerate(runs):
-            # Long pauses are shortened, so that they cost no knots.
+        positions = []
+        runs_of_coefficients = []
+        count = 0
+        for index, run in enumerate(runs):
+            # Long pauses are shortened, so that they cost few knots.
             strides = np.minimum(np.diff(run.t) / step, 2 * _RULES.widest_gap)
-            along = np.concatenate([[0], np.cumsum(strides)])
-            positions.append(used + along)
-            owners.append(np.full(int(along[-1]) + 4, k))
-            used += len(owners[-1])
-        self.design = BSpline.design_matrix(np.concatenate(positions), np.arange(-3.0, used + 1), 3)
-        owner = np.concatenate(owners)
+            along_run = np.concatenate([[0], np.cumsum(strides)])
+            positions.append(count + along_run)
+            own_count = int(along_run[-1]) + _DEGREE + 1
+            runs_of_coefficients.append(np.full(own_count, index))
+            count += own_count
+        run_of = np.concatenate(runs_of_coefficients)
 
-        def roughness(stencil: list[int]) -> Array:
-            order = len(stencil) - 1
-            shape = (used - order, used)
-            rows = sparse.diags_array(
-                np.array(stencil, float), offsets=range(order + 1), shape=shape
-            )
-            rows = rows.tocsr()[owner[:-order] == owner[order:]]
-            return _bands(rows.T @ rows)
-
-        self.rough = roughness([-1, 3, -3, 1])
-        # This settles runs with too few samples for a parabola.
-        self.anchor = 1e-7 * roughness([-1, 1])
-        self.anchor[-1] += 1e-10
+        knots = np.arange(-_DEGREE, count + 1, dtype=float)
+        self.design = BSpline.design_matrix(np.concatenate(positions), knots, _DEGREE)
+        self.roughness = _difference_penalty([-1, 3, -3, 1], run_of)
+        # This settles runs with too few samples for a parabola. The last band is the diagonal.
+        self.ridge = _SLOPE_RIDGE * _difference_penalty([-1, 1], run_of)
+        self.ridge[-1] += _VALUE_RIDGE
 
     def fits(self, values: Array, use: Array, penalties: Array) -> Array:
-        """The splines through the `use`d values at all times, a row for each penalty."""
+        """Fit the `values` in the mask `use`, and return the splines `(penalties, all samples)`."""
         design = self.design[use]
-        gram, moments = _bands(design.T @ design), design.T @ values[use]
-        return np.array(
-            [
-                self.design
-                @ linalg.solveh_banded(gram + p * self.rough + (1 + p / 1e3) * self.anchor, moments)
-                for p in penalties
-            ]
-        )
+        gram = _upper_bands(design.T @ design)
+        moments = design.T @ values[use]
+        curves = []
+        for penalty in penalties:
+            ridge = (1 + penalty / _LARGE_PENALTY) * self.ridge
+            coefficients = linalg.solveh_banded(gram + penalty * self.roughness + ridge, moments)
+            curves.append(self.design @ coefficients)
+        return np.array(curves)
 
 
-def _bands(matrix: sparse.csr_array) -> Array:
-    return np.array([np.pad(matrix.diagonal(k), (k, 0)) for k in (3, 2, 1, 0)])
+def _difference_penalty(stencil: list[int], run_of: Array) -> Array:
+    """Return the bands of `Dᵀ D`, where `D` applies `stencil` to the coefficients within each run.
+
+    Args:
+        stencil: the weights of a finite difference.
+        run_of: for each coefficient, the run that it belongs to.
+    """
+    order = len(stencil) - 1
+    shape = (len(run_of) - order, len(run_of))
+    D = sparse.diags_array(np.array(stencil, float), offsets=range(order + 1), shape=shape)
+    within_one_run = run_of[:-order] == run_of[order:]
+    D = D.tocsr()[within_one_run]
+    return _upper_bands(D.T @ D)
+
+
+def _upper_bands(matrix: sparse.csr_array) -> Array:
+    """Return a symmetric banded matrix in the storage that `solveh_banded` takes."""
+    return np.array([np.pad(matrix.diagonal(k), (k, 0)) for k in range(_DEGREE, -1, -1)])

@@ -1,4 +1,8 @@
-"""Where the convex fit may put its Lyapunov function."""
+"""Starting guesses at the Lyapunov function `V = (x − center)ᵀ Q (x − center)`.
+
+Fitting a stable model is a convex problem only once `Q` and the centre are fixed. A `Frame` holds
+such a pair. This module proposes a few frames, and the caller fits a model in each.
+"""
 
 from dataclasses import dataclass
 
@@ -18,161 +22,286 @@ from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
-class Framing:
-    """What the search for frames asks and spends.
+class FrameRules:
+    """What the search for frames asks and spends. All is in scaled units.
 
     Attributes:
-        slowest: the least decay rate to ask of an eigenvalue, with room above that of a fit.
-        balanced: the most states whose energy is balanced, by a dense interior-point solve.
-        centre_work: a centre's search gets 500 steps at 100 states. Each costs as their cube.
+        min_decay: the least decay rate to ask of an eigenvalue, with room above that of a fit.
+        max_balanced_states: the most states for which `Q` is fitted to the energy balance, which
+            takes a dense interior-point solve.
+        center_factors: centres are tried at these multiples of the mean state, since flows lose
+            energy about a point well beyond it.
+        center_work: the search for a centre gets 500 evaluations at 100 states. Each costs as the
+            cube of the states.
+        max_center_evaluations: the most that it gets for few states.
+        softmax_width: eigenvalues about this near to the largest share in its smoothed value.
+        center_ridge: the weight of a slight pull that keeps the centre near the data.
+        max_equilibrium_distance: from the data's slowest state. One farther off is not tried.
+        same_equilibrium: points this close together count as one.
+        max_eigenvalue_moves: the most steps that make a Jacobian stable.
+        eigenvalue_step: each takes this share off the largest real part. It is below 1 because the
+            step is only right to first order.
     """
 
-    slowest: float = 1e-5
-    balanced: int = 32
-    centre_work: int = 500 * 100**3
+    min_decay: float = 1e-5
+    max_balanced_states: int = 32
+    center_factors: tuple[float, ...] = (3, 1.5, 0)
+    center_work: int = 500 * 100**3
+    max_center_evaluations: int = 1000
+    softmax_width: float = 0.01
+    center_ridge: float = 1e-4
+    max_equilibrium_distance: float = 10.0
+    same_equilibrium: float = 1e-4
+    max_eigenvalue_moves: int = 100
+    eigenvalue_step: float = 0.7
 
 
-_RULES = Framing()
+_RULES = FrameRules()
+# In the fit of `Q`: singular values below this share of the largest count as zero...
+_RANK_TOLERANCE = 1e-7
+# ...and a ridge of this relative size picks one of several equally good answers.
+_TIE_BREAKING_RIDGE = 1e-9
 
 
 def plain_freedom(constraints: Constraints) -> Freedom:
-    """What the class moves even in the paper's form: a trapping centre, or a local `Q`."""
+    """Return what a class moves even in the paper's form: a trapping centre, or a local `Q`."""
     if constraints.damping == "free":
         return Freedom()
     return Freedom(center=not constraints.equilibrium, Q=not constraints.lossless)
 
 
 def plain_frames(regression: Regression, constraints: Constraints, base: Frame) -> list[Frame]:
-    """Frames in the paper's form, given the `base` with the user's own `Q = I` and origin."""
-    if constraints.damping != "definite" or (constraints.lossless and constraints.equilibrium):
+    """Propose frames in the paper's form, which differ from `base` only by the `plain_freedom`.
+
+    Args:
+        regression: the least-squares problem of the slopes.
+        constraints: those of the stability class.
+        base: the user's own `Q = I` and origin.
+
+    Returns:
+        The frames to try.
+    """
+    is_global = constraints.lossless and constraints.equilibrium
+    if constraints.damping != "definite" or is_global:
         return [base]
     if not constraints.lossless:
-        return [_locally_stable(regression, base.center), base]
-    # Flows lose energy about a point well beyond their mean state.
-    mean = regression.gram[0, 1 : len(base.T) + 1] - base.center
-    lossless = midway(fit_convex(regression, Constraints(lossless=True), base))
-    along = [Frame(base.T, base.center + factor * mean) for factor in (3, 1.5, 0)]
-    return [*along, most_damped(lossless, base)]
+        return [_locally_stable_frame(regression, base.center), base]
+
+    # A trapping region needs a centre. The Gram matrix's first row holds the means of the terms.
+    n = len(base.T)
+    to_mean = regression.gram[0, 1 : n + 1] - base.center
+    lossless_fit = midway(fit_convex(regression, Constraints(lossless=True), base))
+    along_mean = [Frame(base.T, base.center + factor * to_mean) for factor in _RULES.center_factors]
+    return [*along_mean, most_damped(lossless_fit, base)]
 
 
 def learned_frames(
     regression: Regression, states: Array, constraints: Constraints, base: Frame
 ) -> list[Frame]:
-    """Frames suggested by an unconstrained fit, and by `states` from the data."""
+    """Propose frames whose `Q` and centre come from an unconstrained fit and from the data.
+
+    Args:
+        regression: the least-squares problem of the slopes.
+        states: `(samples, n)`, from all over the data.
+        constraints: those of the stability class.
+        base: the user's own `Q = I` and origin.
+
+    Returns:
+        The frames to try.
+    """
     if constraints.damping == "free":
         return [base]
-    free = midway(fit_convex(regression, Constraints(), base))
-    metrics = _metrics(free, states, constraints, base)
+    free_fit = midway(fit_convex(regression, Constraints(), base))
+    metrics = _candidate_metrics(free_fit, states, constraints, base)
+
     if not constraints.equilibrium:
-        stable = lyapunov(free.jacobian(states.mean(axis=0)))
-        return [most_damped(free, Frame.of(Q, states.mean(axis=0))) for Q in [*metrics, stable]]
+        mean = states.mean(axis=0)
+        metrics.append(lyapunov(free_fit.jacobian(mean)))
+        return [most_damped(free_fit, Frame.of(Q, mean)) for Q in metrics]
+
     frames = []
-    for center in _equilibria(free, states, base.center):
-        frames += [_locally_stable(regression, center), *(Frame.of(Q, center) for Q in metrics)]
+    for center in _candidate_equilibria(free_fit, states, base.center):
+        frames.append(_locally_stable_frame(regression, center))
+        frames.extend(Frame.of(Q, center) for Q in metrics)
     return frames
 
 
 def lossless_loss(regression: Regression, states: Array, base: Frame) -> float:
-    """The least loss of a lossless model, however it is damped, with any of the likely `Q`."""
-    free, lossless = midway(fit_convex(regression, Constraints(), base)), Constraints(lossless=True)
-    frames = [Frame.of(Q, base.center) for Q in _metrics(free, states, lossless, base)]
+    """Return the least loss of a lossless model, however it is damped, over the likely `Q`.
+
+    Args:
+        regression: the least-squares problem of the slopes.
+        states: `(samples, n)`, from all over the data.
+        base: the user's own `Q = I` and origin.
+    """
+    free_fit = midway(fit_convex(regression, Constraints(), base))
+    lossless = Constraints(lossless=True)
+    metrics = _candidate_metrics(free_fit, states, lossless, base)
+    frames = [Frame.of(Q, base.center) for Q in metrics]
     return min(regression.loss(fit_convex(regression, lossless, frame)) for frame in frames)
 
 
-def _metrics(
-    free: QuadraticSystem, states: Array, constraints: Constraints, base: Frame
-) -> list[Array]:
-    """The candidates for `Q` that do not depend on a centre."""
-    metrics = [base.T.T @ base.T]
-    if not constraints.lossless:
-        return metrics
-    white = bounded(np.linalg.pinv(np.atleast_2d(np.cov(states.T))))
-    if free.n <= _RULES.balanced:
-        conserved = constraints.damping == "zero"
-        metrics += [_balanced(free, states, near, conserved) for near in (metrics[0], white)]
-    return [*metrics, white]
-
-
 def most_damped(system: QuadraticSystem, frame: Frame) -> Frame:
-    """`frame` with the centre about which a lossless `system` loses energy fastest."""
-    inner = transform(system, frame.T, -frame.T @ frame.center)
-    n, H = system.n, inner.H.reshape((system.n,) * 3)
-    # The Jacobian's symmetric part is linear in the centre.
-    bends = H + H.swapaxes(1, 2)
-    rest, bends = (inner.A + inner.A.T) / 2, (bends + bends.swapaxes(0, 1)).reshape(-1, n) / 2
+    """Move a frame's centre to where a lossless system loses energy fastest.
 
-    def growth(shift: Array) -> tuple[float, Array]:
-        rates, modes = np.linalg.eigh(rest + (bends @ shift).reshape(n, n))
-        # A smoothed largest eigenvalue, and a slight pull that keeps the centre near the data.
-        shares = np.exp((rates - rates[-1]) / 0.01)
-        focus = modes * (shares / (total := shares.sum())) @ modes.T
-        value = rates[-1] + 0.01 * np.log(total) + 1e-4 * shift @ shift
-        return value, focus.ravel() @ bends + 2e-4 * shift
+    This minimises the largest eigenvalue of the Jacobian's symmetric part, in the frame's
+    coordinates. That matrix is linear in the centre, so the problem is convex. The eigenvalue is
+    smoothed by a log-sum-exp, for L-BFGS.
 
-    budget = {"maxfun": min(_RULES.centre_work // system.n**3 + 1, 1000)}
-    shift = optimize.minimize(
-        growth, 0 * frame.center, jac=True, method="L-BFGS-B", options=budget
-    ).x
-    return Frame(frame.T, frame.center + frame.inverse @ shift)
+    Args:
+        system: the model.
+        frame: gives `Q`, and the centre to start from.
 
-
-def _equilibria(free: QuadraticSystem, states: Array, origin: Array) -> list[Array]:
-    """The origin, the data's slowest state, and the rest points of `free` near the data."""
-    slowest = states[np.argmin(np.linalg.norm(free.rhs(states), axis=1))]
-    found = [origin]
-    roots = [optimize.root(free.rhs, x, jac=free.jacobian) for x in (slowest, states.mean(axis=0))]
-    for x in [*(root.x for root in roots if root.success), slowest]:
-        near = np.linalg.norm(x - slowest) < 10
-        if near and all(np.linalg.norm(x - other) > 1e-4 for other in found):
-            found.append(x)
-    return found
-
-
-def _balanced(free: QuadraticSystem, states: Array, near: Array, conserved: bool) -> Array:
-    """The `Q ⪰ near` for which the rate of `xᵀ Q x` at `states` is closest to having no cubic part.
-
-    For a `conserved` energy, the rate must vanish but for a shift of the centre.
+    Returns:
+        A frame with the same `Q` and the new centre.
     """
-    n, T = free.n, Frame.of(near, states[0]).T
-    y, slopes = states @ T.T, free.rhs(states) @ T.T
-    basis = symmetric_basis(n)
-    rates = (y[:, :, None] * slopes[:, None, :]).reshape(len(y), -1) @ basis.T
-    allowed = slopes if conserved else terms.monomials(y)
-    unexplained = rates - allowed @ np.linalg.lstsq(allowed, rates, rcond=1e-7)[0]
-    # Among equally good answers, the trace of a ridge picks the one closest to `near`.
-    ridge = 1e-9 * np.sum(rates**2) / len(basis) + 1e-300
-    response = np.linalg.inv(unexplained.T @ unexplained / ridge + np.eye(len(basis)))
-    Q = response @ cone_multiplier(-basis @ np.eye(n).ravel(), response) @ basis
-    return bounded(T.T @ Q.reshape(n, n) @ T)
+    n = system.n
+    in_frame = transform(system, frame.T, -frame.T @ frame.center)
+    H = in_frame.H.reshape(n, n, n)
+    jacobian_by_shift = H + H.swapaxes(1, 2)
+    symmetric_part = (in_frame.A + in_frame.A.T) / 2
+    symmetric_by_shift = (jacobian_by_shift + jacobian_by_shift.swapaxes(0, 1)).reshape(-1, n) / 2
+    width = _RULES.softmax_width
+    ridge = _RULES.center_ridge
 
+    def growth_and_gradient(shift: Array) -> tuple[float, Array]:
+        rates, modes = np.linalg.eigh(symmetric_part + (symmetric_by_shift @ shift).reshape(n, n))
+        exponentials = np.exp((rates - rates[-1]) / width)
+        total = exponentials.sum()
+        growth = rates[-1] + width * np.log(total) + (ridge * shift) @ shift
+        growth_by_matrix = (modes * (exponentials / total)) @ modes.T
+        gradient = growth_by_matrix.ravel() @ symmetric_by_shift + 2 * ridge * shift
+        return growth, gradient
 
-def _locally_stable(regression: Regression, center: Array) -> Frame:
-    """The frame of a stable Jacobian at `center` that the data mind least."""
-    n, frame = len(center), Frame(np.eye(len(center)), center)
-    A = midway(fit_convex(regression, Constraints(equilibrium=True), frame)).jacobian(center)
-    width = regression.layout.width
-    gram = regression.inside(frame).gram[1:width, 1:width]
-    softness = solve_gram(gram, np.eye(len(gram), n))[:n]
-    for _ in range(100):
-        values, right = np.linalg.eig(A)
-        k = np.argmax(values.real)
-        if values[k].real < -_RULES.slowest:
-            break
-        # The least change in the loss that moves this eigenvalue left, to first order.
-        slope = np.outer(np.linalg.pinv(right)[k], right[:, k]).real
-        direction = slope @ softness
-        A = A - (0.7 * values[k].real + 3 * _RULES.slowest) / np.sum(slope * direction) * direction
-    return Frame.of(lyapunov(A), center)
+    evaluations = min(_RULES.center_work // n**3 + 1, _RULES.max_center_evaluations)
+    result = optimize.minimize(
+        growth_and_gradient,
+        0 * frame.center,
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxfun": evaluations},
+    )
+    return Frame(frame.T, frame.center + frame.inverse @ result.x)
 
 
 def lyapunov(A: Array) -> Array:
-    """A `Q` that proves `A` stable if it is, and else a shifted `A`, with a bounded condition."""
-    growth, identity = np.linalg.eigvals(A).real.max(), np.eye(len(A))
-    for rate in _RULES.slowest * 10.0 ** np.arange(11) / 2:
-        shifted = A - max(growth + rate, -_RULES.slowest / 2) * identity
-        # Asking fast modes to decay fast keeps Q near the identity in a stiff system.
-        _, sizes, rows = np.linalg.svd(shifted)
-        Q = linalg.solve_continuous_lyapunov(shifted.T, -rows.T * sizes @ rows)
+    """Return a well-conditioned `Q` that solves the Lyapunov equation `Aᵀ Q + Q A = −(Aᵀ A)^½`.
+
+    That right-hand side asks fast modes to decay fast, which keeps `Q` near the identity in a stiff
+    system. If `A` is unstable, or `Q` is too ill-conditioned for a layer, `A` is shifted to the
+    left by ever larger multiples of the identity. If no shift helps, the result is the identity.
+    """
+    growth = np.linalg.eigvals(A).real.max()
+    identity = np.eye(len(A))
+    decay_rates = _RULES.min_decay * 10.0 ** np.arange(11) / 2
+    for decay in decay_rates:
+        # The shift is negative for a stable `A`, so that `Q` proves it with a margin.
+        shift = max(growth + decay, -_RULES.min_decay / 2)
+        shifted = A - shift * identity
+        _, singular_values, Vt = np.linalg.svd(shifted)
+        right_side = (-Vt.T * singular_values) @ Vt
+        Q = linalg.solve_continuous_lyapunov(shifted.T, right_side)
         if np.trace(Q) > 0 and is_bounded(Q):
             return Q
     return identity
+
+
+def _candidate_metrics(
+    free_fit: QuadraticSystem, states: Array, constraints: Constraints, base: Frame
+) -> list[Array]:
+    """Return the candidates for `Q` that do not depend on a centre."""
+    users_metric = base.T.T @ base.T
+    if not constraints.lossless:
+        return [users_metric]
+    covariance = np.atleast_2d(np.cov(states.T))
+    whitening = bounded(np.linalg.pinv(covariance))
+    if free_fit.n > _RULES.max_balanced_states:
+        return [users_metric, whitening]
+    conserved = constraints.damping == "zero"
+    return [
+        users_metric,
+        _balancing_metric(free_fit, states, users_metric, conserved),
+        _balancing_metric(free_fit, states, whitening, conserved),
+        whitening,
+    ]
+
+
+def _balancing_metric(
+    free_fit: QuadraticSystem, states: Array, near: Array, conserved: bool
+) -> Array:
+    """Return the `Q ⪰ near` for which the rate of `xᵀ Q x` is closest to having no cubic part.
+
+    That rate is linear in `Q`, so this is least squares under a matrix inequality.
+
+    Args:
+        free_fit: an unconstrained model, which gives the slopes.
+        states: `(samples, n)`, at which the rate is taken.
+        near: the lower bound. Among equally good answers, the one closest to it wins.
+        conserved: whether the whole rate must vanish, but for a shift of the centre.
+    """
+    n = free_fit.n
+    # In the coordinates y = T x, the bound is the identity.
+    T = Frame.of(near, states[0]).T
+    y = states @ T.T
+    slopes = free_fit.rhs(states) @ T.T
+    basis = symmetric_basis(n)
+    # Half the energy's rate at each sample, for each matrix of the basis as Q.
+    rates = (y[:, :, None] * slopes[:, None, :]).reshape(len(y), -1) @ basis.T
+
+    allowed = slopes if conserved else terms.monomials(y)
+    unexplained = rates - allowed @ np.linalg.lstsq(allowed, rates, rcond=_RANK_TOLERANCE)[0]
+    ridge = _TIE_BREAKING_RIDGE * np.sum(rates**2) / len(basis) + 1e-300
+    inverse_hessian = np.linalg.inv(unexplained.T @ unexplained / ridge + np.eye(len(basis)))
+    multiplier = cone_multiplier(-basis @ np.eye(n).ravel(), inverse_hessian)
+    Q = (inverse_hessian @ multiplier @ basis).reshape(n, n)
+    return bounded(T.T @ Q @ T)
+
+
+def _candidate_equilibria(free_fit: QuadraticSystem, states: Array, origin: Array) -> list[Array]:
+    """Return the origin, the equilibria of `free_fit` near the data, and the slowest state."""
+    speeds = np.linalg.norm(free_fit.rhs(states), axis=1)
+    slowest = states[np.argmin(speeds)]
+    points = []
+    for guess in (slowest, states.mean(axis=0)):
+        root = optimize.root(free_fit.rhs, guess, jac=free_fit.jacobian)
+        if root.success:
+            points.append(root.x)
+    points.append(slowest)
+
+    centers = [origin]
+    for point in points:
+        is_near = np.linalg.norm(point - slowest) < _RULES.max_equilibrium_distance
+        is_new = all(np.linalg.norm(point - other) > _RULES.same_equilibrium for other in centers)
+        if is_near and is_new:
+            centers.append(point)
+    return centers
+
+
+def _locally_stable_frame(regression: Regression, center: Array) -> Frame:
+    """Return the frame that proves a stable Jacobian at `center`, at little cost in the loss.
+
+    The Jacobian comes from a fit with an equilibrium there. Its rightmost eigenvalue is then moved
+    left, again and again, along the direction that the data constrain least.
+    """
+    n = len(center)
+    frame = Frame(np.eye(n), center)
+    fit = midway(fit_convex(regression, Constraints(equilibrium=True), frame))
+    A = fit.jacobian(center)
+    # Up to a factor, the covariance of a row of A, when the other terms but the constant are free.
+    width = regression.layout.width
+    gram = regression.inside(frame).gram[1:width, 1:width]
+    covariance = solve_gram(gram, np.eye(len(gram), n))[:n]
+
+    for _ in range(_RULES.max_eigenvalue_moves):
+        eigenvalues, right_vectors = np.linalg.eig(A)
+        k = np.argmax(eigenvalues.real)
+        growth = eigenvalues[k].real
+        if growth < -_RULES.min_decay:
+            break
+        left_vector = np.linalg.pinv(right_vectors)[k]
+        growth_by_A = np.outer(left_vector, right_vectors[:, k]).real
+        direction = growth_by_A @ covariance
+        # The constant part carries the eigenvalue past −min_decay in a finite number of steps.
+        decrease = _RULES.eigenvalue_step * growth + 3 * _RULES.min_decay
+        A = A - decrease / np.sum(growth_by_A * direction) * direction
+    return Frame.of(lyapunov(A), center)
