@@ -1,4 +1,4 @@
-"""Whether chaos excuses a model that loses track of a run. Being wrong does not."""
+"""Telling whether a model loses track of a run because of chaos, or because it is wrong."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,102 +14,167 @@ from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What counts as chaos.
+class ChaosRules:
+    """What counts as chaos. Times are scaled.
 
     Attributes:
-        repeats: data that come this near to themselves after some time are periodic.
-        span: of the model's own long run, in scaled time. It is cut into `legs`.
-        growth: in that run, a nudge must grow by e to this power at least. Along a cycle or a
+        recurrence: data that come this near to themselves after some time are periodic.
+        duration: the model's own long run is as long as the data, within these bounds.
+        step: between the samples of that run.
+        segments: it is cut into this many, and the perturbation is renormalised after each.
+        perturbation: the distance of the neighbouring trajectory at a segment's start.
+        rtol: the integrator's, far below that distance.
+        min_log_growth: the perturbation must grow by e to this power at least. Along a cycle or a
             torus it grows only as the time does.
-        foresight: the Lyapunov times for which the model must keep track of the data.
-        statistics: how far, in deviations, each state's mean and deviation in the data may lie
-            outside those of the model's stretches of the same length.
+        min_lyapunov_times: for how many the model must keep track of the data.
+        stretches: how many of the model's stretches, each as long as the data, are compared.
+        tolerance: how far, in standard deviations, each state's mean and standard deviation in the
+            data may lie outside the range of those stretches.
+        min_deviation: in that unit, a state counts as at least this share of the largest.
     """
 
-    repeats: float = 0.1
-    span: float = 800.0
-    legs: int = 16
-    growth: float = 10.0
-    foresight: float = 0.25
-    statistics: float = 0.3
+    recurrence: float = 0.1
+    duration: tuple[float, float] = (800.0, 3200.0)
+    step: float = 0.2
+    segments: int = 16
+    perturbation: float = 1e-6
+    rtol: float = 1e-9
+    min_log_growth: float = 10.0
+    min_lyapunov_times: float = 0.25
+    stretches: int = 32
+    tolerance: float = 0.3
+    min_deviation: float = 0.1
 
 
-_RULES = Evidence()
+_RULES = ChaosRules()
+# The test for periodic data resamples this many of the first states, at this many even steps.
+_RECURRENCE_STATES = 10
+_RECURRENCE_SAMPLES = 8192
+_TINY = 1e-300
 
 
 def chaos(system: System, run: Run, start: Array, horizon: float) -> float | None:
-    """If the data show chaos, how far the model's long-run statistics are off; 0 if they agree.
+    """Test for chaos, and compare the model's long-run statistics with the data's.
 
-    The data must not repeat, the model must be chaotic (by the method of Benettin et al.,
-    Meccanica 15, 1980), and it must follow them for a good part of a Lyapunov time.
+    The data must not repeat, the model's largest Lyapunov exponent must be clearly positive, and
+    the model must follow the data for a good part of a Lyapunov time.
 
     Args:
-        system: in scaled units, as is the `horizon` for which it keeps track.
-        run: the longest, with its inputs as they act.
-        start: the system's state at its first sample.
+        system: the model, in scaled units.
+        run: the longest run, with its inputs as they act after any dead time.
+        start: the system's state at that run's first sample.
+        horizon: for how long the model keeps track of the data, in scaled time.
+
+    Returns:
+        None if chaos is not shown. Otherwise by how many standard deviations the statistics
+        disagree, or 0 if they agree.
     """
-    if _repeats(run):
+    if _is_periodic(run):
         return None
-    span = run.t[-1] - run.t[0]
-    long = (
-        run if run.layout.inputs else _extended(run, max(_RULES.span, min(span, 4 * _RULES.span)))
+    data_duration = run.t[-1] - run.t[0]
+    # Inputs are known only along the data.
+    long_run = (
+        run if run.layout.inputs else _blank_run(run, np.clip(data_duration, *_RULES.duration))
     )
-    edges = np.unique(np.linspace(0, len(long) - 1, _RULES.legs + 1).astype(int))
-    nudge, growth, path = np.ones(len(start)), [], []
-    for first, last in pairwise(edges):
-        twins = start + np.outer([0, 1e-6], nudge / np.linalg.norm(nudge))
-        own, other = simulate(
-            system,
-            [replace(long[first : last + 1], smooth=x[None]) for x in twins],
-            1e-9,
-            MAX_STEPS,
-        )
-        if not np.isfinite([own, other]).all():
-            return None
-        start, nudge = own[-1], other[-1] - own[-1] + 1e-300
-        growth.append(np.log(np.linalg.norm(nudge) / 1e-6 + 1e-300))
-        path.append(own[:-1, : run.x.shape[1]])
-    # An onset amplifies too, so the first legs do not count.
-    late = growth[len(growth) // 4 :]
-    exponent = np.mean(late) * len(growth) / (long.t[-1] - long.t[0])
-    if sum(late) < _RULES.growth or exponent * horizon < _RULES.foresight:
+    followed = _follow_perturbation(system, long_run, start)
+    if followed is None:
         return None
-    length = int((long.t - long.t[0]).searchsorted(span))
-    return _disagreement(run.x, np.concatenate(path), length)
+    path, log_growths = followed
+
+    # A transient amplifies too, so the first quarter of the segments does not count.
+    settled = log_growths[len(log_growths) // 4 :]
+    exponent = np.mean(settled) * len(log_growths) / (long_run.t[-1] - long_run.t[0])
+    if sum(settled) < _RULES.min_log_growth or exponent * horizon < _RULES.min_lyapunov_times:
+        return None
+    data_length = int((long_run.t - long_run.t[0]).searchsorted(data_duration))
+    return _disagreement(run.x, path, data_length)
 
 
 def longest(runs: Runs) -> Run:
-    """The longest run, from its first complete sample."""
-    run = max(runs, key=lambda run: complete(run.guess[:-1]).sum())
-    return run[int(np.argmax(complete(run.guess))) :]
+    """Return the run with the most complete samples, from the first of them on."""
+    best = max(runs, key=lambda run: complete(run.guess[:-1]).sum())
+    first_complete = int(np.argmax(complete(best.guess)))
+    return best[first_complete:]
 
 
-def _extended(run: Run, span: float) -> Run:
-    t = np.arange(0, span, 0.2)
-    unit = (run.clock[-1] - run.clock[0]) / (run.t[-1] - run.t[0])
-    return Run(np.empty((len(t), run.x.shape[1])), t, drive=run.drive, clock=unit * t)
+def _follow_perturbation(
+    system: System, run: Run, start: Array
+) -> tuple[Array, list[float]] | None:
+    """Simulate two neighbouring trajectories, and renormalise their distance after each segment.
+
+    This is the method of Benettin et al., Meccanica 15 (1980).
+
+    Returns:
+        The measured states along the unperturbed trajectory, and the logarithm of the distance's
+        growth in each segment. None if a simulation diverges.
+    """
+    measured = run.x.shape[1]
+    edges = np.unique(np.linspace(0, len(run) - 1, _RULES.segments + 1).astype(int))
+    state = start
+    separation = np.ones(len(start))
+    paths = []
+    log_growths = []
+    for first, last in pairwise(edges):
+        direction = separation / np.linalg.norm(separation)
+        neighbour = state + _RULES.perturbation * direction
+        # A simulation starts from the first row of a run's `smooth`.
+        pair = [replace(run[first : last + 1], smooth=x[None]) for x in (state, neighbour)]
+        path, neighbour_path = simulate(system, pair, _RULES.rtol, MAX_STEPS)
+        if not np.isfinite([path, neighbour_path]).all():
+            return None
+        state = path[-1]
+        separation = neighbour_path[-1] - state + _TINY
+        log_growths.append(np.log(np.linalg.norm(separation) / _RULES.perturbation + _TINY))
+        paths.append(path[:-1, :measured])
+    return np.concatenate(paths), log_growths
 
 
-def _repeats(run: Run) -> bool:
-    """Whether the run's second half is nearly itself again, after it has been far from itself."""
-    t = np.linspace((run.t[0] + run.t[-1]) / 2, run.t[-1], 8192)
-    seen = complete(run.guess)
-    x = np.transpose([np.interp(t, run.t[seen], column) for column in run.guess[seen].T[:10]])
+def _blank_run(run: Run, duration: float) -> Run:
+    """Return a run to simulate along: even times over `duration`, with the parameters of `run`."""
+    t = np.arange(0, duration, _RULES.step)
+    time_unit = (run.clock[-1] - run.clock[0]) / (run.t[-1] - run.t[0])
+    return Run(np.empty((len(t), run.x.shape[1])), t, drive=run.drive, clock=time_unit * t)
+
+
+def _is_periodic(run: Run) -> bool:
+    """Tell whether the run's second half matches itself at some lag, after it has not at another.
+
+    For centred `x`, the mismatch at a lag is `Σ ‖x(t + lag) − x(t)‖² / Σ (‖x(t + lag)‖² + ‖x(t)‖²)`
+    over all `t`. It is 0 after a period, and about 1 between unrelated stretches.
+    """
+    t = np.linspace((run.t[0] + run.t[-1]) / 2, run.t[-1], _RECURRENCE_SAMPLES)
+    known = complete(run.guess)
+    columns = run.guess[known].T[:_RECURRENCE_STATES]
+    x = np.transpose([np.interp(t, run.t[known], column) for column in columns])
     x -= x.mean(axis=0)
-    energy, half = np.cumsum(np.sum(x**2, axis=1)), len(t) // 2
-    products = sum(correlate(column, column)[len(t) - 1 :] for column in x.T)
-    both = energy[::-1] + energy[-1] - np.append(0, energy[:-1])
-    apart = (1 - 2 * products / (both + 1e-300))[:half]
-    away = np.maximum.accumulate(apart) > 0.5
-    return bool((apart[away] < _RULES.repeats**2 / 2).any())
+
+    # Each of these has an entry for each lag from 0 on.
+    autocorrelation = sum(correlate(column, column)[len(t) - 1 :] for column in x.T)
+    cumulative_energy = np.cumsum(np.sum(x**2, axis=1))
+    without_end = cumulative_energy[::-1]
+    of_beginning = np.append(0, cumulative_energy[:-1])
+    energies = without_end + cumulative_energy[-1] - of_beginning
+    mismatch = 1 - 2 * autocorrelation / (energies + _TINY)
+
+    mismatch = mismatch[: len(t) // 2]  # At longer lags, too few samples overlap.
+    has_departed = np.maximum.accumulate(mismatch) > 0.5
+    return bool((mismatch[has_departed] < _RULES.recurrence**2 / 2).any())
 
 
 def _disagreement(data: Array, path: Array, length: int) -> float:
+    """Return how far the data's means and deviations lie outside those of stretches of `path`.
+
+    The stretches have `length` samples. The result is in standard deviations of the data, and is 0
+    within the tolerance.
+    """
     length = min(length, len(path))
-    stretches = [path[k : k + length] for k in np.linspace(0, len(path) - length, 32).astype(int)]
-    models = np.array([[x.mean(axis=0), x.std(axis=0)] for x in stretches])
-    own = np.array([np.nanmean(data, axis=0), np.nanstd(data, axis=0)])
-    outside = np.maximum(models.min(axis=0) - own, own - models.max(axis=0))
-    worst = float((outside / np.maximum(own[1], 0.1 * own[1].max())).max())
-    return worst if worst > _RULES.statistics else 0.0
+    firsts = np.linspace(0, len(path) - length, _RULES.stretches).astype(int)
+    stretches = [path[first : first + length] for first in firsts]
+    of_model = np.array([[x.mean(axis=0), x.std(axis=0)] for x in stretches])
+
+    deviations = np.nanstd(data, axis=0)
+    of_data = np.array([np.nanmean(data, axis=0), deviations])
+    outside = np.maximum(of_model.min(axis=0) - of_data, of_data - of_model.max(axis=0))
+    units = np.maximum(deviations, _RULES.min_deviation * deviations.max())
+    worst = float((outside / units).max())
+    return worst if worst > _RULES.tolerance else 0.0

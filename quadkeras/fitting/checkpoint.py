@@ -20,29 +20,23 @@ from quadkeras.utils.files import PathLike, check_file
 from quadkeras.utils.typing import Array
 
 FORMAT_VERSION = 1
-_APPLICATION = int.from_bytes(b"qkcp")
+# SQLite keeps this number in the file's header, to mark whose file it is.
+_APPLICATION_ID = int.from_bytes(b"qkcp")
 # Seconds between writes, and so about the most finished work that a kill loses.
 INTERVAL = 1.0
 
 
 def check_checkpoint(path: PathLike) -> Path:
-    """The file that `path` leads to, if it is a checkpoint or can become one."""
-    file = check_file(path, lambda _: True)  # SQLite tells below whose file it is
+    """Return the file that `path` leads to, if it is a checkpoint or can become one.
+
+    Raises:
+        ValueError: if the file is damaged, of another kind, or of a newer format.
+    """
+    file = check_file(path, lambda _: True)  # SQLite tells below whose file it is.
     if not file.exists():
         return file
-    try:
-        with closing(sqlite3.connect(file)) as database:
-            application, version, pages = (
-                database.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("application_id", "user_version", "page_count")
-            )
-            if application == _APPLICATION and version <= FORMAT_VERSION:
-                database.execute("SELECT count(*) FROM steps").fetchone()
-        # SQLite also takes a file of one byte for an empty database.
-        ours = application == _APPLICATION or pages == file.stat().st_size == 0
-    except sqlite3.DatabaseError:
-        ours = False
-    if not ours:
+    version = _format_version(file)
+    if version is None:
         raise ValueError(
             f"{path} is not a whole checkpoint: it is damaged or of another kind. "
             "Delete it to start afresh, or name another checkpoint."
@@ -55,6 +49,25 @@ def check_checkpoint(path: PathLike) -> Path:
     return file
 
 
+def _format_version(file: Path) -> int | None:
+    """Return a checkpoint's format version: 0 for an empty file, and None for any other file."""
+    try:
+        with closing(sqlite3.connect(file)) as database:
+            (application,) = database.execute("PRAGMA application_id").fetchone()
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            (pages,) = database.execute("PRAGMA page_count").fetchone()
+            if application == _APPLICATION_ID and version <= FORMAT_VERSION:
+                # This raises if the table is missing or damaged.
+                database.execute("SELECT count(*) FROM steps").fetchone()
+    except sqlite3.DatabaseError:
+        return None
+    # SQLite also takes a file of one byte for an empty database.
+    is_empty = pages == 0 and file.stat().st_size == 0
+    if application == _APPLICATION_ID or is_empty:
+        return int(version)
+    return None
+
+
 def remove_checkpoint(path: PathLike) -> None:
     """Delete a checkpoint, unless another file has taken its name during the fit."""
     with suppress(ValueError):
@@ -62,7 +75,11 @@ def remove_checkpoint(path: PathLike) -> None:
 
 
 class Checkpoint:
-    """The steps of the fit with the digest `fit`. Those of other fits in the file are left alone.
+    """One fit's steps in a checkpoint file. Those of other fits in the file are left alone.
+
+    Args:
+        path: the file. It is created by the first write.
+        fit: the digest that identifies this fit.
 
     Attributes:
         stored: this fit's steps that were in the file when it was opened.
@@ -70,30 +87,34 @@ class Checkpoint:
     """
 
     def __init__(self, path: PathLike, fit: str) -> None:
-        self.file, self.fit = check_checkpoint(path), fit
+        self.file = check_checkpoint(path)
+        self.fit = fit
         rows = self._query("SELECT fit, step FROM steps")
         self.stored = {step for owner, step in rows if owner == fit}
         self.others = len(rows) > len(self.stored)
         self._pending: dict[str, bytes] = {}
-        self._written, self._failed = time.monotonic(), False
+        self._last_write = time.monotonic()
+        self._has_warned = False
 
     @property
     def is_due(self) -> bool:
         """Whether a step that is stored now is written at once."""
-        return time.monotonic() - self._written >= INTERVAL
+        return time.monotonic() - self._last_write >= INTERVAL
 
     def load(self, step: str) -> list[Array] | None:
-        """A step's arrays; None if it is missing or damaged, so that it is done again."""
+        """Return a step's arrays; None if it is missing or damaged, so that it is done again."""
         if step not in self.stored:
             return None
         try:
             rows = self._query("SELECT data FROM steps WHERE fit = ? AND step = ?", self.fit, step)
-            with np.load(io.BytesIO(rows[0][0]), allow_pickle=False) as archive:
+            (data,) = rows[0]
+            with np.load(io.BytesIO(data), allow_pickle=False) as archive:
                 return list(archive.values())
         except (sqlite3.DatabaseError, zipfile.BadZipFile, ValueError, EOFError, IndexError):
             return None
 
     def store(self, step: str, arrays: Sequence[ArrayLike]) -> None:
+        """Queue a step's arrays, and write the queue if the last write is `INTERVAL` ago."""
         data = io.BytesIO()
         np.savez(data, *arrays)
         self._pending[step] = data.getvalue()
@@ -102,26 +123,27 @@ class Checkpoint:
 
     def flush(self) -> None:
         """Write the waiting steps. A failure, such as a full disk, must not end the fit."""
-        rows = [(self.fit, *item) for item in self._pending.items()]
+        rows = [(self.fit, step, data) for step, data in self._pending.items()]
         try:
             if rows:
                 self._write(rows)
         except (sqlite3.DatabaseError, OSError) as error:
-            if not self._failed:
+            if not self._has_warned:
                 warnings.warn(
                     f"Cannot write the checkpoint {self.file}: {error}. The fit goes on, but "
                     "after a kill it would repeat the work from here.",
                     stacklevel=2,
                 )
-            self._failed = True
+            self._has_warned = True
         self._pending.clear()
-        self._written = time.monotonic()
+        self._last_write = time.monotonic()
 
     def _write(self, rows: list[tuple[str, str, bytes]]) -> None:
+        """Add rows `(fit, step, data)` in one transaction, creating the file if need be."""
         self.file.parent.mkdir(parents=True, exist_ok=True)
         with closing(sqlite3.connect(self.file, isolation_level=None)) as database:
             database.execute("BEGIN IMMEDIATE")
-            database.execute(f"PRAGMA application_id = {_APPLICATION}")
+            database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
             database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             database.execute(
                 "CREATE TABLE IF NOT EXISTS steps (fit, step, data, UNIQUE(fit, step))"
@@ -130,7 +152,8 @@ class Checkpoint:
             database.execute("COMMIT")
 
     def _query(self, sql: str, *values: str) -> list[tuple]:
-        if not self.file.exists() or not self.file.stat().st_size:
+        """Return the rows of a query; none if nothing has been written yet."""
+        if not self.file.exists() or self.file.stat().st_size == 0:
             return []
         with closing(sqlite3.connect(self.file)) as database:
             return database.execute(sql, values).fetchall()
