@@ -1,13 +1,19 @@
 """The member of a class that is nearest to given coefficients, in any quadratic norm.
 
-This is the step of every second-order method here. For a fixed frame the constraints are linear
-but for one matrix inequality, and the answer is exact. The frame then moves by linearised steps
-within a trust region, each followed by an exact solve, so that every iterate is in the class.
+This is the step of every second-order method here. For a fixed frame, which is a `Q` and a centre,
+the constraints are linear but for one matrix inequality, and the answer is exact. The frame then
+moves by linearised steps within a trust region, each followed by an exact solve, so that every
+iterate is in the class.
+
+The exact solve works on the dual. With the norm's matrix `W`, the target `θ₀` and the constraints'
+values `C θ − b`, the answer is `θ₀ + W⁻¹ Cᵀ λ`. The multipliers `λ` depend only on the *slack*
+`C θ₀ − b` and on the *response* `C W⁻¹ Cᵀ`.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -30,23 +36,64 @@ from quadkeras.utils.typing import Array
 
 @dataclass(frozen=True)
 class Freedom:
-    """Which parts of the Lyapunov function a fit may move."""
+    """Which parts of the Lyapunov function a fit may move.
+
+    Attributes:
+        center: whether its centre moves.
+        Q: whether its matrix does.
+        diagonal: whether only the diagonal of `Q` does.
+        states: if given, they move only in this many of the first states.
+    """
 
     center: bool = False
     Q: bool = False
-    diagonal: bool = False  # only the diagonal of Q
-    states: int | None = None  # only in this many of the first states
+    diagonal: bool = False
+    states: int | None = None
 
 
-FIXED, FREE = Freedom(), Freedom(center=True, Q=True)
+FIXED = Freedom()
+FREE = Freedom(center=True, Q=True)
+
+
+@dataclass(frozen=True)
+class TrustRegionRules:
+    """How the frame moves.
+
+    Attributes:
+        first_radius: of the trust region. It doubles after a gain, and falls to a quarter without.
+        max_radius: it grows no further.
+        min_radius: below it, the search ends.
+        min_gain: the search also ends at a gain below this share of the cost.
+        moves: the most steps of the frame in a regression's fit...
+        cheap_moves: ...and the most where they are cheap...
+        few_states: ...which is up to this many states.
+        exact_loss: in a regression's loss, a gain below this is rounding.
+    """
+
+    first_radius: float = 1.0
+    max_radius: float = 8.0
+    min_radius: float = 1e-3
+    min_gain: float = 1e-2
+    moves: int = 10
+    cheap_moves: int = 40
+    few_states: int = 6
+    exact_loss: float = 1e-18
+
+
+_RULES = TrustRegionRules()
+# Added to a unit diagonal, so that equalities may depend on each other.
+_JITTER = 1e-14
 
 
 def quick_fit(
     regression: Regression, constraints: Constraints, frame: Frame, rough: bool = False
 ) -> System:
-    """The convex fit in a fixed frame, by whichever way is quicker at its size."""
+    """Do the convex fit in a fixed frame: exactly or by ADMM, whichever is quicker at its size.
+
+    The arguments and the result are those of `fit_convex`.
+    """
     if Settings.of(regression.layout).exact and constraints.damping != "free":
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError):  # ADMM copes with a singular Gram matrix.
             return fit_best(regression, constraints, frame, FIXED)
     return fit_convex(regression, constraints, frame, rough)
 
@@ -54,13 +101,29 @@ def quick_fit(
 def fit_best(
     regression: Regression, constraints: Constraints, frame: Frame, freedom: Freedom
 ) -> System:
-    """The exact optimum of a regression, with the frame moved; for many states, `fit_convex`."""
-    layout, n = regression.layout, len(frame.T)
+    """Minimise a regression's loss over a class exactly, and move the frame to lower it further.
+
+    For many states, and for the positive class, this is just `fit_convex`, and the frame stays.
+
+    Args:
+        regression: the least-squares problem of the slopes.
+        constraints: those of the class.
+        frame: the `Q` and the centre to start from.
+        freedom: which of those may move.
+
+    Returns:
+        A system of the class, with the `Q` and the centre that prove it.
+    """
+    layout = regression.layout
     if constraints.positive or not Settings.of(layout).second_order:
         return fit_convex(regression, constraints, frame)
+    n = len(frame.T)
     target = solve_gram(regression.gram, regression.moments.T).T
-    hessian, moves = np.kron(np.eye(n), regression.gram), 40 if n <= 6 else 10
-    fit = partial(nearest, hessian, target, layout, constraints, frame, freedom, moves, 1e-18)
+    hessian = np.kron(np.eye(n), regression.gram)
+    moves = _RULES.cheap_moves if n <= _RULES.few_states else _RULES.moves
+    fit = partial(
+        nearest, hessian, target, layout, constraints, frame, freedom, moves, _RULES.exact_loss
+    )
     return remembered_system(fit, layout, "best", target, constraints, freedom, *frame.values)
 
 
@@ -75,153 +138,248 @@ def nearest(
     enough: float = 0.0,
     keep: Array | None = None,
 ) -> System:
-    """Minimise `dᵀ hessian d` over the class, with `d` the flattened `coefficients − target`.
+    """Minimise the cost `dᵀ hessian d` over a class, with `d` the flat `coefficients − target`.
 
-    The frame moves at most `moves` times, and not for a gain below `enough`. With the mask `keep`,
-    the other coefficients are zero, and `hessian` is that of the kept ones alone.
+    Args:
+        hessian: positive definite. With `keep`, it is that of the kept coefficients alone.
+        target: `(n, terms)`, the coefficients to stay near.
+        layout: their terms.
+        constraints: those of the class.
+        frame: the `Q` and the centre to start from.
+        freedom: which of those may move.
+        moves: the most steps of the frame.
+        enough: the frame stops when the cost, or a step's gain, is below this.
+        keep: like `target`, a mask of the coefficients in use. The others must be zero in `target`,
+            and stay so.
+
+    Returns:
+        A system of the class, with the `Q` and the centre that prove it.
     """
     if constraints.positive:
-        kept = target.ravel() if keep is None else target[keep]
-        return nearest_positive(Quadratic(kept, hessian), layout, constraints, keep)
-    problem = _Projection(linalg.cholesky(hessian, lower=True), target, layout, constraints, keep)
+        estimate = target.ravel() if keep is None else target[keep]
+        return nearest_positive(Quadratic(estimate, hessian), layout, constraints, keep)
+
+    problem = _Projection(hessian, target, layout, constraints, keep)
     best = problem.solve(frame)
-    radius = 1.0
-    for _ in range(moves if len(_generators(layout.n, freedom)) else 0):
-        if best.cost <= enough or radius < 1e-3:
+    if not len(_generators(layout.n, freedom)):
+        moves = 0
+    radius = _RULES.first_radius
+    for _ in range(moves):
+        if best.cost <= enough or radius < _RULES.min_radius:
             break
-        trial = problem.solve(problem.move(best, freedom, radius))
+        trial = problem.solve(problem.moved_frame(best, freedom, radius))
         gain = best.cost - trial.cost
-        radius = min(2 * radius, 8.0) if gain > 0 else radius / 4
         if gain > 0:
             best = trial
-            if gain < max(enough, 1e-2 * best.cost):
+            radius = min(2 * radius, _RULES.max_radius)
+            if gain < max(enough, _RULES.min_gain * best.cost):
                 break
+        else:
+            radius /= 4
     return best.frame.system(best.coefficients, layout)
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _Solution:
+    """The nearest coefficients in one frame, with the slack and the response that gave them."""
+
     frame: Frame
     coefficients: Array
     cost: float
-    slack: Array  # the constraints' values at the target
-    response: Array  # how they respond to their multipliers
+    slack: Array
+    response: Array
+
+
+class _Conditions(NamedTuple):
+    """A class's constraints, on the flattened coefficients `θ` in a frame's coordinates.
+
+    Attributes:
+        rows: `C`. The equalities `C θ = 0` come first. The other rows give each corner's damping
+            `−sym(A)`, in `symmetric_basis`.
+        unit_bounds: `b`, for a least damping of 1.
+        equalities: how many rows are equalities.
+    """
+
+    rows: sparse.csr_array
+    unit_bounds: Array
+    equalities: int
 
 
 class _Projection:
+    """The problem of `nearest`, to be solved in one frame after another."""
+
     def __init__(
         self,
-        factor: Array,
+        hessian: Array,
         target: Array,
         layout: Layout,
         constraints: Constraints,
         keep: Array | None,
     ) -> None:
-        self.kept = slice(None) if keep is None else keep.ravel()
-        self.factor, self.target, self.constraints = factor, target, constraints
+        self.factor = linalg.cholesky(hessian, lower=True)
+        self.target = target
         self.layout = layout
-        self.rows, self.floor, self.equalities = _conditions(layout, constraints)
+        self.constraints = constraints
+        self.kept = slice(None) if keep is None else keep.ravel()
+        self.conditions = _conditions(layout, constraints)
 
-    def solve(self, frame: Frame) -> _Point:
-        n, p = self.target.shape
-        rows = frame.T.T @ self.rows.toarray().reshape(-1, n, p) @ frame.from_frame(self.layout).T
-        rows = rows.reshape(-1, n * p)[:, self.kept]
-        whitened = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
-        response = whitened.T @ whitened
-        slack = (
-            rows @ self.target.ravel()[self.kept]
-            - frame.least_damping(self.constraints) * self.floor
-        )
-        step = whitened @ self._multipliers(slack, response)
-        change = np.zeros(n * p)
-        change[self.kept] = linalg.solve_triangular(self.factor.T, step, check_finite=False)
-        coefficients = self.target + change.reshape(n, p)
-        return _Point(frame, coefficients, float(step @ step), slack, response)
+    def solve(self, frame: Frame) -> _Solution:
+        """Find the nearest member of the class that this frame proves."""
+        rows = self._rows_outside(frame)
+        bounds = frame.least_damping(self.constraints) * self.conditions.unit_bounds
+        slack = rows @ self.target.ravel()[self.kept] - bounds
+        # With W = L Lᵀ, the cost is the squared norm of the whitened step Lᵀ d.
+        whitened_rows = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
+        response = whitened_rows.T @ whitened_rows
+        whitened_step = whitened_rows @ self._multipliers(slack, response)
 
-    def move(self, point: _Point, freedom: Freedom, radius: float) -> Frame:
-        """The frame after one linearised step, priced so that its length stays below `radius`."""
-        frame, generators = point.frame, _generators(self.layout.n, freedom)
-        inner = frame.inside(point.coefficients, self.layout)
-        effects = self.rows @ _effects(inner, self.layout, freedom).T
-        price = point.cost / radius**2
-        # A looser solve would be quicker, but its frames fit onsets clearly worse.
-        multipliers = self._multipliers(point.slack, point.response + effects @ effects.T / price)
-        Z = np.tensordot(effects.T @ multipliers / price, generators, 1)
-        T = linalg.expm(Z[:, 1:]) @ frame.T
+        step = np.zeros(self.target.size)
+        step[self.kept] = linalg.solve_triangular(self.factor.T, whitened_step, check_finite=False)
+        coefficients = self.target + step.reshape(self.target.shape)
+        cost = float(whitened_step @ whitened_step)
+        return _Solution(frame, coefficients, cost, slack, response)
+
+    def moved_frame(self, solution: _Solution, freedom: Freedom, radius: float) -> Frame:
+        """Return the frame after one linearised step, of a length up to about `radius`.
+
+        The step's sizes along the generators join the unknowns, with a quadratic penalty. At the
+        length `radius`, that penalty equals the whole present cost, so no longer step can pay.
+        """
+        frame = solution.frame
+        in_frame = frame.inside(solution.coefficients, self.layout)
+        jacobian = self.conditions.rows @ _coefficient_derivatives(in_frame, self.layout, freedom).T
+        penalty = solution.cost / radius**2
+        response = solution.response + jacobian @ jacobian.T / penalty
+        # A looser solve would be quicker, but its frames fit growing oscillations clearly worse.
+        multipliers = self._multipliers(solution.slack, response)
+        sizes = jacobian.T @ multipliers / penalty
+
+        Z = np.tensordot(sizes, _generators(self.layout.n, freedom), 1)
+        shift = Z[:, 0]
+        stretch = Z[:, 1:]
+        T = linalg.expm(stretch) @ frame.T
         if not is_bounded(T.T @ T):
             T = frame.T
-        return replace(frame, T=T, center=frame.center - frame.inverse @ Z[:, 0])
+        return replace(frame, T=T, center=frame.center - frame.inverse @ shift)
+
+    def _rows_outside(self, frame: Frame) -> Array:
+        """Return the constraints' rows on the kept coefficients in `x`, not in the frame's `y`."""
+        n, size = self.target.shape
+        tables = self.conditions.rows.toarray().reshape(-1, n, size)
+        tables = frame.T.T @ tables @ frame.from_frame(self.layout).T
+        return tables.reshape(-1, n * size)[:, self.kept]
 
     def _multipliers(self, slack: Array, response: Array) -> Array:
-        e = self.equalities
-        size = np.sqrt(np.diag(response)[:e])
-        size[size == 0] = 1.0  # a condition on pruned terms alone
-        scaled = response[:e, :e] / size / size[:, None] + 1e-14 * np.eye(e)
-        sides = np.column_stack([slack[:e], response[:e, e:]]) / size[:, None]
-        solved = np.linalg.solve(scaled, sides) / size[:, None]
-        if e == len(slack):
-            return -solved[:, 0]
-        cone = cone_multiplier(
-            slack[e:] - response[e:, :e] @ solved[:, 0],
-            response[e:, e:] - response[e:, :e] @ solved[:, 1:],
-            self.layout.blocks,
-        )
-        return np.concatenate([-solved[:, 0] - solved[:, 1:] @ cone, cone])
+        """Solve the dual: eliminate the equalities' multipliers, and solve for the cone's."""
+        count = self.conditions.equalities
+        equal = slice(None, count)
+        cone = slice(count, None)
+
+        norms = np.sqrt(np.diag(response)[equal])
+        norms[norms == 0] = 1.0  # Such a condition is on pruned terms alone.
+        scaled = response[equal, equal] / norms / norms[:, None] + _JITTER * np.eye(count)
+        sides = np.column_stack([slack[equal], response[equal, cone]]) / norms[:, None]
+        solved = np.linalg.solve(scaled, sides) / norms[:, None]
+        from_slack = solved[:, 0]
+        from_cone = solved[:, 1:]
+        if count == len(slack):
+            return -from_slack
+
+        reduced_slack = slack[cone] - response[cone, equal] @ from_slack
+        reduced_response = response[cone, cone] - response[cone, equal] @ from_cone
+        of_cone = cone_multiplier(reduced_slack, reduced_response, self.layout.blocks)
+        of_equalities = -from_slack - from_cone @ of_cone
+        return np.concatenate([of_equalities, of_cone])
 
 
 @lru_cache(maxsize=16)
-def _conditions(layout: Layout, constraints: Constraints) -> tuple[sparse.csr_array, Array, int]:
-    """Rows on the flattened coefficients in a frame, their bounds, and the equalities' count.
+def _conditions(layout: Layout, constraints: Constraints) -> _Conditions:
+    """Write a class's constraints as rows, at each corner of the parameters' box."""
+    n = layout.n
+    monomials = terms.term_count(n)
+    unknowns = n * layout.size
+    unit_rows = sparse.eye_array(unknowns, format="csr")
+    basis = sparse.csr_array(symmetric_basis(n))
 
-    Rows past the equalities hold each corner's damping `−sym(A)`; the bounds are for a rate of 1.
-    """
-    n, count = layout.n, terms.term_count(layout.n)
-    pick = sparse.eye_array(n * layout.size, format="csr")
-    symmetric = sparse.csr_array(symmetric_basis(n))
-    equal, damping = [pick[:0]], list[sparse.csr_array]()
-    for index in np.hsplit(np.arange(n * layout.size).reshape(n, -1), layout.blocks):
+    def symmetric_part(matrix_indices: Array) -> sparse.csr_array:
+        return basis @ unit_rows[matrix_indices.ravel()]
+
+    equalities = [unit_rows[:0]]  # No rows, so that there is always something to stack.
+    dampings: list[sparse.csr_array] = []
+    # `indices` gives the place in θ of each coefficient of one corner.
+    for indices in np.hsplit(np.arange(unknowns).reshape(n, -1), layout.blocks):
         if constraints.lossless:
-            where = (triads(n).ravel(), index[:, n + 1 : count].ravel())
-            shape = (triads(n).max() + 1, pick.shape[1])
-            equal.append(sparse.csr_array((np.ones(len(where[0])), where), shape))
-            for first in range(count + len(layout.inputs), layout.width, n):
-                equal.append(symmetric @ pick[index[:, first : first + n].ravel()])
+            equalities.append(_triad_sums(indices[:, n + 1 : monomials], unknowns))
+            # Each input's bilinear matrix is skew.
+            for first in range(monomials + len(layout.inputs), layout.width, n):
+                equalities.append(symmetric_part(indices[:, first : first + n]))
         if constraints.equilibrium:
-            equal.append(pick[index[:, 0]])
+            equalities.append(unit_rows[indices[:, 0]])
         if constraints.damping != "free":
-            rows = -symmetric @ pick[index[:, 1 : n + 1].ravel()]
-            (equal if constraints.damping == "zero" else damping).append(rows)
-    equalities = sum(rows.shape[0] for rows in equal)
-    floor = np.append(np.zeros(equalities), np.tile(symmetric @ np.eye(n).ravel(), len(damping)))
-    return sparse.vstack(equal + damping, format="csr"), floor, equalities
+            damping = -basis @ unit_rows[indices[:, 1 : n + 1].ravel()]
+            if constraints.damping == "zero":
+                equalities.append(damping)
+            else:
+                dampings.append(damping)
+
+    count = sum(rows.shape[0] for rows in equalities)
+    identity = basis @ np.eye(n).ravel()
+    unit_bounds = np.append(np.zeros(count), np.tile(identity, len(dampings)))
+    return _Conditions(sparse.vstack(equalities + dampings, format="csr"), unit_bounds, count)
+
+
+def _triad_sums(product_indices: Array, unknowns: int) -> sparse.csr_array:
+    """Return rows that sum the quadratic coefficients that feed each cubic of the energy's rate."""
+    triad = triads(len(product_indices))
+    places = (triad.ravel(), product_indices.ravel())
+    return sparse.csr_array((np.ones(triad.size), places), (triad.max() + 1, unknowns))
 
 
 @cache
 def _generators(n: int, freedom: Freedom) -> Array:
-    """Matrices `Z`, `(k, n, n + 1)`, for the allowed small changes `y → y + Z (1, y)`."""
+    """Return matrices `Z`, `(count, n, n + 1)`, for the allowed small changes `y → y + Z (1, y)`.
+
+    The first column of one shifts the centre, and the other columns change `Q`.
+    """
     if freedom.states is not None:
-        few = _generators(freedom.states, replace(freedom, states=None))
-        return np.pad(few[few.any(axis=(1, 2))], [(0, 0), *[(0, n - freedom.states)] * 2])
-    shifts = np.zeros((n * freedom.center, n, n + 1))
-    shifts[:, :, 0] = np.eye(n)[: len(shifts)]
-    stretches = np.zeros((n * (n + 1) // 2 * freedom.Q, n, n + 1))
-    stretches[:, :, 1:] = symmetric_basis(n).reshape(-1, n, n)[: len(stretches)]
-    # The size of V means nothing, so stretches keep volumes.
-    if freedom.diagonal:
-        stretches = stretches[np.einsum("kii->k", stretches[:, :, 1:]) > 0]
-    stretches[:, :, 1:] -= np.einsum("kii,ab->kab", stretches[:, :, 1:], np.eye(n) / n)
-    return np.concatenate([shifts, stretches / 2])
+        of_first_states = _generators(freedom.states, replace(freedom, states=None))
+        nonzero = of_first_states[of_first_states.any(axis=(1, 2))]
+        others = n - freedom.states
+        return np.pad(nonzero, [(0, 0), (0, others), (0, others)])
+
+    generators = [np.zeros((0, n, n + 1))]
+    if freedom.center:
+        shifts = np.zeros((n, n, n + 1))
+        shifts[:, :, 0] = np.eye(n)
+        generators.append(shifts)
+    if freedom.Q:
+        matrices = symmetric_basis(n).reshape(-1, n, n)
+        if freedom.diagonal:
+            matrices = matrices[np.trace(matrices, axis1=1, axis2=2) > 0]
+        # The size of V means nothing, so stretches have no trace, and keep volumes.
+        traces = np.trace(matrices, axis1=1, axis2=2)
+        traceless = matrices - traces[:, None, None] * (np.eye(n) / n)
+        stretches = np.zeros((len(matrices), n, n + 1))
+        stretches[:, :, 1:] = traceless / 2  # Q = Tᵀ T changes by twice as much as T.
+        generators.append(stretches)
+    return np.concatenate(generators)
 
 
-def _effects(coefficients: Array, layout: Layout, freedom: Freedom) -> Array:
-    """How each generator changes the coefficients of one and the same system, flattened."""
-    generators, blocks = _generators(layout.n, freedom), coefficients.reshape(-1, layout.width)
-    inner = (blocks @ _rates(layout, freedom)).reshape(len(generators), -1)
-    return (generators[:, :, 1:] @ coefficients).reshape(len(generators), -1) - inner
+def _coefficient_derivatives(coefficients: Array, layout: Layout, freedom: Freedom) -> Array:
+    """Return how each generator changes one and the same system's coefficients in the frame.
+
+    Returns:
+        `(generators, n × terms)`.
+    """
+    generators = _generators(layout.n, freedom)
+    count = len(generators)
+    through_equations = generators[:, :, 1:] @ coefficients
+    through_terms = coefficients.reshape(-1, layout.width) @ _term_derivatives(layout, freedom)
+    return through_equations.reshape(count, -1) - through_terms.reshape(count, -1)
 
 
 @lru_cache(maxsize=4)
-def _rates(layout: Layout, freedom: Freedom) -> Array:
-    return np.array(
-        [layout.feature_rate(Z[:, 1:], Z[:, 0]) for Z in _generators(layout.n, freedom)]
-    )
+def _term_derivatives(layout: Layout, freedom: Freedom) -> Array:
+    """Return `(generators, width, width)`: how each generator changes the terms of a block."""
+    generators = _generators(layout.n, freedom)
+    return np.array([layout.feature_rate(Z[:, 1:], Z[:, 0]) for Z in generators])
