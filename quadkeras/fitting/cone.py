@@ -20,9 +20,9 @@ from quadkeras.systems import terms
 from quadkeras.utils.typing import Array
 
 _MAX_ITERATIONS = 60
-# The iteration ends when `sᵀ λ` is below this share of `λᵀ R λ`...
+# The iteration ends when `sᵀ λ` is below this share of `λᵀ R λ`.
 _GAP_TOLERANCE = 1e-6
-# ...and `‖c + R λ − s‖²` is below this share of `‖c‖²`.
+# For that, `‖c + R λ − s‖²` must also be below this share of `‖c‖²`.
 _SQUARED_RESIDUAL_TOLERANCE = 1e-18
 # A step goes at most this share of the way to the cone's boundary.
 _BOUNDARY_FRACTION = 0.95

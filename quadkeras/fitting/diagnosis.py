@@ -20,21 +20,21 @@ class DiagnosisRules:
         samples: each check looks at about this many.
         max_terms: with more terms in an equation, the checks that fit a model are skipped.
         samples_per_term: the fewest for a regression of the slopes to be judged by.
-        blocks: its cross-validation cuts the samples into this many stretches...
-        folds: ...and deals those out to this many folds.
+        blocks: its cross-validation cuts the samples into this many stretches.
+        folds: those are dealt out in turn to this many folds.
         negligible: residuals below this share of the slopes' sum of squares need no cause.
         max_features: the most random features that stand for any other function of the states.
         samples_per_feature: the fewest for each of those.
         nonlinear_gain: they must cut the residuals' sum of squares to this share.
         autocorrelation: above it, from one sample to the next, the residuals have a memory.
-        hold_gain: held inputs must cut the loss to this share...
-        hold_evidence: ...and `samples × log(ratio of losses)` must exceed this, which chance does
+        hold_gain: held inputs must cut the loss to this share.
+        hold_evidence: `samples × log(ratio of losses)` must also exceed this, which chance does
             not reach.
         delay_gain: a linear model with dead times must cut the misfit to this share.
         samples_per_state: a constant sum is only sought in more samples than this for each state.
         still: a state whose standard deviation is below this does not move.
-        exact_sum: a constant sum's standard deviation is at most this, plus half of its noise...
-        noisy_sum: ...and never above this.
+        exact_sum: a constant sum's standard deviation is at most this, plus half of its noise.
+        noisy_sum: however noisy the data, it is never above this.
         small_weight: a standardised weight in that sum is dropped if it is below both this and ten
             times that standard deviation.
         coarse_step: about an eighth of an oscillation, in scaled time.

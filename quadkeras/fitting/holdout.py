@@ -14,8 +14,8 @@ class HoldoutRules:
 
     Attributes:
         share: of the runs, or of each run.
-        min_runs: whole runs are held out only from at least this many...
-        dominance: ...and only if all together are at least this many times the longest.
+        min_runs: whole runs are held out only from at least this many.
+        dominance: for that, all runs together must be at least this many times the longest.
         min_samples: a run of fewer samples is not split.
         resting_speed: a run's end is at rest if it moves at less than this share of the mean speed.
         moving_part: where the extra held-out part of such a run lies, as shares of its path.

@@ -64,9 +64,9 @@ class TrustRegionRules:
         max_radius: it grows no further.
         min_radius: below it, the search ends.
         min_gain: the search also ends at a gain below this share of the cost.
-        moves: the most steps of the frame in a regression's fit...
-        cheap_moves: ...and the most where they are cheap...
-        few_states: ...which is up to this many states.
+        moves: the most steps of the frame in a regression's fit.
+        cheap_moves: the most for few states, where they are cheap.
+        few_states: up to this many states count as few.
         exact_loss: in a regression's loss, a gain below this is rounding.
     """
 

@@ -53,10 +53,10 @@ class SplineRules:
         widest_gap: the widest gap that is bridged, in a state's usual steps.
         reach: the curve also holds this many usual steps from any sample.
         outlier_rounds: the most rounds of cross-validation, each without the outliers found so far.
-        outlier_deviations: an outlier errs by more than this many robust standard deviations...
-        min_outlier: ...and by more than this share of the state's mean absolute deviation.
-        median_window: an outlier stands out from the median of this many samples...
-        peak_window: ...and has the largest error among this many.
+        outlier_deviations: an outlier errs by more than this many robust standard deviations.
+        min_outlier: it also errs by more than this share of the state's mean absolute deviation.
+        median_window: an outlier stands out from the median of this many samples.
+        peak_window: it also has the largest error among this many.
     """
 
     penalties: tuple[float, ...] = tuple(10.0 ** np.arange(-5, 9))

@@ -57,9 +57,9 @@ class FrameRules:
 
 
 _RULES = FrameRules()
-# In the fit of `Q`: singular values below this share of the largest count as zero...
+# In the fit of `Q`, singular values below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-7
-# ...and a ridge of this relative size picks one of several equally good answers.
+# A ridge of this relative size picks one of several equally good `Q`.
 _TIE_BREAKING_RIDGE = 1e-9
 
 

@@ -296,9 +296,9 @@ def _stable_generator(transition: Array, stride: int, step: float) -> Array:
     # No flow turns half a circle between samples, so a negative real multiplier loses its sign.
     multipliers = np.where(multipliers.imag == 0, abs(multipliers), multipliers)
     poles = np.log(multipliers + _POLE_OFFSET + 0j) / (stride * step)
-    # No mode may be too fast to see...
+    # No mode may be too fast to see.
     poles *= np.minimum(_RULES.max_rate / step / (abs(poles) + _TINY), 1)
-    # ...and none may grow.
+    # No mode may grow.
     poles = -np.maximum(abs(poles.real), _RULES.min_decay) + 1j * poles.imag
     return ((modes * poles) @ np.linalg.pinv(modes)).real
 

@@ -29,9 +29,9 @@ _HORIZON_RATIO = 4
 _MAX_HORIZONS = 6
 # In samples. No further horizon is shorter.
 _MIN_HORIZON = 4
-# Forecasts of more steps than this are fewer in proportion, so that the work stays the same...
+# Forecasts of more steps than this are fewer in proportion, so that the work stays the same.
 _FULL_COUNT_STEPS = 64
-# ...but the count is divided by this at most.
+# However long they are, their count is divided by no more than this.
 _MAX_COUNT_DIVISOR = 16
 # The true model errs by about the noise, so the limit of the error allows this multiple of it.
 _NOISE_MARGIN = 1.2

@@ -64,7 +64,7 @@ def cut(runs: Runs, length: int, count: int, max_step: float, legs: int = 16) ->
 
     Args:
         runs: the scaled data.
-        length: of a window, in sampling steps.
+        length: of a window, in sampling steps. It is rounded down to whole legs.
         count: how many starts to spread over the runs. The windows may overlap.
         max_step: about the longest RK4 step, in scaled time.
         legs: the most samples of a window that are compared with its forecast.

@@ -55,7 +55,8 @@ def test_regression_is_of_fourth_order_on_uneven_steps(damped):
 )
 def test_the_two_convex_solvers_agree_and_end_in_the_class(constraints, kinds):
     rng = np.random.default_rng(1)
-    features, target = terms.monomials(rng.normal(size=(200, 3))), rng.normal(size=(3, 10))
+    features = terms.monomials(rng.normal(size=(200, 3)))
+    target = rng.normal(size=(3, 10))
     gram = features.T @ features / 200
     frame = Frame(np.eye(3), np.zeros(3))
     alternating = fit_convex(Regression(gram, target @ gram, LAYOUT), constraints, frame)
@@ -68,10 +69,8 @@ def test_the_two_convex_solvers_agree_and_end_in_the_class(constraints, kinds):
 def test_the_frame_moves_to_where_the_target_is_in_the_class(damped):
     rng = np.random.default_rng(2)
     truth = random_frame(rng, 3)
-    target, start = (
-        truth.outside(damped[1].coefficients, LAYOUT),
-        Frame(np.eye(3), truth.center + 0.2),
-    )
+    target = truth.outside(damped[1].coefficients, LAYOUT)
+    start = Frame(np.eye(3), truth.center + 0.2)
     fixed = nearest(np.eye(30), target, LAYOUT, GLOBAL, start, Freedom())
     moved = nearest(
         np.eye(30), target, LAYOUT, GLOBAL, start, Freedom(center=True, Q=True), moves=30
@@ -83,7 +82,9 @@ def test_the_frame_moves_to_where_the_target_is_in_the_class(damped):
 
 def test_the_cone_solver_matches_a_general_optimiser():
     rng = np.random.default_rng(3)
-    root, slack, basis = rng.normal(size=(6, 6)), rng.normal(size=6), symmetric_basis(3)
+    root = rng.normal(size=(6, 6))
+    slack = rng.normal(size=6)
+    basis = symmetric_basis(3)
     response = root @ root.T + np.eye(6)
 
     def dual(multiplier):
