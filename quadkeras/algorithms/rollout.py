@@ -1,4 +1,10 @@
-"""Roll-out training."""
+"""Roll-out training: fitting forecasts over windows that lengthen from one `Stage` to the next.
+
+Data that stay on an attractor do not show how the system returns to it. Training from perturbed
+starts teaches a model to return. So the stages are run with plain starts, perturbed ones or both.
+
+A fit's error is the validator's. A stage's misfit is the error that is left on its own windows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,27 +28,36 @@ class Schedule:
 
     Attributes:
         shortest: window, in scaled time. Each next one is `growth` times as long.
-        push: a model's own errors push it off the data, so it must return from this many times as
-            far; by a share of the state that is within `pushes`.
-        robustness: the factor of error that perturbed starts are worth. They buy what a held-out
-            part may be too short to show, as do their longer windows, which are worth `length`.
-        patience: of a perturbed stage, whose fresh noise makes its steps wander.
-        pushed: its longest window, in scaled time: about ten oscillations.
-        exact: an error that only longer windows which gain are worth lowering.
-        room: above this multiple of the floor, whole runs are trained on alone, by the `replay`.
+        perturbation_factor: a model's own errors move it off the data, so it must return from this
+            many times as far.
+        least_perturbation: a smaller one is not tried. None is larger than `most_perturbation`.
+            Both are shares of the state.
+        perturbed_allowance: the factor of error that perturbed starts are worth. They buy what a
+            held-out part may be too short to show.
+        longer_allowance: likewise, the factor that their longer windows are worth.
+        perturbed_patience: that of a perturbed stage, whose fresh noise makes its steps wander.
+        longest_perturbed: its longest window, in scaled time: about ten oscillations.
+        exact: below this error, the windows grow only while that gains.
+        stuck: a stage that leaves more than this share of the error has hardly gained.
+        hopeful_misfit: a preferred class is trained to the end only if its misfit is within this
+            factor of the error that it must beat.
+        above_floor: past this multiple of the floor, a model is also trained on `whole_runs` alone.
     """
 
     shortest: float = 2.0
     growth: int = 4
-    push: float = 4.0
-    pushes: tuple[float, float] = (1e-4, 0.02)
-    robustness: float = 1.3
-    length: float = 1.5
-    patience: int = 3
-    pushed: float = 60.0
+    perturbation_factor: float = 4.0
+    least_perturbation: float = 1e-4
+    most_perturbation: float = 0.02
+    perturbed_allowance: float = 1.3
+    longer_allowance: float = 1.5
+    perturbed_patience: int = 3
+    longest_perturbed: float = 60.0
     exact: float = 1e-4
-    room: float = 1.15
-    replay: Stage = Stage(
+    stuck: float = 0.7
+    hopeful_misfit: float = 10.0
+    above_floor: float = 1.15
+    whole_runs: Stage = Stage(
         10**9, patience=10, steps=Steps(most=30, gain=0.01), overlap=0, legs=128, most_steps=16_000
     )
 
@@ -71,7 +86,8 @@ class RollOut(Algorithm):
 
     def __post_init__(self) -> None:
         if self.windows is not None:
-            lengths = tuple(whole("a window's length", k) for k in np.atleast_1d(self.windows))
+            given = np.atleast_1d(self.windows)
+            lengths = tuple(whole("a window's length", length) for length in given)
             if not lengths:
                 raise ValueError("windows is empty. Give lengths such as (20, 80), or None.")
             object.__setattr__(self, "windows", lengths)
@@ -79,151 +95,212 @@ class RollOut(Algorithm):
             non_negative("perturbation", self.perturbation)
 
     def run(self, task: Task, start: Fit | None) -> Fit:
-        return self._longer(task, self._shortest(task, start))
+        return self._train_longer(task, self._train_shortest(task, start))
 
     @property
     def _phases(self) -> tuple[Phase, ...]:
-        return self._shortest, self._longer
+        return self._train_shortest, self._train_longer
 
-    def _shortest(self, task: Task, start: Fit | None) -> Fit:
-        """A trial on the shortest windows, by which `auto` ranks the classes."""
+    @property
+    def _is_default(self) -> bool:
+        """Whether the user has left every choice to the algorithm, which may then skip work."""
+        return self == RollOut()
+
+    def _train_shortest(self, task: Task, start: Fit | None) -> Fit:
+        """Run a trial on the shortest windows, by which `auto` ranks the classes."""
         start = replace(start or ConvexStart().run(task, None), trial=None)
-        error, settings, chosen = task.error(start), task.settings, self != RollOut()
-        behind = task.is_far_behind(start) if settings.thorough else error > task.useless_above
-        futile = error < settings.finest or (behind and not settings.second_order)
-        if task.is_learned(start) or (futile and not chosen):
+        if task.is_learned(start) or (self._is_default and _is_futile(task, start)):
             return start
         trial = Stage(self._lengths(task)[0], self.perturbation or 0.0).run(task, start)
         return replace(trial.best, trial=trial)
 
-    def _longer(self, task: Task, fit: Fit | None) -> Fit:
+    def _train_longer(self, task: Task, fit: Fit | None) -> Fit:
+        """Go on from the trial on the shortest windows, if there was one."""
         assert fit is not None
-        if (trial := fit.trial) is None:
+        trial = fit.trial
+        if trial is None:
             return fit
         if self.perturbation is not None:
-            found = self._lengthen(task, trial, self.perturbation)
-        elif trial.misfit is None:  # where Adam gains nothing on short windows, nor does it on long
-            found = fit if trial.best is trial.start else self._lengthen(task, trial, 0.0)
-        else:
-            found = self._both_ways(task, trial, trial.misfit)
-        return replace(found if self != RollOut() else self._replayed(task, found), trial=trial)
+            fit = self._lengthen(task, trial, self.perturbation)
+        elif trial.misfit is not None:
+            fit = self._plain_or_perturbed(task, trial, trial.misfit)
+        elif trial.best is not trial.start:
+            # Adam has no misfit. Where it gains nothing on short windows, nor does it on long ones.
+            fit = self._lengthen(task, trial, 0.0)
+        if self._is_default:
+            fit = _trained_on_whole_runs(task, fit)
+        return replace(fit, trial=trial)
 
-    def _replayed(self, task: Task, fit: Fit) -> Fit:
-        """After training on whole runs alone, if the model keeps track of them but is not good.
-
-        Where a basis leaves dynamics out, no model suits every start. A run's own matters most.
-        """
-        error, settings = task.error(fit), task.settings
-        short = (
-            max(settings.good, _SCHEDULE.room * task.floor) < error <= task.search.validator.limit()
-        )
-        suits = settings.second_order and not (task.training.is_rough or task.search.level)
-        if not (short and suits) or task.is_far_behind(fit):
-            return fit
-        # The frame was chosen on the slopes. Without an equilibrium it means nothing to the user.
-        moves = task.constraints.damping == "definite" and not task.constraints.equilibrium
-        return _SCHEDULE.replay.run(task, replace(fit, freedom=FREE) if moves else fit).best
-
-    def _both_ways(self, task: Task, trial: Trained, misfit: float) -> Fit:
-        """Go on from the shortest windows, with and without perturbed starts."""
-        start, plain, settings, rules = trial.start, trial.best, task.settings, _SCHEDULE
+    def _plain_or_perturbed(self, task: Task, trial: Trained, misfit: float) -> Fit:
+        """Go on from a `trial` with plain starts, and also with perturbed ones if they may pay."""
+        settings = task.settings
         # A class that fits short windows well may gain only from perturbed starts or whole runs, so
         # it gets its chance, if it promises more than the class that leads.
-        hopeful = task.preferred and misfit < min(
-            settings.good + task.noise, 10 * task.useless_above
-        )
+        promising = min(settings.good + task.noise, _SCHEDULE.hopeful_misfit * task.useless_above)
+        is_hopeful = task.preferred and misfit < promising
 
         def is_hopeless(fit: Fit) -> bool:
-            return not hopeful and task.error(fit) > settings.far_behind**2 * task.useless_above
+            return not is_hopeful and _is_out_of_reach(task, fit)
 
         # What a class misses on short windows of the training data, it misses on forecasts too.
-        rigid = misfit > settings.far_behind * task.useless_above
-        if not hopeful and (rigid or _is_settled(task, start, plain)):
-            return plain
-        spread = np.sqrt(task.search.validator.motion / start.system.n)
-        push = min(rules.push * misfit * spread, rules.pushes[1])
-        if push < rules.pushes[0] or is_hopeless(plain):
+        underfits = misfit > settings.far_behind * task.useless_above
+        if not is_hopeful and (underfits or _is_finished(task, trial.start, trial.best)):
+            return trial.best
+
+        state_size = np.sqrt(task.search.validator.motion / trial.start.system.n)
+        perturbation = _SCHEDULE.perturbation_factor * misfit * state_size
+        perturbation = min(perturbation, _SCHEDULE.most_perturbation)
+        if perturbation < _SCHEDULE.least_perturbation or is_hopeless(trial.best):
             return self._lengthen(task, trial, 0.0)
-        pushed = Stage(self._lengths(task)[0], push, rules.patience).run(task, trial.last)
-        if task.error(pushed.best) < task.error(plain):
-            # The data do not show the attraction, at any length.
-            robust = self._lengthen(replace(task, rivals=()), pushed, push)
-            if not task.search.level and task.error(robust) <= task.search.validator.lost:
-                return self._in_phase(task, robust)
-            return task.best(robust, self._lengthen(task, trial, 0.0))
+        perturbed = _stage(self._lengths(task)[0], perturbation).run(task, trial.last)
+        if task.error(perturbed.best) < task.error(trial.best):
+            return self._perturbed_first(task, trial, perturbed, perturbation)
+
         plain = self._lengthen(task, trial, 0.0)
-        harmed = task.error(pushed.best) > rules.robustness * task.error(trial.best)
-        # A model that replays an onset has seen the attraction.
-        onset = any(run.emphasis is not None for run in task.training.runs)
-        shown = onset and not task.search.level and task.error(plain) <= settings.good + task.floor
-        if harmed or shown or task.is_learned(plain) or is_hopeless(plain):
-            return task.best(plain, pushed.best)
+        allowance = _SCHEDULE.perturbed_allowance
+        does_harm = task.error(perturbed.best) > allowance * task.error(trial.best)
+        if does_harm or _follows_onset(task, plain) or task.is_learned(plain) or is_hopeless(plain):
+            return task.best(plain, perturbed.best)
         # A class that is in the lead by now must not be dropped for its earlier stages.
-        leads = task.error(plain) <= task.useless_above
-        robust = self._lengthen(replace(task, rivals=()) if leads else task, pushed, push)
-        limit = min(rules.robustness * task.error(plain), task.error(start))
+        if task.error(plain) <= task.useless_above:
+            task = replace(task, rivals=())
+        robust = self._lengthen(task, perturbed, perturbation)
+        limit = min(allowance * task.error(plain), task.error(trial.start))
         return robust if task.error(robust) < limit else plain
 
-    def _in_phase(self, task: Task, robust: Fit) -> Fit:
-        """After the longest windows, unperturbed, if they clearly gain.
+    def _perturbed_first(
+        self, task: Task, trial: Trained, perturbed: Trained, perturbation: float
+    ) -> Fit:
+        """Go on from a `perturbed` stage that has beaten the plain `trial`.
 
-        A push shifts an oscillation's phase for good, which hides a small error in its period.
+        The data then do not show the attraction, at any length of window.
+        """
+        robust = self._lengthen(replace(task, rivals=()), perturbed, perturbation)
+        if task.search.level == 0 and task.error(robust) <= task.search.validator.lost:
+            return self._with_period_corrected(task, robust)
+        return task.best(robust, self._lengthen(task, trial, 0.0))
+
+    def _with_period_corrected(self, task: Task, robust: Fit) -> Fit:
+        """Train on the longest windows with plain starts, and keep that if it clearly gains.
+
+        A perturbation shifts an oscillation's phase for good, which hides a small error in its
+        period.
         """
         if task.is_done(robust):
             return robust
         plain = Stage(self._lengths(task)[-1]).run(task, robust).best
-        return plain if _SCHEDULE.robustness * task.error(plain) < task.error(robust) else robust
+        gains = _SCHEDULE.perturbed_allowance * task.error(plain) < task.error(robust)
+        return plain if gains else robust
 
     def _lengthen(self, task: Task, stage: Trained, perturbation: float) -> Fit:
-        """The best model on the way from a `stage` on the shortest windows to the longest."""
-        before, best, longest, search = stage.start, stage.best, stage.best, task.search
-        lengths, step = self._lengths(task), typical_step(task.training.runs)
-        for shorter, length in pairwise(lengths):
-            # A model that loses track of the last windows can learn nothing from longer ones.
-            lost = (stage.misfit or np.inf) > search.validator.limit(search.level)
-            lost &= self.windows is None and shorter >= search.validator.horizons[search.level] / 2
-            # Nor need they be tried once they have stopped paying, on a model that is all but exact
-            # or that they cannot make see further.
-            far = (
-                shorter > search.validator.horizons[search.level]
-                or task.error(best) < _SCHEDULE.exact
-            )
-            spent = self.windows is None and best is before and far
-            hopeless = (
-                not task.preferred
-                and task.error(best) > task.settings.far_behind**2 * task.useless_above
-            )
-            # Once whole runs are followed, pushing long windows only adds noise.
-            spent |= (
-                bool(perturbation)
-                and self == RollOut()
-                and not search.level
-                and length * step > _SCHEDULE.pushed
-            )
-            if lost or spent or hopeless or _is_settled(task, before, best):
+        """Train on ever longer windows, from a `stage` on the shortest, and return the best model.
+
+        With perturbed starts, that of the longest windows is preferred if it is nearly as good.
+        """
+        best_before = stage.start
+        best = stage.best
+        chosen = best
+        for last_length, length in pairwise(self._lengths(task)):
+            if self.windows is None:
+                if _has_lost_track(task, stage, last_length):
+                    break
+                if best is best_before and _sees_far_enough(task, best, last_length):
+                    break
+            if self._is_default and perturbation and _is_too_long_to_perturb(task, length):
                 break
-            if perturbation:
-                stage = Stage(length, perturbation, _SCHEDULE.patience).run(task, stage.last)
-            else:
-                stage = Stage(length).run(task, stage.last)
-            before, best = best, task.best(best, stage.best)
-            near = task.error(stage.trained) < _SCHEDULE.length * task.error(best)
-            longest = stage.trained if near and perturbation else best
-        return longest
+            if not task.preferred and _is_out_of_reach(task, best):
+                break
+            if _is_finished(task, best_before, best):
+                break
+            stage = _stage(length, perturbation).run(task, stage.last)
+            best_before = best
+            best = task.best(best, stage.best)
+            is_near = task.error(stage.trained) < _SCHEDULE.longer_allowance * task.error(best)
+            chosen = stage.trained if perturbation and is_near else best
+        return chosen
 
     def _lengths(self, task: Task) -> list[int]:
-        runs, settings = task.training.runs, task.settings
+        """Return the windows' lengths in samples, one for each stage."""
+        runs = task.training.runs
         longest = max(map(len, runs)) - 1
         if self.windows is not None:
             return [min(length, longest) for length in self.windows]
-        longest = min(longest, settings.longest_window, task.search.validator.horizons[0])
+        longest = min(longest, task.settings.longest_window, task.search.validator.horizons[0])
         lengths = [max(round(_SCHEDULE.shortest / typical_step(runs)), 1)]
         while 2 * lengths[-1] <= longest:
             lengths.append(lengths[-1] * _SCHEDULE.growth)
-        return [*lengths[:-1], longest][: settings.window_stages]
+        lengths[-1] = longest
+        return lengths[: task.settings.window_stages]
 
 
-def _is_settled(task: Task, before: Fit, after: Fit) -> bool:
-    """Whether `after` is as good as can be, or far behind the other classes and hardly gaining."""
-    stuck = task.error(after) > 0.7 * task.error(before) and task.is_far_behind(after)
-    return stuck or (task.is_done(after) and not task.search.level)
+def _stage(length: int, perturbation: float) -> Stage:
+    if perturbation:
+        return Stage(length, perturbation, _SCHEDULE.perturbed_patience)
+    return Stage(length)
+
+
+def _trained_on_whole_runs(task: Task, fit: Fit) -> Fit:
+    """Train on whole runs alone, if the model keeps track of them but is not good.
+
+    Where a basis leaves dynamics out, no model suits every start. A run's own matters most.
+    """
+    if not task.settings.second_order or task.training.is_rough or task.search.level > 0:
+        return fit
+    good = max(task.settings.good, _SCHEDULE.above_floor * task.floor)
+    if not good < task.error(fit) <= task.search.validator.limit() or task.is_far_behind(fit):
+        return fit
+    # The frame was chosen on the slopes. Without an equilibrium it means nothing to the user.
+    if task.constraints.damping == "definite" and not task.constraints.equilibrium:
+        fit = replace(fit, freedom=FREE)
+    return _SCHEDULE.whole_runs.run(task, fit).best
+
+
+def _is_futile(task: Task, start: Fit) -> bool:
+    """Say whether `start` is finer than the optimizer, or is a large model behind its rivals."""
+    settings = task.settings
+    if task.error(start) < settings.finest:
+        return True
+    if settings.second_order:
+        return False
+    if settings.thorough:
+        return task.is_far_behind(start)
+    return task.error(start) > task.useless_above
+
+
+def _is_finished(task: Task, before: Fit, after: Fit) -> bool:
+    """Say whether `after` is as good as can be, or is far behind its rivals and hardly gaining."""
+    if task.is_done(after) and task.search.level == 0:
+        return True
+    return task.error(after) > _SCHEDULE.stuck * task.error(before) and task.is_far_behind(after)
+
+
+def _is_out_of_reach(task: Task, fit: Fit) -> bool:
+    """Say whether `fit` is so far behind its rivals that no training can make up for it."""
+    return task.error(fit) > task.settings.far_behind**2 * task.useless_above
+
+
+def _follows_onset(task: Task, fit: Fit) -> bool:
+    """Say whether `fit` replays a run that grows onto its attractor, and so has seen it attract."""
+    if task.search.level > 0 or all(run.emphasis is None for run in task.training.runs):
+        return False
+    return task.error(fit) <= task.settings.good + task.floor
+
+
+def _has_lost_track(task: Task, stage: Trained, length: int) -> bool:
+    """Say whether a `stage` lost track of its long windows, so that longer ones teach nothing."""
+    validator = task.search.validator
+    level = task.search.level
+    misfit = stage.misfit or np.inf
+    return misfit > validator.limit(level) and length >= validator.horizons[level] / 2
+
+
+def _sees_far_enough(task: Task, fit: Fit, length: int) -> bool:
+    """Say whether `fit` is all but exact, or windows of this `length` already pass its horizon."""
+    horizon = task.search.validator.horizons[task.search.level]
+    return length > horizon or task.error(fit) < _SCHEDULE.exact
+
+
+def _is_too_long_to_perturb(task: Task, length: int) -> bool:
+    """Say whether whole runs are followed, so that perturbing windows this long only adds noise."""
+    duration = length * typical_step(task.training.runs)
+    return task.search.level == 0 and duration > _SCHEDULE.longest_perturbed
