@@ -16,7 +16,7 @@ T = np.arange(400) * 0.2
 @pytest.fixture(scope="module", autouse=True)
 def short_search():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hidden_states, "_RULES", hidden_states.Growth(seeds=1, finalists=1))
+        patch.setattr(hidden_states, "_RULES", hidden_states.OrderRules(seeds=1, finalists=1))
         yield
 
 

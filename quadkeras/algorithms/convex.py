@@ -1,4 +1,8 @@
-"""The convex start."""
+"""The convex start: a regression on the slopes, inside a stability class.
+
+The problem is convex once the `Frame` is fixed, which is the `Q` and the centre of the Lyapunov
+function. The plain frames are those of the paper's form. Learned ones come from the data.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.ridges import RIDGES, polished, scan, unconstrained
+from quadkeras.algorithms.ridges import RIDGES, RidgeFit, exact_fit, search_ridges, unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting import starts
 from quadkeras.fitting.frame import WEAK_RATE, Frame
@@ -19,21 +23,25 @@ from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
-class Learning:
-    """When a Lyapunov function other than the paper's is kept: the share of the error to reach.
+class FrameRules:
+    """When a Lyapunov function other than the paper's is kept.
 
     Attributes:
-        weaker: for weaker damping, which makes the proven set far wider.
-        learned: for a learned `Q` or equilibrium, since the user's own mean something to them.
-        frames: the most that are tried.
+        weaker: the share of the error that weaker damping must reach, since it makes the proven
+            set far wider.
+        learned: the share that a learned `Q` or equilibrium must reach, since the user's own mean
+            something to them.
+        frames: the most learned frames that are tried.
+        few_states: a thorough search of more states than this tries one frame fewer.
     """
 
     weaker: float = 0.6
     learned: float = 0.75
     frames: int = 3
+    few_states: int = 6
 
 
-_LEARNING = Learning()
+_RULES = FrameRules()
 
 
 @dataclass(frozen=True)
@@ -56,70 +64,103 @@ class ConvexStart(Algorithm):
             non_negative("ridge", self.ridge)
 
     def run(self, task: Task, start: Fit | None) -> Fit:
-        training, constraints = task.training, task.constraints
         ridges = RIDGES if self.ridge is None else (max(self.ridge, 1e-15),)
         if task.kind is Unconstrained:
-            ridge, best = unconstrained(task, ridges)
+            best = unconstrained(task, ridges)
         else:
-
-            def frames(ridge: float) -> list[Frame]:
-                regression = training.regression.with_ridge(ridge)
-                found = starts.plain_frames(regression, constraints, training.frame)
-                return found if start is None else [*found, Frame.hinted(start.system)]
-
-            ridge, best = scan(task, ridges, frames, starts.plain_freedom(constraints))
-            # A race among large models has no time for more.
-            rushed = not task.settings.thorough and task.useless_above < np.inf
-            if not (rushed or task.is_done(best)):
-                ridge, best = _learn(task, ridges, ridge, best)
-            if not (constraints.equilibrium or rushed or task.is_done(best)):
-                weak = replace(Frame.hinted(best.system), rate=WEAK_RATE)
-                rival = polished(task, ridge, weak, best.freedom)
-                best = rival if task.error(rival) < _LEARNING.weaker * task.error(best) else best
-        task.report(f"convex start (ridge {ridge:g})", best)
-        return task.best(best, start)
+            best = _constrained(task, ridges, start)
+        task.report(f"convex start (ridge {best.ridge:g})", best.fit)
+        return task.best(best.fit, start)
 
 
-def is_hopeless(task: Task) -> bool:
-    """Whether the class is lossless, and a good regression shows that the data are far from it."""
-    training, settings, known = task.training, task.settings, task.search.known
+def is_far_from_lossless(task: Task) -> bool:
+    """Say whether the class is lossless, and a good regression shows that the data are not."""
+    training = task.training
+    settings = task.settings
     if not (task.constraints.lossless and settings.trust_regression and settings.thorough):
         return False
     ridge, free = unconstrained(task)
     if task.error(free) > settings.trust_regression:
         return False
     regression = training.regression.with_ridge(ridge)
-    if (key := (training, "lossless")) not in known:
-        known[key] = starts.lossless_loss(regression, _states(task), training.frame)
+    cache = task.search.known
+    key = (training, "lossless")
+    if key not in cache:
+        cache[key] = starts.lossless_loss(regression, _sample_states(task), training.frame)
     # Forecasts seldom err by less than the slopes do, but they may where the system is stiff.
-    rival = max(regression.loss(free.system), task.error(free) ** 2 * regression.total)
-    return known[key] > (settings.far_behind * settings.tolerance) ** 2 * rival
+    free_loss = max(regression.loss(free.system), task.error(free) ** 2 * regression.total)
+    return cache[key] > (settings.far_behind * settings.tolerance) ** 2 * free_loss
 
 
-def _states(task: Task) -> Array:
-    return some_states(task.training.runs, 4 * terms.term_count(task.training.layout.n) + 200)
+def _constrained(task: Task, ridges: Sequence[float], start: Fit | None) -> RidgeFit:
+    """Fit in the plain frames, then try a learned frame and weaker damping."""
+    training = task.training
+    constraints = task.constraints
+
+    def frames(ridge: float) -> list[Frame]:
+        regression = training.regression.with_ridge(ridge)
+        plain = starts.plain_frames(regression, constraints, training.frame)
+        return plain if start is None else [*plain, Frame.hinted(start.system)]
+
+    best = search_ridges(task, ridges, frames, starts.plain_freedom(constraints))
+    # A race among large models has no time for more.
+    if not task.settings.thorough and task.useless_above < np.inf:
+        return best
+    if not task.is_done(best.fit):
+        best = _with_learned_frame(task, ridges, best)
+    if not (constraints.equilibrium or task.is_done(best.fit)):
+        best = _with_weaker_damping(task, best)
+    return best
 
 
-def _learn(task: Task, ridges: Sequence[float], ridge: float, plain: Fit) -> tuple[float, Fit]:
-    """A fit with a learned `Q` and centre, if that is clearly better than the `plain` one."""
-    training, n = task.training, plain.system.n
-    free_ridge, free = unconstrained(task, ridges)
-    if task.error(free) >= _LEARNING.learned * task.error(plain):
-        return ridge, plain
-    if task.is_learned(plain) or (task.rivals and is_hopeless(task)):
-        return ridge, plain
+def _with_learned_frame(task: Task, ridges: Sequence[float], plain: RidgeFit) -> RidgeFit:
+    """Return a fit with a learned `Q` and centre, if that is clearly better than `plain`."""
+    free = unconstrained(task, ridges)
+    if not _is_better(task, free.fit, plain.fit, _RULES.learned):
+        return plain
+    if task.is_learned(plain.fit) or (task.rivals and is_far_from_lossless(task)):
+        return plain
     task.now("learning Q and the centre")
-    regression = training.regression.with_ridge(free_ridge)
-    frames = starts.learned_frames(regression, _states(task), task.constraints, training.frame)
-    if not task.settings.thorough:  # ranking a frame would cost as much as trying it
-        frames = frames[: _LEARNING.frames]
-    else:
-        frames.sort(key=lambda f: regression.loss(quick_fit(regression, task.constraints, f, True)))
-        frames = frames[: _LEARNING.frames - (n > 6)]
-    fits = [polished(task, free_ridge, frame, FREE) for frame in frames]
-    found = Frame.hinted(task.best(*fits).system)
-    best, rival = (free_ridge, task.best(*fits)), scan(task, ridges, lambda _: [found], FREE)
+    fits = [exact_fit(task, free.ridge, frame, FREE) for frame in _learned_frames(task, free.ridge)]
+    best = RidgeFit(free.ridge, task.best(*fits))
+    frame = Frame.hinted(best.fit.system)
+    retuned = search_ridges(task, ridges, lambda _: [frame], FREE)
     # A learned frame is one more choice by the same data, so a smaller ridge must earn its place.
-    share = _LEARNING.learned if rival[0] < free_ridge else 1.0
-    best = rival if task.error(rival[1]) < share * task.error(best[1]) else best
-    return best if task.error(best[1]) < _LEARNING.learned * task.error(plain) else (ridge, plain)
+    share = _RULES.learned if retuned.ridge < free.ridge else 1.0
+    if _is_better(task, retuned.fit, best.fit, share):
+        best = retuned
+    return best if _is_better(task, best.fit, plain.fit, _RULES.learned) else plain
+
+
+def _learned_frames(task: Task, ridge: float) -> list[Frame]:
+    """Return the most promising of the frames that an unconstrained fit suggests."""
+    training = task.training
+    constraints = task.constraints
+    regression = training.regression.with_ridge(ridge)
+    frames = starts.learned_frames(regression, _sample_states(task), constraints, training.frame)
+    if not task.settings.thorough:  # ranking a frame would cost as much as trying it
+        return frames[: _RULES.frames]
+
+    def approximate_loss(frame: Frame) -> float:
+        return regression.loss(quick_fit(regression, constraints, frame, True))
+
+    count = _RULES.frames if training.layout.n <= _RULES.few_states else _RULES.frames - 1
+    return sorted(frames, key=approximate_loss)[:count]
+
+
+def _with_weaker_damping(task: Task, firm: RidgeFit) -> RidgeFit:
+    """Return a fit with the weak least damping rate, if that is far better than `firm`."""
+    frame = replace(Frame.hinted(firm.fit.system), rate=WEAK_RATE)
+    weak = exact_fit(task, firm.ridge, frame, firm.fit.freedom)
+    return RidgeFit(firm.ridge, weak) if _is_better(task, weak, firm.fit, _RULES.weaker) else firm
+
+
+def _is_better(task: Task, new: Fit, old: Fit, share: float) -> bool:
+    """Say whether the error of `new` is below that `share` of the error of `old`."""
+    return task.error(new) < share * task.error(old)
+
+
+def _sample_states(task: Task) -> Array:
+    """Return enough states from the data to fit a `Q` to."""
+    count = 4 * terms.term_count(task.training.layout.n) + 200
+    return some_states(task.training.runs, count)

@@ -1,45 +1,45 @@
-"""Models with states that nobody measured: the search for their order, ridge and seed.
+"""The search for a model with states that nobody measured: its order, start, ridge and dead times.
 
-A smooth system becomes quadratic in enough states, so such a model learns its own lifting. Its
-first states are the measured ones. The others are columns of missing values, which multiple
-shooting estimates as it does any gap.
+A smooth system becomes quadratic in enough states, so such a model learns its own lifting. The
+order is the number of all its states. Each order starts from a linear model, and from the most
+accurate model of the order before.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import product
 
 import numpy as np
 
-from quadkeras.algorithms.drafts import Draft, from_linear, trained, widened
 from quadkeras.algorithms.estimator.steps import Steps
-from quadkeras.algorithms.multiple_shooting import affordable
+from quadkeras.algorithms.hidden_models import HiddenModel, from_linear, train, with_new_state
+from quadkeras.algorithms.multiple_shooting import affordable_samples
+from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.nearest import FREE
 from quadkeras.fitting.runs import Runs, typical_step
 from quadkeras.fitting.subspace import Linear, linear_start
 from quadkeras.fitting.thinning import thinned
-
-Candidate = tuple[Fit, Draft]
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
-class Growth:
+class OrderRules:
     """How the search goes.
 
     Attributes:
         samples: the most that it fits. The chosen model is then fitted to all.
         seeds: of each order, the random ways to add a state.
-        finalists: how many of those go on to weaker ridges, if within `close` of the best.
+        finalists: how many starts go on to weaker ridges, if within `close` of the best.
         ridges: on the quadratic terms, strongest first, each as a share of the squared error.
+        ridge_gain: the next ridge is tried only if the last has cut the error to this share.
         too_few: an order is passed over if one more state cuts a linear model's error this much.
-        worth: a further state must cut the error to this share.
-        tried: if it does not, the search ends, once it has this many hidden states and unless one
-            more cuts a linear model's error to the share `promising`.
-        doubt: the logarithm of the price on quadratic terms, if one unit of time is held out.
-        last: the steps of the chosen model, which is worth taking to its optimum.
+        gain: a further state, or another dead time, must cut the error to this share.
+        always_tried: a state that gains too little ends the search only from this many hidden
+            states on, and not if one more cuts a linear model's error to the share `promising`.
+        penalty: the logarithm of the factor on a quadratic model's error, if one unit of time is
+            held out.
+        final_steps: those of the chosen model, which is worth taking to its optimum.
     """
 
     samples: int = 4096
@@ -47,137 +47,266 @@ class Growth:
     finalists: int = 2
     close: float = 1.5
     ridges: tuple[float, ...] = (0.1, 0.01, 1e-3, 1e-4)
+    ridge_gain: float = 0.98
     too_few: float = 3.0
-    worth: float = 0.9
-    tried: int = 2
+    gain: float = 0.9
+    always_tried: int = 2
     promising: float = 0.7
-    doubt: float = 0.5
-    last: Steps = Steps(most=40, damping=1e-5, factor=5.0, gain=1e-3, patience=2)
+    penalty: float = 0.5
+    final_steps: Steps = Steps(most=40, damping=1e-5, factor=5.0, gain=1e-3, patience=2)
 
 
-_RULES = Growth()
+_RULES = OrderRules()
+
+# Makes a model to train. It is called inside the search, since it may fail numerically.
+_Start = Callable[[], HiddenModel]
 
 
-def grow(task: Task, least: int, most: int) -> Fit:
-    """The best model with `least` to `most` hidden states. Each order starts from the last."""
-    measured, rng = task.training.layout.n, np.random.default_rng(task.seed)
+@dataclass(frozen=True, eq=False)
+class _Scored:
+    """A trained model, and the same as a fit that the validator has scored."""
+
+    model: HiddenModel
+    fit: Fit
+
+
+@dataclass(frozen=True, eq=False)
+class _Order:
+    """The result for one number of `hidden` states.
+
+    Attributes:
+        leader: the model with the least penalised error, which competes with other orders.
+        most_accurate: the one with the least error, from which the next order starts.
+    """
+
+    hidden: int
+    leader: _Scored
+    most_accurate: _Scored
+
+
+def search_orders(task: Task, least: int, most: int) -> Fit:
+    """Return the best model with `least` to `most` hidden states."""
+    measured = task.training.layout.n
+    rng = np.random.default_rng(task.seed)
     runs = thinned(task.training.runs, _RULES.samples)
-    # A low order takes a lag for a dead time. A true one still helps beside further states.
-    probe = _linear(runs, True, measured + min(most, 2)) if task.training.layout.inputs else None
-    linear = cache(partial(_linear, runs, probe is None or bool(probe.delay.any())))
-    best, last = None, None
-    for n in range(measured, measured + most + 1):
-        own, larger = linear(n), linear(n + 1) if last is None and n < measured + most else None
-        if own and larger and own.error > _RULES.too_few * larger.error:
-            continue
-        if not (found := list(_of_order(task, runs, own, last, rng))):
-            continue
-        found += _shifted(task, runs, min(found, key=lambda pair: task.error(pair[0])))
-        leader = min(found, key=partial(_priced, task))
-        last = min(found, key=lambda pair: task.error(pair[0]))[1]
-        task.report(f"{n - measured} hidden", leader[0])
-        if n < measured + least:
-            continue
-        gains = best is None or _priced(task, leader) < _worth(task, best[1]) * _priced(task, best)
-        best = leader if gains or best is None else best
-        if n == measured + most or task.error(best[0]) <= task.settings.near_floor * task.noise:
-            break
-        # States often pay only in pairs, as an oscillation's do.
-        larger = None if gains else linear(n + 1)
-        pair = own and larger and larger.error < _RULES.promising * own.error
-        if not (gains or pair or n - measured < _RULES.tried):
-            break
-    if best is None:
-        raise ArithmeticError(f"no model with {least} hidden states could be started")
-    return best[0]
+    with_delays = _may_have_delays(runs, measured + min(most, 2))
 
+    @cache
+    def linear(hidden: int) -> Linear | None:
+        return _linear_start(runs, measured + hidden, with_delays)
 
-def _priced(task: Task, candidate: Candidate) -> float:
-    """The error, with a price on quadratic terms.
-
-    They extrapolate worse, which a short held-out part cannot show. So it has a higher price.
-    """
-    fit, draft = candidate
-    return task.error(fit) * (1.0 if draft.is_linear else np.exp(_doubt(task)))
-
-
-def _worth(task: Task, draft: Draft) -> float:
-    """The share of the error of `draft` that a further state must reach."""
-    return _RULES.worth if draft.is_linear else min(_RULES.worth, np.exp(-_doubt(task)))
-
-
-def _doubt(task: Task) -> float:
-    span = sum(run.t[-1] - run.t[0] for run in task.search.validator.held)
-    return min(_RULES.doubt / np.sqrt(span + 1e-300), 1.0)
-
-
-def _of_order(
-    task: Task, runs: Runs, linear: Linear | None, smaller: Draft | None, rng: np.random.Generator
-) -> Iterator[Candidate]:
-    """The `linear` model, and quadratic ones that start from it and from a `smaller` model."""
-    starts = [partial(widened, task, smaller, rng)] * _RULES.seeds if smaller else []
-    if linear is not None:
-        for fit, draft in _attempt(task, runs, partial(from_linear, task, linear), [np.inf]):
-            yield fit, draft
-            starts.append(partial(replace, draft))
-    tried = [pair for start in starts for pair in _attempt(task, runs, start, _RULES.ridges[:1])]
-    yield from tried
-    tried.sort(key=lambda pair: task.error(pair[0]))
-    for fit, draft in tried[: _RULES.finalists]:
-        if task.error(fit) <= _RULES.close * task.error(tried[0][0]):
-            yield from _attempt(task, runs, partial(replace, draft), _RULES.ridges[1:], fit)
-
-
-def _shifted(task: Task, runs: Runs, candidate: Candidate) -> Iterator[Candidate]:
-    """With each dead time moved by a sample, for as long as that pays.
-
-    A linear model that misses much of the data cannot see a short one.
-    """
-    (fit, draft), step = candidate, typical_step(runs) * task.training.scaling.time
-    for axis, way in product(np.eye(len(draft.observation.delay)), (step, -step)):
-        while (delay := draft.observation.delay + way * axis).min() > -step / 2:
-            seen = replace(draft.observation, delay=np.where(delay < step / 2, 0.0, delay))
-            start = partial(replace, draft, observation=seen)
-            moved = next(_attempt(task, runs, start, [draft.ridge], fit), None)
-            if moved is None or task.error(moved[0]) > _RULES.worth * task.error(fit):
-                break
-            yield moved
-            fit, draft = moved
-
-
-def _attempt(
-    task: Task,
-    runs: Runs,
-    start: Callable[[], Draft],
-    ridges: Sequence[float],
-    before: Fit | None = None,
-) -> Iterator[Candidate]:
-    """The model at each of the `ridges` in turn, for as long as they make it better."""
-    with surviving():
-        draft = start()
-        for ridge in ridges:
-            task.now(f"{draft.system.n} states, ridge {ridge:g}")
-            draft = trained(task, runs, replace(draft, ridge=ridge), loosely=before is None)
-            yield (fit := _scored(task, draft)), draft
-            if before is not None and task.error(fit) > 0.98 * task.error(before):
+    def candidates() -> Iterator[int]:
+        for hidden in range(most + 1):
+            is_first = not search.results
+            if is_first and hidden < most and _is_too_few(linear(hidden), linear(hidden + 1)):
+                continue
+            yield hidden
+            order = search.record[-1].result
+            if order is not None and least <= hidden < most and is_last(order):
                 return
-            before = fit
+
+    def is_last(order: _Order) -> bool:
+        if task.error(search.best.leader.fit) <= task.settings.near_floor * task.noise:
+            return True
+        if order is search.best or order.hidden < _RULES.always_tried:
+            return False
+        # States often pay only in pairs, as an oscillation's do.
+        return not _is_promising(linear(order.hidden), linear(order.hidden + 1))
+
+    def fit_order(hidden: int) -> _Order | None:
+        smaller = search.results[-1].most_accurate.model if search.results else None
+        models = _models_of_order(task, runs, linear(hidden), smaller, rng)
+        if not models:
+            return None
+        models += _with_other_delays(task, runs, _most_accurate(task, models))
+        leader = min(models, key=partial(_penalised_error, task))
+        task.report(f"{hidden} hidden", leader.fit)
+        return _Order(hidden, leader, _most_accurate(task, models))
+
+    def improves(new: _Order, best: _Order) -> bool:
+        # An order below the least serves only as the start of the next.
+        return best.hidden < least or _is_worth_more_states(task, new.leader, best.leader)
+
+    search: CandidateSearch[int, _Order] = CandidateSearch(
+        fit_order, task.search.deadline, improves=improves
+    )
+    search.run(candidates())
+    if not search.results or search.best.hidden < least:
+        raise ArithmeticError(f"no model with {least} hidden states could be started")
+    return search.best.leader.fit
 
 
-def _scored(task: Task, draft: Draft) -> Fit:
-    def redo(more: Task) -> Fit:
-        size = affordable(draft.observation.measured, draft.system.coefficients.size)
-        runs = thinned(more.training.runs, size)
-        # A fit learns RK4's error too, so that must be far below what it leaves of the data.
-        accuracy = float(np.clip(draft.observation.noise.min() / 10, 1e-5, 1e-2))
-        anew = replace(draft, starts=None)
-        return _scored(more, trained(more, runs, anew, False, _RULES.last, accuracy))
-
-    return task.scored(draft.system, redo, freedom=FREE, observation=draft.observation)
+# What linear models say about the order.
 
 
-def _linear(runs: Runs, late: bool, n: int) -> Linear | None:
+def _linear_start(runs: Runs, n: int, with_delays: bool) -> Linear | None:
     try:
-        return linear_start(runs, n, late)
+        return linear_start(runs, n, with_delays)
     except (ArithmeticError, np.linalg.LinAlgError):
         return None
+
+
+def _may_have_delays(runs: Runs, n: int) -> bool:
+    """Say whether to look for dead times, which a linear model of `n` states may rule out.
+
+    A low order takes a lag for a dead time. A true one still helps beside further states.
+    """
+    if not runs[0].layout.inputs:
+        return True
+    probe = _linear_start(runs, n, with_delays=True)
+    return probe is None or bool(probe.delay.any())
+
+
+def _is_too_few(own: Linear | None, larger: Linear | None) -> bool:
+    """Say whether an order's linear model is so far behind the next that it is no use."""
+    return own is not None and larger is not None and own.error > _RULES.too_few * larger.error
+
+
+def _is_promising(own: Linear | None, larger: Linear | None) -> bool:
+    """Say whether one more state clearly helps a linear model."""
+    return own is not None and larger is not None and larger.error < _RULES.promising * own.error
+
+
+# Comparing models.
+
+
+def _most_accurate(task: Task, models: Sequence[_Scored]) -> _Scored:
+    return min(models, key=lambda scored: task.error(scored.fit))
+
+
+def _penalised_error(task: Task, scored: _Scored) -> float:
+    """Return the error, with a penalty on quadratic terms."""
+    error = task.error(scored.fit)
+    return error if scored.model.is_linear else error * np.exp(_log_penalty(task))
+
+
+def _log_penalty(task: Task) -> float:
+    """Return the logarithm of the factor on a quadratic model's error.
+
+    Quadratic terms extrapolate worse, which a short held-out part cannot show. So the shorter it
+    is, the higher the penalty.
+    """
+    held_time = sum(run.t[-1] - run.t[0] for run in task.search.validator.held)
+    return min(_RULES.penalty / np.sqrt(held_time + 1e-300), 1.0)
+
+
+def _is_worth_more_states(task: Task, larger: _Scored, best: _Scored) -> bool:
+    """Say whether a `larger` model gains enough on the `best` so far."""
+    share = _RULES.gain
+    if not best.model.is_linear:
+        share = min(share, np.exp(-_log_penalty(task)))
+    return _penalised_error(task, larger) < share * _penalised_error(task, best)
+
+
+# The searches within one order.
+
+
+def _models_of_order(
+    task: Task,
+    runs: Runs,
+    linear: Linear | None,
+    smaller: HiddenModel | None,
+    rng: np.random.Generator,
+) -> list[_Scored]:
+    """Train the `linear` model, and quadratic ones that start from it and from a `smaller` one."""
+    starts: list[_Start] = []
+    if smaller is not None:
+        starts += [partial(with_new_state, task, smaller, rng)] * _RULES.seeds
+    linear_models = []
+    if linear is not None:
+        linear_models = _from_starts(task, runs, [partial(from_linear, task, linear)], np.inf)
+        starts += [partial(replace, scored.model) for scored in linear_models]
+    quadratic_models = _from_starts(task, runs, starts, _RULES.ridges[0])
+
+    models = linear_models + quadratic_models
+    ranked = sorted(quadratic_models, key=lambda scored: task.error(scored.fit))
+    for finalist in ranked[: _RULES.finalists]:
+        if task.error(finalist.fit) <= _RULES.close * task.error(ranked[0].fit):
+            models += _with_weaker_ridges(task, runs, finalist)
+    return models
+
+
+def _from_starts(task: Task, runs: Runs, starts: Sequence[_Start], ridge: float) -> list[_Scored]:
+    """Train a model from each of the `starts`. Those that fail are left out."""
+
+    def train_start(start: _Start) -> _Scored:
+        return _trained(task, runs, replace(start(), ridge=ridge), is_new=True)
+
+    search = CandidateSearch(train_start, task.search.deadline)
+    search.run(starts)
+    return search.results
+
+
+def _with_weaker_ridges(task: Task, runs: Runs, start: _Scored) -> list[_Scored]:
+    """Train on at each weaker ridge in turn, up to the first that does not pay."""
+
+    def train_at(ridge: float) -> _Scored:
+        return _trained(task, runs, replace(search.best.model, ridge=ridge), is_new=False)
+
+    search: CandidateSearch[float, _Scored] = CandidateSearch(
+        train_at,
+        task.search.deadline,
+        start=start,
+        improves=partial(_cuts_error, task, _RULES.ridge_gain),
+        patience=1,
+    )
+    search.run(_RULES.ridges[1:])
+    return search.results
+
+
+def _with_other_delays(task: Task, runs: Runs, start: _Scored) -> list[_Scored]:
+    """Move each dead time by a sample at a time, and return the models for which that paid.
+
+    The linear start can overlook a short dead time, if it misses much of the data.
+    """
+    sample = typical_step(runs) * task.training.scaling.time
+
+    def moved_delays(change: Array) -> Iterator[Array]:
+        while True:
+            delay = search.best.model.observation.delay + change
+            if delay.min() <= -sample / 2:
+                return
+            yield np.where(delay < sample / 2, 0.0, delay)
+
+    def train_with(delay: Array) -> _Scored:
+        model = search.best.model
+        observation = replace(model.observation, delay=delay)
+        return _trained(task, runs, replace(model, observation=observation), is_new=False)
+
+    search: CandidateSearch[Array, _Scored] = CandidateSearch(
+        train_with,
+        task.search.deadline,
+        start=start,
+        improves=partial(_cuts_error, task, _RULES.gain),
+        patience=1,
+    )
+    for one_input in np.eye(len(start.model.observation.delay)):
+        search.run(moved_delays(sample * one_input))
+        search.run(moved_delays(-sample * one_input))
+    return search.improvements
+
+
+def _cuts_error(task: Task, share: float, new: _Scored, best: _Scored) -> bool:
+    return task.error(new.fit) <= share * task.error(best.fit)
+
+
+def _trained(task: Task, runs: Runs, model: HiddenModel, is_new: bool) -> _Scored:
+    task.now(f"{model.system.n} states, ridge {model.ridge:g}")
+    model = train(task, runs, model, is_new=is_new)
+    return _Scored(model, _as_fit(task, model))
+
+
+def _as_fit(task: Task, model: HiddenModel) -> Fit:
+    """Score a model. Its `redo` trains it to its optimum, on all the samples that one step can."""
+    observation = model.observation
+
+    def redo(more: Task) -> Fit:
+        samples = affordable_samples(observation.measured, model.system.coefficients.size)
+        runs = thinned(more.training.runs, samples)
+        # A fit learns RK4's error too, so that must be far below what it leaves of the data.
+        accuracy = float(np.clip(observation.noise.min() / 10, 1e-5, 1e-2))
+        start = replace(model, starts=None)
+        final = train(more, runs, start, is_new=False, steps=_RULES.final_steps, accuracy=accuracy)
+        return _as_fit(more, final)
+
+    return task.scored(model.system, redo, freedom=FREE, observation=observation)

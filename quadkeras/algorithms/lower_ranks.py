@@ -1,74 +1,106 @@
-"""Falling back on fewer of a basis's modes, where the fit of all of them is poor."""
+"""The search over ranks: falling back on fewer of a basis's modes, where the fit of all is poor.
 
-from collections.abc import Sequence
+Weak modes have many coefficients that the data hardly settle, and they can wreck a fit. Those that
+are left out decay on their own, so the proof for the leading modes carries over to all.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.class_selection import ClassSelection
+from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.fitting.embedding import embedded
-from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
 from quadkeras.fitting.training import TrainingData
+from quadkeras.fitting.validator import Validator
 
 
 @dataclass(frozen=True)
-class Fallback:
+class RankRules:
     """Which ranks are tried.
 
     Attributes:
-        share: each is this share of the last, and at most `most`: Gauss–Newton's limit
-            for a system without inputs.
-        cheap: a fit of more modes is dear, and adds only detail. So it is tried just in the class
-            that leads, and only if all modes keep track of the runs, or fewer reach their floor.
-        worth: its floor must be this many times below the error so far.
+        share: each rank is this share of the last.
+        most: the largest rank, which is Gauss–Newton's limit for a system without inputs.
+        cheap: a fit of more modes than this is costly, and adds only detail. So it is tried just
+            in the class that leads, and only if the best fit lacks nothing but detail.
+        least_gain: a rank's floor must be this many times below the error so far.
     """
 
     share: float = 0.75
     most: int = 14
     cheap: int = 10
-    worth: float = 1.4
+    least_gain: float = 1.4
 
 
-_RULES = Fallback()
+_RULES = RankRules()
 
 
-def with_lower_ranks(
-    task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algorithm
-) -> tuple[Task, Fit, int]:
-    """The best of `fit` and of what the `classes` reach in fewer modes, with the rank that it uses.
+@dataclass(frozen=True, eq=False)
+class RankFit:
+    """A fit of all the modes, of which only the first `rank` interact.
 
-    Weak modes have many coefficients that the data hardly settle, and they can wreck a fit. Those
-    that are left out decay, so the proof carries over.
+    Attributes:
+        lacks_only_detail: at the full rank, whether it keeps track of the runs. At a lower one,
+            whether it reaches that rank's floor.
     """
-    search, used = task.search, fit.system.n
-    waiting, lacks_detail = _ranks(used), fit.score[0] <= search.validator.lost
-    while fit.score[0] > task.settings.good and (
-        ready := [rank for rank in waiting if lacks_detail or rank <= _RULES.cheap]
-    ):
-        waiting.remove(rank := ready[0])
-        full = search.validator
-        runs, held, kept = (_truncated(each, rank) for each in (full.runs, full.held, full.whole))
-        lower = replace(full, runs=runs, held=held, whole=kept, weights=full.weights[:rank, :rank])
-        if _RULES.worth * lower.floor() > min(fit.score[0], 1.0):
-            break
-        search.progress.done(f"trying the first {rank} modes alone")
-        fewer = _on(task, rank, search.afresh(lower))
-        tried = classes if rank <= _RULES.cheap else [task]
-        with surviving():
-            own, found = ClassSelection([replace(fewer, kind=t.kind) for t in tried]).run(algorithm)
-            wider = _widened(whole := replace(task, kind=own.kind), own.search, found)
-            if task.error(wider) < task.error(fit):
-                task, fit, used = whole, wider, rank
-                lacks_detail = fit.score[0] <= task.settings.tolerance * lower.floor()
-    return task, fit, used
+
+    task: Task
+    fit: Fit
+    rank: int
+    lacks_only_detail: bool
 
 
-def _ranks(n: int) -> list[int]:
-    """Those to fall back on from `n`, largest first. At most one is not cheap."""
+def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algorithm) -> RankFit:
+    """Return the best of `fit` and of the fits in fewer modes.
+
+    Args:
+        task: the class that has won at the full rank.
+        fit: its fit.
+        classes: those to try at a lower rank, in the order of preference.
+        algorithm: what fits them.
+
+    Returns:
+        The fit that forecasts best, with its class and its rank.
+    """
+    full = task.search.validator
+
+    def candidates() -> Iterator[tuple[int, Validator]]:
+        waiting = _lower_ranks(fit.system.n)
+        while search.best.fit.score[0] > task.settings.good:
+            best = search.best
+            ready = [rank for rank in waiting if best.lacks_only_detail or rank <= _RULES.cheap]
+            if not ready:
+                return
+            rank = ready[0]
+            waiting.remove(rank)
+            validator = _truncated_validator(full, rank)
+            if _RULES.least_gain * validator.floor() > min(best.fit.score[0], 1.0):
+                return
+            yield rank, validator
+
+    def fit_rank(candidate: tuple[int, Validator]) -> RankFit:
+        rank, validator = candidate
+        tried = classes if rank <= _RULES.cheap else [search.best.task]
+        return _fit_leading_modes(tried, rank, validator, algorithm)
+
+    search: CandidateSearch[tuple[int, Validator], RankFit] = CandidateSearch(
+        fit_rank,
+        task.search.deadline,
+        start=RankFit(task, fit, fit.system.n, lacks_only_detail=fit.score[0] <= full.lost),
+        improves=lambda new, best: task.error(new.fit) < task.error(best.fit),
+    )
+    search.run(candidates())
+    return search.best
+
+
+def _lower_ranks(n: int) -> list[int]:
+    """Return the ranks to fall back on from `n`, largest first. At most one is not cheap."""
     first = min(int(_RULES.share * n), _RULES.most)
     ranks = [first] if first > _RULES.cheap else []
     rank = min(first, _RULES.cheap)
@@ -78,28 +110,65 @@ def _ranks(n: int) -> list[int]:
     return ranks
 
 
-def _widened(task: Task, search: Search, fit: Fit) -> Fit:
+def _fit_leading_modes(
+    classes: Sequence[Task], rank: int, validator: Validator, algorithm: Algorithm
+) -> RankFit:
+    """Choose among the `classes` in the first `rank` modes, whose fits `validator` scores."""
+    task = classes[0]
+    task.search.progress.done(f"trying the first {rank} modes alone")
+    reduced = _truncated_task(task, rank, task.search.afresh(validator))
+    selection = ClassSelection([replace(reduced, kind=each.kind) for each in classes])
+    winner, reduced_fit = selection.run(algorithm)
+    task = replace(task, kind=winner.kind)
+    fit = _padded_fit(task, winner.search, reduced_fit)
+    at_floor = fit.score[0] <= task.settings.tolerance * validator.floor()
+    return RankFit(task, fit, rank, lacks_only_detail=at_floor)
+
+
+def _padded_fit(task: Task, reduced_search: Search, reduced_fit: Fit) -> Fit:
+    """Extend a fit of the leading modes to all those of `task`, and score it there."""
+
     def redo(more: Task) -> Fit:
-        return _widened(more, search, fit.redo(_on(more, fit.system.n, search)))
+        reduced = _truncated_task(more, reduced_fit.system.n, reduced_search)
+        return _padded_fit(more, reduced_search, reduced_fit.redo(reduced))
 
-    rate = 0.0 if task.constraints.damping == "zero" else 1.0
-    system = embedded(fit.system, task.training.layout.n, rate)
-    return task.scored(system, redo, freedom=fit.freedom)
+    decay_rate = 0.0 if task.constraints.damping == "zero" else 1.0
+    system = embedded(reduced_fit.system, task.training.layout.n, decay_rate)
+    return task.scored(system, redo, freedom=reduced_fit.freedom)
 
 
-def _on(task: Task, rank: int, search: Search) -> Task:
-    scaling = task.training.scaling
-    fewer = {name: getattr(scaling, name)[:rank] for name in ("scale", "offset", "reach")}
-    training = TrainingData(_truncated(task.training.runs, rank), replace(scaling, **fewer))
+def _truncated_task(task: Task, rank: int, search: Search) -> Task:
+    full = task.training.scaling
+    scaling = replace(
+        full, scale=full.scale[:rank], offset=full.offset[:rank], reach=full.reach[:rank]
+    )
+    training = TrainingData(_truncated_runs(task.training.runs, rank), scaling)
     return Task(search, training, task.kind)
 
 
-def _truncated(runs: Runs, rank: int) -> list[Run]:
-    found = []
-    for run in runs:
-        parts = {name: getattr(run, name) for name in ("x", "slopes", "smooth")}
-        kept = {name: part[:, :rank] for name, part in parts.items() if part is not None}
-        found.append(replace(run, lost=run.lost + np.nansum(run.x[:, rank:] ** 2, axis=1), **kept))
+def _truncated_validator(full: Validator, rank: int) -> Validator:
+    return replace(
+        full,
+        runs=_truncated_runs(full.runs, rank),
+        held=_truncated_runs(full.held, rank),
+        whole=_truncated_runs(full.whole, rank),
+        weights=full.weights[:rank, :rank],
+    )
+
+
+def _truncated_runs(runs: Runs, rank: int) -> list[Run]:
+    """Return the first `rank` modes of `runs`. The others count as lost by the basis."""
+    truncated = [
+        replace(
+            run,
+            x=run.x[:, :rank],
+            slopes=None if run.slopes is None else run.slopes[:, :rank],
+            smooth=None if run.smooth is None else run.smooth[:, :rank],
+            lost=run.lost + np.nansum(run.x[:, rank:] ** 2, axis=1),
+        )
+        for run in runs
+    ]
     # Often only the weak modes were noisy, or too fast for the samples.
-    smooth = runs and runs[0].smooth is not None and is_rough(found, same_units=True)
-    return found if smooth else [replace(run, smooth=None) for run in found]
+    if runs and runs[0].smooth is not None and is_rough(truncated, same_units=True):
+        return truncated
+    return [replace(run, smooth=None) for run in truncated]

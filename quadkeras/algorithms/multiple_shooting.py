@@ -19,26 +19,29 @@ from quadkeras.systems.driven import System
 
 
 @dataclass(frozen=True)
-class Shooting:
+class ShootingRules:
     """What multiple shooting may spend, and what it must gain.
+
+    A wide model is one with too many coefficients for exact Gauss–Newton steps.
 
     Attributes:
         budget: the operations of one step's normal equations. More data are thinned.
-        priors: factors on the usual ridge. Few samples need a firmer one.
-        clearly: the factor by which a last fit must beat the chosen one.
+        ridge_factors: on the usual ridge, for a last fit to try. Few samples need a firmer one.
+        clear_gain: the factor by which a last fit must beat the chosen one.
         wide_window: the samples in a window of a wide model. It is long, since it is not tied.
-        wide_samples: the most that it takes in, in `wide_steps`.
+        wide_samples: the most samples that a wide model is fitted to.
+        wide_steps: the most steps that it takes.
     """
 
     budget: float = 4e10
-    priors: tuple[float, ...] = (1.0, 10.0)
-    clearly: float = 1.15
+    ridge_factors: tuple[float, ...] = (1.0, 10.0)
+    clear_gain: float = 1.15
     wide_window: int = 64
     wide_samples: int = 30_000
     wide_steps: int = 2
 
 
-_RULES = Shooting()
+_RULES = ShootingRules()
 
 
 @dataclass(frozen=True)
@@ -52,86 +55,106 @@ class MultipleShooting(Algorithm):
 
     def run(self, task: Task, start: Fit | None) -> Fit:
         start = start or ConvexStart().run(task, None)
-        if not _suits(task, start) or task.is_done(start):
+        if not _needs_shooting(task, start) or task.is_done(start):
             return start
-        fit = self._shoot(task, start)
+        fit = _shoot(task, start)
         task.report("multiple shooting", fit)
         # The likeliest model loses a forecast by luck, but not by much.
-        likely = fit.settled and task.error(fit) <= task.settings.tolerance * task.error(start)
-        return fit if likely else task.best(fit, start)
-
-    def _shoot(self, task: Task, start: Fit, prior: float = 1.0) -> Fit:
-        system, runs, wide = start.system, task.training.runs, not task.settings.second_order
-        steps = steps_for(system.coefficients.size)
-        if wide:
-            objective, steps = _untied(runs, system), replace(steps, most=_RULES.wide_steps)
-        else:
-            objective = shooting(runs, system)
-        objective.ridge *= prior
-        for objective.slack in SLACKS[:1] if wide else SLACKS:
-            task.now(f"multiple shooting, slack {objective.slack:g}")
-            estimator = Estimator(objective, system, task.solver(start.freedom), steps)
-            system = estimator.run(task.search.callbacks)
-            # Tighter ties only help a model that explains the data.
-            if not objective.is_white(system):
-                break
-
-        def redo(more: Task) -> Fit:
-            if not wide:
-                return self._shoot(more, fit)
-            # A wide model misses runs that it has not seen so far that they pass for outliers.
-            shot = self._shoot(more, again := start.redo(more))
-            # A fit of far more samples than shooting takes in may be the better one.
-            informed = more.training.regression.count > 2 * _RULES.wide_samples
-            return more.best(shot, again) if informed else shot
-
-        fit: Fit = task.scored(system, redo, freedom=start.freedom)
-        return replace(fit, settled=objective.is_white(system, surely=True))
+        if fit.settled and task.error(fit) <= task.settings.tolerance * task.error(start):
+            return fit
+        return task.best(fit, start)
 
 
-def likeliest_of(task: Task, fit: Fit) -> Fit:
-    """For noisy data, multiple shooting from `fit`, if that forecasts clearly better.
+def refined_by_shooting(task: Task, fit: Fit) -> Fit:
+    """Return multiple shooting's model from `fit`, if on noisy data it forecasts clearly better.
 
-    A forecast from one noisy sample can hide that, so both start from estimated states.
+    A forecast from one noisy sample can hide the difference, so both start from estimated states.
     """
-    if not (_suits(task, fit) and task.settings.second_order) or fit.settled or fit.observation:
+    if not (_needs_shooting(task, fit) and task.settings.second_order):
         return fit
-    search, runs = task.search, task.training.runs
-    whole, seen = replace(search.validator, held=[], whole=runs, samples=0), statistics_of(runs)
+    if fit.settled or fit.observation is not None:
+        return fit
+    runs = task.training.runs
+    validator = replace(task.search.validator, held=[], whole=runs, samples=0)
+    observation = statistics_of(runs)
 
-    def error(fit: Fit) -> float:
-        return whole.error(fit.system, forecaster(fit.system, seen), search.level)
+    def error(each: Fit) -> float:
+        forecast = forecaster(each.system, observation)
+        return validator.error(each.system, forecast, task.search.level)
 
-    rival = min((MultipleShooting()._shoot(task, fit, prior) for prior in _RULES.priors), key=error)
-    return rival if _RULES.clearly * error(rival) < error(fit) else fit
-
-
-def _suits(task: Task, fit: Fit) -> bool:
-    return task.training.is_rough and task.settings.optimizer != "adam" and fit.mask is None
-
-
-def _untied(runs: Runs, system: System) -> Objective:
-    """Long windows with a start each, and a prior as wide as the coefficients of `system`."""
-    runs = thinned(runs, _RULES.wide_samples)
-    windows, tied = tile(runs, accurate_step(system, some_states(runs), 1e-3), _RULES.wide_window)
-    return Objective(windows, np.zeros_like(tied), ridge=1 / np.mean(system.coefficients**2))
+    rivals = (_shoot(task, fit, factor) for factor in _RULES.ridge_factors)
+    rival = min(rivals, key=error)
+    return rival if _RULES.clear_gain * error(rival) < error(fit) else fit
 
 
-def shooting(runs: Runs, system: System) -> Objective:
-    """Tied windows over `runs`, or over stretches from all over them if they are very long."""
-    runs = thinned(runs, affordable(system.n, system.coefficients.size))
+def shooting_objective(runs: Runs, system: System) -> Objective:
+    """Build tied windows over `runs`, or over stretches from all over them if they are long."""
+    runs = thinned(runs, affordable_samples(system.n, system.coefficients.size))
     windows, tied = tile(runs, accurate_step(system, some_states(runs), 1e-5))
     # Scaled coefficients are of order 1, unless the states lie far from zero. Saying so settles
     # what the data leave open.
-    ridge = (5 * max(np.mean(windows.starts**2), 1.0)) ** -2
-    return Objective(windows, tied, ridge=ridge)
+    prior_deviation = 5 * max(np.mean(windows.starts**2), 1.0)
+    return Objective(windows, tied, ridge=prior_deviation**-2)
 
 
-def affordable(measured: int, coefficients: int) -> int:
-    """The samples that one step can take in."""
+def affordable_samples(measured: int, coefficients: int) -> int:
+    """Return the number of samples, of `measured` states each, that one step can take in."""
     return int(np.clip(_RULES.budget / measured / coefficients**2, 2000, 100_000))
 
 
-def steps_for(terms: int) -> Steps:
-    """Bold steps, until they gain no more in χ² than chance would."""
-    return Steps(15, 1e-9, 30.0, gain=1e-4, chance=max(0.5, terms / 20), patience=1)
+def shooting_steps(coefficients: int) -> Steps:
+    """Return lightly damped steps, which end when they gain no more in χ² than chance would."""
+    chance = max(0.5, coefficients / 20)
+    return Steps(most=15, damping=1e-9, factor=30.0, gain=1e-4, chance=chance, patience=1)
+
+
+def _needs_shooting(task: Task, fit: Fit) -> bool:
+    """Say whether the data are noisy or gappy, and the model is dense and not too large."""
+    return task.training.is_rough and task.settings.optimizer != "adam" and fit.mask is None
+
+
+def _shoot(task: Task, start: Fit, ridge_factor: float = 1.0) -> Fit:
+    """Run multiple shooting from `start`, with ever tighter ties between the windows."""
+    system = start.system
+    is_wide = not task.settings.second_order
+    steps = shooting_steps(system.coefficients.size)
+    if is_wide:
+        objective = _untied_objective(task.training.runs, system)
+        steps = replace(steps, most=_RULES.wide_steps)
+    else:
+        objective = shooting_objective(task.training.runs, system)
+    objective.ridge *= ridge_factor
+    for slack in SLACKS[:1] if is_wide else SLACKS:
+        task.now(f"multiple shooting, slack {slack:g}")
+        objective.slack = slack
+        estimator = Estimator(objective, system, task.solver(start.freedom), steps)
+        system = estimator.run(task.search.callbacks)
+        # Tighter ties only help a model that explains the data.
+        if not objective.is_white(system):
+            break
+
+    def redo(more: Task) -> Fit:
+        return _redo_wide(more, start) if is_wide else _shoot(more, fit)
+
+    fit: Fit = task.scored(system, redo, freedom=start.freedom)
+    return replace(fit, settled=objective.is_white(system, surely=True))
+
+
+def _redo_wide(more: Task, start: Fit) -> Fit:
+    """Repeat a wide model's fit on `more` data, beginning with the fit that was its `start`.
+
+    The model itself misses runs that it has not seen by so much that they would pass for outliers.
+    """
+    new_start = start.redo(more)
+    fit = _shoot(more, new_start)
+    # A fit of far more samples than shooting takes in may be the better one.
+    if more.training.regression.count > 2 * _RULES.wide_samples:
+        return more.best(fit, new_start)
+    return fit
+
+
+def _untied_objective(runs: Runs, system: System) -> Objective:
+    """Build long windows with a start each, and a prior as wide as the coefficients of `system`."""
+    runs = thinned(runs, _RULES.wide_samples)
+    windows, tied = tile(runs, accurate_step(system, some_states(runs), 1e-3), _RULES.wide_window)
+    return Objective(windows, np.zeros_like(tied), ridge=1 / np.mean(system.coefficients**2))

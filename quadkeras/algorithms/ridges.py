@@ -1,11 +1,18 @@
-"""The search for the ridge and the frame whose convex fit forecasts best."""
+"""The search for the ridge whose convex fit forecasts best.
 
-from collections.abc import Callable, Sequence
+A convex fit needs a `Frame`, which is the `Q` and the centre of a Lyapunov function. So each ridge
+comes with a few frames to try.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
+from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
@@ -15,130 +22,204 @@ from quadkeras.layers import Unconstrained
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
 RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
 
+# Gives the frames to try at a ridge. The last is the one that the data suggest.
+Frames = Callable[[float], list[Frame]]
+
 
 @dataclass(frozen=True)
-class RidgeSearch:
+class RidgeRules:
     """When the search goes on.
 
     Attributes:
-        close: rough fits this close to the best, or with an error below `fine`, are done in full.
-        larger: in a descent, the share of the error that a larger ridge must reach.
+        close: approximate fits within this factor of the best error are solved to convergence.
+        small_error: so are those with an error below this.
+        larger: in a walk, the share of the error that a larger ridge must reach.
     """
 
     close: float = 1.15
-    fine: float = 3e-3
+    small_error: float = 3e-3
     larger: float = 0.98
 
 
-_RULES = RidgeSearch()
+_RULES = RidgeRules()
 
 
-def unconstrained(task: Task, ridges: Sequence[float] = RIDGES) -> tuple[float, Fit]:
-    """The best ridge and fit with no constraints. All classes share them."""
-    training, known = task.training, task.search.known
-    if (key := (training, *ridges)) not in known:
+class RidgeFit(NamedTuple):
+    """A convex fit, and the ridge that it was made with."""
+
+    ridge: float
+    fit: Fit
+
+
+def unconstrained(task: Task, ridges: Sequence[float] = RIDGES) -> RidgeFit:
+    """Return the best fit with no constraints. It is computed once, and all classes share it."""
+    training = task.training
+    cache = task.search.known
+    key = (training, *ridges)
+    if key not in cache:
         free = replace(task, kind=Unconstrained)
-        known[key] = scan(free, ridges, lambda _: [training.frame], Freedom())
-    return known[key]
+        cache[key] = search_ridges(free, ridges, lambda _: [training.frame], Freedom())
+    return cache[key]
 
 
-def scan(
-    task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
-) -> tuple[float, Fit]:
-    """The ridge and fit that forecast best, over the `frames` of each ridge."""
-    if not task.settings.second_order:
-        return _descend(task, ridges, frames, freedom)
-    tried = list[tuple[float, Fit]]()
-    for ridge in ridges:
-        if _is_too_fine(task, ridge, tried):
-            continue
-        task.now(f"convex start, ridge {ridge:g}")
-        with surviving() as failed:
-            for frame in frames(ridge):
-                tried.append((ridge, _alternating(task, ridge, frame, freedom, True)))
-        if any(task.is_done(fit) for _, fit in tried):
-            break
-    if not tried:
-        raise failed[0]
-    # Rough fits cannot settle a close race, or reach a small error.
-    least = min(task.error(fit) for _, fit in tried)
-    close = [pair for pair in tried if task.error(pair[1]) < max(_RULES.close * least, _RULES.fine)]
-    is_rough = task.kind is not Unconstrained and not task.settings.exact
-    if is_rough and (len(close) > 1 or least < _RULES.fine):
-        for ridge, fit in close:
-            with surviving():
-                tried.append((ridge, fit.redo(task)))
-            if task.is_done(tried[-1][1]):
-                break
-    # Where every forecast diverges, the most cautious fit is the best one to train on.
-    ridge, best = min(tried, key=lambda entry: (task.error(entry[1]), -entry[0]))
-    if task.kind is not Unconstrained:
-        best = task.best(polished(task, ridge, Frame.hinted(best.system), freedom), best)
-    return ridge, best
+def search_ridges(
+    task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom
+) -> RidgeFit:
+    """Return the convex fit that forecasts best.
 
+    Args:
+        task: the class and the data.
+        ridges: the weights of `‖H‖²` to try, the likeliest first.
+        frames: gives the frames to try at a ridge.
+        freedom: which parts of the frame the final fit, and later training, may move.
 
-def _is_too_fine(task: Task, ridge: float, tried: list[tuple[float, Fit]]) -> bool:
-    """Whether the two least ridges so far are above this one, and the lesser cures nothing."""
-    errors = {at: min(task.error(fit) for r, fit in tried if r == at) for at, _ in tried}
-    if len(errors) < 2 or ridge > min(errors):
-        return False
-    least, second = (errors[at] for at in sorted(errors)[:2])
-    return least > max(task.settings.good, second / _RULES.close)
-
-
-def _descend(
-    task: Task, ridges: Sequence[float], frames: Callable[[float], list[Frame]], freedom: Freedom
-) -> tuple[float, Fit]:
-    """`scan` where each fit is dear: one frame is chosen, and the ridge moves while that pays.
-
-    Fits without constraints are cheap, so they say where to begin and what is good enough.
+    Returns:
+        The fit and its ridge.
     """
-    ladder, enough = sorted(ridges), 0.0
-    first = (len(ladder) - 1) // 2
-    if task.kind is not Unconstrained:
-        ridge, free = unconstrained(task, ridges)
-        if task.error(free) <= task.search.validator.lost:
-            first, enough = ladder.index(ridge), task.settings.as_good * task.error(free)
-
-    def attempt(k: int, frame: Frame) -> Fit:
-        task.now(f"convex start, ridge {ladder[k]:g}")
-        return _alternating(task, ladder[k], frame, freedom)
-
-    def is_enough(fit: Fit) -> bool:
-        return task.is_done(fit) or task.error(fit) <= enough
-
-    k, tried = first, list[tuple[Fit, Frame]]()
-    for frame in frames(ladder[k])[::-1]:  # the last is the one that the data suggest
-        tried.append((attempt(k, frame), frame))
-        if is_enough(tried[-1][0]):
-            break
-    best, frame = min(tried, key=lambda entry: task.error(entry[0]))
-    for way in (-1, 1) if np.isfinite(task.error(best)) else (1,):
-        while 0 <= k + way < len(ladder) and not (is_enough(best) or task.is_far_behind(best)):
-            fit = attempt(k + way, frame)
-            share = task.settings.smaller_ridge if way < 0 else _RULES.larger
-            if task.error(fit) > share * task.error(best):
-                break
-            k, best = k + way, fit
-        if k != first:
-            break
-    return ladder[k], best
+    if not task.settings.second_order:
+        return _walk(task, ridges, frames, freedom)
+    tried = _scan(task, ridges, frames, freedom)
+    if task.kind is not Unconstrained and not task.settings.exact:
+        tried += _converged(task, tried)
+    # Where every forecast diverges, the most cautious fit is the best one to train on.
+    best = min(tried, key=lambda each: (task.error(each.fit), -each.ridge))
+    if task.kind is Unconstrained:
+        return best
+    exact = exact_fit(task, best.ridge, Frame.hinted(best.fit.system), freedom)
+    return RidgeFit(best.ridge, task.best(exact, best.fit))
 
 
-def _alternating(
-    task: Task, ridge: float, frame: Frame, freedom: Freedom, rough: bool = False
-) -> Fit:
-    regression = task.training.regression.with_ridge(ridge)
-    system = quick_fit(regression, task.constraints, frame, rough)
-    redo = partial(_alternating, ridge=ridge, frame=frame, freedom=freedom)
-    return task.scored(system, redo, freedom=freedom)
-
-
-def polished(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
-    """The exact convex fit, with the frame moved; if rounding defeats that, ADMM's."""
+def exact_fit(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
+    """Solve the convex problem exactly, and move the frame. If rounding defeats that, use ADMM."""
     with surviving():
         regression = task.training.regression.with_ridge(ridge)
         system = fit_best(regression, task.constraints, frame, freedom)
-        redo = partial(polished, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
+        redo = partial(exact_fit, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
         return task.scored(system, redo, freedom=freedom)
-    return _alternating(task, ridge, frame, freedom)
+    return _fit_in_frame(task, ridge, frame, freedom)
+
+
+def _fit_in_frame(
+    task: Task, ridge: float, frame: Frame, freedom: Freedom, approximate: bool = False
+) -> Fit:
+    """Solve the convex problem in a fixed frame. Its `redo` is never `approximate`."""
+    regression = task.training.regression.with_ridge(ridge)
+    system = quick_fit(regression, task.constraints, frame, approximate)
+    redo = partial(_fit_in_frame, ridge=ridge, frame=frame, freedom=freedom)
+    return task.scored(system, redo, freedom=freedom)
+
+
+def _scan(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom) -> list[RidgeFit]:
+    """Make approximate fits in all frames of each ridge, until one cannot be bettered."""
+
+    def fit_frames(ridge: float) -> list[Fit]:
+        task.now(f"convex start, ridge {ridge:g}")
+        fit_frame = partial(_fit_in_frame, task, ridge, freedom=freedom, approximate=True)
+        by_frame = CandidateSearch[Frame, Fit](fit_frame, task.search.deadline)
+        # The frames share their regression, so one failure ends the ridge.
+        by_frame.run(takewhile(lambda _: not by_frame.errors, frames(ridge)))
+        if not by_frame.results:
+            raise by_frame.errors[0]
+        return by_frame.results
+
+    def tried() -> list[RidgeFit]:
+        return [
+            RidgeFit(each.candidate, fit) for each in search.record for fit in each.result or ()
+        ]
+
+    search = CandidateSearch(
+        fit_frames, task.search.deadline, is_enough=lambda fits: any(map(task.is_done, fits))
+    )
+    search.run(ridge for ridge in ridges if not _is_too_small(task, ridge, tried()))
+    if not search.results:
+        raise search.errors[-1]
+    return tried()
+
+
+def _is_too_small(task: Task, ridge: float, tried: list[RidgeFit]) -> bool:
+    """Say whether `ridge` is below all those `tried`, of which the smallest has cured nothing."""
+    ridges = sorted({each.ridge for each in tried})
+    if len(ridges) < 2 or ridge > ridges[0]:
+        return False
+
+    def error_at(value: float) -> float:
+        return min(task.error(each.fit) for each in tried if each.ridge == value)
+
+    return error_at(ridges[0]) > max(task.settings.good, error_at(ridges[1]) / _RULES.close)
+
+
+def _converged(task: Task, approximate: list[RidgeFit]) -> list[RidgeFit]:
+    """Solve the best `approximate` fits to convergence, where that may matter.
+
+    Approximate fits cannot settle a close race, or reach a small error.
+    """
+    least = min(task.error(each.fit) for each in approximate)
+    limit = max(_RULES.close * least, _RULES.small_error)
+    close = [each for each in approximate if task.error(each.fit) < limit]
+    if len(close) < 2 and least >= _RULES.small_error:
+        return []
+
+    def converge(each: RidgeFit) -> RidgeFit:
+        return RidgeFit(each.ridge, each.fit.redo(task))
+
+    search = CandidateSearch(
+        converge, task.search.deadline, is_enough=lambda each: task.is_done(each.fit)
+    )
+    search.run(close)
+    return search.results
+
+
+def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom) -> RidgeFit:
+    """Choose one frame, then move the ridge for as long as that pays. For fits that are costly."""
+    first, target = _start_of_walk(task, ridges)
+
+    def fit_at(ridge: float, frame: Frame) -> RidgeFit:
+        task.now(f"convex start, ridge {ridge:g}")
+        return RidgeFit(ridge, _fit_in_frame(task, ridge, frame, freedom))
+
+    def is_enough(each: RidgeFit) -> bool:
+        return task.is_done(each.fit) or task.error(each.fit) <= target
+
+    def improves(new: RidgeFit, best: RidgeFit) -> bool:
+        share = task.settings.smaller_ridge if new.ridge < best.ridge else _RULES.larger
+        return task.error(new.fit) <= share * task.error(best.fit)
+
+    def while_worthwhile(further: Sequence[float]) -> Iterator[float]:
+        for ridge in further:
+            if is_enough(walk.best) or task.is_far_behind(walk.best.fit):
+                return
+            yield ridge
+
+    deadline = task.search.deadline
+    by_frame = CandidateSearch[Frame, RidgeFit](
+        partial(fit_at, first),
+        deadline,
+        score=lambda each: task.error(each.fit),
+        is_enough=is_enough,
+    )
+    by_frame.run(reversed(frames(first)))
+    start = by_frame.best
+    frame = next(each.candidate for each in by_frame.record if each.result is start)
+
+    walk = CandidateSearch[float, RidgeFit](
+        partial(fit_at, frame=frame), deadline, start=start, improves=improves, patience=1
+    )
+    ascending = sorted(ridges)
+    # A smaller ridge cannot cure a forecast that diverges.
+    if np.isfinite(task.error(start.fit)):
+        walk.run(while_worthwhile([ridge for ridge in reversed(ascending) if ridge < first]))
+    if not walk.improvements:
+        walk.run(while_worthwhile([ridge for ridge in ascending if ridge > first]))
+    return walk.best
+
+
+def _start_of_walk(task: Task, ridges: Sequence[float]) -> tuple[float, float]:
+    """Return the ridge to begin at, and the error that is good enough.
+
+    Fits without constraints are cheap, so the best of them says both, if it keeps track.
+    """
+    if task.kind is not Unconstrained:
+        free = unconstrained(task, ridges)
+        if task.error(free.fit) <= task.search.validator.lost:
+            return free.ridge, task.settings.as_good * task.error(free.fit)
+    return sorted(ridges)[(len(ridges) - 1) // 2], 0.0

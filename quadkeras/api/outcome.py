@@ -1,4 +1,4 @@
-"""What a search hands on, to be made a solution."""
+"""The result of a search, from which a solution is assembled."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,14 +8,18 @@ from quadkeras.algorithms.task import Fit, Task
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a search ends with.
+    """The chosen model, and what only the search knows about it.
 
     Attributes:
-        fit: the one to return.
-        tested: the same fit without the held-out parts; None if there is none.
-        class_errors: the validator's, of each class that was tried.
-        warnings: those that only the search knows of, as are its `notes` and `record`.
-        explained: whether one of them gives the cause of a poor fit.
+        task: the class that was chosen, with its training data.
+        fit: the model to return.
+        tested: the same fit without the held-out parts, so that they can test it. None if there
+            is no such fit.
+        class_errors: the validator's error for each class that was tried.
+        warnings: for the solution to show.
+        notes: for the solution to show, where nothing is wrong.
+        record: further entries for the solution's summary.
+        explained: whether one of the `warnings` gives the cause of a poor fit.
     """
 
     task: Task

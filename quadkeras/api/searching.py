@@ -1,16 +1,16 @@
-"""The searches that a dense problem may take, each to an `Outcome`."""
+"""Which searches a dense problem takes, and how their results become an `Outcome`."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting
-from quadkeras.algorithms.class_selection import ClassSelection, first_good
-from quadkeras.algorithms.hidden_states import grow
-from quadkeras.algorithms.lower_ranks import with_lower_ranks
-from quadkeras.algorithms.multiple_shooting import likeliest_of
-from quadkeras.algorithms.positive import with_bound
+from quadkeras.algorithms.class_selection import ClassSelection
+from quadkeras.algorithms.hidden_states import search_orders
+from quadkeras.algorithms.lower_ranks import search_ranks
+from quadkeras.algorithms.multiple_shooting import refined_by_shooting
+from quadkeras.algorithms.positive import search_bounds
+from quadkeras.algorithms.search import first_good
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
@@ -24,75 +24,124 @@ from quadkeras.systems.constraints import preferred
 
 
 def candidates(problem: Problem, task: Task) -> list[Task]:
+    """Return `task` for each class that the problem allows, in the order of preference."""
     names = preferred(problem._layout) if problem._stability == "auto" else (problem._stability,)
     return [replace(task, kind=CLASSES[name]) for name in names]
 
 
 def dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool) -> Outcome:
+    """Fit a dense model of the measured states, and choose its class.
+
+    Args:
+        problem: gives the classes and the basis.
+        algorithm: what fits each class.
+        task: the data to fit. Its own class is ignored.
+        is_default: whether the user has left the algorithm to us. Only then may a poor fit fall
+            back on fewer of the basis's modes.
+
+    Returns:
+        The chosen fit, which has not seen the held-out data.
+    """
+    classes = candidates(problem, task)
     if problem._is_positive:
-        task, fit = with_bound(candidates(problem, task)[0], algorithm)
-        return Outcome(task, fit, fit, {task.name: task.error(fit)})
-    selection = ClassSelection(candidates(problem, task))
-    task, fit = selection.run(algorithm)
-    outcome = Outcome(task, fit, fit, {one.name: selection.error(one) for one in selection.fits})
+        winner, fit = search_bounds(classes[0], algorithm)
+        return Outcome(winner, fit, fit, {winner.name: winner.error(fit)})
+
+    selection = ClassSelection(classes)
+    winner, fit = selection.run(algorithm)
+    errors = {each.name: selection.error(each) for each in selection.fits}
+    if not (is_default and _can_drop_modes(problem)):
+        return Outcome(winner, fit, fit, errors)
+
+    best = search_ranks(winner, fit, classes, algorithm)
+    modes = fit.system.n
+    notes = []
+    if best.rank < modes:
+        errors[best.task.name] = best.task.error(best.fit)
+        notes.append(
+            f"Only the first {best.rank} of the {modes} modes move, since that forecasts better."
+        )
+    return Outcome(best.task, best.fit, best.fit, errors, notes=notes)
+
+
+def _can_drop_modes(problem: Problem) -> bool:
+    """Say whether the states are the modes of a reduced basis, all with the same weight."""
     basis = problem._basis
-    if is_default and basis is not None and basis.reduces and np.ptp(basis.weights) == 0:
-        task, fit, rank = with_lower_ranks(task, fit, candidates(problem, task), algorithm)
-        if rank < basis.n:
-            outcome = Outcome(task, fit, fit, {**outcome.class_errors, task.name: task.error(fit)})
-            outcome.notes.append(
-                f"Only the first {rank} of the {basis.n} modes move, since that forecasts better."
-            )
-    return outcome
+    return bool(basis is not None and basis.reduces and np.ptp(basis.weights) == 0)
 
 
 def with_hidden(problem: Problem, task: Task) -> Outcome | None:
-    """None if the measured states are enough, and the inputs act on them at once."""
-    (least, most), plain = problem._hidden_range, None
-    if not least:
-        if not most:
-            return None
-        free = replace(task, search=task.search.afresh())
-        with suppress(ArithmeticError):
-            plain = ClassSelection([free]).run(ConvexStart() >> MultipleShooting())[1]
-        if plain and (
-            plain.settled
-            or free.error(plain)
-            <= np.hypot(free.settings.near_floor * free.floor, free.settings.complete)
-        ):
+    """Fit a model with hidden states.
+
+    Return None if the measured states are enough, and the inputs act on them at once.
+    """
+    least, most = problem._hidden_range
+    if most == 0:
+        return None
+    plain = None
+    if least == 0:
+        plain_task = replace(task, search=task.search.afresh())
+        plain = _without_hidden(plain_task)
+        if plain is not None and _is_complete(plain_task, plain):
             return None
     # Its coordinates are free, and the trapping class is the widest with a proof for every start.
     kind = Trapping if problem._stability == "auto" else CLASSES[problem._stability]
-    fit = grow(task := replace(task, kind=kind), least, most)
-    if plain and task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
+    task = replace(task, kind=kind)
+    fit = search_orders(task, least, most)
+    if plain is not None and task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
         return None
     return Outcome(task, fit, fit)
 
 
+def _without_hidden(task: Task) -> Fit | None:
+    """Make a quick fit of the measured states alone, or return None if that fails."""
+    with surviving():
+        _, fit = ClassSelection([task]).run(ConvexStart() >> MultipleShooting())
+        return fit
+    return None
+
+
+def _is_complete(task: Task, fit: Fit) -> bool:
+    """Say whether `fit` leaves nothing for hidden states to explain."""
+    settings = task.settings
+    negligible = np.hypot(settings.near_floor * task.floor, settings.complete)
+    return fit.settled or task.error(fit) <= negligible
+
+
 def refitted(outcome: Outcome, data: Prepared, is_default: bool) -> Outcome:
-    """With the chosen fit repeated on all the data, if that is no worse."""
-    task, before = outcome.task, outcome.task.training
+    """Repeat the chosen fit on all the data, and keep that if it is no worse.
+
+    With the default algorithm, noisy data then get a last round of multiple shooting.
+    """
     if not (data.held or data.is_thinned):
         return outcome
+    task = outcome.task
 
     def regression() -> Regression:
-        return data.regression() if data.is_thinned else Regression.of(data.held, before.regression)
+        if data.is_thinned:
+            return data.regression()
+        return Regression.of(data.held, task.training.regression)
 
     task.search.progress.done("refitting on all the data")
     with surviving():
-        more = replace(task, training=TrainingData(data.runs, data.scaling, regression))
-        fit: Fit = more.best(outcome.fit.redo(more), outcome.fit)
-        return replace(outcome, fit=likeliest_of(more, fit) if is_default else fit)
+        on_all = replace(task, training=TrainingData(data.runs, data.scaling, regression))
+        fit = on_all.best(outcome.fit.redo(on_all), outcome.fit)
+        if is_default:
+            fit = refined_by_shooting(on_all, fit)
+        return replace(outcome, fit=fit)
     return outcome
 
 
 def so_far(problem: Problem, task: Task) -> Outcome | None:
-    """The best model of an interrupted fit, if it has one."""
+    """Return the best model of an interrupted fit, or None if it has none yet."""
     if problem.sparse:
         return sparse_so_far(task)
     leaders = task.search.leaders
-    tasks = [one for one in candidates(problem, task) if one.name in leaders]
-    if not tasks:
+    fitted = [each for each in candidates(problem, task) if each.name in leaders]
+    if not fitted:
         return None
-    task = first_good({one: one.error(leaders[one.name]) for one in tasks})
-    return Outcome(task, leaders[task.name], leaders[task.name])
+    winner = first_good(
+        fitted, lambda each: each.error(leaders[each.name]), task.settings.tolerance
+    )
+    fit = leaders[winner.name]
+    return Outcome(winner, fit, fit)

@@ -1,10 +1,12 @@
 """`solve` for a sparse problem."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from quadkeras.algorithms import Algorithm, ConvexStart
+from quadkeras.algorithms.search import first_result
 from quadkeras.algorithms.sparse.discovery import Discovery, discover
 from quadkeras.algorithms.sparse.stiff import discover_by_slopes, is_stiff
 from quadkeras.algorithms.sparse.terms import SignedTerms, Terms
@@ -30,65 +32,93 @@ _LEAST_VARIATION = 1e-4
 def solve_sparse(
     problem: Problem, algorithm: Algorithm | None, task: Task, data: Prepared
 ) -> Outcome:
-    """Select the terms on all runs. They are tested by a refit without the held-out parts."""
-    runs, training = data.runs, task.training
+    """Select the terms on all runs, and test them by a refit without the held-out parts.
+
+    Args:
+        problem: gives the class, and the terms that are allowed or required.
+        algorithm: what makes the dense start. By default that is a regression.
+        task: holds the runs without their held-out parts.
+        data: holds all the runs.
+
+    Returns:
+        The sparse model, with its noise and its standard errors in the record.
+    """
+    allowed, required = problem._terms
+    terms: Terms
     if problem._is_positive:
         task = replace(task, kind=CLASSES[problem.stability])
+        terms = SignedTerms(task, problem._stability, allowed, required)
         algorithm = algorithm or ConvexStart()  # few samples need a ridge that is chosen
-    kind = SignedTerms if problem._is_positive else Terms
-    terms = kind(task, problem._stability, *problem._terms)
-    start = _dense_start(algorithm, task, runs)
-    task.search.drafts.append(system_from(start.coefficients * terms.allowed, training.layout))
-    found = _discovered(terms, runs, start)
+    else:
+        terms = Terms(task, problem._stability, allowed, required)
+
+    start = _dense_start(algorithm, task, data.runs)
+    task.search.drafts.append(system_from(start.coefficients * allowed, task.training.layout))
+    found = _discover(terms, data.runs, start)
     tested = None
     if data.held:
         with surviving():
-            tested = _scored(task, found.refit(training.runs))
-    task = replace(task, kind=CLASSES[found.proven.stability])
-    record = {
-        "noise": (found.noise * data.scaling.scale).tolist(),
-        "uncertainty": summarise(found.proven.system, found.covariance),
-    }
-    notes = [*_far_from_zero(problem, runs), *_warnings(problem, found)]
-    fit, explained = _scored(task, found.proven.system), found.proven.cost > _COSTLY
-    return Outcome(task, fit, tested, warnings=notes, record=record, explained=explained)
+            tested = _as_fit(task, found.refit(task.training.runs))
+
+    proven = found.proven
+    task = replace(task, kind=CLASSES[proven.stability])
+    return Outcome(
+        task,
+        _as_fit(task, proven.system),
+        tested,
+        warnings=[*_offset_warnings(problem, data.runs), *_warnings(problem, found)],
+        record={
+            "noise": (found.noise * data.scaling.scale).tolist(),
+            "uncertainty": summarise(proven.system, found.covariance),
+        },
+        explained=proven.cost > _COSTLY,
+    )
+
+
+def sparse_so_far(task: Task) -> Outcome | None:
+    """Return the latest model of an interrupted fit, or None if it has none yet."""
+    if not task.search.drafts:
+        return None
+    warning = "Its terms are not final, and no stability class has been imposed."
+    return Outcome(task, _as_fit(task, task.search.drafts[-1]), None, warnings=[warning])
 
 
 def _dense_start(algorithm: Algorithm | None, task: Task, runs: Runs) -> System:
     """Return a first fit of all terms, or a system at rest if that fails."""
-    training = task.training
     with surviving():
         if algorithm is not None:
             return algorithm.run(task, None).system
-        return fit_convex(Regression.of(runs).with_ridge(1e-7), task.constraints, training.frame)
-    return system_from(np.zeros((training.layout.n, training.layout.size)), training.layout)
+        regression = Regression.of(runs).with_ridge(1e-7)
+        return fit_convex(regression, task.constraints, task.training.frame)
+    return _at_rest(task)
 
 
-def _discovered(terms: Terms, runs: Runs, start: System) -> Discovery:
+def _at_rest(task: Task) -> System:
+    layout = task.training.layout
+    return system_from(np.zeros((layout.n, layout.size)), layout)
+
+
+def _discover(terms: Terms, runs: Runs, start: System) -> Discovery:
+    """Find the terms by multiple shooting, or from the slopes where that cannot follow the runs."""
     if isinstance(terms, SignedTerms) and is_stiff(runs, start):
         return discover_by_slopes(terms, runs)
-    with surviving():
-        return discover(terms, runs, start)
-    # The start diverged within a window, which a system at rest cannot.
-    return discover(terms, runs, system_from(0 * start.coefficients, terms.task.training.layout))
+    # The start may diverge within a window, which a system at rest cannot.
+    starts = [start, _at_rest(terms.task)]
+    found = first_result(starts, partial(discover, terms, runs), terms.task.search.deadline)
+    assert found is not None
+    return found
 
 
-def sparse_so_far(task: Task) -> Outcome | None:
-    """The last draft of an interrupted fit."""
-    if not (drafts := task.search.drafts):
-        return None
-    note = "Its terms are not final, and no stability class has been imposed."
-    return Outcome(task, _scored(task, drafts[-1]), None, warnings=[note])
-
-
-def _scored(task: Task, system: System) -> Fit:
+def _as_fit(task: Task, system: System) -> Fit:
+    """Score a sparse system. It has seen all the data, so its `redo` changes nothing."""
     fit: Fit = task.scored(system, lambda _: fit, mask=system.coefficients != 0)
     return fit
 
 
-def _far_from_zero(problem: Problem, runs: Runs) -> list[str]:
-    z = some_states(runs, 1000)
-    variation = z.std(axis=0) / np.maximum(abs(z).max(axis=0), 1e-300)
+def _offset_warnings(problem: Problem, runs: Runs) -> list[str]:
+    """Warn of each state that varies too little beside its distance from zero."""
+    states = some_states(runs, 1000)
+    variation = states.std(axis=0) / np.maximum(abs(states).max(axis=0), 1e-300)
     return [
         f"The state {name} varies by only {share:.0e} of its size, so its terms cannot be told "
         "from a constant's. Subtract its usual value: basis=Shift(...), or --shift in the command."
@@ -98,28 +128,29 @@ def _far_from_zero(problem: Problem, runs: Runs) -> list[str]:
 
 
 def _warnings(problem: Problem, found: Discovery) -> list[str]:
-    notes = []
-    if not found.white:
-        notes.append(
+    """Warn of errors that are not noise, of doubtful terms, and of a class that does not fit."""
+    warnings = []
+    if not found.is_white:
+        warnings.append(
             "No quadratic model explains these data: its errors follow a pattern, which noise does "
             "not. The terms and their standard errors are not to be trusted. The system may need "
             'a lifting, or a dense fit with hidden="auto". Or the noise is correlated in time.'
         )
-    elif found.rivals:
-        names = ", ".join(problem._term_name(k) for k in found.rivals[:6])
-        notes.append(
+    elif found.replaceable:
+        names = ", ".join(problem._term_name(k) for k in found.replaceable[:6])
+        warnings.append(
             f"The data cannot tell some terms apart: other models fit as well without {names}. "
             "Add runs from other starts, or require the terms that you know."
         )
     if found.proven.cost > _COSTLY:
-        notes.append(
+        warnings.append(
             f"The class {found.proven.stability!r} does not fit these data: an unconstrained model "
             "explains them far better. The proof holds for the model, not for the data. "
-            f'Try stability="{found.proven.suits}", or "auto".'
+            f'Try stability="{found.proven.own_stability}", or "auto".'
         )
     if problem.stability == "auto" and found.proven.stability == "none":
-        notes.append(
+        warnings.append(
             "No guarantee fits these data. This model may diverge far from them. "
             'Use stability="bounded" for a proof.'
         )
-    return notes
+    return warnings

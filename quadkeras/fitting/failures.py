@@ -15,7 +15,11 @@ _OVERFLOWED = ("infs or NaNs", "NaN or infinity", "must be finite", "contain onl
 
 @contextmanager
 def surviving() -> Iterator[list[Exception]]:
-    """Go on after the block if it fails numerically. The list then holds the error."""
+    """Catch a numerical failure of the block, and go on after it. Other errors pass through.
+
+    Yields:
+        A list that is empty unless the block has failed, and then holds the error.
+    """
     failed: list[Exception] = []
     try:
         yield failed
@@ -28,12 +32,15 @@ def surviving() -> Iterator[list[Exception]]:
 
 
 def false_on_failure(rule: Callable[Arguments, bool]) -> Callable[Arguments, bool]:
-    """Decorate a rule that allows a shortcut. If it fails numerically, the long way is taken."""
+    """Make a `rule` return False where it fails numerically.
+
+    This is for a rule that allows a shortcut: without its answer, the long way is taken.
+    """
 
     @wraps(rule)
-    def applies(*arguments: Arguments.args, **options: Arguments.kwargs) -> bool:
+    def guarded(*arguments: Arguments.args, **options: Arguments.kwargs) -> bool:
         with surviving():
             return rule(*arguments, **options)
         return False
 
-    return applies
+    return guarded

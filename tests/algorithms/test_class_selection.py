@@ -188,7 +188,7 @@ def test_the_default_fits_robertsons_kinetics():
         ("algorithms.class_selection.unconstrained", {}, False),
         ("algorithms.positive.reweighed", {"stability": "positive"}, False),
         ("api.sparse.fit_convex", {"sparse": True}, False),
-        ("algorithms.sparse.discovery._again", {"sparse": True}, False),
+        ("algorithms.sparse.discovery._refit_to_runs", {"sparse": True}, False),
         ("algorithms.class_selection.ClassSelection._is_promising", {}, True),
     ],
 )

@@ -1,16 +1,21 @@
-"""Finding the terms: multiple shooting, selection by statistics, and a proof."""
+"""Finding the terms: multiple shooting, selection by statistics, and a proof.
+
+A fit of all allowed terms gives a quadratic model of χ², on which terms are selected. A refit of
+those terms gives a better model of χ², and so on until the selection stays the same.
+"""
 
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from quadkeras.algorithms.estimator.linearised import Direct, Linearised
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective, Weighting
 from quadkeras.algorithms.estimator.steps import Estimator
-from quadkeras.algorithms.multiple_shooting import shooting, steps_for
+from quadkeras.algorithms.multiple_shooting import shooting_objective, shooting_steps
 from quadkeras.algorithms.sparse.terms import Proven, Terms
 from quadkeras.fitting import selection
 from quadkeras.fitting.diagnosis import constant_sum
@@ -20,15 +25,19 @@ from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.utils.typing import Array
 
+_LOOSE, _TIGHTER, _TIGHTEST = SLACKS
+
 
 @dataclass(frozen=True)
-class Selecting:
+class DiscoveryRules:
     """How selection and refits take turns.
 
     Attributes:
+        rounds: the most turns.
         same_noise: an equivalent model may leave this many times the noise.
         setback: a round that leaves this many times the noise may be undone.
-        wider: once the terms are chosen, the prior on their sizes is widened to bias nothing.
+        wider: once the terms are chosen, the prior on their sizes is widened this much, so that it
+            biases nothing.
     """
 
     rounds: int = 4
@@ -37,7 +46,7 @@ class Selecting:
     wider: float = 30.0
 
 
-_RULES = Selecting()
+_RULES = DiscoveryRules()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,135 +56,180 @@ class Discovery:
     Attributes:
         covariance: of its nonzero coefficients, in their flattened order.
         noise: each state's deviation.
-        refit: the same terms, fitted to other runs.
-        rivals: the flattened terms that others could replace.
-        white: whether its errors look like noise.
+        refit: fits the same terms to other runs.
+        replaceable: the flattened terms that others could stand in for.
+        is_white: whether its errors look like noise.
     """
 
     proven: Proven
     covariance: Array
     noise: Array
     refit: Callable[[Runs], System]
-    rivals: list[int] = field(default_factory=list)
-    white: bool = True
+    replaceable: list[int] = field(default_factory=list)
+    is_white: bool = True
+
+
+class _Round(NamedTuple):
+    """The terms to `keep` after a round of selection, their fit, and the objective at that fit."""
+
+    keep: Array
+    system: System
+    objective: Objective
 
 
 def discover(terms: Terms, runs: Runs, start: System) -> Discovery:
-    """Find the `terms` that `runs` support."""
-    search, allowed, columns = terms.task.search, terms.allowed, np.flatnonzero(terms.allowed)
-    objective = shooting(runs, start)
-    price = 2 * np.log(max(int(objective.known.sum()), 8))
-    objective.weighting = terms.weighting(runs)
+    """Find the `terms` that `runs` support, from a dense `start`, and prove the result."""
+    search = terms.task.search
+    allowed = terms.allowed
+    objective = shooting_objective(runs, start)
+    objective.weighting = terms.first_weighting(runs)
+    measurements = int(objective.known.sum())
+    price = 2 * np.log(max(measurements, 8))
+
     search.now("multiple shooting on all terms")
-    objective, system, keep = _selected(terms, objective, _dense(terms, objective, start), price)
+    system = _fit_all_terms(terms, objective, start)
+    keep, system, objective = _select_and_refit(terms, objective, system, price)
     if constant_sum(runs) is not None:
-        system = _sparsest(terms, objective, system)
+        system = _sparsest_equivalent(terms, objective, system)
         keep = system.coefficients != 0
     objective.ridge /= _RULES.wider**2
     system = _refit(terms, objective, system.coefficients[keep], keep)
-    model = Linearised(objective, system, columns).quadratic()
-    kept, must = system.coefficients[allowed] != 0, terms.required[allowed]
-    rivals = [int(columns[k]) for k in selection.stand_ins(model, kept, must, price)]
-    white = objective.is_white(system)
+
+    model = _chi_squared(terms, objective, system)
+    chosen = system.coefficients[allowed] != 0
+    doubtful = selection.stand_ins(model, chosen, terms.required[allowed], price)
+    columns = np.flatnonzero(allowed)
+    is_white = objective.is_white(system)
 
     search.progress.now("proving")
-    system = (proven := terms.proven(system, model, price)).system
-    covariance = Linearised(objective, system, np.flatnonzero(system.coefficients)).covariance()
-    refit = partial(_again, terms, system, objective.slack)
-    return Discovery(proven, covariance, objective.noise, refit, rivals, white)
+    proven = terms.prove(system, model, price)
+    nonzero = np.flatnonzero(proven.system.coefficients)
+    return Discovery(
+        proven,
+        covariance=Linearised(objective, proven.system, nonzero).covariance(),
+        noise=objective.noise,
+        refit=partial(_refit_to_runs, terms, proven.system, objective.slack),
+        replaceable=[int(columns[k]) for k in doubtful],
+        is_white=is_white,
+    )
 
 
-def _dense(terms: Terms, objective: Objective, system: System) -> System:
-    """A fit of all allowed terms, with ties as tight as leave its errors white."""
-    allowed, columns = terms.allowed, np.flatnonzero(terms.allowed)
-    system = _refit(terms, objective, system.coefficients[allowed], allowed)
+def _fit_all_terms(terms: Terms, objective: Objective, start: System) -> System:
+    """Fit all allowed terms, with the windows tied as tightly as leaves the errors white."""
+    allowed = terms.allowed
+    system = _refit(terms, objective, start.coefficients[allowed], allowed)
     if not objective.is_white(system):
         return system
     # Without its energy balance, a fit drifts along what an invariant hides from the data.
-    balance, model = terms.hypotheses(Linearised(objective, system, columns).quadratic())[0]
+    balance, balanced = terms.hypotheses(_chi_squared(terms, objective, system))[0]
     if balance is not None:
         objective.starts = objective.given.starts
-        system = _refit(terms, objective, model.estimate, allowed, balance)
-    loose, objective.slack = objective.starts, SLACKS[1]
+        system = _refit(terms, objective, balanced.estimate, allowed, balance)
+
+    loose_starts = objective.starts
+    objective.slack = _TIGHTER
     tighter = _refit(terms, objective, system.coefficients[allowed], allowed, balance)
     if objective.is_white(tighter):
         return tighter
-    objective.starts, objective.slack = loose, SLACKS[0]
-    objective.reweigh(system, len(columns))
+    objective.starts = loose_starts
+    objective.slack = _LOOSE
+    objective.reweigh(system, np.count_nonzero(allowed))
     return system
 
 
-def _selected(
-    terms: Terms, objective: Objective, system: System, price: float
-) -> tuple[Objective, System, Array]:
-    """Select and refit in turn, until the terms stay. Gives those too."""
-    search, allowed, keep = terms.task.search, terms.allowed, np.empty(0, bool)
+def _select_and_refit(terms: Terms, objective: Objective, system: System, price: float) -> _Round:
+    """Select terms and refit them in turn, until the selection stays the same."""
+    search = terms.task.search
+    keep = None
     for _ in range(_RULES.rounds):
         search.drafts.append(system)
-        model = Linearised(objective, system, np.flatnonzero(allowed)).quadratic()
-        chosen = _choice(terms, model, price)
+        model = _chi_squared(terms, objective, system)
+        chosen = _remembered_choice(terms, model, price)
         objective.weighting = Weighting()
-        if np.array_equal(placed(chosen, allowed), keep):
+        if keep is not None and np.array_equal(chosen, keep[terms.allowed]):
             break
-        before, keep = (copy(objective), system, keep), placed(chosen, allowed)
+        before = None if keep is None else _Round(keep, system, copy(objective))
+        keep = placed(chosen, terms.allowed)
         search.progress.done(f"selected {chosen.sum()} of {len(chosen)} terms")
         system = _refit(terms, objective, model.on(chosen).estimate, keep)
-        if objective.slack == SLACKS[1]:
-            objective.slack = SLACKS[2]
+        if objective.slack == _TIGHTER:
+            objective.slack = _TIGHTEST
             system = _refit(terms, objective, system.coefficients[keep], keep)
-        if before[2].size and _is_setback(*before[:2], objective, system, price):
+        if before is not None and _is_setback(before, _Round(keep, system, objective), price):
             return before
-    return objective, system, keep
+    assert keep is not None
+    return _Round(keep, system, objective)
 
 
-def _choice(terms: Terms, model: Quadratic, price: float) -> Array:
-    return remembered(lambda: [terms.chosen(model, price)], "selection", model.estimate)[0]
+def _chi_squared(terms: Terms, objective: Objective, system: System) -> Quadratic:
+    """Return the quadratic model of χ² about `system`, over all allowed terms."""
+    return Linearised(objective, system, np.flatnonzero(terms.allowed)).quadratic()
+
+
+def _remembered_choice(terms: Terms, model: Quadratic, price: float) -> Array:
+    """Choose the terms, or read the choice from a checkpoint."""
+    (chosen,) = remembered(lambda: [terms.choose(model, price)], "selection", model.estimate)
+    return chosen
+
+
+def _is_setback(before: _Round, after: _Round, price: float) -> bool:
+    """Say whether a round has raised the errors by more than its fewer terms are worth.
+
+    The next would take those errors for noise, and so drop still more.
+    """
+    terms_before = np.count_nonzero(before.system.coefficients)
+    terms_after = np.count_nonzero(after.system.coefficients)
+    variance_ratio = np.sum(after.objective.noise**2) / np.sum(before.objective.noise**2)
+    if variance_ratio <= _RULES.setback**2:
+        return False
+    rise_in_chi_squared = after.objective.known.sum() * np.log(variance_ratio)
+    return bool(rise_in_chi_squared > price * (terms_before - terms_after))
+
+
+def _sparsest_equivalent(terms: Terms, objective: Objective, system: System) -> System:
+    """Return the equivalent of `system` with the fewest terms, if its refit leaves no more noise.
+
+    Where the states have a constant sum, different sets of terms give the same slopes on the data.
+    """
+    drives = objective.given.drives[:, -1, 0, 0]
+    features = layout_of(system).features(objective.starts, drives)
+    table = selection.sparsest(system.coefficients, features, terms.allowed, terms.required)
+    if np.count_nonzero(table) == np.count_nonzero(system.coefficients):
+        return system
+    keep = table != 0
+    trial = copy(objective)
+    sparser = _refit(terms, trial, table[keep], keep)
+    if (trial.noise > _RULES.same_noise * objective.noise).any():
+        return system
+    objective.starts = trial.starts
+    return sparser
 
 
 def _refit(
     terms: Terms, objective: Objective, values: Array, keep: Array, balance: str | None = None
 ) -> System:
-    """The likeliest terms in `keep`, from their `values`, under a `balance` if one is named."""
+    """Fit the terms in `keep` from their `values`, under an energy `balance` if one is named."""
     layout = terms.task.training.layout
+    if not keep.any():
+        return system_from(np.zeros(keep.shape), layout)
 
-    def descend(model: Quadratic, *_: object) -> System:
+    def minimise(model: Quadratic, *_: object) -> System:
         if balance is not None:
             model = selection.balanced(model, np.flatnonzero(keep), layout, balance)
         return terms.likeliest(model, keep)
 
-    if not keep.any():
-        return system_from(np.zeros(keep.shape), layout)
     start = terms.likeliest(Quadratic(values, np.eye(len(values))), keep)
-    estimator = Estimator(objective, start, Direct(descend, keep), steps_for(len(values)))
+    estimator = Estimator(objective, start, Direct(minimise, keep), shooting_steps(len(values)))
     return estimator.run(terms.task.search.callbacks)
 
 
-def _again(terms: Terms, system: System, slack: float, runs: Runs) -> System:
-    objective, keep = shooting(runs, system), system.coefficients != 0
-    for objective.slack in sorted({SLACKS[0], slack}, reverse=True):
+def _refit_to_runs(terms: Terms, system: System, slack: float, runs: Runs) -> System:
+    """Fit the terms of `system` to other `runs`, with loose ties and then with its own `slack`."""
+    objective = shooting_objective(runs, system)
+    keep = system.coefficients != 0
+    objective.slack = _LOOSE
+    system = _refit(terms, objective, system.coefficients[keep], keep)
+    if slack != _LOOSE:
+        objective.slack = slack
         system = _refit(terms, objective, system.coefficients[keep], keep)
     return system
-
-
-def _is_setback(old: Objective, before: System, new: Objective, now: System, price: float) -> bool:
-    """Whether a round has raised the errors by more than its fewer terms are worth.
-
-    The next would take those errors for noise, and so drop still more.
-    """
-    saved = np.count_nonzero(before.coefficients) - np.count_nonzero(now.coefficients)
-    rise = np.sum(new.noise**2) / np.sum(old.noise**2)
-    return bool(rise > _RULES.setback**2 and new.known.sum() * np.log(rise) > price * saved)
-
-
-def _sparsest(terms: Terms, objective: Objective, system: System) -> System:
-    """The equivalent of `system` with the fewest terms, if its refit leaves no more noise."""
-    features = layout_of(system).features(objective.starts, objective.given.drives[:, -1, 0, 0])
-    table = selection.sparsest(system.coefficients, features, terms.allowed, terms.required)
-    if np.count_nonzero(table) == np.count_nonzero(system.coefficients):
-        return system
-    trial = copy(objective)
-    found = _refit(terms, trial, table[table != 0], table != 0)
-    if (trial.noise > _RULES.same_noise * objective.noise).any():
-        return system
-    objective.starts = trial.starts
-    return found
