@@ -57,12 +57,50 @@ class MultipleShooting(Algorithm):
         start = start or ConvexStart().run(task, None)
         if not _needs_shooting(task, start) or task.is_done(start):
             return start
-        fit = _shoot(task, start)
+        fit = self._shoot(task, start)
         task.report("multiple shooting", fit)
         # The likeliest model loses a forecast by luck, but not by much.
         if fit.settled and task.error(fit) <= task.settings.tolerance * task.error(start):
             return fit
         return task.best(fit, start)
+
+    def _shoot(self, task: Task, start: Fit, ridge_factor: float = 1.0) -> Fit:
+        """Run multiple shooting from `start`, with ever tighter ties between the windows."""
+        system = start.system
+        is_wide = not task.settings.second_order
+        steps = shooting_steps(system.coefficients.size)
+        if is_wide:
+            objective = _untied_objective(task.training.runs, system)
+            steps = replace(steps, most=_RULES.wide_steps)
+        else:
+            objective = shooting_objective(task.training.runs, system)
+        objective.ridge *= ridge_factor
+        for slack in SLACKS[:1] if is_wide else SLACKS:
+            task.now(f"multiple shooting, slack {slack:g}")
+            objective.slack = slack
+            estimator = Estimator(objective, system, task.solver(start.freedom), steps)
+            system = estimator.run(task.search.callbacks)
+            # Tighter ties only help a model that explains the data.
+            if not objective.is_white(system):
+                break
+
+        def redo(more: Task) -> Fit:
+            return self._redo_wide(more, start) if is_wide else self._shoot(more, fit)
+
+        fit: Fit = task.scored(system, redo, freedom=start.freedom)
+        return replace(fit, settled=objective.is_white(system, surely=True))
+
+    def _redo_wide(self, more: Task, start: Fit) -> Fit:
+        """Repeat a wide model's fit on `more` data, beginning with the fit that was its `start`.
+
+        The model itself misses unseen runs by so much that they would pass for outliers.
+        """
+        new_start = start.redo(more)
+        fit = self._shoot(more, new_start)
+        # A fit of far more samples than shooting takes in may be the better one.
+        if more.training.regression.count > 2 * _RULES.wide_samples:
+            return more.best(fit, new_start)
+        return fit
 
 
 def refined_by_shooting(task: Task, fit: Fit) -> Fit:
@@ -82,7 +120,7 @@ def refined_by_shooting(task: Task, fit: Fit) -> Fit:
         forecast = forecaster(each.system, observation)
         return validator.error(each.system, forecast, task.search.level)
 
-    rivals = (_shoot(task, fit, factor) for factor in _RULES.ridge_factors)
+    rivals = (MultipleShooting()._shoot(task, fit, factor) for factor in _RULES.ridge_factors)
     rival = min(rivals, key=error)
     return rival if _RULES.clear_gain * error(rival) < error(fit) else fit
 
@@ -111,46 +149,6 @@ def shooting_steps(coefficients: int) -> Steps:
 def _needs_shooting(task: Task, fit: Fit) -> bool:
     """Say whether the data are noisy or gappy, and the model is dense and not too large."""
     return task.training.is_rough and task.settings.optimizer != "adam" and fit.mask is None
-
-
-def _shoot(task: Task, start: Fit, ridge_factor: float = 1.0) -> Fit:
-    """Run multiple shooting from `start`, with ever tighter ties between the windows."""
-    system = start.system
-    is_wide = not task.settings.second_order
-    steps = shooting_steps(system.coefficients.size)
-    if is_wide:
-        objective = _untied_objective(task.training.runs, system)
-        steps = replace(steps, most=_RULES.wide_steps)
-    else:
-        objective = shooting_objective(task.training.runs, system)
-    objective.ridge *= ridge_factor
-    for slack in SLACKS[:1] if is_wide else SLACKS:
-        task.now(f"multiple shooting, slack {slack:g}")
-        objective.slack = slack
-        estimator = Estimator(objective, system, task.solver(start.freedom), steps)
-        system = estimator.run(task.search.callbacks)
-        # Tighter ties only help a model that explains the data.
-        if not objective.is_white(system):
-            break
-
-    def redo(more: Task) -> Fit:
-        return _redo_wide(more, start) if is_wide else _shoot(more, fit)
-
-    fit: Fit = task.scored(system, redo, freedom=start.freedom)
-    return replace(fit, settled=objective.is_white(system, surely=True))
-
-
-def _redo_wide(more: Task, start: Fit) -> Fit:
-    """Repeat a wide model's fit on `more` data, beginning with the fit that was its `start`.
-
-    The model itself misses runs that it has not seen by so much that they would pass for outliers.
-    """
-    new_start = start.redo(more)
-    fit = _shoot(more, new_start)
-    # A fit of far more samples than shooting takes in may be the better one.
-    if more.training.regression.count > 2 * _RULES.wide_samples:
-        return more.best(fit, new_start)
-    return fit
 
 
 def _untied_objective(runs: Runs, system: System) -> Objective:

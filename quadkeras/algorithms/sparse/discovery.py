@@ -97,7 +97,7 @@ def discover(terms: Terms, runs: Runs, start: System) -> Discovery:
 
     model = _chi_squared(terms, objective, system)
     chosen = system.coefficients[allowed] != 0
-    doubtful = selection.stand_ins(model, chosen, terms.required[allowed], price)
+    replaceable = selection.stand_ins(model, chosen, terms.required[allowed], price)
     columns = np.flatnonzero(allowed)
     is_white = objective.is_white(system)
 
@@ -109,7 +109,7 @@ def discover(terms: Terms, runs: Runs, start: System) -> Discovery:
         covariance=Linearised(objective, proven.system, nonzero).covariance(),
         noise=objective.noise,
         refit=partial(_refit_to_runs, terms, proven.system, objective.slack),
-        replaceable=[int(columns[k]) for k in doubtful],
+        replaceable=[int(columns[k]) for k in replaceable],
         is_white=is_white,
     )
 
@@ -133,7 +133,7 @@ def _fit_all_terms(terms: Terms, objective: Objective, start: System) -> System:
         return tighter
     objective.starts = loose_starts
     objective.slack = _LOOSE
-    objective.reweigh(system, np.count_nonzero(allowed))
+    objective.reweigh(system, int(allowed.sum()))
     return system
 
 

@@ -161,7 +161,8 @@ class Terms:
         term_sets = [chosen]
         if self.stability != "auto":
             # A class that the user names may need terms that the data alone do not show.
-            own_damping = np.eye(*chosen.shape, k=1, dtype=bool)
+            equations, columns = chosen.shape
+            own_damping = np.eye(equations, columns, k=1, dtype=bool)
             term_sets += [chosen | (allowed & own_damping), allowed]
         search = CandidateSearch(
             with_terms,
