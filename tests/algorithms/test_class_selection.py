@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import Algorithm, ConvexStart, RollOut, class_selection
+from quadkeras.algorithms import Algorithm, ConvexStart, RollOut, class_selection, ridges
 from quadkeras.algorithms.task import Trained
+from quadkeras.fitting.positive import Summed
 from quadkeras.fitting.settings import Settings
 
 
@@ -199,3 +200,38 @@ def test_no_failure_beside_a_model_ends_the_fit(place, options, ends_early, monk
     solution = qk.solve(qk.Problem(qk.Trajectories(x, times), **options), progress=False)
     assert ("ended early" in str(solution)) == ends_early
     assert ends_early or solution.misfit < 0.05
+
+
+def test_a_large_model_keeps_its_first_ridge_if_the_others_fail(monkeypatch):
+    monkeypatch.setattr(Settings, "of", lambda _: Settings(optimizer="krylov"))
+    fit_in_frame = ridges._fit_in_frame
+    tried = []
+
+    def failing(task, ridge, frame, freedom):
+        tried.append(ridge)
+        return fit_in_frame(task, ridge, frame, freedom) if ridge == tried[0] else fail()
+
+    monkeypatch.setattr(ridges, "_fit_in_frame", failing)
+    times = np.linspace(0, 5, 60)
+    x = np.exp(-np.outer(times, [1, 3])) + 1e-3 * np.random.default_rng(0).normal(size=(60, 2))
+    solution = solve(qk.Trajectories(x, times), ConvexStart(), stability="none")
+    assert tried[:3] == [1e-6, 1e-8, 1e-4]
+    assert "ended early" not in str(solution)
+
+
+def test_a_bounded_positive_fit_is_kept_if_the_one_with_signs_alone_fails():
+    failed = []
+
+    class OnlyBounded(Algorithm):
+        def run(self, task, start):
+            if not isinstance(task.constraints, Summed):
+                failed.append(task.name)
+                fail()
+            return ConvexStart().run(task, start)
+
+    times = np.linspace(0, 1, 60)
+    blowing_up = 1 / (1.1 - times[:, None])
+    solution = solve(qk.Trajectories(blowing_up, times), OnlyBounded(), stability="positive")
+    assert failed == ["positive"]
+    assert "ended early" not in str(solution)
+    assert solution.certificate.level is not None
