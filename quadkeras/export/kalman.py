@@ -32,7 +32,7 @@ class Kalman:
         spread = filtering.deviations(seen)
         self.prior = seen.covariance / np.outer(spread, spread) + filtering.PRIOR_FLOOR * self.eye
         self.R = tf.linalg.diag(
-            tf.maximum((levels.noise / self.unit[: self.r]) ** 2, filtering.FLOOR)
+            tf.maximum((levels.noise / self.unit[: self.r]) ** 2, filtering.NOISE_FLOOR)
         )
         self.drift = levels.drift / self.unit**2
 
@@ -54,7 +54,7 @@ class Kalman:
         ends = tf.where(fault < 1, (model.unscaled(w) - self.mean) / self.unit, np.float64("nan"))
         ends = tf.transpose(tf.reshape(ends, (2 * n + 1, -1, n)), (1, 2, 0))
         F = (ends[..., 1 : n + 1] - ends[..., n + 1 :]) / (2 * NUDGE)
-        added = (record.times[k] - record.times[k - 1]) * self.drift + filtering.FLOOR + slack
+        added = (record.times[k] - record.times[k - 1]) * self.drift + filtering.NOISE_FLOOR + slack
         v, link = ends[..., :1] + F @ (v - about), F @ P
         P = (tf.matmul(link, F, transpose_b=True) + tf.linalg.diag(added)) * (1 + 1e-14 * self.eye)
         # Where the model diverged, the filter starts afresh.

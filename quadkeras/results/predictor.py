@@ -13,9 +13,9 @@ from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
 from quadkeras.systems.driven import DrivenSystem, layout_of, watched
-from quadkeras.systems.filtering import delayed, likeliest, measure
+from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.noise import estimate_adaptively, uninformed
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, delayed, measure
 from quadkeras.systems.signals import Signal, as_signals, finite
 from quadkeras.systems.simulate import one_clock
 from quadkeras.systems.watch import Watch

@@ -1,24 +1,238 @@
-"""State estimation from noisy, partial measurements."""
+"""The extended Kalman filter and smoother: states from noisy, partial measurements.
 
-from collections.abc import Callable
+They serve both the choice of a model and the user's `forecast`. They see the model only as
+`Dynamics`, so they know nothing of its terms. `export/kalman.py` repeats them in TensorFlow
+operations, for a SavedModel that runs without this package, and is tested against them.
+
+The filter works in standardised states, `v = (z − mean) / deviation`, by the mean and the deviations
+of an `Observation`'s prior. Time is the first axis of every array. Where a shape has `...`, further
+axes may hold a batch of runs, which are filtered independently.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.systems.driven import DrivenSystem, System
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, delayed, deviations, knots_between
 from quadkeras.systems.sensitivity import Flow
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
-# Variances below are shares of each state's prior variance.
-# What each pass adds to a sample's drift. It damps the early passes: the path may follow the
-# measurements while its linearisation is poor, and is then drawn on to the model.
+# `dynamics(states, first)` advances each of `m` standardised states `(m, ..., n)` over an interval
+# of its own: numbers `first` to `first + m − 1`. It returns the ends `(m, ..., n)` and their
+# Jacobians by the states `(m, ..., n, n)`. Where the model diverges they need not be finite.
+Dynamics = Callable[[Array, int], tuple[Array, Array]]
+
+# The variances below are standardised, and so are shares of each state's prior variance.
+# The slack of each pass of the smoother: process noise that it adds from one sample to the next. It
+# damps the early passes: the path may follow the measurements while its linearisation is poor, and
+# is then drawn on to the model.
 SLACKS = (1e-2, 1e-3, 1e-5, 1e-8, 0.0, 0.0, 0.0, 0.0)
-# The least noise and drift, and the least prior variance, which keep the covariances invertible.
-FLOOR, PRIOR_FLOOR = 1e-12, 1e-6
+# The least sensor noise and process noise, and the least prior variance. They keep the covariances
+# invertible.
+NOISE_FLOOR = 1e-12
+PRIOR_FLOOR = 1e-6
+# Predicted variances grow by this share, so that rounding cannot make a large covariance singular.
+INFLATION = 1e-14
+# A prediction whose mean square passes this has diverged.
+DIVERGED = 1e30
 # In deviations: the most that a pass moves a state, and a move that counts as none.
-LONGEST_MOVE, SETTLED = 2.0, 1e-6
+LONGEST_MOVE = 2.0
+SETTLED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """A discrete-time model of `n` standardised states, and its measurements at `T` times.
+
+        v[0] ~ N(0, prior)
+        v[k + 1] = f_k(v[k]) + w[k]        w[k] ~ N(0, diag(process_noise[k]))
+        y[k] = v[k][:r] + e[k]             e[k] ~ N(0, diag(sensor_noise))
+
+    Attributes:
+        dynamics: the maps `f_k`, with their Jacobians.
+        y: `(T, ..., r)`, NaN where nothing was measured.
+        prior: `(n, n)`.
+        sensor_noise: `(r,)`, variances.
+        process_noise: `(T − 1, ..., n)`, variances.
+        slack_shares: the share of a slack that each interval gets. It is less than 1 where the time
+            from one sample to the next is split into several intervals.
+    """
+
+    dynamics: Dynamics
+    y: Array
+    prior: Array
+    sensor_noise: Array
+    process_noise: Array
+    slack_shares: Array | float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        dynamics: Dynamics,
+        observation: Observation,
+        measured: Array,
+        durations: Array,
+        slack_shares: Array | float = 1.0,
+    ) -> "StateSpace":
+        """Standardise an observation and its measurements.
+
+        Args:
+            dynamics: of the standardised states.
+            observation: the prior, the noise and the drift.
+            measured: `(T, ..., r)`: the measurements less the feedthrough, in the units of `z`.
+            durations: `(T − 1, ...)`, the length of each interval.
+            slack_shares: as the attribute.
+        """
+        r = observation.measured
+        unit = deviations(observation)
+        return cls(
+            dynamics=dynamics,
+            y=(measured - observation.mean[:r]) / unit[:r],
+            prior=standardised_prior(observation),
+            sensor_noise=np.maximum((observation.noise / unit[:r]) ** 2, NOISE_FLOOR),
+            process_noise=durations[..., None] * observation.drift / unit**2 + NOISE_FLOOR,
+            slack_shares=slack_shares,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """What the filter knows of the standardised state at each of `T` times.
+
+    Attributes:
+        means: `(T, ..., n)`, with `covariances` `(T, ..., n, n)`: given the measurements so far.
+        predicted_means: with `predicted_covariances`, likewise but before that time's measurement.
+        cross_covariances: `(T, ..., n, n)`, of each predicted state with the state before it.
+        innovations: `(T, ..., r)`, each measurement less its prediction. NaN where it is missing.
+        innovation_covariances: `(T, ..., r, r)`. If the model and the noise are right, the
+            innovations are white, and have these covariances.
+    """
+
+    means: Array
+    covariances: Array
+    predicted_means: Array
+    predicted_covariances: Array
+    cross_covariances: Array
+    innovations: Array
+    innovation_covariances: Array
+
+
+def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 0.0) -> Filtered:
+    """Run the extended Kalman filter forward through the measurements.
+
+    With `F` the Jacobian of `f_k` at a state `a`, and `Q` the process noise, it predicts
+
+        v⁻ = f_k(a) + F (v − a)        P⁻ = F P Fᵀ + Q
+
+    and then takes in the measurement, as `_update` says. Where the model diverges within an
+    interval, the filter starts afresh from the prior.
+
+    Args:
+        model: the dynamics, the noise and the measurements.
+        about: `(T, ..., n)`, a path that gives each `a`. By default `a` is the estimate `v` itself.
+        slack: further process noise, as a variance from one sample to the next.
+
+    Returns:
+        The estimates, the predictions and the innovations.
+    """
+    *batch, r = model.y.shape[1:]
+    count = len(model.y)
+    n = len(model.prior)
+    identity = np.eye(n)
+    inflation = 1 + INFLATION * identity
+    advance = _linearised(model.dynamics, about)
+    Q = (model.process_noise + slack * model.slack_shares)[..., None] * identity
+    R = np.diag(model.sensor_noise)
+    # A missing measurement is one that says nothing of the state: its row of C is zero.
+    is_present = np.isfinite(model.y)
+    C = is_present[..., None] * identity[:r]
+    y = np.where(is_present, model.y, 0.0)[..., None]
+
+    # In the loop, vectors are columns, so that `@` serves a batch too.
+    means, predicted_means = np.zeros((2, count, *batch, n, 1))
+    covariances, predicted_covariances, cross_covariances = np.zeros((3, count, *batch, n, n))
+    v = np.zeros((*batch, n, 1))
+    P = model.prior
+    for k in range(count):
+        if k > 0:
+            v, F = advance(v, k - 1)
+            cross = F @ P
+            P = cross @ F.mT + Q[k - 1]
+            v, P, cross = _restarted_if_diverged(v, P, cross, model.prior)
+            P = P * inflation
+            cross_covariances[k] = cross
+        predicted_means[k] = v
+        predicted_covariances[k] = P
+        v, P = _update(v, P, y[k], C[k], R, identity)
+        means[k] = v
+        covariances[k] = P
+
+    return Filtered(
+        means=means[..., 0],
+        covariances=covariances,
+        predicted_means=predicted_means[..., 0],
+        predicted_covariances=predicted_covariances,
+        cross_covariances=cross_covariances,
+        innovations=model.y - predicted_means[..., :r, 0],
+        innovation_covariances=predicted_covariances[..., :r, :r] + R,
+    )
+
+
+def rts_smoother(filtered: Filtered) -> Array:
+    """Run the Rauch–Tung–Striebel smoother back through the filter's estimates.
+
+        G[k] = P[k] Fᵀ (P⁻[k + 1])⁻¹        s[k] = v[k] + G[k] (s[k + 1] − v⁻[k + 1])
+
+    Returns:
+        The means `s` `(T, ..., n)` of the standardised states, given all of the measurements.
+    """
+    gains = np.linalg.solve(filtered.predicted_covariances[1:], filtered.cross_covariances[1:]).mT
+    predicted = filtered.predicted_means[..., None]
+    smoothed = filtered.means[..., None].copy()
+    for k in reversed(range(len(gains))):
+        smoothed[k] += gains[k] @ (smoothed[k + 1] - predicted[k + 1])
+    return smoothed[..., 0]
+
+
+def iterated_smoother(
+    model: StateSpace,
+    guess: Array | None = None,
+    slacks: Sequence[float] = SLACKS,
+    tolerance: float = SETTLED,
+) -> Array:
+    """Find the likeliest path, by filtering and smoothing again and again about the last one.
+
+    This is Gauss–Newton on the whole path (Bell, "The iterated Kalman smoother as a Gauss–Newton
+    method", SIAM J. Optim. 4, 1994).
+
+    Args:
+        model: the dynamics, the noise and the measurements.
+        guess: `(T, ..., n)`, the path that the first pass linearises about. Without one, that pass
+            linearises about the filter's own estimate.
+        slacks: one for each pass, at most.
+        tolerance: a pass without slack that moves no state by this much is the last.
+
+    Returns:
+        The standardised states `(T, ..., n)`.
+    """
+    if len(model.y) == 1:  # With no interval there is nothing to linearise.
+        return kalman_filter(model).means
+    with np.errstate(all="ignore"):  # The filter deals with a model that overflows.
+        path = guess
+        if path is None:
+            path = rts_smoother(kalman_filter(model, slack=slacks[0]))
+            slacks = slacks[1:]
+        for slack in slacks:
+            move = rts_smoother(kalman_filter(model, path, slack)) - path
+            largest = abs(move).max(axis=(0, -1), keepdims=True)
+            path = path + move / np.maximum(largest / LONGEST_MOVE, 1.0)
+            if slack == 0 and largest.max() < tolerance:
+                break
+    return path
 
 
 def estimate(
@@ -29,11 +243,7 @@ def estimate(
     signal: Signal | None = None,
     parameters: ArrayLike | None = None,
 ) -> Array:
-    """The likeliest states `(w, n)` at `times[:w]`, given all of the measurements `past`.
-
-    It is the iterated extended Kalman smoother, which is Gauss–Newton on the whole past (Bell,
-    "The iterated Kalman smoother as a Gauss–Newton method", SIAM J. Optim. 4, 1994). The first
-    pass linearises about the filter's own estimate, and each later one about the last path.
+    """Estimate a system's states along one run, each from all of its measurements.
 
     Args:
         system: in the coordinates that `observation` describes.
@@ -42,128 +252,127 @@ def estimate(
         times: at least `w` of them, increasing.
         signal: the inputs as they were recorded, not delayed.
         parameters: one vector, if the system has any.
+
+    Returns:
+        The likeliest states `z` `(w, n)` at `times[:w]`.
     """
-    times, r = np.asarray(times, np.float64)[: len(past)], observation.measured
+    model, rows = discretised(system, observation, past, times, signal, parameters)
+    path = iterated_smoother(model)
+    return observation.mean + deviations(observation) * path[rows]
+
+
+def discretised(
+    system: System,
+    observation: Observation,
+    past: Array,
+    times: Array,
+    signal: Signal | None = None,
+    parameters: ArrayLike | None = None,
+) -> tuple[StateSpace, Array]:
+    """Write a system and one run as a `StateSpace`. The arguments are those of `estimate`.
+
+    Returns:
+        The model, and which `w` of its times are those of `past`. It has a further time wherever an
+        input jumps or bends between two samples, since no step of the integrator may cross that.
+    """
+    times = np.asarray(times, np.float64)[: len(past)]
     if isinstance(system, DrivenSystem) and system.layout.parameters:
         system = system.at(system._parameters(parameters, ()))
+    grid = times
     if signal is not None:
         signal = delayed(signal, observation.delay)
         past = past - signal(times) @ observation.feedthrough.T
-    mean, scale, grid = observation.mean, deviations(observation), _grid(times, signal)
-    rows, unit, steps = grid.searchsorted(times), np.eye(len(mean)), np.diff(grid)[:, None]
-    y = np.full((len(grid), r), np.nan)
-    y[rows] = (past - mean[:r]) / scale[:r]
-    prior = observation.covariance / np.outer(scale, scale) + PRIOR_FLOOR * unit
-    noise = np.maximum((observation.noise / scale[:r]) ** 2, FLOOR)
-    drift = steps * observation.drift / scale**2 + FLOOR
-    shares = steps / np.diff(times)[times.searchsorted(grid[1:]) - 1, None]
-    flow = Flow(system, signal, mean, scale)
+        if not signal.function:
+            grid = np.union1d(times, knots_between(signal.times, times, signal.blur))
 
-    def about_estimate(k: int, z: Array) -> tuple[Array, Array]:
-        end, F = flow(z[None], grid[k : k + 2])
-        return end[0], F[0]
+    rows = grid.searchsorted(times)
+    measured = np.full((len(grid), observation.measured), np.nan)
+    measured[rows] = past
+    durations = np.diff(grid)
+    enclosing = times.searchsorted(grid[1:]) - 1
+    shares = durations / np.diff(times)[enclosing]
+    flow = Flow(system, signal, observation.mean, deviations(observation))
 
-    def about_path(k: int, z: Array) -> tuple[Array, Array]:
-        return ends[k] + slopes[k] @ (z - path[k]), slopes[k]
+    def dynamics(states: Array, first: int) -> tuple[Array, Array]:
+        return flow(states, grid[first : first + len(states) + 1])
 
-    with np.errstate(all="ignore"):
-        path = _smooth(about_estimate, y, prior, noise, drift + SLACKS[0] * shares)
-        for slack in SLACKS[1:] if len(grid) > 1 else ():
-            ends, slopes = flow(path[:-1], grid)
-            move = _smooth(about_path, y, prior, noise, drift + slack * shares) - path
-            size = abs(move).max()
-            path = path + move / max(size / LONGEST_MOVE, 1.0)
-            if size < SETTLED and not slack:
-                break
-    return mean + scale * path[rows]
+    return StateSpace.of(dynamics, observation, measured, durations, shares[:, None]), rows
 
 
 def likeliest(observation: Observation, y: Array, u: Array | None = None) -> Array:
-    """The states `(..., n)` that measure exactly `y` `(..., r)`, at the delayed inputs `u`.
+    """Complete one exact measurement to a state, with no use of the dynamics.
 
-    The hidden ones are their mean given the measured ones.
+    Args:
+        observation: the prior and the feedthrough.
+        y: the measurements `(..., r)`.
+        u: the inputs `(..., k)`, already delayed. Without them the feedthrough is left out.
+
+    Returns:
+        The states `(..., n)`. The hidden ones are the prior's mean, given the measured ones.
     """
-    r, mean, scale = observation.measured, observation.mean, deviations(observation)
-    seen = y if u is None else y - u @ observation.feedthrough.T
-    P = observation.covariance / np.outer(scale, scale)
-    gain = np.linalg.solve(P[:r, :r] + PRIOR_FLOOR * np.eye(r), P[:r, r:])
-    hidden = mean[r:] + (seen - mean[:r]) / scale[:r] @ gain * scale[r:]
-    return np.concatenate([seen, hidden], axis=-1)
+    r = observation.measured
+    mean = observation.mean
+    unit = deviations(observation)
+    measured = y if u is None else y - u @ observation.feedthrough.T
+    P = standardised_prior(observation)
+    gain = np.linalg.solve(P[:r, :r], P[:r, r:])
+    standardised = (measured - mean[:r]) / unit[:r]
+    hidden = mean[r:] + standardised @ gain * unit[r:]
+    return np.concatenate([measured, hidden], axis=-1)
 
 
-def measure(observation: Observation, z: Array, u: Array | None = None) -> Array:
-    """The measurements `(..., r)` of states `z`, at inputs `u` that are already delayed."""
-    y = z[..., : observation.measured]
-    return y if u is None else y + u @ observation.feedthrough.T
+def standardised_prior(observation: Observation) -> Array:
+    """Return the prior covariance `(n, n)` of the standardised states."""
+    unit = deviations(observation)
+    return observation.covariance / np.outer(unit, unit) + PRIOR_FLOOR * np.eye(len(unit))
 
 
-def delayed(signal: Signal, delay: Array) -> Signal:
-    """Each input `delay` later. Before its first sample, an input has that sample's value."""
-    if not np.any(delay):
-        return signal
-    first, last = signal.times[[0, -1]]
+def _linearised(
+    dynamics: Dynamics, about: Array | None
+) -> Callable[[Array, int], tuple[Array, Array]]:
+    """Return a function that advances a column `v` over interval `k`, and gives `F` too."""
 
-    def values(t: ArrayLike) -> Array:
-        return np.diagonal(signal(np.maximum(np.subtract.outer(t, delay), first)), 0, -2, -1)
+    def about_estimate(v: Array, k: int) -> tuple[Array, Array]:
+        ends, jacobians = dynamics(v[None, ..., 0], k)
+        return ends[0, ..., None], jacobians[0]
 
-    if signal.function:
-        return Signal(values, signal.times)
-    knots = np.unique(np.add.outer(signal.times, delay))
-    knots = knots[np.diff(knots, append=np.inf) > signal.blur]
-    knots = np.unique([first, *knots[_apart(knots, signal.times[[0, -1]], signal.blur)], last])
-    return Signal(values(knots), knots, "hold" if signal.hold else "linear")
+    if about is None:
+        return about_estimate
+    # A path is known beforehand, so one call serves all of its intervals.
+    ends, jacobians = dynamics(about[:-1], 0)
+    start_columns = about[..., None]
+    end_columns = ends[..., None]
+
+    def about_path(v: Array, k: int) -> tuple[Array, Array]:
+        F = jacobians[k]
+        return end_columns[k] + F @ (v - start_columns[k]), F
+
+    return about_path
 
 
-def _smooth(
-    step: Callable[[int, Array], tuple[Array, Array]],
-    y: Array,
-    prior: Array,
-    noise: Array,
-    drift: Array,
-) -> Array:
-    """A Kalman filter forward and the Rauch–Tung–Striebel smoother back, from a mean of 0.
+def _restarted_if_diverged(
+    v: Array, P: Array, cross: Array, prior: Array
+) -> tuple[Array, Array, Array]:
+    """Replace each prediction that has diverged by the prior, which owes nothing to the past."""
+    if np.vdot(v, v) + np.vdot(P, P) < DIVERGED:  # A quick test that clears the whole batch.
+        return v, P, cross
+    mean_square = np.sum(v**2, axis=(-2, -1)) + np.trace(P, axis1=-2, axis2=-1)
+    is_sane = (mean_square < DIVERGED)[..., None, None]
+    return np.where(is_sane, v, 0.0), np.where(is_sane, P, prior), np.where(is_sane, cross, 0.0)
 
-    `step(k, z)` gives the state after `z` and its Jacobian.
+
+def _update(
+    v: Array, P: Array, y: Array, C: Array, R: Array, identity: Array
+) -> tuple[Array, Array]:
+    """Correct the prediction `v⁻`, `P⁻` by a measurement `y = C v + e`, of covariance `R`.
+
+        S = C P⁻ Cᵀ + R        v = v⁻ + K (y − C v⁻)
+        K = P⁻ Cᵀ S⁻¹          P = (I − K C) P⁻ (I − K C)ᵀ + K R Kᵀ
+
+    The last is Joseph's form, which stays positive definite under rounding.
     """
-    (count, r), n = y.shape, len(prior)
-    seen, unit, R = np.isfinite(y), np.eye(n), np.diag(noise)
-    # A missing measurement is one that says nothing of the state: its row of C is 0.
-    y, Cs, Qs = np.where(seen, y, 0.0), seen[:, :, None] * unit[:r], drift[:, :, None] * unit
-    ahead, path = np.zeros((2, count, n))
-    spreads, links = np.zeros((2, count, n, n))
-    z, P = np.zeros(n), prior
-    for k, C in enumerate(Cs):
-        if k:
-            z, F = step(k - 1, z)
-            links[k] = F @ P
-            P = links[k] @ F.T + Qs[k - 1]
-            if not z @ z + P.trace() < 1e30:  # The model diverged, so the filter starts afresh.
-                z, P, links[k] = np.zeros(n), prior, 0.0
-            P = P * (1 + 1e-14 * unit)  # Rounding must not make a large P singular.
-        ahead[k], spreads[k], CP = z, P, C @ P
-        K = np.linalg.solve(CP @ C.T + R, CP).T
-        z, kept = z + K @ (y[k] - C @ z), unit - K @ C
-        path[k], P = z, kept @ P @ kept.T + K * noise @ K.T  # Joseph's form stays positive.
-    gains = np.linalg.solve(spreads, links)
-    for k in range(count - 1, 0, -1):
-        path[k - 1] += (path[k] - ahead[k]) @ gains[k]
-    return path
-
-
-def deviations(observation: Observation) -> Array:
-    """Each state's prior deviation; for one that never moved, its size."""
-    spread, size = np.sqrt(abs(observation.covariance.diagonal())), abs(observation.mean)
-    return np.where(spread > 1e-14 * size, spread, np.where(size > 0, size, 1.0))
-
-
-def _grid(times: Array, signal: Signal | None) -> Array:
-    """`times`, and those between them at which the inputs jump or bend."""
-    if signal is None or signal.function:
-        return times
-    return np.union1d(times, signal.times[_apart(signal.times, times, signal.blur)])
-
-
-def _apart(knots: Array, times: Array, blur: float) -> Array:
-    """Which `knots` lie between two of `times`, and are neither of them but for rounding."""
-    after = times.searchsorted(knots - blur)
-    return (after == times.searchsorted(knots + blur, "right")) & (after > 0) & (after < len(times))
+    CP = C @ P
+    S = CP @ C.mT + R
+    K = np.linalg.solve(S, CP).mT
+    kept = identity - K @ C
+    return v + K @ (y - C @ v), kept @ P @ kept.mT + K @ R @ K.mT

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from quadkeras.systems.driven import System
-from quadkeras.systems.filtering import delayed, estimate, measure
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.filtering import estimate
+from quadkeras.systems.observation import Observation, delayed, measure
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 

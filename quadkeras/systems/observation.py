@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
 
@@ -31,13 +35,80 @@ class Observation:
 
     @property
     def measured(self) -> int:
+        """The number of measured states, `r`."""
         return len(self.noise)
 
     @property
     def hidden(self) -> int:
+        """The number of hidden states, `n − r`."""
         return len(self.mean) - self.measured
 
     @property
     def is_direct(self) -> bool:
         """Whether the measurements are just the states, and the inputs act at once."""
         return not (self.hidden or self.feedthrough.any() or self.delay.any())
+
+
+def deviations(observation: Observation) -> Array:
+    """Return each state's prior deviation `(n,)`, which is the unit that the filter works in.
+
+    A state that never moved gets its size instead, or 1 if that is zero too.
+    """
+    deviation = np.sqrt(abs(observation.covariance.diagonal()))
+    size = abs(observation.mean)
+    fallback = np.where(size > 0, size, 1.0)
+    return np.where(deviation > 1e-14 * size, deviation, fallback)
+
+
+def measure(observation: Observation, z: Array, u: Array | None = None) -> Array:
+    """Return the noise-free measurements `y = z[:r] + D u`.
+
+    Args:
+        observation: gives `r` and `D`.
+        z: the states `(..., n)`.
+        u: the inputs `(..., k)`, already delayed. Without them the feedthrough is left out.
+
+    Returns:
+        The measurements `(..., r)`.
+    """
+    y = z[..., : observation.measured]
+    if u is None:
+        return y
+    return y + u @ observation.feedthrough.T
+
+
+def delayed(signal: Signal, delay: Array) -> Signal:
+    """Delay each input by its own dead time.
+
+    Args:
+        signal: the `k` inputs as they were recorded.
+        delay: `(k,)`, the dead times.
+
+    Returns:
+        The inputs as they act, over the same span of time. Until its dead time has passed, an input
+        has the value of its first sample.
+    """
+    if not np.any(delay):
+        return signal
+    ends = signal.times[[0, -1]]
+
+    def values(t: ArrayLike) -> Array:
+        earlier = np.maximum(np.subtract.outer(t, delay), ends[0])
+        # The signal gives every input at every input's time. Each needs only its own.
+        return np.diagonal(signal(earlier), axis1=-2, axis2=-1)
+
+    if signal.function:
+        return Signal(values, signal.times)
+    knots = np.unique(np.add.outer(signal.times, delay))
+    is_distinct = np.diff(knots, append=np.inf) > signal.blur
+    inner = knots_between(knots[is_distinct], ends, signal.blur)
+    knots = np.union1d(ends, inner)
+    return Signal(values(knots), knots, "hold" if signal.hold else "linear")
+
+
+def knots_between(knots: Array, times: Array, rounding: float) -> Array:
+    """Return the `knots` that lie between two of `times`, and more than `rounding` from both."""
+    following = times.searchsorted(knots - rounding)
+    is_apart = following == times.searchsorted(knots + rounding, "right")
+    is_inside = (following > 0) & (following < len(times))
+    return knots[is_apart & is_inside]

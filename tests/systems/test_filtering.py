@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from quadkeras.systems import DrivenSystem, QuadraticSystem
-from quadkeras.systems.filtering import delayed, estimate, likeliest, measure
+from quadkeras.systems.filtering import estimate, likeliest
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, delayed, measure
 from quadkeras.systems.signals import Signal
 
 
