@@ -9,132 +9,229 @@ from quadkeras.export.kalman import Kalman, Noise
 from quadkeras.export.past import adapted, coordinates_of
 from quadkeras.export.record import Record
 from quadkeras.export.stepping import GUARDED
-from quadkeras.systems.filtering import deviations
+from quadkeras.systems.filtering import standardised_prior
+from quadkeras.systems.observation import deviations
 from quadkeras.utils.typing import Tensor
 
 
 class Estimation:
-    """A filter's `state` has a row a sample: the estimate, its covariance, and then for each recent
-    measurement its time before now and its inputs. It keeps as many as the dead time needs.
+    """The functions that estimate states, for a model of `n` states and `k` inputs.
+
+    `drives` are the inputs and then the parameters, where the model has any.
+
+    The filter's `state` has a row for each run of a batch. A row holds the standardised estimate
+    (`n` numbers), its covariance (`n²`), and then the history. That has `1 + k` numbers for each
+    recent measurement: its time, counted from the latest, and its inputs. It goes as far back as
+    the dead time needs.
+
+    Args:
+        endpoints: the exported model's other functions.
     """
 
     def __init__(self, endpoints: Endpoints) -> None:
-        self.endpoints, self.model, seen = endpoints, endpoints.model, endpoints.seen
-        self.n, self.k = endpoints.layout.n, len(seen.delay)
-        self.levels = Noise(deviations(seen), seen.noise, seen.drift)
+        observation = endpoints.seen
+        self.endpoints = endpoints
+        self.model = endpoints.model
+        self.n = endpoints.layout.n
+        self.k = len(observation.delay)
+        self.levels = Noise(deviations(observation), observation.noise, observation.drift)
 
     def table(self) -> Table:
-        spec, drives, N = self.endpoints.spec, self.endpoints.drive_specs, self.model.basis.n_states
-        past = [spec("past", None, N), spec("times"), *drives(None)]
-        news = [spec("state", None), spec("x", N), tf.TensorSpec((), tf.float64, "dt"), *drives()]
+        """Return, by name, each function with its arguments' specifications and its one output."""
+        spec = self.endpoints.spec
+        drive_specs = self.endpoints.drive_specs
+        N = self.model.basis.n_states
+        dt = tf.TensorSpec((), tf.float64, "dt")
+        forecast_specs = [spec("past", None, N), spec("times"), *drive_specs(None)]
+        filter_specs = [spec("state", None), spec("x", N), dt, *drive_specs()]
         return {
-            "forecast": (self.forecast, past, "states"),
+            "forecast": (self.forecast, forecast_specs, "states"),
             "prior": (self.prior, [], "state"),
-            "filter": (self.filter, news, None),
+            "filter": (self.filter, filter_specs, None),
         }
 
     def forecast(self, past: Tensor, times: Tensor, *drives: Tensor) -> dict[str, Tensor]:
-        """As `Solution.forecast`."""
-        w, follow = tf.shape(past)[1], self.endpoints.follow
+        """Smooth each past and simulate on from its end, as `Solution.forecast` does.
+
+        Args:
+            past: `(batch, w, N)`, the measurements at `times[:w]`, NaN where missing.
+            times: `(T,)`, increasing.
+            *drives: inputs `(batch, T, k)` and parameters `(batch, m)`. One row may serve all.
+
+        Returns:
+            `states` `(batch, T, N)`. With a guard also `guarded` `(batch, T)`: whether it has
+            acted by each time.
+        """
+        w = tf.shape(past)[1]
+        too_long = "past has more samples than there are times. Give its times too."
         checks = [
             (tf.size(past) > 0, "past is empty. Give at least one sample."),
-            (
-                w <= tf.size(times),
-                "past has more samples than there are times. Give its times too.",
-            ),
+            (w <= tf.size(times), too_long),
         ]
         past, times = after(checks, past, times)
 
-        def over_past(index: Tensor) -> tuple[Tensor, ...]:
-            own = [each[tf.minimum(index, tf.shape(each)[0] - 1)][None] for each in drives]
-            own = [each[:, :w] if each.shape.rank == 3 else each for each in own]
-            record = Record(self.model, times[:w], tuple(own))
-            x, z = self._estimated(past[index], record)
-            x_rest, z_rest, rest = follow(z[-1:], record, tf.shape(z)[0] - 1)
-            faults = tf.concat([self._met(z[:-1]), rest[0]], 0)
-            return tf.concat([x[:-1], x_rest[0]], 0), z_rest[0, -1], faults
+        def over_past(run: Tensor) -> tuple[Tensor, ...]:
+            own_drives = tuple(_of_one_past(drive, run, w) for drive in drives)
+            return self._over_past(past[run], Record(self.model, times[:w], own_drives))
 
         runs = tf.range(tf.shape(past)[0])
-        x, z, faults = tf.map_fn(over_past, runs, fn_output_signature=(tf.float64,) * 3)
-        ahead, _, later = follow(z, Record(self.model, times, drives), w - 1)
-        met = tf.cumsum(tf.concat([faults, later[:, 1:]], axis=1), axis=1)
-        states = tf.concat([x[:, :-1], ahead], axis=1)
-        return {"states": states, **self.endpoints.flag(tf.minimum(met, GUARDED))}
+        x, z_end, faults = tf.map_fn(over_past, runs, fn_output_signature=(tf.float64,) * 3)
+        record = Record(self.model, times, drives)
+        x_ahead, _, faults_ahead = self.endpoints.follow(z_end, record, w - 1)
+        states = tf.concat([x[:, :-1], x_ahead], axis=1)
+        faults_so_far = tf.cumsum(tf.concat([faults, faults_ahead[:, 1:]], axis=1), axis=1)
+        return {"states": states, **self.endpoints.flag(tf.minimum(faults_so_far, GUARDED))}
 
     def prior(self) -> Tensor:
-        """The filter's state before any measurement."""
-        P = Kalman(self.endpoints, self.levels).prior
-        return tf.constant(np.append(np.zeros(self.n), P)[None])
+        """Return the filter's `state` before any measurement. Its one row serves any batch."""
+        covariance = standardised_prior(self.endpoints.seen)
+        return tf.constant(np.append(np.zeros(self.n), covariance)[None])
 
     def filter(self, state: Tensor, x: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
-        """One extended Kalman step: on by `dt`, to the measurement `x` and the inputs there."""
-        n, k, batch, kalman = self.n, self.k, tf.shape(x)[0], Kalman(self.endpoints, self.levels)
-        extra, wrong = tf.shape(state)[1] - n - n * n, "Give the state from prior() or filter()."
-        (state,) = after([((extra >= 0) & (extra % (1 + k) == 0), wrong)], state)
-        state, *given = (
-            tf.ensure_shape(tf.broadcast_to(each, (batch, tf.shape(each)[1])), each.shape)
-            for each in (state, *drives)
-        )
-        v, P, rows = tf.split(state, [n, n * n, -1], axis=1)
-        v, P = tf.reshape(v, (batch, n, 1)), tf.reshape(P, (batch, n, n))
-        rows = tf.reshape(rows, (batch, extra // (1 + k), 1 + k)) - dt * np.eye(1, 1 + k)
-        now = tf.concat([tf.zeros_like(v[:, 0]), *given[: bool(k)]], axis=1)[:, None]
-        rows = tf.concat([tf.cond(extra > 0, lambda: rows, lambda: now), now], axis=1)
-        apart = "The states of a batch must have been filtered at the same times."
-        (rows,) = after([(tf.reduce_all(rows[..., 0] == rows[0, :, 0]), apart)], rows)
+        """Take one step of the extended Kalman filter: on by `dt`, to the measurement `x`.
 
-        times, last = rows[0, :, 0], tf.shape(rows)[1] - 1
-        timed = [rows[..., 1:], *given[1:]] if k else given
-        copies = tuple(tf.tile(a, [2 * n + 1] + [1] * (a.shape.rank - 1)) for a in timed)
-        v, P, _ = kalman.predict(v, P, v, Record(self.model, times, copies), last)
-        acting = Record(self.model, times, tuple(timed)).at(last)
-        y = self.endpoints.unfed(coordinates_of(self.endpoints, x), *acting)
-        v, P = kalman.update(v, P, y)
+        Args:
+            state: from `prior`, or from the last step.
+            x: `(batch, N)`, NaN where missing.
+            dt: the time since the last measurement.
+            *drives: inputs `(batch, k)`, sampled with `x`, and parameters `(batch, m)`. One row may
+                serve all.
 
-        old = tf.reduce_sum(
-            tf.cast(times <= -self.model.observation.delay.max(initial=0), tf.int32)
-        )
-        parts = v, P, rows[:, tf.maximum(old - 1, 0) :]
-        z, unit = self._allowed(kalman.states(v)), self.levels.unit
+        Returns:
+            The next `state`, and the estimate as `x` `(batch, N)` and `z` `(batch, n)`, with the
+            `covariance` of `z`. With a guard also `guarded`: whether it acts at `z`.
+        """
+        batch = tf.shape(x)[0]
+        kalman = Kalman(self.endpoints, self.levels)
+        given = [_for_each_run(drive, batch) for drive in drives]
+        inputs = given[:1] if self.k else []
+        parameters = given[len(inputs) :]
+        v, P, history = self._unpacked(state, batch)
+        history = self._extended(history, dt, inputs)
+
+        times = history[0, :, 0]
+        now = tf.size(times) - 1
+        recorded = (history[..., 1:], *parameters) if self.k else tuple(parameters)
+        repeated = tuple(_repeated(drive, kalman.copies) for drive in recorded)
+        v, P, _ = kalman.predict(v, P, v, Record(self.model, times, repeated), now)
+        acting = Record(self.model, times, recorded).at(now)
+        measured = self.endpoints.unfed(coordinates_of(self.endpoints, x), *acting)
+        v, P = kalman.update(v, P, measured)
+
+        parts = v, P, self._still_needed(history)
+        z = self._allowed(kalman.states(v))
         return {
             "state": tf.concat([tf.reshape(part, (batch, -1)) for part in parts], axis=1),
             "x": self.endpoints.decode(z, *acting),
             "z": z,
-            "covariance": P * np.outer(unit, unit),
-            **self.endpoints.flag(self._met(z)),
+            "covariance": P * np.outer(self.levels.unit, self.levels.unit),
+            **self.endpoints.flag(self._faults(z)),
         }
 
+    def _unpacked(self, state: Tensor, batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Split the filter's `state` into `v`, `P` and the history `(batch, samples, 1 + k)`."""
+        n = self.n
+        width = 1 + self.k
+        history_size = tf.shape(state)[1] - n - n * n
+        is_whole = (history_size >= 0) & (history_size % width == 0)
+        (state,) = after([(is_whole, "Give the state from prior() or filter().")], state)
+        v, P, history = tf.split(_for_each_run(state, batch), [n, n * n, -1], axis=1)
+        return (
+            tf.reshape(v, (batch, n, 1)),
+            tf.reshape(P, (batch, n, n)),
+            tf.reshape(history, (batch, history_size // width, width)),
+        )
+
+    def _extended(self, history: Tensor, dt: Tensor, inputs: list[Tensor]) -> Tensor:
+        """Add a measurement `dt` after the latest to the history. `inputs` is empty without any."""
+        time_now = tf.zeros((tf.shape(history)[0], 1), tf.float64)
+        latest = tf.concat([time_now, *inputs], axis=1)[:, None]
+        aged = history - dt * np.eye(1, 1 + self.k)
+        # The first measurement has none before it. It follows itself, so no time passes.
+        earlier = tf.cond(tf.shape(history)[1] > 0, lambda: aged, lambda: latest)
+        history = tf.concat([earlier, latest], axis=1)
+        same_times = tf.reduce_all(history[..., 0] == history[0, :, 0])
+        message = "The states of a batch must have been filtered at the same times."
+        return after([(same_times, message)], history)[0]
+
+    def _still_needed(self, history: Tensor) -> Tensor:
+        """Drop the measurements before the last one whose inputs have all begun to act."""
+        longest_delay = self.model.observation.delay.max(initial=0)
+        arrived = tf.reduce_sum(tf.cast(history[0, :, 0] <= -longest_delay, tf.int32))
+        return history[:, tf.maximum(arrived - 1, 0) :]
+
     def _allowed(self, z: Tensor) -> Tensor:
-        """Noise must not take an estimate out of a positive model's proof."""
+        """Clip a positive model's states at 0: noise must not take an estimate out of its proof."""
         return tf.maximum(z, 0) if self.model.positive else z
 
-    def _met(self, z: Tensor) -> Tensor:
+    def _faults(self, z: Tensor) -> Tensor:
+        """Return the fault code of each of the states `z`, which tells where a guard acts."""
         return self.endpoints.stepping.fault(self.endpoints.scaled(z))[:, 0]
 
-    def _estimated(self, past: Tensor, record: Record) -> tuple[Tensor, Tensor]:
-        """One run's smoothed states and coordinates, up to the last sample that tells anything."""
-        endpoints, y = self.endpoints, coordinates_of(self.endpoints, past)
-        told = tf.where(tf.reduce_any(tf.math.is_finite(y), axis=1))[:, 0]
+    def _over_past(self, past: Tensor, record: Record) -> tuple[Tensor, Tensor, Tensor]:
+        """Return one run's `x` `(w, N)`, its last `z` `(n,)` and its fault codes `(w,)`.
+
+        It is smoothed up to its last informative sample, and simulated from there.
+        """
+        x, z = self._smoothed(past, record)
+        last = tf.shape(z)[0] - 1
+        x_rest, z_rest, faults_rest = self.endpoints.follow(z[-1:], record, last)
+        faults = tf.concat([self._faults(z[:-1]), faults_rest[0]], axis=0)
+        return tf.concat([x[:-1], x_rest[0]], axis=0), z_rest[0, -1], faults
+
+    def _smoothed(self, past: Tensor, record: Record) -> tuple[Tensor, Tensor]:
+        """Return one run's smoothed `x` and `z`, up to the last sample that determines anything."""
+        endpoints = self.endpoints
+        y = coordinates_of(endpoints, past)
+        informative = tf.where(tf.reduce_any(tf.math.is_finite(y), axis=1))[:, 0]
         blank = "A past holds only NaN, or too few values to tell any coordinate. Give more."
-        y, told = after([(tf.size(told) > 0, blank)], y, tf.cast(told, tf.int32))
-        y, acting = y[: told[-1] + 1], []
+        y, informative = after([(tf.size(informative) > 0, blank)], y, informative)
+        last = tf.cast(informative[-1], tf.int32)
+        y = y[: last + 1]
+
+        def inputs_at(index: Tensor) -> Tensor:
+            return record.at(index)[0][0]
+
+        acting = []
         if endpoints.feedthrough is not None:
-            indices = tf.range(told[-1] + 1)
-            acting = [tf.map_fn(lambda k: record.at(k)[0][0], indices, fn_output_signature=y.dtype)]
-        plain, levels = endpoints.unfed(y, *acting), self.levels
-        if not self.model.is_observed:  # The default prior is as wide as the past asks for.
-            far = tf.abs(y - self.model.offset) / self.model.scale
-            reach = tf.reduce_max(tf.where(tf.math.is_finite(far) & (far > 1), far, np.float64(1)))
-            levels = levels._replace(unit=levels.unit * reach)
+            acting = [tf.map_fn(inputs_at, tf.range(last + 1), fn_output_signature=y.dtype)]
+        measured = endpoints.unfed(y, *acting)
 
         @tf.function(autograph=False)  # It is called twice, and traced once.
-        def smoothed(*levels: Tensor) -> Tensor:
-            return Kalman(endpoints, Noise(*levels)).smoothed(plain, record)
+        def smoothed_at(unit: Tensor, noise: Tensor, drift: Tensor) -> Tensor:
+            return Kalman(endpoints, Noise(unit, noise, drift)).smoothed(measured, record)
 
-        def residual(*trial: Tensor) -> Tensor:
-            return plain - smoothed(*trial)[:, : endpoints.seen.measured]
+        def residuals_at(trial: Noise) -> Tensor:
+            return measured - smoothed_at(*trial)[:, : endpoints.seen.measured]
 
-        levels = Noise(*map(tf.convert_to_tensor, levels))
-        z = smoothed(*adapted(levels, y, record.times[told[-1]] - record.times[0], residual))
-        z = self._allowed(z)
+        span = record.times[last] - record.times[0]
+        levels = adapted(self._levels_for(y), y, span, residuals_at)
+        z = self._allowed(smoothed_at(*levels))
         return endpoints.decode(z, *acting), z
+
+    def _levels_for(self, y: Tensor) -> Noise:
+        """Return the model's levels as tensors. A default prior is widened to cover the past."""
+        unit, noise, drift = map(tf.convert_to_tensor, self.levels)
+        if not self.model.is_observed:
+            distances = tf.abs(y - self.model.offset) / self.model.scale
+            is_far = tf.math.is_finite(distances) & (distances > 1)
+            unit *= tf.reduce_max(tf.where(is_far, distances, np.float64(1)))
+        return Noise(unit, noise, drift)
+
+
+def _of_one_past(drive: Tensor, run: Tensor, w: Tensor) -> Tensor:
+    """Return one run's row of a drive, as a batch of one. Of inputs, only the first `w` samples."""
+    row = tf.minimum(run, tf.shape(drive)[0] - 1)  # One row may serve all runs.
+    own = drive[row][None]
+    is_sampled = drive.shape.rank == 3
+    return own[:, :w] if is_sampled else own
+
+
+def _for_each_run(rows: Tensor, batch: Tensor) -> Tensor:
+    """Broadcast a matrix that may have a single row to `batch` rows."""
+    return tf.ensure_shape(tf.broadcast_to(rows, (batch, tf.shape(rows)[1])), rows.shape)
+
+
+def _repeated(batch: Tensor, count: int) -> Tensor:
+    """Stack `count` copies of a batch along its first axis."""
+    return tf.tile(batch, [count] + [1] * (batch.shape.rank - 1))

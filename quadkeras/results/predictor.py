@@ -1,4 +1,4 @@
-"""A system between the user's measurements: from them to a start, and from its path to them."""
+"""Prediction in the user's terms: from measurements to a state, through the system, and back."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,11 +24,17 @@ from quadkeras.utils.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """The user's states are `x`, the basis's coordinates `y`, and the system's states `z`.
+    """A system, with the maps between its states and the user's measurements.
+
+    The user's `N` states are `x`, the basis's `r` coordinates `y`, and the system's `n` states `z`.
+    An argument `u` holds values of the `k` inputs after their dead time. An argument `inputs` holds
+    them as they were recorded, in any form that `Solution.simulate` takes.
 
     Attributes:
-        system: of either kind.
+        system: with or without inputs and parameters.
+        basis: the map between `x` and `y`.
         observation: how `z` shows in `y`. `None` means `y = z`, with nothing known of the noise.
+        interpolation: of sampled inputs, `"linear"` or `"hold"`.
         offset: with `scale`, where `z` typically lies.
         positive: whether `z` is never below 0.
         watch: the model's guard, if it has one, and when this predictor's simulations met it.
@@ -45,138 +51,268 @@ class Predictor:
 
     @property
     def guarded(self) -> Any:
-        """The system to simulate."""
+        """The system to simulate, which obeys the guard if there is one."""
         return watched(self.system, self.watch)
 
     def unguarded(self) -> "Predictor":
+        """Return this predictor without its guard."""
         return replace(self, watch=None)
 
     @property
     def hidden(self) -> int:
+        """The number of hidden states."""
         return self.system.n - self.basis.n
 
     @property
     def feedthrough(self) -> Array:
-        none = np.zeros((self.basis.n, len(self.delay)))
-        return none if self.observation is None else self.observation.feedthrough
+        """`(r, k)`: what each input adds directly to each of `y`."""
+        if self.observation is None:
+            return np.zeros((self.basis.n, len(self.delay)))
+        return self.observation.feedthrough
 
     @property
     def delay(self) -> Array:
-        inputs = len(layout_of(self.system).inputs)
-        return np.zeros(inputs) if self.observation is None else self.observation.delay
+        """`(k,)`: each input's dead time."""
+        if self.observation is None:
+            return np.zeros(len(layout_of(self.system).inputs))
+        return self.observation.delay
 
     def encode(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        return self.states_of(self.basis.encode(x), self._values(u))
+        """Map the user's states to the system's.
+
+        Args:
+            x: `(..., N)`.
+            u: `(..., k)`. Without it the feedthrough is left out.
+
+        Returns:
+            `z` `(..., n)`, with the hidden states at their likeliest value.
+        """
+        return self.states_of(self.basis.encode(x), self._checked_values(u))
 
     def states_of(self, y: Array, u: Array | None = None) -> Array:
-        """The likeliest `z` beside `y`, at the delayed inputs `u`."""
+        """Map the basis's coordinates to the system's states.
+
+        Args:
+            y: `(..., r)`.
+            u: `(..., k)`. Without it the feedthrough is left out.
+
+        Returns:
+            `z` `(..., n)`, with the hidden states at their likeliest value.
+        """
         if self.observation is None or self.observation.is_direct:
             return y
         return likeliest(self.observation, y, u)
 
     def decode(self, z: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """Map the system's states to the user's.
+
+        Args:
+            z: `(..., n)`.
+            u: `(..., k)`. Without it the feedthrough is left out.
+
+        Returns:
+            `x` `(..., N)`.
+        """
         z = np.asarray(z, dtype=np.float64)
-        if z.shape[-1:] != (n := self.system.n,):
+        if z.shape[-1:] != (self.system.n,):
             raise ValueError(
-                f"Expected {n} coordinates, but got an array of shape {z.shape}. "
+                f"Expected {self.system.n} coordinates, but got an array of shape {z.shape}. "
                 "Put the coordinates on the last axis."
             )
-        return self.basis.decode(self.measured(z, self._values(u)))
+        return self.basis.decode(self.measured(z, self._checked_values(u)))
 
     def measured(self, z: Array, u: Array | None) -> Array:
-        """`y`, at the delayed inputs `u`."""
-        return z if self.observation is None else measure(self.observation, z, u)
+        """Map the system's states to the basis's coordinates.
+
+        Args:
+            z: `(..., n)`.
+            u: `(..., k)`, or `None` to leave out the feedthrough.
+
+        Returns:
+            `y` `(..., r)`.
+        """
+        if self.observation is None:
+            return z
+        return measure(self.observation, z, u)
 
     def acting(self, inputs: Any, times: ArrayLike, runs: int = 1) -> list[Signal] | None:
-        """Each run's inputs as they reach the system, after their dead time."""
-        signals = self._signals(inputs, times, runs)
-        return signals and [delayed(signal, self.delay) for signal in signals]
+        """Check the inputs, and delay them by their dead time.
+
+        Args:
+            inputs: shared by all runs, or a list with an entry for each.
+            times: `(T,)`, which the inputs must cover.
+            runs: how many there are.
+
+        Returns:
+            Each run's inputs as they reach the system, or `None` if it has no inputs.
+        """
+        signals = self._checked_signals(inputs, times, runs)
+        if signals is None:
+            return None
+        return [delayed(signal, self.delay) for signal in signals]
 
     def simulate(
         self, x0: ArrayLike, times: ArrayLike, inputs: Any, parameters: Any, **options: Any
     ) -> Array:
-        """See `Solution.simulate`."""
-        z0, u = self.encode(x0), None
-        signals = self.acting(inputs, times, len(z0) if z0.ndim == 2 else 1)
+        """Simulate from the user's states, as `Solution.simulate` describes.
+
+        Args:
+            x0: one start `(N,)`, or `(batch, N)`.
+            times: `(T,)`, increasing.
+            inputs: shared by all starts, or a list with an entry for each. `None` without any.
+            parameters: one vector, or one for each start. `None` without any.
+            **options: for the system's `simulate`.
+
+        Returns:
+            `x` `(T, N)`, or `(batch, T, N)`.
+        """
+        z0 = self.encode(x0)
+        is_batch = z0.ndim == 2
+        signals = self.acting(inputs, times, len(z0) if is_batch else 1)
+        u = None
         if signals and self.feedthrough.any():
-            u = np.array([signal(times) for signal in signals])
-            u = u if z0.ndim == 2 else u[0]
+            each = np.array([signal(times) for signal in signals])
+            u = each if is_batch else each[0]
             z0 = self.encode(x0, u[..., 0, :])
         if self.positive:
             z0 = admitted(z0, signals, self.observation, self.scale)
         z = self.guarded.simulate(z0, times, inputs=signals, parameters=parameters, **options)
-        y, basis = self.measured(z, u), self.basis
-        # A copy of a large batch would double the memory that it needs.
-        is_plain = not (basis.reduces or basis.shift.any() or basis._features)
-        return y if is_plain else basis.decode(y)
+        y = self.measured(z, u)
+        basis = self.basis
+        if basis.reduces or basis.shift.any() or basis._features:
+            return basis.decode(y)
+        return y  # Decoding would only copy it, and so double the memory that a large batch needs.
 
     def path(
         self, z0: Array, times: Array, inputs: Any, parameters: Any, **options: Any
     ) -> tuple[Array, Array]:
-        """`z` and `y` of one run from `z0`."""
-        signals, z0 = self.acting(inputs, times), self.allowed(z0)
-        z = self.guarded.simulate(z0, times, inputs=signals, parameters=parameters, **options)
-        return z, self.measured(z, signals[0](times) if signals else None)
+        """Simulate one run from a state of the system.
+
+        Args:
+            z0: `(n,)`.
+            times: `(T,)`, increasing.
+            inputs: the run's, or `None` without any.
+            parameters: one vector, or `None` without any.
+            **options: for the system's `simulate`.
+
+        Returns:
+            `z` `(T, n)` and `y` `(T, r)`.
+        """
+        signals = self.acting(inputs, times)
+        start = self.allowed(z0)
+        z = self.guarded.simulate(start, times, inputs=signals, parameters=parameters, **options)
+        u = signals[0](times) if signals else None
+        return z, self.measured(z, u)
 
     def estimate(self, y: Array, times: Array, inputs: Any, parameters: Any) -> Array:
-        """`z` at the first of `times`, from one run's noisy `y` there."""
-        signals, system = self._signals(inputs, times, 1), self.system
+        """Estimate the system's states along one run, with the Kalman smoother.
+
+        Args:
+            y: `(w, r)`, noisy, and NaN where missing.
+            times: at least `w` of them, increasing.
+            inputs: the run's, or `None` without any.
+            parameters: one vector, or `None` without any.
+
+        Returns:
+            `z` `(w, n)` at `times[:w]`.
+        """
+        signals = self._checked_signals(inputs, times, 1)
+        signal = signals[0] if signals else None
+        system = self.system
         if isinstance(system, DrivenSystem):
             system = system.at(parameters)
         elif parameters is not None:
             raise ValueError("This model has no parameters. Leave them out.")
-        prior = self.observation or uninformed(y, self.offset, self.scale, len(self.delay))
-        signal = signals[0] if signals else None
-        return self.allowed(estimate_adaptively(system, prior, y, times, signal))
+        observation = self.observation
+        if observation is None:
+            observation = uninformed(y, self.offset, self.scale, len(self.delay))
+        return self.allowed(estimate_adaptively(system, observation, y, times, signal))
 
     def allowed(self, z: Array) -> Array:
-        """The nearest states to an estimate that the model can have."""
+        """Return the nearest states to `z` that the model can have: none below 0, if positive."""
         return np.maximum(z, 0) if self.positive else z
 
     def forecast(self, past: ArrayLike, times: ArrayLike, inputs: Any, parameters: Any) -> Array:
-        """See `Solution.forecast`."""
+        """Smooth a past and simulate on from its end, as `Solution.forecast` describes.
+
+        Args:
+            past: `(w, N)` or `(batch, w, N)`, the measurements at `times[:w]`. NaN where missing.
+            times: `(T,)`, increasing.
+            inputs: shared by all pasts, or a list with an entry for each. `None` without any.
+            parameters: one vector, or one for each past. `None` without any.
+
+        Returns:
+            `x` `(T, N)`, or `(batch, T, N)`.
+        """
         given, clock = checked_past(past, times, self.basis.n_states)
-        pasts = given if given.ndim == 3 else given[None]
-        signals = self._signals(inputs, clock, len(pasts)) or [None] * len(pasts)
-        values = [parameters] * len(pasts)
+        is_batch = given.ndim == 3
+        pasts = given if is_batch else given[None]
+        count = len(pasts)
+        signals = self._checked_signals(inputs, clock, count)
+        parameters_of = [parameters] * count
         if isinstance(self.system, DrivenSystem):
-            p = self.system._parameters(parameters, given.shape[:-2])
-            values = list(np.broadcast_to(p, (len(pasts), p.shape[-1])))
-        out = np.empty((len(pasts), len(clock), self.basis.n_states))
-        for k, (x, signal, p) in enumerate(zip(pasts, signals, values, strict=True)):
-            name = f"past[{k}]" if given.ndim == 3 else "past"
-            z = self.estimate(coordinates_of(self.basis, x, name), clock, signal, p)
-            late = delayed(signal, self.delay) if signal else None
-            try:
-                ahead = self.guarded.simulate(z[-1], clock[len(z) - 1 :], inputs=late, parameters=p)
-            except SimulationError as error:
-                message = str(error).replace("x0 =", f"the end of {name},", 1)
-                start = k if given.ndim == 3 else None
-                raise SimulationError(message, error.time, start, error.diverged) from None
-            out[k] = self.decode(np.concatenate([z[:-1], ahead]), late(clock) if late else None)
-        return out if given.ndim == 3 else out[0]
+            checked = self.system._parameters(parameters, given.shape[:-2])
+            parameters_of = list(np.broadcast_to(checked, (count, checked.shape[-1])))
+
+        forecasts = np.empty((count, len(clock), self.basis.n_states))
+        for k, x in enumerate(pasts):
+            signal = signals[k] if signals else None
+            index = k if is_batch else None
+            forecasts[k] = self._forecast_one(x, clock, signal, parameters_of[k], index)
+        return forecasts if is_batch else forecasts[0]
 
     def bounds(self, proof: Certificate, level: float | None = None) -> tuple[Array, Array]:
-        """`(low, high)` for each of `x` where `V ≤ level`, at any input that `proof` covers."""
+        """Bound the user's states within a proof's set, at any input that the proof covers.
+
+        Args:
+            proof: the model's certificate.
+            level: the set is `V ≤ level`. By default it is the proof's own.
+
+        Returns:
+            The lowest and the highest values `(N,)` of `x`.
+        """
         return decoded_bounds(self.basis, proof, self.feedthrough, level)
 
-    def _signals(self, inputs: Any, times: ArrayLike, runs: int) -> list[Any] | None:
-        signals = None
-        if inputs is not None and len(self.delay):
-            signals = list(as_signals(inputs, [one_clock(times)] * runs, self.interpolation))
-        self._check_inputs(signals[0].k if signals else int(inputs is not None))
-        return signals
+    def _forecast_one(
+        self, past: Array, times: Array, signal: Signal | None, parameters: Any, index: int | None
+    ) -> Array:
+        """Forecast `x` `(T, N)` from one past. Errors name its `index`, if it is in a batch."""
+        name = "past" if index is None else f"past[{index}]"
+        y = coordinates_of(self.basis, past, name)
+        smoothed = self.estimate(y, times, signal, parameters)
+        acting = None if signal is None else delayed(signal, self.delay)
+        later = times[len(smoothed) - 1 :]
+        try:
+            ahead = self.guarded.simulate(smoothed[-1], later, inputs=acting, parameters=parameters)
+        except SimulationError as error:
+            message = str(error).replace("x0 =", f"the end of {name},", 1)
+            raise SimulationError(message, error.time, index, error.diverged) from None
+        u = None if acting is None else acting(times)
+        return self.decode(np.concatenate([smoothed[:-1], ahead]), u)
 
-    def _values(self, u: ArrayLike | None) -> Array | None:
+    def _checked_signals(self, inputs: Any, times: ArrayLike, runs: int) -> list[Signal] | None:
+        """Return the recorded inputs of each of the `runs`, or `None` if the system has none."""
+        if inputs is None:
+            self._check_input_count(0)
+            return None
+        if not len(self.delay):
+            self._check_input_count(1)  # It raises the error for inputs that are not wanted.
+        signals = as_signals(inputs, [one_clock(times)] * runs, self.interpolation)
+        self._check_input_count(signals[0].k if signals else 1)
+        return list(signals)
+
+    def _checked_values(self, u: ArrayLike | None) -> Array | None:
+        """Return values of the inputs as `(..., k)`. With one input, that axis may be left out."""
         if u is None:
             return None
         values = np.atleast_1d(finite("inputs", u))
         if len(self.delay) == 1 and values.shape[-1] != 1:
             values = values[..., None]
-        self._check_inputs(values.shape[-1])
+        self._check_input_count(values.shape[-1])
         return values
 
-    def _check_inputs(self, given: int) -> None:
+    def _check_input_count(self, given: int) -> None:
+        """Raise a `ValueError` unless the system has `given` inputs."""
         if isinstance(self.system, DrivenSystem):
             self.system._check_inputs(given)
         elif given:

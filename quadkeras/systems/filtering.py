@@ -4,7 +4,7 @@ They serve both the choice of a model and the user's `forecast`. They see the mo
 `Dynamics`, so they know nothing of its terms. `export/kalman.py` repeats them in TensorFlow
 operations, for a SavedModel that runs without this package, and is tested against them.
 
-The filter works in standardised states, `v = (z − mean) / deviation`, by the mean and the deviations
+The filter works in standardised states, `v = (z − mean) / deviation`, with the mean and deviations
 of an `Observation`'s prior. Time is the first axis of every array. Where a shape has `...`, further
 axes may hold a batch of runs, which are filtered independently.
 """

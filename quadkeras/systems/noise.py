@@ -1,4 +1,8 @@
-"""State estimates for a past whose noise is unknown, or is not that of the training data."""
+"""State estimates for a past whose noise is unknown, or is not that of the training data.
+
+The *roughness* of a series is the deviation of the white noise that would have the same second
+differences. It measures noise, and hardly sees smooth motion.
+"""
 
 from dataclasses import replace
 
@@ -20,57 +24,100 @@ MOST_AMPLIFIED = 100.0
 
 
 def uninformed(past: Array, offset: Array, scale: Array, inputs: int) -> Observation:
-    """For states that are all measured: a wide prior round `offset`, and no noise or drift."""
-    n, reach = len(scale), max(np.nanmax(abs(past - offset) / scale), 1.0)
-    covariance = np.diag((3 * reach * scale) ** 2)
+    """Make an observation for a model that has none, and whose states are all measured.
+
+    Args:
+        past: `(..., n)`, the measurements that the prior must cover. NaN where missing.
+        offset: `(n,)`, with `scale` `(n,)`: where the states typically lie.
+        scale: see `offset`.
+        inputs: how many the model has.
+
+    Returns:
+        An observation with a wide prior round `offset`, and no noise, drift or dead time.
+    """
+    n = len(scale)
+    farthest = max(np.nanmax(abs(past - offset) / scale), 1.0)
     return Observation(
-        np.zeros((n, inputs)), np.zeros(inputs), offset, covariance, *np.zeros((2, n))
+        feedthrough=np.zeros((n, inputs)),
+        delay=np.zeros(inputs),
+        mean=offset,
+        covariance=np.diag((3 * farthest * scale) ** 2),
+        noise=np.zeros(n),
+        drift=np.zeros(n),
     )
 
 
 def estimate_adaptively(
     system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
 ) -> Array:
-    """As `estimate`, but with the past's own noise where that is clearly larger.
+    """Estimate states as `estimate` does, but with the past's own noise if that is clearly larger.
 
-    A trial fits a path of the model to the past. The rough part of what it leaves is noise, and
-    the rest is the model's error, which becomes drift.
+    Args:
+        system: one without parameters.
+        observation: what training found. If it has no noise and no drift, the past gives both.
+        past: `(w, r)`, NaN where missing.
+        times: at least `w` of them, increasing.
+        signal: the inputs as they were recorded, not delayed.
+
+    Returns:
+        The likeliest states `(w, n)` at `times[:w]`.
     """
-    times, r, rough = times[: len(past)], observation.measured, _roughness(past)
+    times = times[: len(past)]
+    adapted = _adapted(system, observation, past, times, signal)
+    return estimate(system, adapted, past, times, signal)
+
+
+def _adapted(
+    system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
+) -> Observation:
+    """Return `observation`, with the noise of `past` where that is clearly larger.
+
+    A trial fits a path of the model to the past. The rough part of its residuals is noise, and the
+    rest is the model's error, which becomes drift if training gave none.
+    """
     span = times[-1] - times[0] or 1.0
-    expected = NOISIER * np.sqrt(observation.noise**2 + observation.drift[:r] * span / len(past))
-    is_exact = not (observation.noise.any() or observation.drift.any())
-    if is_exact or (rough > expected).any():
-        trial = replace(observation, noise=TRIAL_SHARE * rough, drift=0 * observation.drift)
-        u = None if signal is None else delayed(signal, observation.delay)(times)
-        left = past - measure(trial, estimate(system, trial, past, times, signal), u)
-        noise = np.minimum(rough, _roughness(left))
-        if is_exact or (noise > expected).any():
-            # A random walk strays from its own mean by a sixth of the variance that it gains.
-            drift = 6 / span * _excess(left, noise, observation.covariance.diagonal())
-            observation = replace(
-                observation,
-                noise=np.maximum(noise, observation.noise),
-                drift=drift if is_exact else observation.drift,
-            )
-    return estimate(system, observation, past, times, signal)
+    drift_per_sample = observation.drift[: observation.measured] * span / len(past)
+    limit = NOISIER * np.sqrt(observation.noise**2 + drift_per_sample)
+    is_unknown = not (observation.noise.any() or observation.drift.any())
+    roughness = _roughness(past)
+    if not is_unknown and not (roughness > limit).any():
+        return observation
+
+    no_drift = np.zeros_like(observation.drift)
+    trial = replace(observation, noise=TRIAL_SHARE * roughness, drift=no_drift)
+    u = None if signal is None else delayed(signal, observation.delay)(times)
+    residuals = past - measure(trial, estimate(system, trial, past, times, signal), u)
+    noise = np.minimum(roughness, _roughness(residuals))
+    if is_unknown:
+        # A random walk strays from its own mean by a sixth of the variance that it gains.
+        drift = 6 / span * _excess(residuals, noise, observation.covariance.diagonal())
+        return replace(observation, noise=noise, drift=drift)
+    if (noise > limit).any():
+        return replace(observation, noise=np.maximum(noise, observation.noise))
+    return observation
 
 
 def _roughness(y: Array) -> Array:
-    """For each channel, the deviation of white noise with the same second differences."""
-    bends = [np.diff(column[np.isfinite(column)], 2) for column in y.T]
-    return np.sqrt([bend @ bend / (6 * max(len(bend), 1)) for bend in bends])
+    """Return the roughness `(r,)` of each column of `y`, without its missing values."""
+    variances = []
+    for column in y.T:
+        differences = np.diff(column[np.isfinite(column)], 2)
+        # A second difference of white noise has 1 + 4 + 1 times its variance.
+        variances.append(differences @ differences / (6 * max(len(differences), 1)))
+    return np.sqrt(variances)
 
 
-def _excess(left: Array, noise: Array, variances: Array) -> Array:
-    """The mean square of `left` beyond what `noise` may give by chance, for every state.
+def _excess(residuals: Array, noise: Array, variances: Array) -> Array:
+    """Return each state's mean squared residual `(n,)`, beyond what `noise` may give by chance.
 
-    A state that was not measured gets the mean share of its prior variance.
+    A state that was not measured gets the same share of its prior variance, in `variances`, as the
+    measured ones have together.
     """
-    counts = np.isfinite(left).sum(axis=0)
-    seen = np.flatnonzero(counts)
-    squares = np.nansum(left**2, axis=0)[seen] / counts[seen]
-    own = np.maximum(squares - noise[seen] ** 2 * (1 + 3 / np.sqrt(counts[seen])), 0.0)
-    excess = variances * own.sum() / max(variances[seen].sum(), 1e-300)
-    excess[seen] = own
+    counts = np.isfinite(residuals).sum(axis=0)
+    measured = np.flatnonzero(counts)
+    mean_squares = np.nansum(residuals**2, axis=0)[measured] / counts[measured]
+    by_chance = noise[measured] ** 2 * (1 + 3 / np.sqrt(counts[measured]))
+    measured_excess = np.maximum(mean_squares - by_chance, 0.0)
+    excess = variances * measured_excess.sum() / max(variances[measured].sum(), 1e-300)
+    excess[measured] = measured_excess
     return excess

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,9 @@ import tensorflow as tf
 import quadkeras as qk
 from quadkeras.cli import main
 from quadkeras.models import QuadraticModel
-from quadkeras.systems import filtering
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.filtering import discretised, kalman_filter
+from quadkeras.systems.observation import Observation, delayed, deviations, measure
+from quadkeras.systems.signals import Signal
 
 FORMATS = Path(__file__).parents[1] / "formats"
 TIMES = 5 + 0.1 * np.arange(30)
@@ -55,6 +57,24 @@ def logged(solution):
     return x, noisy, inputs
 
 
+def filtered(solution, x, inputs):
+    """The outputs of a SavedModel's `filter` along one run, from the library's own filter."""
+    seen = solution.model.observation
+    signal = Signal(inputs, TIMES, solution.model.interpolation)
+    model, rows = discretised(solution.system, seen, x, TIMES, signal)
+    # Where a delayed input splits an interval, the export adds all of its drift at the end.
+    at_samples = np.zeros_like(model.process_noise)
+    at_samples[rows[1:] - 1] = np.add.reduceat(model.process_noise, rows[:-1])
+    found = kalman_filter(replace(model, process_noise=at_samples))
+    unit = deviations(seen)
+    z = seen.mean + unit * found.means[rows]
+    return {
+        "x": measure(seen, z, delayed(signal, seen.delay)(TIMES)),
+        "z": z,
+        "covariance": found.covariances[rows] * np.outer(unit, unit),
+    }
+
+
 @pytest.fixture(scope="module")
 def held(tmp_path_factory):
     solution, folder = measured("hold"), tmp_path_factory.mktemp("held")
@@ -64,7 +84,7 @@ def held(tmp_path_factory):
 
 
 @pytest.mark.long
-def test_tensorflow_alone_forecasts_from_ten_samples(held, tmp_path, monkeypatch):
+def test_tensorflow_alone_forecasts_from_ten_samples(held, tmp_path):
     (solution, folder, _), (x, noisy, inputs) = held, logged(held[0])
     np.savez(tmp_path / "log.npz", x=noisy, times=TIMES, inputs=inputs)
     subprocess.run([sys.executable, "-c", USER, folder], cwd=tmp_path, check=True)
@@ -72,10 +92,28 @@ def test_tensorflow_alone_forecasts_from_ten_samples(held, tmp_path, monkeypatch
     expected = solution.forecast(noisy[:, :10], TIMES, inputs=list(inputs))
     np.testing.assert_allclose(out["forecast"], expected, atol=1e-4)
     np.testing.assert_allclose(out["forecast"], x, atol=0.05)
-    monkeypatch.setattr(filtering, "SLACKS", (0.0,))  # One pass ends at the filter's estimate.
-    filtered = solution.forecast(noisy[:, :10], TIMES, inputs=list(inputs))[:, 9]
-    np.testing.assert_allclose(out["x"], filtered, atol=1e-4)
-    assert out["z"].shape == (2, 3)
+    for run in range(2):
+        own = filtered(solution, noisy[run], inputs[run])
+        np.testing.assert_allclose(out["x"][run], own["x"][9], atol=1e-4)
+        np.testing.assert_allclose(out["z"][run], own["z"][10], atol=1e-4)
+
+
+def test_the_exported_filter_is_the_librarys_own(held):
+    """They differ by the error of the library's RK4 steps, which is up to 2e-5 here."""
+    solution, _, saved = held
+    _, noisy, inputs = logged(solution)
+    expected = [filtered(solution, noisy[run], inputs[run]) for run in range(2)]
+    state = saved.prior()
+    for k in range(len(TIMES)):
+        found = saved.filter(state, noisy[:, k], 0.1, inputs[:, k])
+        state = found["state"]
+        for run, own in enumerate(expected):
+            np.testing.assert_allclose(found["x"][run], own["x"][k], atol=1e-4)
+            np.testing.assert_allclose(found["z"][run], own["z"][k], atol=1e-4)
+            covariance = own["covariance"][k]
+            spread = np.sqrt(covariance.diagonal())
+            difference = (found["covariance"][run] - covariance) / np.outer(spread, spread)
+            assert np.abs(difference).max() < 1e-3
 
 
 def test_the_saved_model_applies_feedthrough_and_dead_time(held, opened):

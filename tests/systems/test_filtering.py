@@ -1,8 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
+from scipy.stats import multivariate_normal
 
 from quadkeras.systems import DrivenSystem, QuadraticSystem
-from quadkeras.systems.filtering import estimate, likeliest
+from quadkeras.systems.filtering import (
+    StateSpace,
+    estimate,
+    iterated_smoother,
+    kalman_filter,
+    likeliest,
+)
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation, delayed, measure
 from quadkeras.systems.signals import Signal
@@ -97,3 +107,77 @@ def test_one_exact_sample_gives_the_likeliest_state(chaos):
     np.testing.assert_allclose(likeliest(observation, np.array([7.0])), expected, atol=1e-4)
     found = estimate(lorenz(), observation, np.array([[7.0]]), t)
     np.testing.assert_allclose(found, [expected], atol=1e-4)
+
+
+def rotation_in_noise(rng, count, batch):
+    """A linear model that is no `System` at all, with measurements that are drawn from it."""
+    F = 0.95 * np.array([[0.8, 0.6], [-0.6, 0.8]])
+    v = np.empty((count, batch, 2))
+    v[0] = rng.normal(size=(batch, 2))
+    for k in range(1, count):
+        v[k] = v[k - 1] @ F.T + 0.2 * rng.normal(size=(batch, 2))
+    y = v + [0.3, 0.1] * rng.normal(size=v.shape)
+
+    def dynamics(states, first):
+        return states @ F.T, np.broadcast_to(F, (*states.shape, 2))
+
+    process_noise = np.full((count - 1, batch, 2), 0.04)
+    return F, StateSpace(dynamics, y, np.eye(2), np.array([0.09, 0.01]), process_noise)
+
+
+def test_the_innovations_give_the_exact_likelihood_of_a_linear_model_with_gaps():
+    F, model = rotation_in_noise(np.random.default_rng(0), count=6, batch=1)
+    model.y[2] = model.y[4, 0, 1] = np.nan
+    filtered = kalman_filter(model)
+    assert np.array_equal(np.isnan(filtered.innovations), np.isnan(model.y))
+    found = 0.0
+    for e, S in zip(filtered.innovations[:, 0], filtered.innovation_covariances[:, 0], strict=True):
+        present = np.isfinite(e)
+        if present.any():
+            found += multivariate_normal(cov=S[present][:, present]).logpdf(e[present])
+
+    # All states are a linear function of the first one and of the process noise.
+    response = np.linalg.inv(np.eye(12) - np.kron(np.eye(6, k=-1), F))
+    covariance = response @ np.diag([1, 1] + [0.04] * 10) @ response.T + np.diag([0.09, 0.01] * 6)
+    present = np.isfinite(model.y.ravel())
+    joint = multivariate_normal(cov=covariance[present][:, present])
+    assert found == pytest.approx(joint.logpdf(model.y.ravel()[present]), rel=1e-10)
+
+
+def test_the_runs_of_a_batch_are_independent_though_one_diverges():
+    _, linear = rotation_in_noise(np.random.default_rng(0), count=8, batch=3)
+
+    def dynamics(states, first):
+        ends, jacobians = linear.dynamics(states, first)
+        return np.where(abs(states) < 20, ends, np.inf), jacobians
+
+    model = replace(linear, dynamics=dynamics)
+    model.y[3, 1] = 100.0
+    assert not kalman_filter(model).predicted_means[4, 1].any()  # It starts afresh.
+    together = iterated_smoother(model)
+    for run in range(3):
+        alone = replace(model, y=model.y[:, run], process_noise=model.process_noise[:, run])
+        np.testing.assert_allclose(together[:, run], iterated_smoother(alone), atol=1e-9)
+
+
+def test_the_smoother_reaches_the_optimum_of_a_map_that_is_no_polynomial():
+    def step(v):
+        return np.stack([v[..., 0] + 0.3 * v[..., 1], v[..., 1] - 0.3 * np.sin(v[..., 0])], -1)
+
+    def dynamics(states, first):
+        jacobians = np.tile([[1, 0.3], [0, 1.0]], (len(states), 1, 1))
+        jacobians[:, 1, 0] = -0.3 * np.cos(states[:, 0])
+        return step(states), jacobians
+
+    truth = [np.array([1.5, 0.0])]
+    for _ in range(11):
+        truth.append(step(truth[-1]))
+    y = np.array(truth)[:, :1] + 0.05 * np.random.default_rng(0).normal(size=(12, 1))
+
+    def residuals(flat):
+        v = flat.reshape(12, 2)
+        return np.r_[v[0], (v[:, 0] - y[:, 0]) / 0.05, (v[1:] - step(v[:-1])).ravel() / 0.01]
+
+    best = least_squares(residuals, np.ravel(truth), xtol=1e-14, ftol=1e-14).x.reshape(12, 2)
+    model = StateSpace(dynamics, y, np.eye(2), np.array([0.05**2]), np.full((11, 2), 0.01**2))
+    np.testing.assert_allclose(iterated_smoother(model), best, atol=1e-6)
