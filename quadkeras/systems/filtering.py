@@ -373,6 +373,7 @@ def _update(
     """
     CP = C @ P
     S = CP @ C.mT + R
-    K = np.linalg.solve(S, CP).mT
+    # One sensor is the commonest case, and there a call of `solve` is far slower than a division.
+    K = CP.mT / S if len(R) == 1 else np.linalg.solve(S, CP).mT
     kept = identity - K @ C
     return v + K @ (y - C @ v), kept @ P @ kept.mT + K @ R @ K.mT
