@@ -20,9 +20,9 @@ from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, GUARDED, Stepping
 from quadkeras.layers.drives import driven_rates, gathered
 from quadkeras.systems.driven import System, system_from
-from quadkeras.systems.filtering import deviations, likeliest
+from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, deviations
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array, Tensor
 

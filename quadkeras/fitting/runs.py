@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from quadkeras.systems.filtering import delayed
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.observation import delayed
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 

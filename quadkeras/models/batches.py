@@ -9,8 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.data import Trajectories
-from quadkeras.systems.filtering import delayed
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, delayed
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
 
