@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from quadkeras.systems.filtering import delayed
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.library import Term
+from quadkeras.systems.observation import delayed
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
