@@ -1,5 +1,6 @@
-"""What a fit reports about itself: errors and excerpts, saved with the model."""
+"""What a fit reports about itself: errors, warnings and excerpts, saved with the model."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,122 +16,215 @@ from quadkeras.api.verdict import Replay, Verdict, tolerance
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
 from quadkeras.fitting.runs import Run, Runs, complete
+from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.results import excerpts
 from quadkeras.results.excerpts import listed
+from quadkeras.results.predictor import Predictor
 from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
 from quadkeras.utils.typing import Array
 
-_CHUNK, _SHOWN = 10_000, 256
 MET_GUARD = "The model's own runs from the data meet the guard: without it, they would stray."
+
+# The Lyapunov function is evaluated on this many samples at a time, to bound the memory.
+_CHUNK_SAMPLES = 10_000
+# A saved forecast is thinned to at most this many samples.
+_SAVED_SAMPLES = 256
+# Two errors within this factor count as equal.
+_EQUAL_ERRORS = 1.05
+# A loose tolerance is enough to tell whether a forecast diverges.
+_DIVERGENCE_RTOL = 1e-5
+# Keeps a division by the size of all-zero data finite.
+_TINY = 1e-300
 
 
 def record(
     solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared, decoding: Decoding
 ) -> None:
-    """Judge the model that is returned, and put the findings in its metadata."""
-    model, certificate, data = solution.model, solution.certificate, problem.data
-    replay = Replay(predictor := solution._predictor, fitted.scaling)
+    """Measure the returned model's errors, and store them and its warnings in its metadata.
+
+    Args:
+        solution: the returned model, whose metadata are replaced.
+        outcome: what the search found.
+        problem: the user's problem.
+        fitted: its data, as they were fitted.
+        decoding: the model's basis, and how errors are measured through it.
+    """
+    model = solution.model
+    certificate = solution.certificate
+    predictor = solution._predictor
+    data = problem.data
+
+    replay = Replay(predictor, fitted.scaling)
     verdict = Verdict.of(replay, fitted, decoding)
-    held_out = bool(fitted.held) and outcome.tested is not None
-    found, unseen = _errors(verdict, replay, outcome.tested if held_out else None)
-    notes = [
+    has_held_out = bool(fitted.held) and outcome.tested is not None
+    tested = outcome.tested if has_held_out else None
+    errors, held_out_misfit = _forecast_errors(verdict, replay, tested)
+
+    warnings = [
         *causes.of_drives(problem),
         *outcome.warnings,
-        *causes.of_fit(problem, fitted, outcome, verdict, unseen),
-        *["Nothing was held out, so the error is that on the training data."] * (not held_out),
+        *causes.of_fit(problem, fitted, outcome, verdict, held_out_misfit),
     ]
+    if not has_held_out:
+        warnings.append("Nothing was held out, so the error is that on the training data.")
     if certificate.kind in ("local", "local_trapping"):
-        notes.append("The proof is only local: far from the data, this model may diverge.")
+        warnings.append("The proof is only local: far from the data, this model may diverge.")
     if predictor.watch and predictor.watch.met:
-        notes.append(MET_GUARD)
-    reduced = [
+        warnings.append(MET_GUARD)
+
+    state_runs = [
         replace(run, x=predictor.states_of(fitted.scaling.undo(run.guess)), smooth=None)
         for run in fitted.runs
     ]
-    seen = reduced
-    if fitted.is_thinned:
-        seen = [replace(run, x=predictor.states_of(run.x)) for run in fitted.whole]
-        seen += reduced * fitted.rough
-    coverage, farthest = (None, None) if certificate.Q is None else _reach(certificate, seen)
+    coverage = farthest = None
+    if certificate.Q is not None:
+        all_states = _all_state_runs(predictor, fitted, state_runs)
+        coverage, farthest = _basin_coverage(certificate, all_states)
+
     basis = decoding.basis or solution._basis
-    example = excerpts.example(data, reduced, basis)
+    singular_values = basis.singular_values
+    example = excerpts.example(data, state_runs, basis)
     if predictor.hidden:
         example["start"] = replay.start(longest(fitted.runs)).tolist()
+    class_errors = {name: listed(error) for name, error in outcome.class_errors.items()}
+
     model.metadata = {
-        **found,
+        **errors,
         **outcome.record,
         "misfit": listed(verdict.misfit),
         "noise_misfit": verdict.noise if fitted.rough else None,
         "chaos": {"horizon": verdict.horizon * fitted.scaling.time} if verdict.level else None,
-        "held_out": held_out,
-        "class_errors": {name: listed(e) for name, e in outcome.class_errors.items()} or None,
-        "warnings": notes,
+        "held_out": has_held_out,
+        "class_errors": class_errors or None,
+        "warnings": warnings,
         "notes": outcome.notes,
         "weights": fingerprint(model),
         "names": None if data.names is None else list(data.names),
         "grid": data.grid and data.grid._to_json(),
         "basin_coverage": coverage,
         "example": example,
-        "forecasts": excerpts.forecasts(found["forecasts"], data, basis),
-        "cloud": excerpts.cloud(reduced, farthest),
-        "singular_values": None
-        if basis.singular_values is None
-        else basis.singular_values.tolist(),
+        "forecasts": excerpts.forecasts(errors["forecasts"], data, basis),
+        "cloud": excerpts.cloud(state_runs, farthest),
+        "singular_values": None if singular_values is None else singular_values.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
 
 
-def _errors(verdict: Verdict, replay: Replay, tested: Fit | None) -> tuple[dict[str, Any], float]:
-    """The errors as shares of the data's size, and the held-out one as a share of their motion.
+def _forecast_errors(
+    verdict: Verdict, replay: Replay, tested: Fit | None
+) -> tuple[dict[str, Any], float]:
+    """Forecast the held-out parts, or the training runs if there are none, and measure the errors.
 
-    The model that is returned has seen the held-out parts, and the one that has not is another
-    model. Neither may flatter the result, so the worse of the two counts.
+    The returned model has seen the held-out parts, and `tested`, which has not, is another model.
+    Neither may flatter the result, so the worse of the two counts.
+
+    Returns:
+        The metadata's entries, whose errors are relative to the data's norm; and the misfit on the
+        held-out parts, which is relative to their motion, or 0 without `tested`.
     """
-    validator, scaling = verdict.validator, replay.scaling
-    parts = validator.parts(verdict.level)[0 if tested else -1]
+    validator = verdict.validator
+    scaling = replay.scaling
+    groups = validator.parts(verdict.level)
     rtol = tolerance(validator, verdict.level, validator.rtol)
-    options = [tested.forecast(parts, rtol)] if tested else []
-    options.append(replay(parts, rtol))
-    first, last = (validator.misfit(parts, paths) for paths in (options[0], options[-1]))
-    paths = options[-1] if last > 1.05 * first + validator.resolution else options[0]
-    wrong = scaling.unit**2 * validator.squares(parts, paths)
-    lost = scaling.unit**2 * sum(0.0 if p.lost is None else p.lost.sum() for p in parts)
-    sizes = np.array([0.0 if p.norms is None else p.norms.sum() for p in parts])
-    total, misses = max(sizes.sum(), 1e-300), np.sqrt(wrong) / np.sqrt(np.maximum(sizes, 1e-300))
-    # Of the forecasts, the one of middle error and the worst are kept.
-    order = np.argsort(misses, kind="stable")
-    chosen = list(dict.fromkeys([order[(len(parts) - 1) // 2], order[-1]]))
-    if np.isinf(misses).all():  # they ran together, so one that fails makes all fail
-        alone = ((tested.forecast if tested else replay)([part], 1e-5)[0] for part in parts)
-        chosen = [next((k for k, path in enumerate(alone) if np.isinf(path).any()), 0)]
-    found = {
-        "error": listed(np.sqrt(wrong.sum() / total)),
+
+    if tested is None:
+        parts = groups[-1]
+        paths = replay(parts, rtol)
+        held_out_misfit = 0.0
+    else:
+        parts = groups[0]
+        paths = _worse_paths(validator, parts, tested.forecast(parts, rtol), replay(parts, rtol))
+        held_out_misfit = validator.misfit(parts, paths)
+
+    squared_errors = scaling.unit**2 * validator.squares(parts, paths)
+    outside_basis = sum(0.0 if part.lost is None else part.lost.sum() for part in parts)
+    squared_projection_error = scaling.unit**2 * outside_basis
+    squared_norms = np.array([0.0 if part.norms is None else part.norms.sum() for part in parts])
+    total = max(squared_norms.sum(), _TINY)
+    relative_errors = np.sqrt(squared_errors) / np.sqrt(np.maximum(squared_norms, _TINY))
+
+    if np.isinf(relative_errors).all():
+        # They were integrated together, so one that diverges makes all fail.
+        saved = [_first_diverging(replay if tested is None else tested.forecast, parts)]
+    else:
+        saved = _median_and_worst(relative_errors)
+
+    entries = {
+        "error": listed(np.sqrt(squared_errors.sum() / total)),
         "horizon": float(max(part.t[-1] - part.t[0] for part in parts) * scaling.time),
-        "projection_error": float(np.sqrt(lost / total)),
+        "projection_error": float(np.sqrt(squared_projection_error / total)),
         "forecast_count": len(parts),
-        "forecasts": [_stretch(parts[k], scaling.undo(paths[k]), misses[k]) for k in chosen],
+        "forecasts": [
+            _saved_forecast(parts[k], scaling.undo(paths[k]), relative_errors[k]) for k in saved
+        ],
     }
-    return found, validator.misfit(parts, paths) if tested else 0.0
+    return entries, held_out_misfit
 
 
-def _stretch(part: Run, path: Array, error: float) -> dict[str, Any]:
-    rows = slice(None, None, -(-len(part) // _SHOWN))
+def _worse_paths(
+    validator: Validator, parts: Runs, tested: list[Array], returned: list[Array]
+) -> list[Array]:
+    """Return the `returned` model's forecasts if they are clearly worse, and else the `tested`."""
+    tested_misfit = validator.misfit(parts, tested)
+    returned_misfit = validator.misfit(parts, returned)
+    if returned_misfit > _EQUAL_ERRORS * tested_misfit + validator.resolution:
+        return returned
+    return tested
+
+
+def _median_and_worst(errors: Array) -> list[int]:
+    """Return the indices of the median and of the largest error, once if they are the same."""
+    order = np.argsort(errors, kind="stable")
+    median = order[(len(errors) - 1) // 2]
+    worst = order[-1]
+    return [median] if median == worst else [median, worst]
+
+
+def _first_diverging(forecast: Forecaster, parts: Runs) -> int:
+    """Return the index of the first part whose forecast diverges on its own, or 0 if none does."""
+    for k, part in enumerate(parts):
+        path = forecast([part], _DIVERGENCE_RTOL)[0]
+        if np.isinf(path).any():
+            return k
+    return 0
+
+
+def _saved_forecast(part: Run, path: Array, error: float) -> dict[str, Any]:
+    """Return a thinned forecast as JSON, for plots of a model that has lost its data."""
+    stride = math.ceil(len(part) / _SAVED_SAMPLES)
     return {
         "error": listed(error),
-        "times": part.clock[rows].tolist(),
+        "times": part.clock[::stride].tolist(),
         "run": part.index,
-        "path": listed(path[rows]),
+        "path": listed(path[::stride]),
     }
 
 
-def _reach(certificate: Certificate, runs: Runs) -> tuple[float, Array | None]:
-    """The share of the complete samples in the proven basin, and the one that is farthest out."""
-    inside, count, most, farthest = 0, 0, -np.inf, None
+def _all_state_runs(predictor: Predictor, fitted: Prepared, state_runs: list[Run]) -> Runs:
+    """Return all samples in the system's coordinates. `state_runs` are those that were fitted."""
+    if not fitted.is_thinned:
+        return state_runs
+    runs = [replace(run, x=predictor.states_of(run.x)) for run in fitted.whole]
+    if fitted.rough:
+        # Data with gaps may have no complete sample, but their smooth curves do.
+        runs += state_runs
+    return runs
+
+
+def _basin_coverage(certificate: Certificate, runs: Runs) -> tuple[float, Array | None]:
+    """Return the share of the complete samples in the proven basin, and the one of largest `V`."""
+    inside = 0
+    total = 0
+    highest = -np.inf
+    farthest = None
     for run in runs:
-        for z in np.split(run.x, range(_CHUNK, len(run), _CHUNK)):
-            V = certificate.V(z := z[complete(z)])
-            inside, count = inside + int(np.sum(certificate.basin_level > V)), count + len(V)
-            if V.max(initial=most) > most:
-                most, farthest = V.max(), z[V.argmax()]
-    return inside / count, farthest
+        for chunk in np.split(run.x, range(_CHUNK_SAMPLES, len(run), _CHUNK_SAMPLES)):
+            states = chunk[complete(chunk)]
+            V = certificate.V(states)
+            inside += int(np.sum(certificate.basin_level > V))
+            total += len(V)
+            if V.max(initial=highest) > highest:
+                highest = V.max()
+                farthest = states[V.argmax()]
+    return inside / total, farthest

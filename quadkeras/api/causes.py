@@ -1,4 +1,4 @@
-"""Warnings about a fit, each with its cause and the argument to try."""
+"""Warnings about a fit, each with its likely cause and the argument to try."""
 
 from dataclasses import replace
 
@@ -19,12 +19,21 @@ from quadkeras.layers import CLASSES
 from quadkeras.systems.constraints import preferred
 from quadkeras.systems.naming import symbols
 
-# Shares of the motion: above these a fit is poor, and may hide a wrong setting.
-POOR, _IMPERFECT = 0.2, 0.02
-# A class is said not to fit when it errs this many times more than another, and by this much.
-_CLASS_FACTOR, _CLASS_MATTERS = 3.0, 1e-3
+# Above this misfit a fit is poor.
+POOR = 0.2
+# Above this misfit a fit may hide a wrong setting, such as a dead time.
+_IMPERFECT = 0.02
+# A class is said not to fit when its error is this many times another's, and above the second.
+_CLASS_FACTOR = 3.0
+_NEGLIGIBLE_CLASS_ERROR = 1e-3
+# On short forecasts, its error must be this many times the other's too.
+_SHORT_CLASS_FACTOR = 2
+# The index of the validator's horizon that counts as short: a sixteenth of the longest.
+_SHORT_LEVEL = 2
+# The basis is blamed for a misfit if its projection error is above this share of it.
+_BASIS_SHARE = 0.7
 
-_BY_SLOPES = {
+_ADVICE_BY_SLOPE_CAUSE = {
     "nonlinear": "The slopes are a function of the states, but not a quadratic one. Try a lifting, "
     'such as basis=Lift(power=2), or hidden="auto", which learns one.',
     "memory": "What the model misses is predictable from the past, so states are missing, or an "
@@ -33,127 +42,182 @@ _BY_SLOPES = {
 
 
 def of_fit(
-    problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict, unseen: float
+    problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict, held_out_misfit: float
 ) -> list[str]:
-    """`unseen` is the misfit on held-out parts."""
-    worst = max(verdict.misfit, verdict.balanced)
-    excess = np.sqrt(max(worst**2 - verdict.noise**2, 0.0))
-    of_class = _of_class(problem, outcome.task, outcome.fit, outcome.class_errors)
-    of_inputs = [] if problem.hidden else _of_inputs(data, worst, excess)
-    notes = [*of_class, *of_inputs]
-    if worst == np.inf:
-        notes.append('The model diverges on the data\'s own starts. Try stability="bounded".')
-    elif worst > POOR:
-        named = (
-            outcome.explained
-            or bool(of_inputs)
-            or (bool(of_class) and problem._stability != "auto")
-        )
-        notes.append(_poor(problem, data, verdict, named))
-    elif unseen > max(2 * POOR, 3 * worst):
-        notes.append(
+    """Return the warnings about the quality of a fit.
+
+    Args:
+        problem: the user's problem.
+        data: its data, as they were fitted.
+        outcome: what the search found.
+        verdict: the returned model's misfits on its training runs.
+        held_out_misfit: the misfit on the held-out parts, or 0 if there are none.
+    """
+    misfit = verdict.worst_misfit
+    beyond_noise = np.sqrt(max(misfit**2 - verdict.noise**2, 0.0))
+    about_class = _class_warnings(problem, outcome.task, outcome.fit, outcome.class_errors)
+    about_inputs = [] if problem.hidden else _input_warnings(data, misfit, beyond_noise)
+    warnings = [*about_class, *about_inputs]
+
+    if misfit == np.inf:
+        warnings.append('The model diverges on the data\'s own starts. Try stability="bounded".')
+    elif misfit > POOR:
+        class_to_blame = bool(about_class) and problem._stability != "auto"
+        explained = outcome.explained or bool(about_inputs) or class_to_blame
+        warnings.append(_poor_fit_warning(problem, data, verdict, explained))
+    elif held_out_misfit > max(2 * POOR, 3 * misfit):
+        warnings.append(
             f"The model follows its training runs, but a fit without the held-out parts misses "
-            f"those by {unseen:.2g} of their motion. Trust it only near the data, or add runs."
+            f"those by {held_out_misfit:.2g} of their motion. Trust it only near the data, or add "
+            "runs."
         )
-    if verdict.statistics:
-        notes.append(
+
+    if verdict.statistics_error:
+        warnings.append(
             "The data are chaotic and short forecasts are good, but the model's long-run means or "
-            f"deviations are off by {verdict.statistics:.2g} deviations. Trust only short "
+            f"deviations are off by {verdict.statistics_error:.2g} deviations. Trust only short "
             'forecasts, or try more data or hidden="auto".'
         )
-    return notes + _of_sums(problem, data)
+    return warnings + _constant_sum_warnings(problem, data)
 
 
 def of_drives(problem: Problem) -> list[str]:
-    layout, notes = problem._layout, unvarying(problem.data)
-    values = problem.data.parameters
-    if values is not None and not notes:
-        products = layout.products(values / abs(values).max(axis=0))
-        if np.linalg.matrix_rank(products) < layout.blocks:
-            notes.append(
-                "The parameters do not vary independently, so away from the training values their "
-                f"effects can't be learned. Use {layout.blocks} or more runs all over the box."
-            )
-    return notes
+    """Return the warnings about inputs and parameters whose effects the data cannot show."""
+    warnings = unvarying(problem.data)
+    parameters = problem.data.parameters
+    if warnings or parameters is None:
+        return warnings
 
-
-def _poor(problem: Problem, data: Prepared, verdict: Verdict, named: bool) -> str:
-    """The warning of a poor fit, with its cause unless another warning has `named` that."""
-    worst = max(verdict.misfit, verdict.balanced)
-    units = "" if verdict.misfit > POOR else ", with states in different units counted alike"
-    lead = f"The model misses its own training runs by {worst:.2g} of their motion{units}. "
-    if verdict.floor > 0.7 * worst:
-        return lead + (
-            f"The basis alone misses {verdict.floor:.2g} of it: it is too small, or spent on "
-            "the mean. Try a higher rank, POD(rank, center=True) or quadratic=True."
+    layout = problem._layout
+    products = layout.products(parameters / abs(parameters).max(axis=0))
+    if np.linalg.matrix_rank(products) < layout.blocks:
+        warnings.append(
+            "The parameters do not vary independently, so away from the training values their "
+            f"effects can't be learned. Use {layout.blocks} or more runs all over the box."
         )
-    if min(verdict.smoothed, verdict.balanced) < 1.5 * verdict.noise and worst < 2 * verdict.noise:
-        return lead + (
-            f"Noise accounts for {verdict.noise:.2g}, so the model may be better than that, but "
+    return warnings
+
+
+def _poor_fit_warning(problem: Problem, data: Prepared, verdict: Verdict, explained: bool) -> str:
+    """Word a poor fit, with its likeliest cause. `explained` says that another warning has one."""
+    misfit = verdict.worst_misfit
+    units = "" if verdict.misfit > POOR else ", with states in different units counted alike"
+    opening = f"The model misses its own training runs by {misfit:.2g} of their motion{units}. "
+    cause = _basis_or_noise_cause(verdict)
+    if cause is not None:
+        return opening + cause
+    if explained:
+        return opening.strip()
+    return opening + _model_form_cause(problem, data)
+
+
+def _basis_or_noise_cause(verdict: Verdict) -> str | None:
+    """Word a cause of a poor fit that no better equations would remove, if there is one."""
+    misfit = verdict.worst_misfit
+    noise = verdict.noise
+    if verdict.projection_error > _BASIS_SHARE * misfit:
+        return (
+            f"The basis alone misses {verdict.projection_error:.2g} of it: it is too small, or "
+            "spent on the mean. Try a higher rank, POD(rank, center=True) or quadratic=True."
+        )
+
+    from_smooth_starts = (verdict.smoothed_misfit, verdict.balanced_misfit)
+    if min(from_smooth_starts) < 1.5 * noise and misfit < 2 * noise:
+        return (
+            f"Noise accounts for {noise:.2g}, so the model may be better than that, but "
             "these data cannot show it. Add runs, and start forecasts with `forecast`."
         )
-    if max(verdict.smoothed, verdict.balanced) < max(POOR, worst / 2):
-        return lead + (
+    if max(from_smooth_starts) < max(POOR, misfit / 2):
+        return (
             "Their first samples are noisy: from smoothed starts it misses "
-            f"{verdict.smoothed:.2g}. Use `forecast`, which estimates a start from several samples."
+            f"{verdict.smoothed_misfit:.2g}. Use `forecast`, which estimates a start from several "
+            "samples."
         )
-    if named:
-        return lead.strip()
+    return None
+
+
+def _model_form_cause(problem: Problem, data: Prepared) -> str:
+    """Word why quadratic equations in these states may not fit the data."""
     if problem.hidden:
-        return lead + (
+        return (
             "Try more hidden states or another seed, and list anything that drives the system in "
             "inputs=."
         )
-    others = ' Or try stability="auto".' * (problem._stability != "auto")
-    if cause := diagnosis.slope_cause(data.runs):
-        return lead + _BY_SLOPES[cause] + others
-    coarse = "sampled too coarsely, " * diagnosis.is_coarse(data.runs)
-    return lead + (
+    other_classes = "" if problem._stability == "auto" else ' Or try stability="auto".'
+    cause = diagnosis.slope_cause(data.runs)
+    if cause:
+        return _ADVICE_BY_SLOPE_CAUSE[cause] + other_classes
+    coarse = "sampled too coarsely, " if diagnosis.is_coarse(data.runs) else ""
+    return (
         f"The data may be {coarse}too few, too noisy or too stiff, or not quadratic in these "
-        f'states. Try hidden="auto", a lifting, or more runs.{others}'
+        f'states. Try hidden="auto", a lifting, or more runs.{other_classes}'
     )
 
 
-def _of_class(problem: Problem, task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
-    error, free = task.error(fit), task.constraints.damping == "free"
-    if free and len(errors) > 1:
+def _class_warnings(problem: Problem, task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
+    """Warn if no stable class fits, or if the one that the user asked for does not.
+
+    Args:
+        problem: the user's problem.
+        task: that of the returned model's class.
+        fit: the returned model.
+        errors: the validator's error for each class that was tried.
+    """
+    error = task.error(fit)
+    is_unconstrained = task.constraints.damping == "free"
+    if is_unconstrained and len(errors) > 1:
         if problem.stability == "bounded":
             return []
-        runner_up = min((other for other in errors if other != task.name), key=errors.__getitem__)
+        stable_classes = [name for name in errors if name != task.name]
+        runner_up = min(stable_classes, key=lambda name: errors[name])
         return [
             f"No guarantee fits these data. The best stable class, {runner_up}, has the error "
             f"{errors[runner_up]:.2g}, against {error:.2g} without constraints. This model may "
             'diverge, above all far from the data. Use stability="bounded" for a proof.'
         ]
-    near = error <= max(_CLASS_FACTOR * task.floor, _CLASS_MATTERS)
-    if free or len(errors) != 1 or problem._stability == "auto" or near or fit.settled:
+
+    is_accurate = error <= max(_CLASS_FACTOR * task.floor, _NEGLIGIBLE_CLASS_ERROR)
+    was_imposed = len(errors) == 1 and problem._stability != "auto"
+    if is_unconstrained or not was_imposed or is_accurate or fit.settled:
         return []
-    # On long forecasts of chaos either model may win by luck, so short ones must agree.
-    rival, validator = unconstrained(task)[1], task.search.validator
-    short = [
-        validator.error(f.system, f.forecast, len(validator.horizons[:3]) - 1) for f in (fit, rival)
-    ]
-    if task.error(fit) <= _CLASS_FACTOR * task.error(rival) or short[0] <= 2 * short[1]:
+    if _keeps_up_with_unconstrained(task, fit):
         return []
-    others = [
+
+    other_tasks = [
         replace(task, kind=CLASSES[name])
         for name in preferred(problem._layout)
         if name != task.name
     ]
-    better, found = ClassSelection(others).run(ConvexStart())
+    better, better_fit = ClassSelection(other_tasks).run(ConvexStart())
     return [
         f"The class {task.name!r} does not fit these data: its error is {task.error(fit):.2g}, "
-        f"against {task.error(found):.2g} for {better.name!r}. The proof holds for the model, but "
-        f'the model is a poor one. Try stability="{better.name}", or "auto".'
+        f"against {task.error(better_fit):.2g} for {better.name!r}. The proof holds for the model, "
+        f'but the model is a poor one. Try stability="{better.name}", or "auto".'
     ]
 
 
-def _of_inputs(data: Prepared, misfit: float, excess: float) -> list[str]:
-    delay = diagnosis.dead_time(data.runs, misfit) if excess > _IMPERFECT else None
-    # Holding an input delays it by half a step.
+def _keeps_up_with_unconstrained(task: Task, fit: Fit) -> bool:
+    """Return whether `fit` is about as good as a regression without constraints.
+
+    On long forecasts of chaos either model may win by luck, so it must lose on short ones too.
+    """
+    rival = unconstrained(task)[1]
+    validator = task.search.validator
+    short_level = min(_SHORT_LEVEL, len(validator.horizons) - 1)
+    short_error = validator.error(fit.system, fit.forecast, short_level)
+    rival_short_error = validator.error(rival.system, rival.forecast, short_level)
+    if task.error(fit) <= _CLASS_FACTOR * task.error(rival):
+        return True
+    return short_error <= _SHORT_CLASS_FACTOR * rival_short_error
+
+
+def _input_warnings(data: Prepared, misfit: float, beyond_noise: float) -> list[str]:
+    """Warn if the inputs seem to have been held between samples, or to act after a dead time."""
+    delay = diagnosis.dead_time(data.runs, misfit) if beyond_noise > _IMPERFECT else None
+    # Holding an input delays it by half a step, so a delay of about a step may be just that.
     step = typical_step(data.runs) * data.scaling.time
-    slight = delay is None or delay.max() < 1.5 * step
-    if slight and misfit > _IMPERFECT / 10 and diagnosis.is_held(data.runs):
+    delay_is_slight = delay is None or delay.max() < 1.5 * step
+    if delay_is_slight and misfit > _IMPERFECT / 10 and diagnosis.is_held(data.runs):
         return [
             "The inputs seem to have been held between samples, but were interpolated linearly, "
             'which biases the model. Try interpolation="hold".'
@@ -166,18 +230,26 @@ def _of_inputs(data: Prepared, misfit: float, excess: float) -> list[str]:
     ]
 
 
-def _of_sums(problem: Problem, data: Prepared) -> list[str]:
-    reduced = problem._basis is not None and problem._basis.reduces
-    if reduced or problem.hidden or (weights := diagnosis.constant_sum(data.runs)) is None:
+def _constant_sum_warnings(problem: Problem, data: Prepared) -> list[str]:
+    """Warn if a weighted sum of the states is constant, which makes the terms collinear."""
+    is_reduced = problem._basis is not None and problem._basis.reduces
+    if is_reduced or problem.hidden:
         return []
-    scaling, names = data.scaling, symbols(problem._names, problem._n)
-    weights = np.linalg.solve(scaling.mix, weights) / scaling.scale
+    scaled_weights = diagnosis.constant_sum(data.runs)
+    if scaled_weights is None:
+        return []
+
+    weights = np.linalg.solve(data.scaling.mix, scaled_weights) / data.scaling.scale
     weights /= weights[abs(weights).argmax()]
-    used = [(w, name) for w, name in zip(weights, names, strict=True) if abs(w) > 0]
-    text = " + ".join(f"{w:.3g} {name}".removeprefix("1 ") for w, name in used).replace("+ -", "- ")
-    last, kept = used[-1][1], " Sparser equivalents were preferred." * problem.sparse
+    names = symbols(problem._names, problem._n)
+    used = [k for k in range(len(names)) if abs(weights[k]) > 0]
+    summands = [f"{weights[k]:.3g} {names[k]}".removeprefix("1 ") for k in used]
+    text = " + ".join(summands).replace("+ -", "- ")
+
+    *others, last = [names[k] for k in used]
+    preference = " Sparser equivalents were preferred." if problem.sparse else ""
     return [
         f"The sum {text} is constant in these data, so the terms are not unique: each term with "
-        f"{last} can be traded for terms with {', '.join(name for _, name in used[:-1])}.{kept} "
+        f"{last} can be traded for terms with {', '.join(others)}.{preference} "
         "Trust the model only at that value of the sum, or add runs at other values."
     ]

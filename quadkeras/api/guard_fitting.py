@@ -1,9 +1,13 @@
-"""Where a guard lies and where it aims, from the data and the model's own runs."""
+"""Fitting a guard: its ellipsoid, its rate and its aim, from the data and the model's own runs.
+
+`systems/guard.py` gives the guard's formula. An ellipsoid here is a pair `(Q, center)`, and a
+point's radius is `√((x − center)ᵀ Q (x − center))`.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,21 +26,27 @@ from quadkeras.utils.typing import Array
 
 @dataclass(frozen=True)
 class GuardSettings:
-    """Radii are in units of the ellipsoid round the data, and times in the data's periods.
+    """The numbers that shape a guard.
+
+    Radii are in units of the ellipsoid round the data, and times in the data's periods.
 
     Attributes:
-        inner: the radius at which the guard begins, and `outer` that at which it has taken over.
-        reach: a run of the model that goes beyond this radius is astray, and gets no room.
-        thinnest: a POD's coordinates get at least this share of the room of the widest.
-        stretches: at most so many are replayed, of at most `samples` each.
-        periods: the length of the model's long runs, together.
+        inner: the radius at which the guard begins to act.
+        outer: the radius at which it has taken over.
+        astray: a run of the model that goes beyond this radius does not widen the ellipsoid.
+        thinnest: a POD's coordinates get at least this share of the width of the widest.
+        stretches: at most so many stretches of the data are simulated.
+        samples: the most samples in a stretch.
+        periods: the total length of the model's long runs.
         turn: how many times faster the guard turns a state than it pulls it in.
-        aims: so many are tried, each from `starts` far starts over the time `trial`.
+        aims: the most aims that are tried.
+        starts: the number of far starts from which each aim is tried.
+        trial_time: the length of each of those trials.
     """
 
     inner: float = 1.5
     outer: float = 2.0
-    reach: float = 4.0
+    astray: float = 4.0
     thinnest: float = 0.1
     stretches: int = 16
     samples: int = 2000
@@ -44,134 +54,235 @@ class GuardSettings:
     turn: float = 8.0
     aims: int = 12
     starts: int = 3
-    trial: float = 20.0
+    trial_time: float = 20.0
 
 
 SETTINGS = GuardSettings()
-# A run's coordinates in the basis, its times, and its inputs and parameters.
-Stretch = tuple[Array, Array, dict[str, Any]]
+
+# A state whose range is below this share of its size moves only by rounding.
+_ROUNDING = 1e-13
+# The directions of this many points are the candidates for the aim.
+_CANDIDATE_AIMS = 500
+# Two aims are alike if the cosine between them, in the metric `Q`, is above this.
+_ALIKE_COSINE = 0.9
+# A long run is sampled this often a period, and may take this many steps a period.
+_SAMPLES_PER_PERIOD = 32
+_STEPS_PER_PERIOD = 500
+
+Ellipsoid = tuple[Array, Array]
+
+
+class Stretch(NamedTuple):
+    """A part of a run, measured or simulated. `drives` are its inputs and parameters."""
+
+    states: Array
+    times: Array
+    drives: dict[str, Any]
 
 
 def fit_guard(
     predictor: Predictor, runs: Sequence[Array], data: Trajectories
 ) -> tuple[GuardField, bool]:
-    """A guard for a model that has none, and whether it is idle on the replays of the data.
+    """Fit a guard round the data, and round those runs of the model that stay near them.
 
-    `runs` are the coordinates of `data` in the model's basis.
+    Args:
+        predictor: a model that has no guard.
+        runs: the coordinates of `data` in the model's basis.
+        data: the runs whose times, inputs and parameters go with those.
+
+    Returns:
+        The guard, and whether it stays idle on all of the model's simulations of the data.
     """
-    seen = np.concatenate(runs)
-    if not len(seen := seen[~np.isnan(seen).all(axis=1)]) or np.isnan(seen).all(axis=0).any():
+    samples = _filled_samples(runs)
+    n_measured = samples.shape[1]
+    least_widths = _least_widths(predictor, samples)
+    round_data = enclosing(samples, least_widths[:n_measured])
+
+    def stays_near(states: Array) -> bool:
+        return bool(levels(*round_data, states[:, :n_measured]).max() < SETTINGS.astray**2)
+
+    stretches = _outermost_stretches(runs, data, round_data)
+    replays = [_simulate(predictor, stretch) for stretch in stretches]
+    replays = [replay for replay in replays if len(replay.states) and stays_near(replay.states)]
+    finished = [
+        (replay.states[:, :n_measured], replay.times)
+        for replay in replays
+        if len(replay.states) == len(replay.times)
+    ]
+    is_idle = len(finished) == len(stretches)
+
+    period = _period(round_data, finished or list(zip(runs, data.times, strict=True)))
+    long_runs = [path for path in _long_runs(predictor, replays, period) if stays_near(path)]
+    replayed = [replay.states for replay in replays]
+    points = np.vstack([predictor.states_of(samples), *replayed, *long_runs])
+
+    Q, center = enclosing(points, least_widths)
+    without_aim = GuardField(
+        Q, center, aim=0 * center, rate=1 / period, inner=SETTINGS.inner**2, outer=SETTINGS.outer**2
+    )
+    return _with_best_aim(without_aim, _typical_system(predictor.system, data), points), is_idle
+
+
+def _filled_samples(runs: Sequence[Array]) -> Array:
+    """Return all samples that hold a value, with each state's mean in place of missing ones."""
+    samples = np.concatenate(runs)
+    samples = samples[~np.isnan(samples).all(axis=1)]
+    if not len(samples) or np.isnan(samples).all(axis=0).any():
         raise ValueError("A state is never measured, so a guard has no size for it. Add data.")
-    seen = np.where(np.isnan(seen), np.nanmean(seen, axis=0), seen)
-    r, least = seen.shape[1], _least_widths(predictor, seen)
-    ball = enclosing(seen, least[:r])
-    stretches = _stretches(runs, data, ball)
-
-    def is_near(z: Array) -> bool:
-        return bool(levels(*ball, z[:, :r]).max() < SETTINGS.reach**2)
-
-    replays = [(_replay(predictor, *stretch), *stretch[1:]) for stretch in stretches]
-    replays = [each for each in replays if len(each[0]) and is_near(each[0])]
-    moving = [(z[:, :r], t) for z, t, _ in replays if len(z) == len(t)]
-    period = _period(ball, moving or list(zip(runs, data.times, strict=True)))
-    later = [z for z in _long_runs(predictor, replays, period) if is_near(z)]
-    points = np.vstack([predictor.states_of(seen), *(z for z, *_ in replays), *later])
-    Q, center = enclosing(points, least)
-    plain = GuardField(Q, center, 0 * center, 1 / period, SETTINGS.inner**2, SETTINGS.outer**2)
-    return _aimed(plain, _typical(predictor.system, data), points), len(moving) == len(stretches)
+    return np.where(np.isnan(samples), np.nanmean(samples, axis=0), samples)
 
 
-def _least_widths(predictor: Predictor, seen: Array) -> Array:
-    """The least room for each of the system's states. One that never moves goes by its size."""
-    half, size, basis = np.ptp(seen, axis=0) / 2, abs(seen).max(axis=0), predictor.basis
-    least = np.where(half > 1e-13 * size, half, np.where(size > 0, size, half.max() or 1.0) / 2)
-    if basis.reduces:  # A start that is new may well have more of a faint mode than the data had.
-        least = np.maximum(half, SETTINGS.thinnest * least.max())
-    if (prior := predictor.observation) is None:
-        return least
-    return np.append(least, np.sqrt(prior.covariance.diagonal())[len(least) :])
+def _least_widths(predictor: Predictor, samples: Array) -> Array:
+    """Return the ellipsoid's least half-width along each of the system's states."""
+    half_range = np.ptp(samples, axis=0) / 2
+    size = abs(samples).max(axis=0)
+    # A state that never moves goes by its size, and one that is always 0 by the other states.
+    if_constant = np.where(size > 0, size, half_range.max() or 1.0) / 2
+    widths = np.where(half_range > _ROUNDING * size, half_range, if_constant)
+    if predictor.basis.reduces:
+        # A start that is new may well have more of a faint mode than the data had.
+        widths = np.maximum(half_range, SETTINGS.thinnest * widths.max())
+
+    if predictor.observation is None:
+        return widths
+    # Hidden states go by their prior standard deviations.
+    deviations = np.sqrt(predictor.observation.covariance.diagonal())
+    return np.append(widths, deviations[len(widths) :])
 
 
-def _stretches(
-    runs: Sequence[Array], data: Trajectories, ball: tuple[Array, Array]
+def _outermost_stretches(
+    runs: Sequence[Array], data: Trajectories, ellipsoid: Ellipsoid
 ) -> list[Stretch]:
-    """Those that go farthest out. Each begins with a complete sample."""
-    found = []
-    for k, (y, t) in enumerate(zip(runs, data.times, strict=True)):
-        for begin in range(0, len(t), SETTINGS.samples):
+    """Return the stretches of the data that go farthest out. Each starts at a complete sample."""
+    ranked = []
+    for k, (states, times) in enumerate(zip(runs, data.times, strict=True)):
+        for begin in range(0, len(times), SETTINGS.samples):
             end = begin + SETTINGS.samples
-            if (rows := begin + np.flatnonzero(complete(y[begin:end][:-1]))).size:
-                stretch = y[rows[0] : end], t[rows[0] : end], drives_of(data, k)
-                found.append((levels(*ball, y[rows]).max(), stretch))
-    return [stretch for _, stretch in sorted(found, key=lambda f: -f[0])[: SETTINGS.stretches]]
+            # The last sample is no start: nothing follows it.
+            rows = begin + np.flatnonzero(complete(states[begin:end][:-1]))
+            if not rows.size:
+                continue
+            span = slice(rows[0], end)
+            highest_level = levels(*ellipsoid, states[rows]).max()
+            ranked.append((highest_level, Stretch(states[span], times[span], drives_of(data, k))))
+    ranked.sort(key=lambda pair: -pair[0])
+    return [stretch for _, stretch in ranked[: SETTINGS.stretches]]
 
 
-def _replay(predictor: Predictor, y: Array, t: Array, drives: dict[str, Any]) -> Array:
-    """The system's states along a stretch. Where it diverges, only those that were estimated."""
-    z = np.empty((0, predictor.system.n))
+def _simulate(predictor: Predictor, stretch: Stretch) -> Stretch:
+    """Return the model's simulation of a measured stretch.
+
+    If it diverges, the states are only those that were estimated for its start, which may be none.
+    """
+    measured, times, drives = stretch
+    n = predictor.system.n
+    states = np.empty((0, n))
     with suppress(SimulationError):
         if predictor.hidden:
-            z = predictor.estimate(y[: start_length(len(y), predictor.system.n)], t, **drives)
-        start = z[0] if len(z) else predictor.states_of(y[0])
-        z = predictor.path(start, t, **drives, rtol=1e-6)[0]
-    return z
+            past = measured[: start_length(len(measured), n)]
+            states = predictor.estimate(past, times, **drives)
+        start = states[0] if len(states) else predictor.states_of(measured[0])
+        states = predictor.path(start, times, **drives, rtol=1e-6)[0]
+    return Stretch(states, times, drives)
 
 
-def _period(ball: tuple[Array, Array], paths: list[tuple[Array, Array]]) -> float:
-    """The time in which the paths would go once round a circle of half the ellipsoid's radius."""
-    known = (y[complete(y)] for y, _ in paths)
-    length = sum(np.sqrt(levels(ball[0], y[:-1], y[1:])).sum() for y in known)
-    time = sum(t[-1] - t[0] for _, t in paths)
-    return float(time * np.pi / max(length, np.pi / 10 * len(paths)))
+def _period(ellipsoid: Ellipsoid, paths: list[tuple[Array, Array]]) -> float:
+    """Return the time in which the paths, at their mean speed, go round a circle of radius 1/2."""
+    Q, _ = ellipsoid
+    known_states = [states[complete(states)] for states, _ in paths]
+    length = sum(np.sqrt(levels(Q, x[:-1], x[1:])).sum() for x in known_states)
+    duration = sum(times[-1] - times[0] for _, times in paths)
+    # Paths that hardly move count as a tenth of a turn each, so that the period is finite.
+    least_length = np.pi / 10 * len(paths)
+    return float(duration * np.pi / max(length, least_length))
 
 
 def _long_runs(predictor: Predictor, replays: list[Stretch], period: float) -> Iterator[Array]:
-    """The replays, continued: a chaotic system's rare excursions are missing from short data."""
+    """Yield the replays' continuations: short data lack a chaotic system's rare excursions."""
     if layout_of(predictor.system).inputs:
-        return
-    for z, _, drives in replays:
+        return  # The inputs are unknown beyond the data.
+    for states, _, drives in replays:
         periods = SETTINGS.periods // len(replays)
-        times = period * np.linspace(0, periods, 32 * periods)
+        times = period * np.linspace(0, periods, _SAMPLES_PER_PERIOD * periods)
+        max_steps = _STEPS_PER_PERIOD * periods
         with suppress(SimulationError):
-            yield predictor.path(z[-1], times, **drives, rtol=1e-5, max_steps=500 * periods)[0]
+            yield predictor.path(states[-1], times, **drives, rtol=1e-5, max_steps=max_steps)[0]
 
 
-def _typical(system: Any, data: Trajectories) -> QuadraticSystem:
-    """The autonomous system at the first run's parameters and its mean inputs."""
+def _typical_system(system: Any, data: Trajectories) -> QuadraticSystem:
+    """Return the autonomous system at the first run's parameters and its mean inputs."""
     if not isinstance(system, DrivenSystem):
         return system
-    u = data.inputs[0](data.times[0]).mean(axis=0) if data.inputs else []
-    return system._frozen(np.append(u, [] if data.parameters is None else data.parameters[0]))
+    inputs = data.inputs[0](data.times[0]).mean(axis=0) if data.inputs else []
+    parameters = [] if data.parameters is None else data.parameters[0]
+    return system._frozen(np.append(inputs, parameters))
 
 
-def _aimed(guard: GuardField, system: QuadraticSystem, points: Array) -> GuardField:
-    """`guard`, aimed at a side of the data from which far starts are taken in, and stay."""
-    y = points[spread(len(points), 500)] - guard.center
-    y = y[(radii := np.sqrt(levels(guard.Q, 0 * guard.center, y))) > 0] / radii[radii > 0, None]
-    f = system.rhs(guard.center + SETTINGS.inner * y)
-    # Likeliest are the directions in which data lie near the edge, and the flow points inward.
-    speed = np.sqrt(levels(guard.Q, 0 * guard.center, f))
-    promise = radii[radii > 0] - np.sum(y @ guard.Q * f, axis=1) / np.maximum(speed, 1e-300)
-    rays = np.random.default_rng(0).normal(size=(SETTINGS.starts, system.n))
-    rays = np.linalg.solve(np.linalg.cholesky(guard.Q).T, rays.T / np.linalg.norm(rays, axis=1)).T
-    starts = guard.center + 2 * SETTINGS.outer * rays
-    times = np.append(0, np.linspace(0.5, 1, 300)) * SETTINGS.trial / guard.rate
+def _with_best_aim(guard: GuardField, system: QuadraticSystem, points: Array) -> GuardField:
+    """Return `guard`, aimed at a side of the data from which far starts are taken in, and stay.
 
-    def is_lost(trial: GuardField, start: Array) -> bool:
-        with suppress(SimulationError):
-            path = watched(system, Watch(trial)).simulate(start, times, rtol=1e-4, max_steps=5000)
-            return bool(trial.V(path[1:]).max() > trial.inner)
-        return True
+    The candidates are tried by simulation, the most promising first, until one fails on no start.
+    """
+    directions, promise = _candidate_aims(guard, system, points)
+    starts = _far_starts(guard)
 
-    best, fewest = guard, len(starts) + 1
+    best = guard
+    fewest_failures = len(starts) + 1
     for _ in range(SETTINGS.aims):
-        if not (fewest and np.isfinite(promise).any()):
+        if fewest_failures == 0 or not np.isfinite(promise).any():
             break
-        trial, lost = replace(guard, aim=SETTINGS.turn * (aim := y[promise.argmax()])), 0
-        promise = np.where(y @ guard.Q @ aim > 0.9, -np.inf, promise)  # its neighbours are alike
+        direction = directions[promise.argmax()]
+        candidate = replace(guard, aim=SETTINGS.turn * direction)
+        # Its neighbours would do much the same, so they are not tried.
+        cosines = directions @ guard.Q @ direction
+        promise = np.where(cosines > _ALIKE_COSINE, -np.inf, promise)
+
+        failures = 0
         for start in starts:
-            if (lost := lost + is_lost(trial, start)) >= fewest:
+            if _fails_to_settle(system, candidate, start):
+                failures += 1
+            if failures >= fewest_failures:
                 break
-        else:
-            best, fewest = trial, lost
+        if failures < fewest_failures:
+            best = candidate
+            fewest_failures = failures
     return best
+
+
+def _candidate_aims(
+    guard: GuardField, system: QuadraticSystem, points: Array
+) -> tuple[Array, Array]:
+    """Return directions of radius 1 from the centre towards `points`, and a score for each.
+
+    The likeliest aims are those where data lie near the edge, and the flow points inward. So the
+    score is the point's radius, less the cosine between the direction and the flow at the guard.
+    """
+    origin = 0 * guard.center
+    offsets = points[spread(len(points), _CANDIDATE_AIMS)] - guard.center
+    radii = np.sqrt(levels(guard.Q, origin, offsets))
+    off_center = radii > 0
+    radii = radii[off_center]
+    directions = offsets[off_center] / radii[:, None]
+
+    flow = system.rhs(guard.center + SETTINGS.inner * directions)
+    speed = np.sqrt(levels(guard.Q, origin, flow))
+    outward_cosine = np.sum(directions @ guard.Q * flow, axis=1) / np.maximum(speed, 1e-300)
+    return directions, radii - outward_cosine
+
+
+def _far_starts(guard: GuardField) -> Array:
+    """Return a few starts at twice the guard's outer radius, in fixed random directions."""
+    draws = np.random.default_rng(0).normal(size=(SETTINGS.starts, len(guard.center)))
+    unit_columns = draws.T / np.linalg.norm(draws, axis=1)
+    directions = np.linalg.solve(np.linalg.cholesky(guard.Q).T, unit_columns).T
+    return guard.center + 2 * SETTINGS.outer * directions
+
+
+def _fails_to_settle(system: QuadraticSystem, guard: GuardField, start: Array) -> bool:
+    """Return whether the run from `start` still meets the guard in the second half of a trial."""
+    times = np.append(0, np.linspace(0.5, 1, 300)) * SETTINGS.trial_time / guard.rate
+    try:
+        path = watched(system, Watch(guard)).simulate(start, times, rtol=1e-4, max_steps=5000)
+    except SimulationError:
+        return True
+    return bool(guard.V(path[1:]).max() > guard.inner)

@@ -1,4 +1,4 @@
-"""`guard`: a proof for any model."""
+"""`guard`: give any model a proof of boundedness, by changing it only far from the data."""
 
 import warnings
 from typing import Any
@@ -26,7 +26,14 @@ from quadkeras.utils.typing import Array
 # times farther than the data.
 _FAR = 1e6
 # The openings of a fit's warnings that a guard makes untrue.
-_OUTDATED = ("No guarantee fits", "The proof is only local", "The model diverges")
+_OUTDATED_WARNINGS = (
+    "No guarantee fits",
+    "The proof is only local",
+    "The model diverges",
+    MET_GUARD,
+)
+# The units of a foreign model are chosen from this many samples.
+_SAMPLES_FOR_UNITS = 1000
 
 
 def guard(model: Any, data: Trajectories) -> Solution:
@@ -55,79 +62,105 @@ def guard(model: Any, data: Trajectories) -> Solution:
     if solution.model.encoder is None:
         runs = list(loaded(data).states)
     else:
-        runs = [each.z for each in project(solution._basis, data.states)]
+        runs = [projected.z for projected in project(solution._basis, data.states)]
     return guarded(solution, runs, data)
 
 
 def guarded(solution: Solution, runs: list[Array], data: Trajectories) -> Solution:
-    """`guard`, for data whose coordinates in the solution's basis are `runs`."""
+    """Return a guarded copy of `solution`. `runs` are the coordinates of `data` in its basis."""
     with np.errstate(all="ignore"):
-        numbers, is_idle = fit_guard(solution._predictor.unguarded(), runs, data)
-    new = Solution(solution.model.with_guard(numbers))
-    if record := solution._measured:
-        notes = [
-            note for note in record["warnings"] if not note.startswith((*_OUTDATED, MET_GUARD))
-        ]
+        guard_field, is_idle = fit_guard(solution._predictor.unguarded(), runs, data)
+    result = Solution(solution.model.with_guard(guard_field))
+
+    metadata = solution._measured
+    if metadata:
+        kept = [text for text in metadata["warnings"] if not text.startswith(_OUTDATED_WARNINGS)]
         if not is_idle:
-            notes.append(f"{MET_GUARD} The errors given were measured without this guard.")
-        new.model.metadata = {**record, "warnings": notes, "basin_coverage": 1.0}
-    return new
+            kept.append(f"{MET_GUARD} The errors given were measured without this guard.")
+        result.model.metadata = {**metadata, "warnings": kept, "basin_coverage": 1.0}
+    return result
 
 
 def holds_everywhere(proof: Certificate, states: Array) -> bool:
-    """Whether `proof` bounds every start. `states` are typical ones."""
+    """Return whether `proof` bounds every start. `states` are typical ones."""
     if proof.basin_level is None or proof.kind.startswith("local"):
         return False
     return bool(proof.basin_level > _FAR**2 * proof.V(states).max())
 
 
 def _as_solution(source: Any, data: Trajectories) -> Solution:
+    """Wrap anything that `guard` takes in a solution whose model can carry a guard."""
     model = source.model if isinstance(source, Solution) else source
     if not isinstance(model, QuadraticModel):
         return Solution(_as_model(model, data))
     if not model.operators.constraints.positive:
         return Solution(model)
-    # Its layer and its exports promise a sign, which a guard does not keep.
-    plain = _as_model(model.system(), data, observation=model.observation)
-    if record := Solution(model)._measured:
-        plain.metadata = {**record, "weights": fingerprint(plain)}
+
+    # A positive model's layer and its exports promise a sign, which a guard does not keep.
+    unconstrained = _as_model(model.system(), data, observation=model.observation)
+    metadata = Solution(model)._measured
+    if metadata:
+        unconstrained.metadata = {**metadata, "weights": fingerprint(unconstrained)}
     warnings.warn("Once the guard acts, this model's states may go below 0.", stacklevel=3)
-    return Solution(plain)
+    return Solution(unconstrained)
 
 
 def _as_model(source: Any, data: Trajectories, **options: Any) -> QuadraticModel:
-    """A model that holds the very operators of `source`."""
+    """Return an unconstrained model that holds exactly the operators of `source`."""
     system = as_system(source)
-    layout, basis = layout_of(system), _basis_of(source, system.n, data)
-    # Units that suit training, as powers of two, which change no digit.
-    scale, time = 1.0, 1.0
-    if (basis.n_states if basis else system.n) == data.n_states:
-        x, t = np.asarray(data.states[0][:1000]), data.times[0][:1000]
-        z = basis.encode(x) if basis else x
-        size, speed = np.nanmax(abs(z)), np.nanmax(abs(np.diff(z.T) / np.diff(t)), initial=0)
-        scale, time = 2.0 ** np.frexp([size, size / speed if speed else 1.0])[1]
+    layout = layout_of(system)
+    basis = _basis_of(source, system.n, data)
+    scale, time_scale = _training_units(data, basis, system.n)
+
     layer = Unconstrained(system.n) if layout.is_plain else Driven("none", layout)
-    layer.assign(transform(system_from(system.coefficients, layout), 1 / scale, 0.0, 1 / time))
+    bare_system = system_from(system.coefficients, layout)
+    layer.assign(transform(bare_system, 1 / scale, 0.0, 1 / time_scale))
+
     # Other packages make up names, and the data's are the user's.
     names = system.names
-    if data.n_states == system.n and (source is not system or names is None):
+    is_foreign = source is not system
+    if data.n_states == system.n and (is_foreign or names is None):
         names = data.names or names
+
+    hint = None
+    if system.Q is not None and system.center is not None:
+        hint = (system.Q, system.center)
     return QuadraticModel(
         layer,
         basis=basis,
         scale=scale,
-        time_scale=time,
+        time_scale=time_scale,
         names=names,
         layout=layout,
         drive_names=getattr(system, "drive_names", None),
         interpolation=data.interpolation,
-        hint=None if system.Q is None or system.center is None else (system.Q, system.center),
+        hint=hint,
         **options,
     )
 
 
+def _training_units(data: Trajectories, basis: Basis | None, n: int) -> tuple[float, float]:
+    """Return units of state and time in which the data have a size and a speed of about 1.
+
+    They are powers of two, so that scaling by them changes no digit of the operators.
+    """
+    n_states = basis.n_states if basis else n
+    if n_states != data.n_states:
+        return 1.0, 1.0
+    states = np.asarray(data.states[0][:_SAMPLES_FOR_UNITS])
+    times = data.times[0][:_SAMPLES_FOR_UNITS]
+    z = basis.encode(states) if basis else states
+
+    size = np.nanmax(abs(z))
+    speed = np.nanmax(abs(np.diff(z.T) / np.diff(times)), initial=0)
+    typical_time = size / speed if speed else 1.0
+    _, exponents = np.frexp([size, typical_time])
+    scale, time_scale = 2.0**exponents
+    return scale, time_scale
+
+
 def _basis_of(source: Any, n: int, data: Trajectories) -> Basis | None:
-    """An opinf ROM's own basis, if the data are its full states."""
+    """Return an opinf ROM's own basis if the data are its full states, and else None."""
     if data.n_states == n or not hasattr(source, "encode"):
         return None
     V = getattr(source.basis, "entries", None)

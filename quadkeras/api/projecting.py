@@ -9,18 +9,24 @@ from quadkeras.fitting.runs import Drive, Run
 
 
 def in_coordinates(problem: Problem) -> Iterator[Run]:
-    """The runs to fit. Without a basis, they share the data's arrays."""
-    data, projected = problem._data, problem._projected()
-    for k, (x, t) in enumerate(zip(data.states, data.times, strict=True)):
-        if projected is None:
-            run = Run(x, t, data.derivatives[k] if data.derivatives else None, norms=squares(x))
+    """Yield the runs to fit, not yet scaled. Without a basis, they share the data's arrays."""
+    data = problem._data
+    projections = problem._projected()
+    for k, (states, times) in enumerate(zip(data.states, data.times, strict=True)):
+        if projections is None:
+            slopes = data.derivatives[k] if data.derivatives else None
+            run = Run(states, times, slopes, norms=squares(states))
         else:
-            own = projected[k]
-            run = Run(own.z, t, own.slopes, own.lost, own.norms)
-        if not problem._layout.is_plain:
-            parameters = None if data.parameters is None else data.parameters[k]
-            run = replace(
-                run,
-                drive=Drive(problem._layout, data.inputs[k] if data.inputs else None, parameters),
-            )
-        yield replace(run, index=k)
+            projected = projections[k]
+            run = Run(projected.z, times, projected.slopes, projected.lost, projected.norms)
+        yield replace(run, drive=_drive_of(problem, k), index=k)
+
+
+def _drive_of(problem: Problem, k: int) -> Drive | None:
+    """Return the inputs and parameters of run `k`, or None if the problem has neither."""
+    if problem._layout.is_plain:
+        return None
+    data = problem._data
+    inputs = data.inputs[k] if data.inputs else None
+    parameters = None if data.parameters is None else data.parameters[k]
+    return Drive(problem._layout, inputs, parameters)

@@ -25,21 +25,39 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
         system: anything that `certify` takes. One that is proven in the class comes back as it is.
         stability: the class.
     """
-    kind, given = CLASSES[class_name(stability)], as_system(system)
+    layer_class = CLASSES[class_name(stability)]
+    constraints = layer_class.constraints
+    given = as_system(system)
     if not isinstance(given, QuadraticSystem):
         raise ValueError(
             "stabilize takes no inputs or parameters. Refit with algorithms.StartFrom."
         )
-    positive = kind.constraints.positive
-    free = kind.constraints.damping == "free" and not positive
-    if free or certify(given, positive=positive).kind in implying(stability):
+    if constraints.damping == "free" and not constraints.positive:
         return given
-    A, H, B = (float(np.linalg.norm(part)) for part in (given.A, given.H, given.B))
-    rate = max(A, np.sqrt(H * B)) or H or B or 1.0
-    size = rate / H if H else (B / rate or 1.0)
+    if certify(given, positive=constraints.positive).kind in implying(stability):
+        return given
+
+    size, rate = _natural_units(given)
     scaled = transform(given, 1 / size, time_scale=rate)
+    equal_weights = np.eye(terms.term_count(given.n))
     # The layer adds the margin that rounding needs.
-    layer = kind(given.n)
-    layer.assign(project(scaled, kind.constraints, np.eye(terms.term_count(given.n))))
-    back = transform(midway(layer.system()), size, time_scale=1 / rate)
-    return QuadraticSystem(back.A, back.H, back.B, names=given.names, Q=back.Q, center=back.center)
+    layer = layer_class(given.n)
+    layer.assign(project(scaled, constraints, equal_weights))
+
+    stable = transform(midway(layer.system()), size, time_scale=1 / rate)
+    return QuadraticSystem(
+        stable.A, stable.H, stable.B, names=given.names, Q=stable.Q, center=stable.center
+    )
+
+
+def _natural_units(system: QuadraticSystem) -> tuple[float, float]:
+    """Return a size of the states and a rate, in whose units the largest operators have norm 1."""
+    linear = float(np.linalg.norm(system.A))
+    quadratic = float(np.linalg.norm(system.H))
+    constant = float(np.linalg.norm(system.B))
+
+    # Each fall-back is for a system that lacks the operators before it.
+    rate = max(linear, np.sqrt(quadratic * constant)) or quadratic or constant or 1.0
+    if quadratic:
+        return rate / quadratic, rate
+    return constant / rate or 1.0, rate
