@@ -15,12 +15,19 @@ _TRANSPOSE = (
     "Time goes down the rows and states across the columns: transpose it (`.T`), or give "
     "time_axis=1."
 )
+# Listing the times of a run takes three float64 arrays of its length.
+_BYTES_PER_TIME = 24
+# NaNs are counted in this many blocks, so that no mask is as large as the run.
+_COUNTING_BLOCKS = 32
 
 
 def as_states(value: Any, what: str = "states", axis: int | None = None) -> tuple[Array, ...]:
-    """One `(T, N)` array a run. A one-dimensional array is a single state.
+    """Return one `(T, N)` array a run. A one-dimensional array is a single state.
 
-    Large stored arrays stay lazy and unchecked. With an `axis` of time, each array is one run.
+    Args:
+        value: the user's arrays. Large stored ones stay lazy, and their values unchecked.
+        what: their name in a message.
+        axis: if given, each array is one run, with time along this axis.
     """
     runs = []
     for run, label in labelled(to_runs(value, what, axis)):
@@ -37,12 +44,16 @@ def as_states(value: Any, what: str = "states", axis: int | None = None) -> tupl
 
 
 def check_finite(run: Array, what: str, rows: Any = None) -> None:
-    """Refuse a run that holds an infinity. For a lazy one, give the `rows` that do."""
+    """Refuse a run that holds an infinity. For a lazy run, `rows` is nonzero where one lies."""
     if rows is None:
-        if not np.isinf([np.fmin.reduce(run, axis=None), np.fmax.reduce(run, axis=None)]).any():
+        # The extremes tell it without a mask of the run's size.
+        extremes = [np.fmin.reduce(run, axis=None), np.fmax.reduce(run, axis=None)]
+        if not np.isinf(extremes).any():
             return
         rows = np.isinf(run).any(axis=1)
-    for row in np.flatnonzero(rows):
+    infinite_rows = np.flatnonzero(rows)
+    if len(infinite_rows):
+        row = infinite_rows[0]
         raise ValueError(
             f"The {what} hold an infinity at sample {row}, state {np.isinf(run[row]).argmax()} "
             "(counting from 0). Cut the run before it diverges, or mark the value as missing with "
@@ -51,34 +62,39 @@ def check_finite(run: Array, what: str, rows: Any = None) -> None:
 
 
 def missing(run: Array) -> int:
-    """The number of NaNs in a run in memory. A lazy one is not read for this."""
+    """Return the number of NaNs in a run in memory. A lazy run is not read, and gives 0."""
+    # The maximum is NaN if any value is.
     if isinstance(run, Lazy) or not np.isnan(run.max(initial=0.0)):
         return 0
-    return sum(int(np.isnan(part).sum()) for part in np.array_split(run, 32))
+    return sum(int(np.isnan(block).sum()) for block in np.array_split(run, _COUNTING_BLOCKS))
 
 
 def as_times(value: Any, states: Sequence[Array]) -> tuple[Array, ...]:
-    """One strictly increasing `(T,)` array a run, from a step, one array or a list of arrays."""
+    """Return one strictly increasing `(T,)` array a run, from a step, an array or a list."""
     if value is None:
         raise ValueError("The times are missing. Give the step between samples, or their times.")
-    parts = split(value, 1, "times")
-    if len(states) == 1 and len(parts) > 1 and all(part.shape == (1,) for part in parts):
-        parts = [numbers(np.concatenate(parts), "times")]  # a column vector
-    if len(parts) not in (1, len(states)):
+    given = split(value, 1, "times")
+    is_column_vector = len(given) > 1 and all(times.shape == (1,) for times in given)
+    if len(states) == 1 and is_column_vector:
+        given = [numbers(np.concatenate(given), "times")]
+    if len(given) not in (1, len(states)):
         raise ValueError(
-            f"Got {len(parts)} arrays of times for {len(states)} run(s). Give one step or one "
+            f"Got {len(given)} arrays of times for {len(states)} run(s). Give one step or one "
             "array for all runs, or a list with one array a run."
         )
-    parts *= len(states) // len(parts)
-    return tuple(map(_run_times, parts, states, _labels(len(states))))
+    if len(given) == 1:
+        given = given * len(states)
+    return tuple(map(_run_times, given, states, _labels(len(states))))
 
 
 def _run_times(times: Array, run: Array, label: str) -> Array:
+    """Return the checked times of one run, from a step or an array."""
     if times.ndim == 0:
-        if not 0 < times < np.inf:
-            raise ValueError(f"The time step is {times}. Give a positive, finite number.")
-        check_room(24 * len(run), f"Listing {len(run):,} times", "Use fewer samples.")
-        times = numbers(times * np.arange(len(run)), "times")
+        step = times
+        if not 0 < step < np.inf:
+            raise ValueError(f"The time step is {step}. Give a positive, finite number.")
+        check_room(_BYTES_PER_TIME * len(run), f"Listing {len(run):,} times", "Use fewer samples.")
+        times = numbers(step * np.arange(len(run)), "times")
     if times.shape != run.shape[:1]:
         fix = _TRANSPOSE if times.shape == run.shape[1:] else "Give one time a row."
         raise ValueError(
@@ -88,48 +104,60 @@ def _run_times(times: Array, run: Array, label: str) -> Array:
         raise ValueError(
             f"The states{label} have only one sample. Give at least two a run, one a row."
         )
+    _check_increasing(times, label)
+    return times
+
+
+def _check_increasing(times: Array, label: str) -> None:
+    """Refuse times that are not finite, or do not strictly increase."""
     if not np.isfinite(times).all():
         k = np.flatnonzero(~np.isfinite(times))[0]
         raise ValueError(
             f"The time of sample {k}{label} (counting from 0) is {times[k]}. Give every sample a "
             "finite time, or drop that sample."
         )
-    if (np.diff(times) <= 0).any():
-        k = np.flatnonzero(np.diff(times) <= 0)[0] + 1
-        if times[k] == times[k - 1]:
-            raise ValueError(
-                f"The time {times[k]:.12g} repeats at sample {k}{label} (counting from 0). Drop "
-                "the repeated sample, or store the times with more digits."
-            )
+    bad_steps = np.flatnonzero(np.diff(times) <= 0)
+    if not len(bad_steps):
+        return
+    k = bad_steps[0] + 1
+    if times[k] == times[k - 1]:
         raise ValueError(
-            f"The times go back from {times[k - 1]:.12g} to {times[k]:.12g} at sample {k}{label} "
-            "(counting from 0). Sort the samples by time, or give each run separately."
+            f"The time {times[k]:.12g} repeats at sample {k}{label} (counting from 0). Drop "
+            "the repeated sample, or store the times with more digits."
         )
-    return times
+    raise ValueError(
+        f"The times go back from {times[k - 1]:.12g} to {times[k]:.12g} at sample {k}{label} "
+        "(counting from 0). Sort the samples by time, or give each run separately."
+    )
 
 
 def check_alike(states: Sequence[Array]) -> None:
     """Refuse runs whose numbers of states differ."""
     for index, run in enumerate(states):
-        if run.shape[1] != states[0].shape[1]:
-            transposed = len(run) in states[0].shape or run.shape[1] == len(states[0])
-            raise ValueError(
-                f"Run {index} has shape {run.shape} and run 0 has {states[0].shape}, but every run "
-                "needs the same states as its columns."
-                + (f" One may be transposed. {_TRANSPOSE}" if transposed else "")
-            )
+        first = states[0]
+        if run.shape[1] == first.shape[1]:
+            continue
+        message = (
+            f"Run {index} has shape {run.shape} and run 0 has {first.shape}, but every run "
+            "needs the same states as its columns."
+        )
+        if len(run) in first.shape or run.shape[1] == len(first):
+            message += f" One may be transposed. {_TRANSPOSE}"
+        raise ValueError(message)
 
 
 def check_motion(states: Sequence[Array]) -> None:
-    """Refuse data from which no dynamics can be learned."""
+    """Refuse data from which no dynamics can be learned: constant ones, or a run of only NaN."""
     # The ends of each run mostly settle it, which spares two slow passes over a long table.
     if all((abs(run[-1] - run[0]) > 0).any() for run in states):
         return
     highs = np.array([np.fmax.reduce(run) for run in states])
     lows = np.array([np.fmin.reduce(run) for run in states])
-    if np.isnan(highs).all(axis=1).any():
-        run = np.flatnonzero(np.isnan(highs).all(axis=1))[0]
-        raise ValueError(f"Every value of run {run} is missing (NaN). Leave that run out.")
+    empty_runs = np.flatnonzero(np.isnan(highs).all(axis=1))
+    if len(empty_runs):
+        raise ValueError(
+            f"Every value of run {empty_runs[0]} is missing (NaN). Leave that run out."
+        )
     if not (highs > lows).any():
         cause = "constant in time" if np.nanmax(abs(highs)) > 0 else "all zero"
         raise ValueError(
@@ -139,7 +167,7 @@ def check_motion(states: Sequence[Array]) -> None:
 
 
 def as_derivatives(value: Any, states: Sequence[Array], axis: int | None) -> tuple[Array, ...]:
-    """Derivatives shaped like the states."""
+    """Return one array of derivatives a run, checked to have the shape of its states."""
     derivatives = as_states(value, "derivatives", axis)
     if len(derivatives) != len(states):
         raise ValueError(
@@ -157,20 +185,22 @@ def as_derivatives(value: Any, states: Sequence[Array], axis: int | None) -> tup
 
 
 def as_names(value: Sequence[str], n: int, what: str = "state") -> tuple[str, ...]:
-    """One distinct name for each of `n` states, inputs or parameters."""
+    """Return one distinct name for each of `n` states, inputs or parameters."""
     names = (value,) if isinstance(value, str) else tuple(map(str, value))
     if len(names) != n:
         raise ValueError(f"Got {len(names)} name(s) for {n} {what}s. Give a list, one name each.")
-    for name, count in Counter(names).most_common(1):
-        if count > 1:
-            raise ValueError(f"{count} {what}s are named {name!r}. Give each its own name.")
+    if len(set(names)) < len(names):
+        name, count = Counter(names).most_common(1)[0]
+        raise ValueError(f"{count} {what}s are named {name!r}. Give each its own name.")
     return names
 
 
 def labelled(runs: Sequence[Any]) -> Iterator[tuple[Any, str]]:
-    """Each run, with the words that name it in a message."""
+    """Pair each run with the words that name it in a message, such as `" of run 2"`."""
     return zip(runs, _labels(len(runs)), strict=True)
 
 
-def _labels(runs: int) -> list[str]:
-    return [f" of run {index}" for index in range(runs)] if runs > 1 else [""]
+def _labels(count: int) -> list[str]:
+    if count <= 1:
+        return [""]
+    return [f" of run {index}" for index in range(count)]

@@ -1,4 +1,4 @@
-"""The inputs and parameters of runs: their checks, and which of them never vary."""
+"""The drives of runs, which are their inputs and parameters: checks, and ranges."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +10,14 @@ from quadkeras.systems.layout import Ranges
 from quadkeras.systems.signals import finite
 from quadkeras.utils.typing import Array
 
+# A range below this share of the value is rounding.
+_ROUNDING = 1e-14
+
 
 def as_parameters(value: Any, runs: int) -> Array:
-    """A read-only `(runs, count)` array, from one vector or one number a run."""
+    """Return a read-only `(runs, count)` array, from one vector or one number a run."""
     array = finite("parameters", value).copy()
+    # A flat list is the vector of a single run, or else one number for each run.
     if array.ndim < 2 and array.size and runs in (1, array.size):
         array = array.reshape(runs, -1)
     if array.ndim != 2 or len(array) != runs or not array.size:
@@ -26,30 +30,42 @@ def as_parameters(value: Any, runs: int) -> Array:
 
 
 def ranges(data: RunSet) -> tuple[Ranges, Ranges]:
-    """The `(low, high)` of each input, and of each parameter."""
-    seen = nothing = np.empty((1, 0))
+    """Return the `(low, high)` of each input, and of each parameter."""
+    input_ranges: Ranges = ()
     if data.inputs is not None:
-        runs = zip(data.inputs, data.times, strict=True)
-        # An input on other times may peak between the states' samples.
-        seen = np.concatenate([u(np.union1d(t, u.times.clip(t[0], t[-1]))) for u, t in runs])
-    inputs, parameters = (
-        tuple(zip(values.min(axis=0).tolist(), values.max(axis=0).tolist(), strict=True))
-        for values in (seen, nothing if data.parameters is None else data.parameters)
-    )
-    return inputs, parameters
+        values = []
+        for signal, times in zip(data.inputs, data.times, strict=True):
+            # An input on other times may peak between the states' samples.
+            own_times = signal.times.clip(times[0], times[-1])
+            values.append(signal(np.union1d(times, own_times)))
+        input_ranges = _column_ranges(np.concatenate(values))
+
+    parameter_ranges = () if data.parameters is None else _column_ranges(data.parameters)
+    return input_ranges, parameter_ranges
+
+
+def _column_ranges(values: Array) -> Ranges:
+    lows = values.min(axis=0).tolist()
+    highs = values.max(axis=0).tolist()
+    return tuple(zip(lows, highs, strict=True))
 
 
 def unvarying(data: RunSet) -> list[str]:
-    """A warning for each input and parameter that has one value in all of `data`."""
-    kinds = ("input", "parameter"), ranges(data), (data.input_names, data.parameter_names)
+    """Return a warning for each input and parameter that has one value in all of `data`."""
+    input_ranges, parameter_ranges = ranges(data)
     return [
-        f"The {what} {_label(names, k)} never varies (it is always {low:g}), so its effect "
-        "can't be learned. Add runs with other values, or leave it out."
-        for what, spans, names in zip(*kinds, strict=True)
-        for k, (low, high) in enumerate(spans)
-        if high - low <= 1e-14 * abs(high)
+        *_unvarying("input", input_ranges, data.input_names),
+        *_unvarying("parameter", parameter_ranges, data.parameter_names),
     ]
 
 
-def _label(names: Sequence[str] | None, k: int) -> str:
-    return repr(names[k]) if names else f"at index {k}"
+def _unvarying(what: str, spans: Ranges, names: Sequence[str] | None) -> list[str]:
+    warnings = []
+    for k, (low, high) in enumerate(spans):
+        if high - low <= _ROUNDING * abs(high):
+            label = repr(names[k]) if names else f"at index {k}"
+            warnings.append(
+                f"The {what} {label} never varies (it is always {low:g}), so its effect "
+                "can't be learned. Add runs with other values, or leave it out."
+            )
+    return warnings

@@ -1,7 +1,8 @@
-"""Filling in missing values, for a basis that needs whole samples."""
+"""Interpolating missing values in time, for a basis that needs whole samples."""
 
 from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,59 +17,90 @@ from quadkeras.utils.typing import Array
 _LONGEST_GAP = 10
 # A knot's pull on a cubic spline falls to about a quarter with each knot in between, so samples
 # further away than this add only rounding.
-_REACH = 40
+_SPLINE_REACH = 40
+# A spline is many times the size of its data, so each is made for at most this many values.
+_SPLINE_VALUES = 1 << 18
 # With more states than this, the rest of a sample tells a gap better than the times round it do.
 FIELD = 120
 
 
 def interpolated(data: Trajectories) -> Trajectories:
-    """`data` with short gaps inside each run bridged by cubic splines.
+    """Return `data` with the short gaps inside each run filled by cubic splines.
 
-    In a field, only samples that are mostly missing are: the basis fills the others. A lazy run is
-    bridged as it is read, and only if a survey has found gaps in it.
+    In a field, only samples that are mostly missing are interpolated: the basis fills the others.
+    A lazy run is interpolated as it is read, and only if `survey` has found gaps in it.
     """
-    mask, counts = holes(data.states)
-    live = np.sum(~mask)
-    marked = [each > (live / 2 if live > FIELD else 0) for each in counts]
-    if not any(rows.any() for rows in marked):
+    always_missing, gap_counts = holes(data.states)
+    n_measured = np.sum(~always_missing)
+    tolerated_gaps = n_measured / 2 if n_measured > FIELD else 0
+    rows_to_fill = [counts > tolerated_gaps for counts in gap_counts]
+    if not any(rows.any() for rows in rows_to_fill):
         return data
+
     filled = copy(data)
-    filled.states = tuple(
-        (Lazy(_Bridged(x, t, rows)) if isinstance(x, Lazy) else _bridged(t, x, rows))
-        if rows.any()
-        else x
-        for x, t, rows in zip(data.states, data.times, marked, strict=True)
-    )
-    if any(isinstance(x, Lazy) for x in filled.states):
+    filled.states = tuple(map(_filled_run, data.states, data.times, rows_to_fill))
+    if any(isinstance(run, Lazy) for run in filled.states):
         survey(filled.states)
     return filled
 
 
-def _bridged(t: Array, x: Array, rows: Array) -> Array:
-    """`x` with the short gaps filled in the `rows` that are marked."""
+def _filled_run(run: Any, times: Array, to_fill: Array) -> Any:
+    """Return a run, lazy or not, whose short gaps are filled in the rows marked `to_fill`."""
+    if not to_fill.any():
+        return run
+    if isinstance(run, Lazy):
+        return Lazy(_Bridged(run, times, to_fill))
+    return _spline_filled(times, run, to_fill)
+
+
+def _spline_filled(times: Array, states: Array, to_fill: Array) -> Array:
+    """Return a read-only copy of `states`, with short gaps filled in the rows marked `to_fill`."""
     from scipy.interpolate import CubicSpline
 
-    x, alike = np.array(x, order="C"), dict[bytes, list[int]]()
-    for k in np.flatnonzero(np.isnan(x.max(axis=0))):
-        alike.setdefault(np.packbits(np.isnan(x[:, k])).tobytes(), []).append(int(k))
-    for columns in alike.values():
-        gaps = np.isnan(x[:, columns[0]])
-        missing, seen = np.flatnonzero(gaps), np.flatnonzero(~gaps)
-        if len(seen) > 1 and rows[missing].any():
-            after = np.clip(np.searchsorted(seen, missing), 1, len(seen) - 1)
-            near = missing[(seen[after] - seen[after - 1] <= _LONGEST_GAP + 1) & rows[missing]]
-            step = max((1 << 18) // len(x), 1)  # a spline is many times the size of its data
-            for some in np.split(np.array(columns), range(step, len(columns), step)):
-                spline = CubicSpline(t[seen], x[np.ix_(seen, some)], extrapolate=False)
-                x[np.ix_(near, some)] = spline(t[near])
-    x.flags.writeable = False
-    return x
+    states = np.array(states, order="C")
+    batch_size = max(_SPLINE_VALUES // len(states), 1)
+    for columns in _columns_by_gaps(states):
+        is_missing = np.isnan(states[:, columns[0]])
+        missing = np.flatnonzero(is_missing)
+        known = np.flatnonzero(~is_missing)
+        if len(known) < 2 or not to_fill[missing].any():
+            continue
+
+        next_known = np.clip(np.searchsorted(known, missing), 1, len(known) - 1)
+        gap_lengths = known[next_known] - known[next_known - 1] - 1
+        rows = missing[(gap_lengths <= _LONGEST_GAP) & to_fill[missing]]
+        for begin in range(0, len(columns), batch_size):
+            batch = np.array(columns[begin : begin + batch_size])
+            # Gaps at a run's ends stay NaN.
+            spline = CubicSpline(times[known], states[np.ix_(known, batch)], extrapolate=False)
+            states[np.ix_(rows, batch)] = spline(times[rows])
+    states.flags.writeable = False
+    return states
+
+
+def _columns_by_gaps(states: Array) -> list[list[int]]:
+    """Group the columns that have gaps by which rows they miss. A group can share a spline."""
+    groups: dict[bytes, list[int]] = {}
+    for column in np.flatnonzero(np.isnan(states.max(axis=0))):
+        pattern = np.packbits(np.isnan(states[:, column])).tobytes()
+        groups.setdefault(pattern, []).append(int(column))
+    return list(groups.values())
 
 
 class _Bridged(Source):
-    def __init__(self, x: Lazy, times: Array, gaps: Array) -> None:
-        self.x, self.times, self.shape, self.gaps = x, times, x.shape, gaps
-        self.name, self.grain, self.in_dask = x._source.name, x._source.grain, x._source.in_dask
+    """The lazy run `x`, whose short gaps are filled as it is read, in the rows that `gaps` marks.
+
+    A pickled basis may hold one, so its name and its attributes must stay.
+    """
+
+    def __init__(self, run: Lazy, times: Array, to_fill: Array) -> None:
+        self.x = run
+        self.times = times
+        self.gaps = to_fill
+        self.shape = run.shape
+        self.name = run._source.name
+        self.grain = run._source.grain
+        self.in_dask = run._source.in_dask
 
     def places(self, columns: Array) -> Array:
         return plans.places(self.x, columns)
@@ -77,17 +109,23 @@ class _Bridged(Source):
         wanted = numbered(rows)
         if not self.gaps[wanted].any():
             return plans.plan(self.x, rows, columns)
-        near = range(max(wanted.min() - _REACH, 0), min(wanted.max() + 1 + _REACH, len(self.x)))
-        span = slice(near.start, near.stop)
-        bridge = partial(_some_bridged, self.times[span], self.gaps[span], wanted - near.start)
-        step = max(2 * plans.STRIP // len(near), 1)
-        batches = (columns[k : k + step] for k in range(0, len(columns), step))
-        return [_beside, *([bridge, plans.plan(self.x, near, some)] for some in batches)]
+
+        # The splines need the rows round those wanted, so read fewer columns at a time.
+        start = max(wanted.min() - _SPLINE_REACH, 0)
+        stop = min(wanted.max() + 1 + _SPLINE_REACH, len(self.x))
+        context = range(start, stop)
+        fill = partial(_filled_rows, self.times[start:stop], self.gaps[start:stop], wanted - start)
+        batch_size = max(2 * plans.STRIP // len(context), 1)
+        batches = [
+            [fill, plans.plan(self.x, context, columns[begin : begin + batch_size])]
+            for begin in range(0, len(columns), batch_size)
+        ]
+        return [_side_by_side, *batches]
 
 
-def _some_bridged(t: Array, gaps: Array, rows: Array, x: Array) -> Array:
-    return _bridged(t, x, gaps)[rows]
+def _filled_rows(times: Array, to_fill: Array, rows: Array, states: Array) -> Array:
+    return _spline_filled(times, states, to_fill)[rows]
 
 
-def _beside(*parts: Array) -> Array:
-    return np.hstack(parts)
+def _side_by_side(*blocks: Array) -> Array:
+    return np.hstack(blocks)

@@ -1,4 +1,4 @@
-"""What the modules below `Trajectories` need of it."""
+"""The attributes of `Trajectories`, as a type for the modules that it imports itself."""
 
 from typing import Protocol
 

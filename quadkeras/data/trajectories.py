@@ -1,4 +1,4 @@
-"""Runs of a system, checked once so that nothing later has to doubt them."""
+"""`Trajectories`: the user's runs, checked once so that later code can rely on them."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +14,10 @@ from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import loaded
 from quadkeras.data.windows import windows
 from quadkeras.systems.signals import as_signals, checked_interpolation
+from quadkeras.utils.typing import Array
+
+# A list of more names than this is shortened in a message.
+_MOST_NAMES_SHOWN = 10
 
 
 class Trajectories:
@@ -65,9 +69,7 @@ class Trajectories:
         names: Sequence[str] | None = None,
         time_axis: int | None = None,
     ) -> None:
-        # An xarray field's first axis is its time, where a batch's would count runs.
-        dims = getattr(states, "dims", None)
-        if time_axis is None and isinstance(dims, tuple) and dims[:1] == ("time",):
+        if time_axis is None and _is_xarray_field(states):
             time_axis = 0
         self.states = checks.as_states(states, axis=time_axis)
         if time_axis is not None:
@@ -76,34 +78,34 @@ class Trajectories:
         checks.check_alike(self.states)
         if not any_lazy(self.states):
             checks.check_motion(self.states)
-        self.derivatives = (
-            None
-            if derivatives is None
-            else checks.as_derivatives(derivatives, self.states, time_axis)
-        )
+
+        self.derivatives: tuple[Array, ...] | None = None
+        if derivatives is not None:
+            self.derivatives = checks.as_derivatives(derivatives, self.states, time_axis)
         self.names = None if names is None else checks.as_names(names, self.n_states)
+
         self.interpolation = checked_interpolation(interpolation)
         self.inputs = None if inputs is None else as_signals(inputs, self.times, interpolation)
-        if self.inputs and any(u.hold for u in self.inputs):  # Taken from other Trajectories.
+        # Inputs that were taken from other Trajectories bring their own interpolation.
+        if self.inputs and any(signal.hold for signal in self.inputs):
             self.interpolation = "hold"
-        self.parameters = (
-            None if parameters is None else drives.as_parameters(parameters, len(self))
-        )
-        k = self.inputs[0].k if self.inputs else 0
-        count = 0 if self.parameters is None else self.parameters.shape[1]
-        self.input_names, self.parameter_names = (
-            None if given is None else checks.as_names(given, size, what) or None
-            for given, size, what in (
-                (input_names, k, "input"),
-                (parameter_names, count, "parameter"),
-            )
-        )
-        named = [*(self.names or ()), *(self.input_names or ()), *(self.parameter_names or ())]
-        checks.as_names(named, len(named), "variable")
+        self.parameters: Array | None = None
+        if parameters is not None:
+            self.parameters = drives.as_parameters(parameters, len(self))
+
+        n_inputs = self.inputs[0].k if self.inputs else 0
+        n_parameters = 0 if self.parameters is None else self.parameters.shape[1]
+        self.input_names = _optional_names(input_names, n_inputs, "input")
+        self.parameter_names = _optional_names(parameter_names, n_parameters, "parameter")
+        # No input or parameter may share a name with a state, or with each other.
+        all_names = [*(self.names or ()), *(self.input_names or ()), *(self.parameter_names or ())]
+        checks.as_names(all_names, len(all_names), "variable")
+
         self.source: str | None = None
         # A single run is as often one to test on, and its parameters cannot vary.
-        for message in drives.unvarying(self) if len(self) > 1 else ():
-            warnings.warn(message, stacklevel=2)
+        if len(self) > 1:
+            for message in drives.unvarying(self):
+                warnings.warn(message, stacklevel=2)
 
     @property
     def n_states(self) -> int:
@@ -157,17 +159,20 @@ class Trajectories:
 
     def __repr__(self) -> str:
         states = counted(self.n_states, "state")
+        first_time = min(times[0] for times in self.times)
+        last_time = max(times[-1] for times in self.times)
         parts = [
             counted(len(self), "run"),
             counted(sum(map(len, self.times)), "sample"),
             f"{states} ({listed(self.names)})" if self.names else states,
-            f"times {min(t[0] for t in self.times):g} to {max(t[-1] for t in self.times):g}",
+            f"times {first_time:g} to {last_time:g}",
         ]
         if self.inputs is not None:
             parts.append(counted(self.inputs[0].k, "input"))
         if self.parameters is not None:
             parts.append(counted(self.parameters.shape[1], "parameter"))
-        if missing := sum(map(checks.missing, self.states)):
+        missing = sum(checks.missing(run) for run in self.states)
+        if missing:
             parts.append(counted(missing, "missing value"))
         if self.derivatives is not None:
             parts.append("with derivatives")
@@ -176,18 +181,37 @@ class Trajectories:
         return f"Trajectories({', '.join(parts)})"
 
 
-def _grid_of(states: Any, axis: int) -> Grid | None:
-    """The grid of arrays whose axes were flattened, if all runs have the same."""
+def _is_xarray_field(states: Any) -> bool:
+    """Return whether the first axis is named "time". In a plain 3-D array it would count runs."""
+    dims = getattr(states, "dims", None)
+    return isinstance(dims, tuple) and dims[:1] == ("time",)
+
+
+def _optional_names(given: Sequence[str] | None, count: int, what: str) -> tuple[str, ...] | None:
+    """Return the checked names, or None if there are none."""
+    if given is None:
+        return None
+    return checks.as_names(given, count, what) or None
+
+
+def _grid_of(states: Any, time_axis: int) -> Grid | None:
+    """Return the grid of arrays whose axes were flattened, if all runs have the same."""
     runs = states if isinstance(states, list | tuple) else [states]
-    shapes = {tuple(np.delete(x.shape, axis).tolist()) for x in runs if getattr(x, "ndim", 0) > 2}
-    return of_shapes({"": shapes.pop()}) if len(shapes) == 1 else None
+    fields = [run for run in runs if getattr(run, "ndim", 0) > 2]
+    shapes = {tuple(np.delete(field.shape, time_axis).tolist()) for field in fields}
+    if len(shapes) != 1:
+        return None
+    return of_shapes({"": shapes.pop()})
 
 
 def counted(count: int, noun: str) -> str:
-    """`"1 run"`, `"2 runs"`."""
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    """Return a count with its noun, such as `"1 run"` or `"2 runs"`."""
+    plural = "" if count == 1 else "s"
+    return f"{count} {noun}{plural}"
 
 
 def listed(names: Sequence[str]) -> str:
-    """The names, or the ends of a long list of them."""
-    return ", ".join(names if len(names) <= 10 else [*names[:3], "...", names[-1]])
+    """Join names with commas. Of a long list, only the ends are shown."""
+    if len(names) > _MOST_NAMES_SHOWN:
+        names = [*names[:3], "...", names[-1]]
+    return ", ".join(names)
