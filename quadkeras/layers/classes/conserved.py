@@ -30,9 +30,10 @@ class Conserved(Stable):
         self._S = self._weight("S", self._noise(self.n, self.n, self.n))
 
     def _field(self, Q: Tensor) -> Field:
-        J, S = read(self._J, Q.dtype), read(self._S, Q.dtype)
-        return Field(skew(J) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))
+        J = skew(read(self._J, Q.dtype))
+        H = lossless(read(self._S, Q.dtype), Q)
+        return Field(J @ Q, H, tf.zeros(self.n, Q.dtype))
 
-    def _adopt(self, nearest: Nearest, rate: float) -> None:
-        self._J.assign(nearest.rotation())
-        self._S.assign(nearest.mixing())
+    def _assign_weights(self, nearest: Nearest, rate: float) -> None:
+        self._J.assign(nearest.skew_weight())
+        self._S.assign(nearest.lossless_weight())

@@ -9,7 +9,7 @@ from quadkeras.utils.typing import Tensor
 
 
 class Dissipative(Stable):
-    """`y' = (J − L Lᵀ + S(y)) Q y`, before any margin."""
+    """`y' = (J − R + S(y)) Q y` with skew `J` and `S(y)`, and `R = L Lᵀ`, before any margin."""
 
     def _add_weights(self) -> None:
         n = self.n
@@ -18,11 +18,15 @@ class Dissipative(Stable):
         self._S = self._weight("S", self._noise(n, n, n))
 
     def _field(self, Q: Tensor) -> Field:
-        J, L, S = (read(weight, Q.dtype) for weight in (self._J, self._L, self._S))
-        return Field((skew(J) - gram(L)) @ Q, lossless(S, Q), tf.zeros(self.n, Q.dtype))
+        J = skew(read(self._J, Q.dtype))
+        R = gram(read(self._L, Q.dtype))
+        H = lossless(read(self._S, Q.dtype), Q)
+        return Field((J - R) @ Q, H, tf.zeros(self.n, Q.dtype))
 
-    def _adopt(self, nearest: Nearest, rate: float) -> None:
-        definite = self.constraints.damping == "definite"
-        self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping(rate) if definite else nearest.semidefinite())
-        self._S.assign(nearest.mixing())
+    def _assign_weights(self, nearest: Nearest, rate: float) -> None:
+        self._J.assign(nearest.skew_weight())
+        if self.constraints.damping == "definite":
+            self._L.assign(nearest.definite_damping_factor(rate))
+        else:
+            self._L.assign(nearest.semidefinite_damping_factor())
+        self._S.assign(nearest.lossless_weight())

@@ -31,7 +31,7 @@ class LocallyStable(Stable):
 
     stability = "local"
     constraints = Constraints(damping="definite", equilibrium=True)
-    # No equality has to survive rounding here.
+    # Larger than for the lossless classes, since no equality has to survive rounding here.
     _condition = 1e8
 
     def _add_metric(self, Q: Any) -> None:
@@ -44,18 +44,26 @@ class LocallyStable(Stable):
         self._L = self._weight("L", self._noise(n, n))
 
     def _field(self, Q: Tensor) -> Field:
-        J, L, H = (read(weight, Q.dtype) for weight in (self._J, self._L, self._H))
-        return Field((skew(J) - gram(L)) @ Q, symmetric(H), tf.zeros(self.n, Q.dtype))
+        J = skew(read(self._J, Q.dtype))
+        R = gram(read(self._L, Q.dtype))
+        H = symmetric(read(self._H, Q.dtype))
+        return Field((J - R) @ Q, H, tf.zeros(self.n, Q.dtype))
 
-    def _adopt(self, nearest: Nearest, rate: float) -> None:
+    def _assign_weights(self, nearest: Nearest, rate: float) -> None:
         self._H.assign(nearest.H)
-        self._J.assign(nearest.rotation())
-        self._L.assign(nearest.damping(rate))
+        self._J.assign(nearest.skew_weight())
+        self._L.assign(nearest.definite_damping_factor(rate))
 
     def _guess_metric(self, A: Array) -> Array:
-        """The `Q` of a Lyapunov equation, in which `V` decays at half the slowest mode's rate."""
-        growth = np.linalg.eigvals(A).real.max()
-        slack = max(abs(growth) / 2, RATE * max(1.0, float(np.linalg.norm(A))))
+        """Return a `Q` of trace `n` in which `√V` decays at half the slowest mode's rate or more.
+
+        It solves the Lyapunov equation `Ãᵀ Q + Q Ã = −I`, where `Ã` is `A` shifted so that its
+        spectrum lies just left of the imaginary axis. So an unstable `A` gets a `Q` too.
+        """
+        abscissa = np.linalg.eigvals(A).real.max()
+        least_gap = RATE * max(1.0, float(np.linalg.norm(A)))
+        gap = max(abs(abscissa) / 2, least_gap)
         identity = np.eye(self.n)
-        Q = solve_continuous_lyapunov((A - (growth + slack) * identity).T, -identity)
+        shifted = A - (abscissa + gap) * identity
+        Q = solve_continuous_lyapunov(shifted.T, -identity)
         return Q * (self.n / np.trace(Q))

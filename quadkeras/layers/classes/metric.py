@@ -1,4 +1,4 @@
-"""The matrix `Q` of the Lyapunov function: checked when given, built when trainable."""
+"""The metric, which is the matrix `Q` of the Lyapunov function: checked if given, or built."""
 
 import numpy as np
 import tensorflow as tf
@@ -10,15 +10,22 @@ from quadkeras.utils.typing import Array, Tensor
 
 # Keeps Q definite when its factor is 0.
 SMALLEST = 1e-12
+# An eigenvalue may be negative by this share of the largest, through rounding.
+_NEGATIVE_BY_ROUNDING = 1e-12
+# The least eigenvalue of `G Gᵀ`, as a share of the largest. A factor of 0 would get no gradient.
+_LEAST_SHARE = 1e-16
 
 
 def checked_metric(Q: ArrayLike, n: int, condition: float) -> Array:
-    """`Q` as a symmetric positive definite array that rounding cannot spoil."""
+    """Return `Q` as a symmetric positive definite `(n, n)` array that rounding cannot spoil.
+
+    Its condition number, after scaling to a unit diagonal, must be at most `condition`.
+    """
     if isinstance(Q, str):
         raise ValueError(f"Q must be None, 'trainable' or a matrix, but got {Q!r}.")
     matrix = system.checked_metric(Q, n)
-    root = np.sqrt(np.diag(matrix))
-    values = np.linalg.eigvalsh(matrix / np.outer(root, root))
+    scales = np.sqrt(np.diag(matrix))
+    values = np.linalg.eigvalsh(matrix / np.outer(scales, scales))
     if values[0] * condition < values[-1]:
         raise ValueError(
             f"Q must be positive definite, with a condition number below {condition:.0e} at unit "
@@ -29,16 +36,20 @@ def checked_metric(Q: ArrayLike, n: int, condition: float) -> Array:
 
 
 def metric_from(factor: Tensor, condition: float) -> Tensor:
-    """`G Gᵀ`, lifted so that its condition number stays near or below `condition`."""
+    """Return `Q = G Gᵀ + s I`, where the shift `s` keeps `cond(Q)` near or below `condition`."""
     product = symmetric(gram(factor))
-    return product + (tf.linalg.trace(product) / condition + SMALLEST) * np.eye(factor.shape[0])
+    shift = tf.linalg.trace(product) / condition + SMALLEST
+    return product + shift * np.eye(factor.shape[0])
 
 
 def factor_of(Q: Array, condition: float) -> Array:
-    """The inverse of `metric_from`, for the nearest `Q` that it can give."""
+    """Return the symmetric factor `G` from which `metric_from` comes nearest to `Q`."""
     values, vectors = np.linalg.eigh((Q + Q.T) / 2)
-    if values[0] < -1e-12 * values[-1] or values[-1] <= 0:
+    largest = values[-1]
+    if values[0] < -_NEGATIVE_BY_ROUNDING * largest or largest <= 0:
         raise ValueError("The system's Q is not positive definite. Correct it, or leave it out.")
     n = len(Q)
-    lift = (values.sum() - n * SMALLEST) / (condition + n) + SMALLEST
-    return vectors * np.sqrt(np.maximum(values - lift, 1e-16 * values[-1])) @ vectors.T
+    # Solves `metric_from`'s formula for the shift, with trace(G Gᵀ) = trace(Q) − n shift.
+    shift = (values.sum() - n * SMALLEST) / (condition + n) + SMALLEST
+    unshifted = np.maximum(values - shift, _LEAST_SHARE * largest)
+    return vectors * np.sqrt(unshifted) @ vectors.T

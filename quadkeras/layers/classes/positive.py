@@ -1,4 +1,8 @@
-"""Systems whose states cannot become negative."""
+"""Systems whose states cannot become negative.
+
+An inflow is a term of a state's equation that does not contain that state. No state crosses 0 if no
+inflow has a negative coefficient. With parameters, that must hold at each corner of their box.
+"""
 
 import keras
 import numpy as np
@@ -42,23 +46,30 @@ class Positive(Operators):
 
 
 def reflected(table: Tensor, kept: Tensor, layout: Layout) -> Tensor:
-    """`table`, with each inflow that is negative mirrored at 0, where it keeps a gradient.
+    """Return `table` with each negative inflow mirrored at 0. Clipping would lose its gradient.
 
-    With parameters, the part that is free of them makes up the worst corner's deficit. Where that
-    part is not `kept`, the whole term goes.
+    With parameters, the block that is free of them makes up the worst corner's deficit. Where the
+    coefficient in that block is pruned, which `kept` says, the whole term is set to 0.
     """
+    # One block of coefficients for each product of parameters. The first is that of 1.
     blocks = tf.reshape(table, (layout.n, layout.blocks, -1))
-    corners = tf.constant(layout.to_corners, table.dtype)
-    margin = _MARGIN * tf.abs(corners[:, 1:]) @ tf.abs(blocks[:, 1:]) if layout.parameters else 0
-    deficit = tf.nn.relu(tf.reduce_max(margin - corners @ blocks, axis=1))
-    deficit *= tf.constant(inflows(layout), table.dtype)
-    first = tf.constant(np.eye(layout.blocks, 1), table.dtype)
-    usable = kept[:, : layout.width] | (deficit <= 0)
-    lifted = tf.where(usable[:, None], blocks + 2 * first * deficit[:, None], tf.zeros_like(blocks))
-    return tf.reshape(lifted, table.shape)
+    to_corners = tf.constant(layout.to_corners, table.dtype)
+    margin = 0
+    if layout.parameters:
+        margin = _MARGIN * tf.abs(to_corners[:, 1:]) @ tf.abs(blocks[:, 1:])
+    worst_shortfall = tf.reduce_max(margin - to_corners @ blocks, axis=1)
+    deficit = tf.nn.relu(worst_shortfall) * tf.constant(inflows(layout), table.dtype)
+
+    first_block = tf.constant(np.eye(layout.blocks, 1), table.dtype)
+    mirrored = blocks + 2 * first_block * deficit[:, None]
+    can_mirror = kept[:, : layout.width] | (deficit <= 0)
+    result = tf.where(can_mirror[:, None], mirrored, tf.zeros_like(blocks))
+    return tf.reshape(result, table.shape)
 
 
 def raised(table: Array, layout: Layout) -> Array:
-    """`table`, with each inflow that is negative raised to 0."""
-    deficit = np.maximum(-at_corners(table, layout).min(axis=1), 0) * inflows(layout)
+    """Return `table` with each negative inflow raised to 0, at its worst corner."""
+    lowest = at_corners(table, layout).min(axis=1)
+    deficit = np.maximum(-lowest, 0) * inflows(layout)
+    # It goes to the first block, which is free of parameters.
     return table + np.pad(deficit, [(0, 0), (0, layout.size - layout.width)])

@@ -32,6 +32,6 @@ class Trapping(Dissipative):
     def _field(self, Q: Tensor) -> Field:
         return super()._field(Q)._replace(b=read(self._b, Q.dtype))
 
-    def _adopt(self, nearest: Nearest, rate: float) -> None:
+    def _assign_weights(self, nearest: Nearest, rate: float) -> None:
         self._b.assign(nearest.b)
-        super()._adopt(nearest, rate)
+        super()._assign_weights(nearest, rate)
