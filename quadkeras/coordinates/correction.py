@@ -10,6 +10,9 @@ import numpy as np
 from quadkeras.systems.terms import monomials, unpack
 from quadkeras.utils.typing import Array
 
+# The monomials are made about this many at a time, to bound the memory.
+_MONOMIALS_AT_ONCE = 1 << 20
+
 
 @dataclass(frozen=True, eq=False)
 class Correction:
@@ -28,11 +31,12 @@ class Correction:
     table: Array
 
     def amounts(self, z: Array) -> Array:
-        """`(..., q)`: how much of each vector is added at the coordinates `(..., n)`."""
+        """Return how much of each vector is added `(..., q)` at the coordinates `(..., n)`."""
+        n_vectors, n_terms = self.table.shape
         rows = (z - self.origin).reshape(-1, len(self.origin))
-        parts = np.array_split(rows, 1 + len(rows) * self.table.shape[1] // (1 << 20))
-        found = np.concatenate([monomials(part) @ self.table.T for part in parts])
-        return found.reshape(*z.shape[:-1], len(self.table))
+        batches = np.array_split(rows, 1 + len(rows) * n_terms // _MONOMIALS_AT_ONCE)
+        amounts = np.concatenate([monomials(batch) @ self.table.T for batch in batches])
+        return amounts.reshape(*z.shape[:-1], n_vectors)
 
     @property
     def operators(self) -> tuple[Array, Array, Array]:

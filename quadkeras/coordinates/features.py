@@ -1,4 +1,4 @@
-"""Functions of the states, as plain data that NumPy and TensorFlow evaluate alike."""
+"""Lifted variables: functions of the states, as data that NumPy and TensorFlow evaluate alike."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -41,61 +41,81 @@ class Feature:
         return len(self.columns[0])
 
     def values(self, x: Any, xp: Any = np) -> Any:
-        """The block at the shifted states `x`."""
-        u, f = math.prod(self._factors(x, xp)), self.function
-        return self.factor * (getattr(xp, f)(u) if isinstance(f, str) else u**f)
+        """Return the block's variables at the shifted states `x`."""
+        u = math.prod(self._factors(x, xp))
+        if isinstance(self.function, str):
+            return self.factor * getattr(xp, self.function)(u)
+        return self.factor * u**self.function
 
     def slopes(self, x: Any, x_dot: Any, xp: Any = np) -> Any:
-        """The block's time derivative."""
-        parts, f = self._factors(x, xp), self.function
-        u = math.prod(parts)
+        """Return the block's time derivative, by the product rule and the chain rule."""
+        factors = self._factors(x, xp)
+        u = math.prod(factors)
         u_dot = sum(
-            math.prod([*parts[:k], rate, *parts[k + 1 :]])
+            math.prod([*factors[:k], rate, *factors[k + 1 :]])
             for k, rate in enumerate(self._factors(x_dot, xp))
         )
-        outer = DERIVATIVES[f](xp, u) if isinstance(f, str) else f * u ** (f - 1)
-        return self.factor * outer * u_dot
+        if isinstance(self.function, str):
+            derivative = DERIVATIVES[self.function](xp, u)
+        else:
+            power = self.function
+            derivative = power * u ** (power - 1)
+        return self.factor * derivative * u_dot
 
     def names(self, states: Sequence[str]) -> list[str]:
-        """A formula for each variable, from the names of the shifted states."""
-        found, f = [], self.function
-        for group in zip(*self.columns, strict=True):
-            text = "*".join(bracketed(states[k]) for k in group)
-            if isinstance(f, str):
-                text = f"{f}({states[group[0]]})"
-            elif f != 1:
-                text = f"{text}^{f:.12g}"
-            found.append(text if self.factor == 1 else f"{self.factor:.12g}*{text}")
-        return found
+        """Return a formula for each variable, from the names of the shifted states."""
+        variables = zip(*self.columns, strict=True)
+        return [self._formula([states[k] for k in factors]) for factors in variables]
+
+    def _formula(self, factors: list[str]) -> str:
+        if isinstance(self.function, str):
+            text = f"{self.function}({factors[0]})"
+        else:
+            text = "*".join(bracketed(name) for name in factors)
+            if self.function != 1:
+                text = f"{text}^{self.function:.12g}"
+        return text if self.factor == 1 else f"{self.factor:.12g}*{text}"
 
     def _factors(self, x: Any, xp: Any) -> list[Any]:
+        """Return the factors of `u`, each `(..., len(self))`."""
         return [xp.take(x, np.array(column), axis=-1) for column in self.columns]
 
 
 def lifted(x: Array, features: Sequence[Feature], states: Any = None) -> Array:
-    """The shifted states `x` followed by all blocks. A missing value stays missing.
+    """Return the shifted states `x`, followed by all lifted variables. A NaN stays a NaN.
 
     If `x` holds only some `states`, give their numbers, for the message.
     """
+    if not features:
+        return x
     blocks = [x]
     for feature in features:
         with np.errstate(all="ignore"):
-            blocks.append(feature.values(x))
-        if np.isfinite(blocks[-1]).all():
-            continue
-        given = np.isfinite(x[..., np.array(feature.columns)]).all(axis=-2)
-        if (bad := given & ~np.isfinite(blocks[-1])).any():
-            *sample, k = np.argwhere(bad)[0]
-            names = [f"x{i + 1}" for i in (range(x.shape[-1]) if states is None else states)]
-            name = feature.names(names)[k]
-            at = ", ".join(f"{names[c[k]]} = {x[(*sample, c[k])]:g}" for c in feature.columns)
-            raise ValueError(
-                f"The lifted variable {name} is not finite at {at} (after any shift). "
-                "Shift or rescale the states into the function's domain, or lift other states."
-            )
-    return np.concatenate(blocks, axis=-1) if features else x
+            values = feature.values(x)
+        if not np.isfinite(values).all():
+            _check_domain(feature, x, values, states)
+        blocks.append(values)
+    return np.concatenate(blocks, axis=-1)
+
+
+def _check_domain(feature: Feature, x: Array, values: Array, states: Any) -> None:
+    """Refuse a lifted variable that is not finite although its states are."""
+    has_finite_states = np.isfinite(x[..., np.array(feature.columns)]).all(axis=-2)
+    outside_domain = has_finite_states & ~np.isfinite(values)
+    if not outside_domain.any():
+        return
+    *sample, variable = np.argwhere(outside_domain)[0]
+    numbers = range(x.shape[-1]) if states is None else states
+    names = [f"x{number + 1}" for number in numbers]
+    factors = [column[variable] for column in feature.columns]
+    point = ", ".join(f"{names[k]} = {x[(*sample, k)]:g}" for k in factors)
+    name = feature.names(names)[variable]
+    raise ValueError(
+        f"The lifted variable {name} is not finite at {point} (after any shift). "
+        "Shift or rescale the states into the function's domain, or lift other states."
+    )
 
 
 def bracketed(name: str) -> str:
-    """`name`, safe to use inside a formula."""
+    """Return `name`, in brackets unless it is safe to use inside a formula as it is."""
     return name if name.isidentifier() else f"({name})"

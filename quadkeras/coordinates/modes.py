@@ -12,6 +12,9 @@ from quadkeras.data import Trajectories
 from quadkeras.data.survey import holes, loaded
 from quadkeras.utils.typing import Array
 
+# The normalised modes' Gram matrix must be this near the identity.
+_ORTHOGONALITY = 1e-8
+
 
 class Projection(Part):
     """The base of your own coordinate map, which takes the place of a `POD`. Write `modes`.
@@ -32,39 +35,50 @@ class Projection(Part):
         """
 
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
-        x = np.concatenate(loaded(data).states)
-        mask, (gaps,) = holes([x])
-        basis = basis._without(mask)
-        samples = basis.encode(x[gaps == 0])
+        states = np.concatenate(loaded(data).states)
+        always_missing, gap_counts = holes([states])
+        basis = basis._without(always_missing)
+        samples = basis.encode(states[gap_counts[0] == 0])
         if not len(samples):
             raise ValueError(
                 "Every sample has a missing value, so none can be projected. Fill some."
             )
-        modes, what = np.asarray(self.modes(samples)), f"The modes of {type(self).__name__}"
-        if (
-            modes.dtype.kind not in "iuf"
-            or modes.ndim != 2
-            or not 0 < modes.shape[1] <= basis.n == len(modes)
-        ):
-            raise ValueError(
-                f"{what} have shape {modes.shape} and type {modes.dtype}. Return real numbers of "
-                f"shape ({basis.n}, n), with one mode a column and n from 1 to {basis.n}."
-            )
+
+        modes = np.asarray(self.modes(samples))
+        what = f"The modes of {type(self).__name__}"
+        _check_shape(modes, basis.n, what)
         with np.errstate(all="ignore"):
             modes = basis._masked(modes.T.astype(float)).T
-            vectors = modes / (scales := np.linalg.norm(modes, axis=0))
-        if not abs(vectors.T @ vectors - np.eye(len(scales))).max() < 1e-8:  # False for NaN too.
-            raise ValueError(
-                f"{what} must be finite, nonzero and orthogonal, or decoding would not undo "
-                "encoding. Return np.linalg.qr(modes).Q."
-            )
-        own, added = vectors[: basis.n_states].any(axis=0), vectors[basis.n_states :].any(axis=0)
-        if (own & added).any() or not own.any():
-            raise ValueError(
-                f"{what} must each lie within the first {basis.n_states} variables, which are the "
-                "states, or within the lifted ones. Give at least one of the first kind."
-            )
+            scales = np.linalg.norm(modes, axis=0)
+            vectors = modes / scales
+        _check_vectors(vectors, basis.n_states, what)
         return replace(basis, vectors=vectors, scales=scales, names=None)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+def _check_shape(modes: Array, n_variables: int, what: str) -> None:
+    is_real_matrix = modes.dtype.kind in "iuf" and modes.ndim == 2
+    if not (is_real_matrix and len(modes) == n_variables and 0 < modes.shape[1] <= n_variables):
+        raise ValueError(
+            f"{what} have shape {modes.shape} and type {modes.dtype}. Return real numbers of "
+            f"shape ({n_variables}, n), with one mode a column and n from 1 to {n_variables}."
+        )
+
+
+def _check_vectors(vectors: Array, n_states: int, what: str) -> None:
+    """Refuse unit vectors that are not orthogonal, or that mix states with lifted variables."""
+    defect = abs(vectors.T @ vectors - np.eye(vectors.shape[1])).max()
+    if not defect < _ORTHOGONALITY:  # A NaN is refused too.
+        raise ValueError(
+            f"{what} must be finite, nonzero and orthogonal, or decoding would not undo "
+            "encoding. Return np.linalg.qr(modes).Q."
+        )
+    has_states = vectors[:n_states].any(axis=0)
+    has_lifted = vectors[n_states:].any(axis=0)
+    if (has_states & has_lifted).any() or not has_states.any():
+        raise ValueError(
+            f"{what} must each lie within the first {n_states} variables, which are the "
+            "states, or within the lifted ones. Give at least one of the first kind."
+        )

@@ -14,6 +14,9 @@ from quadkeras.data.survey import check_unmasked, surveying
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.moved import moved_from
 
+# About what a state's name and shift take.
+_BYTES_PER_STATE = 100
+
 
 class Part(ABC):
     """A step from the user's states towards a system's coordinates."""
@@ -35,10 +38,12 @@ class Part(ABC):
         return basis if basis._further is None else reconstructing(basis, data.states)
 
     def _fit(self, data: Trajectories) -> Basis:
-        """Raises `Unchecked` if lazy data turn out to need a survey."""
-        check_room(100 * data.n_states, f"A basis of {data.n_states:,} states", "Use fewer.")
-        names = data.names or [f"x{k + 1}" for k in range(data.n_states)]
-        return self._extend(Basis(np.zeros(data.n_states), names=tuple(names)), data)
+        """Fit a basis with no decoder yet. Raises `Unchecked` if lazy data need a survey."""
+        n = data.n_states
+        check_room(_BYTES_PER_STATE * n, f"A basis of {n:,} states", "Use fewer.")
+        names = data.names or [f"x{k + 1}" for k in range(n)]
+        identity = Basis(np.zeros(n), names=tuple(names))
+        return self._extend(identity, data)
 
     def __rshift__(self, other: "Part") -> "Part":
         if not isinstance(other, Part):
@@ -50,18 +55,19 @@ class Part(ABC):
 
     @abstractmethod
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
-        """`basis` followed by this part."""
+        """Return `basis` followed by this part, fitted to `data`."""
 
 
 @dataclass(frozen=True, repr=False)
 class PartChain(Part):
-    """Parts in a row."""
+    """Parts that apply one after another, as `>>` makes them."""
 
     _members: tuple[Part, ...]
 
     def __post_init__(self) -> None:
         for first, second in pairwise(self._members):
-            if second._place < first._place + (not first._repeats):
+            earliest_place = first._place if first._repeats else first._place + 1
+            if second._place < earliest_place:
                 raise ValueError(
                     f"{type(second).__name__} cannot follow {type(first).__name__}. The order is "
                     "Shift >> Lift >> POD. Each is optional, and only Lift may repeat."

@@ -1,4 +1,4 @@
-"""Shifting squared states to where the data come to rest, so that nobody has to."""
+"""An automatic shift to the state where the runs come to rest, for a POD of squared states."""
 
 from functools import partial
 
@@ -20,36 +20,55 @@ _AT_REST = 0.02
 
 
 def fit_at_rest(part: Part, data: Trajectories) -> Basis:
-    """`part._fit(data)`, shifted to the runs' common resting state if that loses less of them.
+    """Fit `part`, after a shift to the runs' common resting state if that lowers the POD's error.
 
     Only `Lift(power=2) >> POD` is shifted. Its variables span the same functions after any shift,
     but without one, each block spends a vector on the resting state.
     """
-    plain, (*lifts, last) = part._fit(data), part._parts()
-    squares = lifts and all(isinstance(lift, Lift) and lift.power == 2 for lift in lifts)
-    if not (squares and isinstance(last, POD)):
-        return plain
-    rest = np.where(plain.missing, 0.0, np.mean([run[-1] for run in data.states], axis=0))
-    tails = [run[-max(len(run) // 10, 2) :] for run in data.states]
-    if not (rest.any() and np.isfinite(rest).all()):
-        return plain
-    if not _reach(tails, rest) < _AT_REST * _reach(data.states, rest):
-        return plain
+    unshifted = part._fit(data)
+    if not _is_pod_of_squares(part):
+        return unshifted
+    rest = _resting_state(data.states, unshifted.missing)
+    if rest is None:
+        return unshifted
     try:
         shifted = (Shift(rest) >> part)._fit(data)
-    except ValueError:  # the shifted data have a lower rank than was asked for
-        return plain
-    return min(plain, shifted, key=lambda b: sum(p.lost.sum() for p in project(b, data.states)))
+    except ValueError:  # The shifted data have a lower rank than was asked for.
+        return unshifted
+
+    def squared_error(basis: Basis) -> float:
+        return sum(run.lost.sum() for run in project(basis, data.states))
+
+    return min(unshifted, shifted, key=squared_error)
 
 
-def _reach(runs: Matrices, rest: Array) -> float:
-    """The largest distance of a state from its value at `rest`."""
+def _is_pod_of_squares(part: Part) -> bool:
+    *lifts, last = part._parts()
+    if not lifts or not isinstance(last, POD):
+        return False
+    return all(isinstance(lift, Lift) and lift.power == 2 for lift in lifts)
+
+
+def _resting_state(runs: Matrices, missing: Array) -> Array | None:
+    """Return the state at which all runs end up, or None if there is none, or it is the origin."""
+    mean_end = np.mean([run[-1] for run in runs], axis=0)
+    rest = np.where(missing, 0.0, mean_end)
+    if not (rest.any() and np.isfinite(rest).all()):
+        return None
+    tails = [run[-max(len(run) // 10, 2) :] for run in runs]
+    if _largest_deviation(tails, rest) < _AT_REST * _largest_deviation(runs, rest):
+        return rest
+    return None
+
+
+def _largest_deviation(runs: Matrices, rest: Array) -> float:
+    """Return the largest distance of any state from its value in `rest`, in one pass."""
 
     def job(strip: Strip) -> Plan:
-        return [partial(_farthest, rest[compact(strip.columns)]), strip.plan(runs)]
+        return [partial(_strip_deviation, rest[compact(strip.columns)]), strip.plan(runs)]
 
     return float(total(runs, strips(runs), job, np.maximum))
 
 
-def _farthest(rest: Array, x: Array) -> float:
+def _strip_deviation(rest: Array, x: Array) -> float:
     return np.fmax.reduce(abs(x - rest), axis=None, initial=0.0)

@@ -1,9 +1,13 @@
-"""A POD's samples, block by block, and the sums that one pass over them gives."""
+"""A POD's samples, block by block, and the sums that one pass over them gives.
+
+Each block of variables has a data matrix `A`, which is never held whole. It is read in strips of
+its rows, and each strip's Gram matrix or triangular factor is added to those of the others.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +19,18 @@ from quadkeras.data.survey import Unchecked, is_checked, survey
 from quadkeras.utils.memory import check_room
 from quadkeras.utils.typing import Array
 
+# A sum of squares in this range is safe to go on with. Other strips are rescaled.
+_SAFE_ENERGY = (1e-100, 1e100)
+# A decomposition needs about this many copies of the sums at once.
+_WORKING_COPIES = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Of a block `A`, over `unit` so that squares neither overflow nor vanish. 0 if `A` is.
+    """What a pass gives for a block's matrix `A`, after dividing that by `unit`.
 
     Attributes:
+        unit: keeps the squares from overflowing or vanishing. It is 0 if `A` is.
         energy: the sum of squares.
         product: `Aᵀ A`, or `Aᵀ A V` for a sketch `V`.
         factor: the triangular factor of `A`, or of `A V`.
@@ -34,7 +44,7 @@ class Sums:
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """What stands in the gaps: `offset + z @ vectors.T`, for the shifted and lifted states."""
+    """The values that fill the gaps: `offset + z @ vectors.T`, in shifted and lifted states."""
 
     offset: Array
     z: Array
@@ -43,11 +53,14 @@ class Guess:
 
 @dataclass(eq=False)
 class Samples:
-    """The samples to `keep` of a basis's variables, weighted, in the blocks of `columns`.
-
-    They are cut into strips along one side. The rows of a block's matrix `A` run along that side.
+    """The weighted variables of a basis at some samples, as one matrix `A` for each block.
 
     Attributes:
+        basis: shifts, lifts and weighs the states.
+        runs: the states, in memory or lazy.
+        columns: the indices of each block's variables.
+        keep: which samples are used, counted through all runs.
+        guess: what fills their gaps, if they have any.
         axis: 0 if the rows of `A` are samples, and 1 if they are variables. By default the best.
         count: the number of samples that are kept.
         widths: for each block, the number of columns of `A`.
@@ -61,145 +74,220 @@ class Samples:
     axis: int = -1
 
     def __post_init__(self) -> None:
-        self._portion, self._checked = portions(self.basis), is_checked(self.runs)
+        self._portion_of = portions(self.basis)
+        self._checked = is_checked(self.runs)
         self.count = int(self.keep.sum())
         if self.axis < 0:
             self.axis = best_axis(self.runs, max(map(len, self.columns)))
-        self.widths = [self.count if self.axis else len(own) for own in self.columns]
+        self.widths = [self.count if self.axis else len(block) for block in self.columns]
         self._strips = strips(self.runs, self.axis, max(self.widths))
-        self._labels = np.empty(self.basis.n, int)
-        for k, own in enumerate(self.columns):
-            self._labels[own] = k
+        self._block_of = np.empty(self.basis.n, int)
+        for k, variables in enumerate(self.columns):
+            self._block_of[variables] = k
 
     def mean(self) -> Array:
-        """Each variable's, over the values that are there or guessed. This is one pass."""
-        sums = np.zeros((2, self.basis.n))
-        for variables, part in each(self.runs, self._strips, partial(self._job, _totals)):
-            sums[:, variables] += part
-        found = sums[0] / np.maximum(sums[1], 1)
-        return found if self.basis.mean is None else found + self.basis.mean
+        """Return each variable's mean over the values that are there or guessed, in one pass."""
+        sums = np.zeros(self.basis.n)
+        counts = np.zeros(self.basis.n)
+        job = partial(self._job, _strip_totals)
+        for variables, strip_sums, strip_counts in each(self.runs, self._strips, job):
+            sums[variables] += strip_sums
+            counts[variables] += strip_counts
+        mean = sums / np.maximum(counts, 1)
+        # The basis has already taken off any mean that it has.
+        return mean if self.basis.mean is None else mean + self.basis.mean
 
     def centred(self) -> "Samples":
+        """Return these samples less their mean."""
         return replace(self, basis=replace(self.basis, mean=self.mean()))
 
     def sums(self, *, exact: bool = False, sketches: Sequence[Array] | None = None) -> list[Sums]:
-        """Each block's product, its factor if `exact`, or both for its sketch. This is one pass."""
-        sizes = [n * n for n in self.widths] if sketches is None else [v.size for v in sketches]
-        held = 8 * sum(sizes)
+        """Return each block's sums, in one pass.
+
+        Args:
+            exact: find the triangular factor in place of the Gram matrix.
+            sketches: a matrix `V` for each block. With these, both are found for `A V`.
+        """
+        if sketches is None:
+            result_bytes = 8 * sum(width * width for width in self.widths)
+        else:
+            result_bytes = 8 * sum(sketch.size for sketch in sketches)
         check_room(
-            5 * held,
-            f"Decomposing {self.count:,} samples of {len(self._labels):,} variables",
+            _WORKING_COPIES * result_bytes,
+            f"Decomposing {self.count:,} samples of {len(self._block_of):,} variables",
             "Choose a lower rank, or use fewer samples or states.",
         )
 
         job = partial(self._job, partial(_strip_sums, exact, sketches))
-        moves, found = total(self.runs, self._strips, job, _add_strips, held)
-        if not (moves or self._checked):
+        result = total(self.runs, self._strips, job, _add_strips, result_bytes)
+        # Lazy runs that were not seen to move may be constant, which a survey would refuse.
+        if not (result.saw_motion or self._checked):
             survey(self.runs)
         self._checked = True
-        return found
+        return result.sums
 
     def combined(self, mixtures: Sequence[Array]) -> list[Array]:
-        """Each block's `A @ mixture`, where the rows are variables. This is one pass."""
-        shapes = zip(self.columns, mixtures, strict=True)
-        found = [np.zeros((len(own), mix.shape[1]), order="F") for own, mix in shapes]
-        job = partial(self._job, partial(_combined, mixtures))
-        for variables, parts in each(self.runs, self._strips, job):
-            for k, part in enumerate(parts):
-                own = variables[self._labels[variables] == k]
-                found[k][np.searchsorted(self.columns[k], own)] += part
-        return found
-
-    def _job(self, work: Callable[["_Blocks", Array], Any], strip: Strip) -> Plan:
-        portion, keep, guess = self._portion(strip.columns), self.keep[strip.rows], self.guess
-        some, mean = compact(portion.variables), portion.basis.mean
-        members = [
-            compact(np.flatnonzero(self._labels[some] == k)) for k in range(len(self.widths))
+        """Return each block's `A @ mixture`, in one pass. The rows of `A` must be variables."""
+        products = [
+            np.zeros((len(variables), mixture.shape[1]), order="F")
+            for variables, mixture in zip(self.columns, mixtures, strict=True)
         ]
+        job = partial(self._job, partial(_strip_products, mixtures))
+        for variables, strip_products in each(self.runs, self._strips, job):
+            for k, strip_product in enumerate(strip_products):
+                in_block = variables[self._block_of[variables] == k]
+                rows = np.searchsorted(self.columns[k], in_block)
+                products[k][rows] += strip_product
+        return products
+
+    def _job(self, work: Callable[["_StripReader", Array], Any], strip: Strip) -> Plan:
+        """Return the plan that reads a strip's states, and calls `work` with their reader."""
+        portion = self._portion_of(strip.columns)
+        keep = self.keep[strip.rows]
+        variables = compact(portion.variables)
+        block_of = self._block_of[variables]
+
+        guess = self.guess
         if guess is not None:
-            offset = guess.offset[some] - (0.0 if mean is None else mean)
-            guess = Guess(offset, guess.z[strip.rows][keep], guess.vectors[some])
-        lengths = None if self._checked else [len(rows) for _, rows in strip.pieces]
-        blocks = _Blocks(
-            portion, slice(None) if keep.all() else keep, guess, members, self.axis, lengths
+            mean = 0.0 if portion.basis.mean is None else portion.basis.mean
+            z = guess.z[strip.rows][keep]
+            guess = Guess(guess.offset[variables] - mean, z, guess.vectors[variables])
+
+        reader = _StripReader(
+            portion=portion,
+            keep=slice(None) if keep.all() else keep,
+            guess=guess,
+            block_columns=[compact(np.flatnonzero(block_of == k)) for k in range(len(self.widths))],
+            axis=self.axis,
+            unchecked_lengths=None if self._checked else [len(rows) for _, rows in strip.pieces],
         )
-        return [partial(work, blocks), strip.plan(self.runs, portion.states)]
+        return [partial(work, reader), strip.plan(self.runs, portion.states)]
 
 
 @dataclass(frozen=True, eq=False)
-class _Blocks:
-    """From a strip of states to its rows of each block's `A`."""
+class _StripReader:
+    """Turns a strip of states into its rows of each block's `A`. It is small, to go to a worker.
+
+    Attributes:
+        portion: the part of the basis that the strip needs.
+        keep: the strip's samples that are used.
+        guess: for the gaps in those.
+        block_columns: where each block's variables are among the strip's.
+        axis: as in `Samples`.
+        unchecked_lengths: those of the strip's pieces of runs, if their values are unchecked.
+    """
 
     portion: Portion
     keep: slice | Array
     guess: Guess | None
-    members: Sequence[slice | Array]
+    block_columns: Sequence[slice | Array]
     axis: int
-    lengths: Sequence[int] | None  # of the strip's pieces of runs, if those are unchecked
+    unchecked_lengths: Sequence[int] | None
 
-    def __call__(self, x: Array) -> list[Array]:
+    def blocks(self, x: Array) -> list[Array]:
+        """Return the strip's rows of each block's `A`."""
         mass = self.portion.basis.mass
-        y = self.values(x) if mass is None else self.values(x) * np.sqrt(mass)
-        return [y[:, own].T if self.axis else y[:, own] for own in self.members]
+        weighted = self.variables(x) if mass is None else self.variables(x) * np.sqrt(mass)
+        blocks = [weighted[:, columns] for columns in self.block_columns]
+        return [block.T for block in blocks] if self.axis else blocks
 
-    def values(self, x: Array) -> Array:
-        if self.lengths and not (np.isfinite(_energy(x)) or np.isfinite(x).all()):
+    def variables(self, x: Array) -> Array:
+        """Return the kept samples' variables, with their gaps filled if there is a guess."""
+        # A finite sum of squares shows quickly that all values are finite.
+        if self.unchecked_lengths and not (np.isfinite(_energy(x)) or np.isfinite(x).all()):
             raise Unchecked
-        y, guess = self.portion.basis._variables(x[self.keep]), self.guess
+        values = self.portion.basis._variables(x[self.keep])
+        guess = self.guess
         if guess is None:
-            return y
-        return np.where(np.isnan(y), guess.offset + guess.z @ guess.vectors.T, y)
+            return values
+        return np.where(np.isnan(values), guess.offset + guess.z @ guess.vectors.T, values)
+
+    def sees_motion(self, x: Array) -> bool:
+        """Return whether an unchecked run differs from its start at its middle or its end."""
+        if not self.unchecked_lengths:
+            return False
+        pieces = np.split(x, np.cumsum(self.unchecked_lengths)[:-1])
+        return any((piece[0] != piece[[len(piece) // 2, -1]]).any() for piece in pieces)
 
 
-def _totals(blocks: _Blocks, x: Array) -> tuple[Array, list[Array]]:
-    y = blocks.values(x)
-    return blocks.portion.variables, [np.nansum(y, axis=0), np.sum(~np.isnan(y), axis=0)]
+class _StripSums(NamedTuple):
+    """Each block's sums over some strips, and whether those showed an unchecked run to move."""
+
+    saw_motion: bool
+    sums: list[Sums]
 
 
-def _combined(mixtures: Sequence[Array], blocks: _Blocks, x: Array) -> tuple[Array, list[Array]]:
-    return blocks.portion.variables, list(map(np.matmul, blocks(x), mixtures))
+def _strip_totals(reader: _StripReader, x: Array) -> tuple[Array, Array, Array]:
+    """Return the indices of a strip's variables, their sums, and their numbers of values."""
+    values = reader.variables(x)
+    return reader.portion.variables, np.nansum(values, axis=0), np.sum(~np.isnan(values), axis=0)
+
+
+def _strip_products(
+    mixtures: Sequence[Array], reader: _StripReader, x: Array
+) -> tuple[Array, list[Array]]:
+    """Return the indices of a strip's variables, and its rows of each block's `A @ mixture`."""
+    products = [A @ mixture for A, mixture in zip(reader.blocks(x), mixtures, strict=True)]
+    return reader.portion.variables, products
 
 
 def _strip_sums(
-    exact: bool, sketches: Sequence[Array] | None, blocks: _Blocks, x: Array
-) -> tuple[bool, list[Sums]]:
-    """Whether any state of an unchecked run was seen to move, and the sums."""
-    runs = np.split(x, np.cumsum(blocks.lengths)[:-1]) if blocks.lengths else []
-    moves = any((run[0] != run[[len(run) // 2, -1]]).any() for run in runs)
-    found = enumerate(blocks(x))
-    return moves, [_sums(A, exact, None if sketches is None else sketches[k]) for k, A in found]
+    exact: bool, sketches: Sequence[Array] | None, reader: _StripReader, x: Array
+) -> _StripSums:
+    saw_motion = reader.sees_motion(x)
+    sums = []
+    for k, A in enumerate(reader.blocks(x)):
+        sketch = None if sketches is None else sketches[k]
+        sums.append(_block_sums(A, exact, sketch))
+    return _StripSums(saw_motion, sums)
 
 
-def _sums(A: Array, exact: bool, sketch: Array | None) -> Sums:
+def _block_sums(A: Array, exact: bool, sketch: Array | None) -> Sums:
     unit = 1.0
-    if not 1e-100 < (energy := _energy(A)) < 1e100:
+    energy = _energy(A)
+    low, high = _SAFE_ENERGY
+    if not low < energy < high:
         unit = max(A.max(initial=0.0), -A.min(initial=0.0))
-        energy = _energy(A := A / (unit or 1.0))
-    B = A if sketch is None else A @ sketch
-    factor = _factor(B) if exact or sketch is not None else None
-    return Sums(unit, energy, None if exact else A.T @ B, factor)
+        A = A / (unit or 1.0)
+        energy = _energy(A)
+
+    sketched = A if sketch is None else A @ sketch
+    factor = _triangular_factor(sketched) if exact or sketch is not None else None
+    product = None if exact else A.T @ sketched
+    return Sums(unit, energy, product, factor)
 
 
-def _factor(A: Array) -> Array:
-    return np.asarray(np.linalg.qr(A, mode="r")) if len(A) > A.shape[1] else A
+def _triangular_factor(A: Array) -> Array:
+    """Return `R` with `Rᵀ R = Aᵀ A`. A matrix that is not tall serves as its own."""
+    if len(A) <= A.shape[1]:
+        return A
+    return np.asarray(np.linalg.qr(A, mode="r"))
 
 
 def _energy(A: Array) -> float:
+    """Return the sum of squares, without a copy of `A`."""
     with np.errstate(all="ignore"):
-        if A.flags.forc:
-            return float(np.dot(flat := A.ravel(order="K"), flat))
+        if A.flags.forc:  # It is contiguous in one order or the other.
+            flat = A.ravel(order="K")
+            return float(np.dot(flat, flat))
         return float(np.einsum("ij,ij->", A, A))
 
 
-def _add_strips(a: tuple[bool, list[Sums]], b: tuple[bool, list[Sums]]) -> tuple[bool, list[Sums]]:
-    return a[0] or b[0], list(map(_add, a[1], b[1]))
+def _add_strips(first: _StripSums, second: _StripSums) -> _StripSums:
+    sums = [_add_sums(a, b) for a, b in zip(first.sums, second.sums, strict=True)]
+    return _StripSums(first.saw_motion or second.saw_motion, sums)
 
 
-def _add(a: Sums, b: Sums) -> Sums:
-    a, b = (a, b) if a.unit >= b.unit else (b, a)
-    ratio, product, factor = b.unit / (a.unit or 1.0), None, None
-    if a.product is not None and b.product is not None:
-        product = a.product + (b.product if ratio == 1 else ratio**2 * b.product)
-    if a.factor is not None and b.factor is not None:
-        factor = _factor(np.vstack([a.factor, ratio * b.factor]))
-    return Sums(a.unit, a.energy + ratio**2 * b.energy, product, factor)
+def _add_sums(first: Sums, second: Sums) -> Sums:
+    """Return the sums of two strips together, in the larger of their units."""
+    large, small = (first, second) if first.unit >= second.unit else (second, first)
+    ratio = small.unit / (large.unit or 1.0)
+
+    product = None
+    if large.product is not None and small.product is not None:
+        rescaled = small.product if ratio == 1 else ratio**2 * small.product
+        product = large.product + rescaled
+    factor = None
+    if large.factor is not None and small.factor is not None:
+        factor = _triangular_factor(np.vstack([large.factor, ratio * small.factor]))
+    return Sums(large.unit, large.energy + ratio**2 * small.energy, product, factor)

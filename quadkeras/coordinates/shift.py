@@ -39,8 +39,12 @@ class Shift(Part):
                 "Give one number, or one a state."
             )
         shift = np.full(data.n_states, self.value)
-        names = [
-            f"{bracketed(name)}{-value:+.12g}" if value else name
-            for name, value in zip(basis.names or (), shift, strict=True)
-        ]
-        return Basis(shift, names=tuple(names))
+        pairs = zip(basis.names or (), shift, strict=True)
+        return Basis(shift, names=tuple(_shifted_name(name, value) for name, value in pairs))
+
+
+def _shifted_name(name: str, shift: float) -> str:
+    """Return the formula of a shifted state, such as `x-2`."""
+    if shift == 0:
+        return name
+    return f"{bracketed(name)}{-shift:+.12g}"

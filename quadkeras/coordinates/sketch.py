@@ -1,6 +1,8 @@
 """Randomised subspace iteration, for samples with two long sides. Each step is one pass.
 
-See Halko, Martinsson and Tropp, SIAM Review 53, 2011.
+A block's sketch `V` has orthonormal columns. A step replaces it by an orthonormal basis of
+`Aᵀ A V`, and finds the singular values within it. See Halko, Martinsson and Tropp, SIAM Review 53,
+2011.
 """
 
 import warnings
@@ -14,81 +16,139 @@ from quadkeras.utils.typing import Array
 
 # The residual, as a share of its squared singular value, at which a vector has converged.
 _TOLERANCE = 1e-6
-# Vectors that converge too slowly for that are settled once a pass wins this little of the energy
-# that they lose.
-_SETTLED, _MAX_PASSES = 1e-3, 12
-_FIRST_RANK, MAX_RANK = 20, 200
+# Vectors that converge too slowly for that are settled once a pass lowers the squared projection
+# error by less than this share.
+_SETTLED = 1e-3
+_MAX_PASSES = 12
+# Where the energy decides the rank, the sketches begin with room for the first, and may grow to
+# the second.
+_FIRST_RANK = 20
+MAX_RANK = 200
 
 
 def sketched(
-    samples: Samples, share: Callable[[list[Spectrum]], Array], rank: int | None, rough: bool
+    samples: Samples, ranks_of: Callable[[list[Spectrum]], Array], rank: int | None, rough: bool
 ) -> list[Spectrum]:
-    """Each block's leading spectrum, accurate as far as `share` keeps it.
+    """Return each block's leading spectrum, accurate as far as it will be kept.
 
-    Without a `rank`, the sketches grow until they hold what `share` asks for. A `rough` one takes
-    three passes, however accurate that is.
+    Args:
+        samples: the blocks.
+        ranks_of: says how many vectors of each block are kept, given their spectra.
+        rank: their total. If it is None, the sketches grow until they hold what is kept.
+        rough: stop after three passes, however accurate that is.
     """
     rng = np.random.default_rng(0)
     sketches = [_widened(np.empty((n, 0)), rank or _FIRST_RANK, rng) for n in samples.widths]
-    passes, error, held = 0, np.inf, 0.0
+    passes = 0
+    residual = np.inf
+    captured = 0.0
     while True:
-        passes, last_error, last_held = passes + 1, error, held
-        sides = (max(samples.count, len(own)) for own in samples.columns)
-        steps = list(map(_step, samples.sums(sketches=sketches), sketches, sides))
-        spectra, sketches = [step[0] for step in steps], [step[0].vectors for step in steps]
-        if passes == 1:  # random vectors say nothing of the values
+        spectra, residuals = _iterate(samples, sketches)
+        sketches = [spectrum.vectors for spectrum in spectra]
+        passes += 1
+        if passes == 1:  # Random vectors say nothing of the values.
             continue
-        ranks = share(spectra)
+
+        ranks = ranks_of(spectra)
         if rank is None and any(map(_is_narrow, sketches, ranks)):
-            if ranks.max() > MAX_RANK:
-                raise ValueError(
-                    f"That energy takes more than {MAX_RANK} vectors, the limit for data that "
-                    "are not loaded. The data may be noisy. Choose a lower energy, or a rank."
-                )
-            sketches = [_widened(v, n, rng) for v, n in zip(sketches, ranks, strict=True)]
-            passes, error = 1, np.inf
+            _check_rank(ranks.max())
+            sketches = [_widened(sketch, n, rng) for sketch, n in zip(sketches, ranks, strict=True)]
+            passes = 1
+            residual = np.inf
             continue
-        error = max(step[1][:n].max(initial=0.0) for step, n in zip(steps, ranks, strict=True))
-        # Values far below the first show only once the first vectors have settled.
-        if (rough and passes > 2) or (error <= _TOLERANCE and (passes > 2 or ranks.sum() == rank)):
-            return spectra
-        held = sum(
-            np.sum(each.values[:n] ** 2) / (each.energy or 1.0)
-            for each, n in zip(spectra, ranks, strict=True)
+
+        last_residual = residual
+        residual = max(
+            block[:n].max(initial=0.0) for block, n in zip(residuals, ranks, strict=True)
         )
-        gain = abs(held - last_held) / max(sum(each.energy > 0 for each in spectra) - held, 1e-15)
-        rate = error / last_error if error < last_error else 1.0
-        hopeless = error * rate ** (_MAX_PASSES - passes) > _TOLERANCE
-        if passes == _MAX_PASSES or (passes > 3 and hopeless and gain < _SETTLED):
+        # Values far below the first show only once the first vectors have settled.
+        has_all_values = passes > 2 or ranks.sum() == rank
+        if (rough and passes > 2) or (residual <= _TOLERANCE and has_all_values):
+            return spectra
+
+        last_captured = captured
+        captured = _captured_energy(spectra, ranks)
+        n_nonzero_blocks = sum(spectrum.energy > 0 for spectrum in spectra)
+        gain = abs(captured - last_captured) / max(n_nonzero_blocks - captured, 1e-15)
+        too_slow = passes > 3 and _converges_too_slowly(residual, last_residual, passes)
+        if passes == _MAX_PASSES or (too_slow and gain < _SETTLED):
             warnings.warn(
                 f"The POD's last vectors have not converged after {passes} passes (residual "
-                f"{error:.1g}), since the singular values hardly fall there, as those of noise do. "
-                f"The last pass lowered the squared projection error by {gain:.2%}. A lower rank "
-                "may do as well.",
+                f"{residual:.1g}), since the singular values hardly fall there, as those of noise "
+                f"do. The last pass lowered the squared projection error by {gain:.2%}. A lower "
+                "rank may do as well.",
                 stacklevel=2,
             )
             return spectra
 
 
-def _step(sums: Sums, sketch: Array, side: int) -> tuple[Spectrum, Array]:
-    """The spectrum within `sketch` with its vectors a step further, and each one's residual."""
+def _iterate(samples: Samples, sketches: list[Array]) -> tuple[list[Spectrum], list[Array]]:
+    """Make one pass, and return each block's spectrum and its vectors' relative residuals."""
+    spectra = []
+    residuals = []
+    blocks = zip(samples.sums(sketches=sketches), sketches, samples.columns, strict=True)
+    for sums, sketch, variables in blocks:
+        longer_side = max(samples.count, len(variables))
+        spectrum, block_residuals = _step(sums, sketch, longer_side)
+        spectra.append(spectrum)
+        residuals.append(block_residuals)
+    return spectra, residuals
+
+
+def _step(sums: Sums, sketch: Array, longer_side: int) -> tuple[Spectrum, Array]:
+    """Take a Rayleigh–Ritz step for one block.
+
+    Returns:
+        The singular values within `sketch`, with the vectors of the next sketch; and each Ritz
+        vector's residual, as a share of its squared singular value.
+    """
     assert sums.product is not None
-    values, turn = singular(sums, side, full=True)
-    image = (turn.T @ sums.product.T).T  # in the order that lets QR overwrite it
-    inside = sketch.T @ image
-    residuals = [np.linalg.norm(image[:, k] - sketch @ inside[:, k]) for k in range(len(values))]
+    values, rotation = singular(sums, longer_side, full=True)
+    # Aᵀ A times the Ritz vectors, in the memory order that lets QR overwrite it.
+    image = (rotation.T @ sums.product.T).T
+    within = sketch.T @ image
+    residuals = [np.linalg.norm(image[:, k] - sketch @ within[:, k]) for k in range(len(values))]
     rounding = 100 * np.finfo(float).eps * values[:1] / values
+    relative_residuals = np.maximum(residuals / values**2 - rounding, 0.0)
+
+    # If the sketch has columns to spare, or nearly all the energy, the rest is only rounding.
     rest = sums.energy - np.sum(values**2)
-    rest = rest if len(values) == sketch.shape[1] and rest > 1e-14 * sums.energy else 0.0
-    spectrum = Spectrum(sums.unit, sums.energy, values, orthonormal(image), rest)
-    return spectrum, np.maximum(residuals / values**2 - rounding, 0.0)
+    if not (len(values) == sketch.shape[1] and rest > 1e-14 * sums.energy):
+        rest = 0.0
+    return Spectrum(sums.unit, sums.energy, values, orthonormal(image), rest), relative_residuals
+
+
+def _captured_energy(spectra: list[Spectrum], ranks: Array) -> float:
+    """Return the share of its energy that a block's kept vectors hold, summed over the blocks."""
+    return sum(
+        np.sum(spectrum.values[:n] ** 2) / (spectrum.energy or 1.0)
+        for spectrum, n in zip(spectra, ranks, strict=True)
+    )
+
+
+def _converges_too_slowly(residual: float, last_residual: float, passes: int) -> bool:
+    """Return whether, at its present rate, the residual would miss the tolerance in the end."""
+    rate = residual / last_residual if residual < last_residual else 1.0
+    return residual * rate ** (_MAX_PASSES - passes) > _TOLERANCE
+
+
+def _check_rank(rank: int) -> None:
+    if rank > MAX_RANK:
+        raise ValueError(
+            f"That energy takes more than {MAX_RANK} vectors, the limit for data that "
+            "are not loaded. The data may be noisy. Choose a lower energy, or a rank."
+        )
 
 
 def _is_narrow(sketch: Array, rank: int) -> bool:
+    """Return whether `sketch` lacks the spare columns that `rank` vectors need to converge."""
     return sketch.shape[1] < min(1.5 * rank + 4, len(sketch))
 
 
 def _widened(sketch: Array, rank: int, rng: np.random.Generator) -> Array:
-    """`sketch` with random columns added, up to about twice `rank`."""
-    more = max(min(2 * rank + 8, len(sketch)) - sketch.shape[1], 0)
-    return orthonormal(np.vstack([sketch.T, rng.standard_normal((more, len(sketch)))]).T)
+    """Return `sketch` with random columns added, up to about twice `rank`."""
+    length, width = sketch.shape
+    wanted = min(2 * rank + 8, length)
+    n_new = max(wanted - width, 0)
+    # Stacked as rows, which gives the memory order that lets QR overwrite it.
+    return orthonormal(np.vstack([sketch.T, rng.standard_normal((n_new, length))]).T)
