@@ -14,35 +14,50 @@ from quadkeras.utils.typing import Array
 
 # Covers the rounding of sums of positive numbers, in which nothing cancels.
 SAFETY = 1 + 1e-9
+# The range in which `tight_radius` seeks log(μ rates[0] − 1). The best value is at most 0.
+_LOG_EXCESS_RANGE = (-30, 0.1)
 
 
 def margin(n: int) -> float:
-    """The relative error allowed for a dense factorisation of order `n`."""
+    """Return the relative error allowed for a dense factorisation of order `n`."""
     return 8 * n * EPS
 
 
 def damping(linear: Enclosure) -> tuple[Array, Array]:
-    """Rising `rates` and orthogonal `axes` with `D ⪰ axes diag(rates) axesᵀ`."""
-    twice = linear + linear.T
-    rates, axes = np.linalg.eigh(-twice.high / 2)
-    return rates - margin(len(rates)) * np.abs(rates).max() - twice.error, axes
+    """Bound the damping `D = −sym(linear)` from below, by its eigendecomposition.
+
+    Returns:
+        Rising `rates` and orthogonal `axes`, with `D ⪰ axes diag(rates) axesᵀ`.
+    """
+    twice_symmetric = linear + linear.T
+    rates, axes = np.linalg.eigh(-twice_symmetric.high / 2)
+    solver_error = margin(len(rates)) * np.abs(rates).max()
+    return rates - solver_error - twice_symmetric.error, axes
 
 
 def cubic_gain(frame: ProofFrame, rates: Array, axes: Array) -> float:
-    """A `gain` with `|C(w, w, w)| ≤ gain |w| wᵀ D w`. Damping wins inside the radius `1 / gain`."""
+    """Return a `gain` with `|C(w, w, w)| ≤ gain |w| wᵀ D w`, from the result of `damping`.
+
+    Damping then outweighs the cubic inside the radius `1 / gain`. It is the best of three bounds.
+    """
     n = len(rates)
     cubic, error = frame.cubic
+    # Turn each of the three indices to the damping's axes, which adds rounding.
     error += 3 * n * margin(n) * size(cubic)
     for _ in range(3):
         cubic = np.tensordot(cubic, axes, (0, 0))
-    # Any of a monomial's three factors can be the one bounded by |w|. Sharing it out by
-    # slowness leaves the well-damped ones to wᵀ D w, and gives the least Frobenius norm.
-    slow = rates[0] / rates
-    pair = slow[:, None] + slow
-    shared = cubic * (3 * slow[:, None, None] / (slow[:, None, None] + pair))
-    weights = np.sqrt(np.outer(slow, slow))
+
+    # Two of a monomial's factors are bounded by wᵀ D w, which these weights allow for.
+    slowness = rates[0] / rates
+    weights = np.sqrt(np.outer(slowness, slowness))
+    # Any of its three factors can be the one bounded by |w|. Sharing it out by slowness leaves the
+    # well-damped ones to wᵀ D w, and gives the least Frobenius norm.
+    first = slowness[:, None, None]
+    other_two = slowness[:, None] + slowness
+    shared_out = cubic * (3 * first / (first + other_two))
+
     best = min(
-        _tensor_norm(shared * weights) + 3 * error,
+        _tensor_norm(shared_out * weights) + 3 * error,
         _tensor_norm(cubic * weights) + error,
         _tensor_norm(frame.quadratic.high) + frame.quadratic.error,
     )
@@ -50,59 +65,71 @@ def cubic_gain(frame: ProofFrame, rates: Array, axes: Array) -> float:
 
 
 def euclidean_gain(frame: ProofFrame, center: Array) -> float:
-    """Another such gain, from the paper's Lemma 1, which measures `y = x − center` and not `w`.
+    """Return another such gain, by Lemma 1 of Goyal, Pontes Duff and Benner (arXiv 2308.13819).
 
-    `|C| ≤ ‖Q H‖ |y|³`, while `wᵀ D w ≥ rate |y|²` and `|y| ≤ ‖W‖ |w|`. It can be the better one
-    when `Q` is far from the identity.
+    That measures `y = x − center`, and not `w`: `|C| ≤ ‖Q H‖ |y|³`, while `wᵀ D w ≥ rate |y|²` and
+    `|y| ≤ ‖W‖ |w|`. It can be the better one when `Q` is far from the identity.
     """
-    Q, n = Enclosure.exact(frame.Q), len(center)
-    rate = damping(Q @ expand(frame.system, center)[1])[0][0]
-    if not rate > 0:
+    n = len(center)
+    Q = Enclosure.exact(frame.Q)
+    _, jacobian = expand(frame.system, center)
+    rates, _ = damping(Q @ jacobian)
+    if not rates[0] > 0:
         return np.inf
-    pull = Q @ Enclosure.exact(frame.system.H)
-    strength = _tensor_norm(pull.high.reshape(n, n, n)) + pull.error
-    return float(SAFETY * strength * np.linalg.norm(frame.W, 2) / rate)
+    QH = Q @ Enclosure.exact(frame.system.H)
+    QH_norm = _tensor_norm(QH.high.reshape(n, n, n)) + QH.error
+    return float(SAFETY * QH_norm * np.linalg.norm(frame.W, 2) / rates[0])
 
 
 def inner_radius(Q: Array, level: float) -> float:
-    """A lower bound on the shortest half-axis of `yᵀ Q y ≤ level`."""
+    """Return a lower bound on the shortest half-axis of `yᵀ Q y ≤ level`."""
     return float(np.sqrt(level) / np.sqrt(np.linalg.norm(Q, 2)) / SAFETY)
 
 
 def outer_radius(Q: Array, level: float) -> float:
-    """An upper bound on the longest half-axis of `yᵀ Q y ≤ level`."""
+    """Return an upper bound on the longest half-axis of `yᵀ Q y ≤ level`."""
     # Through W, since rounding can swamp the least eigenvalue of a badly scaled Q.
     W, distortion = whiten(Q)
     return float(SAFETY * np.sqrt(level / (1 - distortion)) * np.linalg.norm(W, 2))
 
 
 def tight_radius(constant: Enclosure, rates: Array, axes: Array) -> float:
-    """An upper bound on `|w|` where `gᵀ w ≥ wᵀ D w`, sharp but for rounding.
+    """Bound `|w|` where forcing outweighs damping, `gᵀ w ≥ wᵀ D w`. It is sharp but for rounding.
 
-    For every `μ > 1 / rates[0]`, the maximum of `|w|² + μ (gᵀ w − wᵀ D w)` over all `w` is such a
-    bound on `|w|²`, and the least of them is exact. A poor search costs sharpness, never truth.
+    For every multiplier `μ > 1 / rates[0]`, the maximum of `|w|² + μ (gᵀ w − wᵀ D w)` over all `w`
+    bounds `|w|²`, and the least such bound is exact. A poor search costs sharpness, never truth.
     """
-    length = size(constant.high)
-    doubt = constant.error + margin(len(rates)) * length
-    if length == 0:
-        return float(SAFETY * doubt / rates[0])
-    squares = np.square(axes.T @ constant.high[:, 0] / length)
-    ratios, gaps = rates / rates[0], (rates - rates[0]) / rates[0]
+    least_rate = rates[0]
+    forcing_size = size(constant.high)
+    forcing_error = constant.error + margin(len(rates)) * forcing_size
+    if forcing_size == 0:
+        return float(SAFETY * forcing_error / least_rate)
 
-    def bound(log_excess: float) -> float:
-        excess = np.exp(log_excess)  # μ rates[0] − 1, whose best value is at most 1.
-        dual = np.sum(squares / (gaps + excess * ratios)) * (1 + excess) ** 2 / 4
-        return float(dual + (1 + excess) * doubt / length * (1 + doubt / length))
+    # Work in units where the forcing and the least rate are 1.
+    squared_forcing = np.square(axes.T @ constant.high[:, 0] / forcing_size)
+    relative_rates = rates / least_rate
+    gaps = (rates - least_rate) / least_rate
 
-    least = minimize_scalar(bound, bounds=(-30, 0.1), method="bounded").fun
-    return float(SAFETY * np.sqrt(least) * length / rates[0])
+    def dual_bound(log_excess: float) -> float:
+        excess = np.exp(log_excess)
+        multiplier = 1 + excess
+        # Each denominator is μ rate − 1, in a form that does not cancel.
+        dual = np.sum(squared_forcing / (gaps + excess * relative_rates)) * multiplier**2 / 4
+        from_error = multiplier * forcing_error / forcing_size * (1 + forcing_error / forcing_size)
+        return float(dual + from_error)
+
+    least = minimize_scalar(dual_bound, bounds=_LOG_EXCESS_RANGE, method="bounded").fun
+    return float(SAFETY * np.sqrt(least) * forcing_size / least_rate)
 
 
 def _tensor_norm(tensor: Array) -> float:
-    """A bound on `tensor(u, v, w)` over unit vectors: the least norm of its unfoldings."""
+    """Bound `tensor(u, v, w)` over unit vectors, by the least spectral norm of its unfoldings."""
+    n = len(tensor)
     scale = size(tensor)
     if scale == 0:
         return 0.0
-    unfoldings = (np.moveaxis(tensor / scale, a, 0).reshape(len(tensor), -1) for a in (0, 1))
-    least = min(np.linalg.eigvalsh(matrix @ matrix.T)[-1] for matrix in unfoldings)
-    return float(scale * np.sqrt(least + margin(len(tensor) ** 2)))
+    squared_norms = []
+    for axis in (0, 1):  # It is symmetric in its last two indices.
+        unfolding = np.moveaxis(tensor / scale, axis, 0).reshape(n, -1)
+        squared_norms.append(np.linalg.eigvalsh(unfolding @ unfolding.T)[-1])
+    return float(scale * np.sqrt(min(squared_norms) + margin(n**2)))

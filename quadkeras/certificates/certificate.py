@@ -46,4 +46,6 @@ class Certificate(Claim):
         return f"Certificate({self.kind!r}, level={self.level}, basin_level={self.basin_level})"
 
     def __str__(self) -> str:
-        return (positive_wording.describe if self.kind == "positive" else describe)(self)
+        if self.kind == "positive":
+            return positive_wording.describe(self)
+        return describe(self)

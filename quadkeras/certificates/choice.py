@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates.certificate import Certificate
-from quadkeras.certificates.claim import Claim
+from quadkeras.certificates.claim import Claim, as_claimed
 from quadkeras.certificates.corners import checked_bound
 from quadkeras.certificates.gate import verified
 from quadkeras.certificates.guarded import check_guard
@@ -19,6 +19,7 @@ from quadkeras.systems.driven import System
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.system import checked_metric
 from quadkeras.utils.files import PathLike
+from quadkeras.utils.typing import Array
 
 _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
 
@@ -26,12 +27,12 @@ _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=,
 def guarded_proof(
     system: System, guard: GuardField, input_bound: ArrayLike | None = None
 ) -> Certificate:
-    """The proof for `system` under `guard`."""
+    """Return the proof for `system` under `guard`."""
     return _certificate(check_guard(system, guard, input_bound))
 
 
 def _certificate(claim: Claim) -> Certificate:
-    """Every certificate is made here, of what passes the gate."""
+    """Pass a claim through the gate, the exact last check, and return what that leaves of it."""
     return Certificate(**vars(verified(claim)))
 
 
@@ -68,29 +69,36 @@ def certify(
     """
     given = as_system(system)
     # The proof is about the operators as they are stored, so an offset's extra digits are dropped.
-    system = copy(given)
-    vars(system).pop("_field", None)
-    metric = None if Q is None else checked_metric(Q, system.n)
-    bound = checked_bound(system, input_bound)
+    stored = copy(given)
+    vars(stored).pop("_field", None)
+    metric = None if Q is None else checked_metric(Q, stored.n)
+    bound = checked_bound(stored, input_bound)
     if positive and Q is not None:
         raise ValueError("A positive proof has no Q. Leave out Q, or positive=True.")
+
     with np.errstate(all="ignore"):  # An overflow fails the comparisons that a proof needs.
         if positive:
             return _certificate(prove(given, bound))
-        search = ProofSearch(system, metric, bound)
+        search = ProofSearch(stored, metric, bound)
         search.run()
-        if proof := search.trials.best():
-            return _certificate(replace(proof, system=given))
-    causes = [
-        f"With {', or '.join(tried)}, {why}." for why, tried in search.trials.refusals.items()
+        best = search.trials.best()
+        if best is not None:
+            return _certificate(replace(best, system=given))
+
+    reason = _reason_for_failure(search, bound)
+    return Certificate("none", reason=reason, system=given, input_bound=as_claimed(bound))
+
+
+def _reason_for_failure(search: ProofSearch, bound: Array) -> str:
+    """Word why each hint was refused, what the search lacked, and what to try."""
+    refusals = [
+        f"With {', or '.join(hints)}, {why}." for why, hints in search.trials.refusals.items()
     ]
-    findings = [*search.findings, _ADVICE]
     if search.is_driven:
         findings = [
             "The search found no Q and centre that serve all inputs and parameters.",
             "Try a smaller input_bound." if bound.any() else "Try certify(system.at(parameters)).",
         ]
-    reason = " ".join([*causes, *findings])
-    return Certificate(
-        "none", reason=reason, system=given, input_bound=tuple(bound.tolist()) or None
-    )
+    else:
+        findings = [*search.findings, _ADVICE]
+    return " ".join([*refusals, *findings])

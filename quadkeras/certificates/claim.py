@@ -14,11 +14,16 @@ from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Ranges
 from quadkeras.utils.typing import Array
 
-# A proof is written in the oldest version that holds it.
 FORMAT_VERSION = 2
-_SINCE = {"guarded": 2, "positive": 2}
+# A proof is written in the oldest version that holds it. For other kinds than these, that is 1.
+_FIRST_VERSION = {"guarded": 2, "positive": 2}
 # Two checks, or two machines, round differently. Numbers within this factor count as the same.
 SLACK = 1.001
+
+
+def as_claimed(input_bound: Array) -> tuple[float, ...] | None:
+    """Return the inputs' bounds as a claim holds them: None for a system without inputs."""
+    return tuple(input_bound.tolist()) or None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +56,9 @@ class Claim:
     @property
     def parameter_ranges(self) -> Ranges | None:
         """For a system with parameters, the `(low, high)` of each that the proof covers."""
-        return (self.system and layout_of(self.system).parameters) or None
+        if self.system is None:
+            return None
+        return layout_of(self.system).parameters or None
 
     @property
     def radius(self) -> float | None:
@@ -73,6 +80,7 @@ class Claim:
     def bounds(self) -> tuple[Array, Array] | None:
         """`(low, high)` for each state on the set `V ≤ level`, or `None` if there is no level."""
         if self.weights is not None and self.level:
+            # In a positive proof, one state may make up the whole weighted sum.
             with np.errstate(over="ignore"):
                 return 0 * self.weights, np.nextafter(self.level / self.weights, np.inf)
         if self.center is None or self.level is None:
@@ -90,8 +98,9 @@ class Claim:
             level: the certificate's own if left out. For a conserved or marginal proof, give
                 `V(x0)` to bound the trajectory from `x0`.
         """
-        Q, center = self._energy("are no bounds")
-        level = self.level if level is None else level
+        Q, center = self._Q_and_center("are no bounds")
+        if level is None:
+            level = self.level
         if level is None:
             raise ValueError(
                 f"A {self.kind} proof has no level of its own. Pass level=certificate.V(x0)."
@@ -99,31 +108,19 @@ class Claim:
         if not 0 <= level < np.inf:
             raise ValueError(f"level is {level}. Give a finite value of V, at least 0.")
         n = len(center)
-        rows, shift = np.asarray(matrix, dtype=np.float64), np.asarray(offset, dtype=np.float64)
-        if rows.ndim != 2 or rows.shape[1] != n or shift.shape not in ((), rows.shape[:1]):
-            raise ValueError(
-                f"matrix has shape {rows.shape} and offset {shift.shape}, "
-                f"but they need (m, {n}) and (m,)."
-            )
-        if not (np.isfinite(rows).all() and np.isfinite(shift).all()):
-            raise ValueError("matrix or offset holds NaN or infinity. Give finite numbers.")
-        W, distortion = whiten(Q)
-        # Rows are scaled by powers of two, so that the squares in their norms stay in range.
-        exponents = np.frexp(np.abs(rows).max(axis=1, initial=0))[1]
-        scaled = np.ldexp(rows, -exponents[:, None])
-        images = np.abs(scaled @ W) + margin(n) * np.abs(scaled) @ np.abs(W)
-        largest = images.max(axis=1, keepdims=True, initial=TINY)
-        reach = np.linalg.norm(images / largest, axis=1) * largest[:, 0]
-        half = np.ldexp(SAFETY * np.sqrt(level) / np.sqrt(1 - distortion) * reach, exponents)
-        half += (n + 2) * EPS * (np.abs(rows) @ np.abs(center) + np.abs(shift))
-        if level or center.any():
-            half += TINY * rows.any(axis=1)  # for what has underflowed
+        rows, shift = _checked_map(matrix, offset, n)
+
         middle = shift + rows @ center
-        return middle - half, middle + half
+        half_widths = _half_widths(rows, Q, level)
+        # These cover the rounding of the middle, and whatever has underflowed.
+        half_widths += (n + 2) * EPS * (np.abs(rows) @ np.abs(center) + np.abs(shift))
+        if level or center.any():
+            half_widths += np.where(rows.any(axis=1), TINY, 0.0)
+        return middle - half_widths, middle + half_widths
 
     def V(self, x: ArrayLike) -> Array:
         """The value of `V` at states `(..., n)`."""
-        Q, center = self._energy("is no V")
+        Q, center = self._Q_and_center("is no V")
         states = np.asarray(x, dtype=np.float64)
         if states.shape[-1:] != center.shape:
             raise ValueError(
@@ -133,18 +130,18 @@ class Claim:
         y = states - center
         return np.sum(y @ Q * y, axis=-1)
 
-    def _energy(self, what: str) -> tuple[Array, Array]:
+    def _Q_and_center(self, lacking: str) -> tuple[Array, Array]:
+        """Return those of `V`. If it has none, the error begins with "There", and `lacking`."""
         if self.kind == "positive":
             raise ValueError("A positive proof has no V. Use its `weights`, `level` and `bounds`.")
         if self.Q is None or self.center is None:
-            raise ValueError(f"There {what}, since nothing was proven. {self.reason}")
+            raise ValueError(f"There {lacking}, since nothing was proven. {self.reason}")
         return self.Q, self.center
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
-        covered = {"input_bound": self.input_bound, "parameter_ranges": self.parameter_ranges}
-        fields = {
-            "format_version": _SINCE.get(self.kind, 1),
+        fields: dict[str, Any] = {
+            "format_version": _FIRST_VERSION.get(self.kind, 1),
             "kind": self.kind,
             "Q": None if self.Q is None else self.Q.tolist(),
             "center": None if self.center is None else self.center.tolist(),
@@ -152,7 +149,43 @@ class Claim:
             "basin_level": None if self.basin_level == np.inf else self.basin_level,
             "reason": self.reason,
             "decay_rate": self.decay_rate,
-        } | {name: np.array(value).tolist() for name, value in covered.items() if value}
+        }
+        if self.input_bound:
+            fields["input_bound"] = np.array(self.input_bound).tolist()
+        if self.parameter_ranges:
+            fields["parameter_ranges"] = np.array(self.parameter_ranges).tolist()
         if self.kind == "positive":
             fields["weights"] = None if self.weights is None else self.weights.tolist()
-        return fields | ({"guard": self.guard.to_dict()} if self.guard else {})
+        if self.guard:
+            fields["guard"] = self.guard.to_dict()
+        return fields
+
+
+def _checked_map(matrix: ArrayLike, offset: ArrayLike, n: int) -> tuple[Array, Array]:
+    """Return an affine map of `n` states as finite float64 arrays."""
+    rows = np.asarray(matrix, dtype=np.float64)
+    shift = np.asarray(offset, dtype=np.float64)
+    if rows.ndim != 2 or rows.shape[1] != n or shift.shape not in ((), rows.shape[:1]):
+        raise ValueError(
+            f"matrix has shape {rows.shape} and offset {shift.shape}, "
+            f"but they need (m, {n}) and (m,)."
+        )
+    if not (np.isfinite(rows).all() and np.isfinite(shift).all()):
+        raise ValueError("matrix or offset holds NaN or infinity. Give finite numbers.")
+    return rows, shift
+
+
+def _half_widths(rows: Array, Q: Array, level: float) -> Array:
+    """Bound `|row @ y|` on the ellipsoid `yᵀ Q y ≤ level`, for each row.
+
+    With `y = W w`, that is `√level ‖row @ W‖`, widened for the rounding in `W` and in the product.
+    """
+    W, distortion = whiten(Q)
+    # Rows are scaled by powers of two, so that the squares in their norms stay in range.
+    _, exponents = np.frexp(np.abs(rows).max(axis=1, initial=0))
+    scaled = np.ldexp(rows, -exponents[:, None])
+    images = np.abs(scaled @ W) + margin(len(Q)) * np.abs(scaled) @ np.abs(W)
+    largest = images.max(axis=1, keepdims=True, initial=TINY)
+    norms = np.linalg.norm(images / largest, axis=1) * largest[:, 0]
+    radius = SAFETY * np.sqrt(level) / np.sqrt(1 - distortion)
+    return np.ldexp(radius * norms, exponents)

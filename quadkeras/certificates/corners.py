@@ -8,15 +8,21 @@ the inputs change with time.
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates import bounds, equalities
-from quadkeras.certificates.check import UNDAMPED, check, proof_of, shell
-from quadkeras.certificates.claim import Claim
-from quadkeras.certificates.enclosure import EPS, Enclosure, size
+from quadkeras.certificates.check import (
+    CENTER_ROUNDING,
+    UNDAMPED,
+    check,
+    neutral_claim,
+    trapping_claim,
+)
+from quadkeras.certificates.claim import Claim, as_claimed
+from quadkeras.certificates.enclosure import Enclosure, size
 from quadkeras.certificates.frame import ProofFrame
 from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
 from quadkeras.systems.driven import System, layout_of
@@ -29,7 +35,7 @@ FEW_INPUTS = 5
 
 
 def checked_bound(system: System, input_bound: ArrayLike | None) -> Array:
-    """One bound an input. By default, the largest size in the system's ranges."""
+    """Return one bound an input. By default, it is the largest size in the system's ranges."""
     layout = layout_of(system)
     k = len(layout.inputs)
     if input_bound is None:
@@ -45,119 +51,165 @@ def checked_bound(system: System, input_bound: ArrayLike | None) -> Array:
     return np.resize(bound, k)
 
 
+class Case(NamedTuple):
+    """The whitened terms about a centre, at one corner of the parameters and the inputs."""
+
+    frame: ProofFrame
+    constant: Enclosure
+    linear: Enclosure
+
+
 class Corner(ProofFrame):
     """The frame at one value of the parameters. Its operators carry the rounding that made them."""
 
-    def __init__(self, system: DrivenSystem, p: Array, Q: Array) -> None:
-        n, count = system.n, terms.term_count(system.n)
-        blocks = Enclosure.exact(system.coefficients.reshape(n, system.layout.blocks, -1))
-        table = blocks.arranged(lambda a: a.swapaxes(1, 2))
-        for value in p:  # The lowest bit of a block's number belongs to the first parameter.
-            pairs = table.arranged(lambda a: a.reshape(-1, 2))
-            table = pairs @ Enclosure.exact(np.array([[1.0], [value]]))
-        table = table.arranged(lambda a: a.reshape(n, -1))
-        super().__init__(QuadraticSystem.from_coefficients(table.high[:, :count]), Q)
-        self.operators = (
-            table.arranged(lambda a: a[:, 1 : n + 1]),
-            table.arranged(lambda a: terms.unpack(a[:, n + 1 : count]).reshape(n, -1)),
-            table.arranged(lambda a: a[:, :1]),
-        )
-        self._inputs, self._k = table.arranged(lambda a: a[:, count:]), len(system.layout.inputs)
+    def __init__(self, system: DrivenSystem, parameters: Array, Q: Array) -> None:
+        n = system.n
+        n_terms = terms.term_count(n)
+        table = _table_at(system, parameters)
+        super().__init__(QuadraticSystem.from_coefficients(table.high[:, :n_terms]), Q)
 
-    def cases(self, center: Array, bound: Array) -> Iterator[tuple[Enclosure, Enclosure]]:
-        """Constant and linear terms whose convex hull holds the `V'` of every input in `bound`."""
+        A = table[:, 1 : n + 1]
+        H = table[:, n + 1 : n_terms].arranged(terms.unpack).reshape(n, -1)
+        B = table[:, :1]
+        self.operators = (A, H, B)
+        # The columns of G, and then any bilinear operators N_a.
+        self._input_columns = table[:, n_terms:]
+        self._n_inputs = len(system.layout.inputs)
+
+    def cases(self, center: Array, bound: Array) -> Iterator[Case]:
+        """Yield terms whose convex hull holds the `V'` of every input within `bound`."""
         constant, linear = self.about(center)
-        parts = [self._input(a, center) for a in np.flatnonzero(bound).tolist()]
-        sizes = bound[bound > 0]
-        if len(parts) > FEW_INPUTS:
-            pushes = [_reach(push, u) for (push, _), u in zip(parts, sizes, strict=True)]
-            # V' feels only the symmetric part, so a skew bilinear term costs nothing.
-            pulls = [_reach(N + N.T, u / 2) for (_, N), u in zip(parts, sizes, strict=True)]
-            yield sum(pushes, constant), sum(pulls, linear)
-            return
-        for corner in product(*((-u, u) for u in sizes)):
-            pushes = [_times(push, u) for (push, _), u in zip(parts, corner, strict=True)]
-            pulls = [_times(N, u) for (_, N), u in zip(parts, corner, strict=True) if _any(N)]
-            yield sum(pushes, constant), sum(pulls, linear)
+        effects = [self._unit_input(a, center) for a in np.flatnonzero(bound).tolist()]
+        limits = bound[bound > 0]
 
-    def _input(self, a: int, center: Array) -> tuple[Enclosure, Enclosure]:
-        """What a unit of input `a` adds to the constant and to the linear term."""
-        n, first = len(center), self._k + a * len(center)
-        G = self._inputs.arranged(lambda table: table[:, a : a + 1])
-        N = self._inputs.arranged(lambda table: table[:, first : first + n])
-        if not N.high.size:
+        if len(effects) > FEW_INPUTS:
+            for (G, N), limit in zip(effects, limits, strict=True):
+                constant = constant + _any_multiple(G, limit)
+                # V' feels only the symmetric part, so a skew bilinear term costs nothing.
+                linear = linear + _any_multiple(N + N.T, limit / 2)
+            yield Case(self, constant, linear)
+            return
+
+        for inputs in product(*((-limit, limit) for limit in limits)):
+            corner_constant = constant
+            corner_linear = linear
+            for (G, N), u in zip(effects, inputs, strict=True):
+                corner_constant = corner_constant + _multiple(G, u)
+                if N.high.any() or N.error:
+                    corner_linear = corner_linear + _multiple(N, u)
+            yield Case(self, corner_constant, corner_linear)
+
+    def _unit_input(self, a: int, center: Array) -> tuple[Enclosure, Enclosure]:
+        """Return what a unit of input `a` adds to the whitened constant and linear terms."""
+        n = len(center)
+        G = self._input_columns[:, a : a + 1]
+        first = self._n_inputs + a * n
+        N = self._input_columns[:, first : first + n]
+        if not N.high.size:  # There are no bilinear terms.
             return self._left @ G, Enclosure.exact(np.zeros((n, n)))
-        return self._left @ (G + N @ Enclosure.exact(center[:, None])), self._left @ N @ self._right
+        at_center = G + N @ Enclosure.exact(center[:, None])
+        return self._left @ at_center, self._left @ N @ self._right
 
 
 class Frames:
     """The frames of one `Q` at all corners of the parameters' box. A plain system has one."""
 
     def __init__(self, system: System, Q: Array, input_bound: Array) -> None:
-        self.system, self.bound = system, input_bound
+        self.system = system
+        self.bound = input_bound
         self.frames: list[Any]
         if isinstance(system, DrivenSystem):
-            self.frames = [Corner(system, p, Q) for p in system.layout.corners]
+            self.frames = [Corner(system, parameters, Q) for parameters in system.layout.corners]
         else:
             self.frames = [ProofFrame(system, Q)]
 
     def check(self, center: Array, tolerant: bool = True) -> Claim:
-        """As `check.check`, for every drive at once."""
+        """Return what `check.check` does, for all inputs and parameters at once."""
         if isinstance(self.system, QuadraticSystem):
             return check(self.frames[0], center, tolerant)
-        found = self._check(center, tolerant)
-        return replace(found, system=self.system, input_bound=tuple(self.bound.tolist()) or None)
+        claim = self._check_driven(center, tolerant)
+        return replace(claim, system=self.system, input_bound=as_claimed(self.bound))
 
-    def _check(self, center: Array, tolerant: bool) -> Claim:
-        first = self.frames[0]
-        cases = [(f, *case) for f in self.frames for case in f.cases(center, self.bound)]
-        if not all(np.isfinite(constant.error + linear.error) for _, constant, linear in cases):
+    def _check_driven(self, center: Array, tolerant: bool) -> Claim:
+        first = self.frames[0]  # All frames have the same Q and W.
+        cases = [case for frame in self.frames for case in frame.cases(center, self.bound)]
+        if not all(np.isfinite(case.constant.error + case.linear.error) for case in cases):
             return Claim("none", reason="the terms at the centre overflow")
-        lossless = tolerant and all(map(equalities.is_lossless, self.frames))
-        resting = all(equalities.is_at_rest(f, center, constant) for f, constant, _ in cases)
-        fallback = Claim("none", reason=f"{UNDAMPED} for every input and parameter")
-        if lossless and resting:
-            if all(equalities.is_undamped(f, center, linear) for f, _, linear in cases):
-                return proof_of("conserved", first, center, None, np.inf, 0.0)
-            if all(equalities.never_feeds(f, center, linear) for f, _, linear in cases):
-                fallback = proof_of("marginal", first, center, None, np.inf, 0.0)
+        lossless = tolerant and all(equalities.is_lossless(frame) for frame in self.frames)
+        at_rest = all(equalities.is_at_rest(case.frame, center, case.constant) for case in cases)
 
-        # Each of the three is a bound, so the worst of each holds at every corner.
-        tight, gain, rate = 0.0, 0.0, np.inf
-        last = None
-        for frame, constant, linear in cases:
-            if linear is not last:  # Inputs that only push leave it as it was.
-                rates, axes = bounds.damping(linear)
-                doubtful = fallback.kind == "marginal" and (
-                    rates[0] <= equalities.linear_tolerance(frame, center, linear)[1]
-                )
-                if doubtful or not rates[0] > 0:
-                    return fallback
-                gain = np.maximum(gain, bounds.cubic_gain(frame, rates, axes))
-                rate, last = min(rate, rates[0]), linear
-            tight = np.maximum(tight, bounds.tight_radius(constant, rates, axes))
-        if not np.isfinite(gain + tight):
+        without_damping = Claim("none", reason=f"{UNDAMPED} for every input and parameter")
+        if lossless and at_rest:
+            if all(equalities.is_undamped(case.frame, center, case.linear) for case in cases):
+                return neutral_claim("conserved", first, center)
+            if all(equalities.never_feeds(case.frame, center, case.linear) for case in cases):
+                without_damping = neutral_claim("marginal", first, center)
+        is_marginal = without_damping.kind == "marginal"
+
+        worst = _worst_bounds(cases, center, distrust_rounding=is_marginal)
+        if worst is None:
+            return without_damping
+        tight_radius, gain, rate = worst
+        if not np.isfinite(gain + tight_radius):
             return Claim("none", reason="the terms overflow")
-        found = shell(first, center, tight, gain, rate, lossless)
+        trapping = trapping_claim(first, center, tight_radius, gain, rate, lossless)
 
         # A set within the centre's rounding, on which the flow contracts, is an equilibrium.
-        point = (TOLERANCE if resting else 8 * EPS) * size(first.stretch * center)
-        bend = max(size(f.quadratic.high) + f.quadratic.error for f in self.frames)
-        if found.level is not None and tight <= point and 8 * bend * tight < rate:
-            return replace(found, kind="global" if lossless else "local", level=0.0)
-        return fallback if fallback.kind == "marginal" else found
+        center_size = size(first.state_scales * center)
+        is_point = tight_radius <= (TOLERANCE if at_rest else CENTER_ROUNDING) * center_size
+        quadratic_size = max(frame.quadratic_size for frame in self.frames)
+        contracts = 8 * quadratic_size * tight_radius < rate
+        if trapping.level is not None and is_point and contracts:
+            return replace(trapping, kind="global" if lossless else "local", level=0.0)
+        return without_damping if is_marginal else trapping
 
 
-def _any(term: Enclosure) -> bool:
-    return bool(term.high.any() or term.error)
+def _worst_bounds(
+    cases: list[Case], center: Array, distrust_rounding: bool
+) -> tuple[float, float, float] | None:
+    """Return the largest tight radius, the largest cubic gain and the least damping of all cases.
+
+    Each of the three is a bound, so the worst of each holds at every corner. The result is None if
+    a case is undamped, or with `distrust_rounding`, damped no more than rounding explains.
+    """
+    tight_radius = 0.0
+    gain = 0.0
+    rate = np.inf
+    last_linear = None
+    for frame, constant, linear in cases:
+        # Inputs without bilinear terms leave the linear term as it was, and its bounds with it.
+        if linear is not last_linear:
+            rates, axes = bounds.damping(linear)
+            if distrust_rounding and equalities.is_only_rounding(rates[0], frame, center, linear):
+                return None
+            if not rates[0] > 0:
+                return None
+            gain = np.maximum(gain, bounds.cubic_gain(frame, rates, axes))  # It keeps a NaN.
+            rate = min(rate, rates[0])
+            last_linear = linear
+        tight_radius = np.maximum(tight_radius, bounds.tight_radius(constant, rates, axes))
+    return tight_radius, gain, rate
 
 
-def _times(term: Enclosure, factor: float) -> Enclosure:
-    column = term.arranged(lambda a: a.reshape(-1, 1)) @ Enclosure.exact(np.array([[factor]]))
-    return column.arranged(lambda a: a.reshape(term.high.shape))
+def _table_at(system: DrivenSystem, parameters: Array) -> Enclosure:
+    """Enclose the coefficients `(n, width)` at one value of the parameters."""
+    n = system.n
+    blocks = Enclosure.exact(system.coefficients.reshape(n, system.layout.blocks, -1))
+    table = blocks.transpose(0, 2, 1)
+    # The lowest bit of a block's number belongs to the first parameter. So each parameter in turn
+    # joins neighbouring blocks: the one without it, and the one with it.
+    for value in parameters:
+        table = table.reshape(-1, 2) @ Enclosure.exact(np.array([[1.0], [value]]))
+    return table.reshape(n, -1)
 
 
-def _reach(term: Enclosure, bound: float) -> Enclosure:
-    """Zero, with a radius that holds `u · term` for every `|u| ≤ bound`."""
+def _multiple(term: Enclosure, factor: float) -> Enclosure:
+    """Enclose `factor · term`."""
+    column = term.reshape(-1, 1) @ Enclosure.exact(np.array([[factor]]))
+    return column.reshape(*term.high.shape)
+
+
+def _any_multiple(term: Enclosure, bound: float) -> Enclosure:
+    """Enclose `u · term` for every `|u| ≤ bound`: zero, with a radius that holds them all."""
     radius = bounds.SAFETY * bound * (abs(term.high) + abs(term.low) + term.radius)
     return replace(Enclosure.exact(np.zeros_like(radius)), radius=radius)

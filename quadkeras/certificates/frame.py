@@ -1,4 +1,4 @@
-"""A system in the coordinates `w = Q^½ (x − center)`, where `V = |w|²`."""
+"""A system in the whitened coordinates `w = Q^½ (x − center)`, where `V = |w|²`."""
 
 from functools import cached_property
 
@@ -9,82 +9,109 @@ from quadkeras.certificates.enclosure import EPS, Enclosure, size
 from quadkeras.systems import QuadraticSystem
 from quadkeras.utils.typing import Array
 
+# `Q` counts as singular if `Wᵀ Q W` is further than this from the identity.
+_MAX_DISTORTION = 1e-3
+# The operators' sizes must lie in this range, so that products of several do not overflow.
+_SMALLEST = 1e-60
+_LARGEST = 1e60
+
 
 class Unusable(ValueError):
     """A `Q` on which no proof can rest."""
 
 
+# `A`, `H`, and `B` as a column.
 Operators = tuple[Enclosure, ...]
 
 
 def _exact(system: QuadraticSystem) -> Operators:
-    """`A`, `H`, and `B` as a column."""
     return tuple(map(Enclosure.exact, (system.A, system.H, system.B[:, None])))
 
 
 def expand(system: QuadraticSystem | Operators, center: Array) -> tuple[Enclosure, Enclosure]:
-    """The right-hand side, as a column, and the Jacobian at `center`."""
+    """Enclose the right-hand side at `center`, as a column, and the Jacobian there."""
     A, H, B = _exact(system) if isinstance(system, QuadraticSystem) else system
-    n, point = len(center), Enclosure.exact(center[:, None])
-    bend = (H.arranged(lambda a: a.reshape(-1, n)) @ point).arranged(lambda a: a.reshape(n, n))
-    secant = A + bend
-    return B + secant @ point, secant + bend
+    n = len(center)
+    point = Enclosure.exact(center[:, None])
+    H_at_point = (H.reshape(-1, n) @ point).reshape(n, n)
+    # The right-hand side is B + (A + H x) x, and the Jacobian is A + 2 H x.
+    secant = A + H_at_point
+    return B + secant @ point, secant + H_at_point
 
 
 def whiten(Q: Array) -> tuple[Array, float]:
-    """`W` with `Wᵀ Q W` near the identity, and a bound on its distance from it."""
+    """Return `W` with `Wᵀ Q W` near the identity, and the distortion: a bound on its distance."""
     try:
         factor = np.linalg.cholesky(Q)
     except np.linalg.LinAlgError:
         raise Unusable("Q is not positive definite") from None
-    W = solve_triangular(factor, np.eye(len(Q)), lower=True).T
-    gram = Enclosure.exact(W.T) @ Enclosure.exact(Q) @ Enclosure.exact(W)
-    distortion = size(gram.high - np.eye(len(Q))) + gram.error
-    if not distortion < 1e-3:
+    identity = np.eye(len(Q))
+    W = solve_triangular(factor, identity, lower=True).T
+    whitened = Enclosure.exact(W.T) @ Enclosure.exact(Q) @ Enclosure.exact(W)
+    distortion = size(whitened.high - identity) + whitened.error
+    if not distortion < _MAX_DISTORTION:
         raise Unusable("Q is singular to within rounding")
     return W, distortion
 
 
 class ProofFrame:
-    """The part of the change of coordinates that every centre shares.
+    """A system in the whitened coordinates of one `Q`, for any centre.
 
     With `x − center = W w`, exactly `V' / 2 = wᵀ (constant + linear w + quadratic (w ⊗ w))`.
-    `W` is rounded, so `V / |w|²` lies within `distortion` of 1.
+
+    Attributes:
+        operators: the system's, in its own coordinates.
+        W: the whitening matrix. It is rounded, so `V / |w|²` lies within `distortion` of 1.
+        state_scales: how far a unit of each state reaches in `w`, which is `√diag(Q)`.
+        state_extents: how far a unit of `w` reaches in each state.
+        Q_rounding: the relative change in `w`'s geometry when each entry of `Q` is rounded once.
     """
 
     def __init__(self, system: QuadraticSystem, Q: Array) -> None:
-        self.system, self.Q = system, Q / 2 + Q.T / 2
+        self.system = system
+        self.Q = Q / 2 + Q.T / 2
         self.operators = _exact(system)
         self.W, self.distortion = whiten(self.Q)
+        # A linear operator M becomes `_left @ M @ _right`.
         self._right = Enclosure.exact(self.W)
         self._left = self._right.T @ Enclosure.exact(self.Q)
-        # How far a unit of each state reaches in w, and a unit of w in each state.
-        self.stretch, self.reach = np.sqrt(np.diag(self.Q)), np.linalg.norm(self.W, axis=1)
-        # The relative change in w's geometry when each entry of Q moves by one rounding.
-        self.blur = EPS * size(self.stretch * self.reach) ** 2
-        scales = [self.stretch, *(a[a != 0] for a in (system.A, system.H, system.B))]
-        if any(a.size and not 1e-60 < np.abs(a).max() < 1e60 for a in scales):
-            raise Unusable("the operators or Q are too large or small for float64; change units")
+
+        self.state_scales = np.sqrt(np.diag(self.Q))
+        self.state_extents = np.linalg.norm(self.W, axis=1)
+        self.Q_rounding = EPS * size(self.state_scales * self.state_extents) ** 2
+
+        nonzero_operators = [array for array in (system.A, system.H, system.B) if array.any()]
+        for array in (self.state_scales, *nonzero_operators):
+            if not _SMALLEST < np.abs(array).max() < _LARGEST:
+                raise Unusable(
+                    "the operators or Q are too large or small for float64; change units"
+                )
 
     def about(self, center: Array) -> tuple[Enclosure, Enclosure]:
-        """The constant, as a column, and the linear operator."""
+        """Enclose the constant, as a column, and the linear operator about `center`."""
         value, jacobian = expand(self.operators, center)
         return self._left @ value, self._left @ jacobian @ self._right
 
     @cached_property
     def quadratic(self) -> Enclosure:
-        """The quadratic operator, `(n, n, n)`."""
+        """The quadratic operator, `(n, n, n)`. It is the same about every centre."""
         n = self.system.n
-        tensor = self.operators[1].arranged(lambda a: a.T.reshape(n, -1))
-        # Each index in turn. Q comes last, when the cancelling in H is over and errors are small.
+        _, H, _ = self.operators
+        # Each index in turn is transformed, and then moved from the front to the back. Q comes
+        # last, when the cancelling in H is over and errors are small.
+        tensor = H.T.reshape(n, -1)
         for factor in (self._right.T, self._right.T, self._left):
-            tensor = (factor @ tensor).arranged(lambda a: a.T.reshape(n, -1))
-        return tensor.arranged(lambda a: a.reshape(n, n, n).transpose(2, 0, 1))
+            tensor = (factor @ tensor).T.reshape(n, -1)
+        return tensor.reshape(n, n, n).transpose(2, 0, 1)
+
+    @property
+    def quadratic_size(self) -> float:
+        """An upper bound on the Frobenius norm of `quadratic`."""
+        return size(self.quadratic.high) + self.quadratic.error
 
     @cached_property
     def cubic(self) -> tuple[Array, float]:
         """The fully symmetric part of `quadratic`, which is all that `V'` feels, and its error."""
-        total = self.quadratic
-        total += self.quadratic.arranged(lambda a: a.transpose(1, 2, 0))
-        total += self.quadratic.arranged(lambda a: a.transpose(2, 0, 1))
-        return total.high / 3, total.error + EPS * size(total.high)
+        quadratic = self.quadratic
+        cyclic_sum = quadratic + quadratic.transpose(1, 2, 0) + quadratic.transpose(2, 0, 1)
+        return cyclic_sum.high / 3, cyclic_sum.error + EPS * size(cyclic_sum.high)

@@ -9,69 +9,117 @@ import numpy as np
 
 from quadkeras.utils.typing import Array
 
+_MOST_STEPS = 150
+# Below this Newton decrement a point counts as centred, and the duality gap shrinks by the factor.
+_CENTRED = 0.5
+_GAP_FACTOR = 20
 _LEAST_GAP = 1e-13
+# The step lengths that the line search compares.
+_STEP_LENGTHS = 2.0 ** np.arange(2, -20, -0.5)
 
 
 def most_definite(blocks: list[Array], reach: float = 1e5) -> tuple[Array, float]:
-    """Weights `x`, and about the largest `t`, with `Σ x_i block[i] ⪰ t I` in every block.
+    """Maximise `t` over weights `x`, subject to `Σ x_i block[i] ⪰ t I` for every block.
 
-    Each block is `(k, m, m)` and symmetric. The first sum is held to a mean eigenvalue of 1. The
-    weights move by at most `reach`, so that the barrier has a minimum. The search stops as soon as
-    the sign of `t` is clear, well inside the feasible set.
+    The search stops as soon as the sign of `t` is clear, well inside the feasible set.
+
+    Args:
+        blocks: each is `(k, m, m)`, of symmetric matrices. The first one's sum is held to a mean
+            eigenvalue of 1.
+        reach: the weights move by at most this much, so that the barrier has a minimum.
+
+    Returns:
+        The weights `(k,)`, and about the largest `t`.
     """
-    traces = np.trace(blocks[0], axis1=1, axis2=2) / blocks[0].shape[1]
-    if not traces @ traces > 1e-20:
-        return np.zeros(len(traces)), -np.inf
-    start, free = traces / (traces @ traces), np.linalg.svd(traces[None])[2][1:]
+    mean_eigenvalues = np.trace(blocks[0], axis1=1, axis2=2) / blocks[0].shape[1]
+    squared_norm = mean_eigenvalues @ mean_eigenvalues
+    if not squared_norm > 1e-20:
+        return np.zeros(len(mean_eigenvalues)), -np.inf
+    # The weights are `start`, plus any mixture of the rows of `free`, which keep that mean.
+    start = mean_eigenvalues / squared_norm
+    free = np.linalg.svd(mean_eigenvalues[None])[2][1:]
+
     blocks = [block for block in blocks if block.size]
-    bases = [np.tensordot(start, block, 1) for block in blocks]
-    least = float(min(np.linalg.eigvalsh(base)[0] for base in bases))
+    constants = [np.tensordot(start, block, 1) for block in blocks]
+    least_eigenvalue = float(min(np.linalg.eigvalsh(constant)[0] for constant in constants))
     if not len(free):
-        return start, least
-    slopes = [np.concatenate([np.tensordot(free, b, 1), -np.eye(b.shape[1])[None]]) for b in blocks]
-    order = 1 + sum(map(len, bases))
-    z = np.r_[np.zeros(len(free)), least - 1]  # The free weights, then t.
-    gap = 1 + abs(least)
-    for _ in range(150):
+        return start, least_eigenvalue
+
+    # The unknowns `z` are the free weights, and then t. Each block's `constant + z · slope` must
+    # stay positive definite.
+    slopes = [
+        np.concatenate([np.tensordot(free, block, 1), -np.eye(block.shape[1])[None]])
+        for block in blocks
+    ]
+    barrier_order = 1 + sum(map(len, constants))
+    z = np.r_[np.zeros(len(free)), least_eigenvalue - 1]
+    gap = 1 + abs(least_eigenvalue)
+    for _ in range(_MOST_STEPS):
         try:
-            step, decrement = _newton(bases, slopes, z, order / gap, reach)
+            step, decrement = _newton_step(constants, slopes, z, barrier_order / gap, reach)
         except np.linalg.LinAlgError:
             break
         z = z + step
-        if decrement < 0.5:
+        if decrement < _CENTRED:
             if gap < max(abs(z[-1]) / 2, _LEAST_GAP):
                 break
-            gap /= 20
+            gap /= _GAP_FACTOR
     return start + z[:-1] @ free, float(z[-1])
 
 
-def _newton(
-    bases: list[Array], slopes: list[Array], z: Array, pull: float, reach: float
+def _newton_step(
+    constants: list[Array], slopes: list[Array], z: Array, weight: float, reach: float
 ) -> tuple[Array, float]:
-    """A step that lowers `−pull t − Σ log det`, and Newton's decrement."""
-    k, x = len(z), np.r_[z[:-1], 0.0]
+    """Return a step that lowers the barrier function, and Newton's decrement.
+
+    With `z = (x, t)`, that is `−weight t − log(reach² − |x|²) − Σ log det(constant + z · slope)`.
+    """
+    k = len(z)
+    x = np.r_[z[:-1], 0.0]
     room = reach**2 - x @ x
     gradient = 2 * x / room
     hessian = np.diag(np.r_[np.full(k - 1, 2 / room), 0.0]) + np.outer(gradient, gradient)
-    gradient[-1] = -pull
-    whitened = []
-    for base, slope in zip(bases, slopes, strict=True):
-        W = np.linalg.inv(np.linalg.cholesky(base + (z @ slope.reshape(k, -1)).reshape(base.shape)))
-        flat = (W @ slope @ W.T).reshape(k, -1)
-        gradient -= flat[:, :: len(base) + 1].sum(axis=1)
-        hessian += flat @ flat.T
-        whitened.append((flat, base.shape))
-    scale = np.sqrt(np.diag(hessian))
-    scaled = hessian / np.outer(scale, scale) + 1e-15 * np.eye(k)
-    step = -np.linalg.solve(scaled, gradient / scale) / scale
+    gradient[-1] = -weight
 
-    # Along the step, the barrier is a sum over these eigenvalues, so many lengths cost nothing.
-    rates = np.concatenate([np.linalg.eigvalsh((step @ f).reshape(s)) for f, s in whitened])
-    lengths = 2.0 ** np.arange(2, -20, -0.5)
-    rooms = reach**2 - np.square(z[:-1] + lengths[:, None] * step[:-1]).sum(axis=1)
-    slack = np.column_stack([1 + lengths[:, None] * rates, rooms / room])
-    values = -pull * step[-1] * lengths - np.log(np.maximum(slack, 1e-300)).sum(axis=1)
-    values[~(slack > 0).all(axis=1)] = np.inf
-    if not values.min() < np.inf:
+    whitened_slopes = []
+    for constant, slope in zip(constants, slopes, strict=True):
+        matrix = constant + (z @ slope.reshape(k, -1)).reshape(constant.shape)
+        W = np.linalg.inv(np.linalg.cholesky(matrix))
+        flat = (W @ slope @ W.T).reshape(k, -1)
+        traces = flat[:, :: len(constant) + 1].sum(axis=1)
+        gradient -= traces
+        hessian += flat @ flat.T
+        whitened_slopes.append(flat)
+
+    # Solve at a unit diagonal, since the unknowns' sizes differ widely.
+    scale = np.sqrt(np.diag(hessian))
+    scaled_hessian = hessian / np.outer(scale, scale) + 1e-15 * np.eye(k)
+    direction = -np.linalg.solve(scaled_hessian, gradient / scale) / scale
+
+    eigenvalues = [
+        np.linalg.eigvalsh((direction @ flat).reshape(constant.shape))
+        for flat, constant in zip(whitened_slopes, constants, strict=True)
+    ]
+    length = _line_search(z, direction, np.concatenate(eigenvalues), weight, reach, room)
+    return length * direction, float(np.sqrt(abs(gradient @ direction)))
+
+
+def _line_search(
+    z: Array, direction: Array, eigenvalues: Array, weight: float, reach: float, room: float
+) -> float:
+    """Return the step length with the lowest barrier function, which `_newton_step` describes.
+
+    A step of length `s` multiplies the determinants by `Π (1 + s eigenvalue)`, so trying many
+    lengths costs nothing. `room` is `reach² − |x|²` before the step.
+    """
+    lengths = _STEP_LENGTHS
+    new_weights = z[:-1] + lengths[:, None] * direction[:-1]
+    new_rooms = reach**2 - np.square(new_weights).sum(axis=1)
+    factors = np.column_stack([1 + lengths[:, None] * eigenvalues, new_rooms / room])
+
+    changes = -weight * direction[-1] * lengths - np.log(np.maximum(factors, 1e-300)).sum(axis=1)
+    is_feasible = (factors > 0).all(axis=1)
+    changes[~is_feasible] = np.inf
+    if not changes.min() < np.inf:
         raise np.linalg.LinAlgError("No step stays feasible.")
-    return lengths[values.argmin()] * step, float(np.sqrt(abs(gradient @ step)))
+    return lengths[changes.argmin()]

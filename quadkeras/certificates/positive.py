@@ -11,12 +11,12 @@ Linear programs propose the weights, `level_of` estimates their level, and the g
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import cycle, islice, product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
-from quadkeras.certificates.claim import SLACK, Claim
+from quadkeras.certificates.claim import SLACK, Claim, as_claimed
 from quadkeras.systems import terms
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.naming import term_name
@@ -26,156 +26,239 @@ from quadkeras.utils.typing import Array
 # With more bilinear inputs than this, the worst of each term takes the place of their corners.
 _FEW_INPUTS = 6
 # The most weights that are tried to tighten a bound, and the most coefficients read for that.
-_MOST_TRIALS, _SEARCH_WORK = 600, 10**8
-# The search takes no weight below this share of the largest, so that its squares stay in range.
+_MOST_TRIALS = 600
+_SEARCH_WORK = 10**8
+# That search steps in a weight's logarithm: first by this much, and until the step is below this.
+_FIRST_STEP = 4.0
+_LEAST_STEP = 0.02
+# It takes a step only if that lowers the logarithm of the volume by this much.
+_LEAST_DECREASE = 1e-3
+# It takes no weight below this share of the largest, so that its squares stay in range.
 _LEAST_WEIGHT = 1e-60
+# Covers the rounding in a level.
+_SAFETY = 1 + 1e-9
+# The rounds in which a linear program's rows and columns are scaled.
+_BALANCING_ROUNDS = 20
+
+
+class Cases(NamedTuple):
+    """Autonomous systems, one for each corner of the drives, of which the worst bounds `W'`.
+
+    Attributes:
+        tables: their coefficients, `(cases, n, term_count(n))`.
+        sizes: of the terms that were summed to make each coefficient, for its rounding.
+    """
+
+    tables: Array
+    sizes: Array
 
 
 def prove(system: System, input_bound: Array) -> Claim:
-    """The proof with the tightest bound that is found, or the reason why there is none."""
-    if (claim := check(system, input_bound, None)).kind == "none":
-        return claim
-    rates, found = _rates(system, input_bound), []
-    for weights in _proposals(rates[0]):
-        if (level := level_of(*rates, weights)) == 0:
-            return check(system, input_bound, _shortened(rates, weights))
-        if level is not None:
-            found.append(weights)
-    if not found:
-        return claim
-    return check(system, input_bound, _shortened(rates, _tightest(rates, found)))
+    """Return the positive claim with the tightest bound that is found, or why there is none."""
+    reason = _sign_fault(system)
+    bound = as_claimed(input_bound)
+    if reason is not None:
+        return Claim("none", reason=reason, system=system, input_bound=bound)
+
+    cases = _cases(system, input_bound)
+    weights = _best_weights(cases)
+    level = None if weights is None else level_of(cases, weights)
+    if level is None:
+        return Claim("positive", system=system, input_bound=bound)
+    return Claim("positive", level=level, weights=weights, system=system, input_bound=bound)
 
 
-def check(system: System, input_bound: Array, weights: Array | None) -> Claim:
-    """What the signs prove, and with them the `weights`. The signs are checked exactly."""
+def _sign_fault(system: System) -> str | None:
+    """Word the first term that may take a state below 0, or return None. The check is exact."""
     layout = layout_of(system)
-    known: dict[str, Any] = {"system": system, "input_bound": tuple(input_bound.tolist()) or None}
-    if (wrong := (_corners(system) < 0).any(axis=0) & inflows(layout)).any():
-        row, column = np.argwhere(wrong)[0]
-        naming = system.names, system.n, layout, getattr(system, "drive_names", None)
-        where = " for some values of the parameters" * bool(layout.parameters)
-        reason = (
-            f'The term "{term_name(row * layout.size + column, *naming)}" is negative{where} and '
-            "lacks its equation's own state, so it may take that state below 0. "
-            'Fit with stability="positive", which allows no such term.'
-        )
-        return Claim("none", reason=reason, **known)
-    level = None if weights is None else level_of(*_rates(system, input_bound), weights)
-    return Claim("positive", level=level, weights=None if level is None else weights, **known)
+    is_wrong = (_exact_corners(system) < 0).any(axis=0) & inflows(layout)
+    if not is_wrong.any():
+        return None
+    row, column = np.argwhere(is_wrong)[0]
+    drive_names = getattr(system, "drive_names", None)
+    name = term_name(row * layout.size + column, system.names, system.n, layout, drive_names)
+    where = " for some values of the parameters" if layout.parameters else ""
+    return (
+        f'The term "{name}" is negative{where} and '
+        "lacks its equation's own state, so it may take that state below 0. "
+        'Fit with stability="positive", which allows no such term.'
+    )
 
 
-def level_of(tables: Array, sizes: Array, weights: Array) -> float | None:
-    """A level above which `weights @ x` cannot rise under any of the `tables`, if there is one.
+def _best_weights(cases: Cases) -> Array | None:
+    """Return the weights with the tightest bound that is found, or None if none has a bound."""
+    bounded = []
+    for weights in _proposals(cases.tables):
+        level = level_of(cases, weights)
+        if level == 0:  # This sum never rises, which nothing can beat.
+            return _shortened(cases, weights)
+        if level is not None:
+            bounded.append(weights)
+    if not bounded:
+        return None
+    return _shortened(cases, _tightest(cases, bounded))
 
-    `sizes` are those of the terms that were summed to make the tables.
-    """
+
+def level_of(cases: Cases, weights: Array) -> float | None:
+    """Return a level above which `weights @ x` cannot rise in any of the cases, or None."""
     n = len(weights)
-    rates, doubt = weights @ tables, CANCELLED * (weights @ sizes)
-    if not (np.isfinite(doubt).all() and (weights > 0).all()):
+    # The coefficients of W' in each case. One within its rounding counts as 0; others are raised.
+    coefficients = weights @ cases.tables
+    rounding = CANCELLED * (weights @ cases.sizes)
+    if not (np.isfinite(rounding).all() and (weights > 0).all()):
         return None
-    rates = np.where(abs(rates) <= doubt, 0.0, rates + doubt)
-    if (rates <= 0).all():
+    coefficients = np.where(abs(coefficients) <= rounding, 0.0, coefficients + rounding)
+    if (coefficients <= 0).all():
         return 0.0
-    linear, damping = rates[:, 1 : n + 1], -rates[:, _squares(n)]
-    if (rates[:, n + 1 :] > 0).any() or ((damping == 0) & (linear >= 0)).any():
+
+    constant = coefficients[:, 0]
+    linear = coefficients[:, 1 : n + 1]
+    quadratic = coefficients[:, n + 1 :]
+    square_damping = -coefficients[:, _square_columns(n)]
+    is_undamped = (square_damping == 0) & (linear >= 0)
+    if (quadratic > 0).any() or is_undamped.any():
         return None
-    level = max(map(_level, rates[:, 0], linear / weights, damping / weights / weights))
+    # In the variables y = weights * x, the sum is a plain one.
+    level = max(map(_least_level, constant, linear / weights, square_damping / weights / weights))
     return level if np.isfinite(level) else None
 
 
-def _level(constant: float, a: Array, q: Array) -> float:
-    """The least `M / λ` for `W' ≤ constant + Σ (a y − q y²)`, where `W = Σ y`."""
-    # A state with no square must decay at least at the rate λ.
-    most, a, q = (-a[q == 0]).min(initial=np.inf), a[q > 0], q[q > 0]
+def _least_level(constant: float, a: Array, q: Array) -> float:
+    """Return the least `M(λ) / λ` for `W' ≤ constant + Σ (a y − q y²)`, where `W = Σ y`.
 
-    def level(rate: float) -> float:
-        return float((constant + np.sum(np.maximum(a + rate, 0) / q * (a + rate)) / 4) / rate)
+    A state with a square adds `max(a + λ, 0)² / 4q` to `M`. One without must decay at the rate `λ`.
+    """
+    largest_rate = (-a[q == 0]).min(initial=np.inf)
+    has_square = q > 0
+    a = a[has_square]
+    q = q[has_square]
 
-    # The best λ lies between two of the rates at which a state begins to count.
-    edges = np.unique(np.append(-a[a < 0], 0))
-    best = [
-        np.sqrt((4 * constant + np.sum(a[on] / q[on] * a[on])) / np.sum(1 / q[on]))
-        for on in a + edges[:, None] >= 0
-        if on.any()
-    ]
-    tried = np.minimum([*edges, *best, most], most)
-    found = map(level, tried[(tried > 0) & (tried < np.inf)])
-    return (1 + 1e-9) * min((each for each in found if each >= 0), default=np.inf)
+    def level_at(rate: float) -> float:
+        M = constant + np.sum(np.maximum(a + rate, 0) / q * (a + rate)) / 4
+        return float(M / rate)
+
+    # The level is smooth between the rates at which a state begins to count. So the best λ is one
+    # of those, or the stationary point for the states that count from one of them on.
+    breakpoints = np.unique(np.append(-a[a < 0], 0))
+    stationary = []
+    for start in breakpoints:
+        counts = a + start >= 0
+        if counts.any():
+            numerator = 4 * constant + np.sum(a[counts] / q[counts] * a[counts])
+            stationary.append(np.sqrt(numerator / np.sum(1 / q[counts])))
+
+    rates = np.minimum([*breakpoints, *stationary, largest_rate], largest_rate)
+    levels = [level_at(rate) for rate in rates if 0 < rate < np.inf]
+    return _SAFETY * min((level for level in levels if level >= 0), default=np.inf)
 
 
-def _corners(system: System) -> Array:
-    """The tables `(corners, n, width)` at the corners of the parameters' box, with exact signs."""
-    layout, exact = layout_of(system), np.vectorize(Fraction, [object])
+def _exact_corners(system: System) -> Array:
+    """Return the tables `(corners, n, width)` at the parameters' corners, in exact arithmetic."""
+    layout = layout_of(system)
     if not layout.parameters:
         return system.coefficients[None]
-    products = layout.products(exact(layout.corners))
-    tables = exact(system.coefficients).reshape(system.n, layout.blocks, -1)
-    return (exact(products) @ tables).swapaxes(0, 1)
+    as_fractions = np.vectorize(Fraction, [object])
+    products = layout.products(as_fractions(layout.corners))
+    blocks = as_fractions(system.coefficients).reshape(system.n, layout.blocks, -1)
+    return (as_fractions(products) @ blocks).swapaxes(0, 1)
 
 
-def _rates(system: System, bound: Array) -> tuple[Array, Array]:
-    """Tables `(cases, n, term_count(n))` whose worst bounds `W'`, and the sizes of their terms."""
-    layout, n, k = layout_of(system), system.n, len(bound)
-    own, G, N = np.split(_corners(system).astype(float), terms.term_count(n) + np.array([0, k]), 2)
-    own[..., 0] += G @ bound  # No entry of G is negative.
-    if not layout.bilinear:
-        return own, abs(own)
+def _cases(system: System, bound: Array) -> Cases:
+    """Return the cases for all parameters in their box, and all inputs from 0 to `bound`."""
+    n = system.n
+    k = len(bound)
+    n_terms = terms.term_count(n)
+    tables, G, N = np.split(_exact_corners(system).astype(float), [n_terms, n_terms + k], axis=2)
+    # No entry of G is negative, so the largest inputs are the worst.
+    tables[..., 0] += G @ bound
+    if not layout_of(system).bilinear:
+        return Cases(tables, abs(tables))
+
     N = N.reshape(-1, n, k, n)
-    inputs = np.array(list(product(*((0, u) for u in bound))) if k <= _FEW_INPUTS else [bound])
-    N = N if k <= _FEW_INPUTS else np.maximum(N, 0)
-    cases = []
-    for table, bilinear in ((own, N), (abs(own), abs(N))):
-        cases.append(np.tile(table, (len(inputs), 1, 1)))
-        cases[-1][..., 1 : n + 1] += np.einsum("ua,ciaj->ucij", inputs, bilinear).reshape(-1, n, n)
-    return cases[0], cases[1]
+    if k <= _FEW_INPUTS:
+        inputs = np.array(list(product(*((0, largest) for largest in bound))))
+    else:
+        inputs = np.array([bound])
+        N = np.maximum(N, 0)
+    return Cases(_with_bilinear(tables, N, inputs), _with_bilinear(abs(tables), abs(N), inputs))
 
 
-def _squares(n: int) -> Array:
-    return 1 + n + np.flatnonzero(np.equal(*terms.pairs(n)))
+def _with_bilinear(tables: Array, N: Array, inputs: Array) -> Array:
+    """Return a copy of the tables for each row of `inputs`, with `Σ u_a N_a` added to their `A`."""
+    n = tables.shape[1]
+    result = np.tile(tables, (len(inputs), 1, 1))
+    result[..., 1 : n + 1] += np.einsum("ua,ciaj->ucij", inputs, N).reshape(-1, n, n)
+    return result
+
+
+def _square_columns(n: int) -> Array:
+    """Return the columns of a table that hold the states' squares."""
+    i, j = terms.pairs(n)
+    return 1 + n + np.flatnonzero(i == j)
 
 
 def _proposals(tables: Array) -> Iterator[Array]:
-    """The plain total, weights whose sum may never rise, and weights whose sum may be damped."""
+    """Yield equal weights, then some whose sum may never rise, and some where it may be damped."""
     n = tables.shape[1]
     yield np.ones(n)
     if not np.isfinite(tables).all():
         return
-    columns = tables.swapaxes(1, 2)
-    if (weights := _inside(columns.reshape(-1, n))) is not None:
-        yield weights
-    products = columns[:, n + 1 :].reshape(-1, n)
-    if (weights := _inside(products)) is None:
+
+    # Each row of a case, times the weights, is one coefficient of W'.
+    by_term = tables.swapaxes(1, 2)
+    never_rising = _feasible_weights(by_term.reshape(-1, n))
+    if never_rising is not None:
+        yield never_rising
+
+    quadratic = by_term[:, n + 1 :].reshape(-1, n)
+    weights = _feasible_weights(quadratic)
+    if weights is None:
         return
     yield weights
+
     # A state whose square cannot be made to damp the sum needs a linear term that does.
-    squares = columns[:, _squares(n)]
-    undamped = squares @ weights >= -CANCELLED * (abs(squares) @ weights)
-    for linear in (columns[:, 1 : n + 1][undamped], columns[:, 1 : n + 1].reshape(-1, n)):
-        if (weights := _inside(np.vstack([products, linear]))) is not None:
-            yield weights
+    squares = by_term[:, _square_columns(n)]
+    is_undamped = squares @ weights >= -CANCELLED * (abs(squares) @ weights)
+    linear = by_term[:, 1 : n + 1]
+    for linear_rows in (linear[is_undamped], linear.reshape(-1, n)):
+        damped = _feasible_weights(np.vstack([quadratic, linear_rows]))
+        if damped is not None:
+            yield damped
 
 
-def _tightest(rates: tuple[Array, Array], options: list[Array]) -> Array:
-    """The weights that leave the states the least volume, by a search along each in turn."""
+def _tightest(cases: Cases, starts: list[Array]) -> Array:
+    """Return the weights that leave the states the least volume, by a compass search."""
     # A state that dies out has no least bound, so counting it would drive the weights apart.
-    counted = _sustained(rates[0])
+    counted = _sustained(cases.tables)
 
-    def volume(weights: Array) -> float:
-        level = level_of(*rates, weights)
+    def log_volume(weights: Array) -> float:
+        level = level_of(cases, weights)
         if not level or weights.min() < _LEAST_WEIGHT:
             return np.inf
         return float(np.log(level / weights[counted]).sum())
 
-    best, step = min(options, key=volume), 4.0
-    least, ways = volume(best), cycle(np.vstack([np.eye(len(best)), -np.eye(len(best))]))
+    best = min(starts, key=log_volume)
+    least = log_volume(best)
+    n = len(best)
+    directions = np.vstack([np.eye(n), -np.eye(n)])
+    most_trials = min(_MOST_TRIALS, _SEARCH_WORK // cases.tables.size)
+
+    step = _FIRST_STEP
     failures = 0
-    for way in islice(ways, min(_MOST_TRIALS, _SEARCH_WORK // rates[0].size)):
-        trial = best * np.exp(step * way)
-        if (value := volume(trial := trial / trial.max())) < least - 1e-3:
-            best, least, failures = trial, value, 0
-        elif (failures := failures + 1) == 2 * len(best):
-            step, failures = step / 3, 0
-        if step < 0.02:
+    for direction in islice(cycle(directions), most_trials):
+        trial = best * np.exp(step * direction)
+        trial = trial / trial.max()
+        value = log_volume(trial)
+        if value < least - _LEAST_DECREASE:
+            best = trial
+            least = value
+            failures = 0
+        else:
+            failures += 1
+        if failures == len(directions):
+            step /= 3
+            failures = 0
+        if step < _LEAST_STEP:
             break
     return best
 
@@ -190,42 +273,57 @@ def _sustained(tables: Array) -> Array:
     return sustained > 0
 
 
-def _shortened(rates: tuple[Array, Array], weights: Array) -> Array:
+def _shortened(cases: Cases, weights: Array) -> Array:
     """Return the weights to six digits, if those serve as well. They are printed in full."""
     short = np.array([float(f"{weight:.6g}") for weight in weights])
-    level = level_of(*rates, weights)
-    short_level = level_of(*rates, short)
+    level = level_of(cases, weights)
+    short_level = level_of(cases, short)
     if level is None or short_level is None or short_level > SLACK * level:
         return weights
     return short
 
 
-def _inside(rows: Array) -> Array | None:
-    """Weights `w > 0` with `rows @ w ≤ 0`, and strictly so in each row that allows it."""
-    if ((rows > 0).any(axis=1) & (rows >= 0).all(axis=1)).any():
+def _feasible_weights(rows: Array) -> Array | None:
+    """Return weights `w > 0` with `rows @ w ≤ 0`, strictly in each row that allows it; or None."""
+    has_positive = (rows > 0).any(axis=1)
+    if (has_positive & (rows >= 0).all(axis=1)).any():
         return None
-    rows, units = rows[(rows > 0).any(axis=1)], np.ones(rows.shape[1])
-    if not len(rows):
-        return units
+    rows = rows[has_positive]  # The others hold for any weights.
+    m, n = rows.shape
+    if m == 0:
+        return np.ones(n)
+
     # The solver's tolerances are absolute, so the states' units are first balanced away.
-    logs = np.ma.log(abs(rows))
-    for _ in range(20):
-        logs -= logs.max(axis=1, keepdims=True)
-        shift = np.ma.filled(np.ma.median(logs, axis=0), 0.0)
-        logs, units = logs - shift, units * np.exp(-shift)
-    rows, (m, n) = rows * units, rows.shape
+    units = _column_units(rows)
+    rows = rows * units
     rows = rows / abs(rows).max(axis=1, keepdims=True)
     if not np.isfinite(rows).all():
         return None
-    # Each row earns a slack of up to 1. Then the most even weights that keep some of it are taken.
-    found = optimize.linprog(
+
+    # First maximise the rows' slacks, of up to 1 each. The unknowns are the weights, then those.
+    with_slack = optimize.linprog(
         np.append(np.zeros(n), -np.ones(m)),
         sparse.hstack([sparse.csr_array(rows), sparse.eye_array(m)]),
         np.zeros(m),
         bounds=[(1, 1e9)] * n + [(0, 1)] * m,
     )
-    if found.status:
+    if with_slack.status != 0:
         return None
-    even = optimize.linprog(np.ones(n), rows, -0.01 * found.x[n:], bounds=(1, None))
-    weights = (found if even.status else even).x[:n] * units
+    # Then take the most even weights that keep a hundredth of each slack.
+    slacks = with_slack.x[n:]
+    even = optimize.linprog(np.ones(n), rows, -0.01 * slacks, bounds=(1, None))
+    solved = even if even.status == 0 else with_slack
+    weights = solved.x[:n] * units
     return weights / weights.max()
+
+
+def _column_units(rows: Array) -> Array:
+    """Return factors for the columns that bring each one's median entry near its row's largest."""
+    units = np.ones(rows.shape[1])
+    logs = np.ma.log(abs(rows))  # Zeros are masked.
+    for _ in range(_BALANCING_ROUNDS):
+        logs -= logs.max(axis=1, keepdims=True)
+        medians = np.ma.filled(np.ma.median(logs, axis=0), 0.0)
+        logs = logs - medians
+        units = units * np.exp(-medians)
+    return units

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.certificates.claim import FORMAT_VERSION, SLACK, Claim
+from quadkeras.certificates.claim import FORMAT_VERSION, SLACK, Claim, as_claimed
 from quadkeras.certificates.corners import Frames, checked_bound
 from quadkeras.certificates.gate import verified
 from quadkeras.certificates.guarded import check_guard
@@ -28,30 +28,36 @@ def check_path(path: PathLike) -> None:
 
 
 def save(proof: Claim, path: PathLike) -> None:
+    """Write a proof with its system's operators, one field a line."""
     if proof.kind == "none":
         raise ValueError(f"There is no proof to save. {proof.reason}")
-    if (system := proof.system) is None:
+    system = proof.system
+    if system is None:
         raise ValueError("This certificate has no system. Save one that certify returned.")
     check_path(path)
-    if isinstance(system, DrivenSystem):
-        operators = {
-            "drive_names": system.drive_names,
-            "input_ranges": np.array(system.layout.inputs).tolist(),
-            "bilinear": bool(system.layout.bilinear),
-            "coefficients": system.coefficients.tolist(),
-        }
-    else:
-        operators = {name: getattr(system, name).tolist() for name in "AHB"}
-    fields = proof.to_dict() | {"names": system.names} | operators
+    fields = {**proof.to_dict(), "names": system.names, **_operator_fields(system)}
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
     with atomic_file(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
+def _operator_fields(system: System) -> dict[str, Any]:
+    if not isinstance(system, DrivenSystem):
+        return {"A": system.A.tolist(), "H": system.H.tolist(), "B": system.B.tolist()}
+    return {
+        "drive_names": system.drive_names,
+        "input_ranges": np.array(system.layout.inputs).tolist(),
+        "bilinear": bool(system.layout.bilinear),
+        "coefficients": system.coefficients.tolist(),
+    }
+
+
 def load(path: PathLike) -> Claim:
+    """Read a proof and check it afresh. Any fault in the file raises a `ValueError`."""
     try:
         fields = json.loads(Path(path).expanduser().read_text(encoding="utf-8"))
-        if (version := fields["format_version"]) not in range(1, FORMAT_VERSION + 1):
+        version = fields["format_version"]
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"its format version is {version!r}, which needs a newer quadkeras")
         with np.errstate(all="ignore"):
             return _rechecked(fields)
@@ -65,27 +71,30 @@ def load(path: PathLike) -> Claim:
 
 
 def _system(fields: dict[str, Any]) -> System:
+    """Return the system that a file holds, once its sizes are known to be within the limits."""
     hints = {key: fields[key] for key in ("names", "Q", "center")}
-    n = len(fields["coefficients" if "coefficients" in fields else "A"])
-    largest = max(n, len(hints["center"] or ()))
-    check_sizes(
-        largest, len(fields.get("input_ranges", ())), len(fields.get("parameter_ranges", ()))
-    )
-    if "coefficients" not in fields:
+    is_driven = "coefficients" in fields
+    n = len(fields["coefficients"] if is_driven else fields["A"])
+    n_states = max(n, len(hints["center"] or ()))
+    n_inputs = len(fields.get("input_ranges", ()))
+    n_parameters = len(fields.get("parameter_ranges", ()))
+    check_sizes(n_states, n_inputs, n_parameters)
+
+    if not is_driven:
         if {"input_bound", "parameter_ranges"} & set(fields):
             raise ValueError("it claims inputs or parameters, but its system has none")
         return QuadraticSystem(fields["A"], fields["H"], fields["B"], **hints)
-    inputs, parameters = (
-        _ranges(fields["input_ranges"]),
-        _ranges(fields.get("parameter_ranges", ())),
-    )
+    inputs = _ranges(fields["input_ranges"])
+    parameters = _ranges(fields.get("parameter_ranges", ()))
     layout = Layout(n, inputs, parameters, bool(fields["bilinear"]))
     return DrivenSystem(fields["coefficients"], layout, drive_names=fields["drive_names"], **hints)
 
 
 def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
-    n = (system := _system(fields)).n
-    Q, center = checked_metric(fields["Q"], n), checked_operator("center", fields["center"], (n,))
+    """Return what the file's `Q` and centre, or its guard, prove of its system."""
+    system = _system(fields)
+    Q = checked_metric(fields["Q"], system.n)
+    center = checked_operator("center", fields["center"], (system.n,))
     if fields["kind"] == "guarded":
         guard = GuardField(**fields["guard"])
         if not (np.array_equal(guard.Q, Q) and np.array_equal(guard.center, center)):
@@ -107,7 +116,8 @@ def _rechecked(fields: dict[str, Any]) -> Claim:
     found = _proven(fields, tolerant=kind not in ("local", "local_trapping"))
     proof = verified(found)
     if proof.kind == "none" or kind not in (found.kind, proof.kind):
-        raise ValueError(f"it claims {kind!r}, but {proof.reason or f'proves {proof.kind!r}'}")
+        finding = proof.reason or f"proves {proof.kind!r}"
+        raise ValueError(f"it claims {kind!r}, but {finding}")
     # A file may be older than the gate. It opens all the same, with what the gate leaves of it.
     _compare(fields, found if found.kind == kind else proof)
     return proof
@@ -118,8 +128,9 @@ def _compare(fields: dict[str, Any], proof: Claim) -> None:
     assert proof.basin_level is not None and proof.decay_rate is not None
     basin = np.inf if fields["basin_level"] is None else fields["basin_level"]
     level = fields["level"]
+    level_holds = level is None if proof.level is None else proof.level <= level * SLACK
     holds = {
-        "level": level is None if proof.level is None else proof.level <= level * SLACK,
+        "level": level_holds,
         "basin_level": basin <= proof.basin_level * SLACK,
         "decay_rate": fields["decay_rate"] <= proof.decay_rate * SLACK,
     }
@@ -129,8 +140,9 @@ def _compare(fields: dict[str, Any], proof: Claim) -> None:
 
 
 def _rechecked_positive(fields: dict[str, Any]) -> Claim:
+    """Return the file's positive proof, if the gate confirms all of it."""
     system = _system(fields)
-    bound = tuple(checked_bound(system, fields.get("input_bound")).tolist()) or None
+    bound = as_claimed(checked_bound(system, fields.get("input_bound")))
     level = fields["level"]
     weights = fields["weights"]
     if (level is None) != (weights is None):

@@ -10,7 +10,9 @@ from quadkeras.certificates.claim import Claim
 from quadkeras.systems import DrivenSystem
 from quadkeras.systems.naming import all_names
 
+# A list of states is cut short after this many.
 _SHOWN_STATES = 6
+_LINE_WIDTH = 100
 # For each kind, what it promises and what it does not.
 _CLAIMS = {
     "global": ("every start goes to the equilibrium at the centre", ""),
@@ -42,88 +44,50 @@ _CLAIMS = {
 
 
 def describe(proof: Claim) -> str:
+    """Return what a proof promises and what it does not, as wrapped text."""
     if proof.center is None:
-        lines = ["No guarantee (none): simulations may diverge.", proof.reason or ""]
-    else:
-        promise, gaps = _CLAIMS[proof.kind]
-        promise = promise.format(level=_up(proof.level), basin=_down(proof.basin_level))
-        center = _listed([f"{value + 0:.6g}" for value in proof.center])
-        lines = [
-            f"Proven ({proof.kind}): {promise}.",
-            drift_note(proof),
-            _drives(proof),
-            f"V = (x - c)' Q (x - c), with the centre c = ({center}).",
-            f"On that set: {_ranges(proof, proof.level)}." if proof.level else "",
-            guard_note(proof),
-            _rate(proof),
-            _tolerance(proof),
-            f"Not promised: {gaps}that the model is accurate, or that a fixed-step solver stays "
-            "stable.",
-            proof.reason or "",
-        ]
-    return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
+        return wrapped(["No guarantee (none): simulations may diverge.", proof.reason or ""])
+
+    template, not_promised = _CLAIMS[proof.kind]
+    promise = template.format(level=_up(proof.level), basin=_down(proof.basin_level))
+    # Adding 0 turns -0.0 into 0.0.
+    center = short_list([f"{value + 0:.6g}" for value in proof.center])
+    lines = [
+        f"Proven ({proof.kind}): {promise}.",
+        drift_note(proof),
+        _drives_note(proof),
+        f"V = (x - c)' Q (x - c), with the centre c = ({center}).",
+        f"On that set: {_state_ranges(proof, proof.level)}." if proof.level else "",
+        guard_note(proof),
+        _decay_note(proof),
+        _tolerance(proof),
+        f"Not promised: {not_promised}that the model is accurate, or that a fixed-step solver "
+        "stays stable.",
+        proof.reason or "",
+    ]
+    return wrapped(lines)
 
 
 def guard_note(proof: Claim) -> str:
-    """That a model is guarded, and where; or nothing."""
+    """Say that a model is guarded, and where. For another model, the text is empty."""
     if proof.guard is None:
         return ""
+    inner = proof.guard.inner
     return (
-        f"Guarded: the equations hold in the ellipsoid V <= {_down(proof.guard.inner)} round the "
-        f"data, which spans {_ranges(proof, proof.guard.inner)}. Beyond it a guard pulls the "
+        f"Guarded: the equations hold in the ellipsoid V <= {_down(inner)} round the "
+        f"data, which spans {_state_ranges(proof, inner)}. Beyond it a guard pulls the "
         "state back."
     )
 
 
 def input_limits(proof: Claim) -> str:
-    """The sizes of the inputs that the proof covers, such as `|u1| <= 2, |u2| <= 0.1`."""
+    """Word the sizes of the inputs that the proof covers, such as `|u1| <= 2, |u2| <= 0.1`."""
     limits = zip(_drive_names(proof), proof.input_bound or (), strict=False)
     return ", ".join(f"|{name}| <= {_within(bound, _down)}" for name, bound in limits)
 
 
-def _drive_names(proof: Claim) -> list[str]:
-    system = proof.system
-    if not isinstance(system, DrivenSystem):
-        return []
-    return list(all_names(system.names, system.layout, system.drive_names)[system.n :])
-
-
-def _drives(proof: Claim) -> str:
-    if not isinstance(proof.system, DrivenSystem):
-        return ""
-    if proof.guard:
-        return "It holds whatever the inputs and parameters are."
-    parts = [f"every input signal with {input_limits(proof)}"] if proof.input_bound else []
-    parameters = _drive_names(proof)[len(proof.input_bound or ()) :]
-    for name, (low, high) in zip(parameters, proof.parameter_ranges or (), strict=True):
-        parts.append(f"every {name} in [{_within(low, _up)}, {_within(high, _down)}]")
-    return f"It holds for {' and '.join(parts)}."
-
-
-def _within(value: float, inward: Callable[[float], str]) -> str:
-    """An end of a range. One like 0.1 is shown as it was typed."""
-    return f"{value:.6g}" if float(f"{value:.6g}") == value else inward(value)
-
-
-def _ranges(proof: Claim, level: float) -> str:
-    bounds = proof.bounds_of(np.eye(np.asarray(proof.center).size), level=level)
-    names = proof.system and proof.system.names
-    ranges = [
-        f"{names[i] if names else f'x{i + 1}'} in [{_down(low, 4)}, {_up(high, 4)}]"
-        for i, (low, high) in enumerate(zip(*bounds, strict=True))
-    ]
-    return _listed(ranges)
-
-
-def _rate(proof: Claim) -> str:
-    if not proof.decay_rate:
-        return ""
-    slower = ", falling to 0 at the basin's edge" if proof.kind.startswith("local") else ""
-    return f"Decay rate: at least {_down(proof.decay_rate, 4)} per unit of time{slower}."
-
-
 def drift_note(proof: Claim) -> str:
-    """How far a conserved or marginal proof falls short of being exact; or nothing."""
+    """Say how far a conserved or marginal proof falls short of being exact, if it does."""
     drift = drift_rate(proof, "r")
     if not drift:
         return ""
@@ -133,7 +97,59 @@ def drift_note(proof: Claim) -> str:
     )
 
 
+def drift_rate(proof: Claim, symbol: str) -> str:
+    """Write how fast a supposed constant may change, as a polynomial in `symbol`, if it may."""
+    powers = ("", f" {symbol}", f" {symbol}^2")
+    terms = zip(proof._drift or (), powers, strict=False)
+    return " + ".join(_up(factor, 2) + power for factor, power in terms if factor)
+
+
+def _drive_names(proof: Claim) -> list[str]:
+    """Return the names of the inputs, and then of the parameters."""
+    system = proof.system
+    if not isinstance(system, DrivenSystem):
+        return []
+    return list(all_names(system.names, system.layout, system.drive_names)[system.n :])
+
+
+def _drives_note(proof: Claim) -> str:
+    """Say which inputs and parameters the proof covers, if the system has any."""
+    if not isinstance(proof.system, DrivenSystem):
+        return ""
+    if proof.guard:
+        return "It holds whatever the inputs and parameters are."
+    covered = []
+    if proof.input_bound:
+        covered.append(f"every input signal with {input_limits(proof)}")
+    n_inputs = len(proof.input_bound or ())
+    parameter_names = _drive_names(proof)[n_inputs:]
+    for name, (low, high) in zip(parameter_names, proof.parameter_ranges or (), strict=True):
+        covered.append(f"every {name} in {inner_interval(low, high)}")
+    return f"It holds for {' and '.join(covered)}."
+
+
+def _state_ranges(proof: Claim, level: float) -> str:
+    """Word the range of each state on the set `V ≤ level`, rounded outward."""
+    n = np.asarray(proof.center).size
+    lows, highs = proof.bounds_of(np.eye(n), level=level)
+    given_names = None if proof.system is None else proof.system.names
+    names = given_names or [f"x{i + 1}" for i in range(n)]
+    ranges = [
+        f"{name} in [{_down(low, 4)}, {_up(high, 4)}]"
+        for name, low, high in zip(names, lows, highs, strict=True)
+    ]
+    return short_list(ranges)
+
+
+def _decay_note(proof: Claim) -> str:
+    if not proof.decay_rate:
+        return ""
+    slower = ", falling to 0 at the basin's edge" if proof.kind.startswith("local") else ""
+    return f"Decay rate: at least {_down(proof.decay_rate, 4)} per unit of time{slower}."
+
+
 def _tolerance(proof: Claim) -> str:
+    """Say how far out a proof for every start holds, if rounding in `H` limits it."""
     if proof.kind.startswith("local") or proof.basin_level == np.inf:
         return ""
     return (
@@ -142,20 +158,40 @@ def _tolerance(proof: Claim) -> str:
     )
 
 
-def drift_rate(proof: Claim, symbol: str) -> str:
-    """How fast what should be constant may change, as a polynomial in `symbol`; or nothing."""
-    powers = ("", f" {symbol}", f" {symbol}^2")
-    parts = zip(proof._drift or (), powers, strict=False)
-    return " + ".join(_up(factor, 2) + power for factor, power in parts if factor)
+def wrapped(lines: list[str]) -> str:
+    """Join the lines that are not empty, each wrapped with a hanging indent."""
+    filled = [textwrap.fill(line, _LINE_WIDTH, subsequent_indent="  ") for line in lines if line]
+    return "\n".join(filled)
 
 
-def _listed(items: list[str], between: str = ", ") -> str:
-    return between.join(items[:_SHOWN_STATES] + ["..."] * (len(items) > _SHOWN_STATES))
+def short_list(items: list[str], separator: str = ", ") -> str:
+    """Join the first few items, and mark it if there are more."""
+    if len(items) > _SHOWN_STATES:
+        items = [*items[:_SHOWN_STATES], "..."]
+    return separator.join(items)
+
+
+def inner_interval(low: float, high: float) -> str:
+    """Write `[low, high]`, rounded inward so that the proof covers all that is shown."""
+    return f"[{_within(low, _up)}, {_within(high, _down)}]"
+
+
+def _within(value: float, round_inward: Callable[[float], str]) -> str:
+    """Write an end of a range. One like 0.1, which six digits hold, is shown as it was typed."""
+    text = f"{value:.6g}"
+    return text if float(text) == value else round_inward(value)
 
 
 def _up(value: float | None, digits: int = 6) -> str:
-    return f"{float(Context(digits, ROUND_CEILING).create_decimal(value or 0)):.6g}"
+    """Write `value`, rounded towards +∞ to so many significant digits. None counts as 0."""
+    return _rounded(value, digits, ROUND_CEILING)
 
 
 def _down(value: float | None, digits: int = 6) -> str:
-    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(value or 0)):.6g}"
+    """Write `value`, rounded towards −∞ to so many significant digits. None counts as 0."""
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def _rounded(value: float | None, digits: int, direction: str) -> str:
+    decimal = Context(digits, direction).create_decimal(value or 0)
+    return f"{float(decimal):.6g}"
