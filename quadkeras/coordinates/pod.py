@@ -282,7 +282,7 @@ class POD(Part):
         return sizes
 
 
-def _check_size(rank: Any, energy: Any) -> None:
+def _check_size(rank: int | None, energy: float | None) -> None:
     if (rank is None) == (energy is None):
         raise ValueError("Give either a rank, as in POD(20), or POD(energy=0.9999).")
     if rank is not None:
