@@ -61,10 +61,10 @@ class Stable(Operators, ABC):
             fixed = np.eye(n) if Q is None else checked_metric(Q, n, self._condition)
             self.Q = self._weight("Q", self._as_stored(fixed), trainable=False)
 
-        if self.constraints.equilibrium:
-            self.center = self._weight("center", np.zeros(n), trainable=False)
-        else:
-            self.center = self._weight("center", self._noise(n))
+        # A centre that must be an equilibrium is fixed. Any other is trained.
+        is_trainable = not self.constraints.equilibrium
+        start = self._noise(n) if is_trainable else np.zeros(n)
+        self.center = self._weight("center", start, trainable=is_trainable)
 
     def _metric(self, dtype: str = "float64") -> Tensor:
         """Return the present `Q`."""
