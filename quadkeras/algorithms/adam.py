@@ -8,8 +8,9 @@ import keras
 import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.keras_models import new_layer
 from quadkeras.algorithms.resuming import Resume
-from quadkeras.algorithms.task import Fit, Task, new_layer
+from quadkeras.algorithms.task import Fit, Task
 from quadkeras.callbacks import CyclicLR, SparsityThreshold
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best
@@ -50,7 +51,8 @@ class Adam(Algorithm):
     l1: float = 0.0
     threshold: float | None = None
     rounds: int = 4
-    _chooses, _trains_on_all = False, True
+    _chooses = False
+    _trains_on_all = True
 
     def __post_init__(self) -> None:
         whole("steps", self.steps)
@@ -59,7 +61,7 @@ class Adam(Algorithm):
         non_negative("l1", self.l1)
         if np.shape(self.rates) != (2,):
             raise ValueError(f"rates is {self.rates!r}. Give a pair, such as (1e-6, 1e-2).")
-        CyclicLR(*self.rates, period=self.period)
+        CyclicLR(*self.rates, period=self.period)  # checks the rates and the period
         if self.loss not in ("rk4", "derivative"):
             raise ValueError(f"Unknown loss {self.loss!r}. Choose 'rk4' or 'derivative'.")
         if self.threshold is not None:
@@ -67,16 +69,7 @@ class Adam(Algorithm):
         object.__setattr__(self, "_prunes", self.threshold is not None)
 
     def run(self, task: Task, start: Fit | None) -> Fit:
-        layout, dtype = task.training.layout, task.search.precision
-        if start is None:
-            fixed = self._prunes and task.constraints.damping != "free"
-            Q = np.eye(layout.n) if fixed else None
-            layer = new_layer(task.kind, layout, Q=Q, seed=task.seed, weight_dtype=dtype)
-        elif self._prunes and start.mask is None:
-            system = _prunable(start.system, task)
-            layer = task.layer(system, np.ones(system.coefficients.shape, bool), dtype)
-        else:
-            layer = task.layer(start.system, start.mask, dtype)
+        layer = self._first_layer(task, start)
         try:
             self._train(task, layer, start)
         finally:  # after Ctrl-C too, the weights so far may be the best model
@@ -86,51 +79,72 @@ class Adam(Algorithm):
         task.report("Adam", fit)
         return fit
 
+    def _first_layer(self, task: Task, start: Fit | None) -> Operators:
+        """Return the layer to train, with the weights of `start` or else random ones."""
+        dtype = task.search.precision
+        if start is None:
+            layout = task.training.layout
+            # Pruning keeps the guarantee only with a fixed, diagonal Q.
+            fixes_Q = self._prunes and task.constraints.damping != "free"
+            Q = np.eye(layout.n) if fixes_Q else None
+            return new_layer(task.kind, layout, Q=Q, seed=task.seed, weight_dtype=dtype)
+        if self._prunes and start.mask is None:
+            system = _prunable(start.system, task)
+            return task.layer(system, np.ones(system.coefficients.shape, bool), dtype)
+        return task.layer(start.system, start.mask, dtype)
+
     def _train(self, task: Task, layer: Operators, start: Fit | None) -> None:
-        steps = self.steps * (self.rounds if self._prunes else 1)
-        resume = Resume(steps, self, task.name, start and start.system)
-        epoch = math.gcd(self.steps, 100)
-
-        def show(done: int, logs: dict[str, float]) -> None:
-            task.now(f"Adam, step {(done + 1) * epoch} of {steps}, loss {logs['loss']:.2e}")
-
-        shown = keras.callbacks.LambdaCallback(on_epoch_end=show)
-        callbacks = [CyclicLR(*self.rates, period=self.period), shown, *task.search.callbacks]
-        if self.threshold is not None:
-            callbacks.append(pruning := SparsityThreshold(self.threshold, every=self.steps))
-            pruning._steps = resume.done
+        """Train `layer` by `model.fit`, from where the checkpoint left off if there is one."""
+        steps = self.steps * self.rounds if self._prunes else self.steps
+        steps_per_epoch = math.gcd(self.steps, 100)
+        resume = Resume(steps, self, task.name, None if start is None else start.system)
         model = task.model(layer)
         model.l1 = self.l1
-        model.compile("adam", steps_per_execution=epoch)
+        model.compile("adam", steps_per_execution=steps_per_epoch)
         if resume.done == steps:
             resume.restore(model)
             return
-        batches = task.data.windows(
+
+        def show_progress(epoch: int, logs: dict[str, float]) -> None:
+            step = (epoch + 1) * steps_per_epoch
+            task.now(f"Adam, step {step} of {steps}, loss {logs['loss']:.2e}")
+
+        callbacks = [
+            CyclicLR(*self.rates, period=self.period),
+            keras.callbacks.LambdaCallback(on_epoch_end=show_progress),
+            *task.callbacks(layer),
+        ]
+        if self.threshold is not None:
+            pruning = SparsityThreshold(self.threshold, every=self.steps)
+            pruning._steps = resume.done
+            callbacks.append(pruning)
+        batches = task.windows(
+            model,
             self.window,
             derivatives=self.loss == "derivative",
             batch_size=max(_BATCH // self.window**2, 64),
-            seed=task.seed,
         )
         model.fit(
-            batches.repeat().skip(resume.done),
-            initial_epoch=resume.done // epoch,
-            epochs=steps // epoch,
-            steps_per_epoch=epoch,
+            batches.skip(resume.done),
+            initial_epoch=resume.done // steps_per_epoch,
+            epochs=steps // steps_per_epoch,
+            steps_per_epoch=steps_per_epoch,
             callbacks=[*callbacks, resume],
             verbose=0,
         )
 
 
 def _prunable(system: System, task: Task) -> System:
-    """`system` with the diagonal `Q` that pruning needs, and a centre that outlasts it."""
+    """Refit `system` with the diagonal `Q` that pruning needs, and a centre that outlasts it."""
     if system.Q is None or system.center is None:
         return system
     frame = Frame.of(np.diag(np.diag(system.Q)), system.center)
     if not task.constraints.equilibrium:
         # A dense fit's centre may lean, far from the data, on small terms that are about to go.
         dense = midway(system)
-        large = QuadraticSystem(dense.A, dense.H * (abs(dense.H) > 0.1 * abs(dense.H).max()))
-        frame = most_damped(large, Frame(frame.T, np.zeros(system.n)))
+        is_large = abs(dense.H) > 0.1 * abs(dense.H).max()
+        large_terms = QuadraticSystem(dense.A, dense.H * is_large)
+        frame = most_damped(large_terms, Frame(frame.T, np.zeros(system.n)))
     gram = task.training.regression.with_ridge(1e-8).gram
-    nearby = Regression(gram, system.coefficients @ gram, layout_of(system))
-    return fit_best(nearby, task.constraints, frame, Freedom(Q=True, diagonal=True))
+    own_slopes = Regression(gram, system.coefficients @ gram, layout_of(system))
+    return fit_best(own_slopes, task.constraints, frame, Freedom(Q=True, diagonal=True))

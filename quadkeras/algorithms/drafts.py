@@ -117,7 +117,7 @@ def trained(
         direct = np.full(seen.feedthrough.size, ridge)
         objective.slack = slack
         objective.ridge = np.append(np.tile(ridge * quadratic + 1e-2, n), direct)
-        system = Estimator(objective, system, solver, steps).run(task.search.callbacks)
+        system = task.train(Estimator(objective, system, solver, steps), observation=seen)
         starts = objective.starts
         covariance = np.atleast_2d(np.cov(starts.T)) if len(starts) > n + 1 else seen.covariance
         statistics = starts.mean(axis=0), covariance, objective.noise[: seen.measured], np.zeros(n)

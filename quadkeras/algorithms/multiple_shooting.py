@@ -71,7 +71,7 @@ class MultipleShooting(Algorithm):
         for objective.slack in SLACKS[:1] if wide else SLACKS:
             task.now(f"multiple shooting, slack {objective.slack:g}")
             estimator = Estimator(objective, system, task.solver(start.freedom), steps)
-            system = estimator.run(task.search.callbacks)
+            system = task.train(estimator)
             # Tighter ties only help a model that explains the data.
             if not objective.is_white(system):
                 break

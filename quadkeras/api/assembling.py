@@ -2,11 +2,10 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms.estimator.kernels import accurate_step
+from quadkeras.algorithms.keras_models import substeps_for
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.assessment import record
 from quadkeras.api.decoding import decoding_of
@@ -15,90 +14,109 @@ from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.imposing import implying
-from quadkeras.fitting.runs import some_states, typical_step
+from quadkeras.fitting.runs import some_states
 from quadkeras.fitting.statistics import observed
 from quadkeras.layers import Operators, Unconstrained
 from quadkeras.results.solution import Solution
-from quadkeras.systems.driven import System, layout_of, midway, system_from
-from quadkeras.systems.filtering import likeliest
+from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.transform import transform
+from quadkeras.utils.typing import Array
 
 _SPOILED = (
     "The damping that keeps the proof true after rounding has made the model worse. The error "
     "given is that of the model as it is now. Try another class."
 )
+# A layer holds a system exactly if it changes the coefficients by no more than this share.
+_EXACT = 1e-9
 
 
 def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
-    task, fit, scaling = outcome.task, outcome.fit, data.scaling
+    """Write the chosen fit into its Keras model, guard that if asked, and record its errors.
+
+    Args:
+        problem: what was solved.
+        data: the problem's scaled runs.
+        outcome: of the search. It gains the warnings and notes that come up here.
+
+    Returns:
+        The solution that `solve` returns.
+    """
+    task = outcome.task
+    fit = outcome.fit
+    scaling = data.scaling
+    models = task.search.models
     system = fit.system if scaling.unmix is None else transform(fit.system, scaling.mix)
-    parts = task.search.validator.parts(task.search.level)[-1]
-    seen = observed(data.runs, parts, fit.forecast(parts, 1e-5), fit.observation)
-    step = accurate_step(fit.system, likeliest(seen, some_states(data.runs)), 1e-2)
+    stretches = task.search.validator.parts(task.search.level)[-1]
+    forecasts = fit.forecast(stretches, 1e-5)
+    observation = observed(data.runs, stretches, forecasts, fit.observation)
+    substeps = substeps_for(fit.system, data.runs, observation)
     decoding = decoding_of(problem, data, outcome)
-    options = {
-        "basis": decoding.basis,
-        "names": problem._names_of(system.n),
-        "substeps": int(np.ceil(typical_step(data.runs) / step)),
-        "drive_names": problem._drive_names,
-        "interpolation": problem.data.interpolation,
-        "stability": task.name,
-        "observation": scaling.unscaled(seen, task.training.user_layout),
-    }
 
     def solution_of(layer: Operators) -> Solution:
-        hint, units = None, scaling.padded(system.n)
-        if layer.stability != task.name:
-            moved = transform(midway(system), units.scale, units.offset)
-            hint = moved.Q, moved.center
-        return Solution(task.model(layer, hint=hint, **options))
+        is_plain = layer.stability != task.name
+        model = models.finished(
+            Unconstrained if is_plain else task.kind,
+            layer,
+            decoding.basis,
+            scaling.unscaled(observation, task.training.user_layout),
+            substeps=substeps,
+            # A plain layer has no Q of its own for the proof to start from.
+            hint=models.hint_of(system) if is_plain else None,
+            stability=task.name,
+        )
+        return Solution(model)
 
-    exact = problem.sparse or scaling.unmix is not None
-    layer = _exact_layer(task, system, fit.mask) if exact else task.layer(system, fit.mask)
-    solution = solution_of(layer)
-    if not exact and _is_spoiled(task, fit, layer.system()):
-        plain = solution_of(_plain_layer(task, system, fit.mask))
-        if plain.certificate.kind in (*implying(task.name), solution.certificate.kind):
-            solution = plain
-        else:
-            outcome.warnings.append(_SPOILED)
+    if problem.sparse or scaling.unmix is not None:
+        solution = solution_of(_exact_layer(task, system, fit.mask))
+    else:
+        solution = solution_of(task.layer(system, fit.mask))
+        if _is_spoiled(task, fit, solution.model.operators.system()):
+            plain = solution_of(_plain_layer(task, system, fit.mask))
+            if plain.certificate.kind in (*implying(task.name), solution.certificate.kind):
+                solution = plain
+            else:
+                outcome.warnings.append(_SPOILED)
+
     if problem.stability == "bounded":
-        typical = solution._predictor.states_of(scaling.undo(some_states(data.runs)))
-        if not holds_everywhere(solution.certificate, typical):
+        typical_states = solution._predictor.states_of(scaling.undo(some_states(data.runs)))
+        if not holds_everywhere(solution.certificate, typical_states):
             solution = guarded(solution, [run.x for run in data.whole], problem.data)
     record(solution, outcome, problem, data, decoding)
     return solution
 
 
 def _is_spoiled(task: Task, fit: Fit, held: System) -> bool:
-    """Whether the fit forecasts clearly worse as its class's layer holds it.
+    """Whether the fit forecasts clearly worse as `held`, which its class's layer makes of it.
 
     A layer adds damping against rounding: much of it for a far centre and an ill-conditioned `Q`.
     """
     change = abs(held.coefficients - fit.system.coefficients).max()
     if change <= task.settings.harmless * min(task.error(fit), 1.0):
         return False
-    moved = task.scored(held, fit.redo, observation=fit.observation)
-    return task.error(moved) > task.settings.tolerance * task.error(fit)
+    held_fit = task.scored(held, fit.redo, observation=fit.observation)
+    return task.error(held_fit) > task.settings.tolerance * task.error(fit)
 
 
-def _exact_layer(task: Task, system: System, mask: Any) -> Operators:
-    """The class's layer if it can hold `system` as it is, and else a plain one.
+def _exact_layer(task: Task, system: System, mask: Array | None) -> Operators:
+    """Return the class's layer if it can hold `system` as it is, and else a plain one.
 
     A class's layer prunes only with a diagonal `Q`, and takes no very ill-conditioned one. The
     proof comes from the operators, so it loses nothing.
     """
-    table, layout = system.coefficients, layout_of(system)
-    Q = system.Q if mask is None or system.Q is None else np.diag(np.diag(system.Q))
+    table = system.coefficients
+    Q = system.Q
+    if mask is not None and Q is not None:
+        Q = np.diag(np.diag(Q))
     with suppress(ValueError):
-        layer = task.layer(system_from(table, layout, Q=Q, center=system.center), mask)
+        layer = task.layer(system_from(table, layout_of(system), Q=Q, center=system.center), mask)
         held = layer.system().coefficients
-        same_terms = mask is None or ((held != 0) == mask).all()
-        if same_terms and np.linalg.norm(held - table) <= 1e-9 * np.linalg.norm(table):
+        has_same_terms = mask is None or np.array_equal(held != 0, mask)
+        if has_same_terms and np.linalg.norm(held - table) <= _EXACT * np.linalg.norm(table):
             return layer
     return _plain_layer(task, system, mask)
 
 
-def _plain_layer(task: Task, system: System, mask: Any) -> Operators:
-    bare = system_from(system.coefficients, layout_of(system))
-    return replace(task, kind=Unconstrained).layer(bare, mask)
+def _plain_layer(task: Task, system: System, mask: Array | None) -> Operators:
+    """Return an unconstrained layer that holds `system`."""
+    without_hints = system_from(system.coefficients, layout_of(system))
+    return replace(task, kind=Unconstrained).layer(without_hints, mask)

@@ -1,16 +1,18 @@
 """`solve`: from a problem to a solution."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.deadline import Deadline, OutOfTime
+from quadkeras.algorithms.keras_models import KerasModels
 from quadkeras.algorithms.task import Search, Task
 from quadkeras.api.assembling import assemble
+from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.searching import candidates, dense, refitted, so_far, with_hidden
@@ -20,13 +22,12 @@ from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.training import TrainingData
-from quadkeras.fitting.validator import Validator
 from quadkeras.layers import Unconstrained
 from quadkeras.layers.backend import keras
 from quadkeras.results.solution import Solution
 from quadkeras.utils.arguments import one_of, positive, whole
 from quadkeras.utils.files import PathLike
-from quadkeras.utils.progress import showing
+from quadkeras.utils.progress import Progress, showing
 from quadkeras.utils.threads import blas_threads
 
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
@@ -34,6 +35,25 @@ _FAILED = (
     "The search ended early, since a step of it failed numerically ({}). This is the best model "
     "that it had found. Rescaling states or times that span many orders of magnitude may help."
 )
+
+
+@dataclass(frozen=True)
+class _Options:
+    """The checked arguments of `solve`.
+
+    Attributes:
+        algorithm: the user's, or None.
+        chain: the algorithm that is run, which is the default if the user gave none.
+    """
+
+    algorithm: Algorithm | None
+    chain: Algorithm
+    seed: int
+    progress: Progress
+    checkpoint: PathLike | None
+    callbacks: Sequence[keras.callbacks.Callback]
+    precision: str
+    deadline: Deadline
 
 
 def solve(
@@ -65,14 +85,19 @@ def solve(
         progress: whether to show progress on standard error.
         checkpoint: a file that keeps the work so far. After a kill or Ctrl-C, the same call goes on
             from there, to the same model.
-        callbacks: Keras callbacks, which reach every `model.fit` that is run.
+        callbacks: Keras callbacks, which reach every `model.fit` that is run. They see a model in
+            your units with its present weights, and may set those or stop that fit.
         precision: `"float32"` runs Adam in that precision. The model that is returned, and its
             proof, are float64 all the same.
         time_limit: the seconds after which the search ends, as with Ctrl-C. It goes on until there
             is a first model. Compiling, the proof and the verdict come on top.
+
+    Returns:
+        The model with its proof, its errors and its warnings.
     """
     _check(problem, algorithm, callbacks)
-    seed, precision = whole("seed", seed, 0), one_of("precision", precision, ("float64", "float32"))
+    seed = whole("seed", seed, 0)
+    precision = one_of("precision", precision, ("float64", "float32"))
     deadline = Deadline(np.inf if time_limit is None else positive("time_limit", time_limit))
     if checkpoint is not None:
         check_checkpoint(checkpoint)
@@ -80,10 +105,11 @@ def solve(
     threads = Settings.of(problem._layout).threads
     # A candidate may overflow. The validator sees that, so NumPy need not say it.
     with showing(progress) as shown, blas_threads(threads), np.errstate(all="ignore"):
-        options: dict[str, Any] = {"callbacks": [*callbacks, deadline], "precision": precision}
-        search = partial(Search, seed=seed, progress=shown, deadline=deadline, **options)
+        options = _Options(
+            algorithm, chain, seed, shown, checkpoint, callbacks, precision, deadline
+        )
         with surviving() as failed:
-            return _solve(problem, chain, algorithm, search, checkpoint)
+            return _solve(problem, options)
     raise ValueError(
         f"No model could be fitted, since every attempt failed numerically ({failed[0]}). Look for "
         "states that copy each other, or whose values or time steps span many orders of magnitude, "
@@ -92,6 +118,7 @@ def solve(
 
 
 def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
+    """Refuse arguments of the wrong kind."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a Problem, but got {problem!r}. Use solve(Problem(data)).")
     if not (algorithm is None or isinstance(algorithm, Algorithm)):
@@ -103,41 +130,33 @@ def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
             "Hidden states are fitted by the default algorithm alone. Leave the algorithm out, or "
             "train `solution.model` further with `model.fit`."
         )
-    listed = isinstance(callbacks, list | tuple)
-    if not (listed and all(isinstance(each, keras.callbacks.Callback) for each in callbacks)):
+    is_list = isinstance(callbacks, list | tuple)
+    if not (is_list and all(isinstance(each, keras.callbacks.Callback) for each in callbacks)):
         raise TypeError(f"callbacks is {callbacks!r}. Give a list of Keras callbacks.")
 
 
-def _solve(
-    problem: Problem,
-    chain: Algorithm,
-    given: Algorithm | None,
-    search: Callable[[Validator], Search],
-    path: PathLike | None,
-) -> Solution:
-    def begin(hidden: bool) -> tuple[Prepared, Task]:
-        holds_out = problem._stability == "auto" or chain._chooses
-        data = prepare(problem, chain._prunes, chain._trains_on_all, holds_out, hidden)
-        training = TrainingData(data.kept, data.scaling)
-        task = Task(search(data.validator), training, Unconstrained)
-        task.search.deadline.has_model = lambda: so_far(problem, task) is not None
-        return data, task
-
-    (data, task), outcome = begin(bool(problem.hidden)), None
+def _solve(problem: Problem, options: _Options) -> Solution:
+    """Search for a model. If that fails or is cut short, return the best one so far."""
+    data, task = _begin(problem, options, hidden=bool(problem.hidden))
     if data.is_thinned:
-        task.search.progress.done(
-            f"training on {sum(map(len, data.runs)):,} samples from all over the data"
-        )
+        samples = sum(map(len, data.runs))
+        options.progress.done(f"training on {samples:,} samples from all over the data")
+    is_default = options.algorithm is None
+    outcome = None
     try:
-        with remembering(_opened(path, problem, chain, task, data)), surviving() as failed:
-            if problem.hidden and (outcome := with_hidden(problem, task)) is None:
-                data, task = begin(False)
+        with remembering(_open_checkpoint(problem, options, data)), surviving() as failed:
+            if problem.hidden:
+                outcome = with_hidden(problem, task)
+                if outcome is None:  # the measured states are enough, and are scaled differently
+                    task.search.models.release()
+                    data, task = _begin(problem, options, hidden=False)
             if problem.sparse:
-                outcome = solve_sparse(problem, given, task, data)
+                outcome = solve_sparse(problem, options.algorithm, task, data)
             else:
-                outcome = outcome or dense(problem, chain, task, given is None)
-                outcome = refitted(outcome, data, given is None)
-        task.search.deadline.has_model = None
+                if outcome is None:
+                    outcome = dense(problem, options.chain, task, is_default)
+                outcome = refitted(outcome, data, is_default)
+        options.deadline.has_model = None
         if outcome is None:
             outcome = so_far(problem, task)
             if outcome is None:
@@ -145,44 +164,97 @@ def _solve(
             outcome.warnings.insert(0, _FAILED.format(failed[0]))
         return assemble(problem, data, outcome)
     except KeyboardInterrupt as stop:
-        task.search.deadline.has_model = None
-        if (outcome := outcome or so_far(problem, task)) is None:
+        options.deadline.has_model = None
+        outcome = outcome or so_far(problem, task)
+        if outcome is None:
             raise
-        note = _cut(problem, task, stop) if isinstance(stop, OutOfTime) else _INTERRUPTED
-        warnings.warn(note, stacklevel=3)
-        outcome.warnings.insert(0, note)
-        outcome.record["interrupted"] = True
+        _note_interruption(problem, task, outcome, stop)
         return assemble(problem, data, outcome)
+    finally:
+        task.search.models.release()
 
 
-def _cut(problem: Problem, task: Task, stop: OutOfTime) -> str:
-    """What the time limit left undone."""
-    left = ["the rest of the training"]
+def _begin(problem: Problem, options: _Options, hidden: bool) -> tuple[Prepared, Task]:
+    """Prepare the data, and return them with a task that has no class yet."""
+    chain = options.chain
+    holds_out = problem._stability == "auto" or chain._chooses
+    data = prepare(problem, chain._prunes, chain._trains_on_all, holds_out, hidden)
+    training = TrainingData(data.kept, data.scaling)
+    names = problem.data.names
+    models = KerasModels(
+        scaling=data.scaling,
+        layout=training.user_layout,
+        basis=problem._basis,
+        names_of=problem._names_of,
+        options={
+            "drive_names": problem._drive_names,
+            "interpolation": problem.data.interpolation,
+            "metadata": {"names": None if names is None else list(names)},
+        },
+        seed=options.seed,
+        is_watched=bool(options.callbacks),
+    )
+    search = Search(
+        validator=data.validator,
+        seed=options.seed,
+        progress=options.progress,
+        deadline=options.deadline,
+        models=models,
+        callbacks=options.callbacks,
+        precision=options.precision,
+    )
+    task = Task(search, training, Unconstrained)
+    options.deadline.has_model = lambda: so_far(problem, task) is not None
+    return data, task
+
+
+def _note_interruption(
+    problem: Problem, task: Task, outcome: Outcome, stop: KeyboardInterrupt
+) -> None:
+    """Warn that Ctrl-C or the time limit has ended the search, and record that in `outcome`."""
+    note = _time_limit_note(problem, task, stop) if isinstance(stop, OutOfTime) else _INTERRUPTED
+    warnings.warn(note, stacklevel=4)
+    outcome.warnings.insert(0, note)
+    outcome.record["interrupted"] = True
+
+
+def _time_limit_note(problem: Problem, task: Task, stop: OutOfTime) -> str:
+    """Return the warning that says what the time limit left undone."""
+    undone = ["the rest of the training"]
     if not problem.sparse:
-        untried = [t.name for t in candidates(problem, task) if t.name not in task.search.leaders]
-        left += [f"the classes {', '.join(untried)}"] * bool(untried and not problem.hidden)
-        left += ["the refit on all the data"] * bool(task.search.validator.held)
+        classes = [each.name for each in candidates(problem, task)]
+        untried = [name for name in classes if name not in task.search.leaders]
+        if untried and not problem.hidden:
+            undone.append(f"the classes {', '.join(untried)}")
+        if task.search.validator.held:
+            undone.append("the refit on all the data")
     return (
-        f"The time limit ended the fit at '{stop}', and cut {'; '.join(left)}. This is the best "
+        f"The time limit ended the fit at '{stop}', and cut {'; '.join(undone)}. This is the best "
         "model that it had found so far. Allow more time for a better one."
     )
 
 
-def _opened(
-    path: PathLike | None, problem: Problem, algorithm: Algorithm, task: Task, data: Prepared
-) -> Checkpoint | None:
+def _open_checkpoint(problem: Problem, options: _Options, data: Prepared) -> Checkpoint | None:
+    """Open the checkpoint, if one is asked for, under a digest of all that the fit depends on."""
+    path = options.checkpoint
     if path is None:
         return None
-    given = [task.seed, task.search.precision, problem._stability, problem.hidden, problem._layout]
-    given += [data.scaling.weights, *(problem._terms if problem.sparse else ())]
-    given += [
-        value for stage in algorithm._stages for value in (type(stage), *vars(stage).values())
+    given = [
+        options.seed,
+        options.precision,
+        problem._stability,
+        problem.hidden,
+        problem._layout,
+        data.scaling.weights,
     ]
-    checkpoint = Checkpoint(path, digest(*given, *map(digest_of_run, data.runs)))
+    if problem.sparse:
+        given += problem._terms
+    for stage in options.chain._stages:
+        given += [type(stage), *vars(stage).values()]
+    given += map(digest_of_run, data.runs)
+    checkpoint = Checkpoint(path, digest(*given))
     if checkpoint.stored:
-        task.search.progress.done(f"resuming from {path}")
+        options.progress.done(f"resuming from {path}")
     elif checkpoint.others:
-        task.search.progress.done(
-            f"{path} is from other data, settings or hardware: starting afresh"
-        )
+        options.progress.done(f"{path} is from other data, settings or hardware: starting afresh")
     return checkpoint

@@ -4,6 +4,7 @@ from typing import Any
 
 import keras
 
+from quadkeras.models.full_batch import NO_LEARNING_RATE, FullBatchOptimizer
 from quadkeras.models.schedule import Triangular, cycle_of
 from quadkeras.utils.arguments import non_negative, positive, whole
 
@@ -18,14 +19,17 @@ class CyclicLR(keras.callbacks.Callback):
 
     def __init__(self, low: float, high: float, period: int = 4000) -> None:
         super().__init__()
-        self.low, self.high = non_negative("low", low), positive("high", high)
+        self.low = non_negative("low", low)
+        self.high = positive("high", high)
         self.period = whole("period", period, 2)
         if low > high:
             raise ValueError(f"low ({low}) is above high ({high}). Swap them.")
 
     def on_train_begin(self, logs: Any = None) -> None:
         optimizer = getattr(self.model.optimizer, "inner_optimizer", self.model.optimizer)
-        cycle = self.low, self.high, self.period
+        if isinstance(optimizer, FullBatchOptimizer):
+            raise ValueError(NO_LEARNING_RATE)
+        cycle = (self.low, self.high, self.period)
         if cycle_of(optimizer) == cycle:
             return
         # Unlike `iterations`, this counts what a schedule is given, also while gradients add up.

@@ -19,6 +19,7 @@ _PLAIN = "name trainable time_scale interpolation substeps l1 perturbation preci
 
 def config_of(model: Any) -> dict[str, Any]:
     """The model's arguments, in the oldest format version that holds them."""
+    model._write_deferred()
     config = {
         "format_version": _version(model),
         **{name: getattr(model, name) for name in _PLAIN.split()},
@@ -39,6 +40,14 @@ def config_of(model: Any) -> dict[str, Any]:
     if model.guard is not None:
         config["guard"] = model.guard.numbers.to_dict()
     return config
+
+
+def config_for_weights(model: Any) -> dict[str, Any]:
+    """The whole config of a `.keras` file, without the fit's record and its excerpts of data."""
+    saved = keras.saving.serialize_keras_object(model)
+    saved.pop("compile_config", None)
+    saved["config"]["metadata"] = json.dumps({"names": model.metadata.get("names")})
+    return saved
 
 
 def arguments_of(config: dict[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -15,6 +16,7 @@ from quadkeras.data import Trajectories
 from quadkeras.export.formats import checked_request
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.writing import write
+from quadkeras.io import weights_file
 from quadkeras.io.saved_limits import checked_observation
 from quadkeras.layers import RK4, Decoder, Encoder, Guard, Operators
 from quadkeras.layers.classes.registry import class_name
@@ -22,7 +24,7 @@ from quadkeras.layers.drives import driven_rhs
 from quadkeras.layers.stepping.rk4 import Plan
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.models.cancellation import restored
-from quadkeras.models.config import arguments_of, config_of
+from quadkeras.models.config import arguments_of, config_for_weights, config_of
 from quadkeras.models.options import (
     TRACED,
     checked_hint,
@@ -120,18 +122,20 @@ class QuadraticModel(Trainer):
     ) -> None:
         if not isinstance(operators, Operators):
             raise TypeError(f"Expected a layer such as GloballyStable(n), but got {operators!r}.")
+        # The models of one `solve` share the layers of its basis, which may be very large.
+        encoder, decoder = kwargs.pop("_basis_layers", (None, None))
         super().__init__(operators, seed, **kwargs)
         n = operators.n
         if observation is not None:
             observation = checked_observation(asdict(observation), n, len(operators.layout.inputs))
         self._observation = observation
         hidden = 0 if observation is None else observation.hidden
-        self.encoder = None if basis is None else Encoder(basis)
+        self.encoder = None if basis is None else encoder or Encoder(basis)
         if self.encoder is not None and (size := self.encoder.n) + hidden != n:
             raise ValueError(
                 f"The basis has {size} coordinates, so n must be {size + hidden} and not {n}."
             )
-        self.decoder = _decoder(basis, observation)
+        self.decoder = decoder or _decoder(basis, observation)
         if names is None and isinstance(basis, Basis) and basis.names:
             names = *basis.names, *(f"h{k + 1}" for k in range(hidden))
         self.scale, self.offset = per_state("scale", scale, n), per_state("offset", offset, n)
@@ -191,7 +195,17 @@ class QuadraticModel(Trainer):
     @property
     def observation(self) -> Observation | None:
         """How the system's states show in the measurements; None if they are the measurements."""
+        self._write_deferred()
         return self._observation
+
+    def _set_observation(self, observation: Observation) -> None:
+        """Replace the observation by one with the same hidden states and the same decoder."""
+        inputs = len(self.layout.inputs)
+        self._observation = checked_observation(asdict(observation), self.layout.n, inputs)
+        if needs_decoder(observation):
+            assert self.decoder is not None
+            self.decoder._D = np.array(observation.feedthrough)
+        self._retrace()
 
     @property
     def guard(self) -> Guard | None:
@@ -213,6 +227,18 @@ class QuadraticModel(Trainer):
             moved = restored(moved, self.operators.constraints, self.scale, self.offset, pruned)
         Q, center = self._hint if moved.Q is None and self._hint else (moved.Q, moved.center)
         return labelled(moved, self.drive_names, names=self.names, Q=Q, center=center)
+
+    def save_weights(
+        self, filepath: PathLike, overwrite: bool = True, max_shard_size: float | None = None
+    ) -> None:
+        """As in Keras. A `.weights.h5` file also gets the model's config, so `load` opens it."""
+        config = config_for_weights(self)
+        file = Path(filepath)
+        # Without `overwrite`, Keras asks, and may leave another model's file as it is.
+        is_written = overwrite or not file.exists()
+        super().save_weights(filepath, overwrite, max_shard_size)
+        if is_written and max_shard_size is None and file.is_file():
+            weights_file.add_config(file, config)
 
     def export(
         self,
@@ -335,9 +361,14 @@ class QuadraticModel(Trainer):
         return cls(**arguments_of(config))
 
 
+def needs_decoder(seen: Observation | None) -> bool:
+    """Whether the measurements differ from the system's states, even without a basis."""
+    return seen is not None and bool(seen.hidden or seen.feedthrough.any())
+
+
 def _decoder(basis: Basis | ArrayLike | None, seen: Observation | None) -> Decoder | None:
     """The layer from the system's states to the user's, unless they are the same."""
-    if seen is None or not (seen.hidden or seen.feedthrough.any()):
+    if seen is None or not needs_decoder(seen):
         return None if basis is None else Decoder(basis)
     basis = Basis(np.zeros(seen.measured)) if basis is None else basis
     return Decoder(basis, hidden=seen.hidden, feedthrough=seen.feedthrough)

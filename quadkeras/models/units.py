@@ -1,6 +1,6 @@
 """From the user's batches to those that the layer sees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import keras
@@ -17,6 +17,8 @@ from quadkeras.utils.typing import Array, Tensor
 
 # The key that marks an input as being in the layer's units already.
 SCALED = "scaled"
+# The key that marks an input, and its targets, as being in the basis's coordinates already.
+ENCODED = "encoded"
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,8 @@ class Units:
             raise ValueError("The data hold no targets. Pass data.windows(...), or both x and y.")
         if is_scaled(x):
             return x, y
+        if isinstance(x, dict) and ENCODED in x:
+            return replace(self, encoder=None).example(x[ENCODED], y, dtype)
         given = {name: part for name, part in self.batch(x)._asdict().items() if part is not None}
         pair = {SCALED: given}, self.targets(x, y)
         return tf.nest.map_structure(lambda part: tf.cast(part, dtype), pair)
@@ -119,6 +123,15 @@ class Units:
                 return *self.example(x, y, dtype), *(tf.cast(each, dtype) for each in weight)
 
         return batches.map(tf.autograph.experimental.do_not_convert(convert))
+
+
+def marked_as_encoded(batches: tf.data.Dataset) -> tf.data.Dataset:
+    """Mark batches that are in a basis's coordinates, so that training skips the encoder."""
+
+    def mark(x: Any, *rest: Tensor) -> tuple[Any, ...]:
+        return {ENCODED: x}, *rest
+
+    return batches.map(tf.autograph.experimental.do_not_convert(mark))
 
 
 def is_scaled(x: Any) -> bool:

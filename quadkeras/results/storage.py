@@ -2,8 +2,10 @@
 
 import warnings
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from quadkeras.io import weights_file
 from quadkeras.io.keras_file import check_keras_file
 from quadkeras.utils.files import PathLike, atomic_file
 
@@ -29,8 +31,21 @@ def save_model(model: "QuadraticModel", path: PathLike) -> None:
 def load_model(path: PathLike) -> "QuadraticModel":
     """Read a model. A file that is not one of ours is refused before TensorFlow loads."""
     file = Path(path).expanduser()
-    _check(file)
+    if not (file.name.endswith(weights_file.SUFFIX) and file.is_file()):
+        _check(file)
+        return _load_checked(file, path)
+    with TemporaryDirectory() as folder:
+        packed = Path(folder, "model.keras")
+        try:
+            weights_file.write_keras_file(file, packed)
+            check_keras_file(packed)
+        except ValueError as error:
+            raise ValueError(f"Cannot load {file}: {error}") from error
+        return _load_checked(packed, path)
 
+
+def _load_checked(file: Path, path: PathLike) -> "QuadraticModel":
+    """Have Keras read a `file` that has passed the check. Errors name it as `path`."""
     import quadkeras.models  # noqa: F401, I001  (checks the backend, and registers the classes)
     import keras
 

@@ -147,7 +147,7 @@ def _refit(
         return system_from(np.zeros(keep.shape), layout)
     start = terms.likeliest(Quadratic(values, np.eye(len(values))), keep)
     estimator = Estimator(objective, start, Direct(descend, keep), steps_for(len(values)))
-    return estimator.run(terms.task.search.callbacks)
+    return terms.task.train(estimator)
 
 
 def _again(terms: Terms, system: System, slack: float, runs: Runs) -> System:
