@@ -15,9 +15,12 @@ class Algorithm(ABC):
     For one of your own, write `run`. The architecture page has a recipe.
     """
 
-    # Whether it chooses anything by held-out data; whether it zeroes terms, which a shift of the
-    # states would undo; and whether it needs every sample, where others make do with stretches.
-    _chooses, _prunes, _trains_on_all = True, False, False
+    # Whether it chooses anything by held-out data.
+    _chooses = True
+    # Whether it sets terms to 0, which a shift of the states would undo.
+    _prunes = False
+    # Whether it needs every sample, where others make do with stretches of long data.
+    _trains_on_all = False
 
     @abstractmethod
     def run(self, task: Task, start: Fit | None) -> Fit:
@@ -25,15 +28,23 @@ class Algorithm(ABC):
 
         `task.data` holds the runs, and `task.system(start)` the operators so far.
         `task.propose(system)` makes a result, and `task.best(*results)` picks by the validator.
+
+        Args:
+            task: the class to fit, and the data.
+            start: the last algorithm's result, or None for the first of a chain.
+
+        Returns:
+            The result, from `task.propose` or `start` itself.
         """
 
     @property
     def _stages(self) -> tuple["Algorithm", ...]:
+        """The algorithms that it runs in turn."""
         return (self,)
 
     @property
     def _phases(self) -> tuple[Phase, ...]:
-        """`run` in parts, after each of which `auto` may drop a class."""
+        """The parts of `run`, after each of which `auto` may drop a class."""
         return (self.run,)
 
     def __rshift__(self, other: "Algorithm") -> "Algorithm":

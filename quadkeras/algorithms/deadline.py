@@ -9,7 +9,7 @@ from quadkeras.fitting.compile_cache import working_time
 
 
 class OutOfTime(KeyboardInterrupt):
-    """It unwinds a fit just as Ctrl-C does. Its text says what was being tried."""
+    """Ends a fit just as Ctrl-C does. Its text says what was being tried."""
 
 
 class Deadline(keras.callbacks.Callback):
@@ -18,15 +18,17 @@ class Deadline(keras.callbacks.Callback):
     Time spent on compiling does not count, so a limit gives the same fit on a new installation.
 
     Attributes:
-        has_model: says whether there is. None disarms it.
+        has_model: says whether there is a model to return. While it is None, nothing is raised.
     """
 
     def __init__(self, seconds: float) -> None:
         super().__init__()
-        self._end, self._stage = working_time() + seconds, "the start"
+        self._end = working_time() + seconds
+        self._stage = "the start"
         self.has_model: Callable[[], bool] | None = None
 
     def check(self, stage: str | None = None) -> None:
+        """Raise `OutOfTime` if the time is up. `stage` names what the fit is about to try."""
         self._stage = stage or self._stage
         if working_time() > self._end and self.has_model is not None and self.has_model():
             self.has_model = None

@@ -316,8 +316,8 @@ def _assign(layer: Operators, system: System) -> None:
     except ValueError:
         if system.Q is None or is_bounded(system.Q):
             raise
-        hints = {"Q": bounded(system.Q), "center": system.center}
-        layer.assign(system_from(system.coefficients, layout_of(system), **hints))
+        Q = bounded(system.Q)
+        layer.assign(system_from(system.coefficients, layout_of(system), Q=Q, center=system.center))
 
 
 def _first_states(system: System, n: int) -> System:

@@ -18,7 +18,10 @@ from quadkeras.models.training import adam
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Array, Tensor
 
-RUNS_A_BATCH, CYCLES, ROUNDS = 8, 3, 4
+RUNS_A_BATCH = 8
+# The cycles of the learning rate in a round, and the rounds of a fit that prunes.
+CYCLES = 3
+ROUNDS = 4
 LOWEST_RATE = 1e-6
 # PyTorch's. Keras's is ten times larger, which slows weights whose gradients are small.
 EPSILON = 1e-8
@@ -36,7 +39,7 @@ def paper_protocol(
     seed: int = 0,
     callbacks: Sequence[Any] = (),
 ) -> QuadraticModel:
-    """A model trained as in Goyal, Pontes Duff and Benner (arXiv 2308.13819), for `Solution`.
+    """Train a model as Goyal, Pontes Duff and Benner do (arXiv 2308.13819).
 
     From a random linear model, Adam lowers the mean square error of one RK4 step divided by `dt`,
     plus `l1 · mean|H|`. Nothing is scaled or held out. A batch is eight whole runs, and the rate
@@ -53,6 +56,9 @@ def paper_protocol(
             backward in time too, as in RK4-SINDy's code, which cancels most of the bias from noise.
         seed: for the random weights and the order of the runs.
         callbacks: further ones for `model.fit`, whose epochs are the cycles of the rate.
+
+    Returns:
+        The trained model. `Solution(model)` adds its proof.
     """
     if not isinstance(data, Trajectories) or data.inputs or data.parameters is not None:
         raise ValueError(
@@ -60,15 +66,18 @@ def paper_protocol(
             "For other data, use solve."
         )
     fitted = basis.fit(data) if isinstance(basis, Part) else basis
-    n, prunes = data.n_states if fitted is None else fitted.n, threshold is not None
-    fixed = prunes and CLASSES[class_name(stability)].constraints.damping != "free"
+    n = data.n_states if fitted is None else fitted.n
+    prunes = threshold is not None
+    # Pruning keeps the guarantee only with a fixed, diagonal Q.
+    fixes_Q = prunes and CLASSES[class_name(stability)].constraints.damping != "free"
     # Coordinates are found once, and not in every step.
     runs = [np.asarray(x) if fitted is None else fitted.encode(x) for x in data.states]
-    trained = build_model(n, stability, Q=np.eye(n) if fixed else None, l1=l1, seed=seed)
+    trained = build_model(n, stability, Q=np.eye(n) if fixes_Q else None, l1=l1, seed=seed)
     _start_linear(trained.operators)
     trained._gauge = None  # The data are unscaled on purpose.
 
-    period = max(whole("epochs", epochs) * math.ceil(len(runs) / RUNS_A_BATCH) // CYCLES, 2)
+    steps = whole("epochs", epochs) * math.ceil(len(runs) / RUNS_A_BATCH)
+    period = max(steps // CYCLES, 2)
     own: list[keras.callbacks.Callback] = [CyclicLR(LOWEST_RATE, rate, period)]
     if threshold is not None:
         own.append(SparsityThreshold(threshold, every=CYCLES * period))
@@ -77,7 +86,7 @@ def paper_protocol(
     )
     trained.fit(
         _batches(runs, data.times, prunes, seed),
-        epochs=CYCLES * (ROUNDS if prunes else 1),
+        epochs=CYCLES * ROUNDS if prunes else CYCLES,
         steps_per_epoch=period,
         callbacks=[*own, *callbacks],
         verbose=0,
@@ -92,19 +101,23 @@ def _start_linear(layer: Operators) -> None:
         if weight.name in ("H", "S", "b", "center"):
             weight.assign(np.zeros(weight.shape))
         elif weight.name == "table":
-            weight.assign(weight * (layer.layout.degrees[0] == 1))
+            is_linear = layer.layout.degrees[0] == 1
+            weight.assign(weight * is_linear)
 
 
 def _batches(
     runs: list[Array], times: Sequence[Array], backward: bool, seed: int
 ) -> tf.data.Dataset:
-    """Endless batches of all single steps of some runs, each weighted by `1 / dt`."""
-    n, tables = runs[0].shape[1], []
+    """Return endless batches of all single steps of some runs, each weighted by `1 / dt`."""
+    n = runs[0].shape[1]
+    # For each run, a row a step: its start, its end and its length in time.
+    tables = []
     for z, t in zip(runs, times, strict=True):
         steps = np.column_stack([z[:-1], z[1:], np.diff(t)])
         if backward:
             steps = np.vstack([steps, np.column_stack([z[1:], z[:-1], -np.diff(t)])])
-        tables.append(steps[~np.isnan(steps[:, :n]).any(axis=1)])
+        has_start = ~np.isnan(steps[:, :n]).any(axis=1)
+        tables.append(steps[has_start])
     if not any(np.isfinite(table[:, n:-1]).any() for table in tables):
         raise ValueError(
             "No complete sample is followed by another. Fill in the gaps, or use solve."
@@ -117,4 +130,6 @@ def _batches(
 
     order = tf.data.Dataset.range(len(runs)).shuffle(len(runs), seed).batch(RUNS_A_BATCH)
     batches = order.map(tf.autograph.experimental.do_not_convert(batch))
-    return (batches.cache() if len(runs) <= RUNS_A_BATCH else batches).repeat().prefetch(2)
+    if len(runs) <= RUNS_A_BATCH:  # every batch holds the same steps
+        batches = batches.cache()
+    return batches.repeat().prefetch(2)

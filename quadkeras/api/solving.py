@@ -31,6 +31,10 @@ from quadkeras.utils.progress import Progress, showing
 from quadkeras.utils.threads import blas_threads
 
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
+_NO_TRAINING = (
+    "The callbacks were never called, since this fit needed no training and so no model.fit. "
+    "To keep the model, call solution.save."
+)
 _FAILED = (
     "The search ended early, since a step of it failed numerically ({}). This is the best model "
     "that it had found. Rescaling states or times that span many orders of magnitude may help."
@@ -102,6 +106,9 @@ def solve(
     if checkpoint is not None:
         check_checkpoint(checkpoint)
     chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
+    fits_begun: list[Any] = []
+    if callbacks:
+        callbacks = [*callbacks, keras.callbacks.LambdaCallback(on_train_begin=fits_begun.append)]
     threads = Settings.of(problem._layout).threads
     # A candidate may overflow. The validator sees that, so NumPy need not say it.
     with showing(progress) as shown, blas_threads(threads), np.errstate(all="ignore"):
@@ -109,12 +116,16 @@ def solve(
             algorithm, chain, seed, shown, checkpoint, callbacks, precision, deadline
         )
         with surviving() as failed:
-            return _solve(problem, options)
-    raise ValueError(
-        f"No model could be fitted, since every attempt failed numerically ({failed[0]}). Look for "
-        "states that copy each other, or whose values or time steps span many orders of magnitude, "
-        "and leave out or rescale those."
-    ) from failed[0]
+            solution = _solve(problem, options)
+    if failed:
+        raise ValueError(
+            f"No model could be fitted, since every attempt failed numerically ({failed[0]}). "
+            "Look for states that copy each other, or whose values or time steps span many orders "
+            "of magnitude, and leave out or rescale those."
+        ) from failed[0]
+    if callbacks and not fits_begun:  # else a missing checkpoint file would be found much later
+        warnings.warn(_NO_TRAINING, stacklevel=2)
+    return solution
 
 
 def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:

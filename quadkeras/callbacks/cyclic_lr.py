@@ -15,6 +15,11 @@ class CyclicLR(keras.callbacks.Callback):
     The optimizer gets a schedule, so the rate moves at every step also with `steps_per_execution`.
     It keeps the schedule, and a second `fit` with the same numbers goes on where the first ended.
     This is the triangular policy of Smith (arXiv 1506.01186).
+
+    Args:
+        low: the rate at the start and the end of a cycle.
+        high: the rate at its middle.
+        period: the steps in a cycle.
     """
 
     def __init__(self, low: float, high: float, period: int = 4000) -> None:

@@ -32,7 +32,7 @@ class SparsityThreshold(keras.callbacks.Callback):
         self._steps = 0
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._targets = _targets(self.model, set())
+        self._targets = _prunable_layers(self.model, set())
         if not self._targets:
             raise ValueError("SparsityThreshold found no quadkeras layer to prune in this model.")
         for owner, layer in self._targets:
@@ -60,7 +60,10 @@ class SparsityThreshold(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         # With steps_per_execution, `batch` jumps, and may pass the epoch's end.
-        self._steps = self._epoch_start + min(batch + 1, self._epoch_steps or batch + 1)
+        steps_in_epoch = batch + 1
+        if self._epoch_steps:
+            steps_in_epoch = min(steps_in_epoch, self._epoch_steps)
+        self._steps = self._epoch_start + steps_in_epoch
         self._prune_if_due()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
@@ -69,6 +72,7 @@ class SparsityThreshold(keras.callbacks.Callback):
             self._prune_if_due()
 
     def _rounds_due(self) -> int:
+        """Return how many rounds of pruning the steps so far call for."""
         if self.every is not None:
             return self._steps // self.every
         if not self._epoch_steps or self._first_epoch is None:
@@ -77,14 +81,19 @@ class SparsityThreshold(keras.callbacks.Callback):
         return min(self._steps * (ROUNDS + 1) // planned, ROUNDS)
 
     def _prune_if_due(self) -> None:
-        if (due := self._rounds_due()) > self._rounds:
+        due = self._rounds_due()
+        if due > self._rounds:
             self._rounds = due
             for owner, layer in self._targets:
                 layer.prune(np.abs(owner.system().coefficients) >= self.threshold)
 
 
-def _targets(part: Any, seen: set[int]) -> list[tuple[Any, Operators]]:
-    """Each `Operators` layer within `part`, after the object whose `system()` judges its terms."""
+def _prunable_layers(part: Any, seen: set[int]) -> list[tuple[Any, Operators]]:
+    """Find the `Operators` layers within `part`, and skip the objects whose ids are in `seen`.
+
+    Returns:
+        For each layer, the object whose `system()` gives the sizes of its terms, and the layer.
+    """
     if id(part) in seen:
         return []
     seen.add(id(part))
@@ -95,6 +104,8 @@ def _targets(part: Any, seen: set[int]) -> list[tuple[Any, Operators]]:
         return [(part, part)]
     # Only models list their layers, so look through a layer's attributes.
     inner = vars(part) if isinstance(part, keras.Layer) else part
-    inner = list(inner.values()) if isinstance(inner, dict) else inner
-    parts = inner if isinstance(inner, list | tuple) else ()
-    return [target for each in parts for target in _targets(each, seen)]
+    if isinstance(inner, dict):
+        inner = list(inner.values())
+    if not isinstance(inner, list | tuple):
+        return []
+    return [found for each in inner for found in _prunable_layers(each, seen)]

@@ -22,24 +22,38 @@ _HARMLESS = 1e-14
 def restored(
     system: QuadraticSystem, constraints: Constraints, scale: Array, offset: Array, pruned: bool
 ) -> QuadraticSystem:
-    """`system`, at rest at its centre and with no growth of `V` there, to its own last digits.
+    """Correct `system` to its last digits: at its centre it rests, and `V` does not grow.
 
-    It was learned in `(x − offset) / scale`. If it was `pruned`, terms that are 0 stay so.
+    Args:
+        system: in the user's units.
+        constraints: those of its class.
+        scale: it was learned in `(x − offset) / scale`.
+        offset: likewise.
+        pruned: whether terms that are 0 must stay so.
+
+    Returns:
+        The corrected system, or `system` itself if it needs no correction.
     """
-    Q, center, n = system.Q, system.center, system.n
+    Q = system.Q
+    center = system.center
     # Strict damping outweighs rounding, and without an equilibrium there is nothing to restore.
     if Q is None or center is None or constraints.damping not in ("zero", "semidefinite"):
         return system
     if not (constraints.equilibrium and np.isfinite(system.coefficients).all()):
         return system
+    n = system.n
     A, H, B = system.A, system.H, system.B
-    free_A, free_B = ((part != 0) | (not pruned) for part in (A, B))
-    ratios, far = scale / scale[:, None], np.abs(center)
+    free_A = A != 0 if pruned else np.ones(A.shape, bool)
+    free_B = B != 0 if pruned else np.ones(B.shape, bool)
+    # Times these, the entries of A are in the scaled states.
+    ratios = scale / scale[:, None]
+    # How far the origin was moved, and the size of the linear terms that cancelled on the way.
     reach = np.abs(offset) + np.abs(center - offset)
     cancelled = np.abs(A) + 2 * np.abs(H).reshape(n, n, n) @ reach
 
-    half = Enclosure.exact(Q) @ expand(system, center)[1]
-    growth = (half + half.T).high / 2 * np.outer(scale, scale)
+    # Remove the growth of V at the centre: the symmetric part of Q J, for the Jacobian J there.
+    QJ = Enclosure.exact(Q) @ expand(system, center)[1]
+    growth = (QJ + QJ.T).high / 2 * np.outer(scale, scale)
     if constraints.damping == "semidefinite":
         rates, axes = np.linalg.eigh(growth)
         growth = axes * np.maximum(rates, 0) @ axes.T
@@ -47,8 +61,10 @@ def restored(
     if 100 * _HARMLESS * size(A * ratios) < size(change) <= _LARGEST * size(cancelled * ratios):
         A = A - change / ratios
 
+    # Remove the drift at the centre.
     drift = expand(QuadraticSystem(A, H, B), center)[0].high[:, 0] * free_B
-    terms = np.abs(B) + np.abs(A) @ far + np.abs(H) @ np.kron(far, far)
+    distance = np.abs(center)
+    terms = np.abs(B) + np.abs(A) @ distance + np.abs(H) @ np.kron(distance, distance)
     least = min(_HARMLESS * size(terms / scale), 1e-7 * size(B / scale))
     if least < size(drift / scale) <= _LARGEST * size(cancelled @ reach / scale):
         # Afresh, since the old constant may be all rounding.

@@ -1,6 +1,7 @@
 """The parts of the loss, in the layer's units and the table's precision."""
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from quadkeras.models import replicas
@@ -10,7 +11,7 @@ from quadkeras.utils.typing import Tensor
 
 
 def perturbed(w: Tensor, share: float, draws: keras.random.SeedGenerator) -> Tensor:
-    """`w` with noise of deviation `share · ‖w‖`, which is the same on any number of devices."""
+    """Add noise of deviation `share · ‖w‖` to `w`. It is the same on any number of devices."""
 
     def noise(rows: Tensor) -> Tensor:
         return keras.random.normal(tf.stack([rows, w.shape[-1]]), dtype=w.dtype.name, seed=draws)
@@ -19,20 +20,22 @@ def perturbed(w: Tensor, share: float, draws: keras.random.SeedGenerator) -> Ten
 
 
 def mean_error(errors: Errors, found: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    """The mean of `errors` over the targets that are not NaN.
+    """Return the mean of `errors` over the targets that are not NaN.
 
     Replicas hold unequal numbers of those. The mean of their results is the whole batch's.
     """
     target = _shaped_like(found, target)
-    missing, zero = tf.math.is_nan(target), tf.zeros((), target.dtype)
+    missing = tf.math.is_nan(target)
+    zero = tf.zeros((), target.dtype)
     each = errors(tf.where(missing, zero, target), tf.where(missing, zero, found))
-    total = tf.reduce_sum(weighted(tf.where(missing, zero, tf.cast(each, zero.dtype)), weight))
+    each = tf.where(missing, zero, tf.cast(each, zero.dtype))
+    total = tf.reduce_sum(weighted(each, weight))
     present = replicas.total(tf.reduce_sum(tf.cast(~missing, zero.dtype)))
     return total / (tf.maximum(present, 1) / replicas.count())
 
 
 def _shaped_like(found: Tensor, target: Tensor) -> Tensor:
-    """`target`, checked so that it cannot broadcast."""
+    """Return `target`, after a check that it has the shape of `found` and so cannot broadcast."""
     rule = "Roll-outs need targets (batch, steps, states), and derivatives (batch, states)."
     if not found.shape.is_compatible_with(target.shape):
         raise ValueError(
@@ -47,6 +50,7 @@ def _shaped_like(found: Tensor, target: Tensor) -> Tensor:
 
 
 def penalty(table: Tensor, layout: Layout, l1: float) -> Tensor:
-    """`l1 · mean|H|`."""
-    weights = (layout.degrees[0] == 2) * (l1 / layout.n**3 / layout.blocks)
+    """Return `l1 · mean|H|`, from the table of coefficients."""
+    is_quadratic = layout.degrees[0] == 2
+    weights = np.where(is_quadratic, l1 / layout.n**3 / layout.blocks, 0.0)
     return tf.reduce_sum(tf.abs(table) * weights)

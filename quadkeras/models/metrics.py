@@ -22,7 +22,7 @@ ENTRYWISE = (
 
 
 def entry_errors(loss: Any) -> Errors:
-    """A Keras loss as a function from targets and predictions to each entry's error."""
+    """Turn a Keras loss into a function from targets and predictions to each entry's error."""
     if loss is None or loss in ("mse", "mean_squared_error"):
         return lambda target, found: tf.square(found - target)
     whole = keras.losses.get(loss)
@@ -32,10 +32,12 @@ def entry_errors(loss: Any) -> Errors:
     def errors(target: Tensor, found: Tensor) -> Tensor:
         return tf.reshape(function(target[..., None], found[..., None]), tf.shape(target))
 
+    # Try it on some uneven numbers.
     y, found = tf.constant(np.arange(1.0, 13.0).reshape(2, 2, 3) ** [1, -1, 2])
-    if np.size(function(y[..., None], found[..., None])) != np.size(y) or not np.isclose(
-        np.mean(whole(y, found)), np.mean(errors(y, found)), rtol=1e-4
-    ):
+    is_entrywise = np.size(function(y[..., None], found[..., None])) == np.size(y)
+    if is_entrywise:
+        is_entrywise = np.isclose(np.mean(whole(y, found)), np.mean(errors(y, found)), rtol=1e-4)
+    if not is_entrywise:
         raise ValueError(
             f"The loss {getattr(whole, 'name', whole)!r} is not a mean over single entries, so it "
             "cannot skip missing targets. Use one such as 'mse', 'mae' or Huber(), or a function "
@@ -56,11 +58,15 @@ class Metrics:
             self.all.append(metric)
 
     def update(self, y: Tensor, found: Tensor, weight: Tensor) -> None:
-        """Count a batch. An entrywise metric skips a missing target, and any other sees it met."""
+        """Add a batch to the metrics.
+
+        An entrywise metric skips a missing target. Any other gets the prediction in its place.
+        """
         missing = tf.math.is_nan(y)
         # A masked state's prediction is NaN too, which no weight of 0 would remove.
         found = tf.where(missing & ~tf.math.is_finite(found), tf.zeros_like(found), found)
-        y, present = tf.where(missing, tf.cast(found, y.dtype), y), tf.cast(~missing, y.dtype)
+        y = tf.where(missing, tf.cast(found, y.dtype), y)
+        present = tf.cast(~missing, y.dtype)
         for index, metric in enumerate(self.all):
             own = None if index < self._plain else weight
             if isinstance(metric, ENTRYWISE):
@@ -70,13 +76,14 @@ class Metrics:
 
 
 def weighted(values: Tensor, weight: Tensor) -> Tensor:
-    """`values` times a `weight` on their leading axes, if there is one."""
+    """Multiply `values` by a `weight` on their leading axes, if there is one."""
     if weight is None:
         return values
     return tf.transpose(tf.transpose(values) * tf.transpose(tf.cast(weight, values.dtype)))
 
 
 def _metric(given: Any) -> keras.Metric:
+    """Return the metric that a name, a function or a metric stands for."""
     metric = keras.metrics.get(given)
     if not isinstance(metric, keras.Metric):
         metric = keras.metrics.MeanMetricWrapper(metric, name=getattr(metric, "__name__", None))

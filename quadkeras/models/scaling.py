@@ -10,19 +10,18 @@ from quadkeras.models.batches import Batch
 from quadkeras.utils.typing import Array, Tensor
 
 # Outside these, the root mean square of the layer's states or of its rates slows Adam badly.
-SIZES, RATES = (0.02, 5.0), (0.003, 100.0)
+SIZES = (0.02, 5.0)
+RATES = (0.003, 100.0)
 
 
 def units_for(runs: list[Array], times: tuple[Array, ...], center: Array) -> tuple[float, float]:
-    """A size and a time in which the runs about `center`, and their slopes, are near 1.
+    """Return a size and a time in which the runs about `center`, and their slopes, are near 1.
 
     All states share the size, since one each would change `Q`.
     """
     slopes = [np.diff(z, axis=0) / np.diff(t)[:, None] for z, t in zip(runs, times, strict=True)]
-    size, speed = (
-        float(np.sqrt(np.nanmean(np.square(part)))) if np.isfinite(part).any() else 0.0
-        for part in (np.concatenate(runs) - center, np.concatenate(slopes))
-    )
+    size = _root_mean_square(np.concatenate(runs) - center)
+    speed = _root_mean_square(np.concatenate(slopes))
     if not speed:
         raise ValueError(
             "No two successive samples differ, so the data give no unit of time. Pass scale= and "
@@ -31,15 +30,26 @@ def units_for(runs: list[Array], times: tuple[Array, ...], center: Array) -> tup
     return size, size / speed
 
 
+def _root_mean_square(values: Array) -> float:
+    """Return that of the `values` that are not NaN, or 0 if none is finite."""
+    if not np.isfinite(values).any():
+        return 0.0
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
 class Gauge:
-    """Watches the sizes in training batches, since a look at a data set would change its order."""
+    """Measures the states and slopes in training batches, to warn if they are badly scaled.
+
+    It works as training goes, since a look at a data set beforehand would change its order.
+    """
 
     def __init__(self, dtype: str) -> None:
-        self._states, self._slopes = (keras.metrics.Mean(dtype=dtype) for _ in range(2))
+        self._states = keras.metrics.Mean(dtype=dtype)
+        self._slopes = keras.metrics.Mean(dtype=dtype)
         self._warned = False
 
     def add(self, batch: Batch, target: Tensor) -> None:
-        """Count a batch in the layer's units."""
+        """Add a batch, which is in the layer's units, to the mean squares."""
         w = batch.state[..., : target.shape[-1]]
         slopes = target if batch.dt is None else (target[:, 0] - w) / batch.dt[:, :1]
         seen = tf.math.is_finite(slopes)
@@ -49,7 +59,8 @@ class Gauge:
 
     def warn(self) -> None:
         """Say once if the batches so far were badly scaled."""
-        size, speed = (float(mean.result()) ** 0.5 for mean in (self._states, self._slopes))
+        size = float(self._states.result()) ** 0.5
+        speed = float(self._slopes.result()) ** 0.5
         if self._warned or not (size and speed):
             return
         if not (SIZES[0] < size < SIZES[1] and RATES[0] < speed / size < RATES[1]):

@@ -15,12 +15,15 @@ class Triangular(keras.optimizers.schedules.LearningRateSchedule):
     def __init__(
         self, low: float, high: float, period: int, start: int = 0, dtype: str = "float64"
     ) -> None:
-        self.low, self.high, self.period, self.start, self.dtype = low, high, period, start, dtype
+        self.low = low
+        self.high = high
+        self.period = period
+        self.start = start
+        self.dtype = dtype
 
     def __call__(self, step: Tensor) -> Tensor:
-        phase = (
-            tf.cast((tf.cast(step, tf.int64) - self.start) % self.period, self.dtype) / self.period
-        )
+        step_in_cycle = (tf.cast(step, tf.int64) - self.start) % self.period
+        phase = tf.cast(step_in_cycle, self.dtype) / self.period
         return self.low + (self.high - self.low) * (1 - tf.abs(2 * phase - 1))
 
     def get_config(self) -> dict[str, Any]:
@@ -29,7 +32,7 @@ class Triangular(keras.optimizers.schedules.LearningRateSchedule):
 
 
 def cycle_of(optimizer: Any) -> tuple[float, float, int] | None:
-    """The `low`, `high` and `period` of an optimizer's rate, if that is triangular."""
+    """Return the `low`, `high` and `period` of an optimizer's rate, if that is triangular."""
     rate = getattr(optimizer, "inner_optimizer", optimizer).get_config()["learning_rate"]
     if not isinstance(rate, dict) or rate.get("class_name") != Triangular.__name__:
         return None

@@ -13,12 +13,15 @@ class Stack(keras.Model):
     ) -> None:
         super().__init__(name=name)
         # Keras nests what has `layers`. On a layer that is saved, this would move the weights.
-        inner = operators = step.operators
+        operators = step.operators
+        inner = operators
         if step.guard is not None:
             inner = Guard(operators, step.guard.numbers, name="guard")
             inner.layers = [operators]
             inner(_symbolic(operators.n))
-        self.encoder, self.step, self.decoder = encoder, RK4(inner, name="rk4"), decoder
+        self.encoder = encoder
+        self.step = RK4(inner, name="rk4")
+        self.decoder = decoder
         self.step.layers = [inner]
         self.built = True
         # Keras shows the output shapes of symbolic calls only.

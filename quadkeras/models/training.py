@@ -34,6 +34,8 @@ class Trainer(BuiltBeforeFit, keras.Model):
     `QuadraticModel` adds the options, `_units` and `_predicted`.
     """
 
+    optimizer: Any
+    train_function: Any
     # Writes an optimizer's latest iterate to the layers. See `_defer_write`.
     _deferred_write: Callable[[], None] | None = None
 
@@ -52,14 +54,14 @@ class Trainer(BuiltBeforeFit, keras.Model):
     def operators(self) -> Operators:
         """The stability layer, which holds all the trainable weights."""
         self._write_deferred()
-        if "operators" not in vars(self):
+        if "operators" not in self.__dict__:
             raise AttributeError("operators")
-        return vars(self)["operators"]
+        return self.__dict__["operators"]
 
     @operators.setter
     def operators(self, layer: Operators) -> None:
         # Under the same name, because a saved file's paths follow the names of the attributes.
-        vars(self)["operators"] = layer
+        self.__dict__["operators"] = layer
 
     @property
     def layers(self) -> list[keras.Layer]:
@@ -272,7 +274,7 @@ class Trainer(BuiltBeforeFit, keras.Model):
         Finding a class's weights for an iterate costs as much as a small Gauss–Newton step does,
         and in most fits nobody reads them.
         """
-        vars(self)["_deferred_write"] = write
+        self.__dict__["_deferred_write"] = write  # Keras's own `__setattr__` is slow
 
     def _write_deferred(self) -> None:
         """Bring the weights up to date."""
