@@ -17,7 +17,7 @@ from keras.callbacks import (
 )
 
 import quadkeras as qk
-from quadkeras.algorithms import Adam, ConvexStart, RollOut
+from quadkeras.algorithms import Adam, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.keras_models import _first_states
 from quadkeras.api import solving
 from quadkeras.api.preparing import prepare
@@ -246,6 +246,23 @@ def test_weights_that_a_callback_sets_at_the_end_can_be_the_result(cases, damped
     assert solve(case, stop).system.coefficients != pytest.approx(expected, abs=1e-9)
 
 
+def test_a_Q_that_no_layer_of_the_class_holds_goes_with_a_plain_layer(cases, tmp_path):
+    def nudge(_):
+        for weight in watcher.model.trainable_weights:
+            weight.assign(weight.numpy() * (1 + 1e-9))
+
+    data, watcher = cases["roll-outs"][0].data, Watcher()
+    alike = np.array(data.states) @ (np.ones((3, 3)) + 0.005 * np.eye(3))
+    problem = qk.Problem(qk.Trajectories(alike, data.times), stability="global")
+    saver = ModelCheckpoint(tmp_path / "last.keras")
+    solution = solve((problem,), watcher, LambdaCallback(on_train_begin=nudge), saver)
+    assert watcher.models[-1] is solution.model
+    assert isinstance(solution.model.operators, qk.layers.Unconstrained)
+    saved = qk.load(tmp_path / "last.keras")
+    assert (saved.stability, saved.certificate.kind) == ("global", solution.certificate.kind)
+    assert saved.certificate.level is not None and saved.error(problem.data) < 0.01
+
+
 def test_a_callback_cannot_spoil_the_basis_of_the_returned_model(cases):
     def spoil(_):
         for layer in spoiler.model.encoder, spoiler.model.decoder:
@@ -309,7 +326,7 @@ def test_the_adam_stages_of_large_systems_show_the_returned_model(cases, monkeyp
 
 
 def test_a_fit_of_fewer_modes_shows_a_model_of_all_of_them(cases, monkeypatch):
-    class PoorAtFullRank(ConvexStart):
+    class PoorAtFullRank(MultipleShooting):
         def run(self, task, start):
             if task.training.layout.n < 4:
                 return super().run(task, start)
@@ -319,7 +336,7 @@ def test_a_fit_of_fewer_modes_shows_a_model_of_all_of_them(cases, monkeypatch):
         for weight in watcher.model.trainable_weights:
             weight.assign(weight.numpy() * (1 + 1e-9))
 
-    monkeypatch.setattr(solving, "ConvexStart", PoorAtFullRank)
+    monkeypatch.setattr(solving, "MultipleShooting", PoorAtFullRank)
     data = cases["noisy"][0].data
     fields = [np.c_[x, 1e-3 * np.sin(x)] for x in data.states]
     problem = qk.Problem(qk.Trajectories(fields, data.times), stability="global", basis=qk.POD(4))
@@ -327,9 +344,10 @@ def test_a_fit_of_fewer_modes_shows_a_model_of_all_of_them(cases, monkeypatch):
     solution = solve((problem,), watcher, LambdaCallback(on_train_begin=nudge))
     assert "Only the first 3 of the 4 modes move" in str(solution) and solution.misfit < 0.05
     assert all(model is solution.model for model in watcher.models)
-    assert watcher.tables[-1][-1] == pytest.approx(solution.system.coefficients, abs=0.01)
+    table = watcher.tables[0][-1]
+    assert table == pytest.approx(solution.system.coefficients, abs=0.01)
     # The mode that is left out only decays.
-    assert min((abs(tables[-1][-1]) > 1e-9).sum() for tables in watcher.tables) == 1
+    assert np.flatnonzero(abs(table[-1]) > 1e-9).tolist() == [4] and table[-1, 4] < 0
 
 
 def test_leaving_out_the_further_states_undoes_an_embedding(plant):
