@@ -150,7 +150,8 @@ def train(
     may_slip = is_new and not runs[0].layout.inputs
     for slack in _RULES.slacks if may_slip else _RULES.slacks[-1:]:
         objective = _objective(runs, model, slack, accuracy)
-        system = Estimator(objective, model.system, solver, steps).run(task.search.callbacks)
+        estimator = Estimator(objective, model.system, solver, steps)
+        system = task.train(estimator, observation=model.observation)
         observation = _fitted_observation(objective, model.observation)
         model = HiddenModel(system, observation, objective.starts, model.ridge)
     return model

@@ -79,7 +79,7 @@ class MultipleShooting(Algorithm):
             task.now(f"multiple shooting, slack {slack:g}")
             objective.slack = slack
             estimator = Estimator(objective, system, task.solver(start.freedom), steps)
-            system = estimator.run(task.search.callbacks)
+            system = task.train(estimator)
             # Tighter ties only help a model that explains the data.
             if not objective.is_white(system):
                 break

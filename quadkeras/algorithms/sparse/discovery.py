@@ -220,7 +220,7 @@ def _refit(
 
     start = terms.likeliest(Quadratic(values, np.eye(len(values))), keep)
     estimator = Estimator(objective, start, Direct(minimise, keep), shooting_steps(len(values)))
-    return estimator.run(terms.task.search.callbacks)
+    return terms.task.train(estimator)
 
 
 def _refit_to_runs(terms: Terms, system: System, slack: float, runs: Runs) -> System:
