@@ -8,9 +8,11 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass
 from typing import Any
+
+from quadkeras.utils.quiet import native_stderr_dropped
 
 
 @dataclass(frozen=True)
@@ -72,15 +74,5 @@ def hushed() -> Iterator[None]:
         stack.enter_context(redirect_stdout(nowhere))
         stack.callback(logging.disable, logging.root.manager.disable)
         logging.disable(logging.CRITICAL)
-        # TensorFlow's first lines ignore its own log level, so the descriptor itself has to move.
-        with suppress(OSError):  # standard error may be closed
-            saved = os.dup(2)
-            stack.callback(os.close, saved)
-            stack.callback(os.dup2, saved, 2)
-            if sys.__stderr__ and sys.stderr is sys.__stderr__:
-                stream = open(  # noqa: SIM115 (log handlers keep it, and flush it at exit)
-                    os.dup(2), "w", 1, sys.__stderr__.encoding, "backslashreplace"
-                )
-                stack.enter_context(redirect_stderr(stream))
-            os.dup2(nowhere.fileno(), 2)
+        stack.enter_context(native_stderr_dropped())
         yield

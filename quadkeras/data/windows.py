@@ -10,6 +10,7 @@ from quadkeras.data.runs import RunSet
 from quadkeras.data.survey import holes
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.arguments import whole
+from quadkeras.utils.quiet import quiet_tensorflow_import
 from quadkeras.utils.typing import Array, Tensor
 
 QUADRATURE_NODES = 16
@@ -34,7 +35,8 @@ def windows(
     ahead = np.arange(1) if derivatives else np.arange(1, steps + 1)
     starts = _starts(data, targets, ahead, stride)
 
-    import tensorflow as tf
+    with quiet_tensorflow_import():
+        import tensorflow as tf
 
     # Windows are gathered a batch at a time, so overlapping ones cost no memory.
     states = tf.constant(np.concatenate(data.states), tf.float64)

@@ -1,11 +1,15 @@
-"""Importing this loads Keras, and refuses any backend but TensorFlow."""
+"""Importing this loads Keras quietly, and refuses any backend but TensorFlow."""
+
+from quadkeras.utils.quiet import quiet_tensorflow_import
 
 try:
-    import keras
+    with quiet_tensorflow_import():
+        import keras
 
     BACKEND = keras.backend.backend()
 except ModuleNotFoundError as error:
-    if (BACKEND := str(error.name).partition(".")[0]) not in ("jax", "torch", "openvino"):
+    BACKEND = str(error.name).partition(".")[0]
+    if BACKEND not in ("jax", "torch", "openvino"):
         raise
 
 if BACKEND != "tensorflow":
