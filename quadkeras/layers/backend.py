@@ -17,3 +17,8 @@ if BACKEND != "tensorflow":
         f"quadkeras needs Keras's TensorFlow backend, but Keras is set to {BACKEND!r}. Set the "
         "environment variable KERAS_BACKEND=tensorflow before Keras is imported."
     )
+
+# Only now, since it imports TensorFlow.
+from quadkeras.layers.devices import allow_memory_growth
+
+allow_memory_growth()

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from quadkeras.data import Trajectories
 from quadkeras.layers import Operators
+from quadkeras.layers.devices import without_tf32
 from quadkeras.layers.keras_internals import BuiltBeforeFit
 from quadkeras.models import replicas
 from quadkeras.models.batches import Batch, in_memory, of_one_shape, slices_of, split, windows_of
@@ -221,6 +222,7 @@ class Trainer(BuiltBeforeFit, keras.Model):
             return getattr(self, name)
         traced: dict[tuple[bool, str], Callable[[Any], Any]] = {}
 
+        @without_tf32()
         def execute(batches: Any) -> Any:
             # `train_on_batch` gives a plain generator.
             if is_plain := not hasattr(batches, "element_spec"):

@@ -50,6 +50,8 @@ class BoundedStep(Stepper):
         **kwargs: Any,
     ) -> None:
         super().__init__(operators, substeps, **kwargs)
+        # XLA cannot differentiate a loop whose length depends on the data, and drops assertions.
+        self.supports_jit = False
         if self.guard is not None or not operators.layout.is_plain:
             raise ValueError("The bounded step takes no inputs or parameters, or guard. Use RK4.")
         if (Q is None) != (center is None):
