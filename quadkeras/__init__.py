@@ -19,13 +19,13 @@ _HOMES = {
     "QuadraticSystem": "systems",
     "Shift": "coordinates",
     "SimulationError": "systems",
-    "Solution": "results.solution",
+    "Solution": "api.solution",
     "SparsityThreshold": "callbacks",
     "Trajectories": "data",
     "build_model": "models",
     "certify": "certificates",
     "guard": "api.guarding",
-    "load": "results.solution",
+    "load": "api.solution",
     "read": "io.reading",
     "register_format": "io.formats.registry",
     "solve": "api.solving",
@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from quadkeras import plots as plots
     from quadkeras.api.guarding import guard as guard
     from quadkeras.api.problem import Problem as Problem
+    from quadkeras.api.solution import Solution as Solution
+    from quadkeras.api.solution import load as load
     from quadkeras.api.solving import solve as solve
     from quadkeras.api.stabilizing import stabilize as stabilize
     from quadkeras.callbacks import CyclicLR as CyclicLR
@@ -56,8 +58,6 @@ if TYPE_CHECKING:
     from quadkeras.io.formats.registry import register_format as register_format
     from quadkeras.io.reading import read as read
     from quadkeras.models import build_model as build_model
-    from quadkeras.results.solution import Solution as Solution
-    from quadkeras.results.solution import load as load
     from quadkeras.systems import DrivenSystem as DrivenSystem
     from quadkeras.systems import QuadraticSystem as QuadraticSystem
     from quadkeras.systems import SimulationError as SimulationError

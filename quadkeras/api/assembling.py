@@ -14,11 +14,11 @@ from quadkeras.api.guarding import guarded, holds_everywhere
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.solution import Solution
 from quadkeras.fitting.imposing import implying
 from quadkeras.fitting.runs import some_states, typical_step
 from quadkeras.fitting.statistics import observed
 from quadkeras.layers import Operators, Unconstrained
-from quadkeras.results.solution import Solution
 from quadkeras.systems.driven import System, layout_of, midway, system_from
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.transform import transform

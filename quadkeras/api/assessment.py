@@ -11,13 +11,13 @@ from quadkeras.api.decoding import Decoding
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.solution import Solution
 from quadkeras.api.verdict import Replay, Verdict, tolerance
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
 from quadkeras.fitting.runs import Run, Runs, complete
 from quadkeras.results import excerpts
 from quadkeras.results.excerpts import listed
-from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
 from quadkeras.utils.typing import Array
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from quadkeras.api.assessment import MET_GUARD
 from quadkeras.api.guard_fitting import fit_guard
+from quadkeras.api.solution import Solution
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
 from quadkeras.coordinates.projection import project
@@ -16,7 +17,6 @@ from quadkeras.io.operators.sources import as_system
 from quadkeras.layers import Driven, Unconstrained
 from quadkeras.models import QuadraticModel
 from quadkeras.results.runs import check_data
-from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
 from quadkeras.systems.driven import layout_of, system_from
 from quadkeras.systems.transform import transform

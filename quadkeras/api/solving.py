@@ -14,6 +14,7 @@ from quadkeras.api.assembling import assemble
 from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.searching import candidates, dense, refitted, so_far, with_hidden
+from quadkeras.api.solution import Solution
 from quadkeras.api.sparse import solve_sparse
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.failures import surviving
@@ -23,7 +24,6 @@ from quadkeras.fitting.training import TrainingData
 from quadkeras.fitting.validator import Validator
 from quadkeras.layers import Unconstrained
 from quadkeras.layers.backend import keras
-from quadkeras.results.solution import Solution
 from quadkeras.utils.arguments import one_of, positive, whole
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.progress import showing

@@ -13,8 +13,8 @@ from quadkeras.utils.files import atomic_file, check_file, check_folder
 from quadkeras.utils.marks import first_bytes
 
 if TYPE_CHECKING:
+    from quadkeras.api.solution import Solution
     from quadkeras.data import Trajectories
-    from quadkeras.results.solution import Solution
     from quadkeras.utils.typing import Array
 
 _RANK = 20

@@ -7,12 +7,14 @@ from quadkeras.utils.files import PathLike, atomic_file, check_file
 
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
-    from quadkeras.results.solution import Solution
+    from quadkeras.results.fitted import FittedModel
 
 __all__ = ["write_report"]
 
 
-def write_report(solution: "Solution", path: PathLike, data: "Trajectories | None" = None) -> None:
+def write_report(
+    solution: "FittedModel", path: PathLike, data: "Trajectories | None" = None
+) -> None:
     """Write the page, atomically. Its title is the file's name.
 
     Args:

@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.data import Trajectories
 from quadkeras.report.trials import Trial, try_runs
 from quadkeras.results import excerpts
-from quadkeras.results.solution import Solution
+from quadkeras.results.fitted import FittedModel
 from quadkeras.systems.naming import all_names, default_names, symbols
 from quadkeras.utils.typing import Array
 
@@ -23,8 +23,8 @@ class Subject:
         coverage: the percentage of the fitted data in the basin, rounded down so that 100 is all.
     """
 
-    def __init__(self, solution: Solution, data: Trajectories | None) -> None:
-        if not isinstance(solution, Solution):
+    def __init__(self, solution: FittedModel, data: Trajectories | None) -> None:
+        if not isinstance(solution, FittedModel):
             raise TypeError(
                 f"Expected a Solution, but got a {type(solution).__name__}. Wrap a model in "
                 "quadkeras.Solution(model), or open a file with quadkeras.load."

@@ -10,9 +10,9 @@ from quadkeras.data.drives import ranges
 from quadkeras.fitting.runs import complete, spread
 from quadkeras.report.scoring import scores
 from quadkeras.results import excerpts
+from quadkeras.results.fitted import FittedModel
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.runs import check_data, drives_of, start_of
-from quadkeras.results.solution import Solution
 from quadkeras.systems import SimulationError
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
@@ -47,7 +47,7 @@ class Trial:
         return float(np.ptp(self.record["times"])) if self.record else 0.0
 
 
-def try_runs(solution: Solution, data: Trajectories) -> list[Trial]:
+def try_runs(solution: FittedModel, data: Trajectories) -> list[Trial]:
     """Forecast some evenly spread runs of `data`, each from its first complete sample."""
     check_data(solution, data)
     runs = spread(len(data), _RUNS).tolist()
@@ -74,7 +74,7 @@ def forecast_path(
     return z, y, failure
 
 
-def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> Trial:
+def _try(solution: FittedModel, data: Trajectories, run: int, cloud_size: int) -> Trial:
     x, t, block = data.states[run], data.times[run], max(_VALUES // data.n_states, 2)
     if (start := start_of(solution._predictor, data, run)) is None:
         return Trial(run, notes=["it has no complete sample to start from, so it is left out"])
@@ -112,7 +112,7 @@ def _try(solution: Solution, data: Trajectories, run: int, cloud_size: int) -> T
     return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)
 
 
-def _beyond_proof(solution: Solution, start: Array, run: Trajectories) -> list[str]:
+def _beyond_proof(solution: FittedModel, start: Array, run: Trajectories) -> list[str]:
     proof, notes = solution.certificate, list[str]()
     if proof.guard:
         return notes

@@ -1,1 +1,1 @@
-"""`Solution`, its text and its storage."""
+"""What follows from a fitted model: its proof, predictions, text and file."""

@@ -9,7 +9,7 @@ from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
 from quadkeras.results import excerpts
-from quadkeras.results.facts import Facts
+from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import coordinates_of, start_length
 from quadkeras.results.predictor import Predictor
 from quadkeras.utils.typing import Array
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def error(solution: Facts, predictor: Predictor, data: Trajectories) -> float:
+def error(solution: FittedModel, predictor: Predictor, data: Trajectories) -> float:
     """`Solution.error`. Only the coordinates of the runs are held."""
     _check_places(solution, data)
     solution._warn_outside(data.parameters, 4)
@@ -30,7 +30,7 @@ def error(solution: Facts, predictor: Predictor, data: Trajectories) -> float:
     return float(np.mean(errors))
 
 
-def plot(solution: Facts, predictor: Predictor, data: Trajectories | None) -> "Figure":
+def plot(solution: FittedModel, predictor: Predictor, data: Trajectories | None) -> "Figure":
     """`Solution.plot`. Only the states that are drawn are read and decoded."""
     from quadkeras.plots import forecast
 
@@ -59,7 +59,7 @@ def plot(solution: Facts, predictor: Predictor, data: Trajectories | None) -> "F
     return figure
 
 
-def check_data(solution: Facts, data: Trajectories) -> None:
+def check_data(solution: FittedModel, data: Trajectories) -> None:
     """Refuse data whose states, inputs or parameters are not the model's."""
     _check_places(solution, data)
     inputs = data.inputs[0].k if data.inputs else 0
@@ -78,7 +78,7 @@ def check_data(solution: Facts, data: Trajectories) -> None:
         raise _other_states(solution.names, data.names)
 
 
-def _check_places(solution: Facts, data: Trajectories) -> None:
+def _check_places(solution: FittedModel, data: Trajectories) -> None:
     """Columns may stand in for the model's under other names, but not under each other's."""
     if not isinstance(data, Trajectories):
         raise TypeError(

@@ -8,30 +8,14 @@ import numpy as np
 from quadkeras.certificates import wording
 from quadkeras.data.trajectories import counted
 from quadkeras.results.excerpts import listed
-from quadkeras.results.facts import Facts
+from quadkeras.results.fitted import FittedModel
 from quadkeras.systems.naming import symbols
 
 # The most measurements whose feedthrough is spelled out.
 _LISTED = 6
 
 
-def notes(solution: Facts) -> tuple[str, ...]:
-    measured = solution._measured
-    found = list(measured.get("warnings", ()))
-    if "weights" in solution.model.metadata and not measured:
-        found.append("The weights have changed since the fit, so its errors no longer apply.")
-    if solution.certificate.kind == "none" and solution.stability != "none":
-        found.append(f"The {solution.stability} class was fitted, but nothing could be proven.")
-    if (coverage := measured.get("basin_coverage")) is not None and coverage < 1:
-        # Rounded down, so that "100%" means all.
-        found.append(
-            f"The proven basin holds {int(100 * coverage)}% of the data. "
-            "From starts outside it, nothing is promised."
-        )
-    return tuple(found)
-
-
-def summary(solution: Facts) -> dict[str, Any]:
+def summary(solution: FittedModel) -> dict[str, Any]:
     measured, basis, bounds = solution._measured, solution._basis, solution.bounds
     predictor = solution._predictor
     return {
@@ -52,11 +36,11 @@ def summary(solution: Facts) -> dict[str, Any]:
         "bounds": None if bounds is None else [listed(side) for side in bounds],
         "certificate": solution.certificate.to_dict(),
         "notes": list(measured.get("notes") or ()),
-        "warnings": list(notes(solution)),
+        "warnings": list(solution.warnings),
     }
 
 
-def describe(solution: Facts) -> str:
+def describe(solution: FittedModel) -> str:
     measured, basis, proof = solution._measured, solution._basis, solution.certificate
     changes = ["lifted"] * bool(basis._features) + ["reduced"] * basis.reduces
     size = counted(basis.n_states, "state")
@@ -87,11 +71,11 @@ def describe(solution: Facts) -> str:
         if basis.mass is not None:
             lines.append("Errors weigh each state by the POD's weights.")
     lines += [_filled(note) for note in measured.get("notes") or ()]
-    lines += [_filled(f"Warning: {note}") for note in notes(solution)]
+    lines += [_filled(f"Warning: {note}") for note in solution.warnings]
     return "\n".join(lines)
 
 
-def observation(solution: Facts) -> list[str]:
+def observation(solution: FittedModel) -> list[str]:
     """What stands between the system's equations and the measurements."""
     predictor, inputs = solution._predictor, solution.input_names
     late = [f"{x} by {d:.4g}" for x, d in zip(inputs, predictor.delay, strict=True) if d]
@@ -108,7 +92,7 @@ def observation(solution: Facts) -> list[str]:
     return lines
 
 
-def _measured_range(solution: Facts) -> str:
+def _measured_range(solution: FittedModel) -> str:
     """The proven range of the user's states, which are not the system's own."""
     proof = solution.certificate
     low, high = solution._predictor.bounds(proof)
@@ -121,7 +105,7 @@ def _measured_range(solution: Facts) -> str:
     )
 
 
-def _misfit(solution: Facts) -> str:
+def _misfit(solution: FittedModel) -> str:
     misfit, measured = solution.misfit, solution._measured
     if misfit is None:
         return ""

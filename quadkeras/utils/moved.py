@@ -27,6 +27,7 @@ MOVED = {
     "layers.trapping": {"Trapping": "layers.Trapping"},
     "layers.unconstrained": {"Unconstrained": "layers.Unconstrained"},
     "problem": {"Problem": "Problem"},
+    "results.solution": {"Solution": "Solution", "load": "load"},
     "solution": {"Solution": "Solution", "load": "load"},
     "solving": {"solve": "solve"},
     "stabilizing": {"stabilize": "stabilize"},

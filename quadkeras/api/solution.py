@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.data import Trajectories
+from quadkeras.report import write_report
 from quadkeras.results import runs as solution_runs
 from quadkeras.results import storage, uncertainty
 from quadkeras.results import text as solution_text
-from quadkeras.results.facts import Facts
+from quadkeras.results.fitted import FittedModel
 from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.arguments import whole
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Solution(Facts):
+class Solution(FittedModel):
     """What `solve` and `load` return. `Solution(model)` wraps a model that you trained yourself.
 
     The system and the proof always follow the model's present weights.
@@ -30,11 +31,6 @@ class Solution(Facts):
     Attributes:
         model: the `keras.Model`, which holds everything else.
     """
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What to know before trusting the model."""
-        return solution_text.notes(self)
 
     def encode(self, x: ArrayLike, *, inputs: ArrayLike | None = None) -> Array:
         """The system's coordinates of the user's states `(..., N)`, the likeliest hidden ones last.
@@ -177,8 +173,6 @@ class Solution(Facts):
 
     def report(self, path: PathLike, data: Trajectories | None = None) -> None:
         """Write one self-contained HTML page on the model, with forecasts of `data` if given."""
-        from quadkeras.report import write_report
-
         write_report(self, path, data)
 
     def summary(self) -> dict[str, Any]:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel
 
 
-class Facts:
+class FittedModel:
     """The part of a `Solution` that its text and its comparisons with data read."""
 
     def __init__(self, model: "QuadraticModel") -> None:
@@ -43,6 +43,23 @@ class Facts:
     def certificate(self) -> Certificate:
         """The proof, computed from `system` alone, or from the numbers of its guard."""
         return self._snapshot.proof
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before trusting the model."""
+        measured = self._measured
+        found = list(measured.get("warnings", ()))
+        if "weights" in self.model.metadata and not measured:
+            found.append("The weights have changed since the fit, so its errors no longer apply.")
+        if self.certificate.kind == "none" and self.stability != "none":
+            found.append(f"The {self.stability} class was fitted, but nothing could be proven.")
+        if (coverage := measured.get("basin_coverage")) is not None and coverage < 1:
+            # Rounded down, so that "100%" means all.
+            found.append(
+                f"The proven basin holds {int(100 * coverage)}% of the data. "
+                "From starts outside it, nothing is promised."
+            )
+        return tuple(found)
 
     @property
     def stability(self) -> str:
