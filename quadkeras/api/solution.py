@@ -1,4 +1,4 @@
-"""A fitted model with its proof."""
+"""`Solution`, which is a fitted model with its proof, and `load`."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates import Certificate, certify
 from quadkeras.data import Trajectories
 from quadkeras.report import write_report
-from quadkeras.results import runs as solution_runs
-from quadkeras.results import storage, uncertainty
-from quadkeras.results import text as solution_text
+from quadkeras.results import runs, storage, text, uncertainty
 from quadkeras.results.fitted import FittedModel
 from quadkeras.systems.driven import DrivenSystem, System
 from quadkeras.systems.system import MAX_STEPS
@@ -24,41 +22,74 @@ if TYPE_CHECKING:
 
 
 class Solution(FittedModel):
-    """What `solve` and `load` return. `Solution(model)` wraps a model that you trained yourself.
+    """A fitted model with its proof, as `solve` and `load` return it.
 
-    The system and the proof always follow the model's present weights.
+    `Solution(model)` wraps a model that you trained yourself. The system and the proof always
+    follow the model's present weights.
+
+    Your `N` states are `x`. The system's `n` coordinates `z` are the same, unless the model has a
+    basis or hidden states.
+
+    Args:
+        model: a model from `build_model`, or that of another solution.
 
     Attributes:
         model: the `keras.Model`, which holds everything else.
     """
 
     def encode(self, x: ArrayLike, *, inputs: ArrayLike | None = None) -> Array:
-        """The system's coordinates of the user's states `(..., N)`, the likeliest hidden ones last.
+        """Convert your states to the system's coordinates.
 
-        `inputs` are as for `decode`.
+        Args:
+            x: `(..., N)`.
+            inputs: as for `decode`.
+
+        Returns:
+            The coordinates `(..., n)`. Hidden states come last, at their likeliest values.
         """
         return self._predictor.encode(x, inputs)
 
     def decode(self, z: ArrayLike, *, inputs: ArrayLike | None = None) -> Array:
-        """The user's states at the system's coordinates `(..., n)`.
+        """Convert the system's coordinates to your states.
 
-        Where inputs show at once in the measurements, give their values `(..., k)` after any dead
-        time. They are otherwise taken as 0.
+        Args:
+            z: `(..., n)`.
+            inputs: `(..., k)`, their values after any dead time. They matter only where inputs add
+                directly to the measurements, and are 0 if left out.
+
+        Returns:
+            The states `(..., N)`.
         """
         return self._predictor.decode(z, inputs)
 
     def system_at(self, parameters: ArrayLike) -> System:
-        """The system at one value of the parameters. One outside their range gets a warning."""
+        """Fix the parameters of the system.
+
+        Args:
+            parameters: one value each. A value outside the training range gets a warning.
+
+        Returns:
+            The system without parameters. It keeps its inputs, if it has any.
+        """
         if not isinstance(self.system, DrivenSystem) or not self.parameter_names:
             raise ValueError("This model has no parameters. Use `.system` and `.certificate`.")
         system = self.system.at(parameters)
-        self._warn_outside(parameters)
+        self._warn_of_extrapolation(parameters, stacklevel=3)
         return system
 
     def certificate_at(
         self, parameters: ArrayLike | None = None, *, input_bound: ArrayLike | None = None
     ) -> Certificate:
-        """A fresh proof at one value of the parameters, or for inputs up to another bound."""
+        """Search for a new proof, at one value of the parameters or for another bound on inputs.
+
+        Args:
+            parameters: one value each. If left out, the proof covers their whole training ranges.
+            input_bound: the largest `|u|`, as one number or one an input. By default, the largest
+                seen in training.
+
+        Returns:
+            The proof, whose kind is `"none"` if none was found. `certificate` stays as it is.
+        """
         system = self.system if parameters is None else self.system_at(parameters)
         return self._snapshot.proof_of(system, input_bound)
 
@@ -72,11 +103,21 @@ class Solution(FittedModel):
         rtol: float = 1e-9,
         max_steps: int = MAX_STEPS,
     ) -> Array:
-        """The states `(T, N)` from `x0` at `times[0]`, or `(batch, T, N)` from many starts.
+        """Integrate the model from one start, or from a batch of them.
 
-        `inputs` are given as for `Trajectories`, and held or interpolated as they were there.
-        Hidden states start at their likeliest value beside `x0`; `forecast` does better.
+        Hidden states start at their likeliest values given `x0`; `forecast` estimates them better.
         If a guard acts, one warning gives the earliest time.
+
+        Args:
+            x0: the states at `times[0]`, `(N,)` or `(batch, N)`.
+            times: `(T,)`, increasing. They choose the output, not the steps.
+            inputs: given as for `Trajectories`, and held or interpolated as in the training data.
+            parameters: one vector, or for a batch one a start.
+            rtol: the relative error allowed in a step.
+            max_steps: the most steps for each start.
+
+        Returns:
+            The states `(T, N)`, or `(batch, T, N)`.
 
         Raises:
             SimulationError: when the model diverges or needs more than `max_steps`.
@@ -92,16 +133,18 @@ class Solution(FittedModel):
         inputs: Any = None,
         parameters: ArrayLike | None = None,
     ) -> Array:
-        """The states `(T, N)` at all `times`, from noisy or missing samples at the first of them.
+        """Continue a record of measurements, which may be noisy and have gaps.
 
         A Kalman smoother estimates the state from `past`, and the model runs on from there.
 
         Args:
-            past: `(w, N)`, the measurements at `times[:w]`, NaN where missing. A batch
-                `(batch, w, N)` gives `(batch, T, N)`.
-            times: `(T,)`, increasing.
+            past: the measurements at `times[:w]`, `(w, N)` or `(batch, w, N)`, NaN where missing.
+            times: `(T,)`, increasing: those of the past, and then those to forecast.
             inputs: as for `simulate`. They cover all of `times`, the past too.
             parameters: one vector, or for a batch one a past.
+
+        Returns:
+            The states `(T, N)`, or `(batch, T, N)`: the smoothed past, and then the forecast.
 
         Raises:
             SimulationError: when the model diverges.
@@ -110,22 +153,43 @@ class Solution(FittedModel):
             return predictor.forecast(past, times, inputs, parameters)
 
     def error(self, data: Trajectories) -> float:
-        """The relative error of simulating each run from its start, averaged.
+        """Simulate each run from its first complete sample, and measure the relative error.
 
-        The norm is Frobenius's, with the weights of the POD if it has any. With hidden states,
-        a run's start is estimated from its first fifth, up to 50 samples.
+        With hidden states, a run's start is estimated from its first fifth, up to 50 samples.
+
+        Args:
+            data: runs with the model's states, inputs and parameters.
+
+        Returns:
+            The mean over the runs of `‖simulated − x‖ / ‖x‖`. The norm is Frobenius's, with the
+            weights of the POD if it has any.
+
+        Raises:
+            SimulationError: when the model diverges.
         """
         with self._predicting() as predictor:
-            return solution_runs.error(self, predictor, data)
+            return runs.error(self, predictor, data)
 
     def sample(self, count: int = 100, *, seed: int = 0) -> list[System]:
-        """Systems drawn from a sparse model's uncertainty. Each has `system`'s kind of proof."""
-        if (summary := self._measured.get("uncertainty")) is None:
+        """Draw systems from the uncertainty of a sparse model's coefficients.
+
+        Args:
+            count: how many to draw.
+            seed: fixes the draws.
+
+        Returns:
+            `count` systems, each with the same kind of proof as `system`.
+        """
+        summary = self._measured.get("uncertainty")
+        if summary is None:
             raise ValueError("This model has no standard errors. Fit Problem(data, sparse=True).")
-        rng, units = np.random.default_rng(seed), (self.model.scale, self.model.time_scale)
+        rng = np.random.default_rng(seed)
         count = whole("count", count)
+        # The drawn systems have no guard, so they need the proof that holds without one.
         proof = self.certificate if self.model.guard is None else certify(self.system)
-        return uncertainty.draw(proof, self.system, summary, units, count, rng)
+        return uncertainty.draw(
+            proof, self.system, summary, self.model.scale, self.model.time_scale, count, rng
+        )
 
     def forecast_band(
         self,
@@ -138,25 +202,51 @@ class Solution(FittedModel):
         count: int = 100,
         seed: int = 0,
     ) -> tuple[Array, Array]:
-        """`(low, high)` that hold the share `level` of `count` sampled models' forecasts.
+        """Simulate systems from `sample`, and give the band that holds most of their paths.
 
-        The band shows the coefficients' uncertainty. It takes `x0` as exact.
+        The band shows only the uncertainty of a sparse model's coefficients. It takes `x0` as
+        exact, and adds no noise.
+
+        Args:
+            x0: as for `simulate`.
+            times: as for `simulate`.
+            inputs: as for `simulate`.
+            parameters: as for `simulate`.
+            level: the share of the paths that the band holds, at each time and in each state.
+            count: how many systems to draw.
+            seed: fixes the draws.
+
+        Returns:
+            `(low, high)`, each shaped like the result of `simulate`.
         """
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+        paths = []
         with self._predicting(parameters) as predictor:
-            models = [replace(predictor, system=each) for each in self.sample(count, seed=seed)]
-            paths = [model.simulate(x0, times, inputs, parameters) for model in models]
+            for system in self.sample(count, seed=seed):
+                sampled = replace(predictor, system=system)
+                paths.append(sampled.simulate(x0, times, inputs, parameters))
         low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
 
     def plot(self, data: Trajectories | None = None) -> "Figure":
-        """A simulation beside the first run of `data`; by default, beside a training run."""
+        """Draw a simulation beside a measured run.
+
+        Args:
+            data: its first run is drawn. By default, the training run that the model keeps.
+
+        Returns:
+            A Matplotlib figure, with a panel for each of up to six states.
+        """
         with self._predicting() as predictor:
-            return solution_runs.plot(self, predictor, data)
+            return runs.plot(self, predictor, data)
 
     def save(self, path: PathLike) -> None:
-        """Write a `.keras` file, atomically."""
+        """Write the model to a file that `load` opens. A failure leaves an earlier file as it was.
+
+        Args:
+            path: a name that ends in `.keras`.
+        """
         storage.save_model(self.model, path)
 
     def export(
@@ -168,23 +258,51 @@ class Solution(FittedModel):
         substeps: int | None = None,
         precision: str | None = None,
     ) -> None:
-        """Write a SavedModel, or the format that the suffix names. See `QuadraticModel.export`."""
+        """Write the model for use without this package.
+
+        Args:
+            path: the file, or a SavedModel's folder.
+            format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
+                `"hdf5"`, which hold the operators, basis and certificate. By default the one that
+                the suffix names, or without a suffix a SavedModel.
+            method: `"bounded"` steps keep, for every `dt`, any proof that is not just local;
+                `"rk4"` steps keep none; `"auto"` is the first if the model has such a proof.
+            substeps: a fixed number for each interval. By default they are sized for accuracy.
+            precision: `"float32"` for an ONNX file in that precision. LiteRT has no other, and
+                everything else is float64.
+        """
         self.model.export(path, format, method=method, substeps=substeps, precision=precision)
 
     def report(self, path: PathLike, data: Trajectories | None = None) -> None:
-        """Write one self-contained HTML page on the model, with forecasts of `data` if given."""
+        """Write one self-contained HTML page on the model's guarantee, equations and errors.
+
+        Args:
+            path: a name that ends in `.html`.
+            data: runs to forecast on the page, besides those that the model keeps.
+        """
         write_report(self, path, data)
 
     def summary(self) -> dict[str, Any]:
-        """What printing shows, as strict JSON."""
-        return solution_text.summary(self)
+        """Give what printing the solution shows, in a form for programs.
+
+        Returns:
+            A dictionary that is strict JSON, so what is unknown or infinite is `None`.
+        """
+        return text.summary(self)
 
     def __str__(self) -> str:
-        return solution_text.describe(self)
+        return text.describe(self)
 
     __repr__ = __str__
 
 
 def load(path: PathLike) -> Solution:
-    """Open a `.keras` file from `Solution.save` or `model.save`. Its proof is computed anew."""
+    """Open a saved model.
+
+    Args:
+        path: a `.keras` file from `Solution.save` or `model.save`.
+
+    Returns:
+        Its `Solution`. The proof is computed anew from the weights, not read from the file.
+    """
     return Solution(storage.load_model(path))

@@ -28,32 +28,43 @@ if TYPE_CHECKING:
 
 
 class FittedModel:
-    """The part of a `Solution` that its text and its comparisons with data read."""
+    """The properties of a `Solution`, which its text, its report and its errors are made from.
+
+    `Solution` adds the methods that call those, so it lies above them, in `api/`.
+    """
+
+    # The last snapshot, and the weights and units that it was taken at.
+    _cached_snapshot: Snapshot | None = None
+    _cached_at: tuple[str, list[float]] | None = None
 
     def __init__(self, model: "QuadraticModel") -> None:
         self.model = model
-        self._known: tuple[Any, Snapshot] | None = None
 
     @property
     def system(self) -> System:
-        """The operators, in the user's units or the basis's coordinates; hidden states last."""
+        """The fitted equations: a `QuadraticSystem`, or with inputs or parameters a `DrivenSystem`.
+
+        Its states are yours, in your units, or else the basis's coordinates. Hidden ones come last.
+        """
         return self._snapshot.system
 
     @property
     def certificate(self) -> Certificate:
-        """The proof, computed from `system` alone, or from the numbers of its guard."""
+        """The proof of stability, computed from `system` alone, or from its guard if it has one."""
         return self._snapshot.proof
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What to know before trusting the model."""
-        measured = self._measured
-        found = list(measured.get("warnings", ()))
-        if "weights" in self.model.metadata and not measured:
+        """The reasons to distrust the model, each as a text. It is empty if none was found."""
+        record = self._measured
+        found = list(record.get("warnings", ()))
+        had_a_record = "weights" in self.model.metadata
+        if had_a_record and not record:
             found.append("The weights have changed since the fit, so its errors no longer apply.")
         if self.certificate.kind == "none" and self.stability != "none":
             found.append(f"The {self.stability} class was fitted, but nothing could be proven.")
-        if (coverage := measured.get("basin_coverage")) is not None and coverage < 1:
+        coverage = record.get("basin_coverage")
+        if coverage is not None and coverage < 1:
             # Rounded down, so that "100%" means all.
             found.append(
                 f"The proven basin holds {int(100 * coverage)}% of the data. "
@@ -63,68 +74,87 @@ class FittedModel:
 
     @property
     def stability(self) -> str:
-        """The class that was fitted. `certificate.kind` is what was proven."""
+        """The name of the stability class that was fitted. `certificate.kind` is what is proven."""
         return self.model.stability
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """The names of the user's states."""
+        """The names of your states, or `None` if the data had none."""
         return self.model._state_names()
 
     @property
     def grid(self) -> Grid | None:
-        """The grid or mesh of the user's states, if they were read from fields."""
+        """The grid or mesh of your states if they were read from fields, and otherwise `None`."""
         saved = self.model.metadata.get("grid")
         return Grid._from_json(saved) if saved else None
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        """The names of the inputs, if there are any."""
+        """The names of the inputs, in the order in which to give them. It is empty without any."""
         return self._drive_names[: len(self.model.layout.inputs)]
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The names of the parameters, if there are any."""
+        """The names of the parameters, in their order. It is empty without any."""
         return self._drive_names[len(self.model.layout.inputs) :]
 
     @property
     def misfit(self) -> float | None:
         """`‖simulated − x‖ / ‖x − mean‖` on the training runs: 1 is no better than a constant.
 
-        Where the data show chaos, it is of forecasts over the time that printing gives.
+        For chaotic data it is that of short forecasts, whose length printing gives. It is infinite
+        if the model diverges, and `None` unless the present weights come from `solve`.
         """
-        if "misfit" not in self._measured:
+        record = self._measured
+        if "misfit" not in record:
             return None
-        return np.inf if self._measured["misfit"] is None else self._measured["misfit"]
+        return recorded_error(record["misfit"])
 
     @property
     def held_out_error(self) -> float | None:
-        """The relative error of forecasts of held-out data, made before the refit on all data."""
-        if not self._measured.get("held_out"):
+        """The relative error of forecasts of held-out data, made before the refit on all data.
+
+        It is infinite if they diverged, and `None` if no data were held out or the weights have
+        changed since.
+        """
+        record = self._measured
+        if not record.get("held_out"):
             return None
-        return np.inf if self._measured["error"] is None else self._measured["error"]
+        return recorded_error(record["error"])
 
     @property
     def projection_error(self) -> float | None:
-        """The error of merely projecting the same data on the basis: a linear decoder's floor."""
+        """The relative error of merely projecting the data of `held_out_error` on the basis.
+
+        No model with a linear decoder can do better. It is `None` if the fit did not record it.
+        """
         return self._measured.get("projection_error")
 
     @property
     def standard_errors(self) -> Array | None:
-        """For a sparse model, those of `system.coefficients`."""
+        """The standard errors of a sparse model's `system.coefficients`, in an array of that shape.
+
+        A term that was left out has 0. For other models it is `None`.
+        """
         summary = self._measured.get("uncertainty")
-        return None if summary is None else uncertainty.standard_errors(self.system, summary)
+        if summary is None:
+            return None
+        return uncertainty.standard_errors(self.system, summary)
 
     @property
     def noise(self) -> Array | None:
-        """For a sparse model, the estimated deviation of the noise in each of its states."""
-        return None if "noise" not in self._measured else np.array(self._measured["noise"])
+        """The estimated standard deviation of the noise in each state of a sparse model.
+
+        For other models it is `None`.
+        """
+        record = self._measured
+        return np.array(record["noise"]) if "noise" in record else None
 
     @property
     def bounds(self) -> tuple[Array, Array] | None:
-        """`(low, high)` for each of the user's states on the proven set, if there is one.
+        """`(low, high)` for each of your states on the proven set, or `None` if there is no set.
 
-        Where inputs add to the measurements at once, these hold for inputs up to
+        Where inputs add directly to the measurements, these hold for inputs up to
         `certificate.input_bound`, even under a guard.
         """
         if self.certificate.level is None or self._snapshot.positive:
@@ -132,69 +162,82 @@ class FittedModel:
         return self._predictor.bounds(self.certificate)
 
     def equations(self, precision: int = 4, *, form: str = "text", errors: bool = True) -> Any:
-        """The system as a person writes it, and where a guard takes over from it.
+        """Write out the fitted equations, and say where a guard takes over from them.
 
         Args:
             precision: significant digits, for coefficients without a standard error.
-            form: `"text"`, `"latex"`, or `"sympy"` for a list of equations.
+            form: `"text"`, `"latex"` or `"sympy"`.
             errors: whether to show a sparse model's standard errors.
+
+        Returns:
+            A string, or for `"sympy"` a list of equations.
         """
-        system, spread = self.system, self.standard_errors if errors else None
+        system = self.system
         written = format_equations(
             system.coefficients,
             system.names,
             precision,
             form,
-            spread,
+            self.standard_errors if errors else None,
             layout_of(system),
             self.model.drive_names,
         )
         if self.model.guard is None:
             return written
         note = guard_note(self.certificate)
-        if form == "sympy":  # A list of equations has no place for it.
+        if form == "sympy":  # A list of equations has no place for the note.
             warnings.warn(note, stacklevel=2)
             return written
-        lines = textwrap.wrap(note, 98)
+        note_lines = textwrap.wrap(note, 98)
         if form == "latex":
-            return "\n".join([f"{written}\\quad\\text{{(guarded)}}", *(f"% {x}" for x in lines)])
-        return f"{written}\n" + "\n  ".join(lines)
+            comments = [f"% {line}" for line in note_lines]
+            return "\n".join([f"{written}\\quad\\text{{(guarded)}}", *comments])
+        return f"{written}\n" + "\n  ".join(note_lines)
 
     @contextmanager
     def _predicting(self, parameters: ArrayLike | None = None) -> Iterator[Predictor]:
-        """A predictor for one call of the user's, which ends with one warning if it met a guard."""
-        self._warn_outside(parameters, 5)
-        yield (predictor := self._predictor)
-        if predictor.watch and (note := predictor.watch.warning()):
+        """Give a predictor for one public method's call, and then warn once if it met the guard."""
+        # The stack levels pass over this generator, its context manager and that method.
+        self._warn_of_extrapolation(parameters, stacklevel=5)
+        predictor = self._predictor
+        yield predictor
+        note = predictor.watch.warning() if predictor.watch else None
+        if note:
             warnings.warn(note, stacklevel=4)
 
-    def _warn_outside(self, parameters: ArrayLike | None, stacklevel: int = 3) -> None:
-        """Warn of a value outside the training range, and say what its own check finds."""
+    def _warn_of_extrapolation(self, parameters: ArrayLike | None, stacklevel: int) -> None:
+        """Warn of the first parameters outside the training range, and say what is proven there."""
         ranges = np.reshape(self.model.layout.parameters, (-1, 2))
-        values = np.atleast_1d(np.asarray(0.0 if parameters is None else parameters, np.float64))
-        if parameters is None or not len(ranges) or values.size % len(ranges):
+        if parameters is None:
+            return
+        values = np.asarray(parameters, np.float64)
+        if not len(ranges) or values.size % len(ranges):
             return  # a wrong number of them is refused where they are used
         values = values.reshape(-1, len(ranges))
-        outside = ((values < ranges[:, 0]) | (values > ranges[:, 1])).any(axis=1)
-        if outside.any() and isinstance(self.system, DrivenSystem):
-            value = values[outside][0]
-            kind = self._snapshot.proof_of(self.system.at(value)).kind
-            proof = (
-                ". Its guard still bounds it."
-                if kind == "guarded"
-                else " and its proof does not cover them. On its own, it has "
-                f"{'no' if kind == 'none' else f'a {kind}'} proof there."
-            )
-            warnings.warn(
-                f"The parameters {value.tolist()} lie outside the training range "
-                f"{ranges.tolist()}, so the model is extrapolated{proof}",
-                stacklevel=stacklevel,
-            )
+        low, high = ranges.T
+        is_outside = ((values < low) | (values > high)).any(axis=1)
+        if not is_outside.any() or not isinstance(self.system, DrivenSystem):
+            return
+
+        value = values[is_outside][0]
+        message = (
+            f"The parameters {value.tolist()} lie outside the training range "
+            f"{ranges.tolist()}, so the model is extrapolated"
+        )
+        kind = self._snapshot.proof_of(self.system.at(value)).kind
+        if kind == "guarded":
+            message += ". Its guard still bounds it."
+        else:
+            proof = "no proof" if kind == "none" else f"a {kind} proof"
+            message += f" and its proof does not cover them. On its own, it has {proof} there."
+        warnings.warn(message, stacklevel=stacklevel)
 
     @property
     def _drive_names(self) -> tuple[str, ...]:
+        """The names of the inputs, and then of the parameters."""
         layout = self.model.layout
-        return tuple(all_names(self.model.names, layout, self.model.drive_names)[layout.n :])
+        names = all_names(self.model.names, layout, self.model.drive_names)
+        return tuple(names[layout.n :])
 
     @property
     def _basis(self) -> Basis:
@@ -202,22 +245,38 @@ class FittedModel:
 
     @property
     def _predictor(self) -> Predictor:
-        now, model = self._snapshot, self.model
-        watch = Watch(now.guard) if now.guard else None
-        given = model.observation, model.interpolation, now.offset, now.scale
-        return Predictor(now.system, now.basis, *given, now.positive, watch)
+        """A new predictor, which has not met the guard yet."""
+        snapshot = self._snapshot
+        return Predictor(
+            system=snapshot.system,
+            basis=snapshot.basis,
+            observation=self.model.observation,
+            interpolation=self.model.interpolation,
+            offset=snapshot.offset,
+            scale=snapshot.scale,
+            positive=snapshot.positive,
+            watch=Watch(snapshot.guard) if snapshot.guard else None,
+        )
 
     @property
     def _snapshot(self) -> Snapshot:
         """The model in NumPy, kept until its weights or its units change."""
         model = self.model
-        key = fingerprint(model), np.hstack([model.time_scale, model.scale, model.offset]).tolist()
-        if self._known is None or self._known[0] != key:
-            self._known = key, model._snapshot()
-        return self._known[1]
+        units = np.hstack([model.time_scale, model.scale, model.offset]).tolist()
+        present = (fingerprint(model), units)
+        if self._cached_snapshot is None or self._cached_at != present:
+            self._cached_snapshot = model._snapshot()
+            self._cached_at = present
+        return self._cached_snapshot
 
     @property
     def _measured(self) -> dict[str, Any]:
-        """The fit's own record, unless the weights have changed since."""
+        """The record of the fit: what `solve` measured. It is empty once the weights change."""
         metadata = self.model.metadata
-        return metadata if metadata.get("weights") == fingerprint(self.model) else {}
+        is_current = metadata.get("weights") == fingerprint(self.model)
+        return metadata if is_current else {}
+
+
+def recorded_error(error: float | None) -> float:
+    """Read an error from the record of a fit. JSON has no infinity, so `None` stands for it."""
+    return np.inf if error is None else error

@@ -1,4 +1,4 @@
-"""A solution's simulations beside recorded runs."""
+"""Comparing a fitted model with measured runs, which may be too large for memory."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -19,36 +19,50 @@ if TYPE_CHECKING:
 
 
 def error(solution: FittedModel, predictor: Predictor, data: Trajectories) -> float:
-    """`Solution.error`. Only the coordinates of the runs are held."""
-    _check_places(solution, data)
-    solution._warn_outside(data.parameters, 4)
-    firsts, paths = zip(*(_follow(predictor, data, k) for k in range(len(data))), strict=True)
-    errors = []
-    for first, *sums in zip(firsts, *misses(solution._basis, data.states, paths), strict=True):
-        wrong, size = (np.sqrt(each[first:].sum()) for each in sums)
-        errors.append(wrong and wrong / size)
-    return float(np.mean(errors))
+    """Compute `Solution.error`. Of the simulations, only the basis's coordinates are held."""
+    _check_order(solution, data)
+    solution._warn_of_extrapolation(data.parameters, stacklevel=4)
+    firsts = []
+    paths = []
+    for run in range(len(data)):
+        first, path = _simulate_run(predictor, data, run)
+        firsts.append(first)
+        paths.append(path)
+
+    squared_errors, squared_sizes = misses(solution._basis, data.states, paths)
+    relative_errors = []
+    for run, first in enumerate(firsts):
+        distance = np.sqrt(squared_errors[run][first:].sum())
+        size = np.sqrt(squared_sizes[run][first:].sum())
+        # A run that rests at 0 has no size, and may still be simulated exactly.
+        relative_errors.append(0.0 if distance == 0 else distance / size)
+    return float(np.mean(relative_errors))
 
 
 def plot(solution: FittedModel, predictor: Predictor, data: Trajectories | None) -> "Figure":
-    """`Solution.plot`. Only the states that are drawn are read and decoded."""
-    from quadkeras.plots import forecast
+    """Draw `Solution.plot`. Only the states that are drawn are read and decoded."""
+    from quadkeras.plots import forecast  # Matplotlib is slow to load.
 
-    if data is not None:
-        _check_places(solution, data)
-        solution._warn_outside(drives_of(data, 0)["parameters"], 4)
-        t, columns = data.times[0], solution._basis._shown()
-        path = _follow(predictor, data, 0)[1]
-        truth = excerpts.cells(data.states[0], np.arange(len(t)), columns)
-    elif (example := solution.model.metadata.get("example")) is not None:
-        t, columns, truth = (example[key] for key in ("times", "columns", "states"))
-        drives = {key: example[key] for key in ("inputs", "parameters")}
-        path = predictor.path(example["start"], t, **drives)[1]
+    if data is None:
+        example = solution.model.metadata.get("example")
+        if example is None:
+            raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
+        times = example["times"]
+        columns = example["columns"]
+        truth = example["states"]
+        _, path = predictor.path(example["start"], times, example["inputs"], example["parameters"])
+        names = solution.names
     else:
-        raise ValueError("This model keeps no data of its own. Pass some: plot(data).")
-    names = (data and data.names) or solution.names
+        _check_order(solution, data)
+        solution._warn_of_extrapolation(drives_of(data, 0)["parameters"], stacklevel=4)
+        times = data.times[0]
+        columns = solution._basis._shown()
+        _, path = _simulate_run(predictor, data, 0)
+        truth = excerpts.cells(data.states[0], np.arange(len(times)), columns)
+        names = data.names or solution.names
+
     figure = forecast(
-        t,
+        times,
         np.array(truth, dtype=float),
         excerpts.decoded(solution._basis, path, columns),
         names=[names[k] if names else f"x{k + 1}" for k in columns],
@@ -59,85 +73,112 @@ def plot(solution: FittedModel, predictor: Predictor, data: Trajectories | None)
     return figure
 
 
-def check_data(solution: FittedModel, data: Trajectories) -> None:
-    """Refuse data whose states, inputs or parameters are not the model's."""
-    _check_places(solution, data)
-    inputs = data.inputs[0].k if data.inputs else 0
-    parameters = 0 if data.parameters is None else data.parameters.shape[1]
-    for what, size, count in (
-        ("state", solution._basis.n_states, data.n_states),
-        ("input", len(solution.input_names), inputs),
-        ("parameter", len(solution.parameter_names), parameters),
-    ):
-        if size != count:
-            raise ValueError(
-                f"The model has {counted(size, what)}, but the data have {count}. "
-                f"Give the {what}s that it was fitted on."
-            )
-    if data.names and solution.names and data.names != solution.names:
-        raise _other_states(solution.names, data.names)
-
-
-def _check_places(solution: FittedModel, data: Trajectories) -> None:
-    """Columns may stand in for the model's under other names, but not under each other's."""
-    if not isinstance(data, Trajectories):
-        raise TypeError(
-            f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
-            "arrays in quadkeras.Trajectories(states, times)."
-        )
-    if data.grid and (grid := solution.grid) and (why := grid._difference(data.grid)):
-        raise ValueError(f"Unlike in the model's data, {why}. Give data on the model's grid.")
-    if data.names and solution.names and _swapped(solution.names, data.names):
-        raise _other_states(solution.names, data.names)
-    inputs, parameters = solution.input_names, solution.parameter_names
-    given = (
-        *(data.input_names or [""] * len(inputs)),
-        *(data.parameter_names or [""] * len(parameters)),
-    )
-    if _swapped(wanted := (*inputs, *parameters), given):
-        raise ValueError(
-            f"The data are driven by {listed(given)}, but the model by {listed(wanted)}. "
-            "Give them in the model's order."
-        )
-
-
-def _swapped(wanted: tuple[str, ...], given: tuple[str, ...]) -> bool:
-    """Whether a name is in another's place. A wrong number of them has its own message."""
-    known, pairs = set(wanted), zip(given, wanted, strict=False)
-    return len(given) == len(wanted) and any(name in known and name != own for name, own in pairs)
-
-
-def _other_states(wanted: tuple[str, ...], given: tuple[str, ...]) -> ValueError:
-    return ValueError(
-        f"The data have the states {listed(given)}, but the model has {listed(wanted)}. "
-        "Give the same columns in the same order."
-    )
-
-
 def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array] | None:
-    """A run's first complete sample, and the system's state there. `None` if it has none."""
-    x, t, drives = data.states[run], data.times[run], drives_of(data, run)
-    if (first := first_complete(x[:-1], predictor.basis.encode)) is None:
+    """Find where a simulation of a run can start.
+
+    Returns:
+        The index of its first complete sample, and the system's state there. It is `None` if no
+        sample before the last is complete.
+    """
+    states = data.states[run]
+    times = data.times[run]
+    drives = drives_of(data, run)
+    first = first_complete(states[:-1], predictor.basis.encode)
+    if first is None:
         return None
     if not predictor.hidden:
-        signals = predictor.acting(drives["inputs"], t)
-        return first, predictor.encode(x[first], signals[0](t[first]) if signals else None)
-    count = start_length(len(t), predictor.system.n)
-    y = coordinates_of(predictor.basis, np.asarray(x[first : first + count], float))
-    return first, predictor.estimate(y, t[first:], **drives)[0]
+        signals = predictor.acting(drives["inputs"], times)
+        inputs = signals[0](times[first]) if signals else None
+        return first, predictor.encode(states[first], inputs)
+
+    count = start_length(len(times), predictor.system.n)
+    samples = np.asarray(states[first : first + count], float)
+    coordinates = coordinates_of(predictor.basis, samples)
+    estimates = predictor.estimate(coordinates, times[first:], **drives)
+    return first, estimates[0]
 
 
 def drives_of(data: Trajectories, run: int) -> dict[str, Any]:
+    """Return a run's `inputs` and `parameters` as keyword arguments. Either may be `None`."""
     return {
         "inputs": data.inputs[run] if data.inputs else None,
         "parameters": None if data.parameters is None else data.parameters[run],
     }
 
 
-def _follow(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array]:
-    """A run's first complete sample, and the basis's coordinates from it, NaN before it."""
-    if (start := start_of(predictor, data, run)) is None:
+def _simulate_run(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array]:
+    """Simulate a run from its first complete sample.
+
+    Returns:
+        That sample's index, and the basis's coordinates at all of the run's times, NaN before it.
+    """
+    start = start_of(predictor, data, run)
+    if start is None:
         raise ValueError(f"Run {run} has no complete sample to start from. Leave it out.")
     first, z0 = start
-    path = predictor.path(z0, data.times[run][first:], **drives_of(data, run))[1]
+    _, path = predictor.path(z0, data.times[run][first:], **drives_of(data, run))
     return first, np.pad(path, ((first, 0), (0, 0)), constant_values=np.nan)
+
+
+def check_data(solution: FittedModel, data: Trajectories) -> None:
+    """Refuse data whose states, inputs or parameters are not the model's."""
+    _check_order(solution, data)
+    input_count = data.inputs[0].k if data.inputs else 0
+    parameter_count = 0 if data.parameters is None else data.parameters.shape[1]
+    for what, expected, given in (
+        ("state", solution._basis.n_states, data.n_states),
+        ("input", len(solution.input_names), input_count),
+        ("parameter", len(solution.parameter_names), parameter_count),
+    ):
+        if given != expected:
+            raise ValueError(
+                f"The model has {counted(expected, what)}, but the data have {given}. "
+                f"Give the {what}s that it was fitted on."
+            )
+    if data.names and solution.names and data.names != solution.names:
+        raise _wrong_states_error(solution.names, data.names)
+
+
+def _check_order(solution: FittedModel, data: Trajectories) -> None:
+    """Refuse data on another grid, or with the model's columns in another order.
+
+    Columns under names that the model does not know are accepted.
+    """
+    if not isinstance(data, Trajectories):
+        raise TypeError(
+            f"The data are a {type(data).__name__}. Open files with quadkeras.read, or wrap "
+            "arrays in quadkeras.Trajectories(states, times)."
+        )
+    if data.grid and solution.grid:
+        difference = solution.grid._difference(data.grid)
+        if difference:
+            raise ValueError(
+                f"Unlike in the model's data, {difference}. Give data on the model's grid."
+            )
+    if data.names and solution.names and _is_reordered(solution.names, data.names):
+        raise _wrong_states_error(solution.names, data.names)
+
+    given_inputs = data.input_names or [""] * len(solution.input_names)
+    given_parameters = data.parameter_names or [""] * len(solution.parameter_names)
+    given = (*given_inputs, *given_parameters)
+    expected = (*solution.input_names, *solution.parameter_names)
+    if _is_reordered(expected, given):
+        raise ValueError(
+            f"The data are driven by {listed(given)}, but the model by {listed(expected)}. "
+            "Give them in the model's order."
+        )
+
+
+def _is_reordered(expected: tuple[str, ...], given: tuple[str, ...]) -> bool:
+    """Return whether an expected name is given in another's place."""
+    if len(given) != len(expected):
+        return False  # that has its own message
+    known = set(expected)
+    return any(name in known and name != own for name, own in zip(given, expected, strict=True))
+
+
+def _wrong_states_error(expected: tuple[str, ...], given: tuple[str, ...]) -> ValueError:
+    return ValueError(
+        f"The data have the states {listed(given)}, but the model has {listed(expected)}. "
+        "Give the same columns in the same order."
+    )

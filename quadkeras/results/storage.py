@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def fingerprint(model: "QuadraticModel") -> str:
-    """A digest of the weights that training can change."""
+    """Return a digest of the weights, which shows whether training has changed them."""
     return model.operators._fingerprint()
 
 
@@ -22,14 +22,14 @@ def save_model(model: "QuadraticModel", path: PathLike) -> None:
         raise ValueError(
             f"A model's file name must end in .keras, but got {path}. For a SavedModel, use export."
         )
-    with atomic_file(path) as draft:
-        model.save(draft)
+    with atomic_file(path) as temporary:
+        model.save(temporary)
 
 
 def load_model(path: PathLike) -> "QuadraticModel":
     """Read a model. A file that is not one of ours is refused before TensorFlow loads."""
     file = Path(path).expanduser()
-    _check(file)
+    _check_file(file)
 
     import quadkeras.models  # noqa: F401, I001  (checks the backend, and registers the classes)
     import keras
@@ -40,13 +40,18 @@ def load_model(path: PathLike) -> "QuadraticModel":
             warnings.simplefilter("error", UserWarning)
             return keras.saving.load_model(file, compile=False, safe_mode=True)
     except Exception as error:
-        cause: BaseException = error
-        while cause.__cause__ or cause.__context__:
-            cause = cause.__cause__ or cause.__context__ or cause
-        raise ValueError(f"Cannot load {path}: {str(cause).splitlines()[0]}") from error
+        reason = str(_root_cause(error)).partition("\n")[0]
+        raise ValueError(f"Cannot load {path}: {reason}") from error
 
 
-def _check(file: Path) -> None:
+def _root_cause(error: BaseException) -> BaseException:
+    """Return the first error of a chain. Keras wraps it in others, which quote whole configs."""
+    earlier = error.__cause__ or error.__context__
+    return error if earlier is None else _root_cause(earlier)
+
+
+def _check_file(file: Path) -> None:
+    """Refuse anything but a `.keras` file of this package's."""
     if file.is_dir():
         raise ValueError(
             f"{file} is a folder. Give a .keras file; a SavedModel opens with tf.saved_model.load."
