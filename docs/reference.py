@@ -45,6 +45,12 @@ def described(thing: Any, heading: str) -> dict[str, str]:
     return {name: " ".join(text.split()) for name, text in entries}
 
 
+def returned(thing: Any) -> str:
+    """A docstring's `Returns` section as a sentence, or nothing."""
+    found = re.search(r"^Returns:\n((?: .*\n?)+)", inspect.cleandoc(thing.__doc__ or ""), re.M)
+    return f"Returns: {' '.join(found[1].split())}" if found else ""
+
+
 def table(heading: str, rows: dict[str, str]) -> Iterator[str]:
     lines = [f"| `{name}` | " + text.replace("|", r"\|") + " |" for name, text in rows.items()]
     if lines:
@@ -64,7 +70,8 @@ def class_parts(kind: type, public: list[Any]) -> Iterator[str]:
     for name, value in own.items():
         if text := attributes.get(name) or (value is not None and summary(value)):
             arguments = described(value, "Args").items() if callable(value) else ()
-            rows[name + signature(value)] = " ".join([text, *(f"`{k}`: {v}" for k, v in arguments)])
+            parts = [text, *(f"`{k}`: {v}" for k, v in arguments), returned(value)]
+            rows[name + signature(value)] = " ".join(filter(None, parts))
         else:
             others.append(f"`{name}{signature(value)}`")
     yield from table("member", rows)
@@ -84,6 +91,7 @@ def entry(name: str, thing: Any, public: list[Any]) -> Iterator[str]:
         return
     yield summary(thing)
     yield from table("argument", described(thing, "Args"))
+    yield returned(thing)
     if inspect.isclass(thing):
         yield from class_parts(thing, public)
 

@@ -10,7 +10,7 @@ _VISCOSITY = 0.05
 
 
 def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
-    """`v_t + v v_ζ = 0.05 v_ζζ` on `0 < ζ < 1`, with `v = 0` at both ends.
+    """Simulate Burgers' `v_t + v v_ζ = 0.05 v_ζζ` on `0 < ζ < 1`, with `v = 0` at both ends.
 
     The states are `v` on 250 evenly spaced points, ends included, at 500 times from 0 to 1. Runs
     start from `amplitude · sin(2π f ζ) ζ (1 − ζ)` for `f = 3, 3.125, …, 5`. Those with `f` of
@@ -18,6 +18,9 @@ def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
 
     Args:
         amplitude: 1 is the paper's text. With 10 the flow is strongly nonlinear.
+
+    Returns:
+        An `Experiment` with 14 training runs, 3 test runs and no `system`.
     """
     # Beyond this the cell Péclet number passes 2, and the grid no longer resolves the fronts.
     if not 0 < abs(amplitude) <= 100:
@@ -30,11 +33,14 @@ def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
 
 
 def burgers_neumann() -> Experiment:
-    """`v_t + v v_ζ = 0.05 v_ζζ` on `0 < ζ < 1`, with `v_ζ = 0` at both ends.
+    """Simulate Burgers' `v_t + v v_ζ = 0.05 v_ζζ` on `0 < ζ < 1`, with `v_ζ = 0` at both ends.
 
     The states are `v` on 1000 evenly spaced points, ends included, at 501 times from 0 to 1. Runs
     start from `α cos²(2π ζ)` for `α = 0.8, 1, …, 4`. Those with `α` of 1.6, 2.4 and 3.2 are the
     test runs. Energy flows through the ends, so the quadratic term is not lossless.
+
+    Returns:
+        An `Experiment` with 14 training runs, 3 test runs and no `system`.
     """
     tenths = np.arange(8, 41, 2)
     starts = np.outer(tenths / 10, np.cos(2 * np.pi * np.linspace(0, 1, 1000)) ** 2)
@@ -42,12 +48,15 @@ def burgers_neumann() -> Experiment:
 
 
 def burgers_forced() -> Experiment:
-    """`v_t + v v_ζ = 0.05 v_ζζ + u(t) b(ζ)` on `0 < ζ < 1`, with `v = 0` at both ends.
+    """Simulate `v_t + v v_ζ = 0.05 v_ζζ + u(t) b(ζ)` on `0 < ζ < 1`, with `v = 0` at both ends.
 
     The force has the shape `b = sin(π ζ) exp(−25 (ζ − 0.4)²)`. Each run has its own `u`, a random
     sum of four sines of up to three cycles, which is given as samples. Grid and times are those of
     `burgers_dirichlet`. Runs start from `4 sin(2π f ζ) ζ (1 − ζ)` for `f = 1, 1.1, …, 2`, and those
     with `f` of 1.2, 1.5 and 1.8 are the test runs.
+
+    Returns:
+        An `Experiment` with 8 training runs, 3 test runs and no `system`.
     """
     grid, times, tenths = np.linspace(0, 1, 250), np.linspace(0, 1, 500), np.arange(10, 21)
     shape = np.sin(np.pi * grid) * np.exp(-25 * (grid - 0.4) ** 2) * (grid < 1)
@@ -68,11 +77,15 @@ def burgers_forced() -> Experiment:
 
 
 def burgers_viscosity() -> Experiment:
-    """`v_t + v v_ζ = ν v_ζζ` on `0 < ζ < 1`, with `v = 0` at both ends and `ν` a parameter, `nu`.
+    """Simulate `v_t + v v_ζ = ν v_ζζ` on `0 < ζ < 1`, with `v = 0` at both ends, for several `ν`.
 
     Grid and times are those of `burgers_dirichlet`, and runs start from `4 sin(2π f ζ) ζ (1 − ζ)`.
     The training runs pair `ν = 0.02, 0.04, …, 0.1` with `f = 1, 1.25, …, 2`. The test runs have
     `ν = 0.03, 0.05, 0.07, 0.09` and a start of their own, `f = 1.375`.
+
+    Returns:
+        An `Experiment` with 25 training runs, 4 test runs and no `system`. Its parameter is named
+        `nu`.
     """
     train = [(k / 100, f) for k in (2, 4, 6, 8, 10) for f in (1.0, 1.25, 1.5, 1.75, 2.0)]
     nu, frequencies = np.array(train + [(k / 100, 1.375) for k in (3, 5, 7, 9)]).T

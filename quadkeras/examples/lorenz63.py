@@ -18,7 +18,7 @@ _NAMES = ("x", "y", "z")
 
 
 def lorenz(noise: float = 0.1, seed: int = 0, *, scaled: bool = False) -> Experiment:
-    """`x' = 10 (y − x)`, `y' = x (28 − z) − y`, `z' = x y − 8 z / 3`.
+    """Simulate Lorenz's `x' = 10 (y − x)`, `y' = x (28 − z) − y`, `z' = x y − 8 z / 3`.
 
     The training run starts from (−8, 7, 27) and has 5000 samples from time 0 to 20. The test runs
     start from (10, 10, −10), (100, −100, 100) and (−500, 500, 500). They end at time 2, before
@@ -29,6 +29,9 @@ def lorenz(noise: float = 0.1, seed: int = 0, *, scaled: bool = False) -> Experi
         seed: fixes the noise.
         scaled: give the same runs, and the system, in the paper's variables `x / 8`, `y / 8` and
             `(z − 25) / 8`. The noise and the starts above stay in the original units.
+
+    Returns:
+        An `Experiment` with 1 training run, 3 test runs and the true `system`.
     """
     noise, seed = non_negative("noise", noise), whole("seed", seed, 0)
     A, H = _operators(28.0)
@@ -53,7 +56,7 @@ def lorenz(noise: float = 0.1, seed: int = 0, *, scaled: bool = False) -> Experi
 
 
 def lorenz_family(noise: float = 0.1, seed: int = 0) -> Experiment:
-    """The system of `lorenz` with a parameter `rho` in place of 28.
+    """Simulate the system of `lorenz` with a parameter `rho` in place of 28.
 
     The training runs have `rho` of 10, 16, 22, 28 and 35, and 2000 samples from time 0 to 8. The
     test runs have 4001 samples from time 0 to 40. With `rho` of 12 and 18 they settle. With 26 and
@@ -62,6 +65,9 @@ def lorenz_family(noise: float = 0.1, seed: int = 0) -> Experiment:
     Args:
         noise: the standard deviation of the Gaussian noise on the training runs.
         seed: fixes the noise.
+
+    Returns:
+        An `Experiment` with 5 training runs, 4 test runs and the true `system`, a `DrivenSystem`.
     """
     noise, rng = non_negative("noise", noise), np.random.default_rng(whole("seed", seed, 0))
     base, unit = (QuadraticSystem(*_operators(rho)).coefficients for rho in (0.0, 1.0))

@@ -14,7 +14,7 @@ _NAMES = ("v1", "v2", "v3", "b1", "b2", "b3")
 def mhd(
     noise: float = 0.0, seed: int = 0, viscosity: float = 0.0, resistivity: float = 0.0
 ) -> Experiment:
-    """Three velocity and three magnetic modes, whose energy `‖x‖²` only damping changes.
+    """Simulate three velocity and three magnetic modes, whose energy `‖x‖²` only damping changes.
 
     ```text
     v1' = −2 ν v1 + 4 (v2 v3 − b2 b3)        b1' = −2 μ b1 + 2 (b3 v2 − v3 b2)
@@ -31,6 +31,9 @@ def mhd(
         seed: fixes the noise. The starts do not depend on it.
         viscosity: `ν`.
         resistivity: `μ`.
+
+    Returns:
+        An `Experiment` with 1 training run, 1 test run and the true `system`.
     """
     noise, seed = non_negative("noise", noise), whole("seed", seed, 0)
     damping = [non_negative("viscosity", viscosity), non_negative("resistivity", resistivity)]

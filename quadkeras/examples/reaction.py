@@ -9,7 +9,7 @@ from quadkeras.utils.typing import Array
 
 
 def chafee_infante(diffusion: float = 1.0) -> Experiment:
-    """`v_t = diffusion · v_ζζ + v − v³` on `0 < ζ < 1`, with `v_ζ = 0` at both ends.
+    """Simulate `v_t = diffusion · v_ζζ + v − v³` on `0 < ζ < 1`, with `v_ζ = 0` at both ends.
 
     The states are `v` on 1000 evenly spaced points, ends included, at 500 times from 0 to 8. Runs
     start from `0.1 + f sin²(4π ζ)` for 13 evenly spaced `f` from 1 to 3, and tend to `v = 1`. The
@@ -19,6 +19,9 @@ def chafee_infante(diffusion: float = 1.0) -> Experiment:
     Args:
         diffusion: 1 is the paper's text. Then the start's ripples die within the first sample
             interval, and the data have a rank near 5. With 1e-3 the samples resolve them.
+
+    Returns:
+        An `Experiment` with 10 training runs, 3 test runs and no `system`.
     """
     if positive("diffusion", diffusion) > 1e3:
         raise ValueError(

@@ -80,6 +80,9 @@ def read(
         separator: the character between cells. `" "` stands for any white space.
         missing: words or numbers that mark a missing value, in place of the usual numbers.
         variable: in a long table, the column that says which variable each row gives.
+
+    Returns:
+        The runs, as `Trajectories`.
     """
     columns = _several(states), _several(inputs), _several(parameters)
     options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding, each)

@@ -18,13 +18,16 @@ from quadkeras.utils.typing import Array
 def field(
     times: ArrayLike, truth: ArrayLike, prediction: ArrayLike, *, grid: ArrayLike | None = None
 ) -> Figure:
-    """The data and the forecast on the data's colour scale, and their difference.
+    """Draw a field and its forecast over space and time, and their difference.
 
     Args:
         times: `(T,)`, increasing.
         truth: `(T, N)`. Here and in the forecast, NaN and infinity are drawn in grey.
         prediction: `(T, N)`.
         grid: the states' positions, `(N,)` and increasing. If left out, their indices.
+
+    Returns:
+        A Matplotlib figure of three panels. The first two share the data's colour scale.
     """
     t = increasing("times", times)
     data = shaped("truth", truth, len(t), "N")

@@ -18,13 +18,17 @@ def forecast(
     *,
     names: Sequence[str] | None = None,
 ) -> Figure:
-    """States against time, a panel each. Of more than six, six evenly spread ones are drawn.
+    """Draw a forecast and the data against time.
 
     Args:
         times: `(T,)`.
         truth: `(T, N)` with NaN for a missing value, or `None`.
         prediction: `(T, N)`.
         names: one name a state.
+
+    Returns:
+        A Matplotlib figure with a panel a state. Of more than six, six evenly spread ones are
+        drawn.
     """
     t = shaped("times", times, "T")
     model = shaped("The prediction, of one run,", prediction, len(t), "N")

@@ -22,7 +22,7 @@ def phase_portrait(
     states: tuple[int, int] = (0, 1),
     names: Sequence[str] | None = None,
 ) -> Figure:
-    """Two states against each other, over the shadow that the proven set casts on their plane.
+    """Draw two states against each other, over the shadow of the proven set on their plane.
 
     The set is the trapping set or the local basin. Other kinds show their centre alone. A point
     outside the shadow is outside the set; one inside it may be outside in the states not drawn.
@@ -33,6 +33,9 @@ def phase_portrait(
         certificate: the proof to draw.
         states: the indices of the horizontal and the vertical state.
         names: one name for each of the `n` states.
+
+    Returns:
+        A Matplotlib figure.
     """
     curves = _curves(runs, "T", certificate)
     n = next(iter(curves.values())).shape[1]
@@ -60,7 +63,7 @@ def phase_portrait(
 
 
 def energy(times: ArrayLike, runs: Runs, certificate: Certificate | None = None) -> Figure:
-    """`‖x‖²` against time, or the certificate's `V` with its proven level.
+    """Draw `‖x‖²` against time, or the certificate's `V` with its proven level.
 
     The scale is logarithmic if the values span over three decades.
 
@@ -69,6 +72,9 @@ def energy(times: ArrayLike, runs: Runs, certificate: Certificate | None = None)
         runs: `(T, n)`, or a mapping from labels to those, in the certificate's coordinates. One
             that ends in NaN or infinity gets a cross at its last finite value.
         certificate: the proof whose `V` to draw.
+
+    Returns:
+        A Matplotlib figure.
     """
     t = increasing("times", times)
     figure, panel = new_panel()

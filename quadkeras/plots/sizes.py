@@ -16,12 +16,15 @@ def growth(
     until: float,
     data_size: float | None = None,
 ) -> Figure:
-    """The norm of the state against time on a log scale, with a panel for each model.
+    """Draw the norm of the state against time, on a log scale.
 
     Args:
         models: for each panel's title, its runs as `(times, states)`, shaped `(T,)` and `(T, N)`.
         until: the time that the runs were meant to reach. One that ends earlier gets a cross.
         data_size: the largest norm in the training data, to shade the range that they cover.
+
+    Returns:
+        A Matplotlib figure with a panel for each model.
     """
     if not models:
         raise ValueError("There is nothing to draw. Give the runs of at least one model.")

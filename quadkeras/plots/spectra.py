@@ -19,12 +19,15 @@ ROUNDING = 1e-12
 
 
 def singular_values(values: ArrayLike | Mapping[str, ArrayLike], *, modes: int = 50) -> Figure:
-    """Singular values over the largest, beside the share of the energy `Σ σ²` that modes capture.
+    """Draw the decay of singular values, and the share of the energy `Σ σ²` that modes capture.
 
     Args:
         values: all the singular values, in falling order, or a mapping from each block's label to
             its own. Blocks share one scale, and each has its own total energy.
         modes: how many to draw. The others still count in the total.
+
+    Returns:
+        A Matplotlib figure of two panels. In the first, the values are divided by the largest.
     """
     modes = whole("modes", modes)
     blocks = {k: shaped(f"values {k}".strip(), v, "K") for k, v in labelled(values).items()}
@@ -57,13 +60,16 @@ def eigenvalues(
     *,
     unit_circle: bool = False,
 ) -> Figure:
-    """Eigenvalues in the complex plane, with the unstable half shaded.
+    """Draw eigenvalues in the complex plane, with the unstable half shaded.
 
     Args:
         systems: a system or a square matrix, or a mapping from labels to those. A system is
             linearised at its `center`, or at the origin if it has none.
         unit_circle: draw `λ / |λ|`, which shows the side of a small eigenvalue beside large ones.
             A zero eigenvalue stays at the origin.
+
+    Returns:
+        A Matplotlib figure.
     """
     figure, panel = new_panel(5.6 if unit_circle else 6.4, 5)
     for k, (label, system) in enumerate(labelled(systems).items()):

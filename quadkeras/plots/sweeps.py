@@ -15,13 +15,16 @@ Errors = ArrayLike | Mapping[str, ArrayLike]
 
 
 def error_by_rank(ranks: ArrayLike, errors: Errors, *, floor: ArrayLike | None = None) -> Figure:
-    """Errors against the rank, on a log scale.
+    """Draw errors against the rank, on a log scale.
 
     Args:
         ranks: `(K,)`, increasing.
         errors: `(K,)`, or a mapping from labels to those. NaN or infinity means that the model
             diverged, and is drawn as a cross above the panel.
         floor: the error of projecting on the basis, as one number or `(K,)`.
+
+    Returns:
+        A Matplotlib figure.
     """
     figure = _sweep(increasing("ranks", ranks, "K"), errors, floor)
     figure.axes[0].set_xlabel("rank")
@@ -32,12 +35,15 @@ def error_by_rank(ranks: ArrayLike, errors: Errors, *, floor: ArrayLike | None =
 def error_by_penalty(
     penalties: ArrayLike, errors: Errors, *, floor: ArrayLike | None = None
 ) -> Figure:
-    """Errors against the penalty's weight, on log scales. A weight of 0 gets a place at the left.
+    """Draw errors against the penalty's weight, on log scales. A weight of 0 goes at the left.
 
     Args:
         penalties: `(K,)`, increasing.
         errors: as in `error_by_rank`.
         floor: as in `error_by_rank`.
+
+    Returns:
+        A Matplotlib figure.
     """
     weights = increasing("penalties", penalties, "K")
     if weights[0] < 0 or weights[-1] == 0:
