@@ -34,12 +34,26 @@ class Certificate(Claim):
     """
 
     def save(self, path: PathLike) -> None:
-        """Write the proof and its system's operators as JSON, which `Certificate.load` reads."""
+        """Write the proof and its system's operators as JSON, which `Certificate.load` reads.
+
+        Args:
+            path: the file to write.
+        """
         storage.save(self, path)
 
     @staticmethod
     def load(path: PathLike) -> "Certificate":
-        """Read a saved proof and check it afresh. A claim that fails raises a `ValueError`."""
+        """Read a saved proof, and check it afresh against the operators in its file.
+
+        Args:
+            path: a file from `Certificate.save`.
+
+        Returns:
+            The proof that was checked.
+
+        Raises:
+            ValueError: when the file's claim does not hold.
+        """
         return Certificate(**vars(storage.load(path)))
 
     def __repr__(self) -> str:

@@ -42,7 +42,7 @@ def certify(
     input_bound: ArrayLike | None = None,
     positive: bool = False,
 ) -> Certificate:
-    """The strongest proof of stability found for `system`, from its operators alone.
+    """Search for the strongest proof of stability of `system`, from its operators alone.
 
     It tries the system's hint, then searches for `Q` and the centre. The best candidate is then
     checked in interval or rational arithmetic. The kind `"none"` does not mean that no proof
@@ -65,6 +65,9 @@ def certify(
             seen in training.
         positive: seek instead the proof that no state goes below 0, for starts and inputs that are
             not negative, with a bounded weighted sum of the states where one is found.
+
+    Returns:
+        A `Certificate`. If its kind is `"none"`, its `reason` says what was tried.
     """
     given = as_system(system)
     # The proof is about the operators as they are stored, so an offset's extra digits are dropped.

@@ -50,12 +50,12 @@ class Claim:
 
     @property
     def parameter_ranges(self) -> Ranges | None:
-        """For a system with parameters, the `(low, high)` of each that the proof covers."""
+        """The `(low, high)` of each parameter that the proof covers; `None` without any."""
         return (self.system and layout_of(self.system).parameters) or None
 
     @property
     def radius(self) -> float | None:
-        """The proof as a Euclidean ball about the centre, rounded to the safe side.
+        """The radius of a Euclidean ball about the centre that is proven, rounded to the safe side.
 
         For local and global, the largest ball inside the proven basin; it may be infinite. For
         guarded and both trapping kinds, the smallest ball that holds the proven set. Otherwise
@@ -82,13 +82,16 @@ class Claim:
     def bounds_of(
         self, matrix: ArrayLike, offset: ArrayLike = 0.0, *, level: float | None = None
     ) -> tuple[Array, Array]:
-        """`(low, high)` for each entry of `offset + matrix @ x` on `V ≤ level`, rounded outward.
+        """Bound each entry of `offset + matrix @ x` on the set `V ≤ level`.
 
         Args:
             matrix: `(m, n)`.
             offset: `(m,)`, or one number.
             level: the certificate's own if left out. For a conserved or marginal proof, give
                 `V(x0)` to bound the trajectory from `x0`.
+
+        Returns:
+            `(low, high)`, each `(m,)`, rounded outward.
         """
         Q, center = self._energy("are no bounds")
         level = self.level if level is None else level
@@ -122,7 +125,14 @@ class Claim:
         return middle - half, middle + half
 
     def V(self, x: ArrayLike) -> Array:
-        """The value of `V` at states `(..., n)`."""
+        """Evaluate the proof's Lyapunov function, `V = (x − center)ᵀ Q (x − center)`.
+
+        Args:
+            x: states `(..., n)`, in the system's coordinates.
+
+        Returns:
+            The values `(...)`.
+        """
         Q, center = self._energy("is no V")
         states = np.asarray(x, dtype=np.float64)
         if states.shape[-1:] != center.shape:
@@ -141,7 +151,11 @@ class Claim:
         return self.Q, self.center
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as strict JSON. It has no infinity, so an unlimited basin is `None`."""
+        """Give the proof's numbers in a form for programs.
+
+        Returns:
+            A dictionary that is strict JSON. That has no infinity, so an unlimited basin is `None`.
+        """
         covered = {"input_bound": self.input_bound, "parameter_ranges": self.parameter_ranges}
         fields = {
             "format_version": _SINCE.get(self.kind, 1),

@@ -23,12 +23,15 @@ class Projection(Part):
 
     @abstractmethod
     def modes(self, samples: Array) -> ArrayLike:
-        """`(M, n)`: orthogonal columns of any lengths, such that a sample is about `modes @ z`.
+        """Choose the modes to project on. A subclass must define this.
 
         Args:
             samples: `(count, M)`, the complete ones, after any shift and with any lifted variables
                 last. All are held in memory. States that are always missing are 0, and must be 0 in
                 the modes.
+
+        Returns:
+            `(M, n)`: orthogonal columns of any lengths, such that a sample is about `modes @ z`.
         """
 
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:

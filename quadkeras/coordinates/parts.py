@@ -23,7 +23,14 @@ class Part(ABC):
     _repeats: ClassVar[bool] = False
 
     def fit(self, data: Trajectories) -> Basis:
-        """The coordinates that this gives for `data`."""
+        """Compute these coordinates for the data. `Problem` does so by itself.
+
+        Args:
+            data: the runs to compute them from.
+
+        Returns:
+            A `Basis`, whose `encode` and `decode` convert between the states and the coordinates.
+        """
         if not isinstance(data, Trajectories):
             raise TypeError(
                 f"The data are a {type(data).__name__}. "

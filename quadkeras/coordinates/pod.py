@@ -30,7 +30,7 @@ _FURTHER = 2
 
 @dataclass(frozen=True)
 class POD(Part):
-    """Asks for the leading singular vectors of the data as a basis.
+    """Proper orthogonal decomposition: a basis of the data's leading singular vectors.
 
     Each block of variables has vectors of its own, and the rank goes to the largest singular
     values of all blocks. Every block of original states gets at least one vector. States that are

@@ -14,7 +14,7 @@ from quadkeras.utils.typing import Array
 
 @dataclass(frozen=True)
 class Shift(Part):
-    """Learn in `x − value`, for instance to put a known equilibrium at the origin.
+    """Fit the model to `x − value`, for instance to put a known equilibrium at the origin.
 
     Args:
         value: a number, or one a state.

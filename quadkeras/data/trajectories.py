@@ -119,7 +119,7 @@ class Trajectories:
         batch_size: int = 256,
         seed: int = 0,
     ) -> Any:
-        """A finite, batched `tf.data` set of windows of `steps` steps, for `model.fit`.
+        """Cut the runs into short windows, for `model.fit`.
 
         Args:
             steps: the steps in a window.
@@ -128,6 +128,12 @@ class Trajectories:
             stride: the samples between the starts of two windows.
             batch_size: the most windows in a batch.
             seed: fixes the order of the windows.
+
+        Returns:
+            A finite `tf.data` set of batches `({"state": (batch, N), "dt": (batch, steps)},
+            targets)`, whose targets are the next states `(batch, steps, N)`. With `derivatives`
+            there is no `"dt"`, and the targets are `(batch, N)`. Driven data add `"inputs"` and
+            `"parameters"`.
         """
         return windows(loaded(self), steps, derivatives, stride, batch_size, seed)
 
