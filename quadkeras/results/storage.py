@@ -29,7 +29,7 @@ def save_model(model: "QuadraticModel", path: PathLike) -> None:
 def load_model(path: PathLike) -> "QuadraticModel":
     """Read a model. A file that is not one of ours is refused before TensorFlow loads."""
     file = Path(path).expanduser()
-    _check_file(file)
+    _check(file)
 
     import quadkeras.models  # noqa: F401, I001  (checks the backend, and registers the classes)
     import keras
@@ -50,7 +50,7 @@ def _root_cause(error: BaseException) -> BaseException:
     return error if earlier is None else _root_cause(earlier)
 
 
-def _check_file(file: Path) -> None:
+def _check(file: Path) -> None:
     """Refuse anything but a `.keras` file of this package's."""
     if file.is_dir():
         raise ValueError(
