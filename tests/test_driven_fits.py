@@ -124,3 +124,14 @@ def test_classes_and_terms_that_need_other_data_are_refused(family, damped):
         qk.Problem(runs(family, [0, 1], "hold"), stability="conserved")
     with pytest.raises(ValueError, match="needs inputs"):
         qk.Problem(damped[0], bilinear=True)
+
+
+def test_an_imperfect_fit_of_runs_of_two_samples_is_returned_with_its_warning():
+    starts, inputs = np.random.default_rng(0).uniform(-1, 1, (2, 60)) * [[3], [1]]
+    runs = [
+        np.array([[x], [x + 0.1 * (np.sin(3 * x) + u)]])
+        for x, u in zip(starts, inputs, strict=True)
+    ]
+    data = qk.Trajectories(runs, np.array([0, 0.1]), inputs=[np.full((2, 1), u) for u in inputs])
+    solution = qk.solve(qk.Problem(data), progress=False)
+    assert "misses its own training runs" in " ".join(solution.warnings)

@@ -19,7 +19,7 @@ from quadkeras.fitting.nearest import FIXED, FREE, nearest
 from quadkeras.fitting.runs import Runs, spread, typical_step
 from quadkeras.fitting.subspace import Linear
 from quadkeras.fitting.windows import tile
-from quadkeras.systems.driven import System, layout_of, midway, system_from
+from quadkeras.systems.driven import System, layout_of, midway_field, system_from
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
@@ -94,7 +94,7 @@ def with_new_state(task: Task, model: HiddenModel, rng: np.random.Generator) -> 
     """
     observation = model.observation
     n = model.system.n + 1
-    rates = abs(np.linalg.eigvals(midway(model.system).jacobian(observation.mean)))
+    rates = abs(np.linalg.eigvals(midway_field(model.system).jacobian(observation.mean)))
     fastest = min(max(rates.max(), 1.0), 1 / typical_step(task.training.runs))
     rate = fastest * np.exp(rng.uniform(*np.log(_RULES.new_rates)))
     system = embedded(model.system, n, rate)

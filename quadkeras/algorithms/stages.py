@@ -195,7 +195,7 @@ def _longest_span(runs: Runs, length: int) -> float:
     """Return the longest time that a window of `length` samples must be integrated over."""
     span = max(np.max(run.t[length:] - run.t[:-length], initial=0) for run in runs)
     # A rare pause does not set the cost, but the end of a run whose steps lengthen does.
-    if runs[0].pace is None:
+    if runs[0].slope_weights is None:
         span = min(span, 10 * length * typical_step(runs))
     return span
 

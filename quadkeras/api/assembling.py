@@ -13,11 +13,11 @@ from quadkeras.api.guarding import guarded, holds_everywhere
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.solution import Solution
 from quadkeras.fitting.imposing import implying
 from quadkeras.fitting.runs import some_states
 from quadkeras.fitting.statistics import observed
 from quadkeras.layers import Operators, Unconstrained
-from quadkeras.results.solution import Solution
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array

@@ -12,6 +12,7 @@ from quadkeras.api.decoding import Decoding
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.solution import Solution
 from quadkeras.api.verdict import Replay, Verdict, tolerance
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
@@ -20,7 +21,6 @@ from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.results import excerpts
 from quadkeras.results.excerpts import listed
 from quadkeras.results.predictor import Predictor
-from quadkeras.results.solution import Solution
 from quadkeras.results.storage import fingerprint
 from quadkeras.utils.typing import Array
 

@@ -9,7 +9,7 @@ from quadkeras.api.problem import Problem
 from quadkeras.api.projecting import in_coordinates
 from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import solve_gram
-from quadkeras.fitting.grading import guessed, paced
+from quadkeras.fitting.grading import guessed, with_slope_weights
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
@@ -103,14 +103,14 @@ def prepare(
             "Leave out the states that are mostly missing."
         )
     scaling = _scaling(problem, runs, prunes, hidden)
-    runs = paced([emphasised(scaling.apply(run)) for run in runs])
+    runs = with_slope_weights([emphasised(scaling.apply(run)) for run in runs])
     kept, held = holdout.split(runs) if holds_out else (runs, [])
     # A run that is held out whole is its own replay.
     apart = held and not {run.index for run in kept} & {run.index for run in held}
     replayed = [] if apart else runs
     samples = 0 if hidden else Validator.samples
     validator = Validator(runs, held, replayed, np.diag(scaling.weights), samples=samples)
-    if runs[0].pace is not None:  # the unit of time is that of its quick beginning
+    if runs[0].slope_weights is not None:  # the unit of time is that of its quick beginning
         validator = replace(validator, longest=np.inf)
     return Prepared(runs, scaling, whole, rough, kept, held, validator)
 

@@ -11,7 +11,7 @@ from quadkeras.io.operators.sources import as_system
 from quadkeras.layers import CLASSES
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.systems import QuadraticSystem, terms
-from quadkeras.systems.driven import midway
+from quadkeras.systems.driven import layout_of, midway
 from quadkeras.systems.transform import transform
 
 
@@ -28,6 +28,8 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
     layer_class = CLASSES[class_name(stability)]
     constraints = layer_class.constraints
     given = as_system(system)
+    if not layout_of(given).is_quadratic:
+        raise ValueError("The classes hold for quadratic terms alone. Use quadkeras.guard instead.")
     if not isinstance(given, QuadraticSystem):
         raise ValueError(
             "stabilize takes no inputs or parameters. Refit with algorithms.StartFrom."

@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 import numpy as np
 
 from quadkeras.certificates.claim import Claim
-from quadkeras.systems import DrivenSystem
+from quadkeras.systems.driven import GeneralSystem
 from quadkeras.systems.naming import all_names
 
 # A list of states is cut short after this many.
@@ -107,14 +107,14 @@ def drift_rate(proof: Claim, symbol: str) -> str:
 def _drive_names(proof: Claim) -> list[str]:
     """Return the names of the inputs, and then of the parameters."""
     system = proof.system
-    if not isinstance(system, DrivenSystem):
+    if not isinstance(system, GeneralSystem):
         return []
     return list(all_names(system.names, system.layout, system.drive_names)[system.n :])
 
 
 def _drives_note(proof: Claim) -> str:
     """Say which inputs and parameters the proof covers, if the system has any."""
-    if not isinstance(proof.system, DrivenSystem):
+    if not _drive_names(proof):
         return ""
     if proof.guard:
         return "It holds whatever the inputs and parameters are."

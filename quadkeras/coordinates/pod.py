@@ -44,7 +44,7 @@ class _Truncation(NamedTuple):
 
 @dataclass(frozen=True)
 class POD(Part):
-    """Asks for the leading singular vectors of the data as a basis.
+    """Proper orthogonal decomposition: a basis of the data's leading singular vectors.
 
     Each block of variables has vectors of its own, and the rank goes to the largest singular
     values of all blocks. Every block of original states gets at least one vector. States that are

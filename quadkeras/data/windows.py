@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from quadkeras.data.runs import RunSet
 from quadkeras.data.survey import holes
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.arguments import whole
+from quadkeras.utils.quiet import quiet_tensorflow_import
 from quadkeras.utils.typing import Array, Tensor
 
 # Gauss–Legendre nodes in each step, at which an input is sampled to fit its parabola.
@@ -43,6 +45,8 @@ def windows(
     offsets = np.arange(1) if derivatives else np.arange(1, steps + 1)
     starts = _usable_starts(data, targets, offsets, stride)
 
+    with quiet_tensorflow_import():
+        import_module("tensorflow")
     # Windows are gathered a batch at a time, so overlapping ones cost no memory.
     gather = _derivative_gatherer(data, targets) if derivatives else _step_gatherer(data, offsets)
     return _batches(gather, starts, batch_size, seed)

@@ -7,7 +7,6 @@ from scipy.linalg import block_diag
 
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.naming import term_factors
 
 
 def embedded(system: System, n: int, rate: float) -> System:
@@ -38,10 +37,10 @@ def embedded(system: System, n: int, rate: float) -> System:
 
 def _columns_in(larger: Layout, smaller: Layout) -> list[int]:
     """Return the column that each term of the `smaller` layout has in the `larger` one."""
-    column_of = {factors: column for column, factors in enumerate(term_factors(larger))}
+    column_of = larger.library.columns
     added = larger.n - smaller.n
     columns = []
-    for factors in term_factors(smaller):
+    for factors in smaller.library.terms:
         # The inputs and parameters are numbered after the states, so their numbers move up.
         renumbered = tuple(k if k < smaller.n else k + added for k in factors)
         columns.append(column_of[renumbered])

@@ -2,7 +2,7 @@
 
 Such a grid follows a process that slows down. Its late slopes are tiny, yet they move the state as
 far as the early ones, so it is the change over each step that a regression must explain. Each slope
-therefore gets a weight in proportion to its step, which is kept as `Run.pace`.
+therefore gets a weight in proportion to its step, which is kept as `Run.slope_weights`.
 """
 
 from dataclasses import dataclass, replace
@@ -59,14 +59,14 @@ def guessed(runs: Runs) -> list[Run]:
     return [replace(new, t=old.t) for new, old in zip(smoothed, runs, strict=True)]
 
 
-def paced(runs: Runs) -> list[Run]:
+def with_slope_weights(runs: Runs) -> list[Run]:
     """Give scaled runs a regression weight for each sample, if all of them are graded.
 
     The weight is the local step over the shortest step in which a state moves fairly, up to a cap
     that the noise sets.
 
     Returns:
-        The runs with those weights as `pace`; unchanged if any is not graded.
+        The runs with those weights as `slope_weights`; unchanged if any is not graded.
     """
     if not all(is_graded(run) for run in runs):
         return list(runs)
@@ -78,7 +78,7 @@ def paced(runs: Runs) -> list[Run]:
 
     cap = np.clip(_RULES.max_weighted_noise / (_noise_level(runs) + 1e-300), *_RULES.cap_range)
     weights = [np.minimum(step / unit_step, cap) for step in steps]
-    return [replace(run, pace=weight) for run, weight in zip(runs, weights, strict=True)]
+    return [replace(run, slope_weights=weight) for run, weight in zip(runs, weights, strict=True)]
 
 
 def _noise_level(runs: Runs) -> float:

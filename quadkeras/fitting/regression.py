@@ -124,10 +124,10 @@ def equations(runs: Iterable[Run]) -> Iterator[tuple[Array, Array]]:
 
 def _weighted(run: Run, features: Array, slopes: Array) -> tuple[Array, Array]:
     """Multiply each row by the run's weight for the sample at its middle, if there are any."""
-    if run.pace is None:
+    if run.slope_weights is None:
         return features, slopes
     first = (len(run) - len(slopes)) // 2
-    weights = run.pace[first : first + len(slopes), None]
+    weights = run.slope_weights[first : first + len(slopes), None]
     return weights * features, weights * slopes
 
 

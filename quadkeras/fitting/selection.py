@@ -13,7 +13,6 @@ import numpy as np
 from scipy import linalg
 
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
 
 # The energy balances that `balanced` can impose.
@@ -324,7 +323,7 @@ def _energy_monomials(columns: Array, layout: Layout, balance: str) -> Array:
     # A monomial is known by its exponents of the states, the inputs and the parameters.
     variables = layout.n + len(layout.inputs) + len(layout.parameters)
     term_exponents = np.array(
-        [np.bincount(np.array(each, int), minlength=variables) for each in term_factors(layout)]
+        [np.bincount(np.array(each, int), minlength=variables) for each in layout.library.terms]
     )
     state_exponents = np.eye(layout.n, variables, dtype=int)
     exponents = (term_exponents[term] + state_exponents[equation]).T

@@ -145,6 +145,8 @@ def linear_start(runs: Runs, n: int, late: bool = True) -> Linear:
     """
     step = typical_step(runs)
     records = [_resampled(run, step) for run in runs if len(run) > 2]
+    if not records:
+        raise ArithmeticError("no run has more than two samples")
     k = records[0].u.shape[1]
     lags = np.zeros(k, int)
     best, stride = _identify(records, n, step, lags, _RULES.strides)

@@ -286,7 +286,7 @@ def _unbroken_pieces(run: Run, pause: float) -> list[Run]:
     known = complete(run.guess)
     is_broken = ~known[:-1] | ~known[1:]
     # The long steps of a graded run are no pauses, since little happens in them.
-    if run.pace is None:
+    if run.slope_weights is None:
         is_broken |= np.diff(run.t) > pause
     edges = [0, *(np.flatnonzero(is_broken) + 1), len(run)]
     return [run[first:stop] for first, stop in pairwise(edges) if stop - first > 1]

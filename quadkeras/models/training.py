@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from quadkeras.data import Trajectories
 from quadkeras.layers import Operators
+from quadkeras.layers.devices import without_tf32
 from quadkeras.layers.keras_internals import BuiltBeforeFit
 from quadkeras.models import replicas
 from quadkeras.models.batches import Batch, in_memory, of_one_shape, slices_of, split, windows_of
@@ -349,6 +350,7 @@ class Trainer(BuiltBeforeFit, keras.Model):
             setattr(self, name, present)
             return stock
 
+        @without_tf32()
         def execute(batches: Any) -> Any:
             if not hasattr(batches, "element_spec"):  # `train_on_batch` gives a plain generator
                 batches = list(batches)

@@ -6,7 +6,6 @@ from markupsafe import Markup
 from quadkeras.report import markup
 from quadkeras.report.subject import Subject
 from quadkeras.systems.equations import typeset_terms
-from quadkeras.systems.naming import term_factors
 from quadkeras.utils.typing import Array
 
 
@@ -28,7 +27,7 @@ def _leading(subject: Subject, most: int) -> Array:
     if z is None:  # a scaled state has a norm of about 1
         z = np.hypot(model.scale / np.sqrt(len(table)), model.offset)[None]
     sizes = np.append(np.sqrt(np.mean(z**2, axis=0)), model.layout.drive_scales)
-    typical = [sizes[list(term)].prod() for term in term_factors(model.layout)]
+    typical = [sizes[list(term)].prod() for term in model.layout.library.terms]
     order = np.argsort(-abs(table) * typical, axis=1, kind="stable")
     kept = table.copy()
     np.put_along_axis(kept, order[:, most:], 0.0, axis=1)

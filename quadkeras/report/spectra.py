@@ -8,14 +8,14 @@ from quadkeras.plots.figure import MODEL, new_panel
 from quadkeras.plots.spectra import ROUNDING
 from quadkeras.report.figures import Image, embedded
 from quadkeras.report.subject import Subject
-from quadkeras.systems.driven import midway
+from quadkeras.systems.driven import midway_field
 from quadkeras.utils.typing import Array
 
 
 def eigenvalues(subject: Subject, center: Array | None) -> tuple[Image, list[complex], int]:
     """At `center`: the figure, one of each pair with the least damped first, and how many grow."""
-    system = midway(subject.system)
-    matrix = system.A if center is None else system.jacobian(center)
+    field = midway_field(subject.system)
+    matrix = field.jacobian(np.zeros(field.n) if center is None else center)
     values = np.linalg.eigvals(matrix)
     real = np.where(abs(values.real) > ROUNDING * abs(values).max(), values.real, 0.0)
     order = [k for k in np.argsort(-real, kind="stable") if values[k].imag >= 0]

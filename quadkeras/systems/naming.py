@@ -42,10 +42,6 @@ def shown_states(n: int, most: int = 6) -> Array:
     return ((np.arange(count) + 0.5) * n / count).astype(int)
 
 
-def term_factors(layout: Layout) -> list[tuple[int, ...]]:
-    return list(layout.library.terms)
-
-
 def term_name(
     index: int,
     names: Sequence[str] | None,

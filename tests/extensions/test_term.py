@@ -66,6 +66,11 @@ def test_it_is_saved_and_loaded(solution, tmp_path):
     np.testing.assert_allclose(loaded.model(steps)[0], van_der_pol(START)[1:], atol=1e-2)
 
 
+def test_it_is_reported(solution, tmp_path):
+    solution.report(tmp_path / "report.html", measured())
+    assert "<sup>3</sup>" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_it_is_exported(solution, tmp_path):
     solution.export(tmp_path / "exported")
     exported = tf.saved_model.load(str(tmp_path / "exported"))

@@ -17,7 +17,7 @@ from quadkeras.algorithms.sparse.terms import SignedTerms
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.runs import Runs, is_scarce
 from quadkeras.fitting.selection import Quadratic, placed
-from quadkeras.systems.driven import System, midway
+from quadkeras.systems.driven import System, midway_field
 from quadkeras.utils.typing import Array
 
 
@@ -54,10 +54,10 @@ def is_stiff(runs: Runs, system: System) -> bool:
     # Noise can give a first fit any rate, so then the steps themselves must speak of stiffness.
     if runs[0].smooth is not None or is_scarce(runs):
         steps = np.diff(runs[0].t)
-        if runs[0].pace is None or steps.max() < _RULES.step_ratio * steps.min():
+        if runs[0].slope_weights is None or steps.max() < _RULES.step_ratio * steps.min():
             return False
     for run in runs:
-        jacobians = midway(system).jacobian(np.nan_to_num(run.guess[1:]))
+        jacobians = midway_field(system).jacobian(np.nan_to_num(run.guess[1:]))
         rates = abs(np.linalg.eigvals(jacobians))
         if np.nanmax(rates * np.diff(run.t)[:, None]) > _RULES.stable:
             return True

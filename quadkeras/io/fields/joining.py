@@ -11,7 +11,7 @@ import numpy as np
 from quadkeras.data.streaming.fields import end_to_end
 from quadkeras.io.clock import timing
 from quadkeras.io.fields.calendars import on_one_clock, start_of
-from quadkeras.io.fields.names import times_of
+from quadkeras.io.fields.names import check_order, times_of
 from quadkeras.io.fields.netcdf import read_parts
 from quadkeras.io.options import AXIS, DT, EACH, INPUTS, NO_TIME, TIME, Options
 from quadkeras.io.table import FileRun
@@ -81,7 +81,10 @@ def _timed(
         raise ValueError(
             f"Without times, the files could be runs or parts of one. Set {EACH} to run or to step."
         )
-    timed, done = [], dict.fromkeys((piece.label for piece in pieces), 0)
+    if options.each == "step" and all(isinstance(source, Path) for source in sources):
+        check_order(sources)
+    timed = []
+    done = dict.fromkeys((piece.label for piece in pieces), 0)
     for piece in pieces:
         first = done[piece.label] * (options.each == "step")
         done[piece.label] += len(piece.states)

@@ -240,3 +240,15 @@ def test_steps_with_other_parameters_are_not_joined():
     assert qk.read(steps[2:], parameters="nu").parameters.tolist() == [[1]]
     with pytest.raises(ValueError, match="parameters in dataset 2 are not those in dataset 0"):
         qk.read(steps, parameters="nu")
+
+
+def test_parts_without_times_are_joined_only_in_an_order_that_their_names_tell(tmp_path):
+    untimed = flow(land=False).drop_vars("time")
+    for folder, names in {"clear": ["u_2", "u_10"], "doubtful": ["u_005", "u_01"]}.items():
+        (tmp_path / folder).mkdir()
+        for name, part in zip(names, [slice(6), slice(6, 12)], strict=True):
+            untimed.isel(time=part).to_netcdf(tmp_path / folder / f"{name}.nc")
+    data = qk.read(tmp_path / "clear", dt=1, each="step")
+    assert_array_equal(data.states[0], states(untimed))
+    with pytest.raises(ValueError, match="u_005"):
+        qk.read(tmp_path / "doubtful", dt=1, each="step")
