@@ -54,7 +54,7 @@ class Run:
         norms: for each sample, the squared norm of the user's own states.
         smooth: for noisy or gappy states, a smooth curve through them.
         emphasis: for a run that grows, how much more an error counts at each sample.
-        slope_weights: for a run whose steps lengthen, the weight of each sample's slope in a regression.
+        slope_weights: for a run whose steps lengthen, each sample's weight in a regression.
         drive: its inputs and parameters, if any, with `clock` the user's own times.
         index: which of the user's runs it is, or is a part of.
         extra_terms: those that the problem has beyond the quadratic ones.
