@@ -3,6 +3,8 @@
     git worktree add ../release d4dcf28
     python benchmarks/hard.py DATA ../release
 
+With `--parts level` and a checkout of the last release, it checks that no fit has become slower.
+
 Each fit has its own process. Its time leaves out imports, and the one compilation that an
 installation needs, which is given apart. Errors are shares of the test runs' motion.
 """
@@ -109,6 +111,23 @@ def release():
     targets.check(f"errors more than 10% worse: {worse}", not worse)
 
 
+def level():
+    """Whether the fits are as quick as the checkout's, which is then the last release's."""
+    ratios = []
+    for name in args.problems:
+        # The machine's speed drifts, so the two take turns, and the quickest of each counts.
+        turns = [
+            [fitted(name, each, turn=turn) for each in (HERE, args.release)] for turn in (0, 1)
+        ]
+        new, old = np.min([[fit["seconds"] for fit in pair] for pair in turns], axis=0)
+        errors = " against ".join(f"{fit['error']:.3g}" for fit in turns[0])
+        ratios.append(new / old)
+        text = f"{name}: {new:.2f} s against {old:.2f} s (at most 1.1 times); error {errors}"
+        targets.check(text, new <= 1.1 * old)
+    mean = np.exp(np.log(ratios).mean())
+    targets.check(f"geometric mean: {mean:.2f} times as long (at most 1.1)", mean <= 1.1)
+
+
 def auto():
     for name in args.problems:
         kind = (chosen := fitted(name, turn=0))["stability"]
@@ -170,8 +189,8 @@ def passes():
 PARTS = {part.__name__: part for part in (first, release, auto, growth, truth, passes)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("data", help="the folder that records.py describes")
-parser.add_argument("release", type=Path, help="a checkout of d4dcf28")
-parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+parser.add_argument("release", type=Path, help="a checkout of d4dcf28, or of the last release")
+parser.add_argument("--parts", nargs="+", choices=[*PARTS, "level"], default=list(PARTS))
 parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
 parser.add_argument("--alone", help=argparse.SUPPRESS)
 args = parser.parse_args()
@@ -180,5 +199,5 @@ if args.alone:
     print(json.dumps(measure(name, **options)))
 else:
     for part in args.parts:
-        PARTS[part]()
+        (PARTS | {"level": level})[part]()
     targets.finish()

@@ -47,7 +47,7 @@ def save(proof: Claim, path: PathLike) -> None:
 
 
 def _operator_fields(system: System) -> dict[str, Any]:
-    if not isinstance(system, DrivenSystem):
+    if isinstance(system, QuadraticSystem):
         return {"A": system.A.tolist(), "H": system.H.tolist(), "B": system.B.tolist()}
     return {
         "drive_names": system.drive_names,

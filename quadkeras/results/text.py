@@ -119,7 +119,8 @@ def _heading(solution: FittedModel) -> str:
     if hidden:
         size += f" and {hidden} hidden"
     guarded = ", guarded" if solution.certificate.guard else ""
-    return f"Quadratic model of {size}, class {solution.stability!r}{guarded}."
+    kind = "Quadratic" if solution.model.layout.is_quadratic else "Polynomial"
+    return f"{kind} model of {size}, class {solution.stability!r}{guarded}."
 
 
 def _misfit_sentence(misfit: float, record: dict[str, Any]) -> str:

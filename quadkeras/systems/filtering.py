@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.systems.driven import DrivenSystem, System
+from quadkeras.systems.driven import GeneralSystem, System
 from quadkeras.systems.observation import Observation, delayed, deviations, knots_between
 from quadkeras.systems.sensitivity import Flow
 from quadkeras.systems.signals import Signal
@@ -276,7 +276,7 @@ def discretised(
         input jumps or bends between two samples, since no step of the integrator may cross that.
     """
     times = np.asarray(times, np.float64)[: len(past)]
-    if isinstance(system, DrivenSystem) and system.layout.parameters:
+    if isinstance(system, GeneralSystem) and system.layout.parameters:
         system = system.at(system._parameters(parameters, ()))
     grid = times
     if signal is not None:

@@ -46,6 +46,7 @@ def test_it_is_fitted_and_simulated(solution):
 
 def test_no_part_of_it_passes_for_the_whole(solution, tmp_path):
     assert not hasattr(solution.system, "A") and not hasattr(solution.system, "H")
+    assert str(solution).startswith("Polynomial model of 2 states")
     assert solution.certificate.kind == "none"
     assert "more than quadratic terms" in solution.certificate.reason
     with pytest.raises(ValueError, match="only a part"):
@@ -98,3 +99,10 @@ def test_it_takes_inputs_and_a_guard(tmp_path):
     with pytest.warns(UserWarning, match="met the guard"):
         far = loaded.simulate([1e6, -1e6], 10 * TIMES, inputs=np.cos)
     assert loaded.certificate.V(far[-1]) <= loaded.certificate.level
+
+
+@pytest.mark.parametrize("name", ["version_5_cubic.keras", "version_5_cubic.weights.h5"])
+def test_files_of_format_5_still_open(name):
+    loaded = qk.load(Path(__file__).parents[1] / "formats" / name)
+    np.testing.assert_allclose(loaded.system.coefficients, TRUTH, atol=1e-15)
+    np.testing.assert_allclose(loaded.simulate(START, TIMES), van_der_pol(START), atol=1e-6)
