@@ -117,7 +117,8 @@ class TermLibrary:
             drives: the inputs and then the parameters, which must broadcast to the states' leading
                 axes. A library that has none ignores them.
         """
-        products = Products(self.factors, self.n + self.drives, x.shape[:-1])
+        dtype = np.result_type(x, 1.0 if drives is None else drives)
+        products = Products(self.factors, self.n + self.drives, x.shape[:-1], dtype)
         variables = np.moveaxis(products.variables, 0, -1)
         variables[..., : self.n] = x
         if self.drives:
@@ -257,13 +258,16 @@ class Products:
         factors: rows of `TermLibrary.factors`.
         count: the number of states, inputs and parameters.
         points: the shape of the points, or `()` for a single one.
+        dtype: that of the numbers.
     """
 
-    def __init__(self, factors: Array, count: int, points: tuple[int, ...]) -> None:
-        self._padded = np.ones((1 + count, *points))
+    def __init__(
+        self, factors: Array, count: int, points: tuple[int, ...], dtype: Any = np.float64
+    ) -> None:
+        self._padded = np.ones((1 + count, *points), dtype)
         self.variables = self._padded[1:]
         self._places = np.ascontiguousarray(factors.T)
-        self._gathered = np.empty((*self._places.shape, *points))
+        self._gathered = np.empty((*self._places.shape, *points), dtype)
         self._terms = self._gathered[0]
         self._later_factors = list(self._gathered[1:])
 

@@ -73,7 +73,10 @@ def test_the_loops_compile_inside_a_step_and_take_an_empty_batch(batch):
             loss = tf.nn.l2_loss(roll(table, x0, x0[:, :1] / 10, 2))
         return tape.gradient(loss, table)
 
-    compiled = tf.function(lambda: gradient(roll_out), autograph=False, jit_compile=batch > 0)
+    def by_loops(table, *arguments):
+        return roll_out(field_of(table), *arguments)
+
+    compiled = tf.function(lambda: gradient(by_loops), autograph=False, jit_compile=batch > 0)
     np.testing.assert_allclose(compiled(), gradient(textbook), rtol=1e-9)
 
 
