@@ -29,7 +29,7 @@ def is_time_name(name: str) -> bool:
 
 
 def is_sure_time(name: str) -> bool:
-    """As `is_time_name`, but not for a capital T, which is as often a temperature."""
+    """Whether a name can only mean the time. A capital T is as often a temperature."""
     return is_time_name(name) and not re.match(r"T(?![a-zA-Z])", name)
 
 
@@ -40,28 +40,29 @@ def may_be_time(name: str) -> bool:
 
 def is_time_array(name: str) -> bool:
     """Whether the last part of an array's name says that it is the time: `out.tout`, …"""
-    leaf = re.split(r"[/.]", name)[-1]
+    leaf = last_part(name)
     return is_time_name(leaf) or _TIME_ARRAY.fullmatch(leaf) is not None
 
 
+def last_part(name: str) -> str:
+    """An array's name without the groups or structs that hold it."""
+    return re.split(r"[/.]", name)[-1]
+
+
 def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | None:
-    """The time column of one run, among those that are not `taken` for something else."""
-    values = table.values
-    free = [k for k in range(values.shape[1]) if k not in taken]
-    stamps = [k for k in table.stamps if k in free]
+    """Find the time column of one run, among those that are not `taken` for something else.
+
+    Returns:
+        The column's number, or `None` if there is none and the step `dt` is given.
+    """
+    free = [k for k in range(table.values.shape[1]) if k not in taken]
+    timestamps = [k for k in table.stamps if k in free]
     if table.header:
-        found = [k for k in free if is_time_name(table.header[k])]
-        sure = [k for k in found if is_sure_time(table.header[k])]
-        found = sure or stamps or [k for k in found if rises(values[:, k])]
+        found = _named_times(table, table.header, free, timestamps)
         if not found and dt is None:
-            units = dict(enumerate(unit.strip("()[]") for unit in table.units))
-            found = [k for k in free if may_be_time(table.header[k])]
-            found += [k for k in free if re.fullmatch(_SECONDS, units.get(k, ""), re.I)]
-            found = [k for k in sorted(set(found)) if _advances(values[:, k])]
-    elif not (found := stamps) and free and values.shape[1] > 1:
-        found = free[:1] if rises(table.numbers(free[0])) else []
-        if found and len(free) > 2 and counts(values[:, free[0]]) and rises(values[:, free[1]]):
-            found = free[:2]  # row numbers, then perhaps the time
+            found = _hinted_times(table, table.header, free)
+    else:
+        found = timestamps or _leading_times(table, free)
     check_clocks([table.column(k) for k in found], dt)
     if not found and dt is None:
         raise ValueError(
@@ -70,6 +71,42 @@ def find_time(table: Table, dt: float | None, taken: set[int | None]) -> int | N
             f"{HEADER}. Dates in an unusual form need {DATES}."
         )
     return found[0] if found else None
+
+
+def _named_times(
+    table: Table, header: Sequence[str], free: list[int], timestamps: list[int]
+) -> list[int]:
+    """The columns named as the time, or else those of timestamps, or else a `T` that rises."""
+    named = [k for k in free if is_time_name(header[k])]
+    sure = [k for k in named if is_sure_time(header[k])]
+    if sure:
+        return sure
+    if timestamps:
+        return timestamps
+    return [k for k in named if rises(table.values[:, k])]
+
+
+def _hinted_times(table: Table, header: Sequence[str], free: list[int]) -> list[int]:
+    """The columns whose name or unit suggests the time, and whose values advance."""
+    found = []
+    for k in free:
+        unit = table.units[k].strip("()[]") if k < len(table.units) else ""
+        is_hinted = may_be_time(header[k]) or re.fullmatch(_SECONDS, unit, re.I)
+        if is_hinted and _advances(table.values[:, k]):
+            found.append(k)
+    return found
+
+
+def _leading_times(table: Table, free: list[int]) -> list[int]:
+    """The first columns of a table without a header, as far as they could be the time."""
+    values = table.values
+    if not free or values.shape[1] <= 1:
+        return []
+    if not rises(table.numbers(free[0])):
+        return []
+    if len(free) > 2 and counts(values[:, free[0]]) and rises(values[:, free[1]]):
+        return free[:2]  # row numbers, then perhaps the time
+    return free[:1]
 
 
 def check_clocks(found: Sequence[str], dt: float | None) -> None:
@@ -87,10 +124,12 @@ def check_clocks(found: Sequence[str], dt: float | None) -> None:
 
 
 def _advances(column: Array) -> bool:
+    """Whether the values never fall, and end above where they start."""
     return bool(column[-1] > column[0] and (column[1:] >= column[:-1]).all())
 
 
 def _why_no_time(table: Table) -> str:
+    """The reason why no column was taken for the time, as part of a message."""
     if table.values.shape[1] == 1:
         return "there is only one column (if there are more, set separator= (--separator))"
     if table.header:
@@ -101,20 +140,35 @@ def _why_no_time(table: Table) -> str:
             "the first row rises, not the first column. If it is the time, transpose the table "
             f"by setting {AXIS} to 1"
         )
-    k = int(np.argmin(np.diff(first) > 0)) + 1 if len(first) > 1 else 0
+    row = 0  # the first that is not above the one before it
+    if len(first) > 1:
+        row = int(np.argmin(np.diff(first) > 0)) + 1
     return (
-        f"there is no header, and the first column does not strictly rise ({table.row(k)} has "
-        f"{first[k]:.12g} after {first[k - 1]:.12g}; a column of runs needs {RUN}, and one "
+        f"there is no header, and the first column does not strictly rise ({table.row(row)} has "
+        f"{first[row]:.12g} after {first[row - 1]:.12g}; a column of runs needs {RUN}, and one "
         f"of variables {VARIABLE})"
     )
 
 
 def timing(times: Array | None, origin: str, dt: float | None) -> tuple[Array | float, str]:
-    """The times to use and a note on them. Even steps that were rounded are made even again."""
+    """Choose a run's times. Even steps that were rounded in the file are made even again.
+
+    Args:
+        times: those in the file, if it has any.
+        origin: their column or array, as a message names it.
+        dt: a step that the user has given. It replaces the times.
+
+    Returns:
+        The times or their step, and a note on them for the user.
+    """
     if dt is not None:
-        return dt, f"a step of {dt:g}" + f" in place of {origin}" * (times is not None)
+        note = f"a step of {dt:g}"
+        if times is not None:
+            note += f" in place of {origin}"
+        return dt, note
     if times is None:
         raise ValueError(f"There are no times. Give the step between samples with {DT}.")
+
     note = f"time from {origin} ({times[0]:g} to {times[-1]:g})"
     if len(times) < 8 or not rises(times):
         return times, note
@@ -123,31 +177,50 @@ def timing(times: Array | None, origin: str, dt: float | None) -> tuple[Array | 
     error = abs(times - even)
     if error.max() <= 1e-9 * step:
         return times, note
-    unit = _last_digit(times)
-    # With coarser digits, a dropped sample would pass for rounding.
-    if unit.max() <= step / 5 and (error <= (unit + unit[[0, -1]].max()) / 2).all():
+    if _is_rounding(error, times, step):
         return even, f"{note}, rounded in the file and restored to even steps of {step:.9g}"
     steps = np.diff(times)
     return times, f"{note}, in uneven steps of {steps.min():g} to {steps.max():g}"
 
 
-def _last_digit(times: Array) -> Array:
+def _is_rounding(error: Array, times: Array, step: float) -> bool:
+    """Whether rounding explains the `error` of each time from an even grid with this `step`."""
+    resolution = _resolution(times)
+    # With coarser digits, a dropped sample would pass for rounding.
+    is_fine = resolution.max() <= step / 5
+    # The even grid is drawn between the two ends, which were rounded too.
+    end_resolution = resolution[[0, -1]].max()
+    return bool(is_fine and (error <= (resolution + end_resolution) / 2).all())
+
+
+def _resolution(times: Array) -> Array:
     """The unit of each time's last digit, for fixed decimals, significant digits or float32."""
-    unit = 4 * np.spacing(abs(times))
+    resolution = 4 * np.spacing(abs(times))
     with np.errstate(all="ignore"):
         if (times.astype(np.float32) == times).all():
-            unit = np.spacing(abs(times).astype(np.float32)).astype(float)
-        for lead in (np.ones_like(times), 10 ** np.floor(np.log10(abs(times) + 1e-200))):
-            for digits in range(11):
-                if _whole(times[-99:] / lead[-99:] * 10.0**digits) and _whole(
-                    times / lead * 10.0**digits
-                ):
-                    unit = np.maximum(unit, lead / 10.0**digits)
-                    break
-    return unit
+            resolution = np.spacing(abs(times).astype(np.float32)).astype(float)
+        # Fixed decimals count from the ones, and significant digits from the leading digit.
+        ones = np.ones_like(times)
+        leading_places = 10 ** np.floor(np.log10(abs(times) + 1e-200))
+        for place in (ones, leading_places):
+            digits = _digits_after(place, times)
+            if digits is not None:
+                resolution = np.maximum(resolution, place / 10.0**digits)
+    return resolution
 
 
-def _whole(values: Array) -> bool:
+def _digits_after(place: Array, times: Array) -> int | None:
+    """The fewest digits after the decimal `place` that write every time, if ten are enough."""
+    for digits in range(11):
+        # The last few times rule out most counts cheaply.
+        if not _are_whole(times[-99:] / place[-99:] * 10.0**digits):
+            continue
+        if _are_whole(times / place * 10.0**digits):
+            return digits
+    return None
+
+
+def _are_whole(values: Array) -> bool:
     return bool((abs(values - values.round()) <= 1e-15 * abs(values)).all())
 
 

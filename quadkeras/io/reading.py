@@ -84,143 +84,241 @@ def read(
     Returns:
         The runs, as `Trajectories`.
     """
-    columns = _several(states), _several(inputs), _several(parameters)
-    options = Options(time, dt, *columns, run, time_axis, sheet, decimal, dates, encoding, each)
-    if isinstance(skip_rows, str):
-        skip_rows = int(skip_rows) if re.fullmatch(r"-?\d+", skip_rows) else skip_rows.split(",")
+    options = Options(
+        time=time,
+        dt=dt,
+        states=_as_tuple(states),
+        inputs=_as_tuple(inputs),
+        parameters=_as_tuple(parameters),
+        run=run,
+        time_axis=time_axis,
+        sheet=sheet,
+        decimal=decimal,
+        dates=dates,
+        encoding=encoding,
+        each=each,
+    )
     options = replace(
         options,
         header=header,
-        skip_rows=skip_rows if isinstance(skip_rows, Integral | None) else _several(skip_rows),
-        skip_columns=_several(skip_columns),
+        skip_rows=_rows_to_skip(skip_rows),
+        skip_columns=_as_tuple(skip_columns),
         separator=separator,
-        missing=None if missing is None else _several(missing),
+        missing=None if missing is None else _as_tuple(missing),
         variable=variable,
     )
-    options = replace(options, files=len(sources := gathered(_expand(files), options)))
-    runs = [
-        part
-        for k, source in enumerate(sources)
-        for part in _read(source, source.name or f"frame {k}", options)
-    ]
-    first, places = runs[0], [part.place for part in runs]
-    for place, part in zip(places, runs, strict=True):
-        if _columns(part) != _columns(first):
-            raise ValueError(
-                f"{place} has {_describe(part)}, but {places[0]} has {_describe(first)}. "
-                "Give every file the same columns in the same order."
-            )
-        if first.grid and part.grid and (why := first.grid._difference(part.grid)):
-            raise ValueError(f"{place}: Unlike in {places[0]}, {why}. Give runs on one grid.")
-        for what, unit in part.units.items():
-            if unit and (first.units.get(what) or unit) != unit:
-                warnings.warn(
-                    f"{place} has {what} in {unit}, but {places[0]} in {first.units[what]}. "
-                    "Units are not converted, so give every file the same.",
-                    stacklevel=2,
-                )
-    # Nothing in equal blocks of bare numbers tells runs from snapshots.
-    doubt = not (options.each or first.names) and len(sources) == len(runs) > 1
-    doubt = doubt and len({part.states.shape for part in runs}) == 1
-    if doubt and time is None and places[0].lower().endswith(".xy"):  # mostly samples along a line
+    sources = gathered(_paths_and_frames(files), options)
+    options = replace(options, files=len(sources))
+    runs = []
+    for k, source in enumerate(sources):
+        runs += _read_source(source, source.name or f"frame {k}", options)
+
+    first = runs[0]
+    for other in runs:
+        _check_same_variables(first, other)
+        _warn_of_other_units(first, other)
+
+    could_be_snapshots = _could_be_snapshots(runs, len(sources), options)
+    # An .xy file mostly holds samples along a line, so it is not assumed to be a run.
+    if could_be_snapshots and time is None and first.place.lower().endswith(".xy"):
         raise ValueError(
-            f"{listed(places)}: Each file could be one time step or a whole run. Set {EACH} to "
+            f"{_places(runs)}: Each file could be one time step or a whole run. Set {EACH} to "
             "step or to run."
         )
+
+    data = _as_trajectories(runs, interpolation)
+    data.grid = first.grid
+    summaries = [f"{part.place}: {part.summary}" for part in runs]
+    if could_be_snapshots:
+        summaries.append(f"each file is a run, unless {EACH} is step")
+    data.source = "\n".join(summaries)
+    return data
+
+
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    """Turn an option that is `None`, one item or several into a tuple."""
+    if items is None:
+        return ()
+    if isinstance(items, Iterable) and not isinstance(items, str):
+        return tuple(items)
+    return (items,)
+
+
+def _rows_to_skip(skip_rows: Any) -> Any:
+    """Turn `skip_rows` into `None`, a number of lines, or a tuple of lines and ranges."""
+    if isinstance(skip_rows, Integral | None):
+        return skip_rows
+    if not isinstance(skip_rows, str):
+        return _as_tuple(skip_rows)
+    if re.fullmatch(r"-?\d+", skip_rows):
+        return int(skip_rows)
+    return tuple(skip_rows.split(","))
+
+
+def _paths_and_frames(files: Any) -> list[Any]:
+    """List what is to be read, with each pattern replaced by the paths that it matches."""
+    items = (files,) if _is_in_memory(files) else _as_tuple(files)
+    found: list[Any] = []
+    for item in items:
+        if _is_in_memory(item):
+            found.append(item)
+        elif isinstance(item, str | os.PathLike):
+            found += _matching_paths(os.path.expanduser(item))
+        else:
+            raise TypeError(
+                f"Give paths or frames, not {type(item).__name__}. For arrays, use Trajectories."
+            )
+    if not found:
+        raise ValueError("The list of files is empty. Give at least one.")
+    _check_distinct([item for item in found if isinstance(item, Path)])
+    return found
+
+
+def _is_in_memory(item: Any) -> bool:
+    return is_frame(item) or is_xarray(item)
+
+
+def _matching_paths(name: str) -> list[Path]:
+    # A real name wins over a pattern, since names may hold brackets.
+    matches = [name] if os.path.exists(name) else glob.glob(name, recursive=True)
+    if not matches:
+        raise FileNotFoundError(f"No file matches {name}. Check the name and the folder.")
+    return [Path(match) for match in sorted(matches, key=_natural_order)]
+
+
+def _natural_order(name: str) -> list[str | int]:
+    """A sort key that puts run2 before run10."""
+    parts = re.split(r"(\d+)", name)  # text and digits in turn
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)]
+
+
+def _check_distinct(paths: list[Path]) -> None:
+    """Refuse a file that is given twice: a run held out for testing would also be trained on."""
+    seen = set()
+    for path in paths:
+        resolved = path.resolve()
+        if resolved in seen:
+            raise ValueError(f"{path} is given twice. Give each run once.")
+        seen.add(resolved)
+
+
+def _read_source(source: Source, name: str, options: Options) -> list[FileRun]:
+    """Read and check a source's runs, and give each the place by which messages name it."""
+    runs = []
+    # An error is reported at the run that was reached last.
+    place = name
+    start = None
     try:
-        data = Trajectories(
-            [part.states for part in runs],
-            [part.times for part in runs],
-            inputs=None if first.inputs is None else [part.inputs for part in runs],
-            parameters=None
-            if first.parameters is None
-            else np.array([part.parameters for part in runs]),
+        for run in source.runs(options):
+            place = name if run.label is None else f"{name}, run {run.label}"
+            start = run.start
+            run = without_marks(run, options)
+            (times,) = checks.as_times(run.times, checks.as_states(run.states))
+            runs.append(replace(run, times=times, place=place, notes=run.notes + source.notes))
+    except ValueError as error:
+        raise ValueError(_with_advice(str(error), place, start, options)) from error
+    except MemoryError as error:  # the readers' estimates are not exact
+        error.__traceback__ = None  # it holds on to all that was read
+        raise ValueError(f"{place}: {_NO_MEMORY}") from None
+    return runs
+
+
+def _with_advice(error: str, place: str, start: str | None, options: Options) -> str:
+    """Add to an error's text its place, and the options that could mend it.
+
+    `start` is the line or row of the run's first sample, if the run comes from a table.
+    """
+    message = f"{place}: {error}"
+    times_repeat = "repeats at" in error
+    times_go_back = "go back" in error
+    if start and "counting" in error:
+        message += f" Sample 0 is {start}."
+    if start and (times_repeat or times_go_back):
+        message += f" If a column names the run, give it with {RUN}."
+        message += f" If one names each row's variable, give it with {VARIABLE}."
+    if times_repeat:
+        message += f" If the steps are even, name the time with {TIME} and give {DT}."
+    if options.files > 1 and not options.each and "Found no time" in error:
+        message = f"If each file is one step in time, set {EACH} to step. If not: {message}"
+    return message
+
+
+def _check_same_variables(first: FileRun, other: FileRun) -> None:
+    """Refuse a run whose columns or grid are not those of the first run."""
+    if _variables(other) != _variables(first):
+        raise ValueError(
+            f"{other.place} has {_describe(other)}, but {first.place} has {_describe(first)}. "
+            "Give every file the same columns in the same order."
+        )
+    if not (first.grid and other.grid):
+        return
+    difference = first.grid._difference(other.grid)
+    if difference:
+        raise ValueError(
+            f"{other.place}: Unlike in {first.place}, {difference}. Give runs on one grid."
+        )
+
+
+def _variables(run: FileRun) -> tuple[object, ...]:
+    return run.states.shape[1], run.names, run.input_names, run.parameter_names
+
+
+def _describe(run: FileRun) -> str:
+    """A run's variables, as a message names them."""
+    if not run.names:
+        return f"{run.states.shape[1]} unnamed states"
+    text = f"the states {listed(run.names)}"
+    drives = (run.input_names or ()) + (run.parameter_names or ())
+    if drives:
+        text += f" driven by {listed(drives)}"
+    return text
+
+
+def _warn_of_other_units(first: FileRun, other: FileRun) -> None:
+    for column, unit in other.units.items():
+        expected = first.units.get(column)
+        if unit and expected and unit != expected:
+            warnings.warn(
+                f"{other.place} has {column} in {unit}, but {first.place} in {expected}. "
+                "Units are not converted, so give every file the same.",
+                stacklevel=3,  # the caller of `read`
+            )
+
+
+def _could_be_snapshots(runs: list[FileRun], source_count: int, options: Options) -> bool:
+    """Whether the files are equal blocks of bare numbers, which may be runs or steps in time."""
+    if options.each or runs[0].names:
+        return False
+    if len(runs) < 2 or len(runs) != source_count:
+        return False
+    return len({run.states.shape for run in runs}) == 1
+
+
+def _as_trajectories(runs: list[FileRun], interpolation: str) -> Trajectories:
+    """Join runs that have the same variables. An error names the files."""
+    first = runs[0]
+    try:
+        inputs = None
+        if first.inputs is not None:
+            inputs = [run.inputs for run in runs]
+        parameters = None
+        if first.parameters is not None:
+            parameters = np.array([run.parameters for run in runs])
+        return Trajectories(
+            [run.states for run in runs],
+            [run.times for run in runs],
+            inputs=inputs,
+            parameters=parameters,
             interpolation=interpolation,
             input_names=first.input_names,
             parameter_names=first.parameter_names,
             names=first.names,
         )
     except ValueError as error:
-        raise ValueError(f"{listed(places)}: {error}") from error
+        raise ValueError(f"{_places(runs)}: {error}") from error
     except MemoryError:
-        raise ValueError(f"{listed(places)}: {_NO_MEMORY}") from None
-    data.grid = first.grid
-    data.source = "\n".join(f"{part.place}: {part.summary}" for part in runs)
-    data.source += f"\neach file is a run, unless {EACH} is step" * doubt
-    return data
+        raise ValueError(f"{_places(runs)}: {_NO_MEMORY}") from None
 
 
-def _read(source: Source, name: str, options: Options) -> list[FileRun]:
-    """A source's runs, each with the place that messages give for it."""
-    place, start, found = name, None, []
-    try:
-        for run in source.runs(options):
-            place, start = name if run.label is None else f"{name}, run {run.label}", run.start
-            run = without_marks(run, options)
-            (times,) = checks.as_times(run.times, checks.as_states(run.states))
-            found.append(replace(run, times=times, place=place, notes=run.notes + source.notes))
-    except ValueError as error:
-        message = f"{place}: {error}"
-        if start and "counting" in str(error):
-            message += f" Sample 0 is {start}."
-        if start and re.search("go back|repeats at", str(error)):
-            message += f" If a column names the run, give it with {RUN}."
-            message += f" If one names each row's variable, give it with {VARIABLE}."
-        if "repeats at" in str(error):
-            message += f" If the steps are even, name the time with {TIME} and give {DT}."
-        if options.files > 1 and not options.each and "Found no time" in str(error):
-            message = f"If each file is one step in time, set {EACH} to step. If not: {message}"
-        raise ValueError(message) from error
-    except MemoryError as error:  # the readers' estimates are not exact
-        error.__traceback__ = None  # it holds on to all that was read
-        raise ValueError(f"{place}: {_NO_MEMORY}") from None
-    return found
-
-
-def _several(items: Any) -> tuple[Any, ...]:
-    if isinstance(items, Iterable) and not isinstance(items, str):
-        return tuple(items)
-    return () if items is None else (items,)
-
-
-def _columns(run: FileRun) -> tuple[object, ...]:
-    return run.states.shape[1], run.names, run.input_names, run.parameter_names
-
-
-def _describe(run: FileRun) -> str:
-    if not run.names:
-        return f"{run.states.shape[1]} unnamed states"
-    drives = (run.input_names or ()) + (run.parameter_names or ())
-    return f"the states {listed(run.names)}" + f" driven by {listed(drives)}" * bool(drives)
-
-
-def _expand(files: Any) -> list[Any]:
-    """The paths and the frames."""
-    paths: list[Any] = []
-    for item in [files] if is_frame(files) or is_xarray(files) else _several(files):
-        if is_frame(item) or is_xarray(item):
-            paths.append(item)
-            continue
-        if not isinstance(item, str | os.PathLike):
-            raise TypeError(
-                f"Give paths or frames, not {type(item).__name__}. For arrays, use Trajectories."
-            )
-        name = os.path.expanduser(item)
-        # A real name wins over a pattern, since names may hold brackets.
-        found = [name] if os.path.exists(name) else glob.glob(name, recursive=True)
-        if not found:
-            raise FileNotFoundError(f"No file matches {name}. Check the name and the folder.")
-        paths += map(Path, sorted(found, key=_natural))
-    if not paths:
-        raise ValueError("The list of files is empty. Give at least one.")
-    seen = set()
-    for path in (path for path in paths if isinstance(path, Path)):
-        if path.resolve() in seen:  # a run held out for testing would also be trained on
-            raise ValueError(f"{path} is given twice. Give each run once.")
-        seen.add(path.resolve())
-    return paths
-
-
-def _natural(name: str) -> list[str | int]:
-    """A sort key that puts run2 before run10."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
+def _places(runs: list[FileRun]) -> str:
+    return listed([run.place for run in runs])

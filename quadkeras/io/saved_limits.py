@@ -1,6 +1,5 @@
 """What a saved model, operator file or proof may declare."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.limits import Refusal
 
-MAX_STATES, MAX_INPUTS, MAX_PARAMETERS = 300, 1000, 12
+MAX_STATES = 300
+MAX_INPUTS = 1000
+MAX_PARAMETERS = 12
 MAX_COEFFICIENTS = 15_000_000
 
 
@@ -26,43 +27,79 @@ def check_version(version: Any, newest: int) -> None:
 def check_sizes(
     n: Any, inputs: int = 0, parameters: int = 0, bilinear: bool = False, extra_terms: int = 0
 ) -> int:
-    """The number of coefficients of a system of these sizes, if it is within the limits."""
+    """Refuse a system that is beyond the limits, and count its coefficients.
+
+    Args:
+        n: the number of states, as the file declares it.
+        inputs: the number of inputs.
+        parameters: the number of parameters.
+        bilinear: whether there are products of an input and a state.
+        extra_terms: the number of terms beyond the quadratic ones.
+
+    Returns:
+        The number of coefficients.
+    """
     if not isinstance(n, int) or n < 1:
         raise Refusal(f"It declares {n!r} states, so it is damaged. Save or copy it again.")
-    _within(n, MAX_STATES, "states")
-    _within(inputs, MAX_INPUTS, "inputs")
-    _within(parameters, MAX_PARAMETERS, "parameters")
-    one = ((0.0, 1.0),)
-    quadratic = Layout(n, one * inputs, one * parameters, bilinear)
-    count = n * (quadratic.size + quadratic.blocks * extra_terms)
-    _within(count, MAX_COEFFICIENTS, "coefficients")
+    _check_limit(n, MAX_STATES, "states")
+    _check_limit(inputs, MAX_INPUTS, "inputs")
+    _check_limit(parameters, MAX_PARAMETERS, "parameters")
+    one_range = ((0.0, 1.0),)  # only the number of ranges matters here
+    quadratic = Layout(n, one_range * inputs, one_range * parameters, bilinear)
+    terms = quadratic.size + quadratic.blocks * extra_terms
+    count = n * terms
+    _check_limit(count, MAX_COEFFICIENTS, "coefficients")
     return count
 
 
 def checked_observation(fields: Any, n: int, k: int) -> Observation:
-    """The observation with these `fields`, read-only, if it suits `n` states and `k` inputs."""
+    """Build a read-only `Observation`, and refuse one that does not suit the system.
+
+    Args:
+        fields: its arrays by name, as a file or a user gives them.
+        n: the system's number of states.
+        k: the system's number of inputs.
+
+    Returns:
+        The observation, with its own float64 copies of the arrays.
+    """
     try:
         arrays = {name: np.array(part, np.float64) for name, part in dict(fields).items()}
-        seen = Observation(**arrays)
+        observation = Observation(**arrays)
     except (TypeError, ValueError):
         names = ", ".join(Observation.__annotations__)
         raise Refusal(f"An observation must hold arrays of numbers named {names}.") from None
-    if not 0 < (r := seen.noise.size) <= n:
-        raise Refusal(f"The observation measures {r} states, but needs 1 to {n}, the system's.")
-    shapes = (r, k), (k,), (n,), (n, n), (r,), (n,)
-    for (name, array), shape in zip(asdict(seen).items(), shapes, strict=True):
-        if array.shape != shape or not np.isfinite(array).all():
+
+    measured = observation.noise.size
+    if not 0 < measured <= n:
+        raise Refusal(
+            f"The observation measures {measured} states, but needs 1 to {n}, the system's."
+        )
+    shapes = {
+        "feedthrough": (measured, k),
+        "delay": (k,),
+        "mean": (n,),
+        "covariance": (n, n),
+        "noise": (measured,),
+        "drift": (n,),
+    }
+    for name in Observation.__annotations__:
+        array = arrays[name]
+        if array.shape != shapes[name] or not np.isfinite(array).all():
             raise Refusal(
-                f"The observation's {name} must be finite and of shape {shape}, for {n} states, "
-                f"{r} of them measured, and {k} inputs. Its shape is {array.shape}."
+                f"The observation's {name} must be finite and of shape {shapes[name]}, for {n} "
+                f"states, {measured} of them measured, and {k} inputs. Its shape is {array.shape}."
             )
-        arrays[name].flags.writeable = False
-    if (np.concatenate([seen.delay, seen.noise, seen.drift, np.diag(seen.covariance)]) < 0).any():
-        raise Refusal("The observation's delay, noise, drift and variances must be at least 0.")
-    return seen
+        array.flags.writeable = False
+
+    variances = np.diag(observation.covariance)
+    for array in (observation.delay, observation.noise, observation.drift, variances):
+        if (array < 0).any():
+            raise Refusal("The observation's delay, noise, drift and variances must be at least 0.")
+    return observation
 
 
-def _within(count: int, limit: int, what: str) -> None:
+def _check_limit(count: int, limit: int, what: str) -> None:
     if count > limit:
         raise Refusal(
             f"It declares {count:,} {what}, and the limit is {limit:,}. "

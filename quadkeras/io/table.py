@@ -40,27 +40,32 @@ class Table:
     units: tuple[str, ...] = ()
 
     def column(self, index: int) -> str:
-        """A column, as a message names it."""
+        """Name a column for a message."""
         name = self.header[index] if self.header else ""
         return f"column {name!r}" if name else f"column {index}"
 
     def row(self, index: int) -> str:
-        """A row, as a message names it."""
+        """Name a row for a message, by its line in the file if that is known."""
         return f"row {index}" if self.lines is None else f"line {self.lines[index]}"
 
     def unit(self, index: int) -> str:
-        """What a column's name ends with in brackets, or else its cell under the header."""
-        own = re.search(r"[(\[](.+)[)\]]$", self.header[index]) if self.header else None
-        return own[1] if own else "".join(self.units[index : index + 1]).strip("()[]")
+        """A column's unit: the brackets that end its name, or else its cell under the header."""
+        if self.header:
+            in_name = re.search(r"[(\[](.+)[)\]]$", self.header[index])
+            if in_name:
+                return in_name[1]
+        if index < len(self.units):
+            return self.units[index].strip("()[]")
+        return ""
 
     def numbers(self, index: int) -> Array:
-        """A column that has to hold numbers."""
+        """Return a column's values, or refuse it if a cell is not a number."""
         if index in self.faults:
             raise ValueError(self.faults[index])
         return self.values[:, index]
 
     def labels(self, index: int) -> list[str]:
-        """A column's cells as names."""
+        """A column's cells as text. Whole numbers have no decimal point."""
         if index in self.text:
             return self.text[index].tolist()
         return [repr(value).removesuffix(".0") for value in self.numbers(index).tolist()]
@@ -71,13 +76,14 @@ class Table:
         return bool(cells) and not any(re.match(r"\W*\d", cell) for cell in cells)
 
     def find(self, name: str | int, option: str) -> int:
-        """The column that an option gives by name or by number."""
+        """Find the column that the user has given to `option`, by name or by number."""
         width = self.values.shape[1]
         if self.header and name in self.header:
             if self.header.count(str(name)) > 1:
                 raise ValueError(f"Several columns are named {name!r}. Give {option} a number.")
             return self.header.index(str(name))
-        if (index := as_index(name, width)) is not None:
+        index = as_index(name, width)
+        if index is not None:
             return index
         names = f"one of the names {listed(self.header)}, or " if self.header else ""
         raise ValueError(
@@ -85,7 +91,7 @@ class Table:
         )
 
     def take(self, rows: Array) -> "Table":
-        """The numbers of some rows."""
+        """Return a table of only these rows, without the cells of text."""
         lines = None if self.lines is None else self.lines[rows]
         return replace(self, values=frozen(self.values[rows]), lines=lines, text={})
 
@@ -95,10 +101,12 @@ class FileRun:
     """A run, or the part of one that a file holds.
 
     Attributes:
-        times: or their step. `None` in a part that holds none.
+        states: `(samples, states)`.
+        times: the samples' times or their step. `None` in a part that holds none.
+        names: those of the states, if the file has any.
         notes: how the times and the states were found, for the user.
         label: which of its source's runs this is.
-        start: where its first row lies in a table.
+        start: where its first row lies in a table, as a message names it.
         units: those that a table states, by what messages call their columns.
         place: its source, as a message names it.
     """
@@ -119,38 +127,54 @@ class FileRun:
 
     @property
     def summary(self) -> str:
-        """What was read as what."""
+        """One line for the user on what was read as what."""
         samples, states = self.states.shape
         size = f"{counted(samples, 'sample')} of {counted(states, 'state')}"
-        size += f" ({listed(self.names)})" if self.names else ""
-        size += ", not loaded" * isinstance(self.states, Lazy)
+        if self.names:
+            size += f" ({listed(self.names)})"
+        if isinstance(self.states, Lazy):
+            size += ", not loaded"
+        parts = [size, *self.notes]
         missing = checks.missing(self.states)
-        return "; ".join([size, *self.notes, *[counted(missing, "missing value")] * bool(missing)])
+        if missing:
+            parts.append(counted(missing, "missing value"))
+        return "; ".join(parts)
 
 
 def names_of(names: Sequence[str], blocks: Iterable[Array]) -> tuple[str, ...] | None:
-    """The names of arrays as those of variables, if each is one column."""
-    return tuple(names) if all(names) and {x.shape[1] for x in blocks} == {1} else None
+    """Use the names of arrays for their variables, if each array has a name and one column."""
+    if not all(names):
+        return None
+    widths = {block.shape[1] for block in blocks}
+    return tuple(names) if widths == {1} else None
 
 
 def check_roles(used: Iterable[Any], describe: Callable[[Any], str] = repr) -> None:
     """Refuse a column or an array that is `used` twice. `None` is a role that nothing has."""
-    if twice := [key for key, count in Counter(used).items() if count > 1 and key is not None]:
-        raise ValueError(
-            f"There are two roles for {describe(twice[0])}. Make it the time, the run, a state, an "
-            "input or a parameter."
-        )
+    for key, count in Counter(used).items():
+        if count > 1 and key is not None:
+            raise ValueError(
+                f"There are two roles for {describe(key)}. Make it the time, the run, a state, an "
+                "input or a parameter."
+            )
 
 
 def coded(cells: list[str]) -> tuple[list[str], Array]:
-    """The different cells in the order in which they appear, and which of them each row holds."""
-    codes = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-    return list(codes), np.fromiter(map(codes.__getitem__, cells), int, len(cells))
+    """Return the distinct cells in the order in which they appear, and each row's index in them."""
+    distinct = list(dict.fromkeys(cells))
+    index_of = {cell: k for k, cell in enumerate(distinct)}
+    indexes = np.fromiter(map(index_of.__getitem__, cells), dtype=int, count=len(cells))
+    return distinct, indexes
 
 
 def as_index(name: object, size: int) -> int | None:
-    """A position among `size` from a whole number or its text, or `None` if it is not one."""
-    index = int(name) if isinstance(name, str) and re.fullmatch(r"-?\d+", name) else name
-    if isinstance(index, Integral) and not isinstance(index, bool) and -size <= int(index) < size:
-        return int(index) % size
-    return None
+    """Turn a whole number or its text into a position among `size`, or `None` if it is not one.
+
+    A negative number counts from the end.
+    """
+    if not isinstance(name, str | Integral) or isinstance(name, bool):
+        return None
+    if isinstance(name, str) and not re.fullmatch(r"-?\d+", name):
+        return None
+    index = int(name)
+    return index % size if -size <= index < size else None

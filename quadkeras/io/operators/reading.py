@@ -1,4 +1,7 @@
-"""The system in a file of operators, ours or another program's. Its claims are only hints."""
+"""Read the system in a file of operators, ours or another program's.
+
+A proof in the file is not trusted. Its `Q` and centre serve only as hints for a new one.
+"""
 
 import math
 import re
@@ -21,9 +24,11 @@ from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Array
 
-# Of every export. Version 2 adds hidden states, feedthrough and dead time; 3 a guard, the positive
-# class, and masked, centred or quadratic bases. A model is written in the oldest that holds it.
+# The format of every export. Version 2 adds hidden states, feedthrough and dead time; 3 a guard,
+# the positive class, and masked, centred or quadratic bases. A model is written in the oldest that
+# holds it.
 FORMAT_VERSION = 3
+# The names of all variables that an export may hold.
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
     r"lift_(function|exponent|factor|states|mean)|kind|reason|Q|center|(basin_)?level|decay_rate|"
@@ -39,15 +44,17 @@ UNGUARDED = (
 
 
 def read_system(path: PathLike) -> System:
-    """The system in an `.npz`, `.mat` or HDF5 file, with its `Q` and centre as hints."""
+    """Read the system in an `.npz`, `.mat` or HDF5 file, with its `Q` and centre as hints."""
     try:
         with _opened(Path(path).expanduser()) as stored:
             if VERSION_KEY in stored.shapes:
-                check_version(_array(stored, VERSION_KEY, ()).item(), FORMAT_VERSION)
+                version = _array(stored, VERSION_KEY, ()).item()
+                check_version(version, FORMAT_VERSION)
             if "unguarded" in stored.others:
                 warnings.warn(UNGUARDED, stacklevel=2)
-            driven = "A_j" in stored.shapes and "A" not in stored.shapes
-            return (_driven if driven else _plain)(stored)
+            if "A_j" in stored.shapes and "A" not in stored.shapes:
+                return _driven_system(stored)
+            return _autonomous_system(stored)
     except ValueError as error:
         raise ValueError(f"Cannot read the operators in {path}: {error}") from error
 
@@ -59,13 +66,14 @@ def is_operator_export(path: Path) -> bool:
             names = [*stored.shapes, *stored.others]
     except ValueError:
         return False
-    return VERSION_KEY in names and all(map(_WRITTEN.fullmatch, names))
+    return VERSION_KEY in names and all(_WRITTEN.fullmatch(name) for name in names)
 
 
 def _opened(path: Path) -> AbstractContextManager[Stored]:
-    if S_ISDIR(path.stat().st_mode):
+    if S_ISDIR(path.stat().st_mode):  # unlike `is_dir`, this raises if there is no such file
         raise ValueError("It is a folder. Give the .keras file that it was exported from.")
-    if (kind := format_of(path)) not in (".npz", ".mat", ".h5"):
+    kind = format_of(path)
+    if kind not in (".npz", ".mat", ".h5"):
         raise ValueError(
             "It is of another kind. Give a .keras model, a .json proof, or A, H and B in an .npz, "
             ".mat or HDF5 file."
@@ -73,69 +81,108 @@ def _opened(path: Path) -> AbstractContextManager[Stored]:
     return ARRAYS[kind](path)
 
 
-def _plain(stored: Stored) -> System:
+def _autonomous_system(stored: Stored) -> System:
+    """Read a system without inputs or parameters, from `A`, `H` and `B`."""
     # Taking an absent B as zero would prove the wrong system when it is only named otherwise.
-    if absent := [key for key in "AHB" if key not in stored.shapes]:
+    absent = [key for key in ("A", "H", "B") if key not in stored.shapes]
+    if absent:
         raise ValueError(
             f"It lacks {' and '.join(absent)}, and holds {stored.describe()}. "
             "Save A, H and B under those names, with zeros for a term that the system lacks."
         )
     n = math.isqrt(stored.size("A"))
     check_sizes(n)
-    square = (n, n, n) if len(stored.shapes["H"]) == 3 else (n, n * n)
-    A, H, B = _array(stored, "A", (n, n)), _array(stored, "H", square), _array(stored, "B", (n,))
-    return QuadraticSystem(A, H, B, **_extras(stored, n))
+    is_tensor = len(stored.shapes["H"]) == 3
+    A = _array(stored, "A", (n, n))
+    H = _array(stored, "H", (n, n, n) if is_tensor else (n, n * n))
+    B = _array(stored, "B", (n,))
+    return QuadraticSystem(A, H, B, **_hints_and_names(stored, n))
 
 
-def _driven(stored: Stored) -> System:
-    k, m = (
-        stored.size(name) // 2 if name in stored.shapes else 0
-        for name in ("input_ranges", "parameter_ranges")
-    )
-    n, bilinear = (1, *stored.shapes["A_j"])[-1], "N_j" in stored.shapes
+def _driven_system(stored: Stored) -> System:
+    """Read a system with `k` inputs and `m` parameters, from `A_j`, `H_j` and their like."""
+    k = _range_count(stored, "input_ranges")
+    m = _range_count(stored, "parameter_ranges")
+    shape = stored.shapes["A_j"]
+    n = shape[-1] if shape else 1
+    bilinear = "N_j" in stored.shapes
     check_sizes(n, k, m, bilinear)
-    if not (k or m) or (not k and (bilinear or "G_j" in stored.shapes)):
+    has_input_terms = bilinear or "G_j" in stored.shapes
+    if k == 0 and (m == 0 or has_input_terms):
         raise ValueError("It lacks the ranges of its inputs or parameters. Export it again.")
-    J = 2**m
-    parts = [
-        _array(stored, "B_j", (J, n))[..., None],
-        _array(stored, "A_j", (J, n, n)),
-        terms.pack(_array(stored, "H_j", (J, n, n * n)).reshape(J, n, n, n)),
-    ]
+
+    coefficients = _driven_coefficients(stored, n, k, 2**m, bilinear)
+    input_ranges = _ranges(stored, "input_ranges", k)
+    parameter_ranges = _ranges(stored, "parameter_ranges", m)
+    drive_names = _names(stored, "input_names", k) + _names(stored, "parameter_names", m)
+    extras = _hints_and_names(stored, n)
+    extras["drive_names"] = drive_names if len(drive_names) == k + m else None
+    layout = Layout(n, input_ranges, parameter_ranges, bilinear)
+    return DrivenSystem(coefficients, layout, **extras)
+
+
+def _driven_coefficients(stored: Stored, n: int, k: int, blocks: int, bilinear: bool) -> Array:
+    """The table of coefficients, with a row for each state and the `blocks` side by side.
+
+    The file stacks each operator along a first axis, with one entry for each block.
+    """
+    B = _array(stored, "B_j", (blocks, n))
+    A = _array(stored, "A_j", (blocks, n, n))
+    H = _array(stored, "H_j", (blocks, n, n * n))
+    parts = [B[..., None], A, terms.pack(H.reshape(blocks, n, n, n))]
     if k:
-        parts.append(_array(stored, "G_j", (J, n, k)))
+        parts.append(_array(stored, "G_j", (blocks, n, k)))
     if bilinear:
-        parts.append(_array(stored, "N_j", (J, k, n, n)).swapaxes(1, 2).reshape(J, n, -1))
-    ranges = _ranges(stored, "input_ranges", k), _ranges(stored, "parameter_ranges", m)
-    table = np.concatenate(parts, axis=2).swapaxes(0, 1).reshape(n, -1)
-    drives = _names(stored, "input_names", k) + _names(stored, "parameter_names", m)
-    extras = _extras(stored, n) | {"drive_names": drives if len(drives) == k + m else None}
-    return DrivenSystem(table, Layout(n, *ranges, bilinear), **extras)
+        N = _array(stored, "N_j", (blocks, k, n, n))
+        parts.append(N.swapaxes(1, 2).reshape(blocks, n, -1))
+    by_block = np.concatenate(parts, axis=2)
+    return by_block.swapaxes(0, 1).reshape(n, -1)
 
 
-def _extras(stored: Stored, n: int) -> dict[str, Any]:
-    shapes = {"Q": (n, n), "center": (n,)}
-    hints = {k: _array(stored, k, shape) for k, shape in shapes.items() if k in stored.shapes}
-    return hints | {"names": _names(stored, "coordinate_names", n) or None}
+def _hints_and_names(stored: Stored, n: int) -> dict[str, Any]:
+    """The keyword arguments that either kind of system takes."""
+    extras: dict[str, Any] = {}
+    if "Q" in stored.shapes:
+        extras["Q"] = _array(stored, "Q", (n, n))
+    if "center" in stored.shapes:
+        extras["center"] = _array(stored, "center", (n,))
+    extras["names"] = _names(stored, "coordinate_names", n) or None
+    return extras
 
 
 def _names(stored: Stored, key: str, count: int) -> list[str]:
-    """`count` names, from an array or from MATLAB's cell. Otherwise none."""
-    cell = [name for k in range(count) for name in stored.texts(f"{key}{{{k + 1}}}", 1)]
-    return cell if len(cell) == count else stored.texts(key, count)
+    """Read `count` names from a MATLAB cell or an array. If there are not that many, give none."""
+    from_cell = []
+    for number in range(1, count + 1):
+        from_cell += stored.texts(f"{key}{{{number}}}", 1)
+    if len(from_cell) == count:
+        return from_cell
+    return stored.texts(key, count)
+
+
+def _range_count(stored: Stored, name: str) -> int:
+    return stored.size(name) // 2 if name in stored.shapes else 0
 
 
 def _ranges(stored: Stored, name: str, count: int) -> Ranges:
-    pairs = finite(name, _array(stored, name, (count, 2))).tolist() if count else []
+    """Read `count` finite pairs `(low, high)`."""
+    if count == 0:
+        return ()
+    pairs = finite(name, _array(stored, name, (count, 2))).tolist()
     if any(low > high for low, high in pairs):
         raise ValueError(f"{name} is {pairs}. Give rows (low, high).")
     return tuple((low, high) for low, high in pairs)
 
 
 def _array(stored: Stored, name: str, shape: tuple[int, ...]) -> Array:
-    """An array of this shape, checked before it is loaded. MATLAB adds and drops axes of 1."""
+    """Load an array, once its declared shape has been checked against `shape`."""
     if name not in stored.shapes:
         raise ValueError(f"It lacks {name}. Export it again.")
-    if [k for k in stored.shapes[name] if k != 1] != [k for k in shape if k != 1]:
+    # MATLAB adds and drops axes of length 1.
+    if _squeezed(stored.shapes[name]) != _squeezed(shape):
         raise ValueError(f"{name} has shape {stored.shapes[name]}, but needs {shape}.")
     return stored.load(name).reshape(shape)
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]

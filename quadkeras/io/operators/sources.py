@@ -21,7 +21,7 @@ _INPUTS = "This {} model has inputs, which a proof would have to bound. Fit it w
 
 
 def as_system(source: Any) -> System:
-    """The system that `source` is, holds or names."""
+    """Return the system of a `source`: a system, a path, or a fitted opinf or PySINDy model."""
     if isinstance(source, System):
         return source
     if isinstance(source, str | os.PathLike):
@@ -43,7 +43,8 @@ def as_system(source: Any) -> System:
     )
 
 
-def _from_opinf(model: Any) -> QuadraticSystem:
+def _check_opinf(model: Any) -> None:
+    """Refuse an opinf model unless it is fitted, continuous, and has no inputs or parameters."""
     if _is_a(model, "Discrete"):
         raise ValueError(_DISCRETE.format("opinf", "a ContinuousModel"))
     if _is_a(model, "Parametric") or _is_a(model, "Interp"):
@@ -52,29 +53,42 @@ def _from_opinf(model: Any) -> QuadraticSystem:
         raise ValueError(f"Cannot read opinf's {type(model).__name__}. Fit a ContinuousModel.")
     if any(_is_a(operator, "Input") for operator in model.operators):
         raise ValueError(_INPUTS.format("opinf"))
-    n = model.state_dimension
-    if not n or any(operator.entries is None for operator in model.operators):
+    if not model.state_dimension or any(operator.entries is None for operator in model.operators):
         raise ValueError("This opinf model has no operators yet. Fit it first.")
-    A, H, B = np.zeros((n, n)), np.zeros((n, n, n)), np.zeros(n)
+
+
+def _from_opinf(model: Any) -> QuadraticSystem:
+    """Add up an opinf model's constant, linear and quadratic operators."""
+    _check_opinf(model)
+    n = model.state_dimension
+    A = np.zeros((n, n))
+    H = np.zeros((n, n, n))
+    B = np.zeros(n)
     for operator in model.operators:
-        name, entries = type(operator).__name__, operator.entries
-        entries = entries.toarray() if hasattr(entries, "toarray") else np.asarray(entries)
+        name = type(operator).__name__
+        is_sparse = hasattr(operator.entries, "toarray")
+        entries = operator.entries.toarray() if is_sparse else np.asarray(operator.entries)
         if name == "ConstantOperator":
             B = B + entries
         elif name == "LinearOperator":
             A = A + entries
         elif name == "QuadraticOperator":
-            H[:, *np.tril_indices(n)] += entries  # opinf keeps x_i x_j for j ≤ i, row by row.
+            i, j = np.tril_indices(n)  # opinf keeps x_i x_j for j ≤ i, row by row.
+            H[:, i, j] += entries
         else:
             raise ValueError(
                 f"This opinf model has a {name}, but only constant, linear and quadratic "
                 'operators can be read. Fit it with the operators "cAH".'
             )
-    system = QuadraticSystem(A, H, B)
-    return _confirmed(system, lambda x: np.array([model.rhs(0.0, row) for row in x]), "opinf")
+
+    def rhs(x: Array) -> Array:
+        return np.array([model.rhs(0.0, state) for state in x])
+
+    return _confirmed(QuadraticSystem(A, H, B), rhs, "opinf")
 
 
-def _from_pysindy(model: Any) -> QuadraticSystem:
+def _check_pysindy(model: Any) -> None:
+    """Refuse a PySINDy model unless it is a fitted ODE without inputs."""
     if getattr(model, "discrete_time", False) or _is_a(model, "Discrete"):
         raise ValueError(_DISCRETE.format("PySINDy", "a continuous SINDy model"))
     if not hasattr(model.optimizer, "coef_"):
@@ -87,53 +101,72 @@ def _from_pysindy(model: Any) -> QuadraticSystem:
             f"The features of a {type(library).__name__} are not functions of one state. "
             "Put the model's coefficients in a QuadraticSystem."
         )
+
+
+def _from_pysindy(model: Any) -> QuadraticSystem:
+    """Write each feature that a PySINDy model uses as a quadratic, and add them up."""
+    _check_pysindy(model)
+    library = model.feature_library
     weights = np.asarray(model.coefficients(), dtype=np.float64)
-    n, used = len(weights), weights.any(axis=0)
+    n = len(weights)
+    used = weights.any(axis=0)
 
     def features(x: Array) -> Array:
         return np.asarray(library.transform(x), dtype=np.float64)[:, used]
 
     # Each feature's monomials are read from its values, so its name and place do not matter.
     with np.errstate(all="ignore"):
-        table, x = _polarise(features, n), _probes(n)
-        fits = _agrees(table, x, features(x))
-    if not fits.all():
-        names = np.array(model.get_feature_names())[used][~fits]
+        feature_coefficients = _quadratic_coefficients(features, n)
+        x = _test_states(n)
+        is_quadratic = _agrees(feature_coefficients, x, features(x))
+    if not is_quadratic.all():
+        names = np.array(model.get_feature_names())[used][~is_quadratic]
         raise ValueError(
             f"This PySINDy model uses terms that are not quadratic: {', '.join(names[:5])}. "
             "Fit it with PolynomialLibrary(degree=2)."
         )
-    coefficients = weights[:, used] @ table
+    coefficients = weights[:, used] @ feature_coefficients
     coefficients[:, 0] += getattr(model.optimizer, "intercept_", 0.0)
     system = QuadraticSystem.from_coefficients(coefficients, names=model.feature_names)
     return _confirmed(system, model.predict, "PySINDy")
 
 
-def _polarise(function: Callable[[Array], Array], n: int) -> Array:
-    """The coefficients of a quadratic `function`, one row an output. Monomials come out exact."""
-    unit, (i, j) = np.eye(n), terms.pairs(n)
-    zero, plus, minus = function(np.zeros((1, n))), function(unit), function(-unit)
-    products = function(unit[i] + unit[j]) - plus[i] - plus[j] + zero
-    products[i == j] /= 2
-    return np.vstack([zero, (plus - minus) / 2, products]).T
+def _quadratic_coefficients(function: Callable[[Array], Array], n: int) -> Array:
+    """Recover a quadratic function's coefficients from its values, with a row for each output.
+
+    The values are taken at 0, at `±e_i` and at `e_i + e_j`, so monomials come out exact.
+    """
+    unit = np.eye(n)
+    i, j = terms.pairs(n)
+    at_zero = function(np.zeros((1, n)))
+    at_plus = function(unit)
+    at_minus = function(-unit)
+    linear = (at_plus - at_minus) / 2
+    quadratic = function(unit[i] + unit[j]) - at_plus[i] - at_plus[j] + at_zero
+    quadratic[i == j] /= 2
+    return np.vstack([at_zero, linear, quadratic]).T
 
 
-def _probes(n: int) -> Array:
-    return np.random.default_rng(0).normal(size=(39, n)) * np.logspace(-6, 12, 39)[:, None]
+def _test_states(n: int) -> Array:
+    """Fixed random states, in sizes from 1e-6 to 1e12."""
+    sizes = np.logspace(-6, 12, 39)
+    directions = np.random.default_rng(0).normal(size=(len(sizes), n))
+    return directions * sizes[:, None]
 
 
-def _agrees(table: Array, x: Array, values: Array) -> Array:
+def _agrees(coefficients: Array, x: Array, values: Array) -> Array:
     """For each row of coefficients, whether it gives its column of `values` at the states `x`."""
     monomials = terms.monomials(x)
-    miss = np.abs(monomials @ table.T - values)
-    return np.asarray((miss <= 1e-11 * np.abs(monomials) @ np.abs(table.T)).all(axis=0))
+    error = np.abs(monomials @ coefficients.T - values)
+    tolerance = 1e-11 * np.abs(monomials) @ np.abs(coefficients.T)
+    return np.asarray((error <= tolerance).all(axis=0))
 
 
 def _confirmed(
     system: QuadraticSystem, rhs: Callable[[Array], Array], package: str
 ) -> QuadraticSystem:
-    """`system`, if it is the model's own `rhs`: a proof of another system would be a false one."""
-    x = _probes(system.n)
+    """Return `system` if it agrees with the model's `rhs`. A proof of another would be false."""
+    x = _test_states(system.n)
     if not _agrees(system.coefficients, x, np.asarray(rhs(x))).all():
         raise ValueError(
             f"The operators read from this {package} model do not give its own derivatives. "
@@ -143,4 +176,5 @@ def _confirmed(
 
 
 def _is_a(thing: Any, word: str) -> bool:
+    """Whether `word` is part of the name of an object's class, or of one of its base classes."""
     return any(word in base.__name__ for base in type(thing).__mro__)
