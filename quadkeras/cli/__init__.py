@@ -29,26 +29,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a symbol that the terminal lacks is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
-    words = list(sys.argv[1:] if argv is None else argv)
-    args, left = parser.parse_known_args(words)
-    if left and words[0] == args.command:  # by itself argparse takes no FILE after an option
-        args = args.parser.parse_intermixed_args(words[1:], argparse.Namespace(command=words[0]))
-    elif left:
-        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    args = _parse(parser, list(sys.argv[1:] if argv is None else argv))
     if args.command is None:
         parser.print_help(sys.stderr)
         return 2
     debug = os.environ.get("QUADKERAS_DEBUG", "0") not in ("", "0")
     try:
-        with nullcontext() if debug else hushed(), plain_warnings():
-            result = _COMMANDS[args.command].run(args)
-        if args.json:
-            print(result.json(), flush=True)
-        else:
-            show(result)
-        return result.status
+        return _run(args, debug)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # Python flushes standard output on exit, which would fail again.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
         print(f"quadkeras {args.command}: interrupted", file=sys.stderr)
@@ -60,7 +51,31 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
 
 
+def _parse(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
+    """Parse a command line, in which files and options may come in any order."""
+    args, unparsed = parser.parse_known_args(words)
+    if not unparsed:
+        return args
+    if words[0] != args.command:
+        parser.error(f"unrecognized arguments: {' '.join(unparsed)}")
+    # By itself argparse takes no FILE after an option, so the subcommand's parser tries again.
+    return args.parser.parse_intermixed_args(words[1:], argparse.Namespace(command=args.command))
+
+
+def _run(args: argparse.Namespace, debug: bool) -> int:
+    """Run the subcommand, print its result, and return its exit status."""
+    silence = nullcontext() if debug else hushed()
+    with silence, plain_warnings():
+        result = _COMMANDS[args.command].run(args)
+    if args.json:
+        print(result.json(), flush=True)
+    else:
+        show(result)
+    return result.status
+
+
 def _explain(error: Exception) -> str:
+    """Word an error for the user. An unexpected one says how to get its traceback."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, ValueError | OSError | ImportError | qk.SimulationError):
@@ -71,6 +86,8 @@ def _explain(error: Exception) -> str:
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes negative numbers and no abbreviations, and gives errors in one line."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break with the next new option.
         super().__init__(allow_abbrev=False, **options)

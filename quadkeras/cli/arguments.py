@@ -2,6 +2,7 @@
 
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
@@ -10,6 +11,25 @@ if TYPE_CHECKING:
     from quadkeras.data import Trajectories
 
 _DT = "the step between rows, for files without a time column"
+_SEPARATORS = {"tab": "\t", "space": " "}
+# The options that go to `read` as they are parsed.
+_READ_OPTIONS = (
+    "dt",
+    "states",
+    "run",
+    "time_axis",
+    "sheet",
+    "decimal",
+    "dates",
+    "encoding",
+    "each",
+    "header",
+    "skip_rows",
+    "skip_columns",
+    "separator",
+    "missing",
+    "variable",
+)
 
 
 def add_reading(parser: ArgumentParser, dt_help: str = _DT) -> None:
@@ -27,6 +47,10 @@ def add_reading(parser: ArgumentParser, dt_help: str = _DT) -> None:
         "the columns or arrays of measured states; others are then ignored (default: all that "
         "are left)",
     )
+    _add_ambiguity_options(parser)
+
+
+def _add_ambiguity_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("for files that could be read in two ways")
     group.add_argument(
         "--run",
@@ -52,7 +76,7 @@ def add_reading(parser: ArgumentParser, dt_help: str = _DT) -> None:
     add_columns(group, "--skip-columns", "the columns or arrays to leave out")
     group.add_argument(
         "--separator",
-        type=lambda text: {"tab": "\t", "space": " "}.get(text, text),
+        type=_separator,
         metavar="MARK",
         help="the character between cells, or 'tab' or 'space'",
     )
@@ -77,7 +101,7 @@ def add_columns(parser: Any, option: str, meaning: str) -> None:
     """Add an option that lists columns, by name or by number."""
     parser.add_argument(
         option,
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=_column_names,
         action="extend",
         default=[],
         metavar="COLUMN,...",
@@ -87,45 +111,54 @@ def add_columns(parser: Any, option: str, meaning: str) -> None:
 
 def read_files(files: str | list[str], args: Namespace, **more: Any) -> "Trajectories":
     """Read the files with the options of `add_reading`, and `more` of those of `read`."""
-    names = ("dt", "states", "run", "time_axis", "sheet", "decimal", "dates", "encoding", "each")
-    layout = ("header", "skip_rows", "skip_columns", "separator", "missing", "variable")
-    options = {name: getattr(args, name) for name in names + layout} | more
-    return qk.read(files, time=False if args.time == "none" else args.time, **options)
+    options = {name: getattr(args, name) for name in _READ_OPTIONS}
+    options.update(more)
+    time = False if args.time == "none" else args.time
+    return qk.read(files, time=time, **options)
 
 
 def positive(text: str) -> float:
-    """A finite number above 0."""
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
+    """Parse a finite number above 0."""
+    with suppress(ValueError):
+        value = float(text)
+        if 0 < value < math.inf:
+            return value
     raise ArgumentTypeError(f"{text!r} is not a positive number")
 
 
 def count(text: str) -> int:
-    """A whole number above 0."""
-    if not (text.isdecimal() and int(text)):
+    """Parse a whole number above 0."""
+    if not text.isdecimal() or int(text) == 0:
         raise ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
 
 
-def _line(text: str) -> int:
-    return text != "none" and count(text)
+def numbers(text: str) -> list[float]:
+    """Parse finite numbers, separated by commas or spaces."""
+    parts = text.split(",") if "," in text else text.split()
+    with suppress(ValueError):
+        values = [float(part) for part in parts]
+        if values and all(math.isfinite(value) for value in values):
+            return values
+    raise ArgumentTypeError(f"{text!r} is not a list of finite numbers such as -8,7,27.5")
+
+
+def _line(text: str) -> int | bool:
+    """Parse a line's number, or `none`, which `read` takes as `False`."""
+    if text == "none":
+        return False
+    return count(text)
 
 
 def _seed(text: str) -> int:
-    if not (text.isdecimal() and int(text) < 2**31):
+    if not text.isdecimal() or int(text) >= 2**31:
         raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**31 - 1}")
     return int(text)
 
 
-def numbers(text: str) -> list[float]:
-    """Finite numbers, separated by commas or spaces."""
-    try:
-        found = [float(part) for part in text.split("," if "," in text else None)]
-        if found and all(map(math.isfinite, found)):
-            return found
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"{text!r} is not a list of finite numbers such as -8,7,27.5")
+def _separator(text: str) -> str:
+    return _SEPARATORS.get(text, text)
+
+
+def _column_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]

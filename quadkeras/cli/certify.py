@@ -1,7 +1,6 @@
 """Prove stability from a model's operators. The exit status is 1 if no proof is found."""
 
 from argparse import ArgumentParser, Namespace
-from functools import partial
 from pathlib import Path
 
 import quadkeras as qk
@@ -33,29 +32,37 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Result:
     from quadkeras.certificates.storage import check_path  # NumPy would slow `--help`.
-    from quadkeras.io.operators.reading import read_system
 
     if args.output:
         check_path(args.output)
-    seek = partial(qk.certify, input_bound=args.input_bound, positive=args.positive)
+    certificate = _certificate(args)
+    is_proven = certificate.kind != "none"
+    if args.output and is_proven:
+        certificate.save(args.output)
+        tell(args, f"Wrote {args.output}")
+    elif args.output:
+        tell(args, f"No proof: {args.output} is not written.")
+    return Result(str(certificate), certificate.to_dict(), status=0 if is_proven else 1)
+
+
+def _certificate(args: Namespace) -> "qk.Certificate":
+    """Find the proof for a saved model, a saved proof or a file of operators."""
+    from quadkeras.io.operators.reading import read_system
+
+    bound = args.input_bound
     if args.model.suffix == ".keras":
-        model = qk.load(args.model)
-        certificate = (
-            seek(model.system)
-            if args.positive
-            else model.certificate_at(input_bound=args.input_bound)
-        )
-    elif args.model.suffix == ".json":
-        certificate = qk.Certificate.load(args.model)
+        solution = qk.load(args.model)
+        if args.positive:
+            return qk.certify(solution.system, input_bound=bound, positive=True)
+        return solution.certificate_at(input_bound=bound)
+
+    if args.model.suffix == ".json":
+        saved = qk.Certificate.load(args.model)
         # A guard's proof holds for all inputs.
-        if args.positive or (args.input_bound is not None and not certificate.guard):
-            positive = args.positive or certificate.kind == "positive"
-            certificate = seek(certificate.system, positive=positive)
-    else:
-        certificate = seek(read_system(args.model))
-    proven = certificate.kind != "none"
-    if args.output:
-        if proven:
-            certificate.save(args.output)
-        tell(args, f"Wrote {args.output}" if proven else f"No proof: {args.output} is not written.")
-    return Result(str(certificate), certificate.to_dict(), int(not proven))
+        needs_new_bound = bound is not None and not saved.guard
+        if not (args.positive or needs_new_bound):
+            return saved
+        positive = args.positive or saved.kind == "positive"
+        return qk.certify(saved.system, input_bound=bound, positive=positive)
+
+    return qk.certify(read_system(args.model), input_bound=bound, positive=args.positive)

@@ -13,23 +13,29 @@ from quadkeras.utils.marks import FORECAST, contains
 
 
 def write_csv(path: Path, table: str) -> None:
-    """Replace only a file that its receipt vouches for, or that holds this very table."""
+    """Write `table`. Replace only a file that matches its receipt, or holds this very table."""
     content = f"{table}\n".encode(encoding_of(table))
     new_receipt = _receipt(content)
     target = path.expanduser().resolve()
     receipt = target.with_name(f".{target.name}.quadkeras")
 
-    def is_ours(file: Path) -> bool:
+    def is_forecast(file: Path) -> bool:
         found = _receipt(file.read_bytes())
-        return found == new_receipt or (receipt.is_file() and found == receipt.read_bytes())
+        if found == new_receipt:
+            return True
+        return receipt.is_file() and found == receipt.read_bytes()
+
+    def is_receipt(file: Path) -> bool:
+        return contains(file, FORECAST)
 
     with (
-        atomic_file(receipt, lambda file: contains(file, FORECAST)) as receipt_draft,
-        atomic_file(path, is_ours) as draft,
+        atomic_file(receipt, is_receipt) as temporary_receipt,
+        atomic_file(path, is_forecast) as temporary_table,
     ):
-        draft.write_bytes(content)
-        receipt_draft.write_bytes(new_receipt)
+        temporary_table.write_bytes(content)
+        temporary_receipt.write_bytes(new_receipt)
 
 
 def _receipt(content: bytes) -> bytes:
-    return f"{FORECAST}, with the SHA-256 {hashlib.sha256(content).hexdigest()}\n".encode()
+    digest = hashlib.sha256(content).hexdigest()
+    return f"{FORECAST}, with the SHA-256 {digest}\n".encode()

@@ -8,6 +8,9 @@ from quadkeras.cli.output import Result
 from quadkeras.export.formats import SAVED_MODEL, SUFFIXES, checked_request
 from quadkeras.utils.arguments import whole
 
+# What each format is called in the result. The others are files of operators.
+_DESCRIPTIONS = {SAVED_MODEL: "SavedModel", "onnx": "ONNX model", "litert": "LiteRT model"}
+
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.keras", help="from `quadkeras fit`")
@@ -42,21 +45,24 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Result:
     if args.model.suffix != ".keras":
         raise ValueError(f"{args.model} is not a .keras file. Give the model from `quadkeras fit`.")
-    path = args.output or args.model.with_suffix(SUFFIXES[args.format or SAVED_MODEL][0])
+    path = args.output
+    format = args.format
+    if path is None:
+        # The format is set here, since the default name for `wake.mat.keras` would suggest another.
+        format = format or SAVED_MODEL
+        path = args.model.with_suffix(SUFFIXES[format][0])
     if path.suffix == ".keras":
         raise ValueError("An export is not a .keras file. Name it without .keras.")
     if args.substeps is not None:
         whole("--substeps", args.substeps)
-    # The default name of a model such as `wake.mat.keras` is no choice of a format.
-    format = args.format or (None if args.output else SAVED_MODEL)
     request = checked_request(path, format, args.precision, args.method, args.substeps)
     model = qk.load(args.model).model
 
     from quadkeras.export.writing import write  # It loads TensorFlow.
 
     metadata = write(model._snapshot(), request)
-    what = {SAVED_MODEL: "SavedModel", "onnx": "ONNX model", "litert": "LiteRT model"}
-    text = f"Wrote the {what.get(request.format, 'operators, basis and certificate to')} {path}"
+    description = _DESCRIPTIONS.get(request.format, "operators, basis and certificate to")
+    text = f"Wrote the {description} {path}"
     if metadata:
         text += f", in {request.precision}\n{metadata['guarantee']}"
     return Result(text, {"output": str(path), "format": request.format} | metadata)

@@ -2,8 +2,6 @@
 
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from functools import reduce
-from operator import rshift
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,10 +20,12 @@ from quadkeras.utils.files import check_file
 
 if TYPE_CHECKING:
     from quadkeras.coordinates import Part
+    from quadkeras.data import Trajectories
     from quadkeras.utils.typing import Array
 
+# How the warning of an interrupted fit begins.
 _STOPPED = "The fit was interrupted"
-_OF_POD = ("weights", "blocks", "center", "quadratic")
+_POD_OPTIONS = ("weights", "blocks", "center", "quadratic")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -38,6 +38,15 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="MODEL.keras", help="the file to write"
     )
+    _add_model_options(parser)
+    _add_basis_options(parser)
+    _add_drive_options(parser)
+    add_reading(parser)
+    add_seed(parser)
+    _add_training_options(parser)
+
+
+def _add_model_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--stability",
         default="auto",
@@ -63,6 +72,9 @@ def configure(parser: ArgumentParser) -> None:
             metavar="TERM",
             help=f'with --sparse, {name} a term such as "y\': x z"; may be repeated',
         )
+
+
+def _add_basis_options(parser: ArgumentParser) -> None:
     basis = parser.add_mutually_exclusive_group()
     basis.add_argument("--rank", type=int, metavar="R", help="learn in a POD basis of R vectors")
     basis.add_argument(
@@ -98,14 +110,18 @@ def configure(parser: ArgumentParser) -> None:
         help="add variables: F is an exponent, sin, cos, exp or product, as in 2, sin:angle or "
         "product:x,y. May repeat",
     )
+
+
+def _add_drive_options(parser: ArgumentParser) -> None:
     add_columns(parser, "--inputs", "the columns that hold inputs, by name or number from 0")
     add_columns(parser, "--parameters", "the columns that hold parameters, constant in each file")
     parser.add_argument(
         "--hold", action="store_true", help="inputs keep a row's value until the next row"
     )
     parser.add_argument("--bilinear", action="store_true", help="also fit inputs times states")
-    add_reading(parser)
-    add_seed(parser)
+
+
+def _add_training_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--precision",
         choices=("float64", "float32"),
@@ -130,33 +146,18 @@ def run(args: Namespace) -> Result:
     from quadkeras.cli.balancing import balanced  # NumPy would slow `--help`.
     from quadkeras.io.sources import read_vector
 
-    if args.output.suffix != ".keras":
-        raise ValueError(
-            f"The output {args.output} must end in .keras. For a SavedModel, run "
-            "`quadkeras export` on that file afterwards."
-        )
-    checkpoint = args.checkpoint or args.output.with_suffix(".checkpoint")
-    if check_checkpoint(checkpoint) == check_file(args.output):
-        raise ValueError("--checkpoint names the output. Give another file, or leave it out.")
-    basis = _basis(args, None if args.weights is None else read_vector(args.weights))
-    if (args.hold or args.bilinear) and not args.inputs:
-        raise ValueError(
-            "--hold and --bilinear are about inputs. Name their columns with --inputs."
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* never varies")  # The result says so.
-        data = read_files(
-            args.files,
-            args,
-            inputs=args.inputs,
-            parameters=args.parameters,
-            interpolation="hold" if args.hold else "linear",
-        )
-    tell(args, data.source or "")
-    is_plain_pod = (args.rank or args.energy) and not (args.weights or args.blocks)
-    if is_plain_pod and (weights := balanced(data)) is not None:
-        tell(args, "The fields differ widely in size, so each is weighed by its own motion.")
-        basis = _basis(args, weights)
+    checkpoint = _checked_checkpoint(args)
+    weights = None if args.weights is None else read_vector(args.weights)
+    basis = _basis(args, weights)
+    data = _read(args)
+
+    is_unweighted_pod = (args.rank or args.energy) and not (args.weights or args.blocks)
+    if is_unweighted_pod:
+        weights = balanced(data)
+        if weights is not None:
+            tell(args, "The fields differ widely in size, so each is weighed by its own motion.")
+            basis = _basis(args, weights)
+
     problem = qk.Problem(
         data,
         stability=args.stability,
@@ -177,49 +178,120 @@ def run(args: Namespace) -> Result:
             time_limit=args.time_limit,
             precision=args.precision or "float64",
         )
-    output, unfinished = args.output, "interrupted" in solution.model.metadata
+    return _save(solution, data, args.output, checkpoint)
+
+
+def _checked_checkpoint(args: Namespace) -> Path:
+    """Check that the output and the checkpoint can be written, and return the checkpoint's path."""
+    if args.output.suffix != ".keras":
+        raise ValueError(
+            f"The output {args.output} must end in .keras. For a SavedModel, run "
+            "`quadkeras export` on that file afterwards."
+        )
+    checkpoint = args.checkpoint or args.output.with_suffix(".checkpoint")
+    checkpoint_target = check_checkpoint(checkpoint)
+    output_target = check_file(args.output)
+    if checkpoint_target == output_target:
+        raise ValueError("--checkpoint names the output. Give another file, or leave it out.")
+    return checkpoint
+
+
+def _read(args: Namespace) -> "Trajectories":
+    """Read the data files, and tell the user what was read as what."""
+    if (args.hold or args.bilinear) and not args.inputs:
+        raise ValueError(
+            "--hold and --bilinear are about inputs. Name their columns with --inputs."
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* never varies")  # The result says so.
+        data = read_files(
+            args.files,
+            args,
+            inputs=args.inputs,
+            parameters=args.parameters,
+            interpolation="hold" if args.hold else "linear",
+        )
+    tell(args, data.source or "")
+    return data
+
+
+def _save(solution: "qk.Solution", data: "Trajectories", output: Path, checkpoint: Path) -> Result:
+    """Save the model, and remove the checkpoint if the fit has finished."""
+    # A fit is unfinished after the time limit too, but interrupted only by the user.
+    unfinished = "interrupted" in solution.model.metadata
     interrupted = any(note.startswith(_STOPPED) for note in solution.warnings)
     if interrupted and output.exists():  # an unfinished model must not replace a finished one
         output = output.with_suffix(".interrupted.keras")
     solution.save(output)
     if not unfinished:
         remove_checkpoint(checkpoint)
-    record = {"source": data.source, "output": str(output), "interrupted": interrupted}
-    again = f"\nRun the same command to {'finish' if interrupted else 'go on with'} the fit."
-    return Result(
-        f"{solution}\nWrote {output}" + again * unfinished,
-        {**solution.summary(), **record},
-        130 * interrupted,
-    )
+
+    text = f"{solution}\nWrote {output}"
+    if unfinished:
+        verb = "finish" if interrupted else "go on with"
+        text += f"\nRun the same command to {verb} the fit."
+    fields = {
+        **solution.summary(),
+        "source": data.source,
+        "output": str(output),
+        "interrupted": interrupted,
+    }
+    return Result(text, fields, status=130 if interrupted else 0)
 
 
 def _hidden(text: str) -> int | str:
-    if not (text.isdecimal() or text == "auto"):
+    """Parse a number of hidden states, or `auto`."""
+    if text == "auto":
+        return text
+    if not text.isdecimal():
         raise ArgumentTypeError(f"{text!r} is neither a whole number from 0 nor auto")
-    return text if text == "auto" else int(text)
+    return int(text)
 
 
 def _basis(args: Namespace, weights: "Array | None") -> "Part | None":
+    """Chain the shift, the lifts and the POD that the options ask for, in that order."""
     parts: list[Part] = []
     if args.shift:
-        parts.append(qk.Shift(args.shift if len(args.shift) > 1 else args.shift[0]))
-    parts += map(_lift, args.lift)
-    if args.rank is not None or args.energy is not None:
-        blocks = 1 if args.blocks is None else args.blocks
-        shape = {"center": args.center, "quadratic": args.quadratic}
-        parts.append(qk.POD(args.rank, energy=args.energy, blocks=blocks, weights=weights, **shape))
-    elif given := [name for name in _OF_POD if getattr(args, name) not in (None, False)]:
-        raise ValueError(f"--{given[0]} shapes a POD basis. Give --rank or --energy too.")
-    return reduce(rshift, parts) if parts else None
+        shift = args.shift if len(args.shift) > 1 else args.shift[0]
+        parts.append(qk.Shift(shift))
+    for text in args.lift:
+        parts.append(_lift(text))
+    if args.rank is None and args.energy is None:
+        _check_no_pod_options(args)
+    else:
+        pod = qk.POD(
+            args.rank,
+            energy=args.energy,
+            blocks=1 if args.blocks is None else args.blocks,
+            weights=weights,
+            center=args.center,
+            quadratic=args.quadratic,
+        )
+        parts.append(pod)
+
+    if not parts:
+        return None
+    basis = parts[0]
+    for part in parts[1:]:
+        basis = basis >> part
+    return basis
+
+
+def _check_no_pod_options(args: Namespace) -> None:
+    for name in _POD_OPTIONS:
+        if getattr(args, name) not in (None, False):
+            raise ValueError(f"--{name} shapes a POD basis. Give --rank or --energy too.")
 
 
 def _lift(text: str) -> "Part":
+    """Parse one `--lift`, such as `2`, `sin:angle` or `product:x,y`."""
     function, colon, listed = text.partition(":")
     states = [int(name) if name.isdecimal() else name for name in listed.split(",")]
     if function == "product":
         return qk.Lift(product=states)
+    chosen = states if colon else None
     try:
         power = float(function)
     except ValueError:
-        return qk.Lift(function, states=states if colon else None)
-    return qk.Lift(power=power, states=states if colon else None)
+        return qk.Lift(function, states=chosen)
+    return qk.Lift(power=power, states=chosen)

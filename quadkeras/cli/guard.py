@@ -31,7 +31,8 @@ def run(args: Namespace) -> Result:
     data = read_early(args.files, args)
     if args.model.suffix == ".keras":
         model = qk.load(args.model)
-        solution = qk.guard(model, for_model(args.files, data, model, args))
+        data = for_model(args.files, data, model, args)
+        solution = qk.guard(model, data)
     else:
         if args.parameters is not None:
             raise ValueError("For operators, name the parameters' columns: --parameter-columns.")

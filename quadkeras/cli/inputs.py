@@ -16,8 +16,13 @@ def check_apart(target: Path, inputs: Iterable[PathLike]) -> None:
         if not source.exists():
             continue
         is_in_source = existing.is_file() and existing.parent.samefile(source)
-        if is_in_source or any(map(existing.samefile, [source, *source.parents])):
+        if is_in_source or _is_or_holds(existing, source):
             raise ValueError(
                 f"The output {target} would replace the data in {name}, which this command reads. "
                 "Choose another name."
             )
+
+
+def _is_or_holds(target: Path, source: Path) -> bool:
+    """Whether `target` is `source` or a folder above it, under any name."""
+    return any(target.samefile(path) for path in (source, *source.parents))

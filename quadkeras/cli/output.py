@@ -20,6 +20,9 @@ class Result:
     """A command's result for people and for programs, and its exit status.
 
     Attributes:
+        text: what is printed by default.
+        fields: what is printed with `--json`.
+        status: the exit status.
         encoding: for a `text` that is a file's content, that file's encoding.
     """
 
@@ -29,17 +32,20 @@ class Result:
     encoding: str | None = None
 
     def json(self) -> str:
-        """Strict JSON, which has no infinity: that becomes null."""
-        loose = json.dumps(self.fields, default=lambda array: array.tolist())
-        return json.dumps(json.loads(loose, parse_constant=lambda _: None))
+        """Write the fields as strict JSON, in which infinity and NaN become null."""
+        with_infinities = json.dumps(self.fields, default=lambda array: array.tolist())
+        with_nulls = json.loads(with_infinities, parse_constant=lambda _: None)
+        return json.dumps(with_nulls)
 
 
 def show(result: Result) -> None:
-    """Print the text. In a terminal's encoding, a file's content would lose letters."""
+    """Print a result's text."""
     out = sys.stdout
+    # In a terminal's encoding, a file's content would lose letters.
     if result.encoding and isinstance(out, io.TextIOWrapper) and not out.isatty():
         # A file may go to a spreadsheet, which needs the byte-order mark. A pipe's reader does not.
-        out.reconfigure(encoding=result.encoding if out.seekable() else "utf-8", errors=out.errors)
+        is_file = out.seekable()
+        out.reconfigure(encoding=result.encoding if is_file else "utf-8", errors=out.errors)
     print(result.text, flush=True)
 
 
@@ -54,7 +60,7 @@ def plain_warnings() -> Iterator[None]:
     """Show each warning once, as a line of text without its place in the source."""
     seen = set()
 
-    def show(message: Warning | str, *_: object) -> None:
+    def show_once(message: Warning | str, *_: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             print(f"Warning: {message}", file=sys.stderr)
@@ -62,7 +68,7 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=UserWarning, module="quadkeras")
         warnings.filterwarnings("ignore", category=FutureWarning, module="keras")  # 3.13, on import
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show_once  # type: ignore[assignment]
         yield
 
 
@@ -72,7 +78,8 @@ def hushed() -> Iterator[None]:
     with ExitStack() as stack:
         nowhere = stack.enter_context(open(os.devnull, "w", encoding="utf-8"))
         stack.enter_context(redirect_stdout(nowhere))
-        stack.callback(logging.disable, logging.root.manager.disable)
+        previous_level = logging.root.manager.disable
+        stack.callback(logging.disable, previous_level)
         logging.disable(logging.CRITICAL)
         stack.enter_context(native_stderr_dropped())
         yield

@@ -8,6 +8,9 @@ from quadkeras.cli.matching import add_matching, for_model, read_early
 from quadkeras.cli.output import Result
 from quadkeras.report import check_page, write_report
 
+# The options that mean nothing without a data file.
+_FILE_OPTIONS = ("time", "dt", "states", "run", "inputs", "parameters", "parameter_columns")
+
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL.keras", help="from `quadkeras fit`")
@@ -21,17 +24,28 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Result:
-    if args.model.suffix != ".keras":
-        raise ValueError(f"{args.model} is not a .keras file. Give the model from `quadkeras fit`.")
-    if pages := [name for name in args.files if name.lower().endswith((".html", ".htm"))]:
-        raise ValueError(f"{pages[0]} is no data file. To write the page there, put -o before it.")
-    options = ("time", "dt", "states", "run", "inputs", "parameters", "parameter_columns")
-    if not args.files and (given := [name for name in options if getattr(args, name)]):
-        raise ValueError(f"--{given[0].replace('_', '-')} describes a data FILE. Give one.")
+    _check(args)
     page = args.output or args.model.with_suffix(".html")
     check_page(page)
     data = read_early(args.files, args) if args.files else None
 
     solution = qk.load(args.model)
-    write_report(solution, page, data and for_model(args.files, data, solution, args))
+    if data is not None:
+        data = for_model(args.files, data, solution, args)
+    write_report(solution, page, data)
     return Result(f"Wrote the report {page}", {"output": str(page)})
+
+
+def _check(args: Namespace) -> None:
+    """Refuse arguments that are of the wrong kind, or do not go together."""
+    if args.model.suffix != ".keras":
+        raise ValueError(f"{args.model} is not a .keras file. Give the model from `quadkeras fit`.")
+    for name in args.files:
+        if name.lower().endswith((".html", ".htm")):
+            raise ValueError(f"{name} is no data file. To write the page there, put -o before it.")
+    if args.files:
+        return
+    for option in _FILE_OPTIONS:
+        if getattr(args, option):
+            flag = "--" + option.replace("_", "-")
+            raise ValueError(f"{flag} describes a data FILE. Give one.")

@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,124 +75,193 @@ def configure(parser: ArgumentParser) -> None:
     )
 
 
+@dataclass(frozen=True)
+class _Forecast:
+    """A simulated run.
+
+    Attributes:
+        times: those of the output's rows.
+        coordinates: the state at each time, in the basis's coordinates.
+        names: those of the states, or none if neither the model nor the data have any.
+        scores: the misfit and the error against the data, which are `None` without data.
+        remarks: lines for the user on those scores.
+    """
+
+    times: list[float]
+    coordinates: "Array"
+    names: list[str]
+    scores: dict[str, Any]
+    remarks: list[str]
+
+
 def run(args: Namespace) -> Result:
     args.files = [args.file, *args.more] if args.file else []
     _check(args)
-    data = _read_run(args) if args.files else None
-    times = _times(args.until, args.dt) if data is None else _extended(data, args)
-
-    solution = qk.load(args.model)
-    found: dict[str, Any] = {"misfit": None, "error": None}
-    if data is None:
-        path = _from_start(solution, times, args)
-    else:
+    # The model is slow to load, so whatever can be refused without it comes first.
+    if args.files:
+        data = _read_run(args)
+        times = _times_of_run(data, args)
+        solution = qk.load(args.model)
         data = for_model(args.files, data, solution, args)
-        path, found = _along(solution, data, times, args.past)
-    verdict = _verdict(found, args)
-    if data is not None and solution._predictor.hidden and not args.past:
-        verdict.append("The hidden states were guessed from one row. Try --past 10.")
+        forecast = _along_run(solution, data, times, args)
+    else:
+        data = None
+        times = _even_times(args.until, args.dt)
+        solution = qk.load(args.model)
+        forecast = _from_start(solution, times, args)
 
-    basis, names = solution._basis, list(solution.names or (data.names if data else None) or ())
     if args.output and args.output.suffix.lower() != ".csv":
-        from quadkeras.io.fields.writing import write_fields
-        from quadkeras.report.scoring import blocks
+        return _output_fields(solution, data, forecast, args.output)
+    return _output_table(solution, forecast, args)
 
-        grid = _grid(solution, data, names)
-        states = (basis.decode(path[rows]) for rows in blocks(len(path), basis.n_states))
-        output = write_fields(args.output, grid, times, states)
-        text = "\n".join([*verdict, f"Wrote {len(times)} times of {grid} to {output}"])
-        return Result(text, {"names": list(grid.shapes), **found, "output": str(output)})
 
-    names, rows = names or [f"x{k + 1}" for k in range(basis.n_states)], basis.decode(path).tolist()
-    table = to_csv(names, times, rows)
+def _output_fields(
+    solution: "qk.Solution", data: "Trajectories | None", forecast: _Forecast, target: Path
+) -> Result:
+    """Write the forecast on its grid, as NetCDF or VTK. It is decoded a block at a time."""
+    from quadkeras.io.fields.writing import write_fields
+    from quadkeras.report.scoring import blocks
+
+    basis = solution._basis
+    grid = _grid(solution, data, forecast.names)
+    row_blocks = blocks(len(forecast.coordinates), basis.n_states)
+    states = (basis.decode(forecast.coordinates[rows]) for rows in row_blocks)
+    output = write_fields(target, grid, forecast.times, states)
+    lines = [*forecast.remarks, f"Wrote {len(forecast.times)} times of {grid} to {output}"]
+    fields = {"names": list(grid.shapes), **forecast.scores, "output": str(output)}
+    return Result("\n".join(lines), fields)
+
+
+def _output_table(solution: "qk.Solution", forecast: _Forecast, args: Namespace) -> Result:
+    """Write the forecast to a CSV file, or return it as the text for standard output."""
+    basis = solution._basis
+    names = forecast.names or [f"x{k + 1}" for k in range(basis.n_states)]
+    rows = basis.decode(forecast.coordinates).tolist()
+    table = to_csv(names, forecast.times, rows)
     if args.output:
         write_csv(args.output, table)
-        text = "\n".join([*verdict, f"Wrote {len(times)} rows to {args.output}"])
-        return Result(text, {"names": names, **found, "output": str(args.output)})
-    for line in verdict:
+        lines = [*forecast.remarks, f"Wrote {len(forecast.times)} rows to {args.output}"]
+        fields = {"names": names, **forecast.scores, "output": str(args.output)}
+        return Result("\n".join(lines), fields)
+    for line in forecast.remarks:
         tell(args, line)
-    fields = {"names": names, **found, "times": times, "states": rows}
+    fields = {"names": names, **forecast.scores, "times": forecast.times, "states": rows}
     return Result(table, fields, encoding=encoding_of(table))
 
 
-def _from_start(solution: "qk.Solution", times: list[float], args: Namespace) -> "Array":
+def _from_start(solution: "qk.Solution", times: list[float], args: Namespace) -> _Forecast:
+    """Simulate from the state that `--start` gives."""
     if solution.input_names:
         raise ValueError(
             f"The model has the inputs {', '.join(solution.input_names)}. Give a data FILE that "
             "holds them, in place of --start."
         )
     check_parameters(solution, args.parameters)
-    if len(args.start) != (size := solution._basis.n_states):
+    size = solution._basis.n_states
+    if len(args.start) != size:
         raise ValueError(
             f"The model has {size} states, but --start has {len(args.start)}. "
             "Give the states that it was fitted on."
         )
     start = solution._basis.encode(args.start)
     with _undecoded(solution, args.parameters) as predictor:
-        return predictor.simulate(start, times, None, args.parameters)
+        coordinates = predictor.simulate(start, times, None, args.parameters)
+    names = list(solution.names or ())
+    return _Forecast(times, coordinates, names, {"misfit": None, "error": None}, remarks=[])
 
 
-def _along(
-    solution: "qk.Solution", data: "Trajectories", times: list[float], past: int | None
-) -> tuple["Array", dict[str, Any]]:
-    """The basis's coordinates at the `times`, and their scores on the rows after the `past`."""
+def _along_run(
+    solution: "qk.Solution", data: "Trajectories", times: list[float], args: Namespace
+) -> _Forecast:
+    """Forecast a run from its first row or its `--past` rows, and score it on the other rows."""
     import numpy as np  # It would slow `--help`.
 
     from quadkeras.report.scoring import scores
     from quadkeras.results.past import coordinates_of
     from quadkeras.results.runs import drives_of
 
-    x, drives, basis = data.states[0], drives_of(data, 0), solution._basis
+    measured = data.states[0]
+    drives = drives_of(data, 0)
+    basis = solution._basis
     with _undecoded(solution, drives["parameters"]) as predictor:
-        if past:
-            path = predictor.forecast(coordinates_of(basis, np.asarray(x[:past])), times, **drives)
-        elif np.isfinite(start := basis.encode(x[0])).all():
-            path = predictor.simulate(start, times, **drives)
+        if args.past:
+            past = coordinates_of(basis, np.asarray(measured[: args.past]))
+            coordinates = predictor.forecast(past, times, **drives)
         else:
-            raise ValueError(_NO_START)
-    rows = slice(past, min(len(x), len(times)))
-    return path, scores(basis, x[rows], path[rows], solution.grid)
+            start = basis.encode(measured[0])
+            if not np.isfinite(start).all():
+                raise ValueError(_NO_START)
+            coordinates = predictor.simulate(start, times, **drives)
+
+    scored_rows = slice(args.past, min(len(measured), len(times)))
+    run_scores = scores(basis, measured[scored_rows], coordinates[scored_rows], solution.grid)
+    remarks = _describe_scores(run_scores, args)
+    if solution._predictor.hidden and not args.past:
+        remarks.append("The hidden states were guessed from one row. Try --past 10.")
+    names = list(solution.names or data.names or ())
+    return _Forecast(times, coordinates, names, run_scores, remarks)
 
 
 @contextmanager
 def _undecoded(solution: "qk.Solution", parameters: Any) -> Iterator["Predictor"]:
-    """The model in its basis's coordinates, since the whole forecast of a field may be large."""
+    """Yield a predictor that stays in the basis's coordinates, since a field may be large."""
     import numpy as np
 
     from quadkeras.coordinates import Basis
 
     with solution._predicting(parameters) as predictor:
-        yield replace(predictor, basis=Basis(np.zeros(solution._basis.n)))
+        identity = Basis(np.zeros(solution._basis.n))
+        yield replace(predictor, basis=identity)
 
 
-def _verdict(found: dict[str, Any], args: Namespace) -> list[str]:
-    if found["error"] is None:
+def _describe_scores(scores: dict[str, Any], args: Namespace) -> list[str]:
+    """Lines on the misfit and the error, or none if no row was scored."""
+    if scores["error"] is None:
         return []
-    rows = _named(args.files) + f" after row {args.past}" * bool(args.past)
-    each = ", ".join(f"{name} {misfit:.3g}" for name, misfit in found.get("fields", {}).items())
-    return [
-        f"Misfit against {rows}: {found['misfit']:.3g} of its motion" + f" ({each})" * bool(each),
-        f"Relative error against {rows}: {found['error']:.3g}",
-    ]
+    rows = _run_name(args.files)
+    if args.past:
+        rows += f" after row {args.past}"
+    misfit_line = f"Misfit against {rows}: {scores['misfit']:.3g} of its motion"
+    by_field = [f"{name} {misfit:.3g}" for name, misfit in scores.get("fields", {}).items()]
+    if by_field:
+        misfit_line += f" ({', '.join(by_field)})"
+    return [misfit_line, f"Relative error against {rows}: {scores['error']:.3g}"]
 
 
-def _grid(solution: "qk.Solution", data: "Trajectories | None", names: Any) -> "Grid":
-    """That of the FILE, whose dates the forecast has; or the model's; or that of plain states."""
+def _grid(solution: "qk.Solution", data: "Trajectories | None", names: list[str]) -> "Grid":
+    """Choose the grid to write on.
+
+    The data's is preferred, since the forecast has its dates. Next comes the model's, and last one
+    of plain states.
+    """
     from quadkeras.data.grid import Clock, of_shapes
 
-    own, given = solution.grid, data and data.grid
-    if given and not own:
-        return given._with_names(names) if len(names) == len(given.shapes) else given
-    # A NetCDF file of a mesh has its points, but not its cells.
-    if given and own and given._coords and (given._cells or not own._cells):
-        return given._with_names(own.shapes) if own._coords else given
-    if own:
-        return own if data is None else replace(own, _clock=given._clock if given else Clock())
-    return of_shapes(dict.fromkeys(names, ()) if names else {"": [solution._basis.n_states]})
+    model_grid = solution.grid
+    data_grid = None if data is None else data.grid
+    if model_grid and data_grid:
+        # A NetCDF file of a mesh has its points, but not its cells.
+        lacks_cells = model_grid._cells and not data_grid._cells
+        if not data_grid._coords or lacks_cells:
+            return replace(model_grid, _clock=data_grid._clock)
+        if model_grid._coords:
+            return data_grid._with_names(model_grid.shapes)
+        return data_grid
+    if data_grid:
+        if len(names) == len(data_grid.shapes):
+            return data_grid._with_names(names)
+        return data_grid
+    if model_grid:
+        # The times of a table do not count from the model's dates.
+        return model_grid if data is None else replace(model_grid, _clock=Clock())
+    if names:
+        return of_shapes(dict.fromkeys(names, ()))
+    return of_shapes({"": [solution._basis.n_states]})
 
 
 def _check(args: Namespace) -> None:
-    if bool(args.files) == bool(args.start) or (args.start and args.until is None):
+    """Refuse options that do not go together, and an output that cannot be written."""
+    has_one_source = bool(args.files) != bool(args.start)
+    if not has_one_source or (args.start and args.until is None):
         raise ValueError("Give either a data FILE, or both --start and --until.")
     if args.start and args.time is not None:
         raise ValueError("--time names a column of a data FILE. For the last time, use --until.")
@@ -205,6 +274,7 @@ def _check(args: Namespace) -> None:
 
 
 def _check_output(output: Path, files: list[str]) -> None:
+    """Refuse an output of an unknown kind, or one that would replace the data."""
     if output.suffix.lower() not in _OUTPUTS:
         raise ValueError(f"The output {output} must end in {', '.join(_OUTPUTS)}.")
     if output.suffix.lower() == ".csv":
@@ -218,39 +288,54 @@ def _check_output(output: Path, files: list[str]) -> None:
     check_target(output)
 
 
-def _named(files: list[str]) -> str:
-    return " to ".join(dict.fromkeys([files[0], files[-1]]))
+def _run_name(files: list[str]) -> str:
+    """Name a run for a message, by its file or by the first and last of its files."""
+    if files[0] == files[-1]:
+        return files[0]
+    return f"{files[0]} to {files[-1]}"
 
 
 def _read_run(args: Namespace) -> "Trajectories":
+    """Read the data files, which must hold one run that is at least as long as `--past`."""
     for name in args.files:
         if not Path(name).expanduser().exists():  # no patterns, which could take in the output
             raise FileNotFoundError(f"There is no file {name}. For numbers, use --start.")
-    data, name = read_early(args.files, args), _named(args.files)
+    data = read_early(args.files, args)
+    name = _run_name(args.files)
     if len(data) > 1:
-        raise ValueError(
-            f"{name} holds {len(data)} runs, but simulate follows one. Give a file of one"
-            + (", or add --each step for files that are its parts." if data.grid else ".")
-        )
-    if (args.past or 0) > (rows := len(data.times[0])):
+        advice = "Give a file of one"
+        if data.grid:
+            advice += ", or add --each step for files that are its parts"
+        raise ValueError(f"{name} holds {len(data)} runs, but simulate follows one. {advice}.")
+    rows = len(data.times[0])
+    if args.past and args.past > rows:
         raise ValueError(f"{name} has only {rows} rows. Give a smaller --past.")
     return data
 
 
-def _extended(data: "Trajectories", args: Namespace) -> list[float]:
+def _times_of_run(data: "Trajectories", args: Namespace) -> list[float]:
     """The run's times: cut at `--until`, or continued by their last step until they reach it."""
     times = data.times[0].tolist()
     if args.until is None:
         return times
-    if args.until < (least := times[max((args.past or 0) - 1, 1)]):
-        raise ValueError(f"--until is a time, counted as the FILE's are. Give {least:g} or more.")
-    if args.until <= times[-1] + 1e-6 * (step := times[-1] - times[-2]):
+    # The output has at least two rows, and all those of the past.
+    fewest_rows = max(args.past or 0, 2)
+    earliest_end = times[fewest_rows - 1]
+    if args.until < earliest_end:
+        raise ValueError(
+            f"--until is a time, counted as the FILE's are. Give {earliest_end:g} or more."
+        )
+    end = times[-1]
+    step = end - times[-2]
+    if args.until <= end + 1e-6 * step:
         return [time for time in times if time <= args.until]
-    more = _times(step * math.ceil((args.until - times[-1]) / step - 1e-6), step)
-    return [*times, *(times[-1] + time for time in more[1:])]
+    extra_steps = math.ceil((args.until - end) / step - 1e-6)
+    offsets = _even_times(step * extra_steps, step)[1:]
+    return times + [end + offset for offset in offsets]
 
 
-def _times(until: float, dt: float | None) -> list[float]:
+def _even_times(until: float, dt: float | None) -> list[float]:
+    """Times from 0 to `until` in steps of `dt`, of which the last may be shorter."""
     step = dt or until / _DEFAULT_STEPS
     if until > _MAX_STEPS * step:
         raise ValueError(
@@ -259,4 +344,5 @@ def _times(until: float, dt: float | None) -> list[float]:
         )
     steps = math.ceil(until / step * (1 - 1e-9))
     # Fifteen digits make three steps of 0.1 read 0.3.
-    return [*(float(f"{k * step:.15g}") for k in range(steps)), until]
+    times = [float(f"{k * step:.15g}") for k in range(steps)]
+    return [*times, until]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import chain, count
 
 # What a spreadsheet would run or convert: a formula, a number, an error, a truth value or a date.
 _NOT_TEXT = re.compile(
@@ -13,22 +12,39 @@ _NOT_TEXT = re.compile(
 
 
 def to_csv(names: Sequence[str], times: list[float], states: list[list[float]]) -> str:
-    """A header and one row a time, with no line end after the last."""
-    cells = [name.strip() for name in names]
-    clocks = chain(["t", "time"], (f"time ({k})" for k in count(1)))
-    clock = next(name for name in clocks if name not in cells)
-    rows = (",".join(map(repr, [time, *row])) for time, row in zip(times, states, strict=True))
-    return "\n".join([",".join([clock, *map(_field, cells)]), *rows])
+    """Write a header and one row a time, with no line end after the last."""
+    stripped = [name.strip() for name in names]
+    header = [_time_name(stripped)] + [_header_cell(name) for name in stripped]
+    lines = [",".join(header)]
+    for time, row in zip(times, states, strict=True):
+        lines.append(",".join(map(repr, [time, *row])))
+    return "\n".join(lines)
 
 
 def encoding_of(text: str) -> str:
-    """Excel takes a file for UTF-8 only if it begins with a byte-order mark."""
+    """The encoding to write `text` in. Excel takes a file for UTF-8 only with a byte-order mark."""
     return "utf-8" if text.isascii() else "utf-8-sig"
 
 
-def _field(text: str) -> str:
-    # Unlike the usual apostrophe, a tab does not show, and readers drop it with the spaces.
-    guarded = f"\t{text}" if _NOT_TEXT.match(text) else text
+def _time_name(taken: list[str]) -> str:
+    """The first of `t`, `time`, `time (1)`, `time (2)`, … that is not `taken` by a state."""
+    for name in ("t", "time"):
+        if name not in taken:
+            return name
+    number = 1
+    while f"time ({number})" in taken:
+        number += 1
+    return f"time ({number})"
+
+
+def _header_cell(name: str) -> str:
+    """Escape a name, so that a spreadsheet shows it as text in one cell."""
+    cell = name
+    if _NOT_TEXT.match(name):
+        # Unlike the usual apostrophe, a tab does not show, and readers drop it with the spaces.
+        cell = f"\t{name}"
     # Spreadsheets may also split at semicolons and tabs.
-    plain = not re.search(r'[",;|\t\r\n]', guarded)
-    return guarded if plain else '"' + guarded.replace('"', '""') + '"'
+    if re.search(r'[",;|\t\r\n]', cell):
+        escaped = cell.replace('"', '""')
+        return f'"{escaped}"'
+    return cell
