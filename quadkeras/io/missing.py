@@ -85,11 +85,18 @@ def _stands_apart(value: float, column: Array) -> bool:
     """Whether an extreme `value` is too far from the rest of its column to be a measurement."""
     others = column[(column != value) & np.isfinite(column)]
     if not len(others):
-        return value > 1e29 or value <= -999
+        return _is_implausible(value)
     if abs(value) > 1e100:  # once, it is more likely a run that diverged
         return bool((column == value).sum() > 1)
+    if not np.ptp(others):  # with no spread to measure by, only the value's own size tells
+        return _is_implausible(value) and abs(value) > 10 * abs(others[0])
     # A count or a reading may well reach 999, so a positive mark has to lie further off.
     factor = 1 if value < 0 else 10
     least_distance = factor * np.ptp(others)
     distance = abs(others - value).min()
-    return bool(0 < least_distance < distance)
+    return bool(least_distance < distance)
+
+
+def _is_implausible(value: float) -> bool:
+    """Whether a mark is one that a measurement hardly ever equals, as it may 999 or -99."""
+    return value > 1e29 or value <= -999

@@ -41,6 +41,8 @@ def check_sizes(
     """
     if not isinstance(n, int) or n < 1:
         raise Refusal(f"It declares {n!r} states, so it is damaged. Save or copy it again.")
+    if min(inputs, parameters, extra_terms) < 0:
+        raise Refusal("It declares a negative count, so it is damaged. Save or copy it again.")
     _check_limit(n, MAX_STATES, "states")
     _check_limit(inputs, MAX_INPUTS, "inputs")
     _check_limit(parameters, MAX_PARAMETERS, "parameters")

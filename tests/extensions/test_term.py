@@ -1,7 +1,9 @@
 """The term x³, added in `cubic_term.py` alone, serves from the fit to every export."""
 
+import json
 import runpy
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from scipy.integrate import solve_ivp
 import quadkeras as qk
 
 CubicProblem = runpy.run_path(str(Path(__file__).with_name("cubic_term.py")))["CubicProblem"]
+FORMATS = Path(__file__).parents[1] / "formats"
 TIMES = np.linspace(0, 15, 376)
 # The Van der Pol oscillator in Liénard's form. The terms are 1, x, y, x², x y, y² and x³.
 TRUTH = np.array([[0, 1.5, -1.5, 0, 0, 0, -0.5], [0, 1 / 1.5, 0, 0, 0, 0, 0]])
@@ -103,6 +106,20 @@ def test_it_takes_inputs_and_a_guard(tmp_path):
 
 @pytest.mark.parametrize("name", ["version_5_cubic.keras", "version_5_cubic.weights.h5"])
 def test_files_of_format_5_still_open(name):
-    loaded = qk.load(Path(__file__).parents[1] / "formats" / name)
+    loaded = qk.load(FORMATS / name)
     np.testing.assert_allclose(loaded.system.coefficients, TRUTH, atol=1e-15)
     np.testing.assert_allclose(loaded.simulate(START, TIMES), van_der_pol(START), atol=1e-6)
+
+
+def test_a_negative_count_of_terms_does_not_hide_a_huge_model(tmp_path):
+    with (
+        ZipFile(FORMATS / "version_5_cubic.keras") as saved,
+        ZipFile(tmp_path / "m.keras", "w") as new,
+    ):
+        config = json.loads(saved.read("config.json"))
+        config["config"]["operators"]["config"].update(n=300, extra_terms=-(10**6))
+        new.writestr("config.json", json.dumps(config))
+        for name in ("metadata.json", "model.weights.h5"):
+            new.writestr(name, saved.read(name))
+    with pytest.raises(ValueError, match="negative count"):
+        qk.load(tmp_path / "m.keras")

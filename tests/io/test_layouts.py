@@ -337,6 +337,15 @@ def test_a_mark_in_an_input_is_no_value(read):
     assert read("t,x,u\n0,1,0\n1,0,5\n2,4,5", inputs="u", missing=0).inputs[0](0.0) == 0
 
 
+def test_a_mark_among_constant_values_is_no_value(read):
+    text = "t,x,y\n0,1,1\n1,2,-9999\n2,4,1\n3,3,1"
+    assert np.isnan(read(text).states[0][1, 1])
+    for options in ({}, {"missing": -9999}):
+        with pytest.raises(ValueError, match="input 'y' is -9999 at sample 1"):
+            read(text, inputs="y", **options)
+    assert read(text.replace("-9999", "999")).states[0][1, 1] == 999  # a signal of two levels
+
+
 @pytest.mark.parametrize("date", ["2023,2,29", "2023,13,1", "2023,4,31"])
 def test_columns_that_spell_no_date_are_refused(tmp_path, date):
     (path := tmp_path / "log.csv").write_text(
