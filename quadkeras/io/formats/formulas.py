@@ -11,16 +11,16 @@ from quadkeras.io.table import Table
 
 
 def has_formulas(archive: ZipFile) -> bool:
-    """A look at the raw XML, which spares most workbooks a second parse."""
+    """Whether the raw XML has a formula. Looking there spares most workbooks a second parse."""
     for name in archive.namelist():
         if "sheet" not in name.lower():
             continue
         with archive.open(name) as stream:
-            tail = b""
-            for part in iter(partial(stream.read, 1 << 22), b""):
-                if re.search(rb"[<:]f[\s/>]", tail + part):
+            tail = b""  # a tag may straddle two blocks
+            for block in iter(partial(stream.read, 1 << 22), b""):
+                if re.search(rb"[<:]f[\s/>]", tail + block):
                     return True
-                tail = part[-2:]
+                tail = block[-2:]
     return False
 
 
@@ -33,20 +33,25 @@ def awaits_computing(archive: ZipFile) -> bool:
 
 
 def refuse_uncomputed(
-    table: Table, results: Sequence[dict[int, Any]], awaited: bool, options: Options
+    table: Table, results: Sequence[dict[int, Any]], is_stale: bool, options: Options
 ) -> None:
     """Refuse a column of uncomputed formulas, unless it is left out.
 
-    `results` gives for each column the saved value of each formula, by its line.
+    Args:
+        table: the sheet. Such a column gets a message in its `faults`.
+        results: for each column, the saved value of each formula by its line.
+        is_stale: whether the workbook says that its formulas await computing.
+        options: the user's choices.
     """
     skipped = {table.find(name, SKIP) for name in options.skip_columns}
+    data_lines = [] if table.lines is None else table.lines.tolist()
     for k, saved in enumerate(results[: table.values.shape[1]]):
-        lines = _uncomputed(saved, () if table.lines is None else table.lines.tolist(), awaited)
+        lines = _uncomputed(saved, data_lines, is_stale)
         if not lines or k in skipped:
             continue
+        or_zero = ", or with the 0 that XlsxWriter saves for one" if saved[lines[0]] == 0 else ""
         table.faults[k] = (
-            f"Line {lines[0]} has a formula without a saved value in {table.column(k)}"
-            f"{', or with the 0 that XlsxWriter saves for one' if saved[lines[0]] == 0 else ''}. "
+            f"Line {lines[0]} has a formula without a saved value in {table.column(k)}{or_zero}. "
             "Open the workbook in a spreadsheet program, recalculate it and save it again, or "
             f"leave out the column with {leaving(k)}."
         )
@@ -54,10 +59,11 @@ def refuse_uncomputed(
             raise ValueError(table.faults[k])
 
 
-def _uncomputed(saved: dict[int, Any], data_lines: Iterable[int], awaited: bool) -> list[int]:
+def _uncomputed(saved: dict[int, Any], data_lines: Iterable[int], is_stale: bool) -> list[int]:
+    """The lines of data on which a column's formula has no result that can be believed."""
     lines = [line for line in data_lines if line in saved]
     # XlsxWriter may be given the results, so a 0 among other values is taken as true.
-    if awaited and all(saved[line] == 0 for line in lines):
+    if is_stale and all(saved[line] == 0 for line in lines):
         return lines
     # One empty result is a missing value, but some writers save every formula so.
     if all(saved[line] == "" for line in lines):

@@ -1,6 +1,7 @@
 """HDF5 files, which include MATLAB's from version 7.3. Nothing outside the file is followed."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,13 +14,14 @@ from quadkeras.io.formats.stored import Stored
 from quadkeras.utils import limits
 from quadkeras.utils.typing import Array
 
+# Attributes that change what the values mean, and that only the reader of NetCDF applies.
 _NETCDF_ONLY = ("_Unsigned", "valid_range", "valid_min", "valid_max")
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Stored]:
-    """The datasets, named `group/name`, or `struct.field` in MATLAB's files."""
+    """Yield the datasets, named `group/name`, or `struct.field` in MATLAB's files."""
     import h5py
 
     file = Stored(path, "HDF5")
@@ -27,100 +29,158 @@ def open_hdf5(path: Path) -> Iterator[Stored]:
         root = h5py.File(path, "r")
     with root:
         with limits.parsing("HDF5"):
-            groups, seen = [("", root)], {root.id}
-            for prefix, group in groups:
-                limits.check_count(len(seen) + len(group))
-                for key in group:
-                    if not isinstance(group.get(key, getlink=True), h5py.HardLink):
-                        file.others[prefix + key] = "a link, which is never followed"
-                    elif isinstance(item := group[key], h5py.Dataset):
-                        for name, dataset in _items(prefix, key, item, seen, groups):
-                            _declare(file, name, dataset, path.stat().st_size)
-                    elif "MATLAB_sparse" in item.attrs:
-                        file.others[prefix + key] = "a sparse matrix: save full() of it"
-                    elif isinstance(item, h5py.Group) and item.id not in seen and key[0] != "#":
-                        seen.add(item.id)
-                        groups.append((prefix + key + "/."["MATLAB_class" in item.attrs], item))
+            _Walk(file, path.stat().st_size).declare_all(root)
         yield file
 
 
-def _items(prefix: str, key: str, dataset: Any, seen: set[Any], groups: list[Any]) -> list[Any]:
-    """A dataset with its name, or those that a MATLAB cell or a struct array's field refers to."""
+class _Walk:
+    """Goes through the groups of a file, breadth first, and declares their datasets in `file`."""
+
+    def __init__(self, file: Stored, file_size: int) -> None:
+        self._file = file
+        self._file_size = file_size
+        self._waiting: deque[tuple[str, Any]] = deque()  # groups, after their members' prefix
+        self._seen: set[Any] = set()  # hard links may form a cycle
+
+    def declare_all(self, root: Any) -> None:
+        """Declare every dataset below `root`."""
+        self._visit_later("", root)
+        while self._waiting:
+            prefix, group = self._waiting.popleft()
+            limits.check_count(len(self._seen) + len(group))
+            for key in group:
+                self._visit_member(group, prefix, key)
+
+    def _visit_later(self, prefix: str, group: Any) -> None:
+        if group.id not in self._seen:
+            self._seen.add(group.id)
+            self._waiting.append((prefix, group))
+
+    def _visit_member(self, group: Any, prefix: str, key: str) -> None:
+        import h5py
+
+        name = prefix + key
+        if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+            self._file.others[name] = "a link, which is never followed"
+            return
+        member = group[key]
+        if isinstance(member, h5py.Dataset):
+            if _holds_matlab_references(member):
+                self._visit_references(member, prefix, key)
+            else:
+                _declare(self._file, name, member, self._file_size)
+        elif "MATLAB_sparse" in member.attrs:
+            self._file.others[name] = "a sparse matrix: save full() of it"
+        elif isinstance(member, h5py.Group) and not key.startswith("#"):  # as MATLAB's #refs#
+            separator = "." if "MATLAB_class" in member.attrs else "/"
+            self._visit_later(name + separator, member)
+
+    def _visit_references(self, dataset: Any, prefix: str, key: str) -> None:
+        """Visit the items of a MATLAB cell, or one field of each item of a struct array."""
+        import h5py
+
+        limits.check_count(dataset.size)
+        is_cell = "MATLAB_class" in dataset.attrs
+        struct_name = prefix[:-1]  # without its dot
+        for k, reference in enumerate(dataset[()].ravel(), 1):
+            name = f"{prefix}{key}{{{k}}}" if is_cell else f"{struct_name}({k}).{key}"
+            item = dataset.file[reference]
+            if isinstance(item, h5py.Dataset):
+                _declare(self._file, name, item, self._file_size)
+            elif "MATLAB_sparse" not in item.attrs:
+                self._visit_later(name + ".", item)
+
+
+def _is_in_other_files(dataset: Any) -> bool:
+    return bool(dataset.external or dataset.is_virtual)
+
+
+def _holds_matlab_references(dataset: Any) -> bool:
     import h5py
 
-    in_matlab = "MATLAB_class" in dataset.attrs or "MATLAB_class" in dataset.parent.attrs
-    plain = not (dataset.external or dataset.is_virtual)
-    if not (in_matlab and plain and h5py.check_ref_dtype(dataset.dtype) is h5py.Reference):
-        return [(prefix + key, dataset)]
-    limits.check_count(dataset.size)
-    found = []
-    for k, reference in enumerate(dataset[()].ravel(), 1):
-        is_cell = "MATLAB_class" in dataset.attrs
-        name = f"{prefix}{key}{{{k}}}" if is_cell else f"{prefix[:-1]}({k}).{key}"
-        if isinstance(item := dataset.file[reference], h5py.Dataset):
-            found.append((name, item))
-        elif item.id not in seen and "MATLAB_sparse" not in item.attrs:
-            seen.add(item.id)
-            groups.append((name + ".", item))
-    return found
+    is_from_matlab = "MATLAB_class" in dataset.attrs or "MATLAB_class" in dataset.parent.attrs
+    if not is_from_matlab or _is_in_other_files(dataset):
+        return False
+    return h5py.check_ref_dtype(dataset.dtype) is h5py.Reference
 
 
-def _declare(file: Stored, name: str, dataset: Any, size: int) -> None:
-    matlab = dataset.attrs.get("MATLAB_class", "")
-    matlab = matlab.decode() if isinstance(matlab, bytes) else str(matlab)
-    if dataset.external or dataset.is_virtual:
+def _declare(file: Stored, name: str, dataset: Any, file_size: int) -> None:
+    """Add a dataset to `file`, with the ways to load and to stream it, or say why it is unread."""
+    matlab_class = _matlab_class(dataset)
+    if _is_in_other_files(dataset):
         file.others[name] = "a link to other files, which is never followed"
         return
-    if matlab and (not matlab.startswith(_MATLAB_NUMBERS) or "MATLAB_empty" in dataset.attrs):
-        file.others[name] = f"a MATLAB {matlab}: save a plain array of numbers"
+    if matlab_class and (
+        not matlab_class.startswith(_MATLAB_NUMBERS) or "MATLAB_empty" in dataset.attrs
+    ):
+        file.others[name] = f"a MATLAB {matlab_class}: save a plain array of numbers"
         return
     if dataset.shape is None:
         return
-    pairs = dataset.dtype.names == ("real", "imag")
+    is_reversed = bool(matlab_class)  # MATLAB stores its axes in reverse
+    is_complex_record = dataset.dtype.names == ("real", "imag")
     is_netcdf = "_NCProperties" in dataset.file.attrs
-    fill = [] if pairs else _fills(dataset, is_netcdf)
+    fills = [] if is_complex_record else _fill_values(dataset, is_netcdf)
 
     def check() -> None:
-        if _declared(dataset, "scale_factor", 1) or _declared(dataset, "add_offset", 0):
-            raise limits.Refusal(
-                f"{name!r} is packed with a scale or an offset. If the file is NetCDF, give it the "
-                "suffix .nc, and it is unpacked. If not, save the unpacked values."
-            )
-        unread = [key for key in _NETCDF_ONLY if key in dataset.attrs]
-        if len(set(fill)) > 1:
-            unread.append("missing_value")
-        if is_netcdf and unread:
-            raise limits.Refusal(
-                f"{name!r} has NetCDF's attribute {unread[0]}, which is not applied to an HDF5 "
-                "file. Give the file the suffix .nc."
-            )
+        _check_attributes(name, dataset, fills, is_netcdf)
         # A whole chunk is unpacked, however little of it is used.
-        chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
-        limits.check_unpacked(chunk, limits.unpacked_limit(size))
-        limits.check_room(2 * chunk)
+        chunk_bytes = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
+        limits.check_unpacked(chunk_bytes, limits.unpacked_limit(file_size))
+        limits.check_room(2 * chunk_bytes)
 
-    def store() -> Store:
+    def open_store() -> Store:
         check()
-        found = of_dataset(dataset)
-        found.axes = found.axes[::-1] if matlab else found.axes
-        found.missing = fill[0] if fill else None
-        return found
+        store = of_dataset(dataset)
+        if is_reversed:
+            store.axes = store.axes[::-1]
+        store.missing = fills[0] if fills else None
+        return store
 
     def load() -> Array:
         check()
         array = np.asarray(dataset[()])
-        array = array["real"] + 1j * array["imag"] if pairs else array
-        array = np.where(array == fill[0], np.nan, array) if fill else array
-        return array.T if matlab else array  # MATLAB stores its axes in reverse
+        if is_complex_record:
+            array = array["real"] + 1j * array["imag"]
+        if fills:
+            array = np.where(array == fills[0], np.nan, array)
+        return array.T if is_reversed else array
 
-    shape = dataset.shape[::-1] if matlab else dataset.shape
-    file.add(name, shape, np.dtype(complex) if pairs else dataset.dtype, load)
-    file.allow_streaming(name, store)
+    shape = dataset.shape[::-1] if is_reversed else dataset.shape
+    dtype = np.dtype(complex) if is_complex_record else dataset.dtype
+    file.add(name, shape, dtype, load)
+    file.allow_streaming(name, open_store)
 
 
-def _fills(dataset: Any, is_netcdf: bool) -> list[Any]:
+def _matlab_class(dataset: Any) -> str:
+    """The class of a MATLAB variable, such as "double". It is empty for any other dataset."""
+    name = dataset.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
+def _check_attributes(name: str, dataset: Any, fills: list[Any], is_netcdf: bool) -> None:
+    """Refuse a dataset whose values would be wrong without NetCDF's conventions."""
+    scale = _attribute_number(dataset, "scale_factor")
+    offset = _attribute_number(dataset, "add_offset")
+    if scale not in (None, 1) or offset not in (None, 0):
+        raise limits.Refusal(
+            f"{name!r} is packed with a scale or an offset. If the file is NetCDF, give it the "
+            "suffix .nc, and it is unpacked. If not, save the unpacked values."
+        )
+    unapplied = [key for key in _NETCDF_ONLY if key in dataset.attrs]
+    if len(set(fills)) > 1:  # only the first becomes NaN
+        unapplied.append("missing_value")
+    if is_netcdf and unapplied:
+        raise limits.Refusal(
+            f"{name!r} has NetCDF's attribute {unapplied[0]}, which is not applied to an HDF5 "
+            "file. Give the file the suffix .nc."
+        )
+
+
+def _fill_values(dataset: Any, is_netcdf: bool) -> list[Any]:
     """The numbers that mark a missing value, the surest first."""
-    fills = _declared(dataset, "_FillValue") + _declared(dataset, "missing_value")
+    declared = [_attribute_number(dataset, key) for key in ("_FillValue", "missing_value")]
+    fills = [fill for fill in declared if fill is not None]
     if dataset.dtype.kind == "f":  # a mark may be more precise than the data
         with np.errstate(over="ignore"):
             fills = list(np.array(fills, dataset.dtype))
@@ -130,7 +190,9 @@ def _fills(dataset: Any, is_netcdf: bool) -> list[Any]:
     return fills
 
 
-def _declared(dataset: Any, key: str, neutral: float = math.nan) -> list[Any]:
-    """The number in one of NetCDF's attributes, unless it would change nothing."""
-    found = np.ravel(dataset.attrs.get(key, ()))[:1]
-    return [x for x in found if found.dtype.kind in "iuf" and x != neutral and not np.isnan(x)]
+def _attribute_number(dataset: Any, key: str) -> Any:
+    """The first number in an attribute, in its own type. `None` if there is none, or it is NaN."""
+    values = np.ravel(dataset.attrs.get(key, ()))
+    if not len(values) or values.dtype.kind not in "iuf" or np.isnan(values[0]):
+        return None
+    return values[0]

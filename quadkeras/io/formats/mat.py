@@ -1,4 +1,8 @@
-"""MATLAB's `.mat` files before version 7.3."""
+"""MATLAB's `.mat` files before version 7.3.
+
+From version 5, such a file is a header and then a sequence of elements. Each element has a tag,
+which gives its type and size, and a body. A matrix's body is again a sequence of elements.
+"""
 
 import math
 import struct
@@ -7,32 +11,45 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from quadkeras.io.formats.stored import Stored
 from quadkeras.utils import limits
 
-_MATRIX, _COMPRESSED = 14, 15
-_PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_SPARSE, _OPAQUE = 5, 17
+_HEADER_BYTES = 128
+_TAG_BYTES = 8
+# The types of elements.
+_MATRIX = 14
+_COMPRESSED = 15
+_NUMBERS_OR_TEXT = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+# The classes of matrices, which are the low byte of their flags.
+_SPARSE = 5
+_OPAQUE = 17
+_CLASSES_OF_NUMBERS_OR_TEXT = range(4, 16)
+_COMPLEX_FLAG = 0x800
+
+
+class _Element(NamedTuple):
+    kind: int
+    body: memoryview
 
 
 @contextmanager
 def open_mat(path: Path) -> Iterator[Stored]:
-    """The variables, with a struct's fields named `struct.field` and a cell's items `cell{1}`."""
+    """Yield the variables. A struct's fields are named `struct.field`, a cell's items `cell{1}`."""
     from scipy.io import matlab
 
-    file, limit = Stored(path, ".mat"), limits.unpacked_limit(path.stat().st_size)
+    file = Stored(path, ".mat")
+    size = path.stat().st_size
+    limit = limits.unpacked_limit(size)
     with limits.parsing(".mat"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        limits.check_unpacked(path.stat().st_size, limit)
-        limits.check_room(path.stat().st_size)
-        if matlab.matfile_version(path)[0] == 1:
-            raw = memoryview(path.read_bytes())
-            _check(raw[128:], "<" if raw[126:128] == b"IM" else ">", limit)
-            del raw
+        limits.check_unpacked(size, limit)
+        limits.check_room(size)
+        if matlab.matfile_version(path)[0] == 1:  # versions 5 to 7
+            _check_file(path, limit)
         else:
             limits.check_values(sum(math.prod(shape) for _, shape, _ in matlab.whosmat(path)))
         for name, value in matlab.loadmat(path).items():
@@ -42,77 +59,110 @@ def open_mat(path: Path) -> Iterator[Stored]:
 
 
 def _declare(file: Stored, name: str, value: Any) -> None:
+    """Add a variable to `file`, or each of the arrays in it if it is a struct or a cell."""
     if type(value) is not np.ndarray:
         file.others[name] = "a MATLAB table, object or sparse matrix: save a plain array of numbers"
-    elif value.dtype.hasobject:
-        limits.check_count(value.size)
-        for k, item in enumerate(value.ravel(order="F"), 1):
-            for key in value.dtype.names or ():
-                _declare(file, name + f"({k})" * (value.size > 1) + f".{key}", item[key])
-            if not value.dtype.names:
-                _declare(file, f"{name}{{{k}}}", item)
-    else:
+        return
+    if not value.dtype.hasobject:
         file.add(name, value.shape, value.dtype, lambda: value)
+        return
+    limits.check_count(value.size)
+    for k, item in enumerate(value.ravel(order="F"), 1):
+        if value.dtype.names:
+            struct_name = f"{name}({k})" if value.size > 1 else name
+            for key in value.dtype.names:
+                _declare(file, f"{struct_name}.{key}", item[key])
+        else:
+            _declare(file, f"{name}{{{k}}}", item)
 
 
-def _check(data: memoryview, order: str, limit: int) -> None:
+def _check_file(path: Path, limit: int) -> None:
     """Check sizes and types first: SciPy allocates what a file declares, and trusts its tags."""
-    elements = []
-    for kind, body in _elements(data, order):
-        size = len(body)
-        if kind == _COMPRESSED:  # the first eight bytes declare the size of the rest
-            size = struct.unpack(order + "II", zlib.decompressobj().decompress(body[:4096], 8))[1]
-        elements.append((kind, body, size))
-        limits.check_count(len(elements))
-    sizes = [size for _, _, size in elements]
+    raw = memoryview(path.read_bytes())
+    byte_order = "<" if raw[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">"
+    data = raw[_HEADER_BYTES:]
+    variables = []
+    sizes = []
+    for variable in _elements(data, byte_order):
+        variables.append(variable)
+        sizes.append(_unpacked_size(variable, byte_order))
+        limits.check_count(len(variables))
     limits.check_unpacked(sum(sizes), limit)
     # SciPy loads every variable, once `data` is freed, and the states are then copied.
     limits.check_room(sum(sizes) + max(sizes, default=0) - len(data))
-    limits.check_room(2 * max((size for k, _, size in elements if k == _COMPRESSED), default=0))
-    for kind, body, size in elements:
-        if kind == _COMPRESSED:
-            unpacked = zlib.decompressobj().decompress(body, size + 17)
-            if len(unpacked) > size + 16:  # the tag, and padding
-                raise ValueError("a variable is longer than it declares")
-            kind, body = next(_elements(memoryview(unpacked), order))
-        _check_matrix(kind, body, order)
+    sized = list(zip(variables, sizes, strict=True))
+    compressed_sizes = [size for variable, size in sized if variable.kind == _COMPRESSED]
+    limits.check_room(2 * max(compressed_sizes, default=0))
+    for variable, size in sized:
+        if variable.kind == _COMPRESSED:
+            variable = _decompressed(variable, size, byte_order)
+        _check_matrix(variable, byte_order)
 
 
-def _check_matrix(kind: int, body: memoryview, order: str) -> None:
-    if kind != _MATRIX:
-        raise ValueError(f"an element of unknown type {kind}")
+def _unpacked_size(element: _Element, byte_order: str) -> int:
+    """The size of an element's body. A compressed one declares it in its first eight bytes."""
+    if element.kind != _COMPRESSED:
+        return len(element.body)
+    tag = zlib.decompressobj().decompress(element.body[:4096], _TAG_BYTES)
+    _, size = struct.unpack(byte_order + "II", tag)
+    return size
+
+
+def _decompressed(element: _Element, size: int, byte_order: str) -> _Element:
+    """Unpack a compressed element, but little more than the `size` that it declares."""
+    max_bytes = _TAG_BYTES + size + 8  # with padding
+    unpacked = zlib.decompressobj().decompress(element.body, max_bytes + 1)
+    if len(unpacked) > max_bytes:
+        raise ValueError("a variable is longer than it declares")
+    return next(_elements(memoryview(unpacked), byte_order))
+
+
+def _check_matrix(matrix: _Element, byte_order: str) -> None:
+    """Check that a matrix, and every matrix within it, holds what its flags and shape declare."""
+    if matrix.kind != _MATRIX:
+        raise ValueError(f"an element of unknown type {matrix.kind}")
     parts = []
-    for part in _elements(body, order):
+    for part in _elements(matrix.body, byte_order):
         parts.append(part)
         limits.check_count(len(parts) // 10)
     if not parts:
         return
-    flags = struct.unpack_from(order + "I", parts[0][1])[0]
-    if len(parts[0][1]) != 8:
+    flags = struct.unpack_from(byte_order + "I", parts[0].body)[0]
+    if len(parts[0].body) != 8:
         raise ValueError("damaged flags")
-    if (form := flags & 0xFF) not in (_SPARSE, _OPAQUE):
-        shape = np.frombuffer(parts[1][1], order + "i4").tolist()
+    matrix_class = flags & 0xFF
+    if matrix_class not in (_SPARSE, _OPAQUE):
+        shape = np.frombuffer(parts[1].body, byte_order + "i4").tolist()
         limits.check_values(math.prod(shape))
-        if min(shape) < 0 or math.prod(shape) > len(body):
+        if min(shape) < 0 or math.prod(shape) > len(matrix.body):
             raise ValueError(f"too few bytes for the shape {shape}")
-    if 4 <= form <= 15:  # text and numbers: flags, shape, name, indices if sparse, and values
-        expected = 4 + 2 * (form == _SPARSE) + bool(flags & 0x800)
-        if len(parts) != expected or any(kind not in _PLAIN for kind, _ in parts):
+    nested = [part for part in parts if part.kind not in _NUMBERS_OR_TEXT]
+    if matrix_class in _CLASSES_OF_NUMBERS_OR_TEXT:
+        part_count = 4  # the flags, the shape, the name and the values
+        if matrix_class == _SPARSE:
+            part_count += 2  # the indices of rows and columns
+        if flags & _COMPLEX_FLAG:
+            part_count += 1  # the imaginary parts
+        if len(parts) != part_count or nested:
             raise ValueError("a damaged array")
-    for kind, inner in parts:
-        if kind not in _PLAIN:
-            _check_matrix(kind, inner, order)
+    for part in nested:
+        _check_matrix(part, byte_order)
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    at = 0
-    while at < len(data):
-        kind, size = struct.unpack_from(order + "II", data, at)
-        if kind >> 16:  # up to four bytes share their tag's eight
-            yield kind & 0xFFFF, data[at + 4 : at + 4 + (kind >> 16)]
-            at += 8
+def _elements(data: memoryview, byte_order: str) -> Iterator[_Element]:
+    """Yield the elements that follow each other in `data`."""
+    position = 0
+    while position < len(data):
+        kind, size = struct.unpack_from(byte_order + "II", data, position)
+        small_size = kind >> 16
+        if small_size:  # a body of up to four bytes lies in the second half of its tag
+            start = position + 4
+            yield _Element(kind & 0xFFFF, data[start : start + small_size])
+            position += _TAG_BYTES
             continue
-        if at + 8 + size > len(data):
+        start = position + _TAG_BYTES
+        if start + size > len(data):
             raise ValueError("an element runs past the end")
-        yield kind, data[at + 8 : at + 8 + size]
-        at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        yield _Element(kind, data[start : start + size])
+        padding = 0 if kind == _COMPRESSED else -size % 8
+        position = start + size + padding

@@ -20,16 +20,17 @@ from quadkeras.utils.typing import Array
 
 @contextmanager
 def open_npy(path: Path) -> Iterator[Stored]:
-    """One array without a name."""
+    """Yield one array without a name."""
     file = Stored(path, ".npy")
     with limits.parsing(".npy"):
-        _declare(file, "", lambda: path.open("rb"), path.stat().st_size, (path, lambda: 0))
+        size = path.stat().st_size
+        _declare(file, "", path, size, open_stream=lambda: path.open("rb"), find_start=lambda: 0)
     yield file
 
 
 @contextmanager
 def open_npz(path: Path) -> Iterator[Stored]:
-    """An archive of named arrays."""
+    """Yield the named arrays of an archive."""
     file = Stored(path, ".npz")
     with limits.parsing(".npz"):
         archive = ZipFile(path)
@@ -38,50 +39,70 @@ def open_npz(path: Path) -> Iterator[Stored]:
             size = path.stat().st_size  # what is not compressed may have any size
             limits.check_zip(archive, max(limits.unpacked_limit(size), size))
             for member in archive.infolist():
-                if member.filename.endswith(".npy"):
-                    name = member.filename.removesuffix(".npy")
-                    start = partial(_start, path, archive, member)
-                    place = (path, start) if member.compress_type == ZIP_STORED else None
-                    _declare(file, name, partial(archive.open, member), member.file_size, place)
+                if not member.filename.endswith(".npy"):
+                    continue
+                name = member.filename.removesuffix(".npy")
+                open_stream = partial(archive.open, member)
+                is_compressed = member.compress_type != ZIP_STORED
+                find_start = None if is_compressed else partial(_start, path, archive, member)
+                _declare(file, name, path, member.file_size, open_stream, find_start)
         yield file
 
 
 def _start(path: Path, archive: ZipFile, member: ZipInfo) -> int:
-    """Where an uncompressed member begins in the file."""
+    """Check an uncompressed member, and return where its bytes begin in the file."""
     limits.check_written(member.file_size // 8, on_disk(path))
     with archive.open(member) as stream:
         while stream.read(1 << 20):  # its checksum is compared at the end
             pass
+    # Its header is 30 bytes, which end with the lengths of the two fields that follow them.
     with path.open("rb") as raw:
-        raw.seek(member.header_offset + 26)  # the lengths of the name and of the extra field
-        return member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+        raw.seek(member.header_offset + 26)
+        name_length, extra_length = struct.unpack("<HH", raw.read(4))
+    return member.header_offset + 30 + name_length + extra_length
 
 
 def _declare(
     file: Stored,
     name: str,
-    opener: Callable[[], IO[bytes]],
+    path: Path,
     size: int,
-    place: tuple[Path, Callable[[], int]] | None,
+    open_stream: Callable[[], IO[bytes]],
+    find_start: Callable[[], int] | None,
 ) -> None:
-    def store(path: Path, start: Callable[[], int]) -> Store:
-        found = Raw(path, shape[::-1] if fortran else shape, dtype, "NumPy", start() + header)
-        found.axes = found.axes[::-1] if fortran else found.axes
-        return found
+    """Add an array in the `.npy` format to `file`, reading only its header.
 
-    def load() -> Array:
-        with opener() as stream:
-            return npy.read_array(stream, allow_pickle=False)
-
-    with opener() as stream:
-        old = npy.read_magic(stream) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            stream
-        )
-        header = stream.tell()
-    if not np.dtype(dtype).hasobject and math.prod(shape) * dtype.itemsize > size - header:
+    Args:
+        file: what the array is added to.
+        name: its name.
+        path: the file on disk.
+        size: the array's bytes, with its header.
+        open_stream: opens those bytes.
+        find_start: gives their position in `path`. `None` if they are compressed, and so cannot
+            be streamed.
+    """
+    with open_stream() as stream:
+        is_version_1 = npy.read_magic(stream) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, is_fortran_order, dtype = read_header(stream)
+        header_bytes = stream.tell()
+    if not np.dtype(dtype).hasobject and math.prod(shape) * dtype.itemsize > size - header_bytes:
         limits.check_written(math.prod(shape), size)
         raise ValueError(f"too few bytes for the shape {shape}")
+
+    def load() -> Array:
+        with open_stream() as stream:
+            return npy.read_array(stream, allow_pickle=False)
+
     file.add(name, shape, dtype, load)
-    if place:
-        file.allow_streaming(name, partial(store, *place))
+    if find_start is None:
+        return
+
+    def open_store() -> Store:
+        stored_shape = shape[::-1] if is_fortran_order else shape
+        store = Raw(path, stored_shape, dtype, "NumPy", find_start() + header_bytes)
+        if is_fortran_order:
+            store.axes = store.axes[::-1]
+        return store
+
+    file.allow_streaming(name, open_store)

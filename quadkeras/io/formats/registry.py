@@ -25,7 +25,7 @@ Reader = Callable[[Path], Mapping[str, ArrayLike]]
 _TABLES = {".xlsx": read_xlsx, ".xlsm": read_xlsx, ".parquet": read_parquet}
 ARRAYS = {".npy": open_npy, ".npz": open_npz, ".mat": open_mat, ".h5": open_hdf5}
 _registered: dict[str, Reader] = {}
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def register_format(suffix: str, reader: Reader) -> None:
@@ -53,14 +53,18 @@ def is_registered(path: Path) -> bool:
 
 @contextmanager
 def opened(path: Path, options: Options) -> Iterator[Table | Stored]:
-    """A file's columns, or its arrays."""
-    if endings := [suffix for suffix in _registered if path.name.lower().endswith(suffix)]:
-        yield _read_registered(path, max(endings, key=len))
-    elif (kind := format_of(path)) in ARRAYS:
+    """Open a file with the reader of its format, and yield its columns or its arrays."""
+    registered = [suffix for suffix in _registered if path.name.lower().endswith(suffix)]
+    if registered:
+        yield _read_registered(path, max(registered, key=len))
+        return
+    kind = format_of(path)
+    if kind in ARRAYS:
         with ARRAYS[kind](path) as file:
             yield file
     else:
-        yield _TABLES.get(kind, read_text)(path, options)
+        read_table = _TABLES.get(kind, read_text)
+        yield read_table(path, options)
 
 
 def _read_registered(path: Path, suffix: str) -> Stored:
@@ -76,7 +80,7 @@ def _read_registered(path: Path, suffix: str) -> Stored:
         for name, value in arrays.items():
             array = np.asanyarray(value)
             if np.ma.isMaskedArray(array) and array.dtype.kind in "iufc":
-                array = np.ma.filled(array + 0.0, np.nan)
+                array = np.ma.filled(array + 0.0, np.nan)  # integers become floats
             file.add(str(name), array.shape, array.dtype, partial(np.asarray, array))
     return file
 
@@ -88,7 +92,7 @@ def format_of(path: Path) -> str:
         return ".txt"
     with path.open("rb") as stream:
         head = stream.read(520)
-    if _HDF5 in (head[:8], head[512:]):
+    if _HDF5_SIGNATURE in (head[:8], head[512:]):  # MATLAB puts its own header first
         return ".h5"
     if head.startswith(b"PK\3\4") and b".npy" in head:
         return ".npz"

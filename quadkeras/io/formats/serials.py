@@ -8,6 +8,7 @@ from zipfile import ZipFile
 
 # A larger number is a date, after 1927, even if its format shows only the time.
 _LONGEST_DURATION = 10_000
+_LEAP_DAY_1900 = 60  # the number of a 29 February that only Excel counts
 
 
 class ClockTime(timedelta):
@@ -18,6 +19,10 @@ class Serials:
     """Converts the numbers of one workbook.
 
     openpyxl would make a date in 1900 of 25:00:00, and be a day out for some writers' early dates.
+
+    Attributes:
+        epoch: the date of the number 0.
+        shifted_from: the numbers from this one up to February 1900's end need a day added.
     """
 
     def __init__(self, archive: ZipFile, epoch: datetime) -> None:
@@ -34,7 +39,7 @@ class Serials:
             self.shifted_from = 0.0
 
     def value(self, number: float, number_format: str | None) -> object:
-        """The number as a date, a `ClockTime` or a duration, if its format shows it so."""
+        """Convert a number to a date, a `ClockTime` or a duration, if its format shows it so."""
         kind = _kind(number_format)
         if kind == "number":
             return number
@@ -44,14 +49,14 @@ class Serials:
                 return timedelta(milliseconds=milliseconds)
             if 0 <= number < 1 or (kind == "clock" and abs(number) < _LONGEST_DURATION):
                 return ClockTime(milliseconds=milliseconds)
-            shift = self.shifted_from <= number < 60
-            return self.epoch + timedelta(days=shift, milliseconds=milliseconds)
+            days = 1 if self.shifted_from <= number < _LEAP_DAY_1900 else 0
+            return self.epoch + timedelta(days=days, milliseconds=milliseconds)
         except OverflowError:
             return "#VALUE!"
 
 
 def clock_text(span: timedelta) -> str:
-    """A duration as hours, minutes and seconds."""
+    """Write a duration as hours, minutes and seconds."""
     minutes, rest = divmod(abs(span), timedelta(minutes=1))
     sign = "-" if span < timedelta() else ""
     fraction = f".{rest.microseconds:06}" if rest.microseconds else ""
@@ -60,12 +65,14 @@ def clock_text(span: timedelta) -> str:
 
 @lru_cache
 def _kind(number_format: str | None) -> str:
+    """What a cell's format shows: a "number", a "duration", a "clock" time or a "date"."""
     from openpyxl.styles.numbers import is_date_format, is_timedelta_format
 
     if not is_date_format(number_format):
         return "number"
     if is_timedelta_format(number_format):
         return "duration"
+    # Leave out quoted text, colours and locales in brackets, and escaped characters.
     codes = re.sub(r'".*?"|\[.*?\]|\\.', "", str(number_format).lower())
     shows_time = "h" in codes or "s" in codes
     return "clock" if shows_time and "y" not in codes else "date"

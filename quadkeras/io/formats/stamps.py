@@ -1,4 +1,4 @@
-"""Dates and times of day, as seconds since the first."""
+"""Turn a column of dates or times of day into seconds since its first."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -12,12 +12,17 @@ from quadkeras.io.options import DATES, ORDERS
 from quadkeras.utils.limits import Refusal
 from quadkeras.utils.typing import Array
 
-_SHORT = re.compile(rf"(\d\d?)[-/ ]({MONTH})[-/ ](\d\d(?: .*)?)$", re.I)
-_UNLIKE = (
+# Names a row for a message, as in "line 7".
+RowName = Callable[[int], str]
+
+# Such as 12-Jan-24, where either number could be the year.
+_SHORT_NAMED_DATE = re.compile(rf"(\d\d?)[-/ ]({MONTH})[-/ ](\d\d(?: .*)?)$", re.I)
+_UNLIKE_THE_OTHERS = (
     "which is not a timestamp like the others. Write each like 2024-01-31 13:00:00, all with an "
     f"offset from UTC or all without, or give a format such as '%d.%m.%y %H:%M' with {DATES}"
 )
-_PARTS = (
+# The names of columns that each hold one part of a date.
+_PART_NAMES = (
     "year|yr|y{2,4}",
     "month|mon?|mm",
     "day|dy|dd",
@@ -25,8 +30,9 @@ _PARTS = (
     "minute|min|mn|mm",
     "sec(ond)?|ss",
 )
+_SECONDS_IN_PART = (86400, 3600, 60, 1)  # from the day on
 # The formats that a whole number may have, by its number of digits.
-_DIGIT_FORMS = {
+_DIGIT_FORMATS = {
     5: ("%H%M%S", "%y%m%d"),
     6: ("%Y%m", "%y%m%d", "%H%M%S"),
     7: ("%Y%j", "%Y%m%d"),
@@ -35,11 +41,10 @@ _DIGIT_FORMS = {
     12: ("%Y%m%d%H%M",),
     14: ("%Y%m%d%H%M%S",),
 }
-Place = Callable[[int], str]
 
 
 def in_seconds(times: Array) -> Array:
-    """NumPy's durations in seconds, or its dates in seconds since the first."""
+    """Convert NumPy's durations to seconds, or its dates to seconds since the first."""
     second = np.timedelta64(1, "s")
     if times.dtype.kind == "m":
         return times / second
@@ -49,55 +54,74 @@ def in_seconds(times: Array) -> Array:
     return (whole - whole[0]) / second + (fractions - fractions[0]) / second
 
 
-def of_parts(header: Sequence[str], values: Array, place: Place) -> tuple[list[int], Array] | None:
-    """The columns that give the year, the month, the day and so on, and the seconds they make."""
-    found: list[int] = []
-    for part in _PARTS:
-        named = [k for k, name in enumerate(header) if re.fullmatch(part, name, re.I)]
-        if not (named := [k for k in named if k not in found]):
-            break
-        found.append(named[0])
-    if (
-        len(found) < 2
-        or (values[:, found[:5]] % 1).any()
-        or not np.isfinite(values[:, found]).all()
-    ):
+def of_parts(
+    header: Sequence[str], values: Array, row_name: RowName
+) -> tuple[list[int], Array] | None:
+    """Join the columns that give the year, the month, the day and so on.
+
+    Returns:
+        Those columns, the year's first, and the seconds since the first row. `None` if the
+        table has no such columns.
+    """
+    columns = _part_columns(header)
+    if len(columns) < 2:
         return None
-    years, months, *rest = values[:, found].T
-    if header[found[0]].lower() == "yy" and years.max() < 100:
+    has_fractions = (values[:, columns[:5]] % 1).any()  # only the seconds may
+    if has_fractions or not np.isfinite(values[:, columns]).all():
+        return None
+    years, months, *smaller_parts = values[:, columns].T
+    if header[columns[0]].lower() == "yy" and years.max() < 100:
         years = np.array(_with_centuries(years.astype(int).tolist(), [True] * len(years)))
-    firsts = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]")
-    lengths = ((firsts + 1).astype("M8[D]") - firsts.astype("M8[D]")).astype(int)
-    days = rest[0] if rest else 0 * months
-    if (wrong := (months < 1) | (months > 12) | (days < 0) | (days > lengths)).any():
-        k = int(wrong.argmax())
-        date = ", ".join(f"{header[c]} {values[k, c]:g}" for c in found[:3])
+    month_starts = (12 * (years - 1970) + months - 1).astype(int).astype("M8[M]")
+    month_lengths = ((month_starts + 1).astype("M8[D]") - month_starts.astype("M8[D]")).astype(int)
+    days = smaller_parts[0] if smaller_parts else np.zeros_like(months)
+    is_wrong = (months < 1) | (months > 12) | (days < 0) | (days > month_lengths)
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        date = ", ".join(f"{header[k]} {values[row, k]:g}" for k in columns[:3])
         raise ValueError(
-            f"{place(k).capitalize()} has {date}, which is no date. Correct it, or give the clock: "
-            "its column with time= (--time), or its step with dt= (--dt)."
+            f"{row_name(row).capitalize()} has {date}, which is no date. Correct it, or give the "
+            "clock: its column with time= (--time), or its step with dt= (--dt)."
         )
-    spans = (firsts - firsts[0].astype("M8[s]")).astype(float)
-    spans += sum(unit * (x - x[0]) for unit, x in zip((86400, 3600, 60, 1), rest, strict=False))
-    return found, spans
+    between_months = (month_starts - month_starts[0].astype("M8[s]")).astype(float)
+    within_months = sum(
+        unit * (part - part[0]) for unit, part in zip(_SECONDS_IN_PART, smaller_parts, strict=False)
+    )
+    return columns, between_months + within_months
 
 
-def of_digits(column: Array, place: Place, dates: str | None) -> Array:
-    """The seconds, for numbers that spell dates, such as 20240131. Others are a `ValueError`."""
+def _part_columns(header: Sequence[str]) -> list[int]:
+    """The columns of the year, the month and so on, up to the first part that has none."""
+    columns: list[int] = []
+    for pattern in _PART_NAMES:
+        named = [k for k, name in enumerate(header) if re.fullmatch(pattern, name, re.I)]
+        unused = [k for k in named if k not in columns]  # "mm" is the month, and then the minute
+        if not unused:
+            break
+        columns.append(unused[0])
+    return columns
+
+
+def of_digits(column: Array, row_name: RowName, dates: str | None) -> Array:
+    """Convert numbers that spell dates, such as 20240131, to seconds since the first.
+
+    The format is guessed, unless `dates` is one. Other numbers raise `ValueError`.
+    """
     if not _are_whole(column):
         raise ValueError("not dates")
-    if dates in (None, *ORDERS):
-        dates = _usual_form(column) or _form_that_evens(column)
-    if not dates:
+    form = _guess_format(column) if dates in (None, *ORDERS) else dates
+    if not form:
         raise ValueError("not dates")
-    size = len(datetime(2000, 1, 1).strftime(dates))
-    return seconds(np.array([f"{x:0{size}.0f}" for x in column], dtype=object), place, dates)
+    digit_count = len(datetime(2000, 1, 1).strftime(form))
+    cells = np.array([f"{value:0{digit_count}.0f}" for value in column], dtype=object)
+    return seconds(cells, row_name, form)
 
 
 def form_of_digits(column: Array) -> str | None:
     """The `strptime` format of the dates that these numbers spell, if they spell any."""
     if not len(column) or not _are_whole(column):
         return None
-    form = _usual_form(column) or _form_that_evens(column)
+    form = _guess_format(column)
     if form is None:
         return None
     try:
@@ -111,85 +135,131 @@ def _are_whole(column: Array) -> bool:
     return bool(np.isfinite(column).all() and not (column % 1).any())
 
 
-def _usual_form(column: Array) -> str | None:
-    """The format of numbers that start with a year of recent centuries, a month and a day."""
+def _guess_format(column: Array) -> str | None:
+    """Guess the format of whole numbers that may spell dates."""
     digits = f"{column[0]:.0f}"
+    # Usually they start with a year of recent centuries, a month and a day.
     if len(digits) in (8, 12, 14) and re.match("1[5-9]|2[0-2]", digits):
-        return _DIGIT_FORMS[len(digits)][0]
-    return None
+        return _DIGIT_FORMATS[len(digits)][0]
+    return _format_that_explains_jump(column)
 
 
-def _form_that_evens(column: Array) -> str | None:
+def _format_that_explains_jump(column: Array) -> str | None:
     """The format in which a jump of the numbers, as from 202312 to 202401, is an ordinary step."""
-    steps = abs(np.diff(column))
-    if not steps.any():
-        return None
-    jumps = np.flatnonzero(steps > 2 * steps[steps > 0].min())
+    jumps = np.flatnonzero(_are_jumps(column))
     if not len(jumps):
         return None
     # Some hundred rows decide, so that a long column of plain numbers costs little.
-    some = column[max(jumps[0] - 100, 0) : jumps[0] + 100]
-    steps = abs(np.diff(some))
-    for form in _DIGIT_FORMS.get(len(f"{column.max():.0f}"), ()):
+    nearby = column[max(jumps[0] - 100, 0) : jumps[0] + 100]
+    is_jump = _are_jumps(nearby)
+    digit_count = len(f"{column.max():.0f}")
+    for form in _DIGIT_FORMATS.get(digit_count, ()):
         with suppress(ValueError):
-            spans = np.diff(of_digits(some, str, form))
-            is_jump = steps > 2 * steps[steps > 0].min()
-            longest_step = spans[spans > 0].min() * 31 / 28  # months differ in length
-            is_ordinary = (spans > 0) & (spans <= longest_step)
-            if (is_jump & is_ordinary).any() and np.median(abs(spans)) <= longest_step:
+            steps = np.diff(of_digits(nearby, str, form))
+            longest_step = steps[steps > 0].min() * 31 / 28  # months differ in length
+            is_ordinary = (steps > 0) & (steps <= longest_step)
+            if (is_jump & is_ordinary).any() and np.median(abs(steps)) <= longest_step:
                 return form
     return None
 
 
-def seconds(cells: Array, place: Place, dates: str | None) -> Array:
-    """The seconds since the first cell. `dates` is an order, a format or unknown."""
-    choices = [dates]
-    if dates in (None, "ymd") and _SHORT.fullmatch(cells[0]):
-        choices = [dates] if dates else ["dmy", "ymd"]
-        cells = np.array([_SHORT.sub(_in_figures, cell) for cell in cells], dtype=object)
-    elif dates is None and (match := DATE.fullmatch(cells[0])) and len(match[1]) < 4:
-        choices = [*ORDERS[: 2 + (len(match[4]) < 4 and match[2] != ".")]]
-    readings: dict[str | None, list[float]] = {}
-    faults = []
-    for choice in choices:
-        found: list[Moment] = []
-        try:
-            for cell in cells.tolist():
-                found.append(_checked(moment(cell, choice), found))
-            readings[choice] = _since_first(found)
-        except (ValueError, OverflowError, Warning) as error:
-            why = str(error) if isinstance(error, Refusal) else _UNLIKE
-            faults.append((min(len(found), len(cells) - 1), why))
-    if not readings:
-        row, why = max(faults)
-        raise ValueError(f"{place(row).capitalize()} holds {cells[row][:40]!r}, {why}.")
-    rising = {choice: x for choice, x in readings.items() if (np.diff(x) >= 0).all()}
+def _are_jumps(column: Array) -> Array:
+    """For each step of the numbers, whether it is over twice the smallest that is not zero."""
+    steps = abs(np.diff(column))
+    smallest = steps[steps > 0].min() if steps.any() else 0
+    return steps > 2 * smallest
+
+
+def seconds(cells: Array, row_name: RowName, dates: str | None) -> Array:
+    """Convert written timestamps to seconds since the first.
+
+    Where the order of day, month and year is not known, every order is tried. Those that remain
+    believable must give the same times.
+
+    Args:
+        cells: the timestamps, as strings.
+        row_name: names a row for a message.
+        dates: an order such as `"dmy"`, a `strptime` format, or `None` if unknown.
+
+    Returns:
+        The seconds, one for each cell.
+    """
+    cells, orders = _possible_orders(cells, dates)
+    readings = _read_in_each_order(cells, orders, row_name)
+    rising = {order: times for order, times in readings.items() if (np.diff(times) >= 0).all()}
     readings = rising or readings
     # The days of one month could be read as years, but yearly data are dated at a month's edge.
-    if len(readings) > 1 and "ymd" in readings and _is_odd_anniversary(cells):
+    if len(readings) > 1 and "ymd" in readings and _would_be_yearly_in_mid_month(cells):
         del readings["ymd"]
-    table = np.array(list(readings.values()))
-    if (differ := (table != table[0]).any(axis=0)).any():
-        k = int(differ.argmax())
+    times = np.array(list(readings.values()))
+    is_ambiguous = (times != times[0]).any(axis=0)
+    if is_ambiguous.any():
+        row = int(is_ambiguous.argmax())
         raise ValueError(
-            f"{place(k).capitalize()} holds {cells[k]!r}, whose day, month and year could come in "
-            f"several orders. Set {DATES} to {' or '.join(map(str, readings))}."
+            f"{row_name(row).capitalize()} holds {cells[row]!r}, whose day, month and year could "
+            f"come in several orders. Set {DATES} to {' or '.join(map(str, readings))}."
         )
-    return table[0]
+    return times[0]
 
 
-def _in_figures(day: re.Match[str]) -> str:
-    return f"{day[1]}-{MONTHS.index(day[2][:3].lower()) + 1}-{day[3]}"
+def _possible_orders(cells: Array, dates: str | None) -> tuple[Array, Sequence[str | None]]:
+    """Return the cells, rewritten if need be, and the values of `dates` to try on them."""
+    if dates in (None, "ymd") and _SHORT_NAMED_DATE.fullmatch(cells[0]):
+        rewritten = [_SHORT_NAMED_DATE.sub(_with_numeric_month, cell) for cell in cells]
+        return np.array(rewritten, dtype=object), [dates] if dates else ["dmy", "ymd"]
+    date = DATE.fullmatch(cells[0])
+    if dates is None and date and len(date["first"]) < 4:
+        year_may_lead = len(date["third"]) < 4 and date["separator"] != "."
+        return cells, [order for order in ORDERS if order != "ymd" or year_may_lead]
+    return cells, [dates]
 
 
-def _is_odd_anniversary(cells: Array) -> bool:
-    rests = {match.group(3, 4) for match in map(DATE.fullmatch, cells) if match}
-    return len(rests) == 1 and int(rests.pop()[1]) not in (1, 30, 31)
+def _with_numeric_month(date: re.Match[str]) -> str:
+    before, month_name, after = date.group(1, 2, 3)
+    month = MONTHS.index(month_name[:3].lower()) + 1
+    return f"{before}-{month}-{after}"
 
 
-def _checked(new: Moment, earlier: list[Moment]) -> Moment:
-    """The moment, if its distance from the earlier ones is known."""
-    first = earlier[0] if earlier else new
+def _read_in_each_order(
+    cells: Array, orders: Sequence[str | None], row_name: RowName
+) -> dict[str | None, list[float]]:
+    """Return the seconds for each order in which all the cells can be read.
+
+    If there is none, the error names the cell that stopped the order which got furthest.
+    """
+    readings = {}
+    faults = []
+    for order in orders:
+        moments: list[Moment] = []
+        try:
+            for cell in cells.tolist():
+                new = moment(cell, order)
+                if moments:
+                    _check_comparable(new, moments[0])
+                moments.append(new)
+            readings[order] = _since_first(moments)
+        except (ValueError, OverflowError, Warning) as error:
+            row = min(len(moments), len(cells) - 1)
+            reason = str(error) if isinstance(error, Refusal) else _UNLIKE_THE_OTHERS
+            faults.append((row, reason))
+    if not readings:
+        row, reason = max(faults)
+        raise ValueError(f"{row_name(row).capitalize()} holds {cells[row][:40]!r}, {reason}.")
+    return readings
+
+
+def _would_be_yearly_in_mid_month(cells: Array) -> bool:
+    """Whether, read with the year first, all dates share a month and a day inside that month."""
+    dates = [date for date in map(DATE.fullmatch, cells) if date]
+    months_and_days = {date.group("second", "third") for date in dates}
+    if len(months_and_days) != 1:
+        return False
+    _, day = months_and_days.pop()
+    return int(day) not in (1, 30, 31)
+
+
+def _check_comparable(new: Moment, first: Moment) -> None:
+    """Refuse a moment whose distance from the first one is not known."""
     if (new.date is None) != (first.date is None):
         raise Refusal(
             "but the column mixes dates with times that have none. Write each like 2024-01-31 "
@@ -202,26 +272,32 @@ def _checked(new: Moment, earlier: list[Moment]) -> Moment:
         )
     if new.zone != first.zone:
         raise ValueError("only some have a zone")
-    return new
 
 
 def _since_first(moments: list[Moment]) -> list[float]:
-    counts = [each.nanoseconds for each in moments]
+    """The seconds from the first moment to each. Either all of them have a date, or none has."""
+    nanoseconds = [each.nanoseconds for each in moments]
     dates = [each.date for each in moments if each.date]
-    lacking = [each.lacks_century for each in moments]
-    if any(lacking):
-        years = _with_centuries([date.year for date in dates], lacking)
-        dates = [date.replace(year) for date, year in zip(dates, years, strict=True)]
+    lacks_century = [each.lacks_century for each in moments]
+    if any(lacks_century):
+        years = _with_centuries([date.year for date in dates], lacks_century)
+        dates = [date.replace(year=year) for date, year in zip(dates, years, strict=True)]
     for k, date in enumerate(dates):
-        counts[k] += in_nanoseconds(date - dates[0])
-    return [(count - counts[0]) / 10**9 for count in counts]
+        nanoseconds[k] += in_nanoseconds(date - dates[0])
+    return [(count - nanoseconds[0]) / 10**9 for count in nanoseconds]
 
 
-def _with_centuries(years: list[int], lacking: list[bool]) -> list[int]:
-    """Put each year that is `lacking` its century nearest to the year before it."""
-    full = years[:1]
-    for year, is_short in zip(years[1:], lacking[1:], strict=True):
-        full.append(full[-1] + (year - full[-1] + 50) % 100 - 50 if is_short else year)
-    # Only leap days depend on the century. The last year 00 is 2000, which had one.
-    shift = 2000 - max(full) // 100 * 100 if all(lacking) else 0
-    return [year + shift for year in full]
+def _with_centuries(years: list[int], lacks_century: list[bool]) -> list[int]:
+    """Give each year that lacks its century the one that puts it nearest to the year before."""
+    full_years = years[:1]
+    for year, is_short in zip(years[1:], lacks_century[1:], strict=True):
+        if is_short:
+            previous = full_years[-1]
+            change = (year - previous + 50) % 100 - 50  # from -50 to 49
+            year = previous + change
+        full_years.append(year)
+    if not all(lacks_century):
+        return full_years
+    # Only leap days depend on the century. Take the last year 00 as 2000, which had one.
+    last_century = max(full_years) // 100 * 100
+    return [year - last_century + 2000 for year in full_years]

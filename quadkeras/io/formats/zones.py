@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from quadkeras.utils.limits import Refusal
 
-# Each of these is an hour ahead of its standard time. Only differences of times matter, so no
-# offset from UTC is needed, and it does no harm that several countries use CST.
-_SUMMER = {f"{k}DT": f"{k}ST" for k in ("N", "A", "E", "C", "M", "P", "AK", "H", "AE", "AC", "NZ")}
-_SUMMER |= {f"{k}EST": f"{k}ET" for k in "WCEM"}
-_SUMMER |= {"MESZ": "MEZ", "IDT": "IST", "BST": "UTC"}
+# The standard time of each summer time, which is an hour ahead of it. Only differences of times
+# matter, so no offset from UTC is needed, and it does no harm that several countries use CST.
+_REGIONS = ("N", "A", "E", "C", "M", "P", "AK", "H", "AE", "AC", "NZ")
+_STANDARD = {f"{region}DT": f"{region}ST" for region in _REGIONS}
+_STANDARD |= {f"{region}EST": f"{region}ET" for region in "WCEM"}
+_STANDARD |= {"MESZ": "MEZ", "IDT": "IST", "BST": "UTC"}
 _NAME = r"[A-Z][A-Za-z]+(?:/[A-Z][\w+-]+)+|[A-Z]{2,5}"
 _OFFSET = re.compile(r"[-+]\d\d:\d\d|(UTC|GMT)[-+]\d\d?(:?\d\d)?")
 _BARE_OFFSET = re.compile(r"[-+](0\d|1[0-4])(00|30|45)")
@@ -19,17 +20,17 @@ _NAMED = re.compile(rf"(.*\d(?: ?[AaPp][Mm])?) ?[\[(]?(?![AP]M$)({_NAME})[\])]?"
 
 
 def split_name(cell: str) -> tuple[str, str]:
-    """A timestamp without the name of its zone, and that name, which may be empty."""
+    """Split a timestamp from the name of its zone, which may be empty."""
     match = _NAMED.fullmatch(cell)
     return (match[1], match[2]) if match else (cell, "")
 
 
 def offset_of(local: datetime, name: str) -> tuple[str, timedelta]:
-    """A zone whose clocks never change, and how far a local time is ahead of it."""
-    if name in _SUMMER:
-        return _SUMMER[name], timedelta(hours=1)
+    """Return a zone whose clocks never change, and how far a local time is ahead of it."""
+    if name in _STANDARD:
+        return _STANDARD[name], timedelta(hours=1)
     if "/" not in name:
-        return "UTC" if name == "GMT" else name, timedelta()
+        return _usual_name(name), timedelta()
     try:
         zone = ZoneInfo(name)
     except ZoneInfoNotFoundError as error:
@@ -43,18 +44,22 @@ def offset_of(local: datetime, name: str) -> tuple[str, timedelta]:
     return "UTC", offset or timedelta()
 
 
+def _usual_name(name: str) -> str:
+    return "UTC" if name == "GMT" else name
+
+
 def are_zones(cells: Iterable[str], header: str) -> bool:
     """Whether a column holds offsets from UTC, or the names of one zone's summer and winter.
 
     Other names could be any labels, so they count only under a `header` such as "timezone".
     """
-    names = {"UTC" if cell == "GMT" else cell for cell in set(cells)}
+    names = {_usual_name(cell) for cell in set(cells)}
     is_declared = re.fullmatch(r"tz|time[ _]?zone", header, re.I) is not None
     if is_declared and all(re.fullmatch(_NAME, name) for name in names):
         return True
     if all(map(_OFFSET.fullmatch, names)) or are_bare_offsets(names):
         return True
-    return any(names == set(pair) for pair in _SUMMER.items())
+    return any(names == set(pair) for pair in _STANDARD.items())
 
 
 def are_bare_offsets(cells: Iterable[str]) -> bool:
