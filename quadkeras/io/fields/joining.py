@@ -1,4 +1,7 @@
-"""NetCDF files that follow each other in time are one run. Others are runs of their own."""
+"""Join NetCDF files that follow each other in time into one run. Others are runs of their own.
+
+A "part" is what one file holds of one run. A file with an ensemble has a part for each member.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -17,143 +20,205 @@ from quadkeras.io.options import AXIS, DT, EACH, INPUTS, NO_TIME, TIME, Options
 from quadkeras.io.table import FileRun
 
 # Files are joined across a pause of up to this many of their longest steps.
-_PAUSE = 1.5
+_MAX_PAUSE = 1.5
 
 
 def on_one_grid(
     sources: Sequence[Any], read: Callable[[Any, Options], Iterable[FileRun]], options: Options
 ) -> Iterator[FileRun]:
-    """The parts that `read` finds in each source, which must all have the first one's grid."""
+    """Yield the parts that `read` finds in each source. All must have the first one's grid."""
     first = None
     for k, source in enumerate(sources):
         place = str(source) if isinstance(source, Path) else f"dataset {k}"
         try:
-            for part in (replace(found, place=place) for found in read(source, options)):
-                first = first or part
-                if why := first.grid._difference(part.grid):
-                    raise ValueError(f"Unlike in {Path(first.place).name}, {why}. Use one grid.")
+            for found in read(source, options):
+                part = replace(found, place=place)
+                if first is None:
+                    first = part
+                difference = first.grid._difference(part.grid)
+                if difference:
+                    first_name = Path(first.place).name
+                    raise ValueError(f"Unlike in {first_name}, {difference}. Use one grid.")
                 yield part
         except ValueError as error:
-            where = f"In {Path(place).name}: " * (len(sources) > 1)
+            where = f"In {Path(place).name}: " if len(sources) > 1 else ""
             raise ValueError(where + str(error)) from error
 
 
 def read_datasets(sources: Sequence[Any], options: Options) -> list[FileRun]:
-    """The runs in NetCDF files or xarray objects."""
+    """Read the runs in NetCDF files or xarray objects."""
     options = replace(options, files=max(options.files, len(sources)))
-    if not (pieces := [x for x in on_one_grid(sources, read_parts, options) if len(x.states)]):
+    parts = [part for part in on_one_grid(sources, read_parts, options) if len(part.states)]
+    if not parts:
         raise ValueError("The time's dimension is empty. Give a file that holds samples.")
-    pieces, note = _timed(pieces, sources, options)
-    members: dict[str | None, list[FileRun]] = {}
-    for piece in pieces:
-        members.setdefault(piece.label, []).append(piece)
-    chains = [chain for own in members.values() for chain in _chains(own, options)]
-    if len(members) == 1:  # the files' names tell such runs apart
-        chains = [[replace(piece, label=None) for piece in chain] for chain in chains]
-    return [_run(chain, note, options, len(chains) > 1) for chain in chains]
+    parts, time_note = _with_times(parts, sources, options)
+    by_member: dict[str | None, list[FileRun]] = {}
+    for part in parts:
+        by_member.setdefault(part.label, []).append(part)
+    runs = []
+    for member_parts in by_member.values():
+        runs += _group_into_runs(member_parts, options)
+    if len(by_member) == 1:  # the files' names tell such runs apart
+        runs = [[replace(part, label=None) for part in run] for run in runs]
+    return [_joined(run, time_note, options, labelled=len(runs) > 1) for run in runs]
 
 
-def _timed(
-    pieces: list[FileRun], sources: Sequence[Any], options: Options
+def _with_times(
+    parts: list[FileRun], sources: Sequence[Any], options: Options
 ) -> tuple[list[FileRun], str]:
-    """The pieces with times on one clock, and a note if those are not the files' own."""
-    if all(piece.times is not None for piece in pieces):
-        clocks = [piece.grid._clock for piece in pieces]
-        times, clock = on_one_clock([piece.times for piece in pieces], clocks)
-        grid = replace(pieces[0].grid, _clock=clock)
-        return [replace(x, times=t, grid=grid) for x, t in zip(pieces, times, strict=True)], ""
-    places = list(dict.fromkeys(piece.place for piece in pieces))
-    if len(places) > 1 and all(len(piece.states) == 1 for piece in pieces):
-        steps, note = times_of([Path(place) for place in places], options)
-        at = dict(zip(places, steps[:, None], strict=True))
-        return [replace(piece, times=at[piece.place]) for piece in pieces], note
-    if len(pieces[0].states) == 1:
+    """Put the parts' times on one clock, from the files, their names or the given step.
+
+    Returns:
+        The parts, and a note on the times. It is empty if they are the files' own.
+    """
+    if all(part.times is not None for part in parts):
+        return _on_one_clock(parts), ""
+    places = list(dict.fromkeys(part.place for part in parts))
+    if len(places) > 1 and _are_snapshots(parts):
+        times, note = times_of([Path(place) for place in places], options)
+        times_by_place = dict(zip(places, times[:, None], strict=True))
+        return [replace(part, times=times_by_place[part.place]) for part in parts], note
+    if len(parts[0].states) == 1:
         raise ValueError(
-            f"Found no time among the axes of {pieces[0].grid}. Name its variable with {TIME}, or "
+            f"Found no time among the axes of {parts[0].grid}. Name its variable with {TIME}, or "
             f"give its axis with {AXIS} and the step with {DT}."
         )
     if options.dt is None:
-        raise ValueError(
-            f"Found no variable of times. Name it with {TIME}, or give the step with {DT}"
-            + f" and {NO_TIME}." * any(piece.times is not None for piece in pieces)
-        )
+        message = f"Found no variable of times. Name it with {TIME}, or give the step with {DT}"
+        if any(part.times is not None for part in parts):
+            message += f" and {NO_TIME}."
+        raise ValueError(message)
     if len(sources) > 1 and options.each is None:
         raise ValueError(
             f"Without times, the files could be runs or parts of one. Set {EACH} to run or to step."
         )
-    if options.each == "step" and all(isinstance(source, Path) for source in sources):
+    consecutive = options.each == "step"
+    if consecutive and all(isinstance(source, Path) for source in sources):
         check_order(sources)
+    return _evenly_timed(parts, options.dt, consecutive), f"a step of {options.dt:g}"
+
+
+def _are_snapshots(parts: list[FileRun]) -> bool:
+    return all(len(part.states) == 1 for part in parts)
+
+
+def _on_one_clock(parts: list[FileRun]) -> list[FileRun]:
+    clocks = [part.grid._clock for part in parts]
+    all_times, clock = on_one_clock([part.times for part in parts], clocks)
+    grid = replace(parts[0].grid, _clock=clock)
+    return [
+        replace(part, times=times, grid=grid) for part, times in zip(parts, all_times, strict=True)
+    ]
+
+
+def _evenly_timed(parts: list[FileRun], dt: float, consecutive: bool) -> list[FileRun]:
+    """Give the parts times of step `dt`: each from 0, or going on from its member's last part."""
     timed = []
-    done = dict.fromkeys((piece.label for piece in pieces), 0)
-    for piece in pieces:
-        first = done[piece.label] * (options.each == "step")
-        done[piece.label] += len(piece.states)
-        timed.append(replace(piece, times=options.dt * (first + np.arange(len(piece.states)))))
-    return timed, f"a step of {options.dt:g}"
+    samples_before: dict[str | None, int] = {}
+    for part in parts:
+        start = samples_before.get(part.label, 0) if consecutive else 0
+        end = start + len(part.states)
+        timed.append(replace(part, times=dt * np.arange(start, end)))
+        samples_before[part.label] = end
+    return timed
 
 
-def _chains(pieces: list[FileRun], options: Options) -> list[list[FileRun]]:
-    """The pieces of each run, in order of time."""
-    if options.each == "run" or len(pieces) == 1:
-        return [[piece] for piece in pieces]
-    order = sorted(pieces, key=lambda piece: piece.times[0])
-    if all(len(piece.states) == 1 for piece in pieces):
-        return [order]
-    # A restart may write its first sample again.
-    later = [b if not _repeats(a, b) else _without_first(b) for a, b in pairwise(order)]
-    order = [order[0], *(piece for piece in later if len(piece.states))]
+def _group_into_runs(parts: list[FileRun], options: Options) -> list[list[FileRun]]:
+    """Group one member's parts into runs, each in order of time."""
+    separate = [[part] for part in parts]
+    if options.each == "run" or len(parts) == 1:
+        return separate
+    ordered = sorted(parts, key=lambda part: part.times[0])
+    if _are_snapshots(parts):
+        return [ordered]
+    ordered = _without_repeated_samples(ordered)
     if options.each == "step":
-        return [order]
-    if any(b.times[0] <= a.times[-1] for a, b in pairwise(order)):
-        return [[piece] for piece in pieces]
-    chains, longest = [order[:1]], max(np.diff(piece.times).max(initial=0) for piece in pieces)
-    for a, b in pairwise(order):
-        if b.times[0] - a.times[-1] > _PAUSE * longest or not _same_parameters(a, b):
-            chains.append([])
-        chains[-1].append(b)
-    return chains
+        return [ordered]
+    overlap = any(later.times[0] <= earlier.times[-1] for earlier, later in pairwise(ordered))
+    if overlap:
+        return separate
+    longest_step = max(np.diff(part.times).max(initial=0) for part in parts)
+    runs = [[ordered[0]]]
+    for earlier, later in pairwise(ordered):
+        pause = later.times[0] - earlier.times[-1]
+        if pause > _MAX_PAUSE * longest_step or not _same_parameters(earlier, later):
+            runs.append([])
+        runs[-1].append(later)
+    return runs
+
+
+def _without_repeated_samples(ordered: list[FileRun]) -> list[FileRun]:
+    """Drop each first sample that repeats the last of the part before, as a restart writes it."""
+    parts = [ordered[0]]
+    for earlier, later in pairwise(ordered):
+        if _repeats_last_sample(earlier, later):
+            later = _without_first_sample(later)
+        if len(later.states):
+            parts.append(later)
+    return parts
+
+
+def _repeats_last_sample(earlier: FileRun, later: FileRun) -> bool:
+    # One time in two units may differ by its rounding.
+    steps = np.concatenate([np.diff(earlier.times), np.diff(later.times)])
+    time_tolerance = 1e-4 * steps.min() if len(steps) else 0
+    if abs(earlier.times[-1] - later.times[0]) > max(time_tolerance, 0):
+        return False
+    last = np.asarray(earlier.states[-1])
+    first = np.asarray(later.states[0])
+    # Each file may be packed on a scale of its own.
+    tolerance = 1e-3 * (np.nanmax(last) - np.nanmin(last))
+    return np.allclose(last, first, rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _without_first_sample(part: FileRun) -> FileRun:
+    inputs = None if part.inputs is None else part.inputs[1:]
+    return replace(part, times=part.times[1:], states=part.states[1:], inputs=inputs)
 
 
 def _same_parameters(one: Any, other: Any) -> bool:
     return np.array_equal(one.parameters, other.parameters)
 
 
-def _repeats(one: FileRun, other: FileRun) -> bool:
-    # One time in two units may differ by its rounding.
-    steps = np.concatenate([np.diff(one.times), np.diff(other.times)])
-    tolerance = 1e-4 * steps.min() if len(steps) else 0
-    if abs(one.times[-1] - other.times[0]) > max(tolerance, 0):
-        return False
-    a, b = np.asarray(one.states[-1]), np.asarray(other.states[0])
-    # Each file may be packed on a scale of its own.
-    return np.allclose(a, b, rtol=0, atol=1e-3 * (np.nanmax(a) - np.nanmin(a)), equal_nan=True)
+def _joined(parts: list[Any], time_note: str, options: Options, labelled: bool) -> FileRun:
+    """Put the parts of one run end to end.
 
-
-def _without_first(piece: FileRun) -> FileRun:
-    inputs = None if piece.inputs is None else piece.inputs[1:]
-    return replace(piece, times=piece.times[1:], states=piece.states[1:], inputs=inputs)
-
-
-def _run(chain: list[Any], note: str, options: Options, labelled: bool) -> FileRun:
-    first, grid = chain[0], chain[0].grid
-    if other := next((x for x in chain[1:] if not _same_parameters(first, x)), None):
-        raise ValueError(
-            f"The parameters in {other.place} are not those in {first.place}. Give each run a "
-            f"folder, or if they change with time give them with {INPUTS}."
-        )
-    times: Any = np.concatenate([piece.times for piece in chain])
-    if not note:
-        times, note = timing(times, repr(grid._clock.name), options.dt)
-        if options.dt is not None:
-            grid = replace(grid, _clock=replace(grid._clock, attrs={}, origin=0.0, seconds=None))
-        note += f", in seconds since {start_of(grid._clock)}" if grid._clock.seconds else ""
-    joined = [f"{len(chain)} files joined in time"] * (len(chain) > 1)
+    Args:
+        parts: in order of time.
+        time_note: where the times come from. It is empty if they are the files' own.
+        options: the user's choices.
+        labelled: whether the run needs a label, to tell it from others.
+    """
+    first = parts[0]
+    for part in parts[1:]:
+        if not _same_parameters(first, part):
+            raise ValueError(
+                f"The parameters in {part.place} are not those in {first.place}. Give each run a "
+                f"folder, or if they change with time give them with {INPUTS}."
+            )
+    grid = first.grid
+    times: Any = np.concatenate([part.times for part in parts])
+    if not time_note:
+        times, time_note = timing(times, repr(grid._clock.name), options.dt)
+        if options.dt is not None:  # the given step replaces the file's units and dates
+            clock = replace(grid._clock, attrs={}, origin=0.0, seconds=None)
+            grid = replace(grid, _clock=clock)
+        if grid._clock.seconds:
+            time_note += f", in seconds since {start_of(grid._clock)}"
+    notes = []
+    if not first.names:
+        notes.append(f"fields {grid}")
+    if len(parts) > 1:
+        notes.append(f"{len(parts)} files joined in time")
+    states = end_to_end([part.states for part in parts])
+    inputs = None if first.inputs is None else np.concatenate([part.inputs for part in parts])
+    label = first.label or Path(first.place).name
     return replace(
         first,
-        states=end_to_end([piece.states for piece in chain]),
+        states=states,
         times=times,
-        notes=(*[f"fields {grid}"] * (not first.names), *joined, note, *first.notes),
-        inputs=None if first.inputs is None else np.concatenate([x.inputs for x in chain]),
-        label=(first.label or Path(first.place).name) if labelled else None,
+        notes=(*notes, time_note, *first.notes),
+        inputs=inputs,
+        label=label if labelled else None,
         grid=grid,
     )

@@ -1,4 +1,8 @@
-"""The CF conventions on packed and missing values, where xarray leaves them to its caller."""
+"""The CF conventions on packed and missing values, where xarray leaves them to its caller.
+
+A "packed" variable stores `(value - add_offset) / scale_factor`, usually as short integers. A
+"mark" is whatever says that a value is missing: a fill value, or an end of the valid range.
+"""
 
 import re
 import warnings
@@ -26,7 +30,7 @@ _PACKING = ("scale_factor", "add_offset")
 
 
 def decoded(dataset: Any) -> Any:
-    """The dataset as xarray unpacks and masks it, lazily. Times keep their numbers."""
+    """Have xarray unpack and mask a dataset, lazily. Times keep their numbers."""
     xarray = require("xarray", "netcdf", "NetCDF files")
     dataset = dataset.copy()
     for name, index in dict(dataset.indexes).items():
@@ -35,7 +39,8 @@ def decoded(dataset: Any) -> Any:
     never_stored = []
     for name, variable in dataset.variables.items():
         _complete_attributes(variable)
-        if "dtype" not in variable.encoding and not set(_PACKING) & set(variable.attrs):
+        is_packed = any(key in variable.attrs for key in _PACKING)
+        if "dtype" not in variable.encoding and not is_packed:
             never_stored.append(name)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*has multiple fill values")  # which CF allows
@@ -84,14 +89,15 @@ class Marks:
     high: float
 
     def masked(self, values: Array) -> Array:
-        """The values as float64, with NaN for those that are missing."""
-        x = np.array(values, np.float64)
-        x[(x < self.low) | (x > self.high) | np.isin(x, self.fills)] = np.nan
-        return x
+        """Return the values as float64, with NaN for those that are missing."""
+        values = np.array(values, np.float64)
+        is_missing = (values < self.low) | (values > self.high) | np.isin(values, self.fills)
+        values[is_missing] = np.nan
+        return values
 
 
 def marks_of(variable: Any) -> Marks:
-    """The marks of a decoded variable.
+    """Find the marks of a decoded variable.
 
     xarray masks neither default fill values nor values outside the valid range. It also misses a
     `missing_value` of another type or sign than the data.
@@ -107,7 +113,8 @@ def marks_of(variable: Any) -> Marks:
     unpacked = [_unpacked(fill, variable) for fill in fills]
     if encoding.get("scale_factor") == 0:  # a constant field, in which all numbers unpack alike
         unpacked = []
-    return Marks(np.array([*unpacked, _FLOAT_FILL]), *_valid_range(variable))
+    low, high = _valid_range(variable)
+    return Marks(np.array([*unpacked, _FLOAT_FILL]), low, high)
 
 
 def _check_decoding(variable: Any) -> None:
@@ -115,11 +122,12 @@ def _check_decoding(variable: Any) -> None:
     encoding = variable.encoding
     stored = _stored_type(variable)
     fix = "Give the file itself, or open it with mask_and_scale=False."
-    unsigned = str(encoding.get("_Unsigned"))
-    is_unsigned = unsigned.lower() == "true"
+    unsigned_attribute = str(encoding.get("_Unsigned"))
+    is_unsigned = unsigned_attribute.lower() == "true"
     if "_Unsigned" not in encoding and stored == np.int8:
         is_unsigned = _has_unsigned_range(variable.attrs)
-    if is_unsigned and unsigned != "true" and stored.kind == "i":
+    was_read_as_signed = stored.kind == "i" and unsigned_attribute != "true"
+    if is_unsigned and was_read_as_signed:
         raise limits.Refusal(
             f"xarray has read unsigned values as signed, so large ones came out negative. {fix}"
         )
@@ -183,24 +191,28 @@ def _range_ends(attrs: dict[str, Any]) -> list[Any]:
 
 
 def _valid_range(variable: Any) -> tuple[float, float]:
+    """The lowest and the highest valid value, unpacked. An end that is not given is infinite."""
     ends = _range_ends(variable.attrs)
     scale = float(variable.encoding.get("scale_factor", 1))
     is_packed = any(key in variable.encoding for key in _PACKING)
     is_computed = "dtype" not in variable.encoding and variable.dtype.kind == "f"
-    low, high = -np.inf, np.inf
+    low = -np.inf
+    high = np.inf
     for end, is_upper in zip(ends, (False, True), strict=True):
         numbers = _numbers(end)
-        given = np.asarray(end).dtype
+        end_type = np.asarray(end).dtype
         # xarray's arithmetic keeps the range of the packed values, but forgets the packing.
-        is_stale = is_computed and given.kind in "iu" and given.itemsize < 8
+        is_stale = is_computed and end_type.kind in "iu" and end_type.itemsize < 8
         if not numbers or is_stale:
             continue
-        if is_packed and given.kind == "f" and _stored_type(variable).kind != "f":
+        if is_packed and end_type.kind == "f" and _stored_type(variable).kind != "f":
             # Older archives give the range unpacked. Half a step allows for rounding.
-            limit = numbers[0] + abs(scale) / 2 * (1 if is_upper else -1)
+            half_step = abs(scale) / 2
+            limit = numbers[0] + half_step if is_upper else numbers[0] - half_step
         else:
             limit = _unpacked(numbers[0], variable)
-            is_upper = is_upper != (scale < 0)
+            if scale < 0:  # unpacking swaps the ends
+                is_upper = not is_upper
         if is_upper:
             high = limit
         else:
@@ -209,24 +221,26 @@ def _valid_range(variable: Any) -> tuple[float, float]:
 
 
 def _unpacked(number: float, variable: Any) -> float:
-    """What xarray makes of a number that is stored in the variable, with the same rounding."""
+    """Unpack a stored number as xarray unpacks the variable, with the same rounding."""
     xarray = require("xarray", "netcdf", "NetCDF files")
     encoding = variable.encoding
     stored = _stored_type(variable)
     packing = {key: encoding[key] for key in _PACKING if key in encoding}
     if stored.kind == "i" and encoding.get("_Unsigned") == "true":
         stored = np.dtype(f"u{stored.itemsize}")
-        number += 256**stored.itemsize if number < 0 else 0
+        if number < 0:
+            number += 256**stored.itemsize
     elif stored.kind == "u" and encoding.get("_Unsigned") == "false":
         stored = np.dtype(f"i{stored.itemsize}")
-        number -= 256**stored.itemsize if number > np.iinfo(stored).max else 0
+        if number > np.iinfo(stored).max:
+            number -= 256**stored.itemsize
     with np.errstate(over="ignore"):
-        value = np.array(number, stored if _holds(stored, number) else np.float64)
+        value = np.array(number, stored if _can_hold(stored, number) else np.float64)
         probe = xarray.Dataset({"value": ((), value, packing)})
         return float(xarray.decode_cf(probe)["value"])
 
 
-def _holds(dtype: np.dtype, number: float) -> bool:
+def _can_hold(dtype: np.dtype, number: float) -> bool:
     if dtype.kind not in "iu":
         return dtype.kind == "f"
     return number % 1 == 0 and np.iinfo(dtype).min <= number <= np.iinfo(dtype).max
