@@ -346,6 +346,13 @@ def test_a_mark_among_constant_values_is_no_value(read):
     assert read(text.replace("-9999", "999")).states[0][1, 1] == 999  # a signal of two levels
 
 
+def test_an_hour_written_with_its_minutes_is_not_taken_for_hours(read):
+    text = "year,month,day,hour,x\n2023,1,1,0,0\n2023,1,1,30,1\n2023,1,1,100,2\n"
+    with pytest.raises(ValueError, match="hour 30, which is no date"):
+        read(text)
+    assert read(text.replace("30", "12").replace("100", "24")).times[0][-1] == 86400
+
+
 @pytest.mark.parametrize("date", ["2023,2,29", "2023,13,1", "2023,4,31"])
 def test_columns_that_spell_no_date_are_refused(tmp_path, date):
     (path := tmp_path / "log.csv").write_text(

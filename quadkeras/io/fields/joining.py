@@ -86,8 +86,8 @@ def _with_times(
     if options.dt is None:
         message = f"Found no variable of times. Name it with {TIME}, or give the step with {DT}"
         if any(part.times is not None for part in parts):
-            message += f" and {NO_TIME}."
-        raise ValueError(message)
+            message += f" and {NO_TIME}"
+        raise ValueError(f"{message}.")
     if len(sources) > 1 and options.each is None:
         raise ValueError(
             f"Without times, the files could be runs or parts of one. Set {EACH} to run or to step."

@@ -31,6 +31,8 @@ _PART_NAMES = (
     "sec(ond)?|ss",
 )
 _SECONDS_IN_PART = (86400, 3600, 60, 1)  # from the day on
+# The largest hour, minute and second. Loggers write 24:00, and round up to 60.
+_MOST_IN_PART = (24, 60, 61)
 # The formats that a whole number may have, by its number of digits.
 _DIGIT_FORMATS = {
     5: ("%H%M%S", "%y%m%d"),
@@ -76,9 +78,11 @@ def of_parts(
     month_lengths = ((month_starts + 1).astype("M8[D]") - month_starts.astype("M8[D]")).astype(int)
     days = smaller_parts[0] if smaller_parts else np.zeros_like(months)
     is_wrong = (months < 1) | (months > 12) | (days < 0) | (days > month_lengths)
+    for part, most in zip(smaller_parts[1:], _MOST_IN_PART, strict=False):
+        is_wrong |= (part < 0) | (part > most)
     if is_wrong.any():
         row = int(is_wrong.argmax())
-        date = ", ".join(f"{header[k]} {values[row, k]:g}" for k in columns[:3])
+        date = ", ".join(f"{header[k]} {values[row, k]:g}" for k in columns)
         raise ValueError(
             f"{row_name(row).capitalize()} has {date}, which is no date. Correct it, or give the "
             "clock: its column with time= (--time), or its step with dt= (--dt)."
