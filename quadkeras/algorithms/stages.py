@@ -125,7 +125,7 @@ class Stage:
         state_weights = np.maximum(training.scaling.weights, self.least_weight)
         return Objective(
             windows._replace(weights=windows.weights * state_weights),
-            push=self.perturbation,
+            perturbation=self.perturbation,
             rng=np.random.default_rng([task.seed, self.length]),
             coarser=derivative_step / step,
         )
@@ -149,7 +149,7 @@ class Stage:
         system = task.train(estimator, [stopping])
         stopping.score_final_weights()
 
-        unperturbed = replace(objective, push=0.0)
+        unperturbed = replace(objective, perturbation=0.0)
         sample_errors, _ = unperturbed.errors(unperturbed.at(system))
         errors = unperturbed.window_errors(sample_errors)
         errors = np.minimum(errors, np.quantile(errors, 0.9))

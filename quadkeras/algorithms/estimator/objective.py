@@ -1,9 +1,23 @@
-"""The weighted errors of forecasts over windows, whose starts may be unknown.
+"""The cost that the estimator minimises: the weighted errors of forecasts over windows.
 
-With known starts this is roll-out training. With unknown ones, noise in them does not bias a fit.
-If short windows tile each run, and a penalty ties each one's end to the next start, it is multiple
-shooting (Bock, 1981): tightening the ties has the effect of lengthening the windows, but without
-their wrong minima, since no forecast ever runs long. A hidden state is one that is never observed.
+Window `w` is forecast from its start `s_w`. Let `e` be the forecasts less the samples.
+
+With known starts this is roll-out training. If `E_w` is a window's mean squared error, the cost is
+the Cauchy loss
+
+    mean_w c² log(1 + E_w / c²).
+
+With unknown starts, the noise in the first samples does not bias the fit. If short windows tile
+each run, and a penalty ties each one's end to the next start, it is multiple shooting (Bock, 1981):
+
+    ‖weights · e‖² + Σ_w ‖ties_w · (end_w − s_{w+1})‖² + Σ ridge · θ² + Σ_w (s_w − m)ᵀ P (s_w − m).
+
+Here `θ` are the coefficients and the feedthrough. The last sum is a Gaussian prior on the starts
+that continue no window. Tightening the ties has the effect of lengthening the windows, but without
+their spurious minima, since no forecast ever runs long. A hidden state is one that is never
+observed.
+
+Both are solved by iteratively reweighted least squares: `Objective.reweigh` precedes each step.
 """
 
 from collections.abc import Callable
@@ -23,19 +37,35 @@ from quadkeras.utils.typing import Array
 SLACKS = (1.0, 0.1, 0.01)
 # A mean squared error, in scaled states, that only a diverging forecast reaches.
 DIVERGED = 1e4
-# The forecasts less the samples, and each window's end less the next start.
+# Forecasts are clipped to this size, so that the errors of those that overflow stay finite.
+_LARGEST_FORECAST = 1e6
+# Above this slack, the ties are so loose that every start counts as a free parameter.
+_LOOSE_SLACK = 0.3
+# From this many unknowns a sample, all states share one estimate of the noise.
+_POOLED_NOISE_SHARE = 0.3
+# A test of whiteness is conclusive if chance explains no more correlation than this.
+_CONCLUSIVE_CORRELATION = 0.3
+
+# The forecasts less the samples, `(windows, legs, n)`; and the gaps, `(windows, n)`, which are each
+# window's end less the next start.
 Errors = tuple[Array, Array]
 
 
 class Unknowns(NamedTuple):
-    """All that a step moves."""
+    """All that a step moves.
+
+    Attributes:
+        system: holds the coefficients.
+        starts: `(windows, n)`.
+        feedthrough: `(measured, k)`, from the inputs to the measurements.
+    """
 
     system: System
     starts: Array
     feedthrough: Array
 
 
-# From a damping, and the share of the starts' own step to take: where a step leads.
+# Takes a damping and a step length, and returns where that step leads, with the errors there.
 Trial = Callable[[float, float], tuple[Unknowns, Errors]]
 
 
@@ -44,47 +74,58 @@ class Weighting:
     """How errors are weighed.
 
     Attributes:
-        least_noise: the least that is assumed, in scaled states. Clean data carry RK4's error.
+        least_noise: the least noise that is assumed, in scaled states. Even clean data are only
+            matched to RK4's error.
         outlier: errors past this many deviations count for less and less.
-        slipped: a window whose error is past this and the median counts for less. It is out of
-            phase, or the model cannot follow it, and it must not spoil the others.
-        correlated: past this lag-one correlation, errors are not white noise.
+        least_cauchy_scale: a window whose error is past both this and the median counts for less.
+            It is out of phase, or the model cannot reproduce it, and it must not spoil the others.
+        correlated: past this lag-one autocorrelation, errors are not white noise.
     """
 
     least_noise: float = 3e-5
     outlier: float = 4.0
-    slipped: float = 0.02
+    least_cauchy_scale: float = 0.02
     correlated: float = 0.1
 
 
-def prior_of(seen: Observation) -> tuple[Array, Array]:
-    """The mean and the inverse covariance of a model's states."""
-    spread = seen.covariance + 1e-6 * np.diag(seen.covariance.diagonal() + 1e-6)
-    return seen.mean, np.linalg.inv(spread)
+def prior_of(observation: Observation) -> tuple[Array, Array]:
+    """Return the mean and the inverse covariance of a model's states."""
+    covariance = observation.covariance
+    regularised = covariance + 1e-6 * np.diag(covariance.diagonal() + 1e-6)
+    return observation.mean, np.linalg.inv(regularised)
 
 
-def _deviation(errors: Array, rules: Weighting) -> float:
-    """That of absolute `errors`, without their outliers."""
-    if not len(errors):
-        return 0.0
-    rough = NORMAL_SCALE * np.median(errors) + rules.least_noise
-    return float(np.sqrt(np.mean(errors[errors <= rules.outlier * rough] ** 2)))
+class _CachedForecasts(NamedTuple):
+    windows: Windows
+    unknowns: Unknowns
+    states: Array
 
 
 @dataclass(eq=False)
 class Objective:
     """The cost of some `Unknowns`, with the weights and the unknowns that a fit has reached.
 
-    Attributes:
-        tied: which windows the next one continues. None says that the starts are known.
-        measured: how many of the states are ever observed.
+    Args:
+        given: the windows.
+        tied: a mask of the windows that the next one continues. None says that the starts are
+            known.
+        measured: how many of the states are ever observed; by default all.
         slack: how far a window may end from the next start, in units of `noise`.
-        ridge: the weight of each squared coefficient, and last that of the feedthrough's.
+        ridge: the weight of each squared coefficient, followed by those of the feedthrough.
         prior: the mean and the inverse covariance of a start that continues no window.
-        push: the noise that each step puts on known starts, as a share of their norm.
+        perturbation: the noise that each step puts on known starts, as a share of their norm.
+        rng: draws that noise.
+        weighting: the rules for the weights.
         coarser: the factor on the RK4 steps of the derivatives, which need less accuracy.
-        feedthrough: `(measured, k)`; with no columns if there is none to fit.
+
+    Attributes:
+        windows: `given`, after the latest perturbation.
+        starts: the present starts.
+        feedthrough: the present one, `(measured, k)`; with no columns if there is none to fit.
+        known: a mask of the targets that were observed.
         noise: each state's estimated deviation.
+        alive: a mask of the windows whose forecasts have not diverged.
+        weights: multiply the errors.
     """
 
     given: Windows
@@ -93,25 +134,36 @@ class Objective:
     slack: float = SLACKS[0]
     ridge: Array | float = 0.0
     prior: tuple[Array, Array] | None = None
-    push: float = 0.0
+    perturbation: float = 0.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     weighting: Weighting = Weighting()
     coarser: float = 1.0
 
     def __post_init__(self) -> None:
-        self.windows, self.starts = self.given, self.given.starts
         count, _, n = self.given.targets.shape
-        self.measured, self.known = self.measured or n, np.isfinite(self.given.targets)
+        self.measured = self.measured or n
+        self.windows = self.given
+        self.starts = self.given.starts
         self.feedthrough = np.zeros((self.measured, 0))
-        self.noise, self.alive, self._knee = np.ones(n), np.ones(count, bool), np.inf
+        self.known = np.isfinite(self.given.targets)
+        self.noise = np.ones(n)
+        self.alive = np.ones(count, bool)
         self.weights = self.known * self.given.weights
-        self._last: tuple[Windows, Unknowns, Array] | None = None
+        self._squared_cauchy_scale = np.inf
+        self._cache: _CachedForecasts | None = None
 
     @property
     def ties(self) -> Array:
-        """The weight of each state's gap to the next window."""
-        tied = np.zeros_like(self.alive) if self.tied is None else self.tied & self.alive
-        return tied[:, None] / (self.slack * self.noise)
+        """The weight `(windows, n)` of each gap. It is 0 where no window follows."""
+        is_tied = np.zeros_like(self.alive) if self.tied is None else self.tied & self.alive
+        return is_tied[:, None] / (self.slack * self.noise)
+
+    @property
+    def untied(self) -> Array:
+        """A mask of the windows that continue no other."""
+        if self.tied is None:
+            return np.ones_like(self.alive)
+        return ~np.roll(self.tied, 1)
 
     @property
     def live(self) -> Windows:
@@ -120,41 +172,70 @@ class Objective:
         return windows._replace(starts=self.starts, steps=windows.steps * self.alive[:, None, None])
 
     def at(self, system: System) -> Unknowns:
+        """Return `system` with the present starts and feedthrough."""
         return Unknowns(system, self.starts, self.feedthrough)
 
     def errors(self, at: Unknowns) -> Errors:
-        errors = (found := self._forecasts(at)) - self.windows.targets
+        """Forecast every window with the unknowns `at`.
+
+        Returns:
+            The forecasts less the samples, which are 0 where nothing was observed, and the gaps.
+            Neither is weighted.
+        """
+        states = self._forecasts(at)
+        errors = states - self.windows.targets
         if at.feedthrough.size:
             errors[..., : self.measured] += self.windows.inputs @ at.feedthrough.T
-        return np.where(self.known, errors, 0.0), found[:, -1] - np.roll(at.starts, -1, axis=0)
+        next_starts = np.roll(at.starts, -1, axis=0)
+        gaps = states[:, -1] - next_starts
+        return np.where(self.known, errors, 0.0), gaps
 
     def window_errors(self, errors: Array) -> Array:
-        """Each forecast's mean squared error, capped for those that diverge."""
+        """Return each window's mean square of the samples' `errors`, capped at `DIVERGED`."""
         squares = (self.windows.weights * errors) ** 2
         return np.fmin(np.mean(squares, axis=(1, 2), where=self.known), DIVERGED)
 
     def cost(self, at: Unknowns, errors: Array, gaps: Array) -> float:
+        """Return the cost, as the module's docstring gives it, under the present weights.
+
+        Args:
+            at: the unknowns.
+            errors: their forecasts less the samples, from `errors(at)`.
+            gaps: their gaps, likewise.
+        """
         if self.tied is None:
-            return float(self._knee * np.log1p(self.window_errors(errors) / self._knee).mean())
+            squared_scale = self._squared_cauchy_scale
+            losses = np.log1p(self.window_errors(errors) / squared_scale)
+            return float(squared_scale * losses.mean())
+
         values = np.append(at.system.coefficients, at.feedthrough)
-        squares = (self.weights * errors) ** 2, (self.ties * gaps) ** 2, self.ridge * values**2
-        cost = sum(float(np.sum(part)) for part in squares)
-        return cost + float(np.sum(self.pull(at.starts) * self._departures(at.starts)))
+        sample_cost = float(np.sum((self.weights * errors) ** 2))
+        gap_cost = float(np.sum((self.ties * gaps) ** 2))
+        ridge_cost = float(np.sum(self.ridge * values**2))
+        prior_cost = float(np.sum(self.prior_gradient(at.starts) * self._from_prior(at.starts)))
+        return sum((sample_cost, gap_cost, ridge_cost)) + prior_cost
 
-    def pull(self, starts: Array) -> Array:
-        """The prior's share of the gradient by the starts."""
-        return 0 * starts if self.prior is None else self._departures(starts) @ self.prior[1]
-
-    @property
-    def untied(self) -> Array:
-        """Which windows continue no other."""
-        return np.ones_like(self.alive) if self.tied is None else ~np.roll(self.tied, 1)
+    def prior_gradient(self, starts: Array) -> Array:
+        """Return half the gradient of the prior's cost by the `starts`: `P (s − m)`."""
+        if self.prior is None:
+            return 0 * starts
+        _, inverse_covariance = self.prior
+        return self._from_prior(starts) @ inverse_covariance
 
     def reweigh(self, system: System, terms: int) -> Errors:
-        """The `errors` of `system`, which has `terms` free coefficients. They set the weights."""
-        if self.push:
-            self.windows = perturbed(self.given, system, self.push, self.rng)
-            self.starts, self.known = self.windows.starts, np.isfinite(self.windows.targets)
+        """Draw new perturbations, if any, and set the weights from the errors of `system`.
+
+        Args:
+            system: the present iterate.
+            terms: how many of its coefficients are free.
+
+        Returns:
+            Its `errors`.
+        """
+        if self.perturbation:
+            self.windows = perturbed(self.given, system, self.perturbation, self.rng)
+            self.starts = self.windows.starts
+            self.known = np.isfinite(self.windows.targets)
         errors, gaps = self.errors(self.at(system))
         if self.tied is None:
             self._weigh_windows(errors)
@@ -163,58 +244,110 @@ class Objective:
         return errors, gaps
 
     def is_white(self, system: System, surely: bool = False) -> bool:
-        """Whether the errors look like noise; or `surely` do, with enough samples to tell."""
-        errors = self.errors(self.at(system))[0] * self.weights
-        for state in np.flatnonzero(self.noise[: self.measured] > 10 * self.weighting.least_noise):
+        """Test the lag-one autocorrelation of each noisy state's weighted errors.
+
+        Args:
+            system: the model whose errors are tested.
+            surely: whether to answer no if there are too few samples to tell.
+
+        Returns:
+            Whether the errors look like white noise.
+        """
+        errors, _ = self.errors(self.at(system))
+        errors = errors * self.weights
+        is_noisy = self.noise[: self.measured] > 10 * self.weighting.least_noise
+        for state in np.flatnonzero(is_noisy):
             series = errors[..., state][self.known[..., state]]
-            chance = 4 / np.sqrt(len(series))
-            lagged = series[1:] @ series[:-1] / (series @ series)
-            if not lagged - chance < self.weighting.correlated or (surely and chance > 0.3):
+            correlation = series[1:] @ series[:-1] / (series @ series)
+            chance = 4 / np.sqrt(len(series))  # four standard errors
+            if not correlation - chance < self.weighting.correlated:  # also if it is NaN
+                return False
+            if surely and chance > _CONCLUSIVE_CORRELATION:
                 return False
         return True
 
     def _forecasts(self, at: Unknowns) -> Array:
-        """The last are kept, since each step begins where the one before was tried."""
-        if self._last and self._last[0] is self.windows:
-            _, before, found = self._last
-            pairs = (before.starts, at.starts), (before.system.coefficients, at.system.coefficients)
-            if all(np.array_equal(*pair) for pair in pairs):
-                return found
-        found = paths(at.system, self.windows._replace(starts=at.starts))
-        found = np.clip(np.nan_to_num(found, nan=1e6), -1e6, 1e6)
-        self._last = self.windows, at._replace(starts=at.starts.copy()), found
-        return found
+        """Return the states `(windows, legs, n)` at the end of each leg.
 
-    def _departures(self, starts: Array) -> Array:
-        return self.untied[:, None] * (starts - (0.0 if self.prior is None else self.prior[0]))
+        The last ones are kept, since each step begins where the one before was tried.
+        """
+        cache = self._cache
+        if (
+            cache is not None
+            and cache.windows is self.windows
+            and np.array_equal(cache.unknowns.starts, at.starts)
+            and np.array_equal(cache.unknowns.system.coefficients, at.system.coefficients)
+        ):
+            return cache.states
+        states = paths(at.system, self.windows._replace(starts=at.starts))
+        states = np.nan_to_num(states, nan=_LARGEST_FORECAST)
+        states = np.clip(states, -_LARGEST_FORECAST, _LARGEST_FORECAST)
+        self._cache = _CachedForecasts(self.windows, at._replace(starts=at.starts.copy()), states)
+        return states
+
+    def _from_prior(self, starts: Array) -> Array:
+        """Return the `starts` less the prior's mean, and 0 for those that continue a window."""
+        mean = 0.0 if self.prior is None else self.prior[0]
+        return self.untied[:, None] * (starts - mean)
 
     def _weigh_windows(self, errors: Array) -> None:
-        """The weights under which least squares has the gradient of a Cauchy loss on windows."""
-        each, known = self.window_errors(errors), self.known
-        self._knee = max(self.weighting.slipped**2 / errors.shape[2], float(np.median(each)))
-        self.alive = each < DIVERGED
-        shares = self.alive / (1 + each / self._knee) / len(each) / known.sum(axis=(1, 2))
-        self.weights = known * self.windows.weights * np.sqrt(shares)[:, None, None]
+        """Set the weights under which least squares has the gradient of the Cauchy loss."""
+        count, _, n = errors.shape
+        mean_squares = self.window_errors(errors)
+        least = self.weighting.least_cauchy_scale**2 / n
+        self._squared_cauchy_scale = max(least, float(np.median(mean_squares)))
+        self.alive = mean_squares < DIVERGED
+
+        loss_slopes = self.alive / (1 + mean_squares / self._squared_cauchy_scale)
+        squared_weights = loss_slopes / count / self.known.sum(axis=(1, 2))
+        self.weights = self.known * self.windows.weights * np.sqrt(squared_weights)[:, None, None]
 
     def _weigh_samples(self, errors: Array, tied: Array, terms: int) -> None:
-        known, rules, n = self.known, self.weighting, errors.shape[2]
+        """Weigh each sample by 1 over its state's noise, and less if it is an outlier.
+
+        Args:
+            errors: the absolute errors.
+            tied: as in the class.
+            terms: how many coefficients are free.
+        """
         # A window that diverges sits out until the model has improved.
         self.alive = errors.max(axis=(1, 2)) ** 2 < 100 * DIVERGED
         errors = errors * self.windows.weights
-        loose = len(tied) if self.slack > 0.3 else (~tied).sum()
-        used = min((known.any(axis=(0, 1)).sum() * loose + terms) / known.sum(), 0.9)
+        self.noise = self._estimated_noise(errors, self._fitted_share(tied, terms))
+
+        outlier_ratio = np.maximum(errors / (self.weighting.outlier * self.noise), 1)
+        robust_weights = 1 / outlier_ratio**2
+        is_used = self.known & self.alive[:, None, None]
+        self.weights = is_used * self.windows.weights * robust_weights / self.noise
+
+    def _fitted_share(self, tied: Array, terms: int) -> float:
+        """Return the share of the samples' degrees of freedom that the unknowns take up."""
+        free_starts = len(tied) if self.slack > _LOOSE_SLACK else (~tied).sum()
+        observed_states = self.known.any(axis=(0, 1)).sum()
+        return min((observed_states * free_starts + terms) / self.known.sum(), 0.9)
+
+    def _estimated_noise(self, errors: Array, fitted_share: float) -> Array:
+        """Estimate each state's noise from the absolute `errors`. Hidden ones get the mean."""
+        n = errors.shape[2]
         # A start that is still its own sample has an error of exactly 0, which says nothing.
-        telling = (errors > 0) & self.alive[:, None, None]
-        # With few samples a start, one state's noise could be fitted away at the others' cost.
-        groups = (
-            [errors[telling]]
-            if used >= 0.3
-            else [errors[..., i][telling[..., i]] for i in range(n)]
-        )
-        spread = np.array([_deviation(group, rules) for group in groups]) / np.sqrt(1 - used)
-        self.noise = np.maximum(spread, rules.least_noise) * np.ones(n)
-        self.noise[self.measured :] = self.noise[: self.measured].mean()
-        trust = 1 / np.maximum(errors / (rules.outlier * self.noise), 1) ** 2
-        self.weights = (
-            (known & self.alive[:, None, None]) * self.windows.weights * trust / self.noise
-        )
+        is_informative = (errors > 0) & self.alive[:, None, None]
+        if fitted_share >= _POOLED_NOISE_SHARE:
+            # With few samples a start, one state's noise could be fitted away at the others' cost.
+            groups = [errors[is_informative]]
+        else:
+            groups = [errors[..., state][is_informative[..., state]] for state in range(n)]
+        deviations = np.array([_trimmed_deviation(group, self.weighting) for group in groups])
+        deviations = deviations / np.sqrt(1 - fitted_share)
+
+        noise = np.maximum(deviations, self.weighting.least_noise) * np.ones(n)
+        noise[self.measured :] = noise[: self.measured].mean()
+        return noise
+
+
+def _trimmed_deviation(errors: Array, weighting: Weighting) -> float:
+    """Return the root mean square of the absolute `errors`, without their outliers."""
+    if not len(errors):
+        return 0.0
+    robust_deviation = NORMAL_SCALE * np.median(errors) + weighting.least_noise
+    inliers = errors[errors <= weighting.outlier * robust_deviation]
+    return float(np.sqrt(np.mean(inliers**2)))
