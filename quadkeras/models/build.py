@@ -34,7 +34,7 @@ def build_model(
     precision: str = "auto",
     weight_dtype: str = "float64",
 ) -> QuadraticModel:
-    """A Keras model of `n` states that is in a stability class for any weights.
+    """Build a Keras model of `n` states that is in a stability class for any weights.
 
     Example:
         >>> model = build_model(3, stability="trapping")
@@ -53,12 +53,18 @@ def build_model(
             batches of one shape. The system and its proof stay float64.
 
     The other arguments are those of `QuadraticModel`.
+
+    Returns:
+        The model, with random weights. It is not yet compiled.
     """
     layout = checked_layout(n, inputs, parameters, bilinear)
+    if layout.is_plain:
+        layer_class = CLASSES[class_name(stability)]
+        layer = layer_class(n, Q=Q, seed=seed, weight_dtype=weight_dtype)
+    else:
+        layer = Driven(stability, layout.normalised(), Q=Q, seed=seed, weight_dtype=weight_dtype)
     model = QuadraticModel(
-        CLASSES[class_name(stability)](n, Q=Q, seed=seed, weight_dtype=weight_dtype)
-        if layout.is_plain
-        else Driven(stability, layout.normalised(), Q=Q, seed=seed, weight_dtype=weight_dtype),
+        layer,
         layout=layout,
         drive_names=drive_names,
         interpolation=interpolation,
@@ -73,5 +79,6 @@ def build_model(
         perturbation=perturbation,
         precision=precision,
     )
+    # While the weights are still these, `fit` may set the model's units from its data.
     model._fresh = model.operators._fingerprint()
     return model

@@ -41,38 +41,81 @@ def restored(
         return system
     if not (constraints.equilibrium and np.isfinite(system.coefficients).all()):
         return system
-    n = system.n
-    A, H, B = system.A, system.H, system.B
-    free_A = A != 0 if pruned else np.ones(A.shape, bool)
-    free_B = B != 0 if pruned else np.ones(B.shape, bool)
-    # Times these, the entries of A are in the scaled states.
-    ratios = scale / scale[:, None]
+
     # How far the origin was moved, and the size of the linear terms that cancelled on the way.
-    reach = np.abs(offset) + np.abs(center - offset)
-    cancelled = np.abs(A) + 2 * np.abs(H).reshape(n, n, n) @ reach
+    n = system.n
+    distance_moved = np.abs(offset) + np.abs(center - offset)
+    cancelled_linear = np.abs(system.A) + 2 * np.abs(system.H).reshape(n, n, n) @ distance_moved
+    cancelled_constant = cancelled_linear @ distance_moved
 
-    # Remove the growth of V at the centre: the symmetric part of Q J, for the Jacobian J there.
-    QJ = Enclosure.exact(Q) @ expand(system, center)[1]
-    growth = (QJ + QJ.T).high / 2 * np.outer(scale, scale)
-    if constraints.damping == "semidefinite":
-        rates, axes = np.linalg.eigh(growth)
-        growth = axes * np.maximum(rates, 0) @ axes.T
-    change = np.linalg.solve(Q * np.outer(scale, scale), growth) * free_A
-    if 100 * _HARMLESS * size(A * ratios) < size(change) <= _LARGEST * size(cancelled * ratios):
-        A = A - change / ratios
-
-    # Remove the drift at the centre.
-    drift = expand(QuadraticSystem(A, H, B), center)[0].high[:, 0] * free_B
-    distance = np.abs(center)
-    terms = np.abs(B) + np.abs(A) @ distance + np.abs(H) @ np.kron(distance, distance)
-    least = min(_HARMLESS * size(terms / scale), 1e-7 * size(B / scale))
-    if least < size(drift / scale) <= _LARGEST * size(cancelled @ reach / scale):
-        # Afresh, since the old constant may be all rounding.
-        B = -expand(QuadraticSystem(A, H), center)[0].high[:, 0] * free_B
-
+    A = _without_growth(system, Q, center, constraints, scale, cancelled_linear, pruned)
+    H = system.H
+    B = _without_drift(A, H, system.B, center, scale, cancelled_constant, pruned)
     if np.array_equal(A, system.A) and np.array_equal(B, system.B):
         return system
     result = QuadraticSystem(A, H, B, Q=Q, center=center)
     if system._field.origin.any():  # It keeps digits that a far offset costs the operators.
         result._field = system._field
     return result
+
+
+def _without_growth(
+    system: QuadraticSystem,
+    Q: Array,
+    center: Array,
+    constraints: Constraints,
+    scale: Array,
+    cancelled: Array,
+    pruned: bool,
+) -> Array:
+    """Return `A`, less what makes `V` grow at the centre, if that is only rounding.
+
+    The growth is the symmetric part of `Q J`, for the Jacobian `J` at the centre. If the class
+    allows damping, only its positive eigenvalues count. `cancelled` is, for each entry of `A`, the
+    size of the terms that cancelled in it. Sizes are compared in the scaled states.
+    """
+    A = system.A
+    jacobian = expand(system, center)[1]
+    QJ = Enclosure.exact(Q) @ jacobian
+    growth = (QJ + QJ.T).high / 2 * np.outer(scale, scale)
+    if constraints.damping == "semidefinite":
+        eigenvalues, eigenvectors = np.linalg.eigh(growth)
+        growth = eigenvectors * np.maximum(eigenvalues, 0) @ eigenvectors.T
+    change = np.linalg.solve(Q * np.outer(scale, scale), growth) * _may_change(A, pruned)
+
+    to_scaled = scale / scale[:, None]
+    least = 100 * _HARMLESS * size(A * to_scaled)
+    most = _LARGEST * size(cancelled * to_scaled)
+    if least < size(change) <= most:
+        return A - change / to_scaled
+    return A
+
+
+def _without_drift(
+    A: Array, H: Array, B: Array, center: Array, scale: Array, cancelled: Array, pruned: bool
+) -> Array:
+    """Return the `B` that makes the centre an equilibrium, if this one misses only by rounding.
+
+    `cancelled` is, for each entry of `B`, the size of the terms that cancelled in it.
+    """
+    may_change = _may_change(B, pruned)
+    drift = _rates_at(QuadraticSystem(A, H, B), center) * may_change
+    distance = np.abs(center)
+    term_sizes = np.abs(B) + np.abs(A) @ distance + np.abs(H) @ np.kron(distance, distance)
+
+    least = min(_HARMLESS * size(term_sizes / scale), 1e-7 * size(B / scale))
+    most = _LARGEST * size(cancelled / scale)
+    if least < size(drift / scale) <= most:
+        # Afresh, since the old constant may be all rounding.
+        return -_rates_at(QuadraticSystem(A, H), center) * may_change
+    return B
+
+
+def _rates_at(system: QuadraticSystem, point: Array) -> Array:
+    """Return the right-hand side at `point`, summed in extended precision."""
+    return expand(system, point)[0].high[:, 0]
+
+
+def _may_change(operator: Array, pruned: bool) -> Array:
+    """Return a mask of the entries that a correction may change."""
+    return operator != 0 if pruned else np.ones(operator.shape, bool)

@@ -14,15 +14,27 @@ from quadkeras.systems.guard import GuardField
 from quadkeras.systems.observation import Observation
 
 # The attributes that JSON holds as they are.
-_PLAIN = "name trainable time_scale interpolation substeps l1 perturbation precision stability"
+_PLAIN_ATTRIBUTES = (
+    "name",
+    "trainable",
+    "time_scale",
+    "interpolation",
+    "substeps",
+    "l1",
+    "perturbation",
+    "precision",
+    "stability",
+)
+# What the config of a basis could hold up to version 3 of the format.
+_OLD_BASIS_KEYS = {"states", "features", "rank", "names", "mass"}
 
 
 def config_of(model: Any) -> dict[str, Any]:
-    """The model's arguments, in the oldest format version that holds them."""
+    """Return the arguments of `model` as JSON, in the oldest format version that holds them."""
     model._write_deferred()
     config = {
-        "format_version": _version(model),
-        **{name: getattr(model, name) for name in _PLAIN.split()},
+        "format_version": _oldest_version(model),
+        **{name: getattr(model, name) for name in _PLAIN_ATTRIBUTES},
         "operators": keras.saving.serialize_keras_object(model.operators),
         "basis": None if model.encoder is None else model.encoder.get_config()["basis"],
         "scale": model.scale.tolist(),
@@ -31,19 +43,20 @@ def config_of(model: Any) -> dict[str, Any]:
         "layout": None if model.layout.is_plain else model.layout._arguments(),
         "drive_names": None if model.drive_names is None else list(model.drive_names),
         "seed": model._seed,
-        "hint": model._hint and [part.tolist() for part in model._hint],
+        "hint": None if model._hint is None else [part.tolist() for part in model._hint],
         # As text, so that Keras reads nothing in it as an object to build.
         "metadata": json.dumps(model.metadata),
     }
     if model.observation is not None:
-        config["observation"] = {k: v.tolist() for k, v in asdict(model.observation).items()}
+        arrays = asdict(model.observation)
+        config["observation"] = {name: array.tolist() for name, array in arrays.items()}
     if model.guard is not None:
         config["guard"] = model.guard.numbers.to_dict()
     return config
 
 
 def config_for_weights(model: Any) -> dict[str, Any]:
-    """The whole config of a `.keras` file, without the fit's record and its excerpts of data."""
+    """Return the whole config of a `.keras` file, without the fit's record and excerpts of data."""
     saved = keras.saving.serialize_keras_object(model)
     saved.pop("compile_config", None)
     saved["config"]["metadata"] = json.dumps({"names": model.metadata.get("names")})
@@ -51,26 +64,36 @@ def config_for_weights(model: Any) -> dict[str, Any]:
 
 
 def arguments_of(config: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `config_of`. The basis is blank, for the saved weights to fill."""
-    options = dict(config)
-    check_version(options.pop("format_version"), FORMAT_VERSION)
-    return options | {
-        "operators": keras.saving.deserialize_keras_object(config["operators"]),
-        "basis": config["basis"] and blank_basis(config["basis"]),
-        "layout": config.get("layout") and checked_layout(**config["layout"]),
-        "observation": config.get("observation") and Observation(**config["observation"]),
-        "guard": config.get("guard") and GuardField(**config["guard"]),
-        "metadata": json.loads(config["metadata"]),
-    }
+    """Turn a `config` from `config_of` back into the model's arguments.
+
+    Returns:
+        The keyword arguments. The basis is blank, for the saved weights to fill.
+    """
+    arguments = dict(config)
+    check_version(arguments.pop("format_version"), FORMAT_VERSION)
+    arguments["operators"] = keras.saving.deserialize_keras_object(config["operators"])
+    if config["basis"]:
+        arguments["basis"] = blank_basis(config["basis"])
+    if config.get("layout"):
+        arguments["layout"] = checked_layout(**config["layout"])
+    if config.get("observation"):
+        arguments["observation"] = Observation(**config["observation"])
+    if config.get("guard"):
+        arguments["guard"] = GuardField(**config["guard"])
+    arguments["metadata"] = json.loads(config["metadata"])
+    return arguments
 
 
-def _version(model: Any) -> int:
-    form = set() if model.encoder is None else set(json.loads(model.encoder._layout))
-    newer = form - {"states", "features", "rank", "names", "mass"}
-    needs = {
-        5: not model.layout.is_quadratic,
-        4: model.guard is not None or model.operators.constraints.positive or newer,
-        3: model.observation is not None,
-        2: "mass" in form or model._step_dtype != "float64",
-    }
-    return next((version for version, needed in needs.items() if needed), 1)
+def _oldest_version(model: Any) -> int:
+    """Return the first version of the format that can hold `model`."""
+    basis_keys = set() if model.encoder is None else set(json.loads(model.encoder._layout))
+    has_newer_basis = bool(basis_keys - _OLD_BASIS_KEYS)
+    if not model.layout.is_quadratic:
+        return 5
+    if model.guard is not None or model.operators.constraints.positive or has_newer_basis:
+        return 4
+    if model.observation is not None:
+        return 3
+    if "mass" in basis_keys or model._step_dtype != "float64":
+        return 2
+    return 1

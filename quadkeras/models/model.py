@@ -123,50 +123,56 @@ class QuadraticModel(Trainer):
         if not isinstance(operators, Operators):
             raise TypeError(f"Expected a layer such as GloballyStable(n), but got {operators!r}.")
         # The models of one `solve` share the layers of its basis, which may be very large.
-        encoder, decoder = kwargs.pop("_basis_layers", (None, None))
+        shared_encoder, shared_decoder = kwargs.pop("_basis_layers", (None, None))
         super().__init__(operators, seed, **kwargs)
         n = operators.n
+
+        # The way between the user's states and the system's.
+        hidden = 0
         if observation is not None:
             observation = checked_observation(asdict(observation), n, len(operators.layout.inputs))
+            hidden = observation.hidden
         self._observation = observation
-        hidden = 0 if observation is None else observation.hidden
-        self.encoder = None if basis is None else encoder or Encoder(basis)
-        if self.encoder is not None and (size := self.encoder.n) + hidden != n:
-            raise ValueError(
-                f"The basis has {size} coordinates, so n must be {size + hidden} and not {n}."
-            )
-        self.decoder = decoder or _decoder(basis, observation)
-        if names is None and isinstance(basis, Basis) and basis.names:
-            names = *basis.names, *(f"h{k + 1}" for k in range(hidden))
-        self.scale, self.offset = per_state("scale", scale, n), per_state("offset", offset, n)
+        self.encoder = None if basis is None else shared_encoder or Encoder(basis)
+        if self.encoder is not None:
+            _check_basis_size(self.encoder.n, hidden, n)
+        self.decoder = shared_decoder or _decoder(basis, observation)
+
+        # The way between the system's units and the layer's.
+        self.scale = per_state("scale", scale, n)
+        self.offset = per_state("offset", offset, n)
         if (self.scale <= 0).any():
             raise ValueError(f"scale must be above 0, but got {scale!r}.")
-        if operators.constraints.positive and (basis is not None or self.offset.any() or hidden):
-            raise ValueError(
-                "A positive model keeps the sign of your own states, which a basis, an offset or "
-                "hidden states would change. Leave those out, or use another class."
-            )
-        if operators.constraints.positive and guard is not None:
-            raise ValueError(
-                "A guard could take a positive model's states below 0. Fit another class to guard."
-            )
+        if operators.constraints.positive:
+            changes_signs = basis is not None or self.offset.any() or hidden > 0
+            _check_positive_model(bool(changes_signs), guard)
         self.time_scale = positive("time_scale", time_scale)
+
+        if names is None and isinstance(basis, Basis) and basis.names:
+            hidden_names = [f"h{k + 1}" for k in range(hidden)]
+            names = (*basis.names, *hidden_names)
         self.names = checked_names(names, n, "states")
         self.layout = checked_units(layout, operators.layout)
-        drives = len(self.layout.drive_scales)
-        self.drive_names = checked_names(drive_names, drives, "inputs and parameters")
+        drive_count = len(self.layout.drive_scales)
+        self.drive_names = checked_names(drive_names, drive_count, "inputs and parameters")
         self.interpolation = checked_interpolation(interpolation)
-        units = self.scale, self.offset, self.time_scale
+
+        units = (self.scale, self.offset, self.time_scale)
         stepped = operators if guard is None else Guard(operators, guard, units, name="guard")
         # Added last, so that the weights keep their order, and their paths in a saved file.
         self._stepper = RK4(stepped, substeps, name="rk4")
-        self.l1, self.perturbation, self.precision = l1, perturbation, precision
+
+        self.l1 = l1
+        self.perturbation = perturbation
+        self.precision = precision
         self._hint = checked_hint(hint, n)
-        own = stability in (None, operators.stability)
-        self.stability = operators.stability if own else class_name(stability)
+        if stability in (None, operators.stability):
+            self.stability = operators.stability
+        else:
+            self.stability = class_name(stability)
         self.metadata = dict(metadata or {})
-        unscaled = self.time_scale == 1 and (self.scale == 1).all() and not self.offset.any()
-        self._gauge = Gauge(self._step_dtype) if unscaled else None
+        is_unscaled = self.time_scale == 1 and (self.scale == 1).all() and not self.offset.any()
+        self._gauge = Gauge(self._step_dtype) if is_unscaled else None
         # The fingerprint of weights that are known to be a random start.
         self._fresh: str | None = None
         self.built = True
@@ -175,11 +181,14 @@ class QuadraticModel(Trainer):
         if name in ("metadata", "_hint"):
             # Keras would swap these for tracked copies.
             object.__setattr__(self, name, value)
-        elif name not in TRACED:
+        elif name in TRACED:
+            check = TRACED[name]
+            value = check(name, value)
+            if value != getattr(self, name, None):
+                super().__setattr__(name, value)
+                self._retrace()
+        else:
             super().__setattr__(name, value)
-        elif (value := TRACED[name](name, value)) != getattr(self, name, None):
-            super().__setattr__(name, value)
-            self._retrace()
 
     @property
     def substeps(self) -> int:
@@ -200,8 +209,8 @@ class QuadraticModel(Trainer):
 
     def _set_observation(self, observation: Observation) -> None:
         """Replace the observation by one with the same hidden states and the same decoder."""
-        inputs = len(self.layout.inputs)
-        self._observation = checked_observation(asdict(observation), self.layout.n, inputs)
+        input_count = len(self.layout.inputs)
+        self._observation = checked_observation(asdict(observation), self.layout.n, input_count)
         if needs_decoder(observation):
             assert self.decoder is not None
             self.decoder._D = np.array(observation.feedthrough)
@@ -213,25 +222,47 @@ class QuadraticModel(Trainer):
         return self._stepper.guard
 
     def with_guard(self, numbers: GuardField | None) -> "QuadraticModel":
-        """A copy, not yet compiled, whose guard has these `numbers`; or that has no guard."""
-        copy = self.from_config({**self.get_config(), "guard": numbers and numbers.to_dict()})
+        """Copy the model, with another guard.
+
+        Args:
+            numbers: those of the new guard, or None for no guard.
+
+        Returns:
+            A model with the same weights, which is not yet compiled.
+        """
+        config = self.get_config()
+        config["guard"] = None if numbers is None else numbers.to_dict()
+        copy = self.from_config(config)
         copy.set_weights(self.get_weights())
         return copy
 
     def system(self) -> System:
-        """The system in `z` and the user's time, without any guard. It has hints for `certify`."""
-        units = self.scale, self.offset, self.time_scale, self.layout
-        moved = transform(self.operators.system(), *units)
-        if isinstance(moved, QuadraticSystem):
+        """Return the present system, in `z` and the user's time.
+
+        Returns:
+            The system without any guard. Its `Q` and `center` are hints for `certify`.
+        """
+        scaled = self.operators.system()
+        system = transform(scaled, self.scale, self.offset, self.time_scale, self.layout)
+        if isinstance(system, QuadraticSystem):
             pruned = not self.operators.mask.numpy().all()
-            moved = restored(moved, self.operators.constraints, self.scale, self.offset, pruned)
-        Q, center = self._hint if moved.Q is None and self._hint else (moved.Q, moved.center)
-        return labelled(moved, self.drive_names, names=self.names, Q=Q, center=center)
+            system = restored(system, self.operators.constraints, self.scale, self.offset, pruned)
+        Q = system.Q
+        center = system.center
+        if Q is None and self._hint:
+            Q, center = self._hint
+        return labelled(system, self.drive_names, names=self.names, Q=Q, center=center)
 
     def save_weights(
         self, filepath: PathLike, overwrite: bool = True, max_shard_size: float | None = None
     ) -> None:
-        """As in Keras. A `.weights.h5` file also gets the model's config, so `load` opens it."""
+        """Save the weights as Keras does, and with them the config, so that `load` opens the file.
+
+        Args:
+            filepath: a `.weights.h5` file.
+            overwrite: whether to replace a file without asking.
+            max_shard_size: in GB, to split the weights over several files. Those get no config.
+        """
         config = config_for_weights(self)
         file = Path(filepath)
         # Without `overwrite`, Keras asks, and may leave another model's file as it is.
@@ -253,9 +284,11 @@ class QuadraticModel(Trainer):
         """Write the model for use without this package, silently. Only an export is replaced.
 
         Args:
+            filepath: the file, or the folder of a SavedModel.
             format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
                 `"hdf5"`, which hold the operators, basis and certificate. By default the one that
                 the suffix names, or without a suffix a SavedModel. An unknown suffix is refused.
+            verbose: ignored. Keras's own method has it.
             method: `"bounded"` keeps, for every `dt`, any proof that is not just local;
                 `"rk4"` keeps none; `"auto"` is the first if the model has such a proof.
                 Inputs and parameters must then lie within the proof's ranges.
@@ -267,16 +300,24 @@ class QuadraticModel(Trainer):
         write(self._snapshot(), request)
 
     def _snapshot(self) -> Snapshot:
-        seen, inputs, measured = self.observation, len(self.layout.inputs), self._units().measured
+        """Return all that an export needs, as NumPy values."""
+        observation = self.observation
+        is_observed = observation is not None
+        if observation is None:
+            observation = uninformed(self.offset, self.offset, self.scale, len(self.layout.inputs))
+        if self.encoder is None:
+            basis = Basis(np.zeros(self._units().measured))
+        else:
+            basis = self.encoder.basis()
         return Snapshot(
             system=self.system(),
             table=transform(self.operators.system(), layout=self.layout).coefficients,
             scale=self.scale,
             offset=self.offset,
             time_scale=self.time_scale,
-            basis=Basis(np.zeros(measured)) if self.encoder is None else self.encoder.basis(),
-            observation=seen or uninformed(self.offset, self.offset, self.scale, inputs),
-            is_observed=seen is not None,
+            basis=basis,
+            observation=observation,
+            is_observed=is_observed,
             interpolation=self.interpolation,
             state_names=self._state_names() or (),
             guard=None if self.guard is None else self.guard.numbers,
@@ -284,10 +325,10 @@ class QuadraticModel(Trainer):
         )
 
     def _state_names(self) -> tuple[str, ...] | None:
-        """Those of the user's states, which with a basis or hidden states are not `names`."""
+        """Return the user's states' names, which with a basis or hidden states are not `names`."""
         names = self.metadata.get("names")
-        if names is None and self.encoder is None:
-            names = self.names and self.names[: self._units().measured]
+        if names is None and self.encoder is None and self.names is not None:
+            names = self.names[: self._units().measured]
         return None if names is None else tuple(names)
 
     def adapt(self, data: Trajectories) -> None:
@@ -295,19 +336,25 @@ class QuadraticModel(Trainer):
 
         Call it before training, as `Normalization.adapt`: the other weights stay as they are, so
         `system()` changes.
+
+        Args:
+            data: the runs that the model will be trained on.
         """
         if not isinstance(data, Trajectories):
             raise TypeError(f"adapt needs Trajectories(states, times), but got {type(data)}.")
-        units, n = self._units(), self.operators.n
+        units = self._units()
+        measured = units.measured
         runs = [units.encoded(np.asarray(x)).numpy() for x in data.states]
-        r, mean = units.measured, self.offset.copy()
+
         centers = [weight for weight in self.operators.trainable_weights if weight.name == "center"]
+        mean = self.offset.copy()
         if centers:
-            mean[:r] = np.nanmean(np.concatenate(runs), axis=0)
-        size, self.time_scale = units_for(runs, data.times, mean[:r])
-        self.scale = per_state("scale", size, n)
+            mean[:measured] = np.nanmean(np.concatenate(runs), axis=0)
+        scale, self.time_scale = units_for(runs, data.times, mean[:measured])
+        self.scale = per_state("scale", scale, self.operators.n)
         for center in centers:
-            center.assign((mean - self.offset) / size)
+            center.assign((mean - self.offset) / scale)
+
         if self.guard is not None:
             self.guard._set_units(self.scale, self.offset, self.time_scale)
         self._gauge = None
@@ -316,42 +363,65 @@ class QuadraticModel(Trainer):
         self._retrace()
 
     def summary(self, *args: Any, **kwargs: Any) -> None:
-        """As in Keras, with the layers in the order in which the data pass them."""
+        """Print the layers in the order in which the data pass them. The arguments are Keras's."""
+        kwargs.setdefault("expand_nested", True)
         stack = Stack(self.name, self.encoder, self._stepper, self.decoder)
-        stack.summary(*args, **{"expand_nested": True, **kwargs})
+        stack.summary(*args, **kwargs)
 
     def call(self, inputs: Any) -> Tensor:
+        """Forecast a batch, in the user's units.
+
+        Args:
+            inputs: the dictionary that the class describes, or states alone.
+
+        Returns:
+            With `"dt"`, the states `(batch, steps, N)`. Without, the states' time derivatives.
+        """
         units = self._units()
         batch = units.batch(inputs)
-        w, dt = self._predicted(batch, self.operators.coefficients()), batch.dt
-        z = w * (self.scale / self.time_scale) if dt is None else w * self.scale + self.offset
+        predicted = self._predicted(batch, self.operators.coefficients())
+
+        if batch.dt is None:
+            z_dot = predicted * (self.scale / self.time_scale)
+            if self.decoder is None:
+                return z_dot
+            return self.decoder.slopes(z_dot, at=batch.state * self.scale + self.offset)
+
+        z = predicted * self.scale + self.offset
         if self.decoder is None:
             return z
-        if dt is None:
-            return self.decoder.slopes(z, at=batch.state * self.scale + self.offset)
-        return self.decoder(z, inputs=units.fed(as_batch(inputs))[1])
+        _, inputs_after_steps = units.feedthrough_inputs(as_batch(inputs))
+        return self.decoder(z, inputs=inputs_after_steps)
 
     def _predicted(self, batch: Batch, table: Tensor, precision: str | None = None) -> Tensor:
-        """The layer's states after each step, or without `dt` their time derivatives."""
-        (w, dt, u, p, *_), layout = batch, self.operators.layout
-        if dt is not None:
-            return self._stepper(w, dt, u, p, plan=Plan(table, precision))
-        rates = partial(TensorField(layout.library, table).rhs, inputs=u, parameters=p)
-        return (
-            rates(w) if self.guard is None else self.guard._around(tf.cast(w, table.dtype), rates)
-        )
+        """Return the layer's states after each step, or without `dt` their time derivatives."""
+        if batch.dt is not None:
+            plan = Plan(table, precision)
+            return self._stepper(batch.state, batch.dt, batch.inputs, batch.parameters, plan=plan)
+        field = TensorField(self.operators.layout.library, table)
+        rates = partial(field.rhs, inputs=batch.inputs, parameters=batch.parameters)
+        if self.guard is None:
+            return rates(batch.state)
+        return self.guard._around(tf.cast(batch.state, table.dtype), rates)
 
     def _meet(self, data: Trajectories) -> None:
-        """Take from the `data` of a `fit` what the model lacks."""
-        if self._gauge is not None and self._fresh == self.operators._fingerprint():
+        """Take from the `data` of a `fit` the units, if it is untrained, and the interpolation."""
+        has_no_units = self._gauge is not None
+        if has_no_units and self._fresh == self.operators._fingerprint():
             self.adapt(data)
         if data.inputs is not None:
             self.interpolation = data.interpolation
 
     def _units(self) -> Units:
-        drives = self.layout.drive_scales / self.operators.layout.drive_scales
-        units = self.scale, self.offset, self.time_scale, drives
-        return Units(self.layout, self.encoder, *units, self.observation)
+        return Units(
+            layout=self.layout,
+            encoder=self.encoder,
+            scale=self.scale,
+            offset=self.offset,
+            time=self.time_scale,
+            drives=self.layout.drive_scales / self.operators.layout.drive_scales,
+            observation=self.observation,
+        )
 
     def get_config(self) -> dict[str, Any]:
         return config_of(self)
@@ -361,14 +431,37 @@ class QuadraticModel(Trainer):
         return cls(**arguments_of(config))
 
 
-def needs_decoder(seen: Observation | None) -> bool:
-    """Whether the measurements differ from the system's states, even without a basis."""
-    return seen is not None and bool(seen.hidden or seen.feedthrough.any())
+def needs_decoder(observation: Observation | None) -> bool:
+    """Return whether the measurements differ from the system's states, even without a basis."""
+    if observation is None:
+        return False
+    return bool(observation.hidden or observation.feedthrough.any())
 
 
-def _decoder(basis: Basis | ArrayLike | None, seen: Observation | None) -> Decoder | None:
-    """The layer from the system's states to the user's, unless they are the same."""
-    if seen is None or not needs_decoder(seen):
+def _decoder(basis: Basis | ArrayLike | None, observation: Observation | None) -> Decoder | None:
+    """Return the layer from the system's states to the user's, or None if they are the same."""
+    if observation is None or not needs_decoder(observation):
         return None if basis is None else Decoder(basis)
-    basis = Basis(np.zeros(seen.measured)) if basis is None else basis
-    return Decoder(basis, hidden=seen.hidden, feedthrough=seen.feedthrough)
+    if basis is None:
+        basis = Basis(np.zeros(observation.measured))
+    return Decoder(basis, hidden=observation.hidden, feedthrough=observation.feedthrough)
+
+
+def _check_basis_size(size: int, hidden: int, n: int) -> None:
+    if size + hidden != n:
+        raise ValueError(
+            f"The basis has {size} coordinates, so n must be {size + hidden} and not {n}."
+        )
+
+
+def _check_positive_model(changes_signs: bool, guard: GuardField | None) -> None:
+    """Refuse what would void the promise that the user's states stay at or above 0."""
+    if changes_signs:
+        raise ValueError(
+            "A positive model keeps the sign of your own states, which a basis, an offset or "
+            "hidden states would change. Leave those out, or use another class."
+        )
+    if guard is not None:
+        raise ValueError(
+            "A guard could take a positive model's states below 0. Fit another class to guard."
+        )

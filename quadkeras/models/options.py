@@ -25,16 +25,20 @@ TRACED: dict[str, Callable[[str, Any], Any]] = {
 
 
 def checked_units(layout: Any, own: Layout) -> Layout:
-    """`layout`, if it is the layer's `own` with the drives in other units, or None for it."""
+    """Check that a model's layout is its layer's, up to the units of the drives.
+
+    Args:
+        layout: the model's argument, or None for the layer's.
+        own: the layer's.
+
+    Returns:
+        The model's layout.
+    """
     if layout is None:
         return own
     if isinstance(layout, Layout):
         layout = checked_layout(**asdict(layout))
-        a, b = layout.normalised(), own.normalised()
-        forms = [(each.library.terms, len(each.inputs), each.blocks) for each in (a, b)]
-        if forms[0] == forms[1] and np.allclose(
-            a.inputs + a.parameters, b.inputs + b.parameters, rtol=1e-14, atol=0
-        ):
+        if _are_alike(layout.normalised(), own.normalised()):
             return layout
     raise ValueError(
         f"layout must be the layer's, {own}, up to each drive's unit, but got {layout!r}. "
@@ -42,24 +46,51 @@ def checked_units(layout: Any, own: Layout) -> Layout:
     )
 
 
+def _are_alike(first: Layout, second: Layout) -> bool:
+    """Return whether two layouts have the same terms and, to rounding, the same ranges."""
+    has_same_terms = (
+        first.library.terms == second.library.terms
+        and len(first.inputs) == len(second.inputs)
+        and first.blocks == second.blocks
+    )
+    if not has_same_terms:
+        return False
+    first_ranges = first.inputs + first.parameters
+    second_ranges = second.inputs + second.parameters
+    return np.allclose(first_ranges, second_ranges, rtol=1e-14, atol=0)
+
+
 def checked_names(names: Any, count: int, what: str) -> tuple[str, ...] | None:
-    """`count` names, or None."""
-    if names is not None and len(names := tuple(map(str, names))) != count:
+    """Return `names` as `count` strings, or None for None. An error says `what` they name."""
+    if names is None:
+        return None
+    names = tuple(map(str, names))
+    if len(names) != count:
         raise ValueError(f"Got {len(names)} names for {count} {what}. Give one name each.")
     return names
 
 
 def checked_hint(hint: Any, n: int) -> tuple[Array, Array] | None:
-    """The `Q` and the centre of a hint, which may be None."""
+    """Return the `Q` and the centre of a `hint` for `n` states as arrays, or None for None."""
     if hint is None:
         return None
     if not isinstance(hint, tuple | list) or len(hint) != 2:
         raise ValueError(f"hint must be None or a pair (Q, center), but got {hint!r}.")
-    return checked_metric(hint[0], n), checked_operator("center", hint[1], (n,))
+    Q, center = hint
+    return checked_metric(Q, n), checked_operator("center", center, (n,))
 
 
 def working_precision(precision: str, n: int, weights: str = "float64") -> str:
-    """The precision of the right-hand side in training roll-outs of `n` states."""
+    """Choose the precision of the right-hand side in training roll-outs.
+
+    Args:
+        precision: the model's option: `"auto"`, `"float32"` or `"float64"`.
+        n: the number of states.
+        weights: the dtype of the layer's weights.
+
+    Returns:
+        `"float32"` or `"float64"`.
+    """
     if weights == "float32":
         if precision == "float64":
             raise ValueError(
@@ -72,7 +103,7 @@ def working_precision(precision: str, n: int, weights: str = "float64") -> str:
 
 
 def per_state(name: str, value: ArrayLike, n: int) -> Array:
-    """A number or a vector, as a read-only `(n,)` array."""
+    """Return the argument `name`, a number or one a state, as a read-only `(n,)` array."""
     array = np.array(value, dtype=np.float64)
     if array.shape not in ((), (n,)) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be one finite number, or {n} of them, but got {value!r}.")

@@ -1,4 +1,8 @@
-"""From the user's batches to those that the layer sees."""
+"""From the user's batches to those that the layer sees.
+
+The user's states `x` are encoded as the system's `z`, and scaled to the layer's
+`w = (z − offset) / scale`. Times, inputs and parameters are each divided by their unit.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +26,17 @@ ENCODED = "encoded"
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """A model's coordinates, with `drives` the units of its inputs and then its parameters."""
+    """A model's coordinates and units.
+
+    Attributes:
+        layout: the model's, in the user's units.
+        encoder: from `x` to the measured part of `z`, or None if they are the same.
+        scale: `(n,)`.
+        offset: `(n,)`.
+        time: the layer's unit of time.
+        drives: the layer's units of the inputs, and then of the parameters.
+        observation: how `z` shows in the measurements, or None if all of it is measured.
+    """
 
     layout: Layout
     encoder: Encoder | None
@@ -34,94 +48,156 @@ class Units:
 
     @property
     def measured(self) -> int:
+        """How many of the system's states are measured. They come first."""
         return self.layout.n if self.observation is None else self.observation.measured
 
     def batch(self, x: Any) -> Batch:
-        """The model's input, with the whole of the layer's state as `state`."""
-        given, k = as_batch(x), len(self.layout.inputs)
+        """Convert the model's input `x` to the layer's units.
+
+        Returns:
+            A batch whose `state` is the whole of `w`, hidden states included.
+        """
+        given = as_batch(x)
         check_drives(self.layout.library, given.inputs, given.parameters)
         z = self._start(given)
         check_states(z, self.layout.n)
-        parts = zip(given[1:4], (self.time, self.drives[:k], self.drives[k:]), strict=True)
-        scaled = (None if v is None else tf.cast(v, tf.float64) / by for v, by in parts)
-        return Batch(self._scaled(z), *scaled)
+        input_count = len(self.layout.inputs)
+        return Batch(
+            state=self._scaled(z),
+            dt=_in_unit(given.dt, self.time),
+            inputs=_in_unit(given.inputs, self.drives[:input_count]),
+            parameters=_in_unit(given.parameters, self.drives[input_count:]),
+        )
 
     def targets(self, x: Any, y: Tensor) -> Tensor:
-        """The targets or predictions `y` for the input `x`, as the layer's measured states."""
+        """Convert targets or predictions to the layer's units.
+
+        Args:
+            x: the model's input.
+            y: the user's states after each step; or, if `x` has no `dt`, their time derivatives.
+
+        Returns:
+            The same for the measured part of `w`.
+        """
         given = as_batch(x)
         if given.dt is not None:
-            return self._scaled(self.encoded(y, self.fed(given)[1]))
-        if self.encoder is not None and given.state is None:
-            raise ValueError("With a basis, derivatives as targets need 'state'. Pass that key.")
-        z = tf.cast(y, tf.float64) if self.encoder is None else self.encoder.slopes(given.state, y)
-        check_states(z, self.measured)
-        return z * (self.time / self.scale[: self.measured])
+            _, inputs_after_steps = self.feedthrough_inputs(given)
+            return self._scaled(self.encoded(y, inputs_after_steps))
 
-    def fed(self, given: Batch) -> tuple[Tensor, Tensor]:
-        """The inputs that feed through at the start and after each step, or None twice."""
+        if self.encoder is None:
+            z_dot = tf.cast(y, tf.float64)
+        elif given.state is None:
+            raise ValueError("With a basis, derivatives as targets need 'state'. Pass that key.")
+        else:
+            z_dot = self.encoder.slopes(given.state, y)
+        check_states(z_dot, self.measured)
+        return z_dot * (self.time / self.scale[: self.measured])
+
+    def feedthrough_inputs(self, given: Batch) -> tuple[Tensor, Tensor]:
+        """Pick from the batch `given` the inputs that feed through to the measurements.
+
+        Returns:
+            Those at the start, `(batch, k)`, and those after each step, `(batch, steps, k)`. Both
+            are None if nothing feeds through, and the second if there are no steps.
+        """
         if self.observation is None or not self.observation.feedthrough.any():
             return None, None
-        u = tf.cast(given.inputs, tf.float64)
+        inputs = tf.cast(given.inputs, tf.float64)
         if given.dt is None:
-            return u, None
+            return inputs, None
+
         if given.sampled_inputs is not None:
             sampled = tf.cast(given.sampled_inputs, tf.float64)
-            first, later = sampled[:, 0], sampled[:, 1:]
-            if not later.shape.is_compatible_with((*u.shape[:2], u.shape[-1])):
+            at_start = sampled[:, 0]
+            after_steps = sampled[:, 1:]
+            if not after_steps.shape.is_compatible_with((*inputs.shape[:2], inputs.shape[-1])):
                 raise ValueError(
                     f"sampled_inputs has shape {sampled.shape}, but needs (batch, steps + 1, k): "
                     "the inputs at the start and after each step."
                 )
-            return first, later
-        return (u[:, 0, 0], u[:, :, -1]) if u.shape.rank == 4 else (u[:, 0], u)
-
-    def _start(self, given: Batch) -> Tensor:
-        """The system's state: the measured part, and the hidden part's mean given that."""
-        if given.state is None:
-            return tf.cast(given.system_state, tf.float64)
-        z, seen, r = self.encoded(given.state, self.fed(given)[0]), self.observation, self.measured
-        if seen is None or not seen.hidden:
-            return z
-        hidden = tf.tensordot(z - seen.mean[:r], hidden_gain(seen), 1) + seen.mean[r:]
-        return tf.concat([z, hidden], axis=-1)
+            return at_start, after_steps
+        if inputs.shape.rank == 4:  # at several times within each step
+            return inputs[:, 0, 0], inputs[:, :, -1]
+        return inputs[:, 0], inputs
 
     def encoded(self, x: Tensor, u: Tensor = None) -> Tensor:
-        """The system's measured states, for measurements `x` at which `u` feeds through."""
+        """Encode measurements, and take the feedthrough out of them.
+
+        Args:
+            x: the user's states, `(..., N)`.
+            u: the inputs at the same times, or None if none feed through.
+
+        Returns:
+            The measured part of `z`.
+        """
         z = tf.cast(x, tf.float64) if self.encoder is None else self.encoder(x)
         check_states(z, self.measured)
         if u is None or self.observation is None:
             return z
         return z - tf.tensordot(u, self.observation.feedthrough.T, 1)
 
-    def _scaled(self, z: Tensor) -> Tensor:
-        """`w`, for all of the system's states or for the measured ones."""
-        count = z.shape[-1]
-        z = z - self.offset[:count] if self.offset.any() else z
-        return z / self.scale[:count] if (self.scale != 1).any() else z
-
     def example(self, x: Any, y: Tensor, dtype: str) -> tuple[dict[str, Any], Tensor]:
-        """An input and its targets, scaled in float64 and only then rounded to `dtype`."""
+        """Convert a training example to the layer's units in float64, and only then round it.
+
+        Args:
+            x: the model's input, which may be marked as `ENCODED` or as `SCALED`.
+            y: its targets.
+            dtype: that of the training step.
+
+        Returns:
+            The input, marked as `SCALED`, and the targets.
+        """
         if y is None:
             raise ValueError("The data hold no targets. Pass data.windows(...), or both x and y.")
         if is_scaled(x):
             return x, y
         if isinstance(x, dict) and ENCODED in x:
             return replace(self, encoder=None).example(x[ENCODED], y, dtype)
-        given = {name: part for name, part in self.batch(x)._asdict().items() if part is not None}
-        pair = {SCALED: given}, self.targets(x, y)
-        return tf.nest.map_structure(lambda part: tf.cast(part, dtype), pair)
+        parts = self.batch(x)._asdict()
+        present = {name: part for name, part in parts.items() if part is not None}
+        example = ({SCALED: present}, self.targets(x, y))
+        return tf.nest.map_structure(lambda part: tf.cast(part, dtype), example)
 
     def examples(self, batches: tf.data.Dataset, dtype: str) -> tf.data.Dataset:
-        """`example` for each batch, in the input pipeline."""
+        """Return `batches` with `example` applied to each, in the input pipeline."""
         # The pipeline runs on the host, which cannot read a device's variables.
         weights = [] if self.encoder is None else self.encoder.weights
-        copies = [(weight, weight.numpy()) for weight in weights]
+        host_copies = [(weight, weight.numpy()) for weight in weights]
 
-        def convert(x: Any, y: Tensor = None, *weight: Tensor) -> tuple[Any, ...]:
-            with keras.StatelessScope(copies):
-                return *self.example(x, y, dtype), *(tf.cast(each, dtype) for each in weight)
+        def convert(x: Any, y: Tensor = None, *sample_weights: Tensor) -> tuple[Any, ...]:
+            with keras.StatelessScope(host_copies):
+                x, y = self.example(x, y, dtype)
+                rounded_weights = [tf.cast(each, dtype) for each in sample_weights]
+                return (x, y, *rounded_weights)
 
         return batches.map(tf.autograph.experimental.do_not_convert(convert))
+
+    def _start(self, given: Batch) -> Tensor:
+        """Return the whole of `z`: the measured part, and the hidden part's mean given that."""
+        if given.state is None:
+            return tf.cast(given.system_state, tf.float64)
+        inputs_at_start, _ = self.feedthrough_inputs(given)
+        z = self.encoded(given.state, inputs_at_start)
+        observation = self.observation
+        if observation is None or not observation.hidden:
+            return z
+        measured_mean = observation.mean[: self.measured]
+        hidden_mean = observation.mean[self.measured :]
+        hidden = tf.tensordot(z - measured_mean, hidden_gain(observation), 1) + hidden_mean
+        return tf.concat([z, hidden], axis=-1)
+
+    def _scaled(self, z: Tensor) -> Tensor:
+        """Return `w`, for all of the system's states or for the measured ones."""
+        count = z.shape[-1]
+        if self.offset.any():
+            z = z - self.offset[:count]
+        if (self.scale != 1).any():
+            z = z / self.scale[:count]
+        return z
+
+
+def _in_unit(values: Tensor, unit: Array | float) -> Tensor:
+    return None if values is None else tf.cast(values, tf.float64) / unit
 
 
 def marked_as_encoded(batches: tf.data.Dataset) -> tf.data.Dataset:
@@ -134,5 +210,5 @@ def marked_as_encoded(batches: tf.data.Dataset) -> tf.data.Dataset:
 
 
 def is_scaled(x: Any) -> bool:
-    """Whether `x` comes from `Units.example`."""
+    """Return whether the input `x` comes from `Units.example`."""
     return isinstance(x, dict) and SCALED in x

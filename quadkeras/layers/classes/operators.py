@@ -21,6 +21,7 @@ from quadkeras.systems.layout import Layout
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array, Tensor
 
+# The standard deviation of the random weights that a layer starts with.
 START_DEVIATION = 0.1
 # The layer whose mask the step being traced may ignore.
 UNPRUNED: ContextVar["Operators | None"] = ContextVar("unpruned", default=None)
@@ -32,6 +33,12 @@ class Operators(keras.layers.Layer):
     A class of your own sets `stability` and `constraints`, adds its weights in `__init__`,
     overrides `coefficients` and `assign`, and is decorated with `register`. With
     `weight_dtype="float32"` the weights are stored so, and the operators still built in float64.
+
+    Args:
+        n: the number of states, or a `Layout`.
+        Q: the matrix of the Lyapunov function, if the class has one.
+        seed: for the random start.
+        weight_dtype: `"float64"` or `"float32"`.
 
     Attributes:
         stability: the class's name in `build_model`.
@@ -67,26 +74,29 @@ class Operators(keras.layers.Layer):
         self.n = self.layout.n
         self._seed = None if seed is None else whole("seed", seed, 0)
         # Without a seed, follow keras.utils.set_random_seed.
-        start = keras.random.SeedGenerator(self._seed).get_config()["seed"]
-        self._random = np.random.default_rng(start)
+        keras_seed = keras.random.SeedGenerator(self._seed).get_config()["seed"]
+        self._random = np.random.default_rng(keras_seed)
         self.mask = self._weight("mask", np.ones((self.n, self.layout.size)), trainable=False)
         self._add_metric(Q)
         self._add_weights()
         self.built = True
 
     def coefficients(self) -> Tensor:
-        """The `(n, layout.size)` table of `system().coefficients`, differentiable."""
+        """Return the `(n, layout.size)` table of `system().coefficients`, differentiably."""
         return self._coefficients("float64")
 
     def system(self) -> System:
-        """The present operators, with the class's `Q` and centre as hints."""
+        """Return the present operators, with the class's `Q` and centre as hints."""
         return system_from(self.coefficients().numpy(), self.layout, **self._hints())
 
     def assign(self, system: System) -> None:
         """Set the weights to give `system`, or the nearest system of the class.
 
-        The system's `Q` and `center` replace the layer's, also where those are fixed. Pruned terms
-        stay pruned.
+        Pruned terms stay pruned.
+
+        Args:
+            system: with the layer's terms. Its `Q` and `center` replace the layer's, also where
+                those are fixed.
         """
         if system.n != self.n:
             raise ValueError(
@@ -102,18 +112,23 @@ class Operators(keras.layers.Layer):
         self._assign(system)
 
     def prune(self, keep: ArrayLike) -> None:
-        """Hold at exactly 0 each coefficient where `keep` is false, unless the class needs it."""
+        """Hold some coefficients at exactly 0 from now on.
+
+        Args:
+            keep: booleans shaped like `coefficients()`. A term is pruned where this is false,
+                unless the class needs it.
+        """
         wanted = np.asarray(keep, dtype=bool)
         if wanted.shape != tuple(self.mask.shape):
             raise ValueError(
                 f"keep has shape {wanted.shape}, but needs that of the coefficients, "
                 f"{tuple(self.mask.shape)}."
             )
-        before = self.mask.numpy()
-        allowed = self._allowed_mask(wanted & (before != 0))
+        old_mask = self.mask.numpy()
+        allowed = self._allowed_mask(wanted & (old_mask != 0))
         self.mask.assign(allowed.astype(np.float64))
         if self._is_extension() and self.coefficients().numpy()[~allowed].any():
-            self.mask.assign(before)
+            self.mask.assign(old_mask)
             raise ValueError(
                 f"{type(self).__name__}.coefficients ignores self.mask, so it cannot be pruned. "
                 "Make it 0 wherever the mask is, or prune another class."
@@ -121,6 +136,7 @@ class Operators(keras.layers.Layer):
         self._prunes = True
 
     def call(self, x: Tensor) -> Tensor:
+        """Return the time derivatives `(..., n)` at the states `x`, `(..., n)`."""
         return TensorField(self.layout.library, self.coefficients()).rhs(x)
 
     def compute_output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -140,23 +156,23 @@ class Operators(keras.layers.Layer):
         options = dict(config)
         if "extra_terms" in options:  # Only a whole layout gives a layer those.
             names = [each.name for each in fields(Layout) if each.name in options]
-            layout = checked_layout(**{name: options.pop(name) for name in names})
-            options["n"] = layout
+            layout_arguments = {name: options.pop(name) for name in names}
+            options["n"] = checked_layout(**layout_arguments)
         return super().from_config(options)
 
     @classmethod
     def _is_extension(cls) -> bool:
-        """Whether the class gives its table by the public method, and not by the hooks below."""
+        """Return whether this is a user's class, which overrides `coefficients` itself."""
         return cls.coefficients is not Operators.coefficients
 
     def _table_in(self, dtype: str) -> Tensor:
-        """The table for a training step in `dtype`."""
+        """Return the table of coefficients for a training step in `dtype`."""
         if self._is_extension():
             return tf.cast(self.coefficients(), dtype)
         return self._coefficients(dtype)
 
     def _coefficients(self, dtype: str) -> Tensor:
-        """The table, computed in `dtype`. Only in float64 does the guarantee hold."""
+        """Compute the table in `dtype`. Only in float64 does the guarantee hold."""
         raise NotImplementedError(f"{type(self).__name__} must override coefficients().")
 
     def _add_metric(self, Q: Any) -> None:
@@ -170,21 +186,24 @@ class Operators(keras.layers.Layer):
         """Create the class's own weights."""
 
     def _assign(self, system: System) -> None:
-        """`assign`, for a system of the right size."""
+        """Do as `assign`, for a system that is known to have the layer's terms."""
         raise NotImplementedError(f"{type(self).__name__} must override assign(system).")
 
     def _hints(self) -> dict[str, Any]:
+        """Return the class's `Q` and `center` by name, if it has them."""
         return {}
 
     def _allowed_mask(self, keep: Array) -> Array:
+        """Return the mask `keep`, with the terms that the class needs put back."""
         return keep
 
     def _fingerprint(self) -> str:
-        """A digest of the weights. Saved models hold it beside the record of their fit."""
-        return hashlib.sha256(b"".join(each.numpy().tobytes() for each in self.weights)).hexdigest()
+        """Return a digest of the weights. Saved models hold it beside the record of their fit."""
+        contents = b"".join(weight.numpy().tobytes() for weight in self.weights)
+        return hashlib.sha256(contents).hexdigest()
 
     def _is_unpruned(self) -> bool:
-        """Whether no term is pruned, and nobody has set out to prune one."""
+        """Return whether no term is pruned, and none is about to be."""
         return not self._prunes and bool(self.mask.numpy().all())
 
     @contextmanager
@@ -200,15 +219,19 @@ class Operators(keras.layers.Layer):
             UNPRUNED.reset(token)
 
     def _kept(self) -> Tensor:
+        """Return the mask as booleans."""
         return tf.not_equal(self.mask, 0)
 
     def _masked(self, table: keras.Variable, dtype: str) -> Tensor:
+        """Return the weight `table` in `dtype`, with 0 at each pruned term."""
         return tf.where(self._kept(), read(table, dtype), tf.zeros((), dtype))
 
     def _noise(self, *shape: int) -> Array:
+        """Draw the random start of a weight."""
         return self._random.normal(0.0, START_DEVIATION, shape)
 
     def _weight(self, name: str, value: Array, trainable: bool = True) -> keras.Variable:
+        """Add a weight that starts at `value`."""
         # Keras's Constant initialiser would round to float32.
         return self.add_weight(
             name=name,

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from quadkeras.layers.algebra import Field, symmetric
+from quadkeras.layers.algebra import Field, symmetric, triad_sums
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.stable import Stable
 from quadkeras.layers.stepping.rollout import checked_steps
@@ -16,8 +16,10 @@ from quadkeras.layers.stepping.stepper import Stepper
 from quadkeras.systems.system import checked_metric, checked_operator
 from quadkeras.utils.typing import Tensor
 
-# The share of an operator by which a given Q and centre may miss, and that which counts as 0.
-MISFIT, ZERO = 1e-8, 1e-12
+# The share of an operator by which a given Q and centre may miss their conditions.
+_TOLERANCE = 1e-8
+# Below this share of the terms that cancelled in it, a value counts as 0.
+_ZERO = 1e-12
 
 
 @keras.saving.register_keras_serializable("quadkeras")
@@ -70,49 +72,66 @@ class BoundedStep(Stepper):
         self._center = None if center is None else checked_operator("center", center, (n,))
 
     def get_config(self) -> dict[str, Any]:
-        given = {"Q": self._Q, "center": self._center}
-        return {
-            **super().get_config(),
-            **{k: v.tolist() for k, v in given.items() if v is not None},
-        }
+        config = super().get_config()
+        if self._Q is not None and self._center is not None:
+            config["Q"] = self._Q.tolist()
+            config["center"] = self._center.tolist()
+        return config
 
     def _roll_out(self, x0: Tensor, dt: Tensor, inputs: Tensor, parameters: Tensor) -> Tensor:
         n = self.operators.n
         x0, dt = checked_steps(x0, dt, n)
-        forward = tf.reduce_all(tf.math.is_finite(dt) & (dt >= 0))
-        with tf.control_dependencies([tf.Assert(forward, ["dt must be finite and at least 0."])]):
-            (parts, C, inverse, center), h = self._parts(), tf.transpose(dt) / self.substeps
-        start = (x0 - center) @ C
-        path = tf.scan(lambda u, h: advance(parts, u, h[:, None], self.substeps), h, start)
-        return tf.ensure_shape(center + tf.transpose(path, (1, 0, 2)) @ inverse, (*dt.shape, n))
+        goes_forward = tf.reduce_all(tf.math.is_finite(dt) & (dt >= 0))
+        assertion = tf.Assert(goes_forward, ["dt must be finite and at least 0."])
+        with tf.control_dependencies([assertion]):
+            parts, C, inverse, center = self._whitened_split()
+            substep_lengths = tf.transpose(dt) / self.substeps
 
-    def _parts(self) -> tuple[Split, Tensor, Tensor, Tensor]:
-        """The split in `u = (x − center) C`; `C`; its inverse; and the centre."""
-        layer, table = self.operators, self.operators.coefficients()
+        def step(u: Tensor, h: Tensor) -> Tensor:
+            return advance(parts, u, h[:, None], self.substeps)
+
+        start = (x0 - center) @ C
+        path = tf.scan(step, substep_lengths, start)
+        states = center + tf.transpose(path, (1, 0, 2)) @ inverse
+        return tf.ensure_shape(states, (*dt.shape, n))
+
+    def _whitened_split(self) -> tuple[Split, Tensor, Tensor, Tensor]:
+        """Return the split system in `u = (x − center) C`; `C`; its inverse; and the centre."""
+        layer = self.operators
+        table = layer.coefficients()
         if self._Q is not None:
             center = tf.constant(self._center)
             field, C, inverse = whitened(table, tf.constant(self._Q), center)
             return _checked_split(field, C, center), C, inverse, center
+
         assert isinstance(layer, Stable)
-        rules, center = layer.constraints, layer._midpoint()
+        center = layer._midpoint()
         field, C, inverse = whitened(table, layer._metric(), center)
-        return split(field, rules.equilibrium, rules.damping != "zero"), C, inverse, center
+        is_damped = layer.constraints.damping != "zero"
+        return split(field, layer.constraints.equilibrium, is_damped), C, inverse, center
 
 
 def _checked_split(field: Field, C: Tensor, center: Tensor) -> Split:
-    """The split about a given `Q` and centre. If they did not fit, it would be another system's."""
+    """Split a `field` in `u`, and assert that the given `Q = C Cᵀ` and `center` prove it bounded.
+
+    If they did not, the split would be that of another system.
+    """
     A, H, b = field
-    cubic = H + tf.transpose(H, (1, 2, 0)) + tf.transpose(H, (2, 0, 1))
-    rates = tf.linalg.eigvalsh(symmetric(A))
-    # What has cancelled in A and b, whose rounding they carry.
-    far = tf.norm(tf.linalg.matvec(C, center, transpose_a=True))
-    terms = tf.norm(A) + tf.norm(H) * far
-    fits = (tf.norm(cubic) <= MISFIT * tf.norm(H)) & (rates[-1] <= MISFIT * terms)
-    rests = tf.norm(b) <= np.float64(ZERO) * terms * far
+    growth_rates = tf.linalg.eigvalsh(symmetric(A))
+    largest_rate = growth_rates[-1]
+    # The size of what has cancelled in A, and times the distance in b. They carry its rounding.
+    center_distance = tf.norm(tf.linalg.matvec(C, center, transpose_a=True))
+    linear_size = tf.norm(A) + tf.norm(H) * center_distance
+
+    is_lossless = tf.norm(triad_sums(H)) <= _TOLERANCE * tf.norm(H)
+    never_grows = largest_rate <= _TOLERANCE * linear_size
+    is_equilibrium = tf.norm(b) <= np.float64(_ZERO) * linear_size * center_distance
+    is_proven = is_lossless & never_grows & (is_equilibrium | (largest_rate < 0))
     message = (
         "Q and center prove nothing for these weights: H must be lossless, the linear term must "
         "not feed V, and it must damp every direction unless the centre is at rest. "
         "Take them from certify(operators.system()), or use RK4."
     )
-    with tf.control_dependencies([tf.Assert(fits & (rests | (rates[-1] < 0)), [message])]):
-        return split(field, rests, tf.norm(rates) > ZERO * terms)
+    with tf.control_dependencies([tf.Assert(is_proven, [message])]):
+        is_damped = tf.norm(growth_rates) > _ZERO * linear_size
+        return split(field, is_equilibrium, is_damped)

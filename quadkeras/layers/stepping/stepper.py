@@ -13,7 +13,12 @@ from quadkeras.utils.typing import Tensor
 
 
 class Stepper(keras.layers.Layer, ABC):
-    """Steps of an `Operators` layer, from starts `(batch, n)` by steps `(batch, steps)`."""
+    """The base of the layers that integrate an `Operators` layer in time.
+
+    Args:
+        operators: the right-hand side, or a `Guard` round it. It is shared and not copied.
+        substeps: the steps that each step is split into.
+    """
 
     def __init__(self, operators: Operators | Guard, substeps: int = 1, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float64", "autocast": False})
@@ -22,8 +27,9 @@ class Stepper(keras.layers.Layer, ABC):
                 f"{type(self).__name__} needs a layer such as GloballyStable(n), "
                 f"but got {operators!r}."
             )
-        self.guard = operators if isinstance(operators, Guard) else None
-        self.operators: Operators = operators if self.guard is None else operators.operators
+        is_guarded = isinstance(operators, Guard)
+        self.guard: Guard | None = operators if is_guarded else None
+        self.operators: Operators = operators.operators if is_guarded else operators
         self.substeps = whole("substeps", substeps)
         self.built = True
 
@@ -35,13 +41,27 @@ class Stepper(keras.layers.Layer, ABC):
         parameters: Tensor = None,
         **options: Any,
     ) -> Tensor:
+        """Integrate from a batch of starts.
+
+        Args:
+            x0: the starts, `(batch, n)`; or the pair `(x0, dt)`.
+            dt: the steps' lengths, `(batch, steps)`.
+            inputs: as the subclass describes them, if the operators have any.
+            parameters: likewise.
+            **options: for the subclass.
+
+        Returns:
+            The state after each step, `(batch, steps, n)`.
+        """
         check_drives(self.operators.layout.library, inputs, parameters)
-        return self._roll_out(*self._pair(x0, dt), inputs, parameters, **options)
+        x0, dt = self._starts_and_steps(x0, dt)
+        return self._roll_out(x0, dt, inputs, parameters, **options)
 
     def compute_output_spec(
         self, x0: Tensor, dt: Tensor = None, inputs: Tensor = None, parameters: Tensor = None
     ) -> keras.KerasTensor:
-        return keras.KerasTensor((*self._pair(x0, dt)[1].shape, self.operators.n), "float64")
+        _, dt = self._starts_and_steps(x0, dt)
+        return keras.KerasTensor((*dt.shape, self.operators.n), "float64")
 
     def get_config(self) -> dict[str, Any]:
         operators = keras.saving.serialize_keras_object(self.guard or self.operators)
@@ -54,9 +74,10 @@ class Stepper(keras.layers.Layer, ABC):
 
     @abstractmethod
     def _roll_out(self, x0: Tensor, dt: Tensor, inputs: Tensor, parameters: Tensor) -> Tensor:
-        """The state after each step, `(batch, steps, n)`."""
+        """Return the state after each step, `(batch, steps, n)`."""
 
-    def _pair(self, x0: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+    def _starts_and_steps(self, x0: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the starts and the steps, whether they came as two arguments or as one pair."""
         if dt is not None:
             return x0, dt
         if not isinstance(x0, tuple | list) or len(x0) != 2:
