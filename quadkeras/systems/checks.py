@@ -7,6 +7,7 @@ from quadkeras.utils.typing import Array
 
 
 def checked_states(x: ArrayLike, n: int) -> Array:
+    """Return `x` as a float64 array, if its last axis has `n` states."""
     states = np.asarray(x, dtype=np.float64)
     if states.shape[-1:] != (n,):
         raise ValueError(
@@ -17,7 +18,16 @@ def checked_states(x: ArrayLike, n: int) -> Array:
 
 
 def checked_operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> Array:
-    """A read-only float64 copy of `value`, which must be finite and have one of the `shapes`."""
+    """Check that an operator is real, finite and of the right shape.
+
+    Args:
+        name: what an error calls it.
+        value: the operator.
+        *shapes: those that it may have. The first begins with the number of states.
+
+    Returns:
+        A read-only float64 copy.
+    """
     if np.iscomplexobj(value):
         raise ValueError(f"{name} is complex. Split the states into real and imaginary parts.")
     # One order in memory, so that equal systems also round alike.
@@ -34,7 +44,7 @@ def checked_operator(name: str, value: ArrayLike, *shapes: tuple[int, ...]) -> A
 
 
 def checked_metric(Q: ArrayLike, n: int) -> Array:
-    """`Q` as an operator that is symmetric and positive definite."""
+    """Return `Q` as a read-only `(n, n)` array, if it is symmetric and positive definite."""
     matrix = checked_operator("Q", Q, (n, n))
     scale = np.sqrt(np.abs(np.diag(matrix)))
     if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(scale, scale)).any():

@@ -8,39 +8,63 @@ import numpy as np
 
 from quadkeras.utils.typing import Array
 
-_ROUNDS, _MOST_POINTS = 100, 2000
+_ROUNDS = 100
+# About the most points that the algorithm is run on.
+_MOST_POINTS = 2000
 
 
 def enclosing(points: Array, least: Array) -> tuple[Array, Array]:
-    """`Q` and a centre with `V ≤ 1` at all `points`, and at the faces' centres of their box.
+    """Find a small ellipsoid `V = (x − center)ᵀ Q (x − center) ≤ 1` that holds all points.
 
-    Those keep it from being thin where the points happen to be. The box's half-widths are at least
-    `least`, which is positive.
+    It also holds the centre of each face of their bounding box. Those keep it from being thin where
+    the points happen to be.
+
+    Args:
+        points: `(count, n)`.
+        least: the least half-width of the box along each axis, above 0.
+
+    Returns:
+        `Q` and the centre.
     """
-    low, high = points.min(axis=0), points.max(axis=0)
-    middle, half, n = low / 2 + high / 2, np.maximum(high / 2 - low / 2, least), len(low)
+    n = points.shape[1]
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    middle = low / 2 + high / 2
+    half_widths = np.maximum(high / 2 - low / 2, least)
+
+    # From here on, the box is [−1, 1] along each axis.
     faces = np.vstack([np.eye(n), -np.eye(n)])
-    scaled = np.vstack([(points - middle) / half, faces])
+    scaled = np.vstack([(points - middle) / half_widths, faces])
+
     # Only the outermost points matter, and a first fit to a sample tells which they are.
-    Q, center = _least_volume(np.vstack([scaled[:: len(scaled) // _MOST_POINTS + 1], faces]))
+    sample = scaled[:: len(scaled) // _MOST_POINTS + 1]
+    Q, center = _least_volume(np.vstack([sample, faces]))
     if len(scaled) > _MOST_POINTS:
         outermost = np.argsort(levels(Q, center, scaled))[-_MOST_POINTS // 2 :]
-        spread = scaled[:: 2 * len(scaled) // _MOST_POINTS]
-        Q, center = _least_volume(np.vstack([scaled[outermost], spread, faces]))
-    Q = (Q + Q.T) / (2 * levels(Q, center, scaled).max())
-    return Q / np.outer(half, half), middle + half * center
+        sample = scaled[:: 2 * len(scaled) // _MOST_POINTS]
+        Q, center = _least_volume(np.vstack([scaled[outermost], sample, faces]))
+
+    highest_level = levels(Q, center, scaled).max()
+    Q = (Q + Q.T) / (2 * highest_level)
+    return Q / np.outer(half_widths, half_widths), middle + half_widths * center
 
 
 def levels(Q: Array, center: Array, x: Array) -> Array:
-    """`V` at states `(..., n)`."""
+    """Return `V = (x − center)ᵀ Q (x − center)` at the states `x`, `(..., n)`."""
     y = x - center
     return np.sum(y @ Q * y, axis=-1)
 
 
 def _least_volume(points: Array) -> tuple[Array, Array]:
+    """Return the `Q`, up to a factor, and the centre of about the least ellipsoid round `points`.
+
+    They are the inverse covariance and the mean of the points, under weights that each round shifts
+    towards the points that lie furthest out.
+    """
     weights = np.full(len(points), 1 / len(points))
     for _ in range(_ROUNDS):
-        y = points - (center := weights @ points)
+        center = weights @ points
+        y = points - center
         Q = np.linalg.inv(y.T * weights @ y)
         weights = weights * (1 + levels(Q, center, points))
         weights /= weights.sum()

@@ -18,4 +18,6 @@ class SimulationError(RuntimeError):
         diverged: bool = False,
     ) -> None:
         super().__init__(message)
-        self.time, self.start, self.diverged = time, start, diverged
+        self.time = time
+        self.start = start
+        self.diverged = diverged

@@ -24,54 +24,67 @@ class Signal:
         times: `(S,)`, and `values` `(S, k)`: the samples. A function's are at the run's times.
         function: the function, or `None` for samples.
         hold: whether the samples are held. A function never is.
+        k: the number of inputs.
+        blur: times that differ by less than this are one time, computed in two ways.
     """
 
     def __init__(self, value: Any, times: ArrayLike, interpolation: str = "linear") -> None:
         self.hold = checked_interpolation(interpolation) == "hold"
         self.function: Callable[[float], Any] | None = None
-        self.times = asked = finite("times", times)
+        run_times = finite("times", times)
+        self.times = run_times
         self.values: Array
         if isinstance(value, Signal):
             vars(self).update(vars(value))
         elif callable(value):
-            self.function, self.hold = value, False
-            self.values = _evaluated(value, asked)
+            self.function = value
+            self.hold = False
+            self.values = _evaluated(value, run_times)
+        elif _is_pair(value):
+            own_times, samples = value
+            self.times = _checked_clock(own_times)
+            self.values = _samples(samples, len(self.times))
         else:
-            if _is_pair(value):
-                self.times, value = finite("The inputs' clock", value[0]), value[1]
-                if not (self.times.size and (np.diff(self.times) > 0).all()):
-                    raise ValueError(
-                        "A tuple of inputs is read as (times, values), but these times do not "
-                        "increase. Sort them and drop repeats. For several runs, give a list."
-                    )
             self.values = _samples(value, len(self.times))
-        self.times, self.values = self.times.copy(), self.values.copy()
-        self.times.flags.writeable = self.values.flags.writeable = False
+        self.times = _read_only_copy(self.times)
+        self.values = _read_only_copy(self.values)
         self.k: int = self.values.shape[1]
-        # Times that differ by less than this are one time, computed in two ways.
-        steps = np.diff(self.times) if len(self.times) > 1 else np.zeros(1)
-        self.blur = float(min(1e-15 * abs(self.times).max() + 1e-9 * steps.min(), steps.min() / 4))
-        self._check_covers(asked)
+
+        shortest_step = np.diff(self.times).min() if len(self.times) > 1 else 0.0
+        rounding = 1e-15 * abs(self.times).max() + 1e-9 * shortest_step
+        self.blur = float(min(rounding, shortest_step / 4))
+        self._check_covers(run_times)
 
     def __call__(self, t: ArrayLike, left: bool = False) -> Array:
-        """The inputs `(..., k)` at times of any shape. At a jump, `left` takes the value before."""
+        """Evaluate the inputs.
+
+        Args:
+            t: times, of any shape.
+            left: whether to take the value before a jump, rather than the one after.
+
+        Returns:
+            The inputs, `(*t.shape, k)`.
+        """
         t = finite("t", t)
         if not t.size:
             return np.empty((*t.shape, self.k))
+
         if self.function is not None:
-            distinct, where = np.unique(t, return_inverse=True)
-            if left:
-                distinct = np.where(
-                    distinct == self.times[0], distinct, np.nextafter(distinct, -np.inf)
-                )
-            return _evaluated(self.function, distinct)[where].reshape(*t.shape, self.k)
+            distinct, inverse = np.unique(t, return_inverse=True)
+            if left:  # but the function need not exist before the run begins
+                just_before = np.nextafter(distinct, -np.inf)
+                distinct = np.where(distinct == self.times[0], distinct, just_before)
+            return _evaluated(self.function, distinct)[inverse].reshape(*t.shape, self.k)
+
         self._check_covers(t)
         if self.hold:
-            after = np.searchsorted(self.times, t + (-self.blur if left else self.blur))
-            return self.values[np.maximum(after - 1, 0)]
+            nudge = -self.blur if left else self.blur
+            next_sample = np.searchsorted(self.times, t + nudge)
+            return self.values[np.maximum(next_sample - 1, 0)]
         return np.stack([np.interp(t, self.times, column) for column in self.values.T], axis=-1)
 
     def _check_covers(self, t: Array) -> None:
+        """Refuse times outside the samples. A function has no such limit."""
         first, last = self.times[[0, -1]]
         slack = self.blur + 1e-12 * (last - first)
         if self.function is None and (t.min() < first - slack or t.max() > last + slack):
@@ -82,34 +95,33 @@ class Signal:
 
     def __repr__(self) -> str:
         form = "a function" if self.function else f"{len(self.times)} samples"
-        return f"Signal(k={self.k}, {form}{', held' * self.hold})"
+        held = ", held" if self.hold else ""
+        return f"Signal(k={self.k}, {form}{held})"
 
 
 def as_signals(value: Any, times: Sequence[Array], interpolation: str) -> tuple[Signal, ...]:
-    """One signal a run, from one that all runs share or a list with one a run."""
-    runs, parts = len(times), [value] * len(times)
-    if isinstance(value, list | tuple | np.ndarray) and _length(value) and not _is_pair(value):
-        lengths = {len(t) for t in times}
-        whole = callable(value[0]) or _is_pair(value[0]) or _length(value[0]) in lengths
-        if len(value) == runs and (whole or runs not in lengths):
-            if lengths == {runs} != {1} and isinstance(value, np.ndarray) and value.ndim == 2:
-                raise ValueError(
-                    f"Inputs of shape {value.shape} could have a row for each run or for each "
-                    "time. Give a list with one array a run."
-                )
-            parts = list(value)
-        elif callable(value[0]) or (whole and runs > 1 and len(value) not in lengths):
-            raise ValueError(
-                f"Got inputs for {len(value)} run(s), but there are {runs}. Give a list with, for "
-                f"each run, {_FORMS}. One function returns all of a run's inputs."
-            )
+    """Make a `Signal` for each run.
+
+    Args:
+        value: inputs that all runs share, in any form that `Signal` takes; or a list with those of
+            each run.
+        times: each run's times.
+        interpolation: as for `Signal`.
+
+    Returns:
+        The signals. Runs that have the first one's very inputs and times share its signal.
+    """
+    values = _value_of_each_run(value, times)
     signals: list[Signal] = []
-    for index, (part, t) in enumerate(zip(parts, times, strict=True)):
+    for index, (run_value, run_times) in enumerate(zip(values, times, strict=True)):
+        if index > 0 and run_value is values[0] and run_times is times[0]:
+            signals.append(signals[0])
+            continue
         try:
-            shared = index and part is parts[0] and t is times[0]
-            signals.append(signals[0] if shared else Signal(part, t, interpolation))
+            signals.append(Signal(run_value, run_times, interpolation))
         except ValueError as error:
-            raise ValueError(f"Run {index}: {error}" if runs > 1 else str(error)) from error
+            prefix = f"Run {index}: " if len(times) > 1 else ""
+            raise ValueError(f"{prefix}{error}") from error
         if signals[-1].k != signals[0].k:
             raise ValueError(
                 f"Run {index} has {signals[-1].k} input(s) and run 0 has {signals[0].k}. "
@@ -118,17 +130,46 @@ def as_signals(value: Any, times: Sequence[Array], interpolation: str) -> tuple[
     return tuple(signals)
 
 
+def _value_of_each_run(value: Any, times: Sequence[Array]) -> list[Any]:
+    """Tell whether `value` has an entry for each run or is shared, and return each run's part."""
+    runs = len(times)
+    shared = [value] * runs
+    if not isinstance(value, list | tuple | np.ndarray) or not _length(value) or _is_pair(value):
+        return shared
+
+    lengths = {len(t) for t in times}
+    first = value[0]
+    first_could_be_a_run = callable(first) or _is_pair(first) or _length(first) in lengths
+    could_be_samples = len(value) in lengths
+    if len(value) == runs and (first_could_be_a_run or not could_be_samples):
+        is_matrix = isinstance(value, np.ndarray) and value.ndim == 2
+        if is_matrix and runs > 1 and lengths == {runs}:
+            raise ValueError(
+                f"Inputs of shape {value.shape} could have a row for each run or for each "
+                "time. Give a list with one array a run."
+            )
+        return list(value)
+    if callable(first) or (first_could_be_a_run and runs > 1 and not could_be_samples):
+        raise ValueError(
+            f"Got inputs for {len(value)} run(s), but there are {runs}. Give a list with, for "
+            f"each run, {_FORMS}. One function returns all of a run's inputs."
+        )
+    return shared
+
+
 def checked_interpolation(interpolation: str) -> str:
+    """Return `interpolation`, if it is `"linear"` or `"hold"`."""
     if interpolation not in ("linear", "hold"):
         raise ValueError(f"interpolation is {interpolation!r}. Choose 'linear' or 'hold'.")
     return interpolation
 
 
 def finite(name: str, value: Any) -> Array:
-    """`value` as finite float64 numbers."""
+    """Return `value` as an array of finite float64 numbers. An error calls it `name`."""
     try:
         kind = np.asarray(value).dtype.kind
-        array = np.asarray(value, dtype=np.float64) if kind not in "cmM" else None
+        is_complex_or_time = kind in "cmM"
+        array = None if is_complex_or_time else np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} is not an array of numbers. Give rows of one length.") from None
     if kind == "c":
@@ -141,32 +182,54 @@ def finite(name: str, value: Any) -> Array:
 
 
 def _length(value: Any) -> int:
-    """The length of a sequence or an array, and 0 for anything else."""
+    """Return the length of a sequence or an array, and 0 for anything else."""
     return len(value) if isinstance(value, list | tuple) or np.ndim(value) else 0
 
 
 def _is_pair(value: Any) -> bool:
+    """Return whether `value` is a tuple `(times, values)`: its first entry is a flat sequence."""
     if not (isinstance(value, tuple) and len(value) == 2 and _length(value[0])):
         return False
-    return not _length(next(iter(value[0])))
+    first_time = next(iter(value[0]))
+    return _length(first_time) == 0
+
+
+def _checked_clock(times: Any) -> Array:
+    """Return the times of a tuple `(times, values)`, if they increase."""
+    times = finite("The inputs' clock", times)
+    if not (times.size and (np.diff(times) > 0).all()):
+        raise ValueError(
+            "A tuple of inputs is read as (times, values), but these times do not "
+            "increase. Sort them and drop repeats. For several runs, give a list."
+        )
+    return times
 
 
 def _samples(value: Any, count: int) -> Array:
+    """Return sampled inputs as a `(count, k)` array."""
     if value is None:
         raise ValueError(f"The inputs are missing. Give {_FORMS}.")
     values = finite("inputs", value)
     if values.ndim not in (1, 2) or len(values) != count or not values.size:
-        transposed = values.ndim == 2 and values.shape[1] == count
+        is_transposed = values.ndim == 2 and values.shape[1] == count
+        fix = "Transpose them (`.T`): a row is a time." if is_transposed else f"Give {_FORMS}."
         raise ValueError(
-            f"The inputs have shape {values.shape}, but there are {count} times. "
-            + ("Transpose them (`.T`): a row is a time." if transposed else f"Give {_FORMS}.")
+            f"The inputs have shape {values.shape}, but there are {count} times. {fix}"
         )
     return values.reshape(count, -1)
 
 
 def _evaluated(function: Callable[[float], Any], times: Array) -> Array:
+    """Return the values `(times, k)` of an input function."""
     # One time a call, since a function with an `if` or a sum misreads an array.
-    values = finite("The input function's result", [np.ravel(function(t)) for t in times.tolist()])
+    rows = [np.ravel(function(t)) for t in times.tolist()]
+    values = finite("The input function's result", rows)
     if not values.size:
         raise ValueError("The input function returns nothing. Return a number, or one an input.")
     return values
+
+
+def _read_only_copy(array: Array) -> Array:
+    copy = array.copy()
+    copy.flags.writeable = False
+    return copy

@@ -10,24 +10,31 @@ from rich.text import Text
 
 
 class Progress:
-    """Shows what a fit is doing. Made without a console, it shows nothing."""
+    """Shows what a fit is doing.
+
+    Args:
+        console: where the lines that stay are printed. Without one, there are none.
+        status: the live line. Without one, there is none.
+    """
 
     def __init__(self, console: Console | None = None, status: Status | None = None) -> None:
-        self._console, self._status = console, status
+        self._console = console
+        self._status = status
 
     def now(self, text: str) -> None:
-        """Replace the live line."""
+        """Replace the live line by `text`."""
         if self._status is not None:
             self._status.update(Text(text))
 
     def done(self, text: str) -> None:
-        """Print a line that stays."""
+        """Print `text` as a line that stays."""
         if self._console is not None:
             self._console.print(Text(text), soft_wrap=True)
 
 
 @contextmanager
 def showing(enabled: bool) -> Iterator[Progress]:
+    """Yield the `Progress` of one fit. Unless it is `enabled`, it shows nothing."""
     # A notebook asks for colour as a terminal does, but cannot redraw a line.
     console = Console(stderr=True, force_jupyter=False, force_terminal=sys.stderr.isatty())
     if not enabled:

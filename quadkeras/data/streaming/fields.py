@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,58 +22,103 @@ _SLACK = 1 << 15
 
 
 class StoredRun(Source):
-    """One run of a store. The axes other than the time's and the runs' are flattened."""
+    """One run of a store, as a matrix. The axes other than the time's and the runs' are flattened.
+
+    Args:
+        store: the array.
+        time: its axis of time, as the user sees it.
+        run: likewise its axis of runs, if it has one.
+        index: which of those runs this is.
+
+    Attributes:
+        axes: the stored axis of the time, and then those of the grid.
+        grid: the shape that is flattened into the columns.
+        chunks: the length of a chunk along each of `axes`.
+    """
 
     def __init__(self, store: Store, time: int, run: int | None = None, index: int = 0) -> None:
-        rest = [k for k in range(len(store.shape)) if k not in (time, run)]
-        self.store, self.name, self.index = store, store.path, index
-        self.axes = [store.axes[k] for k in (time, *rest)]
-        self.grid = [store.shape[k] for k in self.axes[1:]]
-        self.chunks = [store.chunks[k] for k in self.axes]
-        self.shape = store.shape[self.axes[0]], math.prod(self.grid)
-        self.grain = self.chunks[0], math.prod(self.chunks[1:])
+        self.store = store
+        self.name = store.path
+        self.index = index
+        grid_axes = [axis for axis in range(len(store.shape)) if axis not in (time, run)]
+        self.axes = [store.axes[axis] for axis in (time, *grid_axes)]
+        self.grid = [store.shape[axis] for axis in self.axes[1:]]
+        self.chunks = [store.chunks[axis] for axis in self.axes]
+        self.shape = (store.shape[self.axes[0]], math.prod(self.grid))
+        self.grain = (self.chunks[0], math.prod(self.chunks[1:]))
 
     def plan(self, rows: Index, columns: Index) -> Plan:
         return [partial(self._read, rows, columns)]
 
     def places(self, columns: Array) -> Array:
-        found, spots = np.zeros_like(columns), self._spots(columns)
-        for k in np.argsort(self.axes[1:]):
-            found = found * self.grid[k] + spots[k] // self.chunks[k + 1]
-        return found
+        indices = self._grid_indices(columns)
+        keys = np.zeros_like(columns)
+        for axis in np.argsort(self.axes[1:]):  # the slowest in the file first
+            chunk_numbers = indices[axis] // self.chunks[axis + 1]
+            keys = keys * self.grid[axis] + chunk_numbers
+        return keys
 
-    def _spots(self, columns: Array) -> tuple[Array, ...]:
+    def values(self, rows: Array, columns: Array) -> Array:
+        """Read the bounding box of some values, in halves if most of it is not wanted.
+
+        Args:
+            rows: the times' indices.
+            columns: the states' indices.
+
+        Returns:
+            The matrix of those values, in the type that the store gives.
+        """
+        indices = [rows, *self._grid_indices(columns)]
+        lows = [int(index.min()) for index in indices]
+        sizes = [int(index.max()) + 1 - low for index, low in zip(indices, lows, strict=True)]
+        if math.prod(sizes) > 2 * len(rows) * len(columns) + _SLACK:
+            axis, in_first_half = self._bisection(indices)
+            if not in_first_half.all():
+                halves = [in_first_half, ~in_first_half]
+                if axis == 0:
+                    parts = [self.values(rows[half], columns).T for half in halves]
+                    return _interleaved(halves, *parts).T
+                parts = [self.values(rows, columns[half]) for half in halves]
+                return _interleaved(halves, *parts)
+
+        columns_in_box = np.zeros_like(columns)
+        for index, low, size in zip(indices[1:], lows[1:], sizes[1:], strict=True):
+            columns_in_box = columns_in_box * size + index - low
+        return plan(self._read_box(lows, sizes), rows - lows[0], columns_in_box)
+
+    def _grid_indices(self, columns: Array) -> tuple[Array, ...]:
+        """Return the index of each of the `columns` along each axis of the grid."""
         return np.unravel_index(columns, self.grid) if self.grid else ()
 
     def _read(self, rows: Index, columns: Index) -> Array:
-        return np.asarray(self.values(numbered(rows), numbered(columns)).real, np.float64)
+        values = self.values(numbered(rows), numbered(columns))
+        return np.asarray(values.real, np.float64)
 
-    def values(self, rows: Array, columns: Array) -> Array:
-        """Read the box round the wanted values, in halves if most of it is not wanted."""
-        spots = [rows, *self._spots(columns)]
-        lows = [int(spot.min()) for spot in spots]
-        sizes = [int(spot.max()) + 1 - low for spot, low in zip(spots, lows, strict=True)]
-        if math.prod(sizes) > 2 * len(rows) * len(columns) + _SLACK:
-            cells = [spot // chunk for spot, chunk in zip(spots, self.chunks, strict=True)]
-            waste = [((np.ptp(cell) + 1) / len(np.unique(cell)), np.ptp(cell)) for cell in cells]
-            axis = waste.index(max(waste))
-            if not (first := cells[axis] <= (cells[axis].min() + cells[axis].max()) // 2).all():
-                parts = [
-                    self.values(rows, columns[half]) if axis else self.values(rows[half], columns).T
-                    for half in (first, ~first)
-                ]
-                both = _interleaved([first, ~first], *parts)
-                return both if axis else both.T
+    def _bisection(self, indices: list[Array]) -> tuple[int, Array]:
+        """Choose where to cut the bounding box of `indices`, between two chunks.
+
+        Returns:
+            The axis along which the box has the most chunks for each wanted one, or among equals
+            the most chunks; and a mask of the indices along it that lie in the first half.
+        """
+        chunk_numbers = [index // chunk for index, chunk in zip(indices, self.chunks, strict=True)]
+        wastes = []
+        for numbers in chunk_numbers:
+            spanned = np.ptp(numbers) + 1
+            wastes.append((spanned / len(np.unique(numbers)), spanned))
+        axis = wastes.index(max(wastes))
+        numbers = chunk_numbers[axis]
+        middle = (numbers.min() + numbers.max()) // 2
+        return axis, numbers <= middle
+
+    def _read_box(self, lows: list[int], sizes: list[int]) -> Array:
+        """Read a box, given along `axes`, as a matrix with a row for each time."""
+        # Only the axis of the runs keeps this slice.
         box = [slice(self.index, self.index + 1)] * len(self.store.shape)
         for axis, low, size in zip(self.axes, lows, sizes, strict=True):
             box[axis] = slice(low, low + size)
-        block = np.moveaxis(self.store.read(box), self.axes, range(len(sizes))).reshape(
-            sizes[0], -1
-        )
-        flat = np.zeros_like(columns)
-        for spot, low, size in zip(spots[1:], lows[1:], sizes[1:], strict=True):
-            flat = flat * size + spot - low
-        return plan(block, rows - lows[0], flat)
+        block = np.moveaxis(self.store.read(box), self.axes, range(len(sizes)))
+        return block.reshape(sizes[0], -1)
 
 
 class InDask(Source):
@@ -82,44 +127,62 @@ class InDask(Source):
     in_dask = True
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.grain = array, array.shape, array.chunksize
+        self.array = array
+        self.shape = array.shape
+        self.grain = array.chunksize
 
     def plan(self, rows: Index, columns: Index) -> Plan:
-        return self.array[compact(rows)][:, compact(columns)].map_blocks(_floats, dtype=np.float64)
+        part = self.array[compact(rows)][:, compact(columns)]
+        return part.map_blocks(_as_floats, dtype=np.float64)
 
 
-def _floats(block: Array) -> Array:
+def _as_floats(block: Array) -> Array:
+    """Return `block` in float64, with NaN for its masked values."""
     return np.ma.filled(block.astype(np.float64, copy=False), np.nan)
 
 
 class Stacked(Source):
-    """Matrices side by side."""
+    """Matrices side by side, of which at least one is lazy.
+
+    Attributes:
+        parts: the matrices.
+        starts: the first column of each, and at the end the number of columns.
+    """
 
     def __init__(self, parts: Sequence[Array | Lazy]) -> None:
-        self.parts, self.starts = parts, np.cumsum([0, *(x.shape[1] for x in parts)])
-        self.shape = len(parts[0]), int(self.starts[-1])
-        sources = [x._source for x in parts if isinstance(x, Lazy)]
-        self.name, self.grain = sources[0].name, max(source.grain for source in sources)
+        self.parts = parts
+        self.starts = np.cumsum([0, *(part.shape[1] for part in parts)])
+        self.shape = (len(parts[0]), int(self.starts[-1]))
+        sources = [part._source for part in parts if isinstance(part, Lazy)]
+        self.name = sources[0].name
+        self.grain = max(source.grain for source in sources)
         self.in_dask = any(source.in_dask for source in sources)
 
     def plan(self, rows: Index, columns: Index) -> Plan:
-        masks, parts, own = zip(*self._split(numbered(columns)), strict=True)
-        return [partial(_interleaved, masks), *map(plan, parts, [rows] * len(own), own)]
+        masks = []
+        part_plans = []
+        for mask, part, part_columns in self._by_part(numbered(columns)):
+            masks.append(mask)
+            part_plans.append(plan(part, rows, part_columns))
+        return [partial(_interleaved, tuple(masks)), *part_plans]
 
     def places(self, columns: Array) -> Array:
-        found = np.empty_like(columns)
-        for mask, x, own in self._split(columns):
-            found[mask] = columns[mask] - own + places(x, own)
-        return found
+        keys = np.empty_like(columns)
+        for mask, part, part_columns in self._by_part(columns):
+            part_start = columns[mask] - part_columns
+            keys[mask] = part_start + places(part, part_columns)
+        return keys
 
-    def _split(self, columns: Array) -> list[tuple[Array, Array | Lazy, Array]]:
+    def _by_part(self, columns: Array) -> Iterator[tuple[Array, Array | Lazy, Array]]:
+        """Yield for each part with some `columns`: their mask, the part, and its own numbers."""
         owners = np.searchsorted(self.starts, columns, side="right") - 1
-        masks = {k: owners == k for k in np.unique(owners)}
-        return [(mask, self.parts[k], columns[mask] - self.starts[k]) for k, mask in masks.items()]
+        for owner in np.unique(owners):
+            mask = owners == owner
+            yield mask, self.parts[owner], columns[mask] - self.starts[owner]
 
 
 def _interleaved(masks: Sequence[Array], *parts: Array) -> Array:
-    """The matrix that has each part in the columns of its mask."""
+    """Return the matrix that has each part in the columns of its mask."""
     if len(parts) == 1:
         return parts[0]
     out = np.empty((len(parts[0]), len(masks[0])), parts[0].dtype)
@@ -129,64 +192,85 @@ def _interleaved(masks: Sequence[Array], *parts: Array) -> Array:
 
 
 def side_by_side(parts: Sequence[Array | Lazy]) -> Any:
-    """`np.hstack` that loads nothing."""
+    """Return `np.hstack(parts)`, which is lazy if any part is."""
     if len(parts) == 1:
         return parts[0]
-    return Lazy(Stacked(parts)) if any(isinstance(x, Lazy) for x in parts) else np.hstack(parts)
+    if any(isinstance(part, Lazy) for part in parts):
+        return Lazy(Stacked(parts))
+    return np.hstack(parts)
 
 
 def end_to_end(parts: Sequence[Array | Lazy]) -> Any:
-    """`np.vstack` that loads nothing."""
-    return parts[0] if len(parts) == 1 else side_by_side([x.T for x in parts]).T
+    """Return `np.vstack(parts)`, which is lazy if any part is."""
+    if len(parts) == 1:
+        return parts[0]
+    return side_by_side([part.T for part in parts]).T
 
 
 def is_stored(value: Any) -> bool:
-    """Whether `value` is an HDF5 dataset, a memory-mapped array or a Dask array."""
+    """Return whether `value` is an HDF5 dataset, a memory-mapped array or a Dask array."""
     while type(value) is np.ndarray and value.base is not None:
         value = value.base
     return isinstance(value, np.memmap) or is_dataset(value) or is_dask(value)
 
 
 def is_dataset(value: Any) -> bool:
-    """Whether `value` is an `h5py.Dataset`."""
-    return _is(value, "h5py", "Dataset")
+    """Return whether `value` is an `h5py.Dataset`."""
+    return _is_instance(value, "h5py", "Dataset")
 
 
 def is_dask(value: Any) -> bool:
-    """Whether `value` is a Dask array."""
-    return _is(value, "dask.array", "Array")
+    """Return whether `value` is a Dask array."""
+    return _is_instance(value, "dask.array", "Array")
 
 
 def lazy_runs(value: Any, time: int, run: int | None) -> list[Lazy] | None:
-    """The runs in an array for which `is_stored` holds, or None if it has to be loaded."""
-    count = 1 if run is None else value.shape[run]
+    """Make lazy runs of a stored array.
+
+    Args:
+        value: an array for which `is_stored` holds.
+        time: its axis of time.
+        run: its axis of runs, or None if it is a single run. In a Dask array it must be the first.
+
+    Returns:
+        A matrix of times by states for each run, or None if the array has to be loaded.
+    """
     if is_dask(value):
-        parts = [value] if run is None else [value[k] for k in range(count)]
-        moved = [np.moveaxis(x, time - (run is not None), 0) for x in parts]
-        return [Lazy(InDask(x.reshape(len(x), -1))) for x in moved]
-    if isinstance(value, np.ndarray):
-        store = stores.of_mapped(value)
-    elif (
-        value.file.driver in ("sec2", "windows")
-        and value.name
-        and os.path.isfile(value.file.filename)
-    ):
-        if writable := value.file.mode != "r":
-            value.file.flush()
-        store = stores.of_dataset(value)
-        if writable:  # merely closing the file changes it
-            store.stamp = ()
-    else:
-        store = None
+        return _dask_runs(value, time, run)
+    is_mapped = isinstance(value, np.ndarray)
+    store = stores.of_mapped(value) if is_mapped else _store_of_open_dataset(value)
     if store is None:
         return None
-    if isinstance(value, np.ndarray) or not (value.is_virtual or value.external):
+    if is_mapped or not (value.is_virtual or value.external):  # The values are in this very file.
         limits.check_written(value.size, store.packed)
-    return [Lazy(StoredRun(store, time, run, k)) for k in range(count)]
+    count = 1 if run is None else value.shape[run]
+    return [Lazy(StoredRun(store, time, run, index)) for index in range(count)]
 
 
-def _is(value: Any, module: str, name: str) -> bool:
-    """Whoever has such a value has imported its module."""
+def _dask_runs(array: Any, time: int, run: int | None) -> list[Lazy]:
+    if run is None:
+        runs = [np.moveaxis(array, time, 0)]
+    else:
+        runs = [np.moveaxis(array[index], time - 1, 0) for index in range(array.shape[run])]
+    return [Lazy(InDask(x.reshape(len(x), -1))) for x in runs]
+
+
+def _store_of_open_dataset(dataset: Any) -> Store | None:
+    """Return the store of a user's `h5py.Dataset`, or None if no path leads to it."""
+    file = dataset.file
+    if not (file.driver in ("sec2", "windows") and dataset.name and os.path.isfile(file.filename)):
+        return None
+    is_writable = file.mode != "r"
+    if is_writable:
+        file.flush()
+    store = stores.of_dataset(dataset)
+    if is_writable:  # merely closing the file changes it
+        store.stamp = ()
+    return store
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    """Test for the class `module.name` without an import: whoever has one has imported it."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 

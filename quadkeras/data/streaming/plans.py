@@ -20,6 +20,7 @@ class Source(ABC):
     """Where the values of a `View` matrix come from.
 
     Attributes:
+        shape: the numbers of rows and of columns.
         name: the file, for messages.
         grain: how many rows, and how many columns, can only be read together.
         in_dask: whether plans hold Dask arrays.
@@ -32,20 +33,26 @@ class Source(ABC):
 
     @abstractmethod
     def plan(self, rows: Index, columns: Index) -> Plan:
-        """How to get these values as float64."""
+        """Return the plan that gets these `rows` and `columns` as a float64 array."""
 
     def places(self, columns: Array) -> Array:
-        """Numbers that are close for columns that are stored close together."""
+        """Return a key for each of the `columns`, by which they sort into the stored order."""
         return columns
 
 
 class View:
-    """Some rows and columns of a source."""
+    """Some rows and columns of a source.
+
+    Args:
+        source: where the values are.
+        index: the source's rows and its columns; by default all.
+    """
 
     def __init__(self, source: Source, index: tuple[Index, Index] | None = None) -> None:
         self._source = source
         self._index = index or (range(source.shape[0]), range(source.shape[1]))
-        self.shape = len(self._index[0]), len(self._index[1])
+        rows, columns = self._index
+        self.shape = (len(rows), len(columns))
         self.size = self.shape[0] * self.shape[1]
         self.nbytes = 8 * self.size
 
@@ -54,50 +61,69 @@ class View:
 
 
 def plan(x: Array | View, rows: Index, columns: Index) -> Plan:
-    """How to get some rows and columns of `x`."""
+    """Return the plan that gets these `rows` and `columns` of `x`. For an array, that is them."""
     if isinstance(x, View):
-        return x._source.plan(*map(within, x._index, (rows, columns)))
+        source_rows, source_columns = x._index
+        return x._source.plan(within(source_rows, rows), within(source_columns, columns))
     return x[compact(rows)][:, compact(columns)]
 
 
 def places(x: Array | View, columns: Array) -> Array:
-    """`Source.places` for any matrix."""
+    """Return `Source.places` for these `columns` of any matrix `x`."""
     if isinstance(x, View):
-        return x._source.places(numbered(within(x._index[1], columns)))
+        _, source_columns = x._index
+        return x._source.places(numbered(within(source_columns, columns)))
     return columns
 
 
 def evaluate(steps: Plan) -> Any:
-    """Carry out a plan."""
-    return steps[0](*map(evaluate, steps[1:])) if isinstance(steps, list) else np.asarray(steps)
+    """Carry out the plan `steps`, and return its result."""
+    if not isinstance(steps, list):
+        return np.asarray(steps)
+    function, *arguments = steps
+    return function(*map(evaluate, arguments))
 
 
 def numbered(index: Index) -> Array:
-    """An index as an array."""
+    """Return `index` as an array."""
     return np.arange(index.start, index.stop, index.step) if isinstance(index, range) else index
 
 
 def compact(index: Index) -> slice | Array:
-    """An index as a slice if it has no holes, since a slice copies nothing."""
-    if len(index) and (
-        index.step == 1 if isinstance(index, range) else (np.diff(index) == 1).all()
-    ):
+    """Return `index` as a slice if it has no holes, since a slice copies nothing."""
+    if len(index) and _is_consecutive(index):
         return slice(int(index[0]), int(index[-1]) + 1)
     return numbered(index)
 
 
 def within(index: Index, key: Any) -> Index:
-    """`index[key]`, without spelling out a long range."""
+    """Return `index[key]`, without spelling out a long range.
+
+    Args:
+        index: a range or an array.
+        key: a slice, a range, a whole number, a list of those numbers, or a mask.
+
+    Returns:
+        A range or an array, even for a single number.
+    """
     if isinstance(key, range):
         key = compact(key)
     if isinstance(key, slice):
         return index[key]
+
+    count = len(index)
     key = np.array([key] if isinstance(key, Integral) else key, ndmin=1)
-    if key.dtype == bool and len(key) == len(index):
+    if key.dtype == bool and len(key) == count:
         key = np.flatnonzero(key)
-    if key.size and (
-        key.dtype.kind not in "iu" or key.min() < -len(index) or key.max() >= len(index)
-    ):
-        raise IndexError(f"Give whole numbers below {len(index)}, or a mask of that length.")
-    key = key.astype(np.intp) % max(len(index), 1)
-    return index.start + index.step * key if isinstance(index, range) else index[key]
+    if key.size and (key.dtype.kind not in "iu" or key.min() < -count or key.max() >= count):
+        raise IndexError(f"Give whole numbers below {count}, or a mask of that length.")
+    positions = key.astype(np.intp) % max(count, 1)  # Negative ones count from the end.
+    if isinstance(index, range):
+        return index.start + index.step * positions
+    return index[positions]
+
+
+def _is_consecutive(index: Index) -> bool:
+    if isinstance(index, range):
+        return index.step == 1
+    return bool((np.diff(index) == 1).all())
