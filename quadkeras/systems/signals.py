@@ -145,7 +145,7 @@ def _value_of_each_run(value: Any, times: Sequence[Array]) -> list[Any]:
         is_matrix = isinstance(value, np.ndarray) and value.ndim == 2
         if is_matrix and runs > 1 and lengths == {runs}:
             raise ValueError(
-                f"Inputs of shape {value.shape} could have a row for each run or for each "
+                f"Inputs of shape {np.shape(value)} could have a row for each run or for each "
                 "time. Give a list with one array a run."
             )
         return list(value)
