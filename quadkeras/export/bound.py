@@ -34,9 +34,18 @@ STABLE = 2.5
 
 
 class Bound(Stepping):
-    """Steps that keep `proof`, in the coordinates `u`, in which `√V` is a state's length.
+    """Steps that keep a proof with a quadratic `V`.
 
-    A `drive` is `(batch, inputs and then parameters)`, or None for a plain system.
+    RK4 goes as far as it can, the splitting step crosses the rest, and the end is then scaled back
+    into the proof's bound. The last two work in the whitened coordinates `u`, in which `√V` is a
+    state's length. A `drive` is `(batch, inputs and then parameters)`, or None if there are none.
+
+    Args:
+        model: what to export.
+        dtype: the file's precision.
+        substeps: a fixed number of them, or None for error control.
+        proof: the certificate to keep.
+        portable: whether to keep to the operations that ONNX and LiteRT have.
     """
 
     def __init__(
@@ -50,121 +59,213 @@ class Bound(Stepping):
         super().__init__(model, dtype, substeps)
         assert proof.Q is not None and proof.center is not None
         self.conserved = proof.kind == "conserved"
-        self.varies = bool(self.layout.inputs) and model.interpolation != "hold"
+        self.inputs_vary = bool(self.layout.inputs) and model.interpolation != "hold"
         self.solve = eliminated if portable else pivoted
+
         Q = tf.constant(proof.Q * np.outer(model.scale, model.scale))
         center = (proof.center - model.offset) / model.scale
-        found = [whitened(tf.constant(table), Q, center) for table in _tables(model)]
-        splits = [split(field, not proof.level, not self.conserved) for field, _, _ in found]
-        A, b, J, S = (rounded(np.concatenate(part), dtype) for part in zip(*splits, strict=True))
-        # The inputs add nothing to the quadratic term.
-        S = S[:: 1 + len(self.layout.inputs)]
-        self.terms = Split(A if A.any() else None, b if b.any() else None, J, S)
-        self.C, self.inverse, self.center = (rounded(v, dtype) for v in (*found[0][1:], center))
+        splits = []
+        for table in _tables(model):
+            field, C, inverse = whitened(tf.constant(table), Q, center)
+            splits.append(split(field, not proof.level, not self.conserved))
+        self.terms = _stacked(splits, len(self.layout.inputs), dtype)
+        # These two depend on `Q` alone, so every table gave the same.
+        self.C = rounded(C, dtype)
+        self.inverse = rounded(inverse, dtype)
+        self.center = rounded(center, dtype)
+
         self.radius = rounded(np.sqrt(proof.level or 0.0), dtype)
         self.input_bound = rounded(np.array(proof.input_bound or ()), dtype)
-        self.low, self.high = rounded(np.reshape(self.layout.parameters, (-1, 2)).T, dtype)
+        parameter_ranges = np.reshape(self.layout.parameters, (-1, 2))
+        self.lowest_parameters, self.highest_parameters = rounded(parameter_ranges.T, dtype)
 
     def inward(self, w: Tensor) -> Tensor:
+        """Return the whitened coordinates `u` of the states `w`."""
         return (w - self.center) @ self.C
 
     def size(self, w: Tensor) -> Tensor:
+        """Return `√V` as `(batch, 1)`."""
         return length(self.inward(w))
 
     def _cross(self, w: Tensor, size: Tensor, span: Interval) -> tuple[Tensor, ...]:
-        dt, (covered, radius) = span.dt, self.cover(span.ends)
+        dt = span.dt
+        covered, radius = self._coverage(span.ends)
         if self.substeps is not None and not span.ends:
-            end, left, fault, needed = w, dt, tf.zeros_like(dt), 1
+            # With fixed substeps and no drives, the splitting step crosses the whole interval.
+            reached = w
+            time_left = dt
+            fault = tf.zeros_like(dt)
+            needed = 1
         else:
-            end, left, fault = integrated(span.rates(self.rates), w, dt, self.substeps, covered)
-            if self.substeps is not None:
-                # RK4 is the more accurate, and the only choice for drives that are not covered.
-                rate = self.rate(span.drive(dt / 2), tf.maximum(size, self.size(end)))
-                stable = (fault < 1) & (dt * rate < STABLE * self.substeps)
-                end, left = tf.where(stable | ~covered, end, w), tf.where(stable, left, dt)
-            left, fault = where(covered, left), where(~covered, fault)
-            needed = tf.cast(tf.reduce_max(left) > 0, w.dtype)
+            reached, time_left, fault = self._runge_kutta(w, size, span, covered)
+            needed = tf.cast(tf.reduce_max(time_left) > 0, w.dtype)
 
-        def late_drive(t: Tensor) -> Tensor:
-            return where(left > 0, span.drive(dt - left + t)) if span.ends else None
+        def remaining_drive(t: Tensor) -> Tensor:
+            if not span.ends:
+                return None
+            return where(time_left > 0, span.drive(dt - time_left + t))
 
-        near, count = self.inward(end), self.substeps or stepping.FALLBACK_STEPS
-        u = tf.where(left > 0, self.advance(near, left, count, needed, late_drive), near)
+        count = self.substeps or stepping.FALLBACK_STEPS
+        u_reached = self.inward(reached)
+        u_advanced = self.advance(u_reached, time_left, count, needed, remaining_drive)
+        u = tf.where(time_left > 0, u_advanced, u_reached)
+
         # The true solution obeys this bound, so imposing it adds no error in V's norm.
-        found = length(u)
-        wanted = size if self.conserved else tf.minimum(found, tf.maximum(size, radius))
-        wanted = tf.where(covered, wanted, found)
-        kept = resized(u, found, wanted)
-        # As a correction, so that a far centre does not round small states away.
-        near_end, far_end = end + (kept - u) @ self.inverse, self.center + kept @ self.inverse
-        end = tf.where(dt > 0, tf.where(left > 0, far_end, near_end), w)
-        finite = below(near) & below(u) & below(size)
-        return end, wanted, tf.where(finite, fault, tf.constant(DIVERGED, w.dtype))
+        found_size = length(u)
+        allowed_size = size if self.conserved else tf.minimum(found_size, tf.maximum(size, radius))
+        new_size = tf.where(covered, allowed_size, found_size)
+        u_bounded = resized(u, found_size, new_size)
 
-    def cover(self, ends: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        """Which samples the proof covers between the drives `ends`, and their set's radius.
+        # RK4's end gets a correction, so that a far centre does not round small states away.
+        end_by_rk4 = reached + (u_bounded - u) @ self.inverse
+        end_by_splitting = self.center + u_bounded @ self.inverse
+        end = tf.where(time_left > 0, end_by_splitting, end_by_rk4)
+        end = tf.where(dt > 0, end, w)
+        is_finite = below(u_reached) & below(u) & below(size)
+        return end, new_size, tf.where(is_finite, fault, tf.constant(DIVERGED, w.dtype))
+
+    def _runge_kutta(
+        self, w: Tensor, size: Tensor, span: Interval, covered: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Go as far as RK4 can, and return the states, the time left and the faults.
+
+        Only `covered` samples have time left, for the splitting step. Only the others have faults.
+        """
+        dt = span.dt
+        end, time_left, fault = integrated(span.rates(self.rates), w, dt, self.substeps, covered)
+        if self.substeps is not None:
+            # RK4 is the more accurate, and the only choice for drives that are not covered.
+            largest_size = tf.maximum(size, self.size(end))
+            rate = self._fastest_rate(span.drive(dt / 2), largest_size)
+            is_stable = (fault < 1) & (dt * rate < STABLE * self.substeps)
+            end = tf.where(is_stable | ~covered, end, w)
+            time_left = tf.where(is_stable, time_left, dt)
+        return end, where(covered, time_left), where(~covered, fault)
+
+    def _coverage(self, ends: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        """Return which samples the proof covers between the drives `ends`, and their set's radius.
 
         Without bilinear terms, inputs of `s > 1` times the bound have a set of `s` times the
         radius. For `V'` is then that of the proof at `u / s`, with a share of the constant term
         left out; and since the bound is symmetric, that term cannot have helped.
         """
-        k, covered, radius = len(self.input_bound), tf.constant([[True]]), self.radius
+        k = len(self.input_bound)
+        covered = tf.constant([[True]])
+        radius = self.radius
         for drive in ends:
             if k:
-                sizes = tf.abs(drive[:, :k])
-                proven = largest(sizes - self.input_bound) <= 0
-                covered &= proven if self.layout.bilinear else below(sizes, REACH[drive.dtype])
+                input_sizes = tf.abs(drive[:, :k])
+                if self.layout.bilinear:
+                    covered &= largest(input_sizes - self.input_bound) <= 0
+                else:
+                    covered &= below(input_sizes, REACH[drive.dtype])
                 if self.radius:
-                    radius = tf.maximum(radius, largest(sizes / self.input_bound) * self.radius)
+                    s = largest(input_sizes / self.input_bound)
+                    radius = tf.maximum(radius, s * self.radius)
             if self.layout.parameters:
                 p = drive[:, k:]
-                covered &= largest(tf.maximum(self.low - p, p - self.high)) <= 0
+                excess = tf.maximum(self.lowest_parameters - p, p - self.highest_parameters)
+                covered &= largest(excess) <= 0
         return covered, radius
 
-    def parts(self, drive: Tensor) -> Split:
-        """The split of each sample's system."""
+    def _split_at(self, drive: Tensor) -> Split:
+        """Return the split of each sample's system, with its drives held at `drive`."""
         if drive is None:
             return Split(*(None if part is None else tf.constant(part) for part in self.terms))
-        k, padded = len(self.input_bound), tf.pad(drive, [[0, 0], [1, 0]], constant_values=1)
-        weights = _with_parameters(padded[:, : k + 1], drive, k)
+        k = len(self.input_bound)
+        one_and_drive = tf.pad(drive, [[0, 0], [1, 0]], constant_values=1)
+        weights = _with_parameters(one_and_drive[:, : k + 1], drive, k)
+        weights_without_inputs = _with_parameters(one_and_drive[:, :1], drive, k)
+        return Split(
+            A=_weighted_sum(self.terms.A, weights),
+            b=_weighted_sum(self.terms.b, weights),
+            J=_weighted_sum(self.terms.J, weights),
+            S=_weighted_sum(self.terms.S, weights_without_inputs),
+        )
 
-        def mixed(part: Array | None, weights: Tensor) -> Tensor:
-            if part is None or len(part) == 1:
-                return part if part is None else tf.constant(part)
-            return tf.reshape(weights @ part.reshape(len(part), -1), (-1, *part.shape[1:]))
-
-        A, b, J = (mixed(part, weights) for part in self.terms[:3])
-        return Split(A, b, J, mixed(self.terms.S, _with_parameters(padded[:, :1], drive, k)))
-
-    def rate(self, drive: Tensor, size: Tensor) -> Tensor:
-        """A bound on the Jacobian's norm, at states of this `size`."""
-        (A, _, J, S), n = self.parts(drive), self.layout.n
+    def _fastest_rate(self, drive: Tensor, size: Tensor) -> Tensor:
+        """Return a bound on the Jacobian's norm, at states of this `size`."""
+        n = self.layout.n
+        A, _, J, S = self._split_at(drive)
         linear = J if A is None else J + tf.reshape(A, (-1, n * n))
-        return length(linear) + 2 * size * length(tf.reshape(S, (-1, n**3)))
+        quadratic = tf.reshape(S, (-1, n**3))
+        return length(linear) + 2 * size * length(quadratic)
 
     def advance(
         self, u: Tensor, dt: Tensor, count: int, needed: Any, drive_at: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """`u` after `dt` `(batch, 1)` in `count` bounded steps, or in none if `needed` is 0."""
-        h, (outer, inner) = dt / count, (count, 1) if self.varies else (1, count)
+        """Advance by splitting steps.
 
-        def held(k: Tensor, u: Tensor) -> tuple[Tensor]:
-            return (advance(self.parts(drive_at((k + 0.5) * h)), u, h, inner, self.solve),)
+        Args:
+            u: `(batch, n)`, the starts in whitened coordinates.
+            dt: `(batch, 1)`, how far to go.
+            count: the number of steps.
+            needed: 1, or 0 to skip them all.
+            drive_at: gives the drives at a time since the start.
 
-        return repeat(needed * outer, held, u)[0]
+        Returns:
+            `u` after `dt`.
+        """
+        h = dt / count
+        # Constant drives are one system, whose matrix exponential is then computed only once.
+        systems = count if self.inputs_vary else 1
+        steps_per_system = count // systems
+
+        def with_drives_held(k: Tensor, u: Tensor) -> tuple[Tensor]:
+            parts = self._split_at(drive_at((k + 0.5) * h))
+            return (advance(parts, u, h, steps_per_system, self.solve),)
+
+        (u,) = repeat(needed * systems, with_drives_held, u)
+        return u
 
 
 def eliminated(M: Tensor, b: Tensor) -> Tensor:
-    """Gauss–Jordan, as ONNX and LiteRT have no solver. For `I − skew`, no pivot is below 1."""
+    """Solve `M x = b` by Gauss–Jordan elimination, since ONNX and LiteRT have no solver.
+
+    No rows are exchanged, and a pivot below 1 is raised to 1. For `I − skew`, none is below 1.
+
+    Args:
+        M: `(batch, n, n)`.
+        b: `(batch, n)`.
+
+    Returns:
+        `x` `(batch, n)`.
+    """
     n = b.shape[1]
+    identity = np.eye(n, dtype=b.dtype.as_numpy_dtype)
 
-    def eliminate(k: Tensor, M: Tensor) -> tuple[Tensor]:
-        at, eye = tf.reshape(tf.cast(k, tf.int32), [1]), np.eye(n, dtype=b.dtype.as_numpy_dtype)
-        row, unit = tf.gather(M, at, axis=1), tf.gather(eye, at, axis=1)
-        pivot = tf.maximum(tf.gather(row, at, axis=2), 1)
-        return (M - (tf.gather(M, at, axis=2) - unit) * (row / pivot),)
+    def eliminate_column(k: Tensor, augmented: Tensor) -> tuple[Tensor]:
+        index = tf.reshape(tf.cast(k, tf.int32), [1])
+        row = tf.gather(augmented, index, axis=1)
+        unit_column = tf.gather(identity, index, axis=1)
+        pivot = tf.maximum(tf.gather(row, index, axis=2), 1)
+        column = tf.gather(augmented, index, axis=2)
+        return (augmented - (column - unit_column) * (row / pivot),)
 
-    return tf.gather(repeat(n, eliminate, tf.concat([M, tf.expand_dims(b, 2)], 2))[0], n, axis=2)
+    augmented = tf.concat([M, tf.expand_dims(b, 2)], 2)
+    (reduced,) = repeat(n, eliminate_column, augmented)
+    return tf.gather(reduced, n, axis=2)
+
+
+def _stacked(splits: list[Split], input_count: int, dtype: tf.DType) -> Split:
+    """Join the splits of `_tables` into one with a row for each. An `A` or `b` of 0 is None."""
+    A, b, J, S = (rounded(np.concatenate(rows), dtype) for rows in zip(*splits, strict=True))
+    return Split(
+        A=A if A.any() else None,
+        b=b if b.any() else None,
+        J=J,
+        S=S[:: 1 + input_count],  # The inputs add nothing to the quadratic term.
+    )
+
+
+def _weighted_sum(rows: Array | None, weights: Tensor) -> Tensor:
+    """Return each sample's sum of `rows`, with `weights` `(batch, rows)`. A lone row serves all."""
+    if rows is None:
+        return None
+    if len(rows) == 1:
+        return tf.constant(rows)
+    flat_sums = weights @ rows.reshape(len(rows), -1)
+    return tf.reshape(flat_sums, (-1, *rows.shape[1:]))
 
 
 def _with_parameters(block: Tensor, drive: Tensor, k: int) -> Tensor:

@@ -12,7 +12,11 @@ from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, OUT_OF_BUDGET
 from quadkeras.utils.typing import Array, Tensor
 
-Check = tuple[Tensor, str]
+# A condition, and the message of the error if it fails: a text, or a list of texts and tensors.
+Check = tuple[Tensor, Any]
+
+# The functions that take no steps. They pass NaN on.
+_INSTANTANEOUS = ("encode", "decode", "rhs")
 
 
 class Endpoints(Functions):
@@ -23,110 +27,161 @@ class Endpoints(Functions):
     def __init__(self, model: Snapshot, proof: Certificate | None, substeps: int | None) -> None:
         self.variables: list[Tensor] = []
         super().__init__(model, tf.float64, proof, substeps)
-        self._remedy = "Start nearer the data, or fit a stable class."
         if proof is not None and not self.layout.is_plain:
             self._remedy = "Keep the inputs and parameters within the ranges of the proof."
-        elif substeps is not None and proof is None:
+        elif proof is None and substeps is not None:
             self._remedy = "The fixed substeps may be too long. Export without substeps."
+        else:
+            self._remedy = "Start nearer the data, or fit a stable class."
 
     def table(self) -> Table:
+        """Return the functions. Here `step` takes a `dt` of any shape, and its output is `z`."""
         table = super().table()
-        z, _, *drives = table["step"][1]
-        table["step"] = self.step, [z, tf.TensorSpec(None, tf.float64, "dt"), *drives], "z"
+        _, step_specs, _ = table["step"]
+        z, _, *drives = step_specs
+        dt = tf.TensorSpec(None, tf.float64, "dt")
+        table["step"] = (self.step, [z, dt, *drives], "z")
         return table
 
     def lifted(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        y, ok = super().lifted(x)
+        """Lift as `Functions` does, but raise an error if a complete sample cannot be lifted."""
+        lifted, ok = super().lifted(x)
         if not self.basis._features:
-            return y, ok
-        liftable = tf.reduce_all(
-            ok[:, 0] | ~tf.reduce_all(tf.math.is_finite(self.present(x)), axis=1)
-        )
-        outside = "The coordinates are not finite. Give states that can be lifted."
-        return after([(liftable, outside)], y)[0], ok
+            return lifted, ok
+        is_complete = tf.reduce_all(tf.math.is_finite(self.present(x)), axis=1)
+        all_liftable = tf.reduce_all(ok[:, 0] | ~is_complete)
+        message = "The coordinates are not finite. Give states that can be lifted."
+        (lifted,) = after([(all_liftable, message)], lifted)
+        return lifted, ok
 
     def within_budget(self, fault: Tensor, *when: Tensor) -> Tensor:
-        spent = ["The step budget ran out", *when, "Use shorter intervals, or a stiff solver."]
-        return after([(tf.reduce_all(fault != OUT_OF_BUDGET), spent)], fault)[0]
+        """Return `fault`, or raise an error that says `when` if a sample ran out of steps."""
+        message = ["The step budget ran out", *when, "Use shorter intervals, or a stiff solver."]
+        (fault,) = after([(tf.reduce_all(fault != OUT_OF_BUDGET), message)], fault)
+        return fault
 
-    def _watched(self, fault: Tensor, *when: Tensor) -> Tensor:
-        blown = ["The model diverges", *when, self._remedy]
-        (fault,) = after([(tf.reduce_all(fault < DIVERGED), blown)], fault)
+    def _raise_on_fault(self, fault: Tensor, *when: Tensor) -> Tensor:
+        message = ["The model diverges", *when, self._remedy]
+        (fault,) = after([(tf.reduce_all(fault < DIVERGED), message)], fault)
         return self.within_budget(fault, *when)
 
     def _usable(self, ok: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-        return ok, *(where(ok, each) for each in values)  # The arguments were checked.
+        # `checked` has already refused arguments that are not finite.
+        return ok, *(where(ok, value) for value in values)
 
-    def _held(self, values: Array) -> Tensor:
-        self.variables.append(tf.Variable(values, trainable=False))
-        return self.variables[-1]
+    def _stored(self, values: Array) -> Tensor:
+        variable = tf.Variable(values, trainable=False)
+        self.variables.append(variable)
+        return variable
 
     def _result(self, values: Tensor, ok: Tensor) -> Tensor:
+        # Depending on `ok` makes the checks that lead to it run.
         with tf.control_dependencies([ok]):
             return tf.identity(values)
 
-    def _gathered(
-        self, first: Tensor, count: Tensor, interval: Any, entry: Any, state: tuple[Tensor, ...]
+    def _roll_out(
+        self, first: Tensor, count: Tensor, advance_to: Any, row_at: Any, state: tuple[Tensor, ...]
     ) -> Tensor:
-        def once(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-            state = interval(k, *state)
-            return k + 1, path.write(k - first, entry(k, *state)), *state
+        def append_row(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+            state = advance_to(k, *state)
+            path = path.write(k - first, row_at(k, *state))
+            return k + 1, path, *state
 
-        state = *state[:2], self._watched(state[2], "at the start.")
-        path = tf.TensorArray(tf.float64, count - first).write(0, entry(first, *state))
-        path = tf.while_loop(lambda k, *_: k < count, once, (first + 1, path, *state))[1]
+        w, size, fault = state
+        state = (w, size, self._raise_on_fault(fault, "at the start."))
+        path = tf.TensorArray(tf.float64, count - first)
+        path = path.write(0, row_at(first, *state))
+        _, path, *_ = tf.while_loop(lambda k, *_: k < count, append_row, (first + 1, path, *state))
         return tf.transpose(path.stack(), (1, 0, 2))
 
 
 def checked(table: Table, present: Callable[[Tensor], Tensor]) -> Table:
-    """`table`, with functions that first refuse bad arguments, of states only those `present`."""
+    """Return `table`, with functions that first refuse bad arguments.
 
-    def refusing(name: str, function: Callable[..., Any], names: list[str]) -> Callable[..., Any]:
+    Args:
+        table: the functions.
+        present: replaces the masked ones of the user's states, which may hold anything.
+    """
+
+    def with_checks(
+        function: Callable[..., Any], argument_names: list[str], takes_steps: bool
+    ) -> Callable[..., Any]:
         def run(*arguments: Tensor) -> Any:
-            given = dict(zip(names, arguments, strict=True))
-            given |= {key: present(given[key]) for key in ("x0", "x", "past") if key in given}
-            return function(*after(_checks(given, moves=name not in still), *arguments))
+            given = dict(zip(argument_names, arguments, strict=True))
+            for name in ("x0", "x", "past"):
+                if name in given:
+                    given[name] = present(given[name])
+            return function(*after(_argument_checks(given, takes_steps), *arguments))
 
         return run
 
-    still = "encode", "decode", "rhs"  # These pass NaN on.
-    return {
-        name: (refusing(name, function, [spec.name for spec in specs]), specs, output)
-        for name, (function, specs, output) in table.items()
-    }
+    checked_table: Table = {}
+    for name, (function, specs, output) in table.items():
+        argument_names = [spec.name for spec in specs]
+        takes_steps = name not in _INSTANTANEOUS
+        checked_table[name] = (with_checks(function, argument_names, takes_steps), specs, output)
+    return checked_table
 
 
-def after(checks: list[tuple[Tensor, Any]], *values: Tensor) -> list[Tensor]:
-    """`values`, once each condition holds. The first that does not raises its message."""
-    done: list[Any] = []
+def after(checks: list[Check], *values: Tensor) -> list[Tensor]:
+    """Return `values`, once all `checks` have passed in turn. The first that fails raises."""
+    previous: list[Any] = []
     for holds, message in checks:
-        with tf.control_dependencies(done):
-            done = [tf.Assert(holds, message if isinstance(message, list) else [message])]
-    with tf.control_dependencies(done):
-        return [tf.identity(each) for each in values]
+        parts = message if isinstance(message, list) else [message]
+        with tf.control_dependencies(previous):
+            previous = [tf.Assert(holds, parts)]
+    with tf.control_dependencies(previous):
+        return [tf.identity(value) for value in values]
 
 
-def _checks(given: dict[str, Tensor], moves: bool) -> list[Check]:
+def _argument_checks(given: dict[str, Tensor], takes_steps: bool) -> list[Check]:
+    """Return the checks of a function's arguments, which are `given` by name."""
+    # This argument sets the size of the batch.
+    states = next((given[name] for name in ("past", "x0", "x", "z") if name in given), None)
     checks: list[Check] = []
-    batch = next((given[name] for name in ("past", "x0", "x", "z") if name in given), None)
     for name, value in given.items():
-        finite = tf.reduce_all(tf.math.is_finite(value))
         if name == "times":
-            ordered = (tf.size(value) > 0) & finite & tf.reduce_all(value[1:] > value[:-1])
-            checks.append((ordered, "times must be finite and increasing, and not empty."))
+            checks += _times_checks(value)
         elif name == "dt":
-            fits = (tf.size(value) == 1) | (tf.size(value) == tf.shape(batch)[0])
-            checks.append((fits, "dt must be one number, or one for each sample."))
-            checks.append((finite & tf.reduce_all(value >= 0), "dt must be finite and at least 0."))
-        elif name == "past" or (name == "x" and moves):
-            free = ~tf.reduce_any(tf.math.is_inf(value))
-            checks.append((free, f"{name} holds infinity. Give NaN for a missing measurement."))
-        elif value is not batch or moves:
-            rows = tf.shape(value)[0]
-            fits = (rows == 1) | (rows == tf.shape(batch)[0])
-            checks.append((fits, f"{name} must be given once, or once for each sample."))
-            checks.append((finite, f"There is NaN or infinity in {name}. Give finite numbers."))
+            checks += _dt_checks(value, states)
+        elif name == "past" or (name == "x" and takes_steps):
+            checks += _measurement_checks(name, value)
+        elif takes_steps or value is not states:
+            checks += _batch_checks(name, value, states)
         if name == "inputs" and "times" in given:
-            timed = tf.shape(value)[1] == tf.size(given["times"])
-            checks.append((timed, "inputs need one row for each time."))
+            has_all_rows = tf.shape(value)[1] == tf.size(given["times"])
+            checks.append((has_all_rows, "inputs need one row for each time."))
     return checks
+
+
+def _times_checks(times: Tensor) -> list[Check]:
+    increases = tf.reduce_all(times[1:] > times[:-1])
+    is_valid = (tf.size(times) > 0) & _all_finite(times) & increases
+    return [(is_valid, "times must be finite and increasing, and not empty.")]
+
+
+def _dt_checks(dt: Tensor, states: Tensor) -> list[Check]:
+    fits_batch = (tf.size(dt) == 1) | (tf.size(dt) == tf.shape(states)[0])
+    is_valid = _all_finite(dt) & tf.reduce_all(dt >= 0)
+    return [
+        (fits_batch, "dt must be one number, or one for each sample."),
+        (is_valid, "dt must be finite and at least 0."),
+    ]
+
+
+def _measurement_checks(name: str, value: Tensor) -> list[Check]:
+    has_no_infinity = ~tf.reduce_any(tf.math.is_inf(value))
+    return [(has_no_infinity, f"{name} holds infinity. Give NaN for a missing measurement.")]
+
+
+def _batch_checks(name: str, value: Tensor, states: Tensor) -> list[Check]:
+    rows = tf.shape(value)[0]
+    fits_batch = (rows == 1) | (rows == tf.shape(states)[0])
+    return [
+        (fits_batch, f"{name} must be given once, or once for each sample."),
+        (_all_finite(value), f"There is NaN or infinity in {name}. Give finite numbers."),
+    ]
+
+
+def _all_finite(value: Tensor) -> Tensor:
+    return tf.reduce_all(tf.math.is_finite(value))

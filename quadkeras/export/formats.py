@@ -28,7 +28,7 @@ _NUMBERED = re.compile(r".*(\d\.\d[^.]*|\.v?\d+)")
 
 @dataclass(frozen=True)
 class Request:
-    """What to export, and where. `checked_request` makes one."""
+    """What to export, and where. `checked_request` makes one, and describes the fields."""
 
     path: PathLike
     format: str
@@ -37,7 +37,7 @@ class Request:
     substeps: int | None
 
     def is_ours(self, path: Path) -> bool:
-        """Whether `path` is an earlier export, with nothing added to it since."""
+        """Return whether `path` is an earlier export, with nothing added to it since."""
         if self.format == SAVED_MODEL:
             return is_export(path)
         if self.format in PRECISIONS:
@@ -50,12 +50,44 @@ class Request:
 def checked_request(
     path: PathLike, format: str | None, precision: str | None, method: str, substeps: int | None
 ) -> Request:
-    """The request with its defaults filled in, if it can be met. Call this before long work."""
-    suffix = Path(path).suffix.lower()
-    implied = next((name for name, ends in SUFFIXES.items() if suffix in ends), SAVED_MODEL)
-    if format is None and implied == SAVED_MODEL:
-        _check_folder_name(Path(path).expanduser())
-    format = implied if format is None else format
+    """Check that an export can be made, and fill in its defaults. Call this before long work.
+
+    Args:
+        path: the file or the folder to write.
+        format: a key of `SUFFIXES`, or None for the one that the name implies.
+        precision: "float32" or "float64", or None for the format's default.
+        method: how steps are taken, as in `guarantee.METHODS`.
+        substeps: a fixed number of them for each interval, or None for error control.
+
+    Returns:
+        The request.
+    """
+    format = _checked_format(path, format)
+    precision = _checked_precision(format, precision)
+    if format not in PRECISIONS and (method != "auto" or substeps is not None):
+        raise ValueError(
+            f"The format {format} holds operators and takes no steps. "
+            "Leave out method and substeps."
+        )
+    if substeps is not None:
+        substeps = whole("substeps", substeps)
+    request = Request(path, format, precision, method, substeps)
+    if format == SAVED_MODEL:
+        check_folder(path, request.is_ours)
+    else:
+        check_file(path, request.is_ours)
+    if format == "onnx":
+        require("onnx", "onnx", "ONNX files")
+    return request
+
+
+def _checked_format(path: PathLike, format: str | None) -> str:
+    """Return the format to write, unless it is unknown or the name contradicts it."""
+    implied = _format_of_suffix(Path(path).suffix.lower())
+    if format is None:
+        if implied == SAVED_MODEL:
+            _check_folder_name(Path(path).expanduser())
+        return implied
     if not isinstance(format, str) or format not in SUFFIXES:
         raise ValueError(f"Cannot export as {format!r}. Choose from {', '.join(SUFFIXES)}.")
     if format != implied and SAVED_MODEL not in (format, implied):
@@ -63,30 +95,33 @@ def checked_request(
             f"The format is {format}, but {path} is named like {implied}. "
             f"End the name with {SUFFIXES[format][0]}."
         )
+    return format
+
+
+def _format_of_suffix(suffix: str) -> str:
+    for format, suffixes in SUFFIXES.items():
+        if suffix in suffixes:
+            return format
+    return SAVED_MODEL
+
+
+def _checked_precision(format: str, precision: str | None) -> str:
     offered = PRECISIONS.get(format, ("float64",))
-    if precision not in (None, *offered):
+    if precision is None:
+        return offered[0]
+    if precision not in offered:
         raise ValueError(
             f"The format {format} is written in {' or '.join(offered)}, but the precision is "
             f"{precision!r}. Leave it out, or export to ONNX, which has both."
         )
-    if format not in PRECISIONS and (method != "auto" or substeps is not None):
-        raise ValueError(
-            f"The format {format} holds operators and takes no steps. "
-            "Leave out method and substeps."
-        )
-    substeps = None if substeps is None else whole("substeps", substeps)
-    request = Request(path, format, precision or offered[0], method, substeps)
-    (check_folder if format == SAVED_MODEL else check_file)(path, request.is_ours)
-    if format == "onnx":
-        require("onnx", "onnx", "ONNX files")
-    return request
+    return precision
 
 
 def _check_folder_name(path: Path) -> None:
-    """Whoever names `model.c` expects C, and not a SavedModel's folder."""
+    """Refuse an unknown suffix. Whoever names `model.c` expects C, not a SavedModel's folder."""
     if not path.suffix or _NUMBERED.fullmatch(path.name) or is_export(path):
         return
-    known = ", ".join(end for ends in SUFFIXES.values() for end in ends if end)
+    known = ", ".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes if suffix)
     raise ValueError(
         f"Cannot export {path}: no format has the suffix {path.suffix}. End the name with one of "
         f"{known}. For a SavedModel's folder, give it no suffix, or name the format {SAVED_MODEL}."
@@ -94,7 +129,7 @@ def _check_folder_name(path: Path) -> None:
 
 
 def is_export(folder: Path) -> bool:
-    """Whether `folder` holds a SavedModel of ours, and nothing that was added to it since."""
+    """Return whether `folder` holds a SavedModel of ours, with nothing added to it since."""
     try:
         written = json.loads((folder / MANIFEST).read_text())["files"]
         return entries(folder) <= {MANIFEST, *written}
@@ -103,7 +138,11 @@ def is_export(folder: Path) -> bool:
 
 
 def entries(folder: Path) -> set[str]:
-    """Everything in `folder` but the folders that every export has."""
-    found = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*")}
-    usual = ("assets", "assets.extra", "variables")
-    return {k for k, path in found.items() if k not in usual or path.is_symlink() or path.is_file()}
+    """Return the relative paths of all in `folder`, but for the folders that every export has."""
+    names = set()
+    for path in folder.rglob("*"):
+        name = path.relative_to(folder).as_posix()
+        has_usual_name = name in ("assets", "assets.extra", "variables")
+        if not has_usual_name or path.is_symlink() or path.is_file():
+            names.add(name)
+    return names

@@ -1,6 +1,10 @@
 """The functions that an exported model offers, in operations that every format has.
 
-ONNX and LiteRT cannot raise errors, so a sample that fails is NaN from there on.
+There are four sets of variables: the user's states `x`, the basis's coordinates `y`, the system's
+states `z`, which include any hidden ones, and the scaled states `w`, in which steps are taken.
+
+ONNX and LiteRT cannot raise errors, so a sample that fails is NaN from there on. A mask `ok`
+`(batch, 1)` says which samples have not failed. `stepping` explains a sample's `size` and `fault`.
 """
 
 import math
@@ -29,253 +33,407 @@ from quadkeras.utils.typing import Array, Tensor
 # A roll-out grows by copying. Gathering this many states at a time keeps that cheap.
 CHUNK = 64
 
-# For each function: itself, its arguments, and the name of its main output if it has one. It
-# returns that output, or a dictionary of all.
+# By name: a function, its arguments, and the name of its main output if it has one. The function
+# returns that output, or a dictionary of all its outputs.
 Table = dict[str, tuple[Callable[..., Any], list[tf.TensorSpec], str | None]]
 
 
 def hidden_gain(seen: Observation) -> Array:
-    """`(r, hidden)`: how the likeliest hidden states move with the measured ones."""
-    r, unit = seen.measured, deviations(seen)
-    return (likeliest(seen, seen.mean[:r] + np.diag(unit[:r])) - seen.mean)[:, r:] / unit[:r, None]
+    """Return `(r, hidden)`: how the likeliest hidden states move with the `r` measured ones."""
+    r = seen.measured
+    deviation = deviations(seen)[:r]
+    displaced = seen.mean[:r] + np.diag(deviation)
+    response = likeliest(seen, displaced) - seen.mean
+    return response[:, r:] / deviation[:, None]
 
 
 class Functions:
-    """A model as functions of batches in `dtype`. Steps keep the `proof`, if there is one.
+    """A model as TensorFlow functions of batches.
 
-    `drives` are the inputs and then the parameters, where the model has any.
+    In every method, `drives` are the inputs and then the parameters, where the model has any.
+
+    Args:
+        model: what to export.
+        dtype: the file's precision.
+        proof: the certificate that the steps must keep, or None for Runge–Kutta alone.
+        substeps: a fixed number of them for each interval, or None for error control.
     """
 
+    # Whether to keep to the operations that ONNX and LiteRT have.
     portable = True
 
     def __init__(
         self, model: Snapshot, dtype: tf.DType, proof: Certificate | None, substeps: int | None
     ) -> None:
-        self.model, self.dtype = model, dtype
-        self.layout, self.basis, self.seen = model.layout, model.basis, model.observation
-        self.stepping: Stepping
-        if model.guard is not None:
-            self.stepping = Guarded(model, dtype, substeps, proof is not None)
-        elif proof is None:
-            self.stepping = Stepping(model, dtype, substeps)
-        elif proof.kind == "positive":
-            self.stepping = Signed(model, dtype, substeps, proof)
-        else:
-            self.stepping = Bound(model, dtype, substeps, proof, self.portable)
-        units = model.scale, model.offset, model.time_scale, self.basis.scales
-        self.scale, self.offset, self.time_scale, self.scales = (rounded(v, dtype) for v in units)
-        for each in (model.scale, model.time_scale, self.basis.scales):
-            rounded(1 / each, dtype)  # the file divides by these
-        basis, more = self.basis, self.basis.correction
-        extra = more.vectors if more else None
+        basis = model.basis
+        self.model = model
+        self.dtype = dtype
+        self.layout = model.layout
+        self.basis = basis
+        self.seen = model.observation
+        self.stepping = self._choose_stepping(proof, substeps)
+
+        self.scale = rounded(model.scale, dtype)
+        self.offset = rounded(model.offset, dtype)
+        self.time_scale = rounded(model.time_scale, dtype)
+        self.scales = rounded(basis.scales, dtype)
+        for divisor in (model.scale, model.time_scale, basis.scales):
+            rounded(1 / divisor, dtype)  # Raises an error if dividing by it would overflow.
+
         self.missing = basis.missing if basis.missing.any() else None
-        self.shift, self.vectors, self.mass, self.mean, self.extra = (
-            None if each is None else self._held(rounded(np.nan_to_num(each), dtype))
-            for each in (basis.shift, basis.vectors, basis.mass, basis.mean, extra)
-        )
+        self.shift = self._basis_array(basis.shift)
+        self.vectors = self._basis_array(basis.vectors)
+        self.mass = self._basis_array(basis.mass)
+        self.mean = self._basis_array(basis.mean)
+        correction_vectors = basis.correction.vectors if basis.correction else None
+        self.correction_vectors = self._basis_array(correction_vectors)
         D = self.seen.feedthrough
         self.feedthrough = rounded(D.T, dtype) if D.any() else None
 
+    def _choose_stepping(self, proof: Certificate | None, substeps: int | None) -> Stepping:
+        if self.model.guard is not None:
+            return Guarded(self.model, self.dtype, substeps, bounded=proof is not None)
+        if proof is None:
+            return Stepping(self.model, self.dtype, substeps)
+        if proof.kind == "positive":
+            return Signed(self.model, self.dtype, substeps, proof)
+        return Bound(self.model, self.dtype, substeps, proof, self.portable)
+
+    def _basis_array(self, values: Array | None) -> Tensor:
+        """Return a part of the basis as the file stores it, or None if the basis lacks it."""
+        if values is None:
+            return None
+        return self._stored(rounded(np.nan_to_num(values), self.dtype))
+
     def system(self) -> System:
-        """The system in `z` whose operators are the file's rounded numbers."""
-        scale, offset = (each.astype(np.float64) for each in (self.scale, self.offset))
-        held = system_from(self.stepping.field.coefficients, self.layout)
-        return transform(held, scale, offset, float(self.time_scale))
+        """Return the system in `z` whose operators are the file's rounded numbers."""
+        scaled_system = system_from(self.stepping.field.coefficients, self.layout)
+        scale = self.scale.astype(np.float64)
+        offset = self.offset.astype(np.float64)
+        return transform(scaled_system, scale, offset, float(self.time_scale))
 
     def spec(self, name: str, *shape: int | None) -> tf.TensorSpec:
+        """Return the specification of an argument `(batch, *shape)`."""
         return tf.TensorSpec((None, *shape), self.dtype, name)
 
-    def drive_specs(self, *times: None, acting: bool = False) -> list[tf.TensorSpec]:
-        """A function that cannot apply a dead time says so in the name of its argument."""
-        k, m = len(self.layout.inputs), len(self.layout.parameters)
-        name = "acting_inputs" if acting and self.seen.delay.any() else "inputs"
-        return [self.spec(name, *times, k)] * bool(k) + [self.spec("parameters", m)] * bool(m)
+    def drive_specs(self, *time_axis: None, acting: bool = False) -> list[tf.TensorSpec]:
+        """Return the specifications of the inputs and the parameters that the model has.
+
+        Args:
+            *time_axis: `None`, if the inputs have a row for each time.
+            acting: whether the function cannot apply a dead time. If the model has one, the name
+                of the argument then says so.
+        """
+        specs = []
+        if self.layout.inputs:
+            name = "acting_inputs" if acting and self.seen.delay.any() else "inputs"
+            specs.append(self.spec(name, *time_axis, len(self.layout.inputs)))
+        if self.layout.parameters:
+            specs.append(self.spec("parameters", len(self.layout.parameters)))
+        return specs
 
     def table(self) -> Table:
-        N, z = self.basis.n_states, self.spec("z", self.layout.n)
-        now, timed = self.drive_specs(acting=True), self.drive_specs(None)
-        fed, step = now[: self.feedthrough is not None], [z, self.spec("dt"), *now]
+        """Return, by name, each function with its arguments' specifications and its main output."""
+        N = self.basis.n_states
+        z = self.spec("z", self.layout.n)
+        drives = self.drive_specs(acting=True)
+        fed_inputs = self._fed_through(drives)
+        simulate_specs = [self.spec("x0", N), self.spec("times"), *self.drive_specs(None)]
+        step_output = "z" if self.seen.is_direct else None
         return {
-            "simulate": (self.simulate, [self.spec("x0", N), self.spec("times"), *timed], "states"),
-            "encode": (self.encode, [self.spec("x", N), *fed], "z"),
-            "decode": (self.decode, [z, *fed], "x"),
-            "rhs": (self.rhs, [z, *now], "dz"),
-            "step": (self.step, step, "z" if self.seen.is_direct else None),
+            "simulate": (self.simulate, simulate_specs, "states"),
+            "encode": (self.encode, [self.spec("x", N), *fed_inputs], "z"),
+            "decode": (self.decode, [z, *fed_inputs], "x"),
+            "rhs": (self.rhs, [z, *drives], "dz"),
+            "step": (self.step, [z, self.spec("dt"), *drives], step_output),
         }
 
+    # Between the user's states and the system's.
+
     def encode(self, x: Tensor, *drives: Tensor) -> Tensor:
-        """The state that measures `x`, with the likeliest hidden part."""
-        values, ok = self.lifted(x)
-        y = self.unfed(self.reduced(values), *drives)
+        """Return the state `z` that is measured as `x`, with the likeliest hidden part."""
+        lifted, ok = self.lifted(x)
+        z = self.unfed(self.reduced(lifted), *drives)
         if self.seen.hidden:
-            r, mean = self.seen.measured, rounded(self.seen.mean, self.dtype)
+            r = self.seen.measured
+            mean = rounded(self.seen.mean, self.dtype)
             gain = rounded(hidden_gain(self.seen), self.dtype)
-            y = tf.concat([y, mean[r:] + (y - mean[:r]) @ gain], axis=1)
-        return self._result(y, ok)
+            hidden = mean[r:] + (z - mean[:r]) @ gain
+            z = tf.concat([z, hidden], axis=1)
+        return self._result(z, ok)
 
     def present(self, x: Tensor) -> Tensor:
-        """`x` with 1 at the masked states. Any lift is finite there, and the vectors are 0."""
-        return x if self.missing is None else tf.where(self.missing, tf.ones((), x.dtype), x)
+        """Return `x` with 1 at the masked states. Any lift is finite there, and the vectors 0."""
+        if self.missing is None:
+            return x
+        return tf.where(self.missing, tf.ones((), x.dtype), x)
 
     def lifted(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The shifted states with their lifted variables, and which samples have them all."""
+        """Return the shifted states with their lifted variables, and which samples have all."""
         x = self.present(x)
-        ok, blocks = below(x), [x - self.shift]
+        ok = below(x)
+        shifted = x - self.shift
+        blocks = [shifted]
         for feature in self.basis._features:
-            factors = [tf.gather(blocks[0], column, axis=1) for column in feature.columns]
-            u, f = math.prod(factors[1:], start=factors[0]), feature.function
-            value = getattr(tf, f)(u) if isinstance(f, str) else u ** float(f)
-            ok &= below(u) & below(value)
+            factors = [tf.gather(shifted, column, axis=1) for column in feature.columns]
+            argument = math.prod(factors[1:], start=factors[0])
+            if isinstance(feature.function, str):
+                value = getattr(tf, feature.function)(argument)
+            else:
+                value = argument ** float(feature.function)
+            ok &= below(argument) & below(value)
             blocks.append(value * rounded(feature.factor, self.dtype))
-        y = tf.concat(blocks, axis=1)
-        return y if self.mean is None else y - self.mean, ok
+        lifted = tf.concat(blocks, axis=1)
+        if self.mean is not None:
+            lifted = lifted - self.mean
+        return lifted, ok
 
-    def reduced(self, y: Tensor) -> Tensor:
+    def reduced(self, lifted: Tensor) -> Tensor:
+        """Project lifted states on the basis's vectors, if it has any."""
         if self.vectors is None:
-            return y
-        return tf.matmul(y if self.mass is None else y * self.mass, self.vectors) / self.scales
+            return lifted
+        weighted = lifted if self.mass is None else lifted * self.mass
+        return tf.matmul(weighted, self.vectors) / self.scales
 
     def unfed(self, y: Tensor, *drives: Tensor) -> Tensor:
-        """The basis's coordinates without what the inputs feed through."""
-        return y if self.feedthrough is None else y - drives[0] @ self.feedthrough
+        """Return the basis's coordinates without what the inputs feed through."""
+        if self.feedthrough is None:
+            return y
+        return y - drives[0] @ self.feedthrough
 
     def decode(self, z: Tensor, *drives: Tensor, ok: Tensor = None) -> Tensor:
-        """The measured states, NaN at those that are masked. With `ok`, they are a `_result`."""
-        r, N, more = self.seen.measured, self.basis.n_states, self.basis.correction
-        x = y = z[:, :r] if self.feedthrough is None else z[:, :r] + drives[0] @ self.feedthrough
+        """Return the user's states, NaN where masked. With `ok`, failed samples are NaN too."""
+        y = z[:, : self.seen.measured]
+        if self.feedthrough is not None:
+            y = y + drives[0] @ self.feedthrough
+        lifted = y
         if self.vectors is not None:
-            x = tf.matmul(y * self.scales, self.vectors, transpose_b=True)
-        x = (x if self.mean is None else x + self.mean)[:, :N] + self.shift
-        if more is not None:
-            table, origin = rounded(more.table, self.dtype), rounded(more.origin, self.dtype)
-            amounts = TensorField(Layout(r).library, table).rates(y - origin, [], pick_columns)
-            x += tf.matmul(amounts, self.extra, transpose_b=True)
-        x = x if ok is None else self._result(x, ok)
-        return x if self.missing is None else tf.where(self.missing, self._nan(), x)
+            lifted = tf.matmul(y * self.scales, self.vectors, transpose_b=True)
+        if self.mean is not None:
+            lifted = lifted + self.mean
+        x = lifted[:, : self.basis.n_states] + self.shift
+        if self.basis.correction is not None:
+            x += self._quadratic_correction(y)
+        if ok is not None:
+            x = self._result(x, ok)
+        if self.missing is not None:
+            x = tf.where(self.missing, self._nan(), x)
+        return x
+
+    def _quadratic_correction(self, y: Tensor) -> Tensor:
+        """Return what a quadratic decoder adds to the user's states."""
+        correction = self.basis.correction
+        assert correction is not None
+        table = rounded(correction.table, self.dtype)
+        origin = rounded(correction.origin, self.dtype)
+        polynomial = TensorField(Layout(self.seen.measured).library, table)
+        amplitudes = polynomial.rates(y - origin, [], pick_columns)
+        return tf.matmul(amplitudes, self.correction_vectors, transpose_b=True)
+
+    def _fed_through(self, drives: list[Any]) -> list[Any]:
+        """Return those of `drives` that the measurements depend on: the inputs, or none."""
+        return [] if self.feedthrough is None else drives[:1]
+
+    def scaled(self, z: Tensor) -> Tensor:
+        """Return the scaled states `w`."""
+        return (z - self.offset) / self.scale
+
+    def unscaled(self, w: Tensor) -> Tensor:
+        """Return the system's states `z`."""
+        return w * self.scale + self.offset
+
+    # The dynamics.
 
     def rhs(self, z: Tensor, *drives: Tensor) -> Tensor:
+        """Return the time derivative of `z`, in the user's units."""
         w = self.scaled(z)
-        ok, w, *parts = self._usable(below(w, REACH[self.dtype]), w, *drives)
-        rates = self.stepping.rates(w, parts)
-        return self._result(tf.where(ok, rates * self.scale / self.time_scale, self._nan()), ok)
+        ok, w, *usable_drives = self._usable(below(w, REACH[self.dtype]), w, *drives)
+        rates = self.stepping.rates(w, usable_drives) * self.scale / self.time_scale
+        return self._result(tf.where(ok, rates, self._nan()), ok)
 
     def step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
-        """The whole state after a step, and what is measured of it if that is something else."""
-        w, gap = self.scaled(z), tf.reshape(dt, (-1, 1))
-        start = self.start(w, below(z) & (gap >= 0))
-        w, _, fault = self.cross(gap, list(drives), list(drives), *start)
-        z = self._result(self.unscaled(w), self._watched(fault, "within dt =", dt) < 1)
-        seen = {} if self.seen.is_direct else {"x": self.decode(z, *drives, ok=below(z))}
-        return {"z": z, **seen, **self.flag(fault[:, 0])}
+        """Advance `z` by `dt`, with the drives held.
+
+        Returns:
+            The new `z`; its measurement `x`, if that is something else; and any `flag`.
+        """
+        w = self.scaled(z)
+        lengths = tf.reshape(dt, (-1, 1))
+        state = self.start(w, below(z) & (lengths >= 0))
+        w, _, fault = self.cross(lengths, list(drives), list(drives), *state)
+        z = self.unscaled(w)
+        arrived = self._raise_on_fault(fault, "within dt =", dt) < 1
+        z = self._result(z, arrived)
+        outputs = {"z": z}
+        if not self.seen.is_direct:
+            outputs["x"] = self.decode(z, *drives, ok=below(z))
+        return outputs | self.flag(fault[:, 0])
 
     def flag(self, fault: Tensor) -> dict[str, Tensor]:
-        """The output that tells where a guard has acted, if there is one."""
-        return {} if self.model.guard is None else {"guarded": tf.equal(fault, GUARDED)}
+        """Return the output `guarded`, which says where a guard has acted, if there is a guard."""
+        if self.model.guard is None:
+            return {}
+        return {"guarded": tf.equal(fault, GUARDED)}
 
     def simulate(self, x0: Tensor, times: Tensor, *drives: Tensor) -> dict[str, Tensor]:
+        """Return the user's `states` `(batch, T, N)` from the starts `x0`, and any `flag`."""
         x, _, fault = self.paths(x0, times, *drives)
         return {"states": x, **self.flag(fault)}
 
     def paths(self, x0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, ...]:
-        """As `follow`, from measured starts."""
+        """Return what `follow` does, from measured starts."""
         record = Record(self.model, times, drives)
-        return self.follow(self.encode(x0, *record.at(tf.constant(0))), record)
+        z0 = self.encode(x0, *record.at(tf.constant(0)))
+        return self.follow(z0, record)
 
     def resumed(self, z0: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, ...]:
-        """The same from whole states, whose earlier inputs are not known."""
+        """Return what `follow` does, from the system's states. Earlier inputs are not known."""
         return self.follow(z0, Record(self.model, times, drives, acting=True))
 
     def follow(self, z: Tensor, record: Record, first: Tensor = 0) -> tuple[Tensor, ...]:
-        """The states, the coordinates and the faults, from `z` at the record's time `first` on."""
-        n, times, first = self.layout.n, record.times, tf.convert_to_tensor(first)
-        count, fed = tf.shape(times)[0], int(self.feedthrough is not None)
+        """Simulate along a record of times and drives.
 
-        def entry(k: Tensor, w: Tensor, _: Tensor, fault: Tensor) -> Tensor:
-            ok, *columns = self._usable(fault < 1, w, *record.at(k)[:fed])
-            return tf.concat([self._unless(ok, fault), *columns], axis=1)
+        Args:
+            z: `(batch, n)`, the states at `record.times[first]`.
+            record: the times, and the drives on them.
+            first: the index of the time at which to start.
 
-        def interval(k: Tensor, w: Tensor, size: Tensor, fault: Tensor) -> tuple[Tensor, ...]:
+        Returns:
+            At the `T` times from `first` on: the user's states `(batch, T, N)`, the system's
+            states `(batch, T, n)` and the faults `(batch, T)`.
+        """
+        times = record.times
+        first = tf.convert_to_tensor(first)
+        count = tf.shape(times)[0]
+
+        def row_at(k: Tensor, w: Tensor, size: Tensor, fault: Tensor) -> Tensor:
+            ok, *columns = self._usable(fault < 1, w, *self._fed_through(record.at(k)))
+            return tf.concat([self._diverged_unless(ok, fault), *columns], axis=1)
+
+        def advance_to(k: Tensor, w: Tensor, size: Tensor, fault: Tensor) -> tuple[Tensor, ...]:
             now = tf.gather(times, k)
-            fault = self._unless(now > tf.gather(times, k - 1), fault)
+            is_later = now > tf.gather(times, k - 1)
+            fault = self._diverged_unless(is_later, fault)
             w, size, fault = record.across(k, self.cross, w, size, fault)
-            return w, size, self._watched(fault, "before t =", now)
+            return w, size, self._raise_on_fault(fault, "before t =", now)
 
         ok = below(z) & below(times[None])
         if record.k:
             ok &= tf.equal(tf.shape(record.inputs)[1], count)
         ok, w, *_ = self._usable(ok, self.scaled(z), *record.at(first))
-        path = self._gathered(first, count, interval, entry, self.start(w, ok))
-        rows = tf.reshape(path, (-1, 1 + n + fed * record.k))
-        ok, z = rows[:, :1] < 1, self.unscaled(rows[:, 1 : n + 1])
-        x, z = self.decode(z, rows[:, n + 1 :], ok=ok), self._result(z, ok)
-        count -= first
-        x, z = tf.reshape(x, (-1, count, self.basis.n_states)), tf.reshape(z, (-1, count, n))
-        return x, z, tf.reshape(rows[:, :1], (-1, count))
+        path = self._roll_out(first, count, advance_to, row_at, self.start(w, ok))
+        return self._decoded_path(path, count - first)
+
+    def _decoded_path(self, path: Tensor, count: Tensor) -> tuple[Tensor, ...]:
+        """Turn `count` rows a run, of a fault, `w` and any fed inputs, into `follow`'s results."""
+        n = self.layout.n
+        input_count = 0 if self.feedthrough is None else len(self.layout.inputs)
+        rows = tf.reshape(path, (-1, 1 + n + input_count))
+        faults = rows[:, :1]
+        z = self.unscaled(rows[:, 1 : n + 1])
+        inputs = rows[:, n + 1 :]
+        ok = faults < 1
+        x = self.decode(z, inputs, ok=ok)
+        z = self._result(z, ok)
+        return (
+            tf.reshape(x, (-1, count, self.basis.n_states)),
+            tf.reshape(z, (-1, count, n)),
+            tf.reshape(faults, (-1, count)),
+        )
+
+    def start(self, w: Tensor, ok: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return what a roll-out carries from step to step: the states, their sizes and faults."""
+        size = self.stepping.size(w)
+        fault = self._diverged_unless(ok & below(size), self.stepping.fault(w))
+        return w, size, fault
 
     def cross(
         self, dt: Tensor, first: list[Tensor], last: list[Tensor], *state: Tensor
     ) -> tuple[Tensor, ...]:
-        """`Stepping.cross` for the `state` of `start`. A sample with a fault stays where it is."""
+        """Advance over one interval. A sample that has failed keeps its fault and takes no step.
+
+        Args:
+            dt: the interval's length in the user's unit, one for all samples or one for each.
+            first: the drives at its start.
+            last: the drives at its end.
+            *state: the states, their sizes and their faults, as from `start`.
+
+        Returns:
+            Those three at the interval's end.
+        """
         w, size, fault = state
         dt = tf.reshape(dt, (-1, 1)) / self.time_scale
-        ok, w, dt, size, *parts = self._usable(fault < 1, w, dt, size, *first, *last)
-        ends = (tf.concat(end, axis=1) for end in (parts[: len(first)], parts[len(first) :]) if end)
-        w, size, new = self.stepping.cross(w, dt, size, *ends)
-        return w, size, tf.where(fault < 1, self._unless(ok, tf.maximum(fault, new)), fault)
+        ok, w, dt, size, *drives = self._usable(fault < 1, w, dt, size, *first, *last)
+        ends = []
+        if drives:
+            ends.append(tf.concat(drives[: len(first)], axis=1))
+            ends.append(tf.concat(drives[len(first) :], axis=1))
+        w, size, step_fault = self.stepping.cross(w, dt, size, *ends)
+        worst_fault = self._diverged_unless(ok, tf.maximum(fault, step_fault))
+        return w, size, tf.where(fault < 1, worst_fault, fault)
 
-    def scaled(self, z: Tensor) -> Tensor:
-        return (z - self.offset) / self.scale
-
-    def unscaled(self, w: Tensor) -> Tensor:
-        return w * self.scale + self.offset
-
-    def start(self, w: Tensor, ok: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The states, their sizes and their faults."""
-        size = self.stepping.size(w)
-        return w, size, self._unless(ok & below(size), self.stepping.fault(w))
-
-    def _unless(self, ok: Tensor, fault: Tensor) -> Tensor:
+    def _diverged_unless(self, ok: Tensor, fault: Tensor) -> Tensor:
         return tf.where(ok, fault, tf.constant(DIVERGED, self.dtype))
-
-    def _usable(self, ok: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
-        """Which samples can go on, and `values` for the whole batch, with 0 for the others."""
-        for each in values:
-            ok &= below(each)
-        return ok, *(where(ok, each) for each in values)
 
     def _nan(self) -> Tensor:
         return tf.constant(np.nan, self.dtype)
 
-    # A format that has errors, variables and lists of tensors replaces the rest.
+    # `Endpoints` replaces the rest, since a SavedModel has errors, variables and lists of tensors.
 
-    def _held(self, values: Array) -> Tensor:
+    def _usable(self, ok: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+        """Return which samples can go on, and `values` for the whole batch, 0 for the others."""
+        for value in values:
+            ok &= below(value)
+        return ok, *(where(ok, value) for value in values)
+
+    def _stored(self, values: Array) -> Tensor:
+        """Return a large array as the file stores it: here, as a constant."""
         return values
 
     def _result(self, values: Tensor, ok: Tensor) -> Tensor:
+        """Return `values` as an output, with NaN for the samples that failed or overflowed."""
         return tf.where(ok & below(values), values, self._nan())
 
-    def _watched(self, fault: Tensor, *when: Tensor) -> Tensor:
+    def _raise_on_fault(self, fault: Tensor, *when: Tensor) -> Tensor:
+        """Return `fault`. A format that has errors first raises one, which says `when`."""
         return fault
 
-    def _gathered(
-        self, first: Tensor, count: Tensor, interval: Any, entry: Any, state: tuple[Tensor, ...]
+    def _roll_out(
+        self, first: Tensor, count: Tensor, advance_to: Any, row_at: Any, state: tuple[Tensor, ...]
     ) -> Tensor:
-        """`(batch, T, columns)`: the `entry` of `state`, and of the state after each `interval`."""
+        """Step through the times, and collect a row at each.
 
-        def row(k: Tensor, *state: Tensor) -> Tensor:
-            return tf.expand_dims(entry(k, *state), 1)
+        Args:
+            first: the index of the first time.
+            count: the number of all times.
+            advance_to: `(k, *state)` gives the state at time `k` from that at the time before.
+            row_at: `(k, *state)` gives what to keep of time `k`, as `(batch, columns)`.
+            state: that at the first time.
 
-        def once(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-            state = interval(k, *state)
-            return k + 1, tf.concat([path, row(k, *state)], axis=1), *state
+        Returns:
+            `(batch, count - first, columns)`.
+        """
 
-        def chunk(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-            k, part, *rest = loop(tf.minimum(k + CHUNK, count), once, k, path[:, :1], *state)
-            return k, tf.concat([path, part[:, 1:]], axis=1), *rest
+        def path_of_one(k: Tensor, *state: Tensor) -> Tensor:
+            return tf.expand_dims(row_at(k, *state), 1)
 
-        def loop(stop: Tensor, body: Any, k: Tensor, path: Tensor, *state: Tensor) -> Any:
-            shapes = [k.shape, tf.TensorShape((None, None, path.shape[2]))]
-            shapes += [each.shape for each in state]
-            return tf.while_loop(lambda k, *_: k < stop, body, (k, path, *state), tuple(shapes))
+        def append_row(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+            state = advance_to(k, *state)
+            path = tf.concat([path, path_of_one(k, *state)], axis=1)
+            return k + 1, path, *state
 
-        return loop(count, chunk, first + 1, row(first, *state), *state)[1]
+        def append_chunk(k: Tensor, path: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+            stop = tf.minimum(k + CHUNK, count)
+            placeholder = path[:, :1]  # A row for the chunk to grow from.
+            k, chunk, *new_state = _grow_path(stop, append_row, k, placeholder, *state)
+            return k, tf.concat([path, chunk[:, 1:]], axis=1), *new_state
+
+        _, path, *_ = _grow_path(count, append_chunk, first + 1, path_of_one(first, *state), *state)
+        return path
+
+
+def _grow_path(stop: Tensor, body: Any, k: Tensor, path: Tensor, *state: Tensor) -> Any:
+    """Repeat `k, path, *state = body(k, path, *state)` while `k < stop`. The path may lengthen."""
+    path_shape = tf.TensorShape((None, None, path.shape[2]))
+    shapes = (k.shape, path_shape, *(part.shape for part in state))
+    return tf.while_loop(lambda k, *_: k < stop, body, (k, path, *state), shapes)

@@ -9,11 +9,14 @@ from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.utils.arguments import one_of
 
 METHODS = ("auto", "bounded", "rk4")
+# The kinds of proof that an exported step can keep.
 KEPT = ("global", "conserved", "marginal", "trapping", "guarded", "positive")
+# The fields of a certificate that limit the drives which it covers.
+_DRIVE_RANGES = ("input_bound", "parameter_ranges")
 
 
 def proof_to_keep(model: Snapshot, method: str) -> Certificate | None:
-    """The certificate that the exported step is built on, or None for Runge–Kutta alone."""
+    """Return the certificate that the exported step is built on, or None for Runge–Kutta alone."""
     if one_of("method", method, METHODS) == "rk4":
         return None
     proof = model.proof
@@ -26,47 +29,91 @@ def proof_to_keep(model: Snapshot, method: str) -> Certificate | None:
 
 
 def rounded_proof(proof: Certificate, system: System, rounded: System) -> Certificate:
-    """A fresh proof for the `rounded` operators, in the metric of the `system`'s `proof`."""
+    """Find a fresh proof for the `rounded` operators, in the metric of the `system`'s `proof`."""
     if proof.kind == "guarded":  # It holds for any operators.
         return proof
     if proof.kind == "none":
         return replace(proof, reason="The model had no proof before it was rounded.")
-    names = getattr(system, "drive_names", None)
-    hints = {"names": system.names, "Q": proof.Q, "center": proof.center}
-    held = system_from(rounded.coefficients, layout_of(system), names, **hints)
-    return certify(held, Q=proof.Q, positive=proof.kind == "positive")
+    drive_names = getattr(system, "drive_names", None)
+    with_hints = system_from(
+        rounded.coefficients,
+        layout_of(system),
+        drive_names,
+        names=system.names,
+        Q=proof.Q,
+        center=proof.center,
+    )
+    return certify(with_hints, Q=proof.Q, positive=proof.kind == "positive")
 
 
 def guarantee(
-    proof: Certificate, held: Certificate, precision: str, bounded: bool
+    proof: Certificate, file_proof: Certificate, precision: str, bounded: bool
 ) -> dict[str, Any]:
-    """For a file's metadata: the proof `held` by its operators, and the bound of its steps."""
-    lines, bound = [str(held)], None
-    if precision == "float32" and proof.kind not in ("none", "guarded"):
-        lines.insert(
-            0, f"The model's proof is {proof.kind}. With its operators rounded to float32:"
-        )
-        if held.kind == "none":  # the search's advice is not for an exported file
-            lines[1] = "No proof was found (none). ONNX in float64 keeps it."
+    """Describe, for a file's metadata, what is proven of its operators and of its steps.
+
+    Args:
+        proof: the model's own.
+        file_proof: that of the operators as the file holds them.
+        precision: the file's.
+        bounded: whether the file's steps keep `proof`.
+
+    Returns:
+        The `guarantee` in words, the file's `certificate`, and its `step_bound` or None.
+    """
+    lines = _operator_lines(proof, file_proof, precision)
     if bounded:
-        fields, conserved = proof.to_dict(), proof.kind == "conserved"
-        covered = "input_bound", "parameter_ranges"
-        bound = {key: fields[key] for key in ("Q", "center", "weights", *covered) if key in fields}
-        bound |= {"level": proof.level or 0.0, "conserved": conserved}
-        rule = "never raise V outside the proven set" if proof.level else "never raise V"
-        if proof.kind == "positive":
-            bound["level"] = proof.level
-            rule = "keep each sign" + " and the sum's bound" * (proof.level is not None)
-        limited = proof.kind != "guarded" and any(key in fields for key in covered)
-        drives = ",\n  within the proof's ranges" * limited
-        lines.append(
-            f"The file's own steps, of any length and from any start"
-            f"{' at or above 0' * (proof.kind == 'positive')}, "
-            f"{'keep V' if conserved else rule},\n  up to the {precision} rounding of the state"
-            f"{drives}."
-        )
+        lines.append(_step_promise(proof, precision))
     elif proof.kind != "none":
         lines.append("The file's Runge-Kutta steps are not held to a proof.")
     if proof.kind == "guarded":
         lines.append("The output `guarded` is true from the time when the guard first acts.")
-    return {"guarantee": "\n".join(lines), "certificate": held.to_dict(), "step_bound": bound}
+    return {
+        "guarantee": "\n".join(lines),
+        "certificate": file_proof.to_dict(),
+        "step_bound": _step_bound(proof) if bounded else None,
+    }
+
+
+def _operator_lines(proof: Certificate, file_proof: Certificate, precision: str) -> list[str]:
+    """Say what is proven of the file's operators."""
+    if precision != "float32" or proof.kind in ("none", "guarded"):
+        return [str(file_proof)]
+    heading = f"The model's proof is {proof.kind}. With its operators rounded to float32:"
+    if file_proof.kind == "none":  # The search's advice is not for an exported file.
+        return [heading, "No proof was found (none). ONNX in float64 keeps it."]
+    return [heading, str(file_proof)]
+
+
+def _step_promise(proof: Certificate, precision: str) -> str:
+    """Say what the steps that keep `proof` do."""
+    starts = "any start"
+    if proof.kind == "conserved":
+        rule = "keep V"
+    elif proof.kind == "positive":
+        starts = "any start at or above 0"
+        rule = "keep each sign" if proof.level is None else "keep each sign and the sum's bound"
+    elif proof.level:
+        rule = "never raise V outside the proven set"
+    else:
+        rule = "never raise V"
+    promise = (
+        f"The file's own steps, of any length and from {starts}, {rule},\n"
+        f"  up to the {precision} rounding of the state"
+    )
+    fields = proof.to_dict()
+    if proof.kind != "guarded" and any(key in fields for key in _DRIVE_RANGES):
+        promise += ",\n  within the proof's ranges"
+    return promise + "."
+
+
+def _step_bound(proof: Certificate) -> dict[str, Any]:
+    """Return the numbers that the steps are held to."""
+    fields = proof.to_dict()
+    keys = ("Q", "center", "weights", *_DRIVE_RANGES)
+    bound = {key: fields[key] for key in keys if key in fields}
+    if proof.kind == "positive":
+        bound["level"] = proof.level  # None says that the sum has no bound.
+    else:
+        bound["level"] = proof.level or 0.0
+    bound["conserved"] = proof.kind == "conserved"
+    return bound

@@ -17,7 +17,7 @@ from quadkeras.export.saved_model import save_functions
 
 
 def litert_bytes(functions: Functions, metadata: dict[str, Any], scratch: Path) -> bytes:
-    """The file's content. The converter reads a SavedModel, which goes in the folder `scratch`."""
+    """Return the file's content. The converter reads a SavedModel, which goes in `scratch`."""
     table = functions.table()
     save_functions(table, [], scratch)
     converter = tf.lite.TFLiteConverter.from_saved_model(str(scratch), signature_keys=list(table))
@@ -25,11 +25,14 @@ def litert_bytes(functions: Functions, metadata: dict[str, Any], scratch: Path) 
 
 
 def with_metadata(content: bytes, metadata: dict[str, Any]) -> bytes:
-    """A LiteRT file with the metadata entry `quadkeras` added."""
+    """Return a LiteRT file's `content` with the metadata entry `quadkeras` added."""
     model = flatbuffer_utils.convert_bytearray_to_object(content)
-    buffer, entry = schema.BufferT(), schema.MetadataT()
-    buffer.data = np.frombuffer(json.dumps(metadata, allow_nan=False).encode(), np.uint8)
-    entry.name, entry.buffer = "quadkeras", len(model.buffers)
+    text = json.dumps(metadata, allow_nan=False)
+    buffer = schema.BufferT()
+    buffer.data = np.frombuffer(text.encode(), np.uint8)
+    entry = schema.MetadataT()
+    entry.name = "quadkeras"
+    entry.buffer = len(model.buffers)
     model.buffers.append(buffer)
     model.metadata = [*(model.metadata or []), entry]
     return bytes(flatbuffer_utils.convert_object_to_bytearray(model))

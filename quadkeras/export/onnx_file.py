@@ -1,6 +1,7 @@
 """Writing an ONNX file, whose one graph is a roll-out."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
@@ -13,28 +14,27 @@ from quadkeras.utils.typing import Tensor
 
 
 def onnx_bytes(functions: Functions, metadata: dict[str, Any]) -> bytes:
-    """The file's content. Where a measurement is not the state, the graph starts from the state."""
-    N, n, specs = functions.basis.n_states, functions.layout.n, functions.table()["simulate"][1]
-    roll_out = functions.paths if functions.seen.is_direct else functions.resumed
-    if not functions.seen.is_direct:
-        specs = [functions.spec("z0", n), specs[1], *functions.drive_specs(None, acting=True)]
+    """Return the file's content.
+
+    The graph starts from a measurement `x0`. Where that is not the whole state, it starts from the
+    system's state `z0`.
+    """
+    roll_out: Callable[..., tuple[Tensor, ...]]
+    if functions.seen.is_direct:
+        roll_out = functions.paths
+        _, specs, _ = functions.table()["simulate"]
+    else:
+        roll_out = functions.resumed
+        z0 = functions.spec("z0", functions.layout.n)
+        specs = [z0, functions.spec("times"), *functions.drive_specs(None, acting=True)]
 
     def graph(*arguments: Tensor) -> tuple[Tensor, ...]:
         states, z, fault = roll_out(*arguments)
         return states, z, *functions.flag(fault).values()
 
     traced = tf.function(graph, autograph=False).get_concrete_function(*specs)
-    given = {s.name: [f"{s.name}_batch", *(size or "T" for size in s.shape[1:])] for s in specs}
-    results: dict[str, Any] = {"states": ["batch", "T", N], "z": ["batch", "T", n]}
-    inputs, outputs = (
-        [
-            helper.make_tensor_value_info(k, element_type(functions.dtype), v)
-            for k, v in each.items()
-        ]
-        for each in (given | {"times": ["T"]}, results)
-    )
-    if functions.model.guard is not None:
-        outputs.append(helper.make_tensor_value_info("guarded", TensorProto.BOOL, ["batch", "T"]))
+    inputs = [_described_input(spec) for spec in specs]
+    outputs = _described_outputs(functions)
     model = helper.make_model(
         translate(traced, inputs, outputs),
         ir_version=IR_VERSION,
@@ -45,3 +45,23 @@ def onnx_bytes(functions: Functions, metadata: dict[str, Any]) -> bytes:
     )
     helper.set_model_props(model, {"quadkeras": json.dumps(metadata, allow_nan=False)})
     return bytes(model.SerializeToString())
+
+
+def _described_input(spec: tf.TensorSpec) -> Any:
+    """Describe an argument. Each names its own batch axis, since one row may serve all samples."""
+    if spec.name == "times":
+        shape = ["T"]
+    else:
+        shape = [f"{spec.name}_batch", *(size or "T" for size in spec.shape[1:])]
+    return helper.make_tensor_value_info(spec.name, element_type(spec.dtype), shape)
+
+
+def _described_outputs(functions: Functions) -> list[Any]:
+    real = element_type(functions.dtype)
+    outputs = [
+        helper.make_tensor_value_info("states", real, ["batch", "T", functions.basis.n_states]),
+        helper.make_tensor_value_info("z", real, ["batch", "T", functions.layout.n]),
+    ]
+    if functions.model.guard is not None:
+        outputs.append(helper.make_tensor_value_info("guarded", TensorProto.BOOL, ["batch", "T"]))
+    return outputs

@@ -15,12 +15,24 @@ from quadkeras.utils.export_marks import VERSION_KEY
 
 # The numbers in `lift_function`. A power is 0.
 FUNCTIONS = {"sin": 1, "cos": 2, "exp": 3}
+# The fields of a certificate that a file holds.
+_CLAIMS = (
+    "kind",
+    "reason",
+    "Q",
+    "center",
+    "level",
+    "basin_level",
+    "decay_rate",
+    "input_bound",
+    "weights",
+)
 
 
 def operator_fields(model: Snapshot) -> dict[str, Any]:
-    """What docs/export.md lists, without the names. Whatever a model lacks is left out."""
-    claims = "kind", "reason", "Q", "center", "level", "basin_level", "decay_rate", "input_bound"
-    basis, proof = model.basis, replace(model, guard=None).proof
+    """Return what docs/export.md lists, without the names. Whatever a model lacks is left out."""
+    basis = model.basis
+    proof = replace(model, guard=None).proof  # The file holds the operators without any guard.
     fields = {
         VERSION_KEY: model.format_version,
         **_operators(model.system),
@@ -32,9 +44,8 @@ def operator_fields(model: Snapshot) -> dict[str, Any]:
         "lift_mean": basis.mean,
         **_lift(basis),
         **_correction(basis),
-        **{name: getattr(proof, name) for name in claims},
-        "weights": proof.weights,
-        "unguarded": model.guard and UNGUARDED,
+        **{name: getattr(proof, name) for name in _CLAIMS},
+        "unguarded": None if model.guard is None else UNGUARDED,
     }
     return {
         name: value if isinstance(value, str) else np.asarray(value, np.float64)
@@ -44,28 +55,41 @@ def operator_fields(model: Snapshot) -> dict[str, Any]:
 
 
 def operator_bytes(fields: dict[str, Any], format: str) -> bytes:
-    """The content of a file of `fields`: arrays, texts, and lists of texts."""
+    """Return the content of a file of `fields`, which are arrays, texts and lists of texts."""
     stream = BytesIO()
     if format == "npz":
         np.savez(stream, **fields)
     elif format == "mat":
-        from scipy.io import savemat
-
-        cells = {k: np.array(v, object) for k, v in fields.items() if isinstance(v, list)}
-        savemat(stream, fields | cells, oned_as="column")
+        _write_mat(stream, fields)
     else:
-        import h5py
-
-        with h5py.File(stream, "w") as file:
-            for name, value in fields.items():
-                if isinstance(value, str | list):
-                    text = np.asarray(np.char.encode(value, "utf-8"))
-                    value = text.astype(h5py.string_dtype("utf-8", max(text.itemsize, 1)))
-                file[name] = value
+        _write_hdf5(stream, fields)
     return stream.getvalue()
 
 
+def _write_mat(stream: BytesIO, fields: dict[str, Any]) -> None:
+    from scipy.io import savemat
+
+    cell_arrays = {
+        name: np.array(value, object) for name, value in fields.items() if isinstance(value, list)
+    }
+    savemat(stream, fields | cell_arrays, oned_as="column")
+
+
+def _write_hdf5(stream: BytesIO, fields: dict[str, Any]) -> None:
+    import h5py
+
+    with h5py.File(stream, "w") as file:
+        for name, value in fields.items():
+            if isinstance(value, str | list):
+                encoded = np.asarray(np.char.encode(value, "utf-8"))
+                fixed_length = h5py.string_dtype("utf-8", max(encoded.itemsize, 1))
+                file[name] = encoded.astype(fixed_length)
+            else:
+                file[name] = value
+
+
 def _operators(system: System) -> dict[str, Any]:
+    """Return the fields of the system's operators. A driven system has a set for each block."""
     layout = layout_of(system)
     if not layout.is_quadratic:
         raise ValueError(
@@ -90,20 +114,39 @@ def _operators(system: System) -> dict[str, Any]:
 
 
 def _correction(basis: Basis) -> dict[str, Any]:
-    if (more := basis.correction) is None:
+    """Return the fields of a quadratic decoder, if the basis has one."""
+    correction = basis.correction
+    if correction is None:
         return {}
-    B, A, H = more.operators
-    parts = {"vectors": more.vectors, "origin": more.origin, "A": A, "B": B}
-    return {f"extra_{k}": v for k, v in (parts | {"H": H.reshape(len(H), -1)}).items()}
+    B, A, H = correction.operators
+    return {
+        "extra_vectors": correction.vectors,
+        "extra_origin": correction.origin,
+        "extra_A": A,
+        "extra_B": B,
+        "extra_H": H.reshape(len(H), -1),
+    }
 
 
 def _lift(basis: Basis) -> dict[str, Any]:
-    """One row a lifted variable. States count from 1, and 0 fills the rows of short products."""
-    rows = [(f, states) for f in basis._features for states in zip(*f.columns, strict=True)]
-    width = max((len(states) for _, states in rows), default=0)
+    """Return the fields of the lifted variables, with a row for each.
+
+    States count from 1, and 0 fills the rows of short products.
+    """
+    functions = []
+    exponents = []
+    factors = []
+    products = []
+    for feature in basis._features:
+        for states in zip(*feature.columns, strict=True):
+            functions.append(FUNCTIONS.get(str(feature.function), 0))
+            exponents.append(1 if isinstance(feature.function, str) else feature.function)
+            factors.append(feature.factor)
+            products.append([state + 1 for state in states])
+    width = max((len(product) for product in products), default=0)
     return {
-        "lift_function": [FUNCTIONS.get(str(f.function), 0) for f, _ in rows],
-        "lift_exponent": [1 if isinstance(f.function, str) else f.function for f, _ in rows],
-        "lift_factor": [f.factor for f, _ in rows],
-        "lift_states": [[k + 1 for k in s] + [0] * (width - len(s)) for _, s in rows],
+        "lift_function": functions,
+        "lift_exponent": exponents,
+        "lift_factor": factors,
+        "lift_states": [product + [0] * (width - len(product)) for product in products],
     }

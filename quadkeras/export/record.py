@@ -12,71 +12,110 @@ from quadkeras.utils.typing import Tensor
 
 
 class Record:
-    """`drives` on `times` `(T,)`: any inputs `(batch, T, k)`, then any parameters `(batch, m)`.
+    """A run's times, with the drives on them.
 
-    Each input acts after its dead time, unless `acting` says that they are delayed already. Before
-    its first sample, an input has that sample's value.
+    Each input acts after its dead time. Before its first sample, an input has that sample's value.
+
+    Args:
+        model: gives the dead times, and how inputs are interpolated.
+        times: `(T,)`.
+        drives: any inputs `(batch, T, k)`, and then any parameters `(batch, m)`.
+        acting: whether the inputs are delayed already.
     """
 
     def __init__(
         self, model: Snapshot, times: Tensor, drives: tuple[Tensor, ...], acting: bool = False
     ) -> None:
-        self.times, self.hold = times, model.interpolation == "hold"
+        self.times = times
+        self.hold = model.interpolation == "hold"
         self.k = len(model.layout.inputs)
         self.inputs: Tensor = drives[0] if self.k else None
-        self.fixed = drives[bool(self.k) :]
+        self.parameters = drives[1:] if self.k else drives  # One tensor, or none.
         self.delay = rounded(model.observation.delay, times.dtype)
         self.delayed = bool(self.delay.any()) and not acting
 
     def at(self, index: Tensor) -> list[Tensor]:
-        """The drives that act at `times[index]`."""
+        """Return the drives that act at `times[index]`."""
         if self.delayed:
             t = tf.gather(self.times, index)
-            return self._piece(t, t)[1]
-        return [*([tf.gather(self.inputs, index, axis=1)] if self.k else []), *self.fixed]
+            _, drives, _ = self._linear_piece(t, t)
+            return drives
+        if not self.k:
+            return list(self.parameters)
+        return [tf.gather(self.inputs, index, axis=1), *self.parameters]
 
     def across(
         self, index: Tensor, cross: Callable[..., tuple[Tensor, ...]], *state: Tensor
     ) -> tuple[Tensor, ...]:
-        """`state` at `times[index]`, from that at the time before.
+        """Take `state` from the time before `times[index]` to that time.
 
-        `cross(dt, first, last, *state)` takes it over a piece on which the drives are linear. A
-        delayed sample that falls within the interval ends a piece.
+        Args:
+            index: of the interval's end.
+            cross: `(dt, first, last, *state)` takes the state over a piece on which the drives go
+                linearly from `first` to `last`. A delayed sample within the interval ends a piece.
+            *state: whatever `cross` carries.
+
+        Returns:
+            The new state.
         """
-        start, stop = tf.gather(self.times, index - 1), tf.gather(self.times, index)
+        start = tf.gather(self.times, index - 1)
+        stop = tf.gather(self.times, index)
         if not self.delayed:
             first = self.at(index - 1)
-            return cross(stop - start, first, first if self.hold else self.at(index), *state)
+            last = first if self.hold else self.at(index)
+            return cross(stop - start, first, last, *state)
 
-        def piece(t: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-            end, first, last = self._piece(t, stop)
-            new = zip(cross(end - t, first, last, *state), state, strict=True)
-            return end, *(tf.ensure_shape(after, before.shape) for after, before in new)
+        def cross_piece(t: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+            end, first, last = self._linear_piece(t, stop)
+            new_state = cross(end - t, first, last, *state)
+            pairs = zip(new_state, state, strict=True)
+            return end, *(tf.ensure_shape(new, old.shape) for new, old in pairs)
 
-        return tuple(tf.while_loop(lambda t, *_: t < stop, piece, (start, *state))[1:])
+        _, *end_state = tf.while_loop(lambda t, *_: t < stop, cross_piece, (start, *state))
+        return tuple(end_state)
 
-    def _piece(self, t: Tensor, stop: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """Where the piece from `t` ends, at `stop` or before; and the drives at both its ends."""
-        count, real, lag = tf.shape(self.times)[0], t.dtype, float(self.delay.max())
+    def _linear_piece(self, t: Tensor, stop: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """Find the piece of time from `t` on which the delayed inputs are linear.
+
+        Returns:
+            Its end, at `stop` or before, and the drives at its start and at its end.
+        """
+        dtype = t.dtype
+        longest_delay = float(self.delay.max())
+        eps = np.finfo(dtype.as_numpy_dtype).eps
         # Times that differ by less than this are one time, computed in two ways.
-        blur = 4 * np.finfo(real.as_numpy_dtype).eps * (tf.abs(t) + lag) + 1e-9 * lag
+        tolerance = 4 * eps * (tf.abs(t) + longest_delay) + 1e-9 * longest_delay
+
+        # `(T, k)`: when each sample of each input begins to act.
         arrivals = tf.expand_dims(self.times, 1) + self.delay
-        due = arrivals <= t + blur
-        following = -tf.reduce_max(
-            tf.where(due, tf.constant(-LIMIT[real], real), -arrivals), (0, 1)
-        )
-        end = tf.where(following < stop - blur, following, stop)
+        has_arrived = arrivals <= t + tolerance
+        # A minimum as a negated maximum, which is what `onnx_graph` translates.
+        negated = tf.where(has_arrived, tf.constant(-LIMIT[dtype], dtype), -arrivals)
+        next_arrival = -tf.reduce_max(negated, (0, 1))
+        end = tf.where(next_arrival < stop - tolerance, next_arrival, stop)
 
-        arrived = tf.cast(tf.reduce_sum(tf.cast(due, real), axis=0), tf.int32)
-        rows = tf.maximum(arrived - 1, 0), tf.minimum(arrived, count - 1)
-        flat, columns = tf.reshape(self.inputs, (-1, count * self.k)), np.arange(self.k, dtype="i4")
-        a, b = (tf.gather(flat, row * self.k + columns, axis=1) for row in rows)
-        since, until = (tf.gather(self.times, row) + self.delay for row in rows)
+        # For each input, the samples on both sides of the piece.
+        count = tf.shape(self.times)[0]
+        arrived_count = tf.cast(tf.reduce_sum(tf.cast(has_arrived, dtype), axis=0), tf.int32)
+        row_before = tf.maximum(arrived_count - 1, 0)
+        row_after = tf.minimum(arrived_count, count - 1)
+        flat_inputs = tf.reshape(self.inputs, (-1, count * self.k))
+        columns = np.arange(self.k, dtype=np.int32)
+        u_before = tf.gather(flat_inputs, row_before * self.k + columns, axis=1)
+        if self.hold:
+            held = [u_before, *self.parameters]
+            return end, held, held
+        u_after = tf.gather(flat_inputs, row_after * self.k + columns, axis=1)
+        t_before = tf.gather(self.times, row_before) + self.delay
+        t_after = tf.gather(self.times, row_after) + self.delay
 
-        def drives(t: Tensor) -> list[Tensor]:
-            share = tf.clip_by_value((t - since) / tf.maximum(until - since, blur), 0, 1)
+        def drives_at(time: Tensor) -> list[Tensor]:
+            spacing = tf.maximum(t_after - t_before, tolerance)
+            share = tf.clip_by_value((time - t_before) / spacing, 0, 1)
+            u = u_before + share * (u_after - u_before)
             # Rounding must not carry an input beyond its samples, and so beyond a proof's bound.
-            u = tf.minimum(tf.maximum(a + share * (b - a), tf.minimum(a, b)), tf.maximum(a, b))
-            return [a if self.hold else u, *self.fixed]
+            u = tf.maximum(u, tf.minimum(u_before, u_after))
+            u = tf.minimum(u, tf.maximum(u_before, u_after))
+            return [u, *self.parameters]
 
-        return end, drives(t), drives(end)
+        return end, drives_at(t), drives_at(end)

@@ -21,24 +21,29 @@ from quadkeras.utils.typing import Tensor
 
 
 def write_saved_model(endpoints: Endpoints, metadata: dict[str, Any], folder: Path) -> None:
-    """Fill an empty folder, and list in it what was written."""
-    table = checked(endpoints.table() | Estimation(endpoints).table(), endpoints.present)
-    save_functions(table, endpoints.variables, folder)
-    version, files = endpoints.model.format_version, sorted(entries(folder))
-    manifest = {"format_version": version, "files": files, **metadata}
+    """Write a SavedModel into an empty folder, with a manifest of its files and `metadata`."""
+    table = endpoints.table() | Estimation(endpoints).table()
+    save_functions(checked(table, endpoints.present), endpoints.variables, folder)
+    manifest = {
+        "format_version": endpoints.model.format_version,
+        "files": sorted(entries(folder)),
+        **metadata,
+    }
     (folder / MANIFEST).parent.mkdir()
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n")
 
 
 def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
     """Save each function as a serving signature, and as an attribute that gives its main output."""
-    module, signatures = tf.Module(), {}
+    module = tf.Module()
     module.weights = variables
+    signatures = {}
     for name, (function, specs, output) in table.items():
-        whole = _traced(partial(_named, function, output), specs)
-        setattr(module, name, _traced(partial(_main, whole, output), specs))
+        all_outputs = _as_tf_function(partial(_outputs_by_name, function, output), specs)
+        main_output = _as_tf_function(partial(_main_output, all_outputs, output), specs)
+        setattr(module, name, main_output)
         # Not traced here, since saving would trace it all again.
-        signatures[name] = _traced(whole, specs)
+        signatures[name] = _as_tf_function(all_outputs, specs)
     signatures[tf.saved_model.DEFAULT_SERVING_SIGNATURE_DEF_KEY] = signatures["simulate"]
     try:
         with _only_warnings():
@@ -50,23 +55,26 @@ def save_functions(table: Table, variables: list[Tensor], folder: Path) -> None:
         raise
 
 
-def _named(function: Callable[..., Any], output: str | None, *arguments: Tensor) -> Any:
-    found = function(*arguments)
-    return found if isinstance(found, dict) else {output: found}
+def _outputs_by_name(function: Callable[..., Any], output: str | None, *arguments: Tensor) -> Any:
+    """Call `function`, and return a dictionary. A lone result gets the name `output`."""
+    result = function(*arguments)
+    return result if isinstance(result, dict) else {output: result}
 
 
-def _main(function: Callable[..., Any], output: str | None, *arguments: Tensor) -> Any:
-    return function(*arguments) if output is None else function(*arguments)[output]
+def _main_output(function: Callable[..., Any], output: str | None, *arguments: Tensor) -> Any:
+    """Call `function`, and return its result of the name `output`, or all if that is None."""
+    results = function(*arguments)
+    return results if output is None else results[output]
 
 
-def _traced(function: Callable[..., Any], specs: list[Any]) -> Any:
-    """`function` as a `tf.function`, with the specs' names for its arguments."""
+def _as_tf_function(function: Callable[..., Any], specs: list[Any]) -> Any:
+    """Wrap `function` in a `tf.function` whose arguments have the names of the `specs`."""
 
     def named(*arguments: Tensor) -> Any:
         return function(*arguments)
 
-    kind = Parameter.POSITIONAL_OR_KEYWORD
-    named.__signature__ = Signature([Parameter(each.name, kind) for each in specs])  # type: ignore[attr-defined]
+    parameters = [Parameter(spec.name, Parameter.POSITIONAL_OR_KEYWORD) for spec in specs]
+    named.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     return tf.function(named, specs, autograph=False)
 
 
@@ -75,11 +83,11 @@ def _only_warnings() -> Iterator[None]:
     """Keep out TensorFlow's notes on its progress, which name the temporary folder."""
     logger = tf.get_logger()
 
-    def matters(record: logging.LogRecord) -> bool:
+    def is_warning(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.WARNING
 
-    logger.addFilter(matters)
+    logger.addFilter(is_warning)
     try:
         yield
     finally:
-        logger.removeFilter(matters)
+        logger.removeFilter(is_warning)

@@ -26,7 +26,8 @@ class Snapshot:
         table: its coefficients for `w = (z − offset) / scale` and the time `t / time_scale`, in
             which exports take their steps. The drives keep the user's units.
         basis: between the user's states and the measured coordinates.
-        observation: the model's own, or unless it `is_observed`, the default one.
+        observation: how the states are measured.
+        is_observed: whether that is the model's own `observation`, and not the default one.
         interpolation: of sampled inputs.
         state_names: of the user's states, if they have any.
         guard: in the coordinates and units of `system`.
@@ -48,16 +49,18 @@ class Snapshot:
 
     @cached_property
     def proof(self) -> Certificate:
+        """The certificate of `system`."""
         return self.proof_of(self.system)
 
     def proof_of(self, system: System, input_bound: ArrayLike | None = None) -> Certificate:
-        """The model's kind of proof for `system`, which may be its own at some parameters."""
+        """Find the model's kind of proof for `system`, which may be its own at some parameters."""
         if self.guard is not None:
             return guarded_proof(system, self.guard, input_bound)
         return certify(system, input_bound=input_bound, positive=self.positive)
 
     @property
     def layout(self) -> Layout:
+        """The system's states, drives and terms."""
         return layout_of(self.system)
 
     @property
@@ -68,14 +71,21 @@ class Snapshot:
         return 1 if self.observation.is_direct else 2
 
     def labels(self) -> dict[str, Any]:
-        """The names that the model has, and how it fills in its inputs."""
-        system, k = self.system, len(self.layout.inputs)
-        drives = all_names(system.names, self.layout, getattr(system, "drive_names", None))
-        names = {
+        """Return the names that the model has, and how it interpolates any inputs."""
+        system = self.system
+        k = len(self.layout.inputs)
+        variables = all_names(system.names, self.layout, getattr(system, "drive_names", None))
+        drive_names = variables[system.n :]
+        groups = {
             "state_names": self.state_names,
             "coordinate_names": system.names,
-            "input_names": drives[system.n :][:k],
-            "parameter_names": drives[system.n :][k:],
+            "input_names": drive_names[:k],
+            "parameter_names": drive_names[k:],
         }
-        labels: dict[str, Any] = {key: list(map(str, each)) for key, each in names.items() if each}
-        return labels | ({"interpolation": self.interpolation} if k else {})
+        labels: dict[str, Any] = {}
+        for key, names in groups.items():
+            if names:
+                labels[key] = [str(name) for name in names]
+        if k:
+            labels["interpolation"] = self.interpolation
+        return labels

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
@@ -24,23 +23,22 @@ MAX_BASIS_BYTES = 900_000_000
 
 
 def write(model: Snapshot, request: Request) -> dict[str, Any]:
-    """Export `model`. For ONNX and LiteRT, return the file's metadata."""
+    """Export `model` as `request` asks, and warn of what the file cannot do.
+
+    Returns:
+        For ONNX and LiteRT, the file's metadata. For the other formats, an empty dictionary.
+    """
     metadata: dict[str, Any] = {}
+    is_runnable = request.format in PRECISIONS
     if request.format == SAVED_MODEL:
-        kept = proof_to_keep(model, request.method)
-        endpoints = Endpoints(model, kept, request.substeps)
-        with atomic_folder(request.path, request.is_ours) as folder:
-            write_saved_model(endpoints, _description(model, request, kept), folder)
+        _write_saved_model(model, request)
+    elif is_runnable:
+        metadata = _write_portable(model, request)
     else:
-        with atomic_file(request.path, request.is_ours) as draft:
-            if request.format in PRECISIONS:
-                content, metadata = _runnable(model, request, draft.with_name(f"{draft.name}.tf"))
-            else:
-                fields = operator_fields(model) | model.labels()
-                content = operator_bytes(fields, request.format)
-            # Made in memory, since not every library reports a write that fails.
-            draft.write_bytes(content)
-    if request.format in PRECISIONS and (delay := model.observation.delay).any():
+        _write_operators(model, request)
+
+    delay = model.observation.delay
+    if is_runnable and delay.any():
         which = "The ONNX graph" if request.format == "onnx" else "The export's `step`"
         warnings.warn(
             f"The model's inputs act after the dead times {delay.tolist()}. {which} cannot know "
@@ -48,44 +46,88 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
             "`inputs` delays them itself.",
             stacklevel=3,
         )
-    if request.format not in PRECISIONS and model.guard is not None:
+    if not is_runnable and model.guard is not None:
         warnings.warn(UNGUARDED, stacklevel=3)
     return metadata
 
 
-def _runnable(model: Snapshot, request: Request, scratch: Path) -> tuple[bytes, dict[str, Any]]:
-    dtype, basis, system = tf.as_dtype(request.precision), model.basis, model.system
-    vectors = basis.vectors, basis.correction.vectors if basis.correction else None
-    if sum(each.size for each in vectors if each is not None) * dtype.size > MAX_BASIS_BYTES:
+def _write_saved_model(model: Snapshot, request: Request) -> None:
+    step_proof = proof_to_keep(model, request.method)
+    endpoints = Endpoints(model, step_proof, request.substeps)
+    with atomic_folder(request.path, request.is_ours) as folder:
+        write_saved_model(endpoints, _description(model, request, step_proof), folder)
+
+
+# Single files are made in memory, since not every library reports a write that fails.
+
+
+def _write_operators(model: Snapshot, request: Request) -> None:
+    with atomic_file(request.path, request.is_ours) as temporary:
+        fields = operator_fields(model) | model.labels()
+        temporary.write_bytes(operator_bytes(fields, request.format))
+
+
+def _write_portable(model: Snapshot, request: Request) -> dict[str, Any]:
+    """Write an ONNX or LiteRT file, and return its metadata."""
+    with atomic_file(request.path, request.is_ours) as temporary:
+        dtype = tf.as_dtype(request.precision)
+        _check_basis_size(model, dtype)
+        step_proof = proof_to_keep(model, request.method)
+        functions = Functions(model, dtype, step_proof, request.substeps)
+        metadata = _portable_metadata(functions, request, step_proof)
+        if request.format == "onnx":
+            from quadkeras.export.onnx_file import onnx_bytes  # onnx is optional
+
+            content = onnx_bytes(functions, metadata)
+        else:
+            from quadkeras.export.litert_file import litert_bytes
+
+            scratch = temporary.with_name(f"{temporary.name}.tf")
+            content = litert_bytes(functions, metadata, scratch)
+        temporary.write_bytes(content)
+    return metadata
+
+
+def _check_basis_size(model: Snapshot, dtype: tf.DType) -> None:
+    basis = model.basis
+    count = 0 if basis.vectors is None else basis.vectors.size
+    if basis.correction:
+        count += basis.correction.vectors.size
+    if count * dtype.size > MAX_BASIS_BYTES:
         raise ValueError(
             f"The basis takes more than the {MAX_BASIS_BYTES:,} bytes that fit in this format. "
             "Export a SavedModel or HDF5."
         )
-    kept, proof = proof_to_keep(model, request.method), model.proof
-    functions = Functions(model, dtype, kept, request.substeps)
-    held = proof if dtype == tf.float64 else rounded_proof(proof, system, functions.system())
-    metadata = {
-        VERSION_KEY: model.format_version,
-        **_description(model, request, kept),
-        **guarantee(proof, held, request.precision, kept is not None),
-    }
-    if request.format == "onnx":
-        from quadkeras.export.onnx_file import onnx_bytes  # onnx is optional
-
-        return onnx_bytes(functions, metadata), metadata
-    from quadkeras.export.litert_file import litert_bytes
-
-    return litert_bytes(functions, metadata, scratch), metadata
 
 
-def _description(model: Snapshot, request: Request, kept: Certificate | None) -> dict[str, Any]:
-    """What every file that runs says of itself."""
-    seen = {name: part.tolist() for name, part in asdict(model.observation).items()}
+def _portable_metadata(
+    functions: Functions, request: Request, step_proof: Certificate | None
+) -> dict[str, Any]:
+    """Return what an ONNX or LiteRT file says of itself, with the proof in its own precision."""
+    model = functions.model
+    file_proof = model.proof
+    if functions.dtype != tf.float64:
+        file_proof = rounded_proof(model.proof, model.system, functions.system())
     return {
+        VERSION_KEY: model.format_version,
+        **_description(model, request, step_proof),
+        **guarantee(model.proof, file_proof, request.precision, bounded=step_proof is not None),
+    }
+
+
+def _description(
+    model: Snapshot, request: Request, step_proof: Certificate | None
+) -> dict[str, Any]:
+    """Return what every file that runs says of itself."""
+    description = {
         "precision": request.precision,
-        "method": "rk4" if kept is None else "bounded",
+        "method": "rk4" if step_proof is None else "bounded",
         "substeps": request.substeps,
         **model.labels(),
-        **({} if model.observation.is_direct else {"observation": seen}),
-        **({} if model.guard is None else {"guard": model.guard.to_dict()}),
     }
+    if not model.observation.is_direct:
+        parts = asdict(model.observation)
+        description["observation"] = {name: part.tolist() for name, part in parts.items()}
+    if model.guard is not None:
+        description["guard"] = model.guard.to_dict()
+    return description
