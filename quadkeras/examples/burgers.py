@@ -1,5 +1,7 @@
 """The viscous Burgers equation."""
 
+from itertools import product
+
 import numpy as np
 
 from quadkeras.examples.experiment import Experiment
@@ -25,11 +27,12 @@ def burgers_dirichlet(amplitude: float = 1.0) -> Experiment:
     # Beyond this the cell Péclet number passes 2, and the grid no longer resolves the fronts.
     if not 0 < abs(amplitude) <= 100:
         raise ValueError(f"The amplitude is {amplitude}. Give a nonzero one of size at most 100.")
-    grid, times = np.linspace(0, 1, 250), np.linspace(0, 1, 500)
+    grid = np.linspace(0, 1, 250)
+    times = np.linspace(0, 1, 500)
     frequencies = np.linspace(3, 5, 17)
     starts = amplitude * _waves(frequencies, grid)
-    test = np.isin(frequencies, [3.5, 4.0, 4.5])
-    return integrate(_rate_with_fixed_ends, starts, times, test, rtol=1e-11)
+    is_test = np.isin(frequencies, [3.5, 4.0, 4.5])
+    return integrate(_rate_with_fixed_ends, starts, times, is_test, rtol=1e-11)
 
 
 def burgers_neumann() -> Experiment:
@@ -42,9 +45,12 @@ def burgers_neumann() -> Experiment:
     Returns:
         An `Experiment` with 14 training runs, 3 test runs and no `system`.
     """
-    tenths = np.arange(8, 41, 2)
-    starts = np.outer(tenths / 10, np.cos(2 * np.pi * np.linspace(0, 1, 1000)) ** 2)
-    return integrate(_rate, starts, np.linspace(0, 1, 501), np.isin(tenths, [16, 24, 32]))
+    grid = np.linspace(0, 1, 1000)
+    times = np.linspace(0, 1, 501)
+    alpha_in_tenths = np.arange(8, 41, 2)
+    starts = np.outer(alpha_in_tenths / 10, np.cos(2 * np.pi * grid) ** 2)
+    is_test = np.isin(alpha_in_tenths, [16, 24, 32])
+    return integrate(_rate, starts, times, is_test)
 
 
 def burgers_forced() -> Experiment:
@@ -58,19 +64,26 @@ def burgers_forced() -> Experiment:
     Returns:
         An `Experiment` with 8 training runs, 3 test runs and no `system`.
     """
-    grid, times, tenths = np.linspace(0, 1, 250), np.linspace(0, 1, 500), np.arange(10, 21)
-    shape = np.sin(np.pi * grid) * np.exp(-25 * (grid - 0.4) ** 2) * (grid < 1)
-    sizes, cycles, phases = np.random.default_rng(0).uniform(size=(3, len(tenths), 4))
+    grid = np.linspace(0, 1, 250)
+    times = np.linspace(0, 1, 500)
+    f_in_tenths = np.arange(10, 21)
+    starts = 4 * _waves(f_in_tenths / 10, grid)
+    is_test = np.isin(f_in_tenths, [12, 15, 18])
+
+    b = np.sin(np.pi * grid) * np.exp(-25 * (grid - 0.4) ** 2)
+    b[-1] = 0.0  # In floating point, sin(π) is not quite 0.
+    sizes, cycles, phases = np.random.default_rng(0).uniform(size=(3, len(starts), 4))
 
     def u(t: float) -> Array:
+        """Return each run's input at the time `t`."""
         return np.sum(3 * sizes * np.sin(2 * np.pi * (3 * cycles * t + phases)), axis=1)
 
     return integrate(
         _rate_with_fixed_ends,
-        4 * _waves(tenths / 10, grid),
+        starts,
         times,
-        np.isin(tenths, [12, 15, 18]),
-        force=lambda t: np.outer(u(t), shape),
+        is_test,
+        force=lambda t: np.outer(u(t), b),
         drives={"inputs": np.array([u(t) for t in times]).T},
         input_names=["u"],
     )
@@ -87,28 +100,37 @@ def burgers_viscosity() -> Experiment:
         An `Experiment` with 25 training runs, 4 test runs and no `system`. Its parameter is named
         `nu`.
     """
-    train = [(k / 100, f) for k in (2, 4, 6, 8, 10) for f in (1.0, 1.25, 1.5, 1.75, 2.0)]
-    nu, frequencies = np.array(train + [(k / 100, 1.375) for k in (3, 5, 7, 9)]).T
+    grid = np.linspace(0, 1, 250)
+    times = np.linspace(0, 1, 500)
+    train = list(product((0.02, 0.04, 0.06, 0.08, 0.1), (1.0, 1.25, 1.5, 1.75, 2.0)))
+    test = [(nu, 1.375) for nu in (0.03, 0.05, 0.07, 0.09)]
+    nu, frequencies = np.array(train + test).T
+    starts = 4 * _waves(frequencies, grid)
+    is_test = np.arange(len(starts)) >= len(train)
     return integrate(
         lambda v: _rate_with_fixed_ends(v, nu[:, None]),
-        4 * _waves(frequencies, np.linspace(0, 1, 250)),
-        np.linspace(0, 1, 500),
-        np.arange(len(nu)) >= len(train),
+        starts,
+        times,
+        is_test,
         drives={"parameters": nu},
         parameter_names=["nu"],
     )
 
 
 def _waves(frequencies: Array, grid: Array) -> Array:
+    """Return `sin(2π f ζ) ζ (1 − ζ)` on the `grid`, with a row for each frequency."""
     return np.sin(2 * np.pi * frequencies[:, None] * grid) * grid * (1 - grid)
 
 
 def _rate(v: Array, viscosity: Array | float = _VISCOSITY) -> Array:
+    """Return `v_t`, with `v_ζ = 0` at both ends."""
     slope, curvature = differences(v)
     return viscosity * curvature - v * slope
 
 
 def _rate_with_fixed_ends(v: Array, viscosity: Array | float = _VISCOSITY) -> Array:
+    """Return `v_t`, with both ends held."""
     rate = _rate(v, viscosity)
-    rate[..., 0] = rate[..., -1] = 0.0
+    rate[..., 0] = 0.0
+    rate[..., -1] = 0.0
     return rate

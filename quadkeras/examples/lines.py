@@ -15,35 +15,57 @@ def integrate(
     rate: Callable[[Array], Array],
     starts: Array,
     times: Array,
-    test: Array,
+    is_test: Array,
     rtol: float = 1e-10,
     force: Callable[[float], Array] | None = None,
     drives: dict[str, Array] | None = None,
     **names: Any,
 ) -> Experiment:
-    """Runs from `starts`, `(runs, points)`, of which those marked in `test` are held out.
+    """Integrate a run from each start, and split the runs into training and test data.
 
-    `rate` acts on the last axis, and may couple each point with its two neighbours only.
-    `force(t)` is added to it. `drives`, with a row a run, and `names` go to `Trajectories`.
+    Args:
+        rate: `v_t` from `v`. It acts on the last axis, and may couple each point with its two
+            neighbours only.
+        starts: `(runs, points)`.
+        times: `(T,)`.
+        is_test: `(runs,)`, which runs are held out.
+        rtol: the solver's relative tolerance.
+        force: of the time, gives `(runs, points)` to add to `rate`.
+        drives: the `inputs` or `parameters` of `Trajectories`, with a row for each run.
+        **names: further arguments of `Trajectories`, the same for every run.
+
+    Returns:
+        An `Experiment` with no `system`.
     """
+
+    def flat_rate(flat_v: Array, t: float) -> Array:
+        v = flat_v.reshape(starts.shape)
+        forcing = force(t) if force else 0
+        return (rate(v) + forcing).ravel()
+
     # The runs form one long state with a tridiagonal Jacobian, which LSODA exploits.
-    flat = odeint(
-        lambda v, t: (rate(v.reshape(starts.shape)) + (force(t) if force else 0)).ravel(),
-        starts.ravel(), times,
-        ml=1, mu=1, rtol=rtol, atol=rtol * np.abs(starts).max() / 4, mxstep=10_000,
-    )  # fmt: skip
+    atol = rtol * np.abs(starts).max() / 4
+    flat = odeint(flat_rate, starts.ravel(), times, ml=1, mu=1, rtol=rtol, atol=atol, mxstep=10_000)
     runs = flat.reshape(len(times), *starts.shape).swapaxes(0, 1)
 
-    def chosen(rows: Array) -> Trajectories:
-        own: dict[str, Any] = {name: values[rows] for name, values in (drives or {}).items()}
-        return Trajectories(runs[rows], times, **(names | own))
+    def trajectories(chosen: Array) -> Trajectories:
+        arguments = dict(names)
+        for name, values in (drives or {}).items():
+            arguments[name] = values[chosen]
+        return Trajectories(runs[chosen], times, **arguments)
 
-    return Experiment(chosen(~test), chosen(test))
+    return Experiment(train=trajectories(~is_test), test=trajectories(is_test))
 
 
 def differences(v: Array) -> tuple[Array, Array]:
-    """Central `v_ζ` and `v_ζζ` along the last axis. Mirroring at the ends makes `v_ζ = 0` there."""
+    """Return central differences for `v_ζ` and `v_ζζ`, along the last axis.
+
+    `v` is mirrored at the ends, which makes `v_ζ = 0` there.
+    """
     cells = v.shape[-1] - 1
     steps = np.diff(v, prepend=v[..., 1:2], append=v[..., -2:-1])
-    left, right = steps[..., :-1], steps[..., 1:]
-    return (left + right) * (cells / 2), (right - left) * cells**2
+    backward = steps[..., :-1]
+    forward = steps[..., 1:]
+    slope = (backward + forward) * (cells / 2)
+    curvature = (forward - backward) * cells**2
+    return slope, curvature

@@ -33,20 +33,24 @@ def lorenz(noise: float = 0.1, seed: int = 0, *, scaled: bool = False) -> Experi
     Returns:
         An `Experiment` with 1 training run, 3 test runs and the true `system`.
     """
-    noise, seed = non_negative("noise", noise), whole("seed", seed, 0)
+    noise = non_negative("noise", noise)
+    rng = np.random.default_rng(whole("seed", seed, 0))
     A, H = _operators(28.0)
 
-    def run(start: tuple[float, ...], times: Array) -> Array:
-        return odeint(
-            lambda x, _: (A + H @ x) @ x, start, times, rtol=1e-13, atol=1e-13, mxstep=10_000
-        )
+    def rates(x: Array, t: float) -> Array:
+        return (A + H @ x) @ x
 
-    times, test_times = np.linspace(0, 20, 5000), np.linspace(0, 2, 2001)
-    errors = np.random.default_rng(seed).normal(0.0, noise, (len(times), 3))
-    starts = [(10, 10, -10), (100, -100, 100), (-500, 500, 500)]
-    train = run((-8, 7, 27), times) + errors
-    test = np.array([run(start, test_times) for start in starts])
-    scale, offset = (1 / 8, np.array([0, 0, -25 / 8])) if scaled else (1.0, np.zeros(3))
+    def run(start: tuple[float, ...], times: Array) -> Array:
+        return odeint(rates, start, times, rtol=1e-13, atol=1e-13, mxstep=10_000)
+
+    times = np.linspace(0, 20, 5000)
+    train = run((-8, 7, 27), times) + rng.normal(0.0, noise, (len(times), 3))
+    test_times = np.linspace(0, 2, 2001)
+    test_starts = [(10, 10, -10), (100, -100, 100), (-500, 500, 500)]
+    test = np.array([run(start, test_times) for start in test_starts])
+
+    scale = 1 / 8 if scaled else 1.0
+    offset = np.array([0, 0, -25 / 8]) if scaled else np.zeros(3)
     system = transform(QuadraticSystem(A, H), scale, offset)
     return Experiment(
         Trajectories(offset + scale * train, times, names=_NAMES),
@@ -69,24 +73,28 @@ def lorenz_family(noise: float = 0.1, seed: int = 0) -> Experiment:
     Returns:
         An `Experiment` with 5 training runs, 4 test runs and the true `system`, a `DrivenSystem`.
     """
-    noise, rng = non_negative("noise", noise), np.random.default_rng(whole("seed", seed, 0))
-    base, unit = (QuadraticSystem(*_operators(rho)).coefficients for rho in (0.0, 1.0))
+    noise = non_negative("noise", noise)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    # The coefficients are `constant + rho * slope`.
+    constant = QuadraticSystem(*_operators(0.0)).coefficients
+    slope = QuadraticSystem(*_operators(1.0)).coefficients - constant
     layout = Layout(3, parameters=((10.0, 35.0),))
-    system = DrivenSystem(np.hstack([base, unit - base]), layout, names=_NAMES, drive_names=["rho"])
+    system = DrivenSystem(np.hstack([constant, slope]), layout, names=_NAMES, drive_names=["rho"])
 
     def runs(start: list[int], times: Array, rho: list[int], noise: float) -> Trajectories:
         states = system.simulate([start] * len(rho), times, parameters=rho, rtol=1e-11)
         states += rng.normal(0.0, noise, states.shape)
         return Trajectories(states, times, parameters=rho, parameter_names=["rho"], names=_NAMES)
 
-    return Experiment(
-        runs([-8, 7, 27], np.linspace(0, 8, 2000), [10, 16, 22, 28, 35], noise),
-        runs([10, 10, 15], np.linspace(0, 40, 4001), [12, 18, 26, 32], 0.0),
-        system,
-    )
+    train = runs([-8, 7, 27], np.linspace(0, 8, 2000), [10, 16, 22, 28, 35], noise)
+    test = runs([10, 10, 15], np.linspace(0, 40, 4001), [12, 18, 26, 32], 0.0)
+    return Experiment(train, test, system)
 
 
 def _operators(rho: float) -> tuple[Array, Array]:
+    """Return `A` and `H`, where `H[i, j, k]` multiplies `x_j x_k` in the rate of `x_i`."""
+    A = np.array([[-10.0, 10.0, 0.0], [rho, -1.0, 0.0], [0.0, 0.0, -8 / 3]])
     H = np.zeros((3, 3, 3))
-    H[1, 0, 2], H[2, 0, 1] = -1.0, 1.0
-    return np.array([[-10.0, 10.0, 0.0], [rho, -1.0, 0.0], [0.0, 0.0, -8 / 3]]), H
+    H[1, 0, 2] = -1.0
+    H[2, 0, 1] = 1.0
+    return A, H

@@ -29,8 +29,12 @@ def chafee_infante(diffusion: float = 1.0) -> Experiment:
         )
 
     def rate(v: Array) -> Array:
-        return diffusion * differences(v)[1] + v * (1 - v * v)
+        _, curvature = differences(v)
+        return diffusion * curvature + v * (1 - v * v)
 
-    ripples = np.sin(4 * np.pi * np.linspace(0, 1, 1000)) ** 2
-    starts = 0.1 + np.outer(np.linspace(1, 3, 13), ripples)
-    return integrate(rate, starts, np.linspace(0, 8, 500), np.isin(np.arange(1, 14), [4, 8, 11]))
+    grid = np.linspace(0, 1, 1000)
+    times = np.linspace(0, 8, 500)
+    heights = np.linspace(1, 3, 13)
+    starts = 0.1 + np.outer(heights, np.sin(4 * np.pi * grid) ** 2)
+    run_numbers = np.arange(1, len(starts) + 1)
+    return integrate(rate, starts, times, np.isin(run_numbers, [4, 8, 11]))

@@ -31,13 +31,15 @@ def field(
     """
     t = increasing("times", times)
     data = shaped("truth", truth, len(t), "N")
-    model, n = shaped("prediction", prediction, *data.shape), data.shape[1]
+    model = shaped("prediction", prediction, *data.shape)
+    n = data.shape[1]
     x = np.arange(n) if grid is None else increasing("grid", grid, n)
     if min(data.shape) < 2 or not np.isfinite(data).any():
         raise ValueError("A field needs two times, two states and a finite value in the truth.")
     figure = new_figure(11, 3.6)
     panels = figure.subplots(1, 3, sharex=True, sharey=True)
-    compare(panels, [partial(panel.pcolormesh, t, x) for panel in panels], data.T, model.T, "right")
+    painters = [partial(panel.pcolormesh, t, x) for panel in panels]
+    compare(panels, painters, data.T, model.T, "right")
     for panel in panels:
         panel.set_xlabel("time")
     panels[0].set_ylabel("state" if grid is None else "position")
@@ -47,23 +49,37 @@ def field(
 def compare(
     panels: Any, painters: Sequence[Callable[..., Any]], data: Array, model: Array, side: str
 ) -> None:
-    """Paint the data, the model and their difference, with colour bars on that `side`."""
-    known, forecast = np.ma.masked_invalid(data), np.ma.masked_invalid(model)
-    error = forecast - known
-    reach = np.abs(error.filled(0)).max() or 1.0
-    scale = Normalize(known.min(), known.max())
+    """Paint the data, the model and their difference. The first two share the data's colours.
+
+    Args:
+        panels: three axes, one for each of those.
+        painters: for each panel, a function `(values, **style)` that draws in it.
+        data: the values, in the shape that the painters take.
+        model: the same for the model.
+        side: where the colour bars go, "right" or "bottom".
+    """
+    truth = np.ma.masked_invalid(data)
+    forecast = np.ma.masked_invalid(model)
+    error = forecast - truth
+    largest_error = np.abs(error.filled(0)).max() or 1.0
+    data_scale = Normalize(truth.min(), truth.max())
     parts = [
-        ("data", known, "viridis", scale),
-        ("model", forecast, "viridis", scale),
-        ("model − data", error, "RdBu_r", Normalize(-reach, reach)),
+        ("data", truth, "viridis", data_scale),
+        ("model", forecast, "viridis", data_scale),
+        ("model − data", error, "RdBu_r", Normalize(-largest_error, largest_error)),
     ]
-    drawn = []
+    images = []
     for panel, paint, (title, values, colors, norm) in zip(panels, painters, parts, strict=True):
         palette = colormaps[colors].with_extremes(bad=DATA)
-        drawn.append(paint(values, cmap=palette, norm=norm, rasterized=True))
+        images.append(paint(values, cmap=palette, norm=norm, rasterized=True))
         panel.set_title(title)
-    clipped = ((forecast < known.min()) | (forecast > known.max())).filled(False).any()
-    bar = partial(panels[0].figure.colorbar, location=side)
-    shared = {"ax": panels[:2], "aspect": 40} if side == "bottom" else {"ax": panels[1]}
-    bar(drawn[1], extend="both" if clipped else "neither", **shared)
-    bar(drawn[2], ax=panels[2])
+
+    _, model_image, error_image = images
+    is_off_scale = (forecast < truth.min()) | (forecast > truth.max())
+    extend = "both" if is_off_scale.filled(False).any() else "neither"
+    figure = panels[0].figure
+    if side == "bottom":
+        figure.colorbar(model_image, ax=panels[:2], aspect=40, location=side, extend=extend)
+    else:
+        figure.colorbar(model_image, ax=panels[1], location=side, extend=extend)
+    figure.colorbar(error_image, ax=panels[2], location=side)

@@ -11,7 +11,7 @@ from quadkeras.utils.typing import Array
 
 
 def labelled(series: Any) -> dict[str, Any]:
-    """A mapping from labels to series. A lone series gets the empty label, which is not shown."""
+    """Return a mapping from labels to series. A lone one gets the empty label, which is hidden."""
     if not isinstance(series, Mapping):
         return {"": series}
     if not series:
@@ -20,31 +20,47 @@ def labelled(series: Any) -> dict[str, Any]:
 
 
 def named(names: Sequence[str] | None, n: int) -> list[str]:
-    """A label for each of `n` states."""
-    if names is not None and len(names) != n:
+    """Return a label for each of `n` states: its name, or else `x1`, `x2` and so on."""
+    if names is None:
+        return [f"x{k + 1}" for k in range(n)]
+    if len(names) != n:
         raise ValueError(f"Got {len(names)} names for {n} states. Give one name a state.")
-    return [f"x{k + 1}" if names is None else plain(names[k]) for k in range(n)]
+    return [plain(names[k]) for k in range(n)]
 
 
 def shaped(name: str, value: ArrayLike, *shape: int | str) -> Array:
-    """`value` as a real, non-empty array of this `shape`, in which a letter is any length."""
+    """Return `value` as a real, non-empty array, or raise an error.
+
+    Args:
+        name: what the error calls it.
+        value: what the user gave.
+        *shape: for each axis its length, or a letter if any length will do.
+    """
     wanted = str(shape).replace("'", "")
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be an array of real numbers, shaped {wanted}.") from None
-    if array.ndim != len(shape) or any(
-        length == 0 or (isinstance(goal, int) and length != goal)
-        for length, goal in zip(array.shape, shape, strict=True)
-    ):
+    array = _as_real_array(value)
+    if array is None:
+        raise ValueError(f"{name} must be an array of real numbers, shaped {wanted}.")
+    if array.size == 0 or not _has_shape(array, shape):
         raise ValueError(f"{name} must be non-empty and shaped {wanted}, but got {array.shape}.")
     return array
 
 
+def _as_real_array(value: ArrayLike) -> Array | None:
+    try:
+        return None if np.iscomplexobj(value) else np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        return None
+
+
+def _has_shape(array: Array, shape: tuple[int | str, ...]) -> bool:
+    if array.ndim != len(shape):
+        return False
+    pairs = zip(array.shape, shape, strict=True)
+    return all(length == wanted for length, wanted in pairs if isinstance(wanted, int))
+
+
 def increasing(name: str, value: ArrayLike, length: int | str = "T") -> Array:
-    """`value` as the positions along an axis."""
+    """Return `value` as finite, increasing positions along an axis, or raise an error."""
     array = shaped(name, value, length)
     if not (np.isfinite(array).all() and (np.diff(array) > 0).all()):
         raise ValueError(f"{name} must be finite and increasing. Sort them, and drop repeats.")

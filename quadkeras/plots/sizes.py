@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -33,7 +34,8 @@ def growth(
     for panel, (title, runs) in zip(panels, models.items(), strict=True):
         for times, states in runs:
             t = shaped("times", times, "T")
-            size = np.linalg.norm(shaped("states", states, len(t), "N"), axis=1)
+            x = shaped("states", states, len(t), "N")
+            size = np.linalg.norm(x, axis=1)
             if t[-1] < until:
                 panel.plot(t, size, "x-", markevery=[-1], color=ALARM, linewidth=1.1)
             else:
@@ -42,9 +44,15 @@ def growth(
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel("size of the state, ‖x‖")
     if data_size is not None:
-        low = min(panels[0].get_ylim()[0], data_size / 3)
-        for panel in panels:
-            band = panel.axhspan(low, data_size, color=DATA, alpha=0.25, linewidth=0)
-            panel.set_ylim(bottom=low)
-        panels[-1].legend([band], ["sizes in the training data"], loc="upper right", frameon=False)
+        _shade_up_to(panels, data_size)
     return figure
+
+
+def _shade_up_to(panels: Sequence[Axes], data_size: float) -> None:
+    """Shade the sizes that the training data cover, from the bottom of the shared axis."""
+    bottom, _ = panels[0].get_ylim()
+    bottom = min(bottom, data_size / 3)
+    for panel in panels:
+        band = panel.axhspan(bottom, data_size, color=DATA, alpha=0.25, linewidth=0)
+        panel.set_ylim(bottom=bottom)
+    panels[-1].legend([band], ["sizes in the training data"], loc="upper right", frameon=False)

@@ -27,8 +27,9 @@ def error_by_rank(ranks: ArrayLike, errors: Errors, *, floor: ArrayLike | None =
         A Matplotlib figure.
     """
     figure = _sweep(increasing("ranks", ranks, "K"), errors, floor)
-    figure.axes[0].set_xlabel("rank")
-    figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    panel = figure.axes[0]
+    panel.set_xlabel("rank")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return figure
 
 
@@ -53,6 +54,7 @@ def error_by_penalty(
     if weights[0] > 0:
         panel.set_xscale("log")
     else:
+        # The axis is linear from 0 to the decade of the first positive weight.
         decade = 10 ** np.floor(np.log10(weights[1]))
         panel.set_xscale("symlog", linthresh=decade)
         panel.set_xlim(-0.4 * decade, 2.5 * weights[-1])
@@ -61,23 +63,32 @@ def error_by_penalty(
 
 
 def _sweep(x: Array, errors: Errors, floor: ArrayLike | None) -> Figure:
+    """Draw each series of `errors`, and any `floor`, against the setting `x`."""
     figure, panel = new_panel()
     panel.set(yscale="log", ylabel="error")
-    rows = 0
+    cross_rows = 0
     for k, (label, values) in enumerate(labelled(errors).items()):
         y = _positive(f"errors {label}".strip(), values, len(x))
-        lost, look = ~np.isfinite(y), style(k)
-        panel.plot(x, np.where(lost, np.nan, y), markersize=4, linewidth=1.1, label=label, **look)
-        if lost.any():  # A row for each series, so that no cross hides another.
-            rows += 1
+        diverged = ~np.isfinite(y)
+        with_gaps = np.where(diverged, np.nan, y)
+        panel.plot(x, with_gaps, markersize=4, linewidth=1.1, label=label, **style(k))
+        if diverged.any():  # A row for each series, so that no cross hides another.
+            cross_rows += 1
+            heights = np.full(diverged.sum(), 1 + 0.04 * cross_rows)  # The panel's top is at 1.
             panel.plot(
-                x[lost], np.full(lost.sum(), 1 + 0.04 * rows), "x", color=look["color"],
-                transform=panel.get_xaxis_transform(), clip_on=False,
-            )  # fmt: skip
+                x[diverged],
+                heights,
+                "x",
+                color=style(k)["color"],
+                transform=panel.get_xaxis_transform(),
+                clip_on=False,
+            )
     if floor is not None:
-        least = _positive("floor", np.full(len(x), floor) if np.ndim(floor) == 0 else floor, len(x))
+        if np.ndim(floor) == 0:
+            floor = np.full(len(x), floor)
+        least = _positive("floor", floor, len(x))
         panel.plot(x, least, "_--", color=DATA, linewidth=2, zorder=1, label="floor")
-    if rows:
+    if cross_rows:  # An empty line, for the legend.
         panel.plot([], [], "x", color="black", label="diverged")
     add_legend(figure, panel)
     return figure

@@ -27,12 +27,12 @@ def write_report(
 
     check_page(path)
     text = page(Subject(solution, data), Path(path).stem)
-    with atomic_file(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+    with atomic_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
 
 
 def check_page(path: PathLike) -> Path:
-    """The file that `path` leads to, if a report can go there."""
+    """Return the file that `path` leads to, or raise an error if a report cannot go there."""
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise ValueError(
             f"A report is a web page, so {path} must end in .html. For a PDF, print the page."

@@ -15,6 +15,7 @@ from quadkeras.report import markup
 
 # In inches: a phone shows this about as large as a column of the page does.
 WIDTH = 4.6
+_PIXELS_PER_INCH = 96
 _STYLE = {
     # Text stays text, so the reader's browser finds a font for any script.
     "svg.fonttype": "none",
@@ -25,6 +26,8 @@ _STYLE = {
 
 
 class Image(NamedTuple):
+    """The attributes of an `<img>`: a data URL, a text in its place, and its size in pixels."""
+
     source: str
     alt: str
     width: int
@@ -33,25 +36,33 @@ class Image(NamedTuple):
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """The page's style, whatever the user's own settings are."""
+    """Draw in the page's style, whatever the user's own settings are."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
 
 
 def label(name: str, most: int = 36) -> str:
-    """A name on one line that fits an axis."""
+    """Return `name` on one line of at `most` that many characters, to fit an axis."""
     line = " ".join(markup.writable(name).split())
-    return line if len(line) <= most else f"{textwrap.wrap(line, most - 1)[0]}…"
+    if len(line) <= most:
+        return line
+    beginning = textwrap.wrap(line, most - 1)[0]
+    return f"{beginning}…"
 
 
 def embedded(figure: Figure, height: float, alt: str, width: float = WIDTH) -> Image:
-    """`figure`, with the text `alt` for those who cannot see it."""
+    """Render `figure` as SVG, at a size in inches. `alt` is for those who cannot see it."""
     figure.set_size_inches(width, height)
     for panel in figure.axes:
         if panel.get_xscale() == "linear" and width == WIDTH:
             panel.locator_params(axis="x", nbins=6)
-    image = BytesIO()
-    figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return Image(source, markup.writable(alt), round(96 * width), round(96 * height))
+    svg = BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    encoded = base64.b64encode(svg.getvalue()).decode()
+    return Image(
+        source=f"data:image/svg+xml;base64,{encoded}",
+        alt=markup.writable(alt),
+        width=round(_PIXELS_PER_INCH * width),
+        height=round(_PIXELS_PER_INCH * height),
+    )

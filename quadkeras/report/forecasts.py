@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from quadkeras import plots
 from quadkeras.data.grid import unpacked
@@ -11,43 +12,68 @@ from quadkeras.report.figures import Image, embedded, label
 from quadkeras.report.subject import Subject
 from quadkeras.report.trials import Trial, forecast_path
 from quadkeras.results import excerpts
+from quadkeras.utils.typing import Array
 
 
 def training_run(subject: Subject) -> Trial:
-    """The model on the run that it keeps."""
+    """Forecast the training run that the model keeps an excerpt of."""
     example = subject.kept["example"]
-    drives = {key: example.get(key) for key in ("inputs", "parameters")}
-    times, start, shown = (np.array(example[key]) for key in ("times", "start", "columns"))
-    _, y, failure = forecast_path(subject.predictor, start, times, **drives)
+    times = np.array(example["times"])
+    _, y, failure = forecast_path(
+        subject.predictor,
+        np.array(example["start"]),
+        times,
+        inputs=example.get("inputs"),
+        parameters=example.get("parameters"),
+    )
     record = {key: example[key] for key in ("times", "columns", "states")}
-    record["forecast"] = excerpts.decoded(subject.basis, y, shown)
+    record["forecast"] = excerpts.decoded(subject.basis, y, np.array(example["columns"]))
     if example.get("field") and not failure:
-        record["last"] = times[-1], unpacked(example["field"]), subject.basis.decode(y[-1])
+        record["last"] = (times[-1], unpacked(example["field"]), subject.basis.decode(y[-1]))
     return Trial(0, record, failure=failure)
 
 
 def typical_and_worst(trials: list[Trial]) -> list[Trial]:
-    def error(trial: Trial) -> float:
-        return np.inf if trial.failure or not trial.record else trial.record["error"]
+    """Return the trials with the median and the largest error. A lone trial is returned once."""
 
-    order = sorted(trials, key=error)
-    return order if len(order) < 2 else [order[(len(order) - 1) // 2], order[-1]]
+    def error(trial: Trial) -> float:
+        if trial.failure or not trial.record:
+            return np.inf
+        return trial.record["error"]
+
+    best_first = sorted(trials, key=error)
+    if len(best_first) < 2:
+        return best_first
+    median = best_first[(len(best_first) - 1) // 2]
+    return [median, best_first[-1]]
 
 
 def draw(subject: Subject, record: dict[str, Any], title: str, failure: str | None) -> Image:
-    truth, path = np.array(record["states"], float), np.array(record["forecast"], float)
+    """Draw the data and the forecast in a `Trial`'s `record`, with a panel for each state."""
+    truth = np.array(record["states"], float)
+    forecast = np.array(record["forecast"], float)
     names = [subject.state(k) for k in record["columns"]]
-    figure = plots.forecast(record["times"], truth, path)
-    for panel, state, known, made in zip(figure.axes, names, truth.T, path.T, strict=True):
+    figure = plots.forecast(record["times"], truth, forecast)
+    for k, (panel, name) in enumerate(zip(figure.axes, names, strict=True)):
         panel.set_ylabel("")
-        panel.set_title(plain(label(state)), fontsize="medium", pad=3)
-        low, high = np.fmin.reduce(known), np.fmax.reduce(known)
-        room = 3 * (high - low)
-        if failure and room > 0 and ((made < low - room) | (made > high + room)).any():
-            panel.set_ylim(low - room, high + room)  # or the blow-up would flatten the data
+        panel.set_title(plain(label(name)), fontsize="medium", pad=3)
+        if failure:
+            _limit_view(panel, truth[:, k], forecast[:, k])
     alt = f"{title}: the data and the forecast of {', '.join(names)} against time."
     return embedded(figure, 1.3 + 0.95 * len(names), alt)
 
 
+def _limit_view(panel: Axes, truth: Array, forecast: Array) -> None:
+    """Keep the vertical axis near the data, where a forecast's blow-up would flatten them."""
+    low = np.fmin.reduce(truth)
+    high = np.fmax.reduce(truth)
+    margin = 3 * (high - low)
+    is_outside = (forecast < low - margin) | (forecast > high + margin)
+    if margin > 0 and is_outside.any():
+        panel.set_ylim(low - margin, high + margin)
+
+
 def is_blank(record: dict[str, Any]) -> bool:
-    return bool(np.isnan(np.array(record["forecast"], float)).all())
+    """Return whether the forecast has no value to draw."""
+    forecast = np.array(record["forecast"], float)
+    return bool(np.isnan(forecast).all())

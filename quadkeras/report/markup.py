@@ -13,49 +13,67 @@ _UNWRITABLE = re.compile(
 
 
 def writable(value: str) -> str:
-    """`value` with each character that a page cannot show spelled out, like `\\x00`."""
-    return _UNWRITABLE.sub(lambda found: ascii(found[0])[1:-1], value)
+    """Return `value` with each character that a page cannot show spelled out, like `\\x00`."""
+
+    def spelled_out(match: re.Match[str]) -> str:
+        quoted = ascii(match[0])
+        return quoted[1:-1]
+
+    return _UNWRITABLE.sub(spelled_out, value)
 
 
 def name(value: str) -> Markup:
-    """A user's name. Right-to-left letters in it do not reorder what stands round it."""
+    """Mark up a user's name, so that right-to-left letters in it do not reorder its neighbours."""
     return Markup("<bdi>{}</bdi>").format(writable(value))
 
 
 def symbol(value: str) -> Markup:
-    """A name as a factor in a formula."""
-    if match := re.fullmatch(r"([A-Za-z])([0-9]*)", value):
-        return Markup(f"<var>{match[1]}</var>" + f"<sub>{match[2]}</sub>" * bool(match[2]))
-    return name(value) if value.isidentifier() else "(" + name(value) + ")"
+    """Mark up a name as a factor in a formula: `x1` with a subscript, and `a b` in brackets."""
+    match = re.fullmatch(r"([A-Za-z])([0-9]*)", value)
+    if match:
+        letter, digits = match.groups()
+        subscript = f"<sub>{digits}</sub>" if digits else ""
+        return Markup(f"<var>{letter}</var>{subscript}")
+    if value.isidentifier():
+        return name(value)
+    return "(" + name(value) + ")"
 
 
 def quantity(digits: str) -> Markup:
-    """Numbers in print, with true minus signs and powers of ten."""
+    """Typeset the numbers in a text, with true minus signs and powers of ten."""
     powers = re.sub(r"e\+?(-?)0*(\d+)", r"×10<sup>\1\2</sup>", digits)
     return Markup(powers.replace("-", "−").replace("inf", "∞"))
 
 
 def number(value: float, digits: int = 4) -> Markup:
-    return quantity(f"{value + 0.0:.{digits}g}")
+    """Typeset `value`, rounded to the nearest."""
+    without_negative_zero = value + 0.0
+    return quantity(f"{without_negative_zero:.{digits}g}")
 
 
 def up(value: float, digits: int = 6) -> Markup:
+    """Typeset `value`, rounded up."""
     return quantity(wording._up(value, digits))
 
 
 def down(value: float, digits: int = 6) -> Markup:
+    """Typeset `value`, rounded down."""
     return quantity(wording._down(value, digits))
 
 
 def inward(value: float, low: bool = False) -> Markup:
-    """An end of a range that a proof covers."""
-    return quantity(wording._within(value, wording._up if low else wording._down))
+    """Typeset the upper or the `low` end of a range that a proof covers, rounded into the range."""
+    rounding = wording._up if low else wording._down
+    return quantity(wording._within(value, rounding))
 
 
 def percent(error: float | None) -> str:
-    """A relative error. `None` is that of a forecast that did not reach its end."""
+    """Format a relative error. `None` is that of a forecast that did not reach its end."""
     if error is None:
         return "diverged"
-    if not 1e-6 <= error <= 9.99:
-        return "<0.0001%" if error < 1 else ">999%"
-    return f"{100 * error:.{2 if error < 0.1 else 3}g}%"
+    if error < 1e-6:
+        return "<0.0001%"
+    if error <= 9.99:
+        digits = 2 if error < 0.1 else 3
+        return f"{100 * error:.{digits}g}%"
+    return ">999%"

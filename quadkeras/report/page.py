@@ -13,33 +13,47 @@ from quadkeras.report.figures import drawing
 from quadkeras.report.subject import Subject
 from quadkeras.results import text
 
+# What the templates may call.
+_FILTERS = {
+    "name": markup.name,
+    "symbol": markup.symbol,
+    "number": markup.number,
+    "up": markup.up,
+    "down": markup.down,
+    "inward": markup.inward,
+    "percent": markup.percent,
+    "writable": markup.writable,
+    "counted": counted,
+    "grouped": "{:,}".format,
+}
+_MODULES = {
+    "bounds": bounds,
+    "equations": equations,
+    "forecasts": forecasts,
+    "maps": maps,
+    "region": region,
+    "spectra": spectra,
+    "text": text,
+    "wording": wording,
+    "positive_wording": positive_wording,
+}
+
 
 def page(subject: Subject, title: str) -> str:
+    """Return the HTML of the report on `subject`."""
     environment = Environment(
-        loader=FunctionLoader(_source), autoescape=True, undefined=StrictUndefined
+        loader=FunctionLoader(_template_source), autoescape=True, undefined=StrictUndefined
     )
-    for name in ("name", "symbol", "number", "up", "down", "inward", "percent", "writable"):
-        environment.filters[name] = getattr(markup, name)
-    environment.filters.update(counted=counted, grouped="{:,}".format)
-    for module in (
-        bounds,
-        equations,
-        forecasts,
-        maps,
-        region,
-        spectra,
-        text,
-        wording,
-        positive_wording,
-    ):
-        environment.globals[module.__name__.rpartition(".")[2]] = module
+    environment.filters.update(_FILTERS)
+    environment.globals.update(_MODULES)
     environment.globals.update(vars(subject), subject=subject, version=__version__, zip=zip)
     with drawing():
         return environment.get_template("page.html").render(title=title)
 
 
-def _source(name: str) -> str:
-    """A template on one line, so that a search of the page finds whole sentences."""
-    line = " ".join((files(__package__) / "templates" / name).read_text("utf-8").split())
+def _template_source(name: str) -> str:
+    """Return a template on one line, so that a search of the page finds whole sentences."""
+    source = (files(__package__) / "templates" / name).read_text("utf-8")
+    line = " ".join(source.split())
     # A statement between two words leaves one space, not two.
     return re.sub(r"(?<= )(\{% [^%]*%\}) ", r"\1", line)

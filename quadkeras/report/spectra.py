@@ -13,19 +13,28 @@ from quadkeras.utils.typing import Array
 
 
 def eigenvalues(subject: Subject, center: Array | None) -> tuple[Image, list[complex], int]:
-    """At `center`: the figure, one of each pair with the least damped first, and how many grow."""
+    """Linearise the model at `center`, or at the origin if that is None, and draw its eigenvalues.
+
+    Returns:
+        The figure; the eigenvalues, with one of each conjugate pair and the least damped first;
+        and how many of all have a positive real part.
+    """
     field = midway_field(subject.system)
-    matrix = field.jacobian(np.zeros(field.n) if center is None else center)
-    values = np.linalg.eigvals(matrix)
-    real = np.where(abs(values.real) > ROUNDING * abs(values).max(), values.real, 0.0)
-    order = [k for k in np.argsort(-real, kind="stable") if values[k].imag >= 0]
+    point = np.zeros(field.n) if center is None else center
+    jacobian = field.jacobian(point)
+    values = np.linalg.eigvals(jacobian)
+    is_above_rounding = abs(values.real) > ROUNDING * abs(values).max()
+    real = np.where(is_above_rounding, values.real, 0.0)
+    least_damped_first = np.argsort(-real, kind="stable")
+    listed = [complex(real[k], values[k].imag) for k in least_damped_first if values[k].imag >= 0]
     growing = int((real > 0).sum())
     alt = f"The eigenvalues in the complex plane, {growing} with a positive real part."
-    listed = [complex(real[k], values[k].imag) for k in order]
-    return embedded(plots.eigenvalues(matrix), 3.5, alt), listed, growing
+    image = embedded(plots.eigenvalues(jacobian), 3.5, alt)
+    return image, listed, growing
 
 
 def singular_values(values: list[float]) -> Image:
+    """Draw the singular values over the largest, in falling order."""
     ratios = np.sort(values)[::-1] / max(values)
     figure, panel = new_panel()
     panel.semilogy(np.arange(len(ratios)) + 1, ratios, "o-", color=MODEL, markersize=3, lw=1.1)

@@ -19,7 +19,10 @@ class Subject:
     Attributes:
         kept: the metadata that `solve` wrote. Its data stay true if the model is trained further.
         measured: the same, or nothing if the weights have changed since.
-        trials: forecasts of the given data, of which those in `tried` had a start.
+        trials: the forecasts of the given data.
+        tried: those of `trials` whose run had a start.
+        hidden: the number of hidden states.
+        terms: the number of coefficients that are not 0.
         coverage: the percentage of the fitted data in the basin, rounded down so that 100 is all.
     """
 
@@ -29,48 +32,54 @@ class Subject:
                 f"Expected a Solution, but got a {type(solution).__name__}. Wrap a model in "
                 "quadkeras.Solution(model), or open a file with quadkeras.load."
             )
-        self.solution, self.data = solution, data
-        self.system, self.proof, self.basis = solution.system, solution.certificate, solution._basis
-        metadata = solution.model.metadata
-        self.kept: dict[str, Any] = metadata if "weights" in metadata else {}
-        self.measured = solution._measured
-        self.trials: list[Trial] = [] if data is None else try_runs(solution, data)
-        self.names = solution.names or (data.names if data else None)
-        self.grid = solution.grid or (data.grid if data else None)
-        self.tried = [trial for trial in self.trials if trial.record]
-        self.predictor, self.layout = solution._predictor, solution.model.layout
+        self.solution = solution
+        self.system = solution.system
+        self.proof = solution.certificate
+        self.basis = solution._basis
+        self.predictor = solution._predictor
+        self.layout = solution.model.layout
         self.hidden = self.predictor.hidden
         self.terms = int(np.count_nonzero(self.system.coefficients))
         self.is_local = self.proof.kind.startswith("local")
+
+        metadata = solution.model.metadata
+        self.kept: dict[str, Any] = metadata if "weights" in metadata else {}
+        self.measured = solution._measured
         share = self.measured.get("basin_coverage")
         self.coverage = None if share is None or self.proof.kind == "none" else int(100 * share)
 
+        self.data = data
+        self.trials: list[Trial] = [] if data is None else try_runs(solution, data)
+        self.tried = [trial for trial in self.trials if trial.record]
+        self.names = solution.names or (data.names if data else None)
+        self.grid = solution.grid or (data.grid if data else None)
+
     def decoded(self, z: Array, columns: Array) -> Array:
-        """Some of the user's states at the system's, with no input."""
+        """Return some `columns` of the user's states at the system's states `z`, with no input."""
         return excerpts.decoded(self.basis, z[:, : self.basis.n], columns)
 
     @property
     def basin(self) -> float | None:
         """The level of a local proof's basin, if that is finite."""
-        return (
-            self.proof.basin_level if self.is_local and self.proof.basin_level != np.inf else None
-        )
+        if not self.is_local or self.proof.basin_level == np.inf:
+            return None
+        return self.proof.basin_level
 
     @property
     def warnings(self) -> list[str]:
-        """The solution's own, and those about the given runs. Runs that share one are together."""
-        runs: dict[str, list[str]] = {}
+        """The solution's warnings, and the given runs'. Runs that share one are named together."""
+        runs_by_note: dict[str, list[str]] = {}
         for trial in self.trials:
             for note in trial.notes:
-                runs.setdefault(note, []).append(str(trial.run + 1))
-        given = [
-            f"{'Given run' if len(ks) == 1 else 'Each of the given runs'} {', '.join(ks)}: {note}."
-            for note, ks in runs.items()
-        ]
-        return [*self.solution.warnings, *given]
+                runs_by_note.setdefault(note, []).append(str(trial.run + 1))
+        messages = list(self.solution.warnings)
+        for note, runs in runs_by_note.items():
+            opening = "Given run" if len(runs) == 1 else "Each of the given runs"
+            messages.append(f"{opening} {', '.join(runs)}: {note}.")
+        return messages
 
     def state(self, k: int) -> str:
-        """The name of one of the user's states."""
+        """Return the name of one of the user's states."""
         if self.names:
             return self.names[k]
         return self.grid._label(k) if self.grid else f"x{k + 1}"
@@ -78,30 +87,48 @@ class Subject:
     @cached_property
     def variables(self) -> list[str]:
         """The names of the system's coordinates, then of the inputs and parameters."""
-        model, own = self.solution.model, self.system.names
-        if own is None:
-            measured = self.names if model.encoder is None else None
-            if self.basis.reduces:  # x1 would read as the user's first state
-                measured = tuple(default_names("z", self.basis.n, model.drive_names))
-            measured = measured or tuple(symbols(None, self.basis.n))
-            own = (*measured, *default_names("h", self.hidden, measured))
-        return all_names(own, model.layout, model.drive_names)
+        model = self.solution.model
+        coordinates = self.system.names
+        if coordinates is None:
+            measured = self._measured_names()
+            coordinates = (*measured, *default_names("h", self.hidden, measured))
+        return all_names(coordinates, model.layout, model.drive_names)
+
+    def _measured_names(self) -> tuple[str, ...]:
+        """Return names for the measured coordinates of a system that has none of its own."""
+        model = self.solution.model
+        if self.basis.reduces:  # x1 would read as the user's first state.
+            return tuple(default_names("z", self.basis.n, model.drive_names))
+        if model.encoder is None and self.names:
+            return tuple(self.names)
+        return tuple(symbols(None, self.basis.n))
 
     @cached_property
     def clouds(self) -> dict[str, Array]:
         """Samples of the data in the system's coordinates, by where they come from."""
-        fitted, example = self.kept.get("cloud"), self.kept.get("example")
-        if not fitted and example and self.solution.model.encoder is None:
-            fitted = example["states"] if len(example["columns"]) == self.system.n else None
-        found = {
-            "fitted data": np.array(fitted or [], float),
+        sources = {
+            "fitted data": self._fitted_samples(),
             "given data": np.array([z for trial in self.trials for z in trial.cloud]),
         }
-        n = self.system.n
-        whole = {
-            key: z[np.isfinite(z).all(axis=1)] for key, z in found.items() if z.shape[1:] == (n,)
-        }
-        return {key: z for key, z in whole.items() if z.size}
+        clouds = {}
+        for source, z in sources.items():
+            if z.shape[1:] != (self.system.n,):
+                continue
+            complete = z[np.isfinite(z).all(axis=1)]
+            if complete.size:
+                clouds[source] = complete
+        return clouds
+
+    def _fitted_samples(self) -> Array:
+        """Return the samples that the model keeps, or else its kept run if that has every state."""
+        cloud = self.kept.get("cloud")
+        if cloud:
+            return np.array(cloud, float)
+        example = self.kept.get("example")
+        has_no_basis = self.solution.model.encoder is None
+        if example and has_no_basis and len(example["columns"]) == self.system.n:
+            return np.array(example["states"], float)
+        return np.empty(0)
 
     @cached_property
     def samples(self) -> Array | None:

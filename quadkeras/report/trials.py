@@ -17,7 +17,13 @@ from quadkeras.systems import SimulationError
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
-_RUNS, _DRAWN_SAMPLES, _CLOUD_SAMPLES = 12, 1500, 500
+# The most runs that are forecast.
+_RUNS = 12
+# The most samples and states of a run that are drawn against time.
+_DRAWN_SAMPLES = 1500
+_DRAWN_STATES = 4
+# The most samples, of all runs together, that are drawn beside the proven set.
+_CLOUD_SAMPLES = 500
 # The most values of a run that are read at once.
 _VALUES = 5_000_000
 
@@ -27,6 +33,7 @@ class Trial:
     """One given run and its forecast.
 
     Attributes:
+        run: its index in the data.
         record: like a forecast that a model keeps. `None` if the run has no start. Its `last`
             is the last time that both reach, with all states of the data and of the forecast.
         cloud: a few samples in the system's coordinates.
@@ -44,6 +51,7 @@ class Trial:
 
     @property
     def span(self) -> float:
+        """The length of time that the forecast covers."""
         return float(np.ptp(self.record["times"])) if self.record else 0.0
 
 
@@ -51,85 +59,143 @@ def try_runs(solution: FittedModel, data: Trajectories) -> list[Trial]:
     """Forecast some evenly spread runs of `data`, each from its first complete sample."""
     check_data(solution, data)
     runs = spread(len(data), _RUNS).tolist()
-    return [_try(solution, data, run, _CLOUD_SAMPLES // len(runs)) for run in runs]
+    return [_try_run(solution, data, run, _CLOUD_SAMPLES // len(runs)) for run in runs]
 
 
 def forecast_path(
     predictor: Predictor, start: Array, times: Array, **drives: Any
 ) -> tuple[Array, Array, str | None]:
-    """The system's states and the basis's coordinates, NaN from where they fail, and why."""
-    count, failure = len(times), None
-    z, y = (np.full((count, n), np.nan) for n in (len(start), predictor.basis.n))
+    """Simulate as far along `times` as the model gets.
+
+    Args:
+        predictor: the model.
+        start: `(n,)`, the system's state at `times[0]`.
+        times: `(T,)`.
+        **drives: `inputs` and `parameters`, each of which may be None.
+
+    Returns:
+        The system's states `(T, n)` and the basis's coordinates `(T, r)`, both NaN from where the
+        simulation fails; and why it failed, or None.
+    """
+    z = np.full((len(times), len(start)), np.nan)
+    y = np.full((len(times), predictor.basis.n), np.nan)
     if drives["inputs"] is not None:  # Samples on all of `times` would not fit a shorter try.
         drives["inputs"] = Signal(drives["inputs"], times, predictor.interpolation)
+    failure = None
+    count = len(times)
     while count:
         try:
             z[:count], y[:count] = predictor.path(start, times[:count], **drives)
             break
         except SimulationError as error:
-            how = "diverged" if error.diverged else "could not be continued"
-            failure = failure or f"{how} at time {error.time:.6g}"
-            reached = int(np.searchsorted(times, error.time)) if np.isfinite(error.time) else 0
-            count = reached if 0 < reached < count == len(times) else count // 2
+            if failure is None:
+                how = "diverged" if error.diverged else "could not be continued"
+                failure = f"{how} at time {error.time:.6g}"
+            count = _shorter_try(times, count, error.time)
     return z, y, failure
 
 
-def _try(solution: FittedModel, data: Trajectories, run: int, cloud_size: int) -> Trial:
-    x, t, block = data.states[run], data.times[run], max(_VALUES // data.n_states, 2)
-    if (start := start_of(solution._predictor, data, run)) is None:
+def _shorter_try(times: Array, count: int, failure_time: float) -> int:
+    """Return how many times to try after `count` failed: first up to the failure, then half."""
+    was_first_try = count == len(times)
+    if was_first_try and np.isfinite(failure_time):
+        reached = int(np.searchsorted(times, failure_time))
+        if 0 < reached < count:
+            return reached
+    return count // 2
+
+
+def _try_run(solution: FittedModel, data: Trajectories, run: int, cloud_size: int) -> Trial:
+    """Forecast one run, and keep what the page needs of it."""
+    predictor = solution._predictor
+    basis = solution._basis
+    x = data.states[run]
+    t = data.times[run]
+    start = start_of(predictor, data, run)
+    if start is None:
         return Trial(run, notes=["it has no complete sample to start from, so it is left out"])
-    (first, z0), basis, predictor = start, solution._basis, solution._predictor
-    compared, drawn = (first + spread(len(t) - first, most) for most in (block, _DRAWN_SAMPLES))
-    rows, truth = np.union1d(compared, drawn), np.asarray(x[compared], float)
-    z, y, failure = forecast_path(predictor, z0, t[rows], **drives_of(data, run))
-    at, cloud = rows.searchsorted(compared), basis.encode(truth)
-    whole = np.flatnonzero(complete(cloud))
-    cloud = cloud[some := whole[spread(len(whole), cloud_size)]]
+    first, z0 = start
+
+    # Some of the run's rows are compared, and some are drawn. One simulation serves both.
+    row_count = len(t) - first
+    compared = first + spread(row_count, max(_VALUES // data.n_states, 2))
+    drawn = first + spread(row_count, _DRAWN_SAMPLES)
+    simulated = np.union1d(compared, drawn)
+    truth = np.asarray(x[compared], float)
+    z, y, failure = forecast_path(predictor, z0, t[simulated], **drives_of(data, run))
+    z_compared = z[simulated.searchsorted(compared)]
+    y_compared = y[simulated.searchsorted(compared)]
+    y_drawn = y[simulated.searchsorted(drawn)]
+
+    cloud = _cloud(solution, truth, z_compared, y_compared, cloud_size)
+    record: dict[str, Any] = {"run": run, "misfit": None, "error": None}
+    if not failure:
+        record |= scores(basis, truth, y_compared, solution.grid)
+    columns = basis._shown(_DRAWN_STATES)
+    record["times"] = t[drawn]
+    record["columns"] = columns
+    record["states"] = excerpts.cells(x, drawn, columns)
+    record["forecast"] = excerpts.decoded(basis, y_drawn, columns)
+    has_data = ~np.isnan(truth).all(axis=1)
+    in_both = np.flatnonzero(complete(y_compared) & has_data)
+    if len(in_both):
+        last = in_both[-1]
+        record["last"] = (t[compared[last]], truth[last].copy(), basis.decode(y_compared[last]))
+
+    notes = _forecast_notes(predictor, failure) + _beyond_proof(solution, z0, data[run])
+    return Trial(run, record, cloud, failure, notes, thinned=len(compared) < row_count)
+
+
+def _cloud(solution: FittedModel, truth: Array, z: Array, y: Array, size: int) -> Array:
+    """Return up to `size` complete samples of `truth`, in the system's coordinates.
+
+    `z` and `y` are the forecast at the same times, as from `forecast_path`.
+    """
+    basis = solution._basis
+    encoded = basis.encode(truth)
+    complete_rows = np.flatnonzero(complete(encoded))
+    rows = complete_rows[spread(len(complete_rows), size)]
+    observation = solution.model.observation
+    if not observation or observation.is_direct:
+        return encoded[rows]
     # The data hold neither the hidden states nor the inputs' part: those are the model's own.
-    if (seen := solution.model.observation) and not seen.is_direct:
-        own = z[at[some]]
-        cloud = np.hstack([cloud + own[:, : basis.n] - y[at[some]], own[:, basis.n :]])
-    lost = {"misfit": None, "error": None}
-    columns = basis._shown(4)
-    record = {
-        "run": run,
-        **(lost if failure else scores(basis, truth, y[at], solution.grid)),
-        "times": t[drawn],
-        "columns": columns,
-        "states": excerpts.cells(x, drawn, columns),
-        "forecast": excerpts.decoded(basis, y[rows.searchsorted(drawn)], columns),
-    }
-    if len(known := np.flatnonzero(complete(y[at]) & ~np.isnan(truth).all(axis=1))):
-        k = known[-1]
-        record["last"] = t[compared[k]], truth[k].copy(), basis.decode(y[at[k]])
-    notes = [f"its forecast {failure}"] * bool(failure)
+    measured = encoded[rows] + z[rows, : basis.n] - y[rows]
+    hidden = z[rows, basis.n :]
+    return np.hstack([measured, hidden])
+
+
+def _forecast_notes(predictor: Predictor, failure: str | None) -> list[str]:
+    """Return the warnings about the forecast that `predictor` has just made."""
+    notes = []
+    if failure:
+        notes.append(f"its forecast {failure}")
     if predictor.watch and predictor.watch.met:
         notes.append(
             f"its forecast met the guard at time {min(predictor.watch.met):.6g}, and from there on "
             "no longer follows the fitted equations"
         )
-    notes += _beyond_proof(solution, z0, data[run])
-    return Trial(run, record, cloud, failure, notes, len(compared) < len(t) - first)
+    return notes
 
 
 def _beyond_proof(solution: FittedModel, start: Array, run: Trajectories) -> list[str]:
-    proof, notes = solution.certificate, list[str]()
-    if proof.guard:
-        return notes
+    """Return a warning for each way in which the proof does not cover `run`."""
+    proof = solution.certificate
+    if proof.guard:  # That proof covers every start and every drive.
+        return []
+    notes = []
     if proof.kind == "positive" and (start < 0).any():
         notes.append("it starts below 0, where nothing is proven")
-    if (
-        proof.Q is not None
-        and proof.basin_level is not None
-        and not proof.V(start) < proof.basin_level
-    ):
-        notes.append("it starts outside the proven basin")
-    inputs, parameters = ranges(run)
-    if proof.input_bound and (np.abs(inputs).max(axis=1) > proof.input_bound).any():
+    if proof.Q is not None and proof.basin_level is not None:
+        is_in_basin = proof.V(start) < proof.basin_level
+        if not is_in_basin:
+            notes.append("it starts outside the proven basin")
+    input_ranges, parameter_ranges = ranges(run)
+    if proof.input_bound and (np.abs(input_ranges).max(axis=1) > proof.input_bound).any():
         notes.append("its inputs are larger than those that the proof covers")
-    if proof.kind == "positive" and any(low < 0 for low, _ in inputs):
+    if proof.kind == "positive" and any(low < 0 for low, _ in input_ranges):
         notes.append("its inputs go below 0, where nothing is proven")
-    pairs = zip(parameters, solution.model.layout.parameters, strict=True)
-    if any(not low <= value <= high for (value, _), (low, high) in pairs):
+    values = [value for value, _ in parameter_ranges]  # In one run, each has one value.
+    pairs = zip(values, solution.model.layout.parameters, strict=True)
+    if not all(low <= value <= high for value, (low, high) in pairs):
         notes.append("its parameters lie outside the fitted range, where nothing is proven")
     return notes
