@@ -95,12 +95,15 @@ def holds_new_model(target, go):
 
 
 def kill_fits():
-    seconds, finished = run(fit("new.keras", "global"))[1], 0
     run(fit("old.keras", "local"))
+    # The quicker of two, since compiling or a busy moment would put most kills after the end.
+    seconds = min(run(fit("new.keras", "global"))[1] for _ in range(2))
+    finished = 0
     shutil.copy("old.keras", "out.keras")
     kills = 0
     while kills < KILLS or Path("out.checkpoint").exists():
-        delay = rng.uniform(0, seconds / 2) if kills < KILLS else None
+        # Loading takes the first half of the time, before any step is stored.
+        delay = rng.uniform(0, 0.8 * seconds) if kills < KILLS else None
         kills += run(fit("out.keras", "global"), delay)[0]
         if content("out.keras") != content("old.keras"):
             run(partial(holds_new_model, "out.keras"))

@@ -101,7 +101,10 @@ class Signed(Stepping):
         return x
 
     def _implicit_euler(self, x: Tensor, h: Tensor, drive: Tensor) -> Tensor:
-        """Return `x + (I − h J)⁻¹ h f`: one linearly implicit Euler step."""
+        """Return `x + (I − h J)⁻¹ h f`: one linearly implicit Euler step.
+
+        Where a state grows, `eliminated` raises its pivot to 1, so that it steps explicitly.
+        """
         drives = [] if drive is None else [drive]
         eye = np.eye(self.layout.n, dtype=x.dtype.as_numpy_dtype)
         matrix = eye - tf.expand_dims(h, 2) * self.field.jacobian(x, drives)
