@@ -119,12 +119,13 @@ class TermLibrary:
         """
         dtype = np.result_type(x, 1.0 if drives is None else drives)
         products = Products(self.factors, self.n + self.drives, x.shape[:-1], dtype)
-        variables = np.moveaxis(products.variables, 0, -1)
+        first_axis_last = (*range(1, x.ndim), 0)  # `np.moveaxis` takes longer than all the rest
+        variables = products.variables.transpose(first_axis_last)
         variables[..., : self.n] = x
         if self.drives:
             assert drives is not None
             variables[..., self.n :] = drives
-        return np.moveaxis(products.update(), 0, -1)
+        return products.update().transpose(first_axis_last)
 
     def names(self, symbols: Sequence[str], power: str = "{}^{}", times: str = " ") -> list[str]:
         """Return the terms' names, such as `p u x^2`. That of the constant is empty.
@@ -266,17 +267,17 @@ class Products:
     ) -> None:
         self._padded = np.ones((1 + count, *points), dtype)
         self.variables = self._padded[1:]
-        self._places = np.ascontiguousarray(factors.T)
-        self._gathered = np.empty((*self._places.shape, *points), dtype)
-        self._terms = self._gathered[0]
-        self._later_factors = list(self._gathered[1:])
+        self._first, *self._later = np.ascontiguousarray(factors.T)
+        self._terms = np.empty((len(factors), *points), dtype)
+        self._factor = np.empty_like(self._terms)
 
     def update(self) -> Array:
         """Return the terms `(size, *points)`. The next call writes over them."""
         # In any other mode, NumPy would gather into a buffer first.
-        self._padded.take(self._places, 0, self._gathered, "clip")
-        for factor in self._later_factors:
-            np.multiply(self._terms, factor, self._terms)
+        self._padded.take(self._first, 0, self._terms, "clip")
+        for places in self._later:
+            self._padded.take(places, 0, self._factor, "clip")
+            self._terms *= self._factor
         return self._terms
 
 

@@ -142,15 +142,17 @@ class _Subspace:
         windows = self._windows
         squared_weights = np.mean(self.objective.weights**2, axis=2, keepdims=True)
         terms = self.layout.features(self._paths, windows.drives[:, :, 0, 1])
-        durations = windows.steps.sum(axis=2, keepdims=True)
-        integrals = np.cumsum(terms * durations, axis=1)
+        # In place, since these are the largest arrays of the fit.
+        terms *= windows.steps.sum(axis=2, keepdims=True)
+        integrals = np.cumsum(terms, axis=1, out=terms)
 
         # The inverse of each start's curvature. It is 0 for known starts, so that they stay.
         numerator = 0.0 if self.objective.tied is None else 1.0
         self._start_variances = numerator / (squared_weights.sum(axis=1) + _TINY)
         self._mean_integrals = self._start_variances * np.sum(squared_weights * integrals, axis=1)
 
-        design = np.sqrt(squared_weights) * (integrals - self._mean_integrals[:, None])
+        design = integrals - self._mean_integrals[:, None]
+        design *= np.sqrt(squared_weights)
         design = design.reshape(-1, self.layout.size)
         self._gram = design.T @ design
         least_ridge = self.solver.least_ridge * self._gram.diagonal().mean()
