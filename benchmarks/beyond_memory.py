@@ -28,7 +28,7 @@ LAYOUTS = ("h5", "snapshots.h5", "npy", "states-by-time.npy")
 IN_PYTHON = """
 import json, sys, time
 import numpy as np, quadkeras as qk
-from quadkeras.api.projecting import in_coordinates
+from quadkeras.api.preparing import in_coordinates
 
 path, rank, step, axis, output = sys.argv[1:]
 start = time.perf_counter()

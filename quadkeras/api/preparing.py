@@ -1,17 +1,18 @@
 """From a problem's data to the scaled runs that algorithms fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from quadkeras.api.problem import Problem
-from quadkeras.api.projecting import in_coordinates
+from quadkeras.coordinates.projection import squares
 from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import solve_gram
 from quadkeras.fitting.grading import guessed, with_slope_weights
 from quadkeras.fitting.regression import Regression, equations
-from quadkeras.fitting.runs import Runs, complete, typical_step
+from quadkeras.fitting.runs import Drive, Run, Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.smoothing import is_rough, penalties_of, with_guesses
@@ -113,6 +114,31 @@ def prepare(
     if runs[0].slope_weights is not None:  # the unit of time is that of its quick beginning
         validator = replace(validator, longest=np.inf)
     return Prepared(runs, scaling, whole, rough, kept, held, validator)
+
+
+def in_coordinates(problem: Problem) -> Iterator[Run]:
+    """Yield the runs to fit, not yet scaled. Without a basis, they share the data's arrays."""
+    data = problem._data
+    projections = problem._projected()
+    for k, (states, times) in enumerate(zip(data.states, data.times, strict=True)):
+        if projections is None:
+            slopes = data.derivatives[k] if data.derivatives else None
+            run = Run(states, times, slopes, norms=squares(states))
+        else:
+            projected = projections[k]
+            run = Run(projected.z, times, projected.slopes, projected.lost, projected.norms)
+        extra_terms = problem._layout.extra_terms
+        yield replace(run, drive=_drive_of(problem, k), index=k, extra_terms=extra_terms)
+
+
+def _drive_of(problem: Problem, k: int) -> Drive | None:
+    """Return the inputs and parameters of run `k`, or None if the problem has neither."""
+    if problem._layout.is_plain:
+        return None
+    data = problem._data
+    inputs = data.inputs[k] if data.inputs else None
+    parameters = None if data.parameters is None else data.parameters[k]
+    return Drive(problem._layout, inputs, parameters)
 
 
 def _has_common_unit(problem: Problem) -> bool:

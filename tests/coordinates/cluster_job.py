@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from distributed.utils import get_mp_context
 
 import quadkeras as qk
-from quadkeras.api.projecting import in_coordinates
+from quadkeras.api.preparing import in_coordinates
 from quadkeras.coordinates import pod
 from quadkeras.data.streaming import plans
 from quadkeras.utils import limits

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
 
 import quadkeras as qk
-from quadkeras.api.projecting import in_coordinates
+from quadkeras.api.preparing import in_coordinates
 from quadkeras.coordinates import pod
 from quadkeras.coordinates.projection import misses, project
 from quadkeras.data.streaming import passes, plans, stores
