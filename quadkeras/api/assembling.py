@@ -19,6 +19,7 @@ from quadkeras.fitting.runs import some_states
 from quadkeras.fitting.statistics import observed
 from quadkeras.layers import Operators, Unconstrained
 from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.observation import Observation
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
@@ -46,9 +47,7 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
     scaling = data.scaling
     models = task.search.models
     system = fit.system if scaling.unmix is None else transform(fit.system, scaling.mix)
-    stretches = task.search.validator.parts(task.search.level)[-1]
-    forecasts = fit.forecast(stretches, 1e-5)
-    observation = observed(data.runs, stretches, forecasts, fit.observation)
+    observation = outcome.observation or _observation_from_forecasts(task, fit, data)
     substeps = substeps_for(fit.system, data.runs, observation)
     decoding = decoding_of(problem, data, outcome)
 
@@ -83,6 +82,13 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
             solution = guarded(solution, [run.x for run in data.whole], problem.data)
     record(solution, outcome, problem, data, decoding)
     return solution
+
+
+def _observation_from_forecasts(task: Task, fit: Fit, data: Prepared) -> Observation:
+    """Estimate the noise and the drift of a fit that has no likelihood, from its errors."""
+    stretches = task.search.validator.parts(task.search.level)[-1]
+    forecasts = fit.forecast(stretches, 1e-5)
+    return observed(data.runs, stretches, forecasts, fit.observation)
 
 
 def _is_spoiled(task: Task, fit: Fit, held: System) -> bool:

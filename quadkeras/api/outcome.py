@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.systems.observation import Observation
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class Outcome:
         notes: for the solution to show, where nothing is wrong.
         record: further entries for the solution's summary.
         explained: whether one of the `warnings` gives the cause of a poor fit.
+        observation: with the noise that the likelihood has chosen, in scaled units. None if no
+            noise was fitted, as for clean data.
+        is_disturbed: whether that noise has disturbances or a load, and then explains the data.
+        covariance: of the scaled system's coefficients, flattened, or of a sparse one's nonzero
+            ones. None if there is no likelihood to take it from.
     """
 
     task: Task
@@ -30,3 +37,6 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     record: dict[str, Any] = field(default_factory=dict)
     explained: bool = False
+    observation: Observation | None = None
+    is_disturbed: bool = False
+    covariance: Array | None = None

@@ -1,6 +1,6 @@
 """Operators, basis and certificate as plain arrays and text, alike in `.npz`, `.mat` and HDF5."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from io import BytesIO
 from typing import Any
 
@@ -10,6 +10,7 @@ from quadkeras.coordinates import Basis
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.io.operators.reading import UNGUARDED
 from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.observation import arrays_of
 from quadkeras.systems.terms import QuadraticOperators
 from quadkeras.utils.export_marks import VERSION_KEY
 
@@ -36,7 +37,7 @@ def operator_fields(model: Snapshot) -> dict[str, Any]:
     fields = {
         VERSION_KEY: model.format_version,
         **_operators(model.system),
-        **(asdict(model.observation) if model.is_observed else {}),
+        **(arrays_of(model.observation) if model.is_observed else {}),
         "shift": basis.shift,
         "vectors": basis.vectors,
         "mass": basis.mass,

@@ -1,7 +1,6 @@
 """Writing a model in any format, whole or not at all."""
 
 import warnings
-from dataclasses import asdict
 from typing import Any
 
 import tensorflow as tf
@@ -15,6 +14,7 @@ from quadkeras.export.operator_writing import operator_bytes, operator_fields
 from quadkeras.export.saved_model import write_saved_model
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.io.operators.reading import UNGUARDED
+from quadkeras.systems.observation import arrays_of
 from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import atomic_file, atomic_folder
 
@@ -126,7 +126,7 @@ def _description(
         **model.labels(),
     }
     if not model.observation.is_direct:
-        parts = asdict(model.observation)
+        parts = arrays_of(model.observation)
         description["observation"] = {name: part.tolist() for name, part in parts.items()}
     if model.guard is not None:
         description["guard"] = model.guard.to_dict()

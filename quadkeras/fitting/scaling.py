@@ -8,7 +8,7 @@ from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, RelativeNoise, SlowNoise
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
@@ -160,7 +160,7 @@ class Scaling:
         r = seen.measured
         M = whole.scale[:, None] * whole.mix
         inputs = layout.drive_scales[: len(layout.inputs)]
-        return Observation(
+        observation = Observation(
             M[:r, :r] @ seen.feedthrough / inputs,
             seen.delay,
             whole.undo(seen.mean),
@@ -168,6 +168,19 @@ class Scaling:
             np.sqrt(M[:r, :r] ** 2 @ seen.noise**2),
             M**2 @ seen.drift / self.time,
         )
+        # Only smooth data are whitened, so the further kinds of noise never mix.
+        if seen.relative is not None:
+            zero = self.undo(seen.relative.zero)
+            observation = replace(observation, relative=RelativeNoise(seen.relative.share, zero))
+        if seen.coloured is not None:
+            deviation = seen.coloured.deviation * self.scale
+            coloured = SlowNoise(deviation, seen.coloured.time * self.time)
+            observation = replace(observation, coloured=coloured)
+        if seen.load is not None:
+            deviation = seen.load.deviation * whole.scale / self.time
+            load = SlowNoise(deviation, seen.load.time * self.time)
+            observation = replace(observation, load=load)
+        return observation
 
     def states(self, z: Array) -> Array:
         """Return the scaled form of the system's own states."""

@@ -1,11 +1,12 @@
 """What a saved model, operator file or proof may declare."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import OPTIONAL_NOISE, Observation
 from quadkeras.utils.limits import Refusal
 
 MAX_STATES = 300
@@ -66,8 +67,9 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
         The observation, with its own float64 copies of the arrays.
     """
     try:
-        arrays = {name: np.array(part, np.float64) for name, part in dict(fields).items()}
-        observation = Observation(**arrays)
+        given = {name: part for name, part in dict(fields).items() if part is not None}
+        arrays = {name: np.array(part, np.float64) for name, part in given.items()}
+        observation = Observation(**arrays)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         names = ", ".join(Observation.__annotations__)
         raise Refusal(f"An observation must hold arrays of numbers named {names}.") from None
@@ -84,9 +86,11 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
         "covariance": (n, n),
         "noise": (measured,),
         "drift": (n,),
+        "relative": (2, measured),
+        "coloured": (2, measured),
+        "load": (2, n),
     }
-    for name in Observation.__annotations__:
-        array = arrays[name]
+    for name, array in arrays.items():
         if array.shape != shapes[name] or not np.isfinite(array).all():
             raise Refusal(
                 f"The observation's {name} must be finite and of shape {shapes[name]}, for {n} "
@@ -98,7 +102,10 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
     for array in (observation.delay, observation.noise, observation.drift, variances):
         if (array < 0).any():
             raise Refusal("The observation's delay, noise, drift and variances must be at least 0.")
-    return observation
+    optional = {
+        name: kind(*arrays[name]) for name, kind in OPTIONAL_NOISE.items() if name in arrays
+    }
+    return replace(observation, **optional)
 
 
 def _check_limit(count: int, limit: int, what: str) -> None:

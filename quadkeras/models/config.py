@@ -1,7 +1,6 @@
 """A `QuadraticModel` as the config in a `.keras` file, and back."""
 
 import json
-from dataclasses import asdict
 from typing import Any
 
 import keras
@@ -11,7 +10,7 @@ from quadkeras.io.saved_limits import check_version
 from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.drives import checked_layout
 from quadkeras.systems.guard import GuardField
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, arrays_of
 
 # The attributes that JSON holds as they are.
 _PLAIN_ATTRIBUTES = (
@@ -48,7 +47,7 @@ def config_of(model: Any) -> dict[str, Any]:
         "metadata": json.dumps(model.metadata),
     }
     if model.observation is not None:
-        arrays = asdict(model.observation)
+        arrays = arrays_of(model.observation)
         config["observation"] = {name: array.tolist() for name, array in arrays.items()}
     if model.guard is not None:
         config["guard"] = model.guard.numbers.to_dict()

@@ -1,12 +1,40 @@
 """How a system's states show in its measurements."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
+
+
+class RelativeNoise(NamedTuple):
+    """White sensor noise whose deviation is `share × |y − zero|`, for the noise-free reading `y`.
+
+    Attributes:
+        share: `(r,)`.
+        zero: `(r,)`, the reading at which it vanishes.
+    """
+
+    share: Array
+    zero: Array
+
+
+class SlowNoise(NamedTuple):
+    """Independent Ornstein–Uhlenbeck processes of mean 0, each of which forgets its past.
+
+    Over a time `h`, a value is multiplied by `a = exp(−h / time)`, and gains a random part of the
+    variance `deviation² (1 − a²)`. Where a record begins, its variance is `deviation²`.
+
+    Attributes:
+        deviation: of each process. It is 0 where there is none.
+        time: each one's correlation time, which is above 0.
+    """
+
+    deviation: Array
+    time: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +45,22 @@ class Observation:
     `y` holds its coordinates. The system itself is driven by `u(t − delay)` too, and before its
     first sample an input is taken to have had that sample's value.
 
+    With its noise, and with the system's right-hand side `f`, the model is
+
+        z' = f(z, u) + load + disturbances
+        y = z[:r] + D u + coloured noise + white noise + relative noise
+
     Attributes:
         feedthrough: `D`, `(r, k)` for `k` inputs.
         delay: `(k,)`, each input's dead time.
         mean: `(n,)`, with `covariance` `(n, n)`: those of the states in the training runs, which
             are the prior of a state estimate.
-        noise: `(r,)`, the deviation of each measurement's noise.
-        drift: `(n,)`, the variance that the model's own error adds to each state in unit time.
+        noise: `(r,)`, the deviation of each measurement's white noise.
+        drift: `(n,)`, the variance that each state gains in unit time, from white disturbances or
+            from the model's own error.
+        relative: further white noise in the `r` measurements, which grows with the reading.
+        coloured: noise in the `r` measurements that is correlated in time.
+        load: what drifts in the rates of the `n` states.
     """
 
     feedthrough: Array
@@ -32,6 +69,9 @@ class Observation:
     covariance: Array
     noise: Array
     drift: Array
+    relative: RelativeNoise | None = None
+    coloured: SlowNoise | None = None
+    load: SlowNoise | None = None
 
     @property
     def measured(self) -> int:
@@ -47,6 +87,15 @@ class Observation:
     def is_direct(self) -> bool:
         """Whether the measurements are just the states, and the inputs act at once."""
         return not (self.hidden or self.feedthrough.any() or self.delay.any())
+
+
+# The kinds of noise that an observation may lack, by its attributes' names.
+OPTIONAL_NOISE = {"relative": RelativeNoise, "coloured": SlowNoise, "load": SlowNoise}
+
+
+def arrays_of(observation: Observation) -> dict[str, Array]:
+    """Return an observation's parts by name. Optional noise has a row for each field."""
+    return {name: np.array(part) for name, part in vars(observation).items() if part is not None}
 
 
 def deviations(observation: Observation) -> Array:
