@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from quadkeras.utils.threads import blas_threads, in_threads, shares
+from quadkeras.utils.threads import _libraries, blas_threads, in_threads, shares
 
 
 @pytest.fixture
@@ -42,8 +42,11 @@ def test_threads_keep_the_order_and_numpys_rule_on_overflow(eight_cores):
 
 def test_limits_that_end_in_any_order_restore_the_first_count():
     def counts():
-        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+        # Other tests may have loaded a BLAS that was built without threads, as SCS's is.
+        threaded = [each for each in libraries.info() if each.get("threading_layer") != "disabled"]
+        return {each["num_threads"] for each in threaded}
 
+    libraries = _libraries()
     first, second = blas_threads(1), blas_threads(2)
     with threadpool_limits(3, "blas"):
         first.__enter__()
