@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms.task import Fit
 from quadkeras.api import causes
 from quadkeras.api.decoding import Decoding
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.replay import Forecasters
 from quadkeras.api.solution import Solution
-from quadkeras.api.verdict import Replay, Verdict, tolerance
+from quadkeras.api.verdict import Verdict, tolerance
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
 from quadkeras.fitting.runs import Run, Runs, complete
@@ -55,11 +55,10 @@ def record(
     predictor = solution._predictor
     data = problem.data
 
-    replay = Replay(predictor, fitted.scaling)
-    verdict = Verdict.of(replay, fitted, decoding)
-    has_held_out = bool(fitted.held) and outcome.tested is not None
-    tested = outcome.tested if has_held_out else None
-    errors, held_out_misfit = _forecast_errors(verdict, replay, tested)
+    forecasters = Forecasters(predictor, fitted, outcome)
+    verdict = Verdict.of(forecasters, decoding)
+    has_held_out = forecasters.tested is not None
+    errors, held_out_misfit = _forecast_errors(verdict, forecasters, decoding)
 
     warnings = [
         *causes.of_drives(problem),
@@ -85,16 +84,24 @@ def record(
     basis = decoding.basis or solution._basis
     singular_values = basis.singular_values
     example = excerpts.example(data, state_runs, basis)
-    if predictor.hidden:
-        example["start"] = replay.start(longest(fitted.runs)).tolist()
+    if forecasters.replay.estimating.observation is not None:
+        example["start"] = forecasters.replay.starts([longest(fitted.runs)])[0].tolist()
     class_errors = {name: listed(error) for name, error in outcome.class_errors.items()}
+    is_noisy = fitted.rough or outcome.observation is not None
+    horizon = verdict.horizon * fitted.scaling.time
+    prediction = {
+        "horizon": horizon,
+        "reason": verdict.reason,
+        "free_misfit": listed(verdict.free_misfit),
+    }
 
     model.metadata = {
         **errors,
         **outcome.record,
         "misfit": listed(verdict.misfit),
-        "noise_misfit": verdict.noise if fitted.rough else None,
-        "chaos": {"horizon": verdict.horizon * fitted.scaling.time} if verdict.level else None,
+        "noise_misfit": verdict.noise if is_noisy else None,
+        "chaos": {"horizon": horizon} if verdict.reason == "chaos" else None,
+        "prediction": prediction if verdict.reason else None,
         "held_out": has_held_out,
         "class_errors": class_errors or None,
         "warnings": warnings,
@@ -112,7 +119,7 @@ def record(
 
 
 def _forecast_errors(
-    verdict: Verdict, replay: Replay, tested: Fit | None
+    verdict: Verdict, forecasters: Forecasters, decoding: Decoding
 ) -> tuple[dict[str, Any], float]:
     """Forecast the held-out parts, or the training runs if there are none, and measure the errors.
 
@@ -123,8 +130,10 @@ def _forecast_errors(
         The metadata's entries, whose errors are relative to the data's norm; and the misfit on the
         held-out parts, which is relative to their motion, or 0 without `tested`.
     """
-    validator = verdict.validator
-    scaling = replay.scaling
+    validator = decoding.tested(verdict.validator)
+    scaling = forecasters.data.scaling
+    tested = forecasters.tested
+    replay = forecasters.returned
     groups = validator.parts(verdict.level)
     rtol = tolerance(validator, verdict.level, validator.rtol)
 
@@ -134,7 +143,7 @@ def _forecast_errors(
         held_out_misfit = 0.0
     else:
         parts = groups[0]
-        paths = _worse_paths(validator, parts, tested.forecast(parts, rtol), replay(parts, rtol))
+        paths = _worse_paths(validator, parts, tested(parts, rtol), replay(parts, rtol))
         held_out_misfit = validator.misfit(parts, paths)
 
     squared_errors = scaling.unit**2 * validator.squares(parts, paths)
@@ -146,7 +155,7 @@ def _forecast_errors(
 
     if np.isinf(relative_errors).all():
         # They were integrated together, so one that diverges makes all fail.
-        saved = [_first_diverging(replay if tested is None else tested.forecast, parts)]
+        saved = [_first_diverging(tested or replay, parts)]
     else:
         saved = _median_and_worst(relative_errors)
 

@@ -61,7 +61,7 @@ def of_fit(
 
     if misfit == np.inf:
         warnings.append('The model diverges on the data\'s own starts. Try stability="bounded".')
-    elif misfit > POOR:
+    elif (verdict.projection_error if verdict.reason else misfit) > POOR:
         class_to_blame = bool(about_class) and problem._stability != "auto"
         explained = outcome.explained or bool(about_inputs) or class_to_blame
         warnings.append(_poor_fit_warning(problem, data, verdict, explained))
@@ -121,17 +121,10 @@ def _basis_or_noise_cause(verdict: Verdict) -> str | None:
             "spent on the mean. Try a higher rank, POD(rank, center=True) or quadratic=True."
         )
 
-    from_smooth_starts = (verdict.smoothed_misfit, verdict.balanced_misfit)
-    if min(from_smooth_starts) < 1.5 * noise and misfit < 2 * noise:
+    if misfit < 1.5 * noise:
         return (
             f"Noise accounts for {noise:.2g}, so the model may be better than that, but "
             "these data cannot show it. Add runs, and start forecasts with `forecast`."
-        )
-    if max(from_smooth_starts) < max(POOR, misfit / 2):
-        return (
-            "Their first samples are noisy: from smoothed starts it misses "
-            f"{verdict.smoothed_misfit:.2g}. Use `forecast`, which estimates a start from several "
-            "samples."
         )
     return None
 

@@ -1,117 +1,63 @@
-"""How well the returned model reproduces the training runs in free simulation.
+"""How well the returned model predicts its training runs, as far as those can be predicted.
 
 Errors are misfits: the root-mean-square error divided by the data's motion, which is their
 root-mean-square distance from each run's own mean.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from quadkeras.algorithms.estimator.starts import sensor_noise
 from quadkeras.api.decoding import Decoding
 from quadkeras.api.preparing import Prepared
+from quadkeras.api.replay import Forecasters
 from quadkeras.fitting.chaos import chaos, longest
-from quadkeras.fitting.free_runs import simulate
-from quadkeras.fitting.runs import Run, Runs, complete, past_length
-from quadkeras.fitting.scaling import Scaling
-from quadkeras.fitting.validator import Validator
-from quadkeras.results.predictor import Predictor
-from quadkeras.systems import SimulationError
+from quadkeras.fitting.horizon import ErrorGrowth, Horizon
+from quadkeras.fitting.runs import Runs, some_states, spread
+from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.systems.driven import layout_of
-from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
 
 # Chaos magnifies the integrator's error, which must not pass for the model's.
 _TIGHT_RTOL = 1e-9
 # The tolerance may rise to this share of the basis's projection error, which then hides it.
 _RTOL_PER_PROJECTION_ERROR = 1e-4
-# No tighter tolerance than this is asked of the integrator.
-_SMALLEST_RTOL = 1e-10
-# At most so many stretches are simulated, and so many samples of each are compared.
-_MOST_STRETCHES = 1024
+# At most so many whole runs or shorter stretches are simulated, and so many samples compared.
+_MOST_RUNS = 1024
+_MOST_STRETCHES = 128
 _MOST_SAMPLES = 2000
-# A misfit of up to this multiple of the noise is explained by the noise.
-_NOISE_FACTOR = 1.5
+# The growth of errors is followed over this many entries of Jacobians, or samples if that is more,
+# from the uncertainty of this many starts.
+_JACOBIAN_ENTRIES = 2**20
+_FEWEST_JACOBIANS = 512
+_TYPICAL_STARTS = 8
 
 
 @dataclass(frozen=True)
-class Replay:
-    """A forecaster of scaled runs that simulates a solution just as its user would.
+class HorizonRules:
+    """When a model is judged on less than whole runs.
 
     Attributes:
-        predictor: the solution's model, with its basis and its guard.
-        scaling: the map between the scaled runs and the basis's coordinates.
-        from_first_sample: start at each run's first sample, and not on the smooth curve through
-            noisy ones. Hidden states are always estimated from the first few samples.
+        lost: a forecast has lost track once its misfit, beyond the noise, is above this.
+        tiny_error: if an error of this share of the motion grows that far, or the start's own
+            does, then the model cannot be expected to replay a run.
+        small_error: the horizon ends where one of this share would, on top of the start's own.
+        noise_margin: a right model's misfit may be this many times the noise,
+        expected_margin: and beyond the noise, this many times what is expected of it.
+        persistence: beyond the noise, it must be below this share of a constant forecast's.
     """
 
-    predictor: Predictor
-    scaling: Scaling
-    from_first_sample: bool = False
-
-    def start(self, run: Run) -> Array:
-        """Return the initial state for `run`, in the system's own coordinates."""
-        predictor = self.predictor
-        if predictor.hidden:
-            count = past_length(run, predictor.system.n)
-            past = self.scaling.undo(run.x[:count])
-            return predictor.estimate(past, run.clock, **_drive_arguments(run))[0]
-
-        use_sample = self.from_first_sample and complete(run.x[0])
-        measured = self.scaling.undo(run.x[0] if use_sample else run.guess[0])
-        inputs = _sampled_inputs(run[:1].delayed(predictor.delay))
-        first_input = None if inputs is None else inputs[0]
-        return predictor.allowed(predictor.states_of(measured, first_input))
-
-    def __call__(self, parts: Runs, rtol: float) -> list[Array]:
-        """Simulate each part, and return its scaled measurements. Divergence gives infinities."""
-        # The tolerance is a share of a state's size, and an offset may be most of that.
-        relative_offset = abs(self.scaling.offset / self.scaling.scale).max()
-        rtol = max(rtol / max(relative_offset, 1.0), _SMALLEST_RTOL)
-
-        # The search's quick integrator knows no guard, and keeps no offset's digits.
-        if self.predictor.watch or self.predictor.system._field.origin.any():
-            return self._with_full_integrator(parts, rtol)
-        return self._with_quick_integrator(parts, rtol)
-
-    def _with_full_integrator(self, parts: Runs, rtol: float) -> list[Array]:
-        paths = []
-        for part in parts:
-            drives = _drive_arguments(part)
-            try:
-                _, measured = self.predictor.path(self.start(part), part.clock, **drives, rtol=rtol)
-            except SimulationError:
-                return [np.full(each.x.shape, np.inf) for each in parts]
-            paths.append(self.scaling.states(measured))
-        return paths
-
-    def _with_quick_integrator(self, parts: Runs, rtol: float) -> list[Array]:
-        predictor = self.predictor
-        # `simulate` starts at the first row of `smooth`. This system is in the user's time.
-        runs = [
-            replace(part.delayed(predictor.delay), t=part.clock, smooth=self.start(part)[None])
-            for part in parts
-        ]
-        paths = simulate(predictor.system, runs, rtol, MAX_STEPS)
-        return [
-            self.scaling.states(predictor.measured(path, _sampled_inputs(run)))
-            for path, run in zip(paths, runs, strict=True)
-        ]
+    lost: float = 0.2
+    tiny_error: float = 1e-4
+    small_error: float = 0.02
+    noise_margin: float = 1.2
+    expected_margin: float = 1.5
+    persistence: float = 0.7
 
 
-def _sampled_inputs(run: Run) -> Array | None:
-    """Return the inputs at the run's samples, in the user's units, or None if it has none."""
-    if run.drive is None or run.drive.signal is None:
-        return None
-    return run.drive.signal(run.clock)
-
-
-def _drive_arguments(run: Run) -> dict[str, Any]:
-    """Return the run's inputs and parameters as keyword arguments for a `Predictor`."""
-    if run.drive is None:
-        return {"inputs": None, "parameters": None}
-    return {"inputs": run.drive.signal, "parameters": run.drive.parameters}
+_RULES = HorizonRules()
 
 
 @dataclass(frozen=True)
@@ -120,13 +66,14 @@ class Verdict:
 
     Attributes:
         validator: measures errors in those units, on held-out parts too.
-        level: the index of the validator's horizon: 0 for whole runs, and more only for chaos.
+        level: the index of the validator's horizon: 0 for whole runs, and 1 if there is a `reason`.
         horizon: the median length of a simulated stretch, in scaled time.
-        misfit: when simulations start at the runs' first samples.
-        smoothed_misfit: when they start on the smooth curves through noisy samples.
+        misfit: over that horizon, from estimated starts.
         balanced_misfit: likewise, but with states in different units counted alike.
+        free_misfit: that of a free simulation of whole runs. At level 0 it is the `misfit`.
         noise: the part of the misfit that no model can remove.
         projection_error: the part of `noise` that is due to the basis.
+        reason: why whole runs cannot be predicted: "chaos", "instability" or "disturbances".
         statistics_error: for chaos, how many standard deviations the long-run statistics are off.
             It is 0 if they agree well enough.
     """
@@ -135,10 +82,11 @@ class Verdict:
     level: int
     horizon: float
     misfit: float
-    smoothed_misfit: float
     balanced_misfit: float
+    free_misfit: float
     noise: float
     projection_error: float
+    reason: str | None = None
     statistics_error: float = 0.0
 
     @property
@@ -147,28 +95,37 @@ class Verdict:
         return max(self.misfit, self.balanced_misfit)
 
     @classmethod
-    def of(cls, replay: Replay, data: Prepared, decoding: Decoding) -> "Verdict":
-        """Measure the model on whole runs, or on shorter stretches if the data are chaotic.
+    def of(cls, forecasters: Forecasters, decoding: Decoding) -> "Verdict":
+        """Measure the model on whole runs, or over the horizon at which they can be predicted.
 
-        No model can follow a long chaotic run. So if this one loses track, the longest horizon
-        over which it keeps track counts, provided that the data and the model do show chaos.
+        The shorter horizon counts only if the model loses track of whole runs, its own growth of
+        errors says that it must, it predicts well up to there, and the data bear out the reason.
         """
-        validators = _validators(data, decoding)
-        validator = validators.held_out
-        over_whole_runs = _measure(replay, validators, level=0, noisy=data.rough)
-        misfit = over_whole_runs.misfit
-        loses_track = validator.lost < misfit < np.inf
-        if not loses_track or misfit <= _NOISE_FACTOR * over_whole_runs.noise:
-            return over_whole_runs
+        data = forecasters.data
+        validator = _in_user_units(data)
+        whole = _Trial.of(forecasters.replay, forecasters, decoding, validator, level=0)
+        if whole.keeps_track(_RULES.lost):
+            return whole.verdict
+        limit = _predictable(forecasters)
+        if limit is None or limit.horizon.steps >= validator.horizons[0]:
+            return whole.verdict
 
-        for level in range(1, len(validator.horizons)):
-            shorter = _measure(replay, validators, level, noisy=data.rough)
-            if shorter.worst_misfit <= max(validator.lost, _NOISE_FACTOR * shorter.noise):
-                statistics_error = _chaos_statistics_error(replay, data.runs, shorter.horizon)
-                if statistics_error is None:
-                    break
-                return replace(shorter, statistics_error=statistics_error)
-        return over_whole_runs
+        steps = (validator.horizons[0], limit.horizon.steps)
+        validator = replace(validator, steps=steps, count=_MOST_STRETCHES)
+        shorter = _Trial.of(forecasters.returned, forecasters, decoding, validator, level=1)
+        allowed = max(_RULES.lost, _RULES.expected_margin * limit.horizon.error)
+        if not (shorter.keeps_track(allowed) and shorter.beats_persistence()):
+            return whole.verdict
+
+        verdict = replace(shorter.verdict, free_misfit=whole.verdict.misfit)
+        if not limit.is_sensitive:
+            return replace(verdict, reason="disturbances")
+        statistics_error = _chaos_statistics_error(forecasters)
+        if statistics_error is not None:
+            return replace(verdict, reason="chaos", statistics_error=statistics_error)
+        if _may_be_held_by_feedback(forecasters, whole):
+            return replace(verdict, reason="instability")
+        return whole.verdict
 
 
 def tolerance(validator: Validator, level: int, least: float) -> float:
@@ -177,70 +134,152 @@ def tolerance(validator: Validator, level: int, least: float) -> float:
     return float(np.clip(negligible, least, validator.resolution))
 
 
-@dataclass(frozen=True)
-class _Validators:
-    """Three ways to measure the returned model. Each sees it through a decoder.
-
-    Attributes:
-        held_out: in the user's units, through the decoder that was fitted without held-out parts.
-        training: in the user's units, on the training runs alone.
-        balanced: with states in different units counted alike.
-    """
-
-    held_out: Validator
-    training: Validator
-    balanced: Validator
-
-
-def _validators(data: Prepared, decoding: Decoding) -> _Validators:
+def _in_user_units(data: Prepared) -> Validator:
+    """Return the validator of whole runs and held-out parts, in the user's units."""
     scaling = data.scaling
-    to_user_units = scaling.mix * scaling.scale * scaling.reach / scaling.unit
-    validator = Validator(
+    return Validator(
         data.runs,
         data.held,
         data.runs,
-        to_user_units,
+        scaling.mix * scaling.scale * scaling.reach / scaling.unit,
         longest=np.inf,
-        count=_MOST_STRETCHES,
-        # 0 means all samples, which the estimation of hidden states needs.
-        samples=_MOST_SAMPLES if data.validator.samples else 0,
+        count=_MOST_RUNS,
+        samples=_MOST_SAMPLES,
         emphasised=False,
     )
-    return _Validators(
-        held_out=decoding.tested(validator),
-        training=decoding.final(replace(validator, held=[])),
-        balanced=decoding.final(replace(validator, weights=np.diag(scaling.weights))),
-    )
 
 
-def _measure(replay: Replay, validators: _Validators, level: int, noisy: bool) -> Verdict:
-    """Simulate the training runs in stretches of the horizon `level`, and return the misfits."""
-    training = validators.training
-    parts = training.parts(level)[0]
-    rtol = tolerance(training, level, _TIGHT_RTOL)
+@dataclass(frozen=True)
+class _Trial:
+    """Forecasts of the training runs at one horizon.
 
-    from_smooth_starts = replay(parts, rtol)
-    from_first_samples = from_smooth_starts
-    if noisy and not replay.predictor.hidden:
-        from_first_samples = replace(replay, from_first_sample=True)(parts, rtol)
+    Attributes:
+        verdict: their misfits.
+        parts: the stretches, with `paths` their forecasts.
+        balanced: measures them with states in different units counted alike.
+        balanced_noise: the noise in that measure.
+    """
 
-    return Verdict(
-        validator=validators.held_out,
-        level=level,
-        horizon=float(np.median([part.t[-1] - part.t[0] for part in parts])),
-        misfit=training.misfit(parts, from_first_samples),
-        smoothed_misfit=training.misfit(parts, from_smooth_starts),
-        balanced_misfit=validators.balanced.misfit(parts, from_smooth_starts),
-        noise=training.noise(level),
-        projection_error=training.floor(level),
-    )
+    verdict: Verdict
+    parts: Runs
+    paths: list[Array]
+    balanced: Validator
+    balanced_noise: float
+
+    @classmethod
+    def of(
+        cls,
+        forecast: Forecaster,
+        forecasters: Forecasters,
+        decoding: Decoding,
+        validator: Validator,
+        level: int,
+    ) -> "_Trial":
+        """Forecast the training runs in stretches of the `validator`'s horizon `level`."""
+        training = decoding.final(replace(validator, held=[]))
+        weights = np.diag(forecasters.data.scaling.weights)
+        balanced = decoding.final(replace(validator, held=[], weights=weights))
+        parts = training.parts(level)[0]
+        paths = forecast(parts, tolerance(training, level, _TIGHT_RTOL))
+
+        noise_free = _off_by_the_noise(forecasters, parts)
+        misfit = training.misfit(parts, paths)
+        verdict = Verdict(
+            validator=validator,
+            level=level,
+            horizon=float(np.median([part.t[-1] - part.t[0] for part in parts])),
+            misfit=misfit,
+            balanced_misfit=balanced.misfit(parts, paths),
+            free_misfit=misfit,
+            # The noise is only an estimate, and a model that does better shows it to be too high.
+            noise=min(training.misfit(parts, noise_free), misfit),
+            projection_error=min(training.floor(level), misfit),
+        )
+        return cls(verdict, parts, paths, balanced, balanced.misfit(parts, noise_free))
+
+    def keeps_track(self, allowed: float) -> bool:
+        """Say whether the misfits, beyond the noise, are at most `allowed` in both measures."""
+        verdict = self.verdict
+        pairs = [(verdict.misfit, verdict.noise), (verdict.balanced_misfit, self.balanced_noise)]
+        margin = _RULES.noise_margin
+        return all(misfit <= np.hypot(allowed, margin * noise) for misfit, noise in pairs)
+
+    def beats_persistence(self) -> bool:
+        """Say whether the forecasts are clearly better than staying at their starts."""
+        constants = [np.broadcast_to(path[0], path.shape) for path in self.paths]
+        squared_noise = self.balanced_noise**2
+        of_constants = self.balanced.misfit(self.parts, constants) ** 2 - squared_noise
+        of_model = self.verdict.balanced_misfit**2 - squared_noise
+        return of_model < _RULES.persistence**2 * of_constants
 
 
-def _chaos_statistics_error(replay: Replay, runs: Runs, horizon: float) -> float | None:
+def _off_by_the_noise(forecasters: Forecasters, parts: Runs) -> list[Array]:
+    """Return paths that miss the parts by as much as the true states do."""
+    observation = forecasters.outcome.observation
+    if observation is None:
+        return [np.nan_to_num(np.where(np.isnan(part.guess), part.x, part.guess)) for part in parts]
+    noise = sensor_noise(observation)
+    return [np.nan_to_num(part.x) + noise for part in parts]
+
+
+class _Limit(NamedTuple):
+    """Why whole runs cannot be predicted, and how far ahead they can.
+
+    Attributes:
+        horizon: with the error that is expected there.
+        is_sensitive: whether the error of a start alone grows too large. If not, disturbances do.
+    """
+
+    horizon: Horizon
+    is_sensitive: bool
+
+
+def _predictable(forecasters: Forecasters) -> _Limit | None:
+    """Return the limit of prediction if the model is right, or None if whole runs are within it."""
+    data = forecasters.data
+    estimating = forecasters.replay.estimating
+    system = estimating.system
+    runs = estimating.along(data.runs, max(_JACOBIAN_ENTRIES // system.n**2, _FEWEST_JACOBIANS))
+    observation = estimating.observation
+    drift = np.zeros(system.n) if observation is None else observation.drift
+    weights = data.scaling.weights / np.sqrt(data.validator.motion)
+    growth = ErrorGrowth.of(system, runs, drift, weights)
+
+    run = longest(data.runs)
+    stretches = [run[row:] for row in spread(len(run), _TYPICAL_STARTS + 2)[1:-1]]
+    start = estimating.start_covariance(stretches or [run])
+    variances = np.diag(some_states(runs).var(axis=0))
+    tiny = _RULES.tiny_error**2 * variances
+    horizon = growth.horizon(start + _RULES.small_error**2 * variances, _RULES.lost)
+    if horizon is None or growth.horizon(start + tiny, _RULES.lost) is None:
+        return None
+
+    # Disturbances blur the start too, which must not pass for the system's own sensitivity.
+    own_error = tiny if drift.any() else start + tiny
+    is_sensitive = growth.horizon(own_error, _RULES.lost, disturbed=False) is not None
+    return _Limit(horizon, is_sensitive)
+
+
+def _chaos_statistics_error(forecasters: Forecasters) -> float | None:
     """Return how far the model's long-run statistics are off, or None if there is no chaos."""
-    predictor = replay.predictor
-    run = longest(runs)
-    scaling = replay.scaling.padded(predictor.system.n)
+    predictor = forecasters.predictor
+    run = longest(forecasters.data.runs)
+    scaling = forecasters.data.scaling.padded(predictor.system.n)
     system = scaling.scaled(predictor.system, layout_of(predictor.system))
-    start = scaling.states(replay.start(run))
-    return chaos(system, run.delayed(predictor.delay), start, horizon)
+    start = scaling.states(forecasters.replay.starts([run])[0])
+    return chaos(system, run.delayed(predictor.delay), start)
+
+
+def _may_be_held_by_feedback(forecasters: Forecasters, whole: _Trial) -> bool:
+    """Say whether the record may be that of an unstable plant, and the instability not the model's.
+
+    Only inputs can hold such a plant, and no linear model could then replay the record either.
+    """
+    if not whole.parts[0].layout.inputs:
+        return False
+    balanced = whole.balanced
+    for forecast in forecasters.linear():
+        paths = forecast(whole.parts, balanced.resolution)
+        if balanced.misfit(whole.parts, paths) <= np.hypot(balanced.telling, whole.balanced_noise):
+            return False
+    return True

@@ -26,7 +26,7 @@ class ChaosRules:
         rtol: the integrator's, far below that distance.
         min_log_growth: the perturbation must grow by e to this power at least. Along a cycle or a
             torus it grows only as the time does.
-        min_lyapunov_times: for how many the model must keep track of the data.
+        farthest: the model's long run must stay within this many times the data's size.
         stretches: how many of the model's stretches, each as long as the data, are compared.
         tolerance: how far, in standard deviations, each state's mean and standard deviation in the
             data may lie outside the range of those stretches.
@@ -40,7 +40,7 @@ class ChaosRules:
     perturbation: float = 1e-6
     rtol: float = 1e-9
     min_log_growth: float = 10.0
-    min_lyapunov_times: float = 0.25
+    farthest: float = 10.0
     stretches: int = 32
     tolerance: float = 0.3
     min_deviation: float = 0.1
@@ -53,17 +53,16 @@ _RECURRENCE_SAMPLES = 8192
 _TINY = 1e-300
 
 
-def chaos(system: System, run: Run, start: Array, horizon: float) -> float | None:
+def chaos(system: System, run: Run, start: Array) -> float | None:
     """Test for chaos, and compare the model's long-run statistics with the data's.
 
-    The data must not repeat, the model's largest Lyapunov exponent must be clearly positive, and
-    the model must follow the data for a good part of a Lyapunov time.
+    The data must not repeat, and the model's own long run must be bounded, with a largest Lyapunov
+    exponent that is clearly positive.
 
     Args:
         system: the model, in scaled units.
         run: the longest run, with its inputs as they act after any dead time.
         start: the system's state at that run's first sample.
-        horizon: for how long the model keeps track of the data, in scaled time.
 
     Returns:
         None if chaos is not shown. Otherwise by how many standard deviations the statistics
@@ -80,11 +79,12 @@ def chaos(system: System, run: Run, start: Array, horizon: float) -> float | Non
     if followed is None:
         return None
     path, log_growths = followed
+    if abs(path).max() > _RULES.farthest * np.nanmax(abs(run.x)):
+        return None
 
     # A transient amplifies too, so the first quarter of the segments does not count.
     settled = log_growths[len(log_growths) // 4 :]
-    exponent = np.mean(settled) * len(log_growths) / (long_run.t[-1] - long_run.t[0])
-    if sum(settled) < _RULES.min_log_growth or exponent * horizon < _RULES.min_lyapunov_times:
+    if sum(settled) < _RULES.min_log_growth:
         return None
     data_length = int((long_run.t - long_run.t[0]).searchsorted(data_duration))
     return _disagreement(run.x, path, data_length)

@@ -78,6 +78,7 @@ class Validator:
         weights: `W`, `(n, n)`, which multiplies the errors of the scaled states.
         longest: the longest horizon, in scaled time.
         shortest: the shortest horizon, in scaled time.
+        steps: the horizons, in sampling steps, if they are given outright.
         count: the most forecasts at one horizon.
         samples: the most samples of a forecast that are compared; 0 for all.
         emphasised: whether `Run.emphasis` applies, so that the small beginning of a growing run
@@ -93,6 +94,7 @@ class Validator:
     weights: Array
     longest: float = 400.0
     shortest: float = 1.0
+    steps: tuple[int, ...] = ()
     count: int = 64
     samples: int = 256
     emphasised: bool = True
@@ -104,6 +106,8 @@ class Validator:
     @cached_property
     def horizons(self) -> list[int]:
         """The lengths of the forecasts at each level, in sampling steps, longest first."""
+        if self.steps:
+            return list(self.steps)
         runs = [*self.held, *self.whole]
         horizons = [max(_steps_within(run, self.longest) for run in runs)]
         fewest_steps = max(self.shortest / typical_step(runs), _MIN_HORIZON)

@@ -26,6 +26,13 @@ from quadkeras.utils.typing import Array
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel
 
+# Why a fit was judged on less than whole runs, by the name that its record gives.
+REASONS = {
+    "chaos": "the data are chaotic",
+    "instability": "the plant is unstable",
+    "disturbances": "disturbances act on the plant",
+}
+
 
 class FittedModel:
     """The properties of a `Solution`, which its text, its report and its errors are made from.
@@ -102,8 +109,9 @@ class FittedModel:
     def misfit(self) -> float | None:
         """`‖simulated − x‖ / ‖x − mean‖` on the training runs: 1 is no better than a constant.
 
-        For chaotic data it is that of short forecasts, whose length printing gives. It is infinite
-        if the model diverges, and `None` unless the present weights come from `solve`.
+        On noisy data, the starts are estimated. For chaos, an unstable plant or disturbances, it is
+        that of short forecasts, whose length printing gives. It is infinite if the model diverges,
+        and `None` unless the present weights come from `solve`.
         """
         record = self._measured
         if "misfit" not in record:
@@ -275,6 +283,14 @@ class FittedModel:
         metadata = self.model.metadata
         is_current = metadata.get("weights") == fingerprint(self.model)
         return metadata if is_current else {}
+
+
+def prediction_of(record: dict[str, Any]) -> dict[str, Any] | None:
+    """Return a record's shorter `horizon`, its `reason` and the `free_misfit`, if it has one."""
+    chaos = record.get("chaos")
+    if chaos and "prediction" not in record:  # An older file knows no other reason.
+        return {"horizon": chaos["horizon"], "reason": "chaos"}
+    return record.get("prediction")
 
 
 def recorded_error(error: float | None) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.certificates import wording
 from quadkeras.data.trajectories import counted
 from quadkeras.results.excerpts import listed
-from quadkeras.results.fitted import FittedModel, recorded_error
+from quadkeras.results.fitted import REASONS, FittedModel, prediction_of, recorded_error
 from quadkeras.systems.naming import symbols
 
 # The most measurements whose feedthrough is spelled out.
@@ -25,6 +25,7 @@ def summary(solution: FittedModel) -> dict[str, Any]:
         "misfit": record.get("misfit"),
         "noise_misfit": record.get("noise_misfit"),
         "chaos": record.get("chaos"),
+        "prediction": prediction_of(record),
         "stability": solution.stability,
         "states": basis.n_states,
         "hidden": predictor.hidden,
@@ -126,15 +127,19 @@ def _heading(solution: FittedModel) -> str:
 def _misfit_sentence(misfit: float, record: dict[str, Any]) -> str:
     if misfit == np.inf:
         return "Misfit: infinite, since the model diverges on its training runs."
-    chaos = record.get("chaos")
-    if chaos:
-        how = f"on forecasts over a time of {chaos['horizon']:.3g}, since the data are chaotic"
+    prediction = prediction_of(record)
+    if prediction:
+        cause = REASONS[prediction["reason"]]
+        how = f"on forecasts over a time of {prediction['horizon']:.3g}, since {cause}"
     else:
         how = "replaying the training runs"
     sentence = f"Misfit: {misfit:.3g} of the data's motion, {how}."
     noise = record.get("noise_misfit")
     if noise:
-        sentence += f" Noise alone accounts for {noise:.2g}."
+        sentence += f" Noise alone accounts for {noise:.3g}."
+    if prediction and prediction["reason"] == "disturbances":
+        free_misfit = recorded_error(prediction["free_misfit"])
+        sentence += f" A free simulation of whole runs misses by {free_misfit:.3g}."
     return sentence
 
 

@@ -28,8 +28,8 @@ def onset(runs_of):
 def test_auto_is_not_deceived_by_a_model_that_follows_only_the_limit_cycle(onset):
     solution = solve(onset[0])
     assert solution.certificate.kind == "trapping"
-    # The first sample is mostly noise, so it sets the wrong phase.
-    assert all("first samples are noisy" in warning for warning in solution.warnings)
+    # The first sample is mostly noise, but the start is not taken from it.
+    assert solution.warnings == ()
     x, times = onset[1].states[0], onset[1].times[0]
     assert solution.error(qk.Trajectories(x[80:200], times[80:200])) < 0.05
 

@@ -69,18 +69,18 @@ def lorenz():
     return system, Run(system.simulate([-0.5, 0.5, 1.8], t), t, clock=t)
 
 
-def test_chaos_needs_a_chaotic_model_that_foresees_data_that_do_not_repeat(lorenz):
+def test_chaos_needs_a_chaotic_model_and_data_that_do_not_repeat(lorenz):
     system, run = lorenz
-    assert chaos(system, run, run.x[0], horizon=10) == 0
-    assert chaos(system, run, run.x[0], horizon=0.5) is None
+    assert chaos(system, run, run.x[0]) == 0
+    assert chaos(qk.QuadraticSystem(np.eye(3) / 40, np.zeros((3, 9))), run, run.x[0]) is None
     cycle = Run(np.column_stack([CIRCLE, CIRCLE[:, 0]]), T, clock=T)
-    assert chaos(system, cycle, run.x[0], horizon=10) is None
+    assert chaos(system, cycle, run.x[0]) is None
     neutral = qk.QuadraticSystem(
         np.zeros((3, 3)), np.outer([1, -2, 1], np.ones(9)) * np.eye(9)[[5, 2, 1]]
     )
-    assert chaos(neutral, run, run.x[0], horizon=10) is None
+    assert chaos(neutral, run, run.x[0]) is None
 
 
 def test_chaos_with_other_statistics_is_told(lorenz):
     system, run = lorenz
-    assert chaos(transform(system, 2.0), run, 2 * run.x[0], horizon=10) > 1
+    assert chaos(transform(system, 2.0), run, 2 * run.x[0]) > 1

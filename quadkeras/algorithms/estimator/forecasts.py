@@ -6,6 +6,7 @@ its dynamics differ: here they are the estimator's compiled RK4 steps, for all r
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,20 @@ from quadkeras.utils.typing import Array
 _SLACKS = (0.0, 0.0, 0.0, 0.0)
 
 
+class Smoothed(NamedTuple):
+    """The likeliest paths through a batch of runs. A shorter run stands still at its end.
+
+    Attributes:
+        states: `(samples, runs, n)`.
+        residuals: `(samples, runs, r)`, the measurements less the paths'. NaN where missing.
+        model: the smoother's.
+    """
+
+    states: Array
+    residuals: Array
+    model: StateSpace
+
+
 def forecaster(system: System, observation: Observation | None) -> Forecaster:
     """Return the function that forecasts stretches of scaled data with `system`.
 
@@ -38,20 +53,31 @@ def forecaster(system: System, observation: Observation | None) -> Forecaster:
     return partial(_forecast, system, observation)
 
 
+def smoothed_runs(system: System, observation: Observation, runs: Runs) -> Smoothed:
+    """Estimate the states along short scaled `runs`, whose inputs are delayed already."""
+    windows = _whole_windows(runs, _step(system, observation, runs))
+    lengths = np.array([len(run) for run in runs])
+    return _smoothed_beginnings(system, observation, runs, windows, lengths)
+
+
+def _step(system: System, observation: Observation, runs: Runs) -> float:
+    """Return half the RK4 step of training, so that a fit which leans on its error is found out."""
+    typical_states = likeliest(observation, some_states(runs))
+    return accurate_step(system, typical_states, 1e-3) / 2
+
+
 def _forecast(system: System, observation: Observation, parts: Runs, _rtol: float) -> list[Array]:
     """Forecast the measurements of each of `parts`. The steps are fixed, whatever the tolerance."""
-    runs = _delayed(parts, observation.delay)
-    typical_states = likeliest(observation, some_states(parts))
-    # Half the step of training, so that a fit which leans on RK4's error is found out.
-    step = accurate_step(system, typical_states, 1e-3) / 2
-    windows = _whole_windows(runs, step)
-    starts = _estimated_starts(system, observation, runs, windows)
+    runs = delayed_parts(parts, observation.delay)
+    windows = _whole_windows(runs, _step(system, observation, parts))
+    lengths = np.array([past_length(run, system.n) for run in runs])
+    starts = _smoothed_beginnings(system, observation, runs, windows, lengths).states[0]
     states = paths(system, windows._replace(starts=starts))
     forecasts = measure(observation, states, windows.inputs)
     return [forecast[: len(run)] for forecast, run in zip(forecasts, runs, strict=True)]
 
 
-def _delayed(parts: Runs, delay: Array) -> Runs:
+def delayed_parts(parts: Runs, delay: Array) -> Runs:
     """Give each of `parts` its inputs as they act, after their dead time."""
     if not delay.any():
         return parts
@@ -73,14 +99,13 @@ def _whole_windows(runs: Runs, max_step: float) -> Windows:
     return windows
 
 
-def _estimated_starts(
-    system: System, observation: Observation, runs: Runs, windows: Windows
-) -> Array:
-    """Estimate each run's first state `(runs, n)` from its first few samples.
+def _smoothed_beginnings(
+    system: System, observation: Observation, runs: Runs, windows: Windows, lengths: Array
+) -> Smoothed:
+    """Estimate the states at each run's first samples, of which it uses its one of `lengths`.
 
     `windows` are the `_whole_windows` of `runs`.
     """
-    lengths = np.array([past_length(run, system.n) for run in runs])
     count = lengths.max()
     # A past that is shorter than the longest stands still at its end, and is measured no more.
     is_past = np.arange(count)[:, None] < lengths
@@ -106,7 +131,8 @@ def _estimated_starts(
     # Once a pass moves the path by less than the noise, the next would change no score.
     tolerance = np.sqrt(model.sensor_noise.min())
     path = iterated_smoother(model, guess, _SLACKS, tolerance)
-    return observation.mean + unit * path[0]
+    states = observation.mean + unit * path
+    return Smoothed(states, measured - measure(observation, states), model)
 
 
 def _compiled_dynamics(
