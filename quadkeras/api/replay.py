@@ -1,9 +1,9 @@
 """The forecasters by which a fit is judged: the returned model, the tested one and a linear one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.validator import Forecaster
 from quadkeras.results.predictor import Predictor
 from quadkeras.systems import SimulationError
+from quadkeras.systems.driven import System
 from quadkeras.systems.observation import Observation
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
@@ -30,6 +31,15 @@ _SMALLEST_RTOL = 1e-10
 _WIDER_PRIOR = 100.0
 # With hidden states, the linear model is regressed on their estimates at this many samples.
 _REGRESSED_SAMPLES = 5000
+
+
+class _Place(NamedTuple):
+    """Which samples of which run a part is."""
+
+    run: int
+    first_time: float
+    last_time: float
+    samples: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +55,8 @@ class Replay:
     predictor: Predictor
     scaling: Scaling
     estimating: Estimating
+    # Each finite path so far, with its tolerance. A run that is held out whole is replayed twice.
+    _known: dict[_Place, tuple[float, Array]] = field(default_factory=dict, init=False, repr=False)
 
     def starts(self, parts: Runs) -> Array:
         """Return the initial states `(parts, n)`, in the system's own coordinates."""
@@ -54,6 +66,16 @@ class Replay:
 
     def __call__(self, parts: Runs, rtol: float) -> list[Array]:
         """Simulate each part, and return its scaled measurements. Divergence gives infinities."""
+        places = [_Place(part.index, part.clock[0], part.clock[-1], len(part)) for part in parts]
+        if all(place in self._known and self._known[place][0] <= rtol for place in places):
+            return [self._known[place][1] for place in places]
+        paths = self._simulated(parts, rtol)
+        for place, path in zip(places, paths, strict=True):
+            if np.isfinite(path[-1]).all():
+                self._known[place] = (rtol, path)
+        return paths
+
+    def _simulated(self, parts: Runs, rtol: float) -> list[Array]:
         # The tolerance is a share of a state's size, and an offset may be most of that.
         relative_offset = abs(self.scaling.offset / self.scaling.scale).max()
         rtol = max(rtol / max(relative_offset, 1.0), _SMALLEST_RTOL)
@@ -120,28 +142,46 @@ class Forecasters:
         tested = self.outcome.tested
         if tested is None or not self.data.held:
             return None
-        estimating = self._estimating(tested)
-        return tested.forecast if estimating.observation is None else estimating
+        return tested.forecast if self._rival.observation is None else self._rival
 
     def linear(self) -> Iterator[Forecaster]:
-        """Yield a linear model of the data that were not held out; if it grows, one that does not.
+        """Yield linear models of the data that were not held out, of which the best is to count.
 
-        A regression on the slopes of a nonlinear system may give a slight growth, which would make
-        it an unfairly poor rival.
+        They start where the tested fit does. A regression on the slopes of a nonlinear system may
+        give a slight growth, which would make it an unfairly poor rival, so that is also removed.
         """
-        fit = self.outcome.tested or self.outcome.fit
-        runs = self.data.kept
-        training = self.outcome.task.training
-        if fit.observation is not None and not fit.observation.is_direct:
-            unloaded = Estimating.of(fit.system, fit.observation, runs, is_disturbed=False)
-            runs = unloaded.along(runs, _REGRESSED_SAMPLES)
-        regression = training.regression if runs is training.runs else Regression.of(runs)
+        rival = self._rival
+        for system in self._linear_systems():
+            yield partial(rival.forecast_with, system)
+            damped = without_growth(system, self._mean_state)
+            if damped is not None:
+                yield partial(rival.forecast_with, damped)
 
-        system = linear_model(regression)
-        yield self._estimating(replace(fit, system=system))
-        damped = without_growth(system, some_states(runs).mean(axis=0))
-        if damped is not None:
-            yield self._estimating(replace(fit, system=damped))
+    def _linear_systems(self) -> list[System]:
+        """Regress on the data's slopes if all states are measured; with noise, on the fit's too.
+
+        The latter are free of noise, and give the fit itself if that is linear.
+        """
+        rival = self._rival
+        kept = self.data.kept
+        if rival.observation is not None and not rival.observation.is_direct:
+            regression = Regression.of(rival.along(kept, _REGRESSED_SAMPLES))
+            return [linear_model(regression, like=rival.system)]
+        training = self.outcome.task.training
+        regression = training.regression if training.runs is kept else Regression.of(kept)
+        if self.data.rough or rival.observation is not None:
+            return [linear_model(regression, like=rival.system), linear_model(regression)]
+        return [linear_model(regression)]
+
+    @cached_property
+    def _rival(self) -> Estimating:
+        """The tested fit, or else the returned one."""
+        return self._estimating(self.outcome.tested or self.outcome.fit)
+
+    @property
+    def _mean_state(self) -> Array:
+        observation = self._rival.observation
+        return some_states(self.data.kept).mean(axis=0) if observation is None else observation.mean
 
     def _estimating(self, fit: Fit) -> Estimating:
         observation = self._observation(fit)

@@ -155,7 +155,8 @@ class Solution(FittedModel):
     def error(self, data: Trajectories) -> float:
         """Simulate each run from its first complete sample, and measure the relative error.
 
-        With hidden states, a run's start is estimated from its first fifth, up to 50 samples.
+        With hidden states, or with noise and up to 14 states, a run's start is estimated from its
+        first fifth, up to 50 samples.
 
         Args:
             data: runs with the model's states, inputs and parameters.

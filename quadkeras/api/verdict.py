@@ -5,6 +5,7 @@ root-mean-square distance from each run's own mean.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from quadkeras.fitting.horizon import ErrorGrowth, Horizon
 from quadkeras.fitting.runs import Runs, some_states, spread
 from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.systems.driven import layout_of
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
 # Chaos magnifies the integrator's error, which must not pass for the model's.
@@ -68,6 +70,7 @@ class Verdict:
         validator: measures errors in those units, on held-out parts too.
         level: the index of the validator's horizon: 0 for whole runs, and 1 if there is a `reason`.
         horizon: the median length of a simulated stretch, in scaled time.
+        rtol: the integrator's relative tolerance.
         misfit: over that horizon, from estimated starts.
         balanced_misfit: likewise, but with states in different units counted alike.
         free_misfit: that of a free simulation of whole runs. At level 0 it is the `misfit`.
@@ -81,6 +84,7 @@ class Verdict:
     validator: Validator
     level: int
     horizon: float
+    rtol: float
     misfit: float
     balanced_misfit: float
     free_misfit: float
@@ -128,12 +132,6 @@ class Verdict:
         return whole.verdict
 
 
-def tolerance(validator: Validator, level: int, least: float) -> float:
-    """Return the integrator's relative tolerance for errors that are reported: `least` or more."""
-    negligible = _RTOL_PER_PROJECTION_ERROR * validator.floor(level)
-    return float(np.clip(negligible, least, validator.resolution))
-
-
 def _in_user_units(data: Prepared) -> Validator:
     """Return the validator of whole runs and held-out parts, in the user's units."""
     scaling = data.scaling
@@ -157,14 +155,19 @@ class _Trial:
         verdict: their misfits.
         parts: the stretches, with `paths` their forecasts.
         balanced: measures them with states in different units counted alike.
-        balanced_noise: the noise in that measure.
+        observation: with the noise that was fitted, if any was.
     """
 
     verdict: Verdict
     parts: Runs
     paths: list[Array]
     balanced: Validator
-    balanced_noise: float
+    observation: Observation | None
+
+    @cached_property
+    def balanced_noise(self) -> float:
+        """The noise in the balanced measure."""
+        return _noise(self.balanced, self.verdict.level, self.observation)
 
     @classmethod
     def of(
@@ -180,26 +183,31 @@ class _Trial:
         weights = np.diag(forecasters.data.scaling.weights)
         balanced = decoding.final(replace(validator, held=[], weights=weights))
         parts = training.parts(level)[0]
-        paths = forecast(parts, tolerance(training, level, _TIGHT_RTOL))
+        negligible = _RTOL_PER_PROJECTION_ERROR * training.floor(level)
+        rtol = float(np.clip(negligible, _TIGHT_RTOL, validator.resolution))
+        paths = forecast(parts, rtol)
 
-        noise_free = _off_by_the_noise(forecasters, parts)
+        observation = forecasters.outcome.observation
         misfit = training.misfit(parts, paths)
         verdict = Verdict(
             validator=validator,
             level=level,
             horizon=float(np.median([part.t[-1] - part.t[0] for part in parts])),
+            rtol=rtol,
             misfit=misfit,
             balanced_misfit=balanced.misfit(parts, paths),
             free_misfit=misfit,
             # The noise is only an estimate, and a model that does better shows it to be too high.
-            noise=min(training.misfit(parts, noise_free), misfit),
+            noise=min(_noise(training, level, observation), misfit),
             projection_error=min(training.floor(level), misfit),
         )
-        return cls(verdict, parts, paths, balanced, balanced.misfit(parts, noise_free))
+        return cls(verdict, parts, paths, balanced, observation)
 
     def keeps_track(self, allowed: float) -> bool:
         """Say whether the misfits, beyond the noise, are at most `allowed` in both measures."""
         verdict = self.verdict
+        if verdict.worst_misfit <= allowed:
+            return True
         pairs = [(verdict.misfit, verdict.noise), (verdict.balanced_misfit, self.balanced_noise)]
         margin = _RULES.noise_margin
         return all(misfit <= np.hypot(allowed, margin * noise) for misfit, noise in pairs)
@@ -213,13 +221,13 @@ class _Trial:
         return of_model < _RULES.persistence**2 * of_constants
 
 
-def _off_by_the_noise(forecasters: Forecasters, parts: Runs) -> list[Array]:
-    """Return paths that miss the parts by as much as the true states do."""
-    observation = forecasters.outcome.observation
+def _noise(validator: Validator, level: int, observation: Observation | None) -> float:
+    """Return the misfit of the true states: by the fitted noise, or else by the smooth curves."""
     if observation is None:
-        return [np.nan_to_num(np.where(np.isnan(part.guess), part.x, part.guess)) for part in parts]
+        return validator.noise(level)
+    parts = validator.parts(level)[0]
     noise = sensor_noise(observation)
-    return [np.nan_to_num(part.x) + noise for part in parts]
+    return validator.misfit(parts, [np.nan_to_num(part.x) + noise for part in parts])
 
 
 class _Limit(NamedTuple):

@@ -46,13 +46,13 @@ class Choice(NamedTuple):
 
     Attributes:
         final: the decoder that is fitted to all samples.
-        tested: the same without the held-out ones.
+        ridge: the index of its penalty.
         seen: the error of `final` on the simulations of the training runs.
         unseen: the error on held-out data.
     """
 
     final: Correction
-    tested: Correction
+    ridge: int
     seen: float
     unseen: float
 
@@ -108,13 +108,9 @@ class Remainder:
             replay: the model's simulations of the training runs.
             trial: the simulations of the held-out samples, by a model that has not seen them.
         """
-        known_rows = np.flatnonzero(self.known)
-        projected = self._usable(Path(known_rows, self.z[known_rows]))
+        samples = self._samples(replay)
         replay = self._usable(replay)
         trial = self._usable(trial)
-        samples = Path(
-            np.concatenate([projected.rows, replay.rows]), np.concatenate([projected.z, replay.z])
-        )
         training = samples.where(~held[samples.rows])
         if not (self.y.size and len(training.rows) and len(trial.rows) and len(replay.rows)):
             return None
@@ -139,15 +135,29 @@ class Remainder:
             best = weakest + int((unseen * seen)[weakest : best + 1].argmin())
         return Choice(
             final=self._correction(final[best]),
-            tested=self._correction(tested[best]),
+            ridge=best,
             seen=seen[best],
             unseen=unseen[best],
         )
+
+    def fitted_without(self, held: Array, replay: Path, ridge: int) -> Correction:
+        """Return the decoder for a `ridge` of a `Choice`, from the samples that are not `held`."""
+        samples = self._samples(replay)
+        training = samples.where(~held[samples.rows])
+        return self._correction(self._regressions(training)[ridge])
 
     def lost(self, correction: Correction, path: Path) -> Array:
         """Return each sample's squared error outside the basis, NaN where that is not `known`."""
         residuals = self.y[path.rows] - correction.amounts(path.z)
         return self.rest[path.rows] + np.sum(residuals**2, axis=1)
+
+    def _samples(self, replay: Path) -> Path:
+        """Return the samples to fit a decoder to: the projected ones, and the simulated."""
+        known_rows = np.flatnonzero(self.known)
+        projected = self._usable(Path(known_rows, self.z[known_rows]))
+        replay = self._usable(replay)
+        rows = np.concatenate([projected.rows, replay.rows])
+        return Path(rows, np.concatenate([projected.z, replay.z]))
 
     def _cross_validated(self, samples: Path, replay: Path) -> Array | float:
         """Return each ridge's relative error on replayed runs, when fitted to the other runs."""

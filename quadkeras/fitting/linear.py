@@ -7,13 +7,19 @@ from quadkeras.systems.driven import System, layout_of, midway_field, system_fro
 from quadkeras.utils.typing import Array
 
 
-def linear_model(regression: Regression) -> System:
-    """Return the system of constant and linear terms that best explains the slopes."""
+def linear_model(regression: Regression, like: System | None = None) -> System:
+    """Return the system of constant and linear terms that best explains some slopes.
+
+    Args:
+        regression: has the states, and the data's own slopes.
+        like: a system whose slopes at those states take the place of the data's.
+    """
     layout = regression.layout
     is_affine = layout.degrees.sum(axis=0) <= 1
-    gram = regression.gram[np.ix_(is_affine, is_affine)]
+    gram = regression.gram[:, is_affine]
+    moments = regression.moments[:, is_affine] if like is None else like.coefficients @ gram
     table = np.zeros_like(regression.moments)
-    table[:, is_affine] = np.linalg.lstsq(gram, regression.moments[:, is_affine].T)[0].T
+    table[:, is_affine] = np.linalg.lstsq(gram[is_affine], moments.T)[0].T
     return system_from(table, layout)
 
 

@@ -222,8 +222,11 @@ class Validator:
 
     def misfit(self, parts: Runs, paths: Sequence[Array]) -> float:
         """Return the root mean square error of the forecasts `paths`, over that of the motion."""
+        return self.relative(parts, self.squares(parts, paths).sum())
+
+    def relative(self, parts: Runs, squared_error: float) -> float:
+        """Return the misfit that a sum of squared errors over `parts` amounts to."""
         motion = sum(len(part) * self._motion_by_run[part.index] for part in parts)
-        squared_error = self.squares(parts, paths).sum()
         return float(np.sqrt(squared_error / max(motion, _TINY)))
 
     def squares(self, parts: Runs, paths: Sequence[Array]) -> Array:

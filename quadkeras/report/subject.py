@@ -8,7 +8,7 @@ import numpy as np
 from quadkeras.data import Trajectories
 from quadkeras.report.trials import Trial, try_runs
 from quadkeras.results import excerpts
-from quadkeras.results.fitted import FittedModel
+from quadkeras.results.fitted import FittedModel, prediction_of
 from quadkeras.systems.naming import all_names, default_names, symbols
 from quadkeras.utils.typing import Array
 
@@ -19,6 +19,7 @@ class Subject:
     Attributes:
         kept: the metadata that `solve` wrote. Its data stay true if the model is trained further.
         measured: the same, or nothing if the weights have changed since.
+        prediction: the shorter horizon that the fit was judged over, and why; or None.
         trials: the forecasts of the given data.
         tried: those of `trials` whose run had a start.
         hidden: the number of hidden states.
@@ -45,6 +46,7 @@ class Subject:
         metadata = solution.model.metadata
         self.kept: dict[str, Any] = metadata if "weights" in metadata else {}
         self.measured = solution._measured
+        self.prediction = prediction_of(self.measured)
         share = self.measured.get("basin_coverage")
         self.coverage = None if share is None or self.proof.kind == "none" else int(100 * share)
 

@@ -53,15 +53,16 @@ def example(data: Trajectories, reduced: Runs, basis: Basis) -> dict[str, Any]:
 
 
 def forecasts(
-    stretches: list[dict[str, Any]], data: Trajectories, basis: Basis
+    stretches: list[dict[str, Any]], data: Trajectories, basis: Basis, decoder: Basis
 ) -> list[dict[str, Any]]:
     """Put the validator's forecasts beside the data, in a few of the user's states.
 
     Args:
-        stretches: for each forecast its `run`, `times`, `error`, and `path` in the basis's
+        stretches: for each forecast its `run`, `times`, `error`, and `path` in the decoder's
             coordinates.
         data: the user's runs.
-        basis: decodes the paths, and chooses the states to keep.
+        basis: the model's, which chooses the states to keep.
+        decoder: decodes the paths.
 
     Returns:
         JSON, with an entry for each of `stretches`.
@@ -72,7 +73,7 @@ def forecasts(
         run = stretch["run"]
         rows = data.times[run].searchsorted(stretch["times"])
         measured = cells(data.states[run], rows, columns)
-        forecast = decoded(basis, np.array(stretch["path"], float), columns)
+        forecast = decoded(decoder, np.array(stretch["path"], float), columns)
         entry = {
             "run": run,
             "error": stretch["error"],

@@ -26,13 +26,6 @@ from quadkeras.utils.typing import Array
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel
 
-# Why a fit was judged on less than whole runs, by the name that its record gives.
-REASONS = {
-    "chaos": "the data are chaotic",
-    "instability": "the plant is unstable",
-    "disturbances": "disturbances act on the plant",
-}
-
 
 class FittedModel:
     """The properties of a `Solution`, which its text, its report and its errors are made from.
@@ -113,17 +106,32 @@ class FittedModel:
         that of short forecasts, whose length printing gives. It is infinite if the model diverges,
         and `None` unless the present weights come from `solve`.
         """
-        record = self._measured
-        if "misfit" not in record:
-            return None
-        return recorded_error(record["misfit"])
+        return self._recorded("misfit")
+
+    @property
+    def held_out_misfit(self) -> float | None:
+        """The `misfit` of forecasts of held-out data, by a fit and a basis that did not see them.
+
+        If the returned model forecasts them clearly worse, it is that one's. It is infinite if they
+        diverged. It is `None` if no data were held out, if the weights have changed since, and for
+        a file from a release that did not record it.
+        """
+        return self._recorded("held_out_misfit")
+
+    @property
+    def linear_misfit(self) -> float | None:
+        """The `held_out_misfit` of a linear model with the same states, inputs and training data.
+
+        It is `None` where `held_out_misfit` is, and if no linear model could be fitted.
+        """
+        return self._recorded("linear_misfit")
 
     @property
     def held_out_error(self) -> float | None:
-        """The relative error of forecasts of held-out data, made before the refit on all data.
+        """`‖forecast − x‖ / ‖x‖` for the forecasts of `held_out_misfit`.
 
-        It is infinite if they diverged, and `None` if no data were held out or the weights have
-        changed since.
+        It counts an offset as explained, so it may be small for a useless model. It is infinite if
+        they diverged, and `None` if no data were held out or the weights have changed since.
         """
         record = self._measured
         if not record.get("held_out"):
@@ -132,7 +140,7 @@ class FittedModel:
 
     @property
     def projection_error(self) -> float | None:
-        """The relative error of merely projecting the data of `held_out_error` on the basis.
+        """The relative error of merely projecting the data of `held_out_error` on its basis.
 
         No model with a linear decoder can do better. It is `None` if the fit did not record it.
         """
@@ -201,6 +209,11 @@ class FittedModel:
             comments = [f"% {line}" for line in note_lines]
             return "\n".join([f"{written}\\quad\\text{{(guarded)}}", *comments])
         return f"{written}\n" + "\n  ".join(note_lines)
+
+    def _recorded(self, name: str) -> float | None:
+        """Return an error from the record of the fit, or None if it has no such entry."""
+        record = self._measured
+        return recorded_error(record[name]) if name in record else None
 
     @contextmanager
     def _predicting(self, parameters: ArrayLike | None = None) -> Iterator[Predictor]:

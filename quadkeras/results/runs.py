@@ -8,14 +8,24 @@ from quadkeras.coordinates.projection import misses
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
+from quadkeras.fitting.runs import Run
+from quadkeras.fitting.settings import Settings
+from quadkeras.fitting.smoothing import is_rough
 from quadkeras.results import excerpts
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import coordinates_of, start_length
 from quadkeras.results.predictor import Predictor
+from quadkeras.systems.driven import layout_of
 from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Noise is looked for in this many of a run's first samples, and no more than this many values.
+_EXAMINED_SAMPLES = 100
+_EXAMINED_VALUES = 1 << 22
+# Of a basis's coordinates, those below this share of the largest are not examined.
+_LEAST_SIZE = 0.01
 
 
 def error(solution: FittedModel, predictor: Predictor, data: Trajectories) -> float:
@@ -77,8 +87,9 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     """Find where a simulation of a run can start.
 
     Returns:
-        The index of its first complete sample, and the system's state there. It is `None` if no
-        sample before the last is complete.
+        The index of its first complete sample, and the system's state there, which is estimated if
+        the run is noisy or states are hidden. It is `None` if no sample before the last is
+        complete.
     """
     states = data.states[run]
     times = data.times[run]
@@ -86,16 +97,32 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     first = first_complete(states[:-1], predictor.basis.encode)
     if first is None:
         return None
-    if not predictor.hidden:
+    count = start_length(len(times), predictor.system.n)
+    if not (predictor.hidden or _is_noisy(predictor, states[first:], times[first:])):
         signals = predictor.acting(drives["inputs"], times)
         inputs = signals[0](times[first]) if signals else None
         return first, predictor.encode(states[first], inputs)
 
-    count = start_length(len(times), predictor.system.n)
     samples = np.asarray(states[first : first + count], float)
     coordinates = coordinates_of(predictor.basis, samples)
     estimates = predictor.estimate(coordinates, times[first:], **drives)
     return first, estimates[0]
+
+
+def _is_noisy(predictor: Predictor, states: Array, times: Array) -> bool:
+    """Say whether a run begins with noise, so that a small model should estimate its start."""
+    if not Settings.of(layout_of(predictor.system)).second_order:
+        return False
+    count = min(_EXAMINED_SAMPLES, max(_EXAMINED_VALUES // states.shape[1], 1))
+    coordinates = predictor.basis.encode(np.asarray(states[:count], float))
+    # Gaps alone leave a complete sample exact, so each state is examined without its gaps.
+    sizes = np.nanstd(coordinates, axis=0)
+    least = _LEAST_SIZE * sizes.max() if predictor.basis.reduces else 0.0
+    for column in coordinates.T[sizes >= least]:
+        known = np.isfinite(column)
+        if is_rough([Run(column[known, None], times[:count][known])]):
+            return True
+    return False
 
 
 def drives_of(data: Trajectories, run: int) -> dict[str, Any]:

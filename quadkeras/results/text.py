@@ -8,11 +8,17 @@ import numpy as np
 from quadkeras.certificates import wording
 from quadkeras.data.trajectories import counted
 from quadkeras.results.excerpts import listed
-from quadkeras.results.fitted import REASONS, FittedModel, prediction_of, recorded_error
+from quadkeras.results.fitted import FittedModel, prediction_of, recorded_error
 from quadkeras.systems.naming import symbols
 
 # The most measurements whose feedthrough is spelled out.
 _MOST_SPELLED_OUT = 6
+# Why a fit was judged on less than whole runs, by the name that its record gives.
+REASONS = {
+    "chaos": "the data are chaotic",
+    "instability": "the plant is unstable",
+    "disturbances": "disturbances act on the plant",
+}
 
 
 def summary(solution: FittedModel) -> dict[str, Any]:
@@ -22,6 +28,8 @@ def summary(solution: FittedModel) -> dict[str, Any]:
     predictor = solution._predictor
     bounds = solution.bounds
     return {
+        "held_out_misfit": record.get("held_out_misfit"),
+        "linear_misfit": record.get("linear_misfit"),
         "misfit": record.get("misfit"),
         "noise_misfit": record.get("noise_misfit"),
         "chaos": record.get("chaos"),
@@ -48,6 +56,8 @@ def describe(solution: FittedModel) -> str:
     """Return the text of `print(solution)`."""
     record = solution._measured
     lines = [_heading(solution)]
+    if solution.held_out_misfit is not None:
+        lines.append(_wrapped(_held_out_sentence(solution)))
     if solution.misfit is not None:
         lines.append(_wrapped(_misfit_sentence(solution.misfit, record)))
     lines += [_wrapped(sentence) for sentence in observation(solution)]
@@ -124,13 +134,32 @@ def _heading(solution: FittedModel) -> str:
     return f"{kind} model of {size}, class {solution.stability!r}{guarded}."
 
 
+def _held_out_sentence(solution: FittedModel) -> str:
+    """Give the misfit on the held-out parts, beside a linear model's."""
+    misfit = solution.held_out_misfit
+    linear = solution.linear_misfit
+    horizon = solution._measured["horizon"]
+    if misfit == np.inf:
+        sentence = "Held-out misfit: infinite, since a forecast diverges."
+    else:
+        sentence = (
+            f"Held-out misfit: {misfit:.3g} of the data's motion, on forecasts over a time of "
+            f"{horizon:.3g}."
+        )
+    if linear is None:
+        return sentence
+    if linear == np.inf:
+        return f"{sentence} A linear model diverges."
+    return f"{sentence} A linear model has {linear:.3g}."
+
+
 def _misfit_sentence(misfit: float, record: dict[str, Any]) -> str:
     if misfit == np.inf:
         return "Misfit: infinite, since the model diverges on its training runs."
     prediction = prediction_of(record)
     if prediction:
         cause = REASONS[prediction["reason"]]
-        how = f"on forecasts over a time of {prediction['horizon']:.3g}, since {cause}"
+        how = f"on training stretches over a time of {prediction['horizon']:.3g}, since {cause}"
     else:
         how = "replaying the training runs"
     sentence = f"Misfit: {misfit:.3g} of the data's motion, {how}."
@@ -163,12 +192,15 @@ def _error_sentences(solution: FittedModel) -> list[str]:
     basis = solution._basis
     data = "Held-out" if record["held_out"] else "Training"
     error = recorded_error(record["error"])
-    sentences = [f"{data} error: {error:.3g}, on forecasts over a time of {record['horizon']:.3g}."]
+    sentences = [
+        f"{data} error: {error:.3g} of the data's size, on forecasts over a time of "
+        f"{record['horizon']:.3g}."
+    ]
     if basis.reduces:
         least = "the least possible"
         if basis.correction is not None:
-            least += " with a linear decoder"
-        sentences.append(f"Projection error: {solution.projection_error:.3g}, {least}.")
+            least = "with a linear decoder, which the quadratic one can beat"
+        sentences.append(f"Projection error: {solution.projection_error:.3g} of it, {least}.")
     if basis.mass is not None:
         sentences.append("Errors weigh each state by the POD's weights.")
     return sentences

@@ -4,7 +4,7 @@ A start comes from the samples up to it, so that the forecast is a true predicti
 beginning, where there are none, does it come from the first samples after it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,7 @@ class Estimating:
     system: System
     observation: Observation | None
     runs: Runs
+    _known: dict[tuple[Run, ...], Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -71,6 +72,10 @@ class Estimating:
 
     def __call__(self, parts: Runs, rtol: float) -> list[Array]:
         """Forecast the measurements of each part. Divergence gives infinities."""
+        return self.forecast_with(self.system, parts, rtol)
+
+    def forecast_with(self, system: System, parts: Runs, rtol: float) -> list[Array]:
+        """Forecast with another system of the same states, from this one's starts."""
         observation = self.observation
         starts = self.starts(parts)
         # `simulate` starts at the first row of `smooth`.
@@ -78,7 +83,7 @@ class Estimating:
             replace(part, smooth=start[None])
             for part, start in zip(self._acting(parts), starts, strict=True)
         ]
-        paths = simulate(self.system, runs, rtol, MAX_STEPS)
+        paths = simulate(system, runs, rtol, MAX_STEPS)
         if observation is None:
             return paths
         pairs = zip(paths, runs, strict=True)
@@ -86,6 +91,12 @@ class Estimating:
 
     def starts(self, parts: Runs) -> Array:
         """Return the system's state `(parts, n)` at the first sample of each part."""
+        key = tuple(parts)
+        if key not in self._known:
+            self._known[key] = self._estimated_starts(parts)
+        return self._known[key]
+
+    def _estimated_starts(self, parts: Runs) -> Array:
         guesses = np.array([part.guess[0] for part in parts])
         observation = self.observation
         if observation is None:
