@@ -1,0 +1,182 @@
+"""The prediction-error method: the coefficients and the noise that make the data likeliest.
+
+See Ljung, *System Identification*, chapter 7. With the filter's innovations `e` and their
+deviations `s`, the cost is
+
+    Σ (e² / s² + 2 log s) + ridge × ‖coefficients‖²
+
+It is minimised by Fisher scoring, which is Gauss–Newton for a variance that is fitted too. Unlike
+the error of a free simulation, it suits disturbances, feedback, unstable plants and chaos alike.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from quadkeras.fitting.likelihood.levels import KINDS, Levels
+from quadkeras.fitting.likelihood.passes import FilterPass
+from quadkeras.fitting.likelihood.samples import Samples
+from quadkeras.fitting.selection import Quadratic
+from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.utils.typing import Array
+
+# The step of the differences by the noise's parameters.
+_DIFFERENCE = 1e-4
+# No step changes one of those by more than this, which is a factor of 4.5 in a deviation.
+_LONGEST_STEP = 1.5
+# The information that is added for each of them, so that one without effect stays where it is.
+_LEVEL_DAMPING = 0.3
+_MOST_STEPS = 30
+# The lengths that are tried along a step.
+_LENGTHS = (1.0, 0.4, 0.1, 0.02)
+# A fall in the cost below this is not worth a step: 1 is one standard error in one parameter.
+_NEGLIGIBLE = 1.0
+# A state's noise of some kind stays if it lowers the cost by this for each parameter, which is
+# Akaike's price. Dropping a weak but real disturbance would make the standard errors too small.
+PARAMETER_PRICE = 2.0
+# The relative size of a ridge that keeps the information positive definite despite rounding.
+_JITTER = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A scaled system and a noise model, with their likelihood on some samples.
+
+    Attributes:
+        filtered: the filter's pass, which holds the system and the samples.
+        levels: the noise model.
+        keep: `(n, terms)`, a mask of the coefficients that are fitted.
+        ridge: the inverse variance of their prior, whose mean is 0.
+    """
+
+    filtered: FilterPass
+    levels: Levels
+    keep: Array
+    ridge: float
+
+    @classmethod
+    def of(
+        cls, system: System, levels: Levels, samples: Samples, keep: Array, ridge: float
+    ) -> "Estimate":
+        """Run the filter, and fit nothing yet."""
+        return cls(FilterPass.of(system, levels.observation, samples), levels, keep, ridge)
+
+    @property
+    def system(self) -> System:
+        """The system, in scaled units."""
+        return self.filtered.system
+
+    @property
+    def values(self) -> Array:
+        """The coefficients that are fitted."""
+        return self.system.coefficients[self.keep]
+
+    @property
+    def cost(self) -> float:
+        """As the module's docstring gives it."""
+        return self.filtered.deviance + self.ridge * float(self.values @ self.values)
+
+    def at(self, system: System, keep: Array | None = None) -> "Estimate":
+        """Return the estimate of another `system`, perhaps with other coefficients to `keep`."""
+        keep = self.keep if keep is None else keep
+        return Estimate.of(system, self.levels, self.filtered.samples, keep, self.ridge)
+
+    def under(self, levels: Levels) -> "Estimate":
+        """Return the estimate under other noise, with the filter linearised as before."""
+        return Estimate(self.filtered.under(levels.observation), levels, self.keep, self.ridge)
+
+    def improved(self, to_beat: float = np.inf) -> "Estimate":
+        """Take scoring steps, and drop the noise that does not pay, until the cost stops falling.
+
+        Args:
+            to_beat: the steps end early if the cost is plainly not going to fall below this.
+        """
+        best = self.at(self.system)
+        for _ in range(_MOST_STEPS):
+            better = best._stepped()
+            gain = best.cost - better.cost
+            best = better
+            # Gains fall at least as 1, 3/4, 9/16 and so on, but for a rare escape from a plateau.
+            if not gain > _NEGLIGIBLE or best.cost - 4 * gain > to_beat:
+                break
+        return best._pruned()
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The predictions' derivatives, over their deviations: by the coefficients, then noise."""
+        return np.hstack([self.filtered.sensitivities(self.keep), self._by_levels[0]])
+
+    @cached_property
+    def information(self) -> Array:
+        """Fisher's, with the prior's: for the coefficients, and then the noise's parameters."""
+        p = len(self.values)
+        of_deviations = self._by_levels[1]
+        information = self.jacobian.T @ self.jacobian
+        information[p:, p:] += 2 * of_deviations.T @ of_deviations
+        priors = np.where(np.arange(len(information)) < p, self.ridge, _LEVEL_DAMPING)
+        return information + np.diag(priors + _JITTER * information.diagonal())
+
+    @cached_property
+    def step(self) -> Array:
+        """The scoring step: for the coefficients, and then the noise's parameters."""
+        p = len(self.values)
+        residuals = self.filtered.residuals
+        score = residuals @ self.jacobian
+        score[:p] -= self.ridge * self.values
+        score[p:] += (residuals**2 - 1) @ self._by_levels[1]
+        return linalg.cho_solve(linalg.cho_factor(self.information), score)
+
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        """The cost as a function of the coefficients, when the noise is fitted anew for each."""
+        p = len(self.values)
+        information = self.information
+        coupling = information[:p, p:]
+        lost = coupling @ np.linalg.solve(information[p:, p:], coupling.T)
+        return Quadratic(self.values + self.step[:p], information[:p, :p] - (lost + lost.T) / 2)
+
+    @cached_property
+    def _by_levels(self) -> tuple[Array, Array]:
+        """The derivatives by the noise of the weighted predictions, and of `log s`."""
+        here = self.filtered
+        count = int(self.levels.is_free.sum())
+        of_predictions = np.empty((count, len(here.errors)))
+        of_deviations = np.empty_like(of_predictions)
+        for index, step in enumerate(_DIFFERENCE * np.eye(count)):
+            there = here.under(self.levels.moved(step).observation)
+            of_predictions[index] = (here.errors - there.errors) / here.deviations
+            of_deviations[index] = there.deviations / here.deviations - 1
+        return of_predictions.T / _DIFFERENCE, of_deviations.T / _DIFFERENCE
+
+    def _stepped(self) -> "Estimate":
+        """Return the first estimate along the scoring step that costs less, or else this one."""
+        p = len(self.values)
+        level_step = np.clip(self.step[p:], -_LONGEST_STEP, _LONGEST_STEP)
+        # The coefficients' step is made to suit the one that the noise really takes.
+        shortfall = self.information[:p, p:] @ (self.step[p:] - level_step)
+        coefficient_step = self.step[:p] + np.linalg.solve(self.information[:p, :p], shortfall)
+        # The step for the coefficients is only nearly downhill, so the noise may have to go alone.
+        lengths = [(length, length) for length in _LENGTHS] + [(0.0, 1.0), (0.0, 0.2)]
+        for of_coefficients, of_levels in lengths:
+            table = self.system.coefficients.copy()
+            table[self.keep] += of_coefficients * coefficient_step
+            if not np.isfinite(table).all():
+                continue
+            system = system_from(table, layout_of(self.system))
+            levels = self.levels.moved(of_levels * level_step)
+            trial = Estimate.of(system, levels, self.filtered.samples, self.keep, self.ridge)
+            if trial.cost < self.cost:
+                return trial
+        return self
+
+    def _pruned(self) -> "Estimate":
+        """Drop each state's noise of each kind, if it is not worth `PARAMETER_PRICE`."""
+        best = self
+        for kind, rows in KINDS.items():
+            for state in np.flatnonzero(self.levels.is_free[rows[0]]):
+                trial = best.under(best.levels.without(kind, state))
+                if trial.cost < best.cost + PARAMETER_PRICE * len(rows):
+                    best = trial
+        return self if best is self else best.at(best.system)
