@@ -1,20 +1,20 @@
 """Choosing the kinds of noise, by the likelihood at a price for each kind and each parameter."""
 
+from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Search
-from quadkeras.fitting.likelihood.estimation import PARAMETER_PRICE, Estimate
-from quadkeras.fitting.likelihood.levels import KINDS, Levels
+from quadkeras.fitting.likelihood.estimation import PARAMETER_PRICE, Estimate, Prior
+from quadkeras.fitting.likelihood.levels import Levels
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.thinning import thinned
-from quadkeras.systems.driven import System, layout_of, system_from
+from quadkeras.systems.driven import System
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
@@ -28,93 +28,123 @@ _STEP_ERROR = 1e-3
 # Scaled coefficients are of order 1, unless the states lie far from zero. This is their prior
 # deviation, which settles what the data leave open.
 _PRIOR_DEVIATION = 5.0
+# That of a model with hidden states, about the search's coefficients. It keeps their coordinates.
+_HIDDEN_DEVIATION = 0.3
+# A system that needs more RK4 steps than this for each sample is too stiff for the filter.
+_MOST_STEPS_A_SAMPLE = 16
 
 
-def first_estimate(
-    runs: Runs, system: System, observation: Observation | None, keep: Array
-) -> Estimate:
-    """Lay out the data for the likelihood, and start from a `system` under white noise.
+def select_noise(
+    search: Search,
+    runs: Runs,
+    system: System,
+    observation: Observation | None,
+    keep: Array,
+    kinds: Collection[str],
+) -> Estimate | None:
+    """Start from white noise, and add the kind that pays most for as long as one does.
+
+    The coefficients are fitted anew under each noise that is tried, without constraints.
 
     Args:
+        search: gives the time limit, and shows the progress.
         runs: all of the scaled data.
         system: the model that the search has found.
         observation: how its states show in the data, unless they just are the data.
         keep: a mask of the coefficients to fit.
-    """
-    measured = runs[0].x.shape[1]
-    affordable = _MOST_DERIVATIVES / (measured * system.coefficients.size)
-    base = observation or statistics_of(runs)
-    runs = thinned([run.delayed(base.delay) for run in runs], int(np.clip(affordable, *_SAMPLES)))
-    states = likeliest(base, some_states(runs))
-    samples = Samples.of(runs, accurate_step(system, states, _STEP_ERROR))
-    levels = Levels.white(base, samples.interval, samples.longest_run)
-    ridge = (_PRIOR_DEVIATION * max(np.mean(states**2), 1.0)) ** -2
-    estimate = Estimate.of(system, levels, samples, keep, ridge)
+        kinds: those of `KINDS` that may be added.
 
-    # Smoothing may have seen no noise where the model sees much, and the steps are short.
+    Returns:
+        The estimate of the least cost with its prices, or None if the filter cannot follow it.
+    """
+    search.now("noise: white")
+    base = observation or statistics_of(runs)
+    samples = samples_of(runs, system, base)
+    if len(samples.y) > _MOST_STEPS_A_SAMPLE * len(samples.rows):
+        return None
+    best = _under_white_noise(samples, system, base, keep).improved()
+    for _ in kinds:
+        better = _with_one_more_kind(search, best, kinds)
+        if better is best:
+            break
+        best = better
+    has_diverged = best.filtered.innovations.restarts[samples.steps > 0].any()
+    if has_diverged or best.cost == np.inf:
+        return None
+    search.progress.done(f"noise: {', '.join(['white', *best.levels.kinds])}")
+    return best
+
+
+def samples_of(runs: Runs, system: System, observation: Observation) -> Samples:
+    """Lay out as many samples as the likelihood can afford, in steps that suit `system`."""
+    affordable = _MOST_DERIVATIVES / (observation.measured * system.coefficients.size)
+    runs = [run.delayed(observation.delay) for run in runs]
+    runs = thinned(runs, int(np.clip(affordable, *_SAMPLES)))
+    states = likeliest(observation, some_states(runs))
+    return Samples.of(runs, accurate_step(system, states, _STEP_ERROR))
+
+
+def _under_white_noise(
+    samples: Samples, system: System, base: Observation, keep: Array
+) -> Estimate:
+    """Return the estimate of `system` under a first guess at white noise."""
+    if base.hidden:
+        prior = Prior(system.coefficients, _HIDDEN_DEVIATION**-2)
+    else:
+        size = max(np.mean(base.mean**2 + base.covariance.diagonal()), 1.0)
+        prior = Prior(np.zeros(keep.shape), (_PRIOR_DEVIATION * size) ** -2)
+    levels = Levels.white(base, samples.interval, samples.longest_run)
+    estimate = Estimate.of(system, levels, samples, keep, prior)
+
+    # Smoothing may have seen far less noise than the model does, and scoring steps are short.
     errors = np.ma.masked_invalid(abs(estimate.filtered.innovations.errors))
     noise = np.maximum(base.noise, np.ma.median(errors, axis=0).filled(0.0))
     levels = Levels.white(replace(base, noise=noise), levels.interval, levels.duration)
     return estimate.under(levels)
 
 
-def priced(estimate: Estimate) -> float:
-    """Return the cost with the prices: Schwarz's for each kind of noise, Akaike's for the rest."""
-    levels = estimate.levels
-    parameters = PARAMETER_PRICE * levels.is_free.sum()
-    return estimate.cost + parameters + _kind_price(estimate) * len(levels.kinds)
+def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str]) -> Estimate:
+    """Try each further kind of noise, and return the best estimate, which may be `present`."""
+
+    def evaluate(kind: str) -> Estimate:
+        search.now(f"noise: {kind}")
+        leader = candidates.best
+        guess = _best_guess(present, leader, kind)
+        # At the least, it will pay for its kind.
+        to_beat = _priced(leader) - (_priced(present) - present.cost) - _kind_price(present)
+        return guess.improved(to_beat)
+
+    candidates: CandidateSearch[str, Estimate] = CandidateSearch(
+        evaluate, search.deadline, score=_priced, start=present
+    )
+    candidates.run(kind for kind in kinds if kind not in present.levels.kinds)
+    return candidates.best
 
 
-def select_noise(start: Estimate, search: Search) -> Estimate:
-    """Add the kind of noise that pays most, again and again, and refit the coefficients with it.
-
-    Args:
-        start: under white noise.
-        search: gives the time limit, and shows the progress.
-
-    Returns:
-        The estimate whose `priced` cost is the least.
-    """
-    best = start.improved()
-    for _ in KINDS:
-        candidates = CandidateSearch(_nothing, search.deadline, score=priced, start=best)
-        candidates.evaluate = partial(_with_kind, best, candidates, search)
-        candidates.run(kind for kind in KINDS if kind not in best.levels.kinds)
-        if candidates.best is best:
-            break
-        best = candidates.best
-    return best
-
-
-def _nothing(kind: str) -> Estimate | None:
-    return None
-
-
-def _kind_price(estimate: Estimate) -> float:
-    return 2 * float(np.log(max(len(estimate.filtered.errors), 8)))
-
-
-def _with_kind(
-    present: Estimate, rivals: CandidateSearch[str, Estimate], search: Search, kind: str
-) -> Estimate | None:
-    """Fit the `present` noise together with one more `kind`, unless no guess at that shows promise."""
-    search.now(f"noise: {kind}")
-    leader = rivals.best
+def _best_guess(present: Estimate, leader: Estimate, kind: str) -> Estimate:
+    """Return the likeliest first guess at the `present` noise with one more `kind`."""
     origins = [present]
     if leader is not present:
         # Its coefficients may be much nearer the truth, if the present noise has biased them.
         origins.append(present.at(leader.system))
-    elif kind == "disturbances" and not present.filtered.observation.hidden:
-        # One-step errors are nearly linear in the coefficients, so any start will do that is tame.
-        layout = layout_of(present.system)
-        table = np.where(present.keep, 0.0, present.system.coefficients)
-        origins.append(present.at(system_from(table, layout)))
+    elif kind == "disturbances":
+        # One-step errors are nearly linear in the coefficients, so any tame start will do.
+        origins.append(present.with_values(present.prior.mean[present.keep]))
     guesses = [
         origin.under(levels)
         for origin in origins
         for levels in present.levels.guesses(kind, origin.filtered)
     ]
-    guess = min(guesses, key=lambda each: each.cost)
-    to_beat = priced(leader) - _kind_price(guess) * len(guess.levels.kinds)
-    to_beat -= PARAMETER_PRICE * present.levels.is_free.sum()
-    return guess.improved(to_beat)
+    return min(guesses, key=lambda guess: guess.cost)
+
+
+def _priced(estimate: Estimate) -> float:
+    """Return the cost, with a price for each kind of noise and each of its parameters."""
+    levels = estimate.levels
+    parameters = PARAMETER_PRICE * levels.is_free.sum()
+    return estimate.cost + parameters + _kind_price(estimate) * len(levels.kinds)
+
+
+def _kind_price(estimate: Estimate) -> float:
+    """Return the price of a kind of noise, which is that of a term in a sparse model."""
+    return 2 * float(np.log(max(len(estimate.filtered.errors), 8)))

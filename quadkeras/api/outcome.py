@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.fitting.likelihood.residuals import Finding
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
@@ -27,6 +28,9 @@ class Outcome:
         is_disturbed: whether that noise has disturbances or a load, and then explains the data.
         covariance: of the scaled system's coefficients, flattened, or of a sparse one's nonzero
             ones. None if there is no likelihood to take it from.
+        findings: the tests that the residuals have failed, the clearest first. None if they were
+            not tested.
+        information: `(terms, terms)`, how well the likelihood tells the terms apart, if known.
     """
 
     task: Task
@@ -40,3 +44,5 @@ class Outcome:
     observation: Observation | None = None
     is_disturbed: bool = False
     covariance: Array | None = None
+    findings: list[Finding] | None = None
+    information: Array | None = None

@@ -57,6 +57,8 @@ class Problem:
         bilinear: with inputs, also fit the terms `u x`.
         hidden: how many states the system has beyond those that are measured, or that the basis
             has; or `"auto"`, which may choose none. Either also fits the inputs' dead times.
+        noise: `"auto"` chooses among white, relative and coloured sensor noise, random disturbances
+            and a drifting load. `"white"` assumes the first.
     """
 
     data: Trajectories
@@ -68,6 +70,7 @@ class Problem:
     forbid: Sequence[str] = ()
     bilinear: bool = False
     hidden: int | str = 0
+    noise: str = "auto"
     _basis: Basis | None = field(init=False, repr=False, default=None)
     # The data to fit: for a basis that mixes the states, with short gaps filled; else loaded.
     _data: Trajectories = field(init=False, repr=False)
@@ -83,6 +86,7 @@ class Problem:
             )
         if self.stability not in STABILITIES:  # it may be a class of the user's own
             one_of("stability", self.stability, dict.fromkeys([*STABILITIES, *_layer_classes()]))
+        one_of("noise", self.noise, ("auto", "white"))
         object.__setattr__(self, "_data", self.data)
         if self._is_positive and (self.basis is not None or self.hidden):
             what = "hidden" if self.basis is None else "the basis"

@@ -12,6 +12,7 @@ from quadkeras.algorithms.deadline import Deadline, OutOfTime
 from quadkeras.algorithms.keras_models import KerasModels
 from quadkeras.algorithms.task import Search, Task
 from quadkeras.api.assembling import assemble
+from quadkeras.api.noise import with_noise
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
@@ -167,6 +168,8 @@ def _solve(problem: Problem, options: _Options) -> Solution:
                 if outcome is None:
                     outcome = dense(problem, options.chain, task, is_default)
                 outcome = refitted(outcome, data, is_default)
+                classes = [outcome.task] if problem.hidden else candidates(problem, outcome.task)
+                outcome = with_noise(problem, data, outcome, classes, may_refit=is_default)
         options.deadline.has_model = None
         if outcome is None:
             outcome = so_far(problem, task)

@@ -8,14 +8,18 @@ import numpy as np
 from quadkeras.algorithms import Algorithm, ConvexStart
 from quadkeras.algorithms.search import first_result
 from quadkeras.algorithms.sparse.discovery import Discovery, discover
+from quadkeras.algorithms.sparse.reselection import reselect
 from quadkeras.algorithms.sparse.stiff import discover_by_slopes, is_stiff
 from quadkeras.algorithms.sparse.terms import SignedTerms, Terms
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.api.noise import likeliest_estimate, observed
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.likelihood.estimation import Estimate
+from quadkeras.fitting.likelihood.residuals import failed_tests
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.layers import CLASSES
@@ -27,6 +31,10 @@ from quadkeras.systems.naming import symbols
 _COSTLY = 3.0
 # Exact zeros allow no shift, and below this share float64 cannot tell a state from its square.
 _LEAST_VARIATION = 1e-4
+_PATTERNED = (
+    "No quadratic model explains these data: its errors follow a pattern, which noise does not. "
+    "The terms and their standard errors are not to be trusted."
+)
 
 
 def solve_sparse(
@@ -55,6 +63,7 @@ def solve_sparse(
     start = _dense_start(algorithm, task, data.runs)
     task.search.drafts.append(system_from(start.coefficients * allowed, task.training.layout))
     found = _discover(terms, data.runs, start)
+    found, estimate = _under_its_noise(problem, data, terms, found)
     tested = None
     if data.held:
         with surviving():
@@ -62,17 +71,26 @@ def solve_sparse(
 
     proven = found.proven
     task = replace(task, kind=CLASSES[proven.stability])
-    return Outcome(
+    outcome = Outcome(
         task,
         _as_fit(task, proven.system),
         tested,
-        warnings=[*_offset_warnings(problem, data.runs), *_warnings(problem, found)],
+        warnings=[*_offset_warnings(problem, data.runs), *_class_warnings(problem, found)],
         record={
             "noise": (found.noise * data.scaling.scale).tolist(),
             "uncertainty": summarise(proven.system, found.covariance),
         },
         explained=proven.cost > _COSTLY,
     )
+    if estimate is not None:
+        with surviving():
+            outcome = observed(outcome, estimate, failed_tests(estimate))
+    is_patterned = not found.is_white if outcome.findings is None else bool(outcome.findings)
+    if is_patterned:
+        outcome.warnings.insert(0, _PATTERNED)
+    elif found.replaceable:
+        outcome.warnings.insert(0, _replaceable_warning(problem, found))
+    return outcome
 
 
 def sparse_so_far(task: Task) -> Outcome | None:
@@ -109,6 +127,21 @@ def _discover(terms: Terms, runs: Runs, start: System) -> Discovery:
     return found
 
 
+def _under_its_noise(
+    problem: Problem, data: Prepared, terms: Terms, found: Discovery
+) -> tuple[Discovery, Estimate | None]:
+    """Choose the noise, and the terms anew if it is not white. The estimate is of the result."""
+    system = found.proven.system
+    estimate = likeliest_estimate(problem, data, terms.task, system, None, terms.allowed)
+    if estimate is None:
+        return found, None
+    with surviving():
+        if estimate.levels.kinds:
+            return reselect(terms, estimate)
+        return found, estimate
+    return found, None
+
+
 def _as_fit(task: Task, system: System) -> Fit:
     """Score a sparse system. It has seen all the data, so its `redo` changes nothing."""
     fit: Fit = task.scored(system, lambda _: fit, mask=system.coefficients != 0)
@@ -127,21 +160,17 @@ def _offset_warnings(problem: Problem, runs: Runs) -> list[str]:
     ]
 
 
-def _warnings(problem: Problem, found: Discovery) -> list[str]:
-    """Warn of errors that are not noise, of doubtful terms, and of a class that does not fit."""
+def _replaceable_warning(problem: Problem, found: Discovery) -> str:
+    names = ", ".join(problem._term_name(k) for k in found.replaceable[:6])
+    return (
+        f"The data cannot tell some terms apart: other models fit as well without {names}. "
+        "Add runs from other starts, or require the terms that you know."
+    )
+
+
+def _class_warnings(problem: Problem, found: Discovery) -> list[str]:
+    """Warn of a class that does not fit, and of a model without a guarantee."""
     warnings = []
-    if not found.is_white:
-        warnings.append(
-            "No quadratic model explains these data: its errors follow a pattern, which noise does "
-            "not. The terms and their standard errors are not to be trusted. The system may need "
-            'a lifting, or a dense fit with hidden="auto". Or the noise is correlated in time.'
-        )
-    elif found.replaceable:
-        names = ", ".join(problem._term_name(k) for k in found.replaceable[:6])
-        warnings.append(
-            f"The data cannot tell some terms apart: other models fit as well without {names}. "
-            "Add runs from other starts, or require the terms that you know."
-        )
     if found.proven.cost > _COSTLY:
         warnings.append(
             f"The class {found.proven.stability!r} does not fit these data: an unconstrained model "

@@ -62,6 +62,13 @@ def _add_model_options(parser: ArgumentParser) -> None:
         help="the system has K more states than are measured; auto chooses K (default: 0)",
     )
     parser.add_argument(
+        "--noise",
+        choices=("auto", "white"),
+        default="auto",
+        help="auto: choose among white, relative and coloured sensor noise, disturbances and a "
+        "drifting load (default); white: assume the first",
+    )
+    parser.add_argument(
         "--sparse", action="store_true", help="find the few terms that the data support"
     )
     for name in ("require", "forbid"):
@@ -167,6 +174,7 @@ def run(args: Namespace) -> Result:
         forbid=args.forbid,
         bilinear=args.bilinear,
         hidden=args.hidden or 0,
+        noise=args.noise,
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f"{_STOPPED}|The time limit")  # The result says so.

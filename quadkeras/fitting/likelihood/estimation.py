@@ -3,14 +3,15 @@
 See Ljung, *System Identification*, chapter 7. With the filter's innovations `e` and their
 deviations `s`, the cost is
 
-    Σ (e² / s² + 2 log s) + ridge × ‖coefficients‖²
+    Σ (e² / s² + 2 log s) + ‖coefficients − prior mean‖² / prior variance
 
 It is minimised by Fisher scoring, which is Gauss–Newton for a variance that is fitted too. Unlike
 the error of a free simulation, it suits disturbances, feedback, unstable plants and chaos alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -40,6 +41,18 @@ PARAMETER_PRICE = 2.0
 _JITTER = 1e-12
 
 
+class Prior(NamedTuple):
+    """What is believed of the coefficients before the data are seen.
+
+    Attributes:
+        mean: `(n, terms)`.
+        precision: one over each coefficient's variance.
+    """
+
+    mean: Array
+    precision: float
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A scaled system and a noise model, with their likelihood on some samples.
@@ -48,20 +61,20 @@ class Estimate:
         filtered: the filter's pass, which holds the system and the samples.
         levels: the noise model.
         keep: `(n, terms)`, a mask of the coefficients that are fitted.
-        ridge: the inverse variance of their prior, whose mean is 0.
+        prior: theirs.
     """
 
     filtered: FilterPass
     levels: Levels
     keep: Array
-    ridge: float
+    prior: Prior
 
     @classmethod
     def of(
-        cls, system: System, levels: Levels, samples: Samples, keep: Array, ridge: float
+        cls, system: System, levels: Levels, samples: Samples, keep: Array, prior: Prior
     ) -> "Estimate":
         """Run the filter, and fit nothing yet."""
-        return cls(FilterPass.of(system, levels.observation, samples), levels, keep, ridge)
+        return cls(FilterPass.of(system, levels.observation, samples), levels, keep, prior)
 
     @property
     def system(self) -> System:
@@ -76,16 +89,26 @@ class Estimate:
     @property
     def cost(self) -> float:
         """As the module's docstring gives it."""
-        return self.filtered.deviance + self.ridge * float(self.values @ self.values)
+        return self.filtered.deviance + self.prior.precision * float(np.sum(self._from_prior**2))
 
     def at(self, system: System, keep: Array | None = None) -> "Estimate":
         """Return the estimate of another `system`, perhaps with other coefficients to `keep`."""
         keep = self.keep if keep is None else keep
-        return Estimate.of(system, self.levels, self.filtered.samples, keep, self.ridge)
+        return Estimate.of(system, self.levels, self.filtered.samples, keep, self.prior)
+
+    def with_values(self, values: Array) -> "Estimate":
+        """Return the estimate with other `values` of the fitted coefficients."""
+        table = self.system.coefficients.copy()
+        table[self.keep] = values
+        return self.at(system_from(table, layout_of(self.system)))
+
+    def on(self, samples: Samples) -> "Estimate":
+        """Return the same model's estimate on other `samples`."""
+        return Estimate.of(self.system, self.levels, samples, self.keep, self.prior)
 
     def under(self, levels: Levels) -> "Estimate":
         """Return the estimate under other noise, with the filter linearised as before."""
-        return Estimate(self.filtered.under(levels.observation), levels, self.keep, self.ridge)
+        return Estimate(self.filtered.under(levels.observation), levels, self.keep, self.prior)
 
     def improved(self, to_beat: float = np.inf) -> "Estimate":
         """Take scoring steps, and drop the noise that does not pay, until the cost stops falling.
@@ -115,7 +138,7 @@ class Estimate:
         of_deviations = self._by_levels[1]
         information = self.jacobian.T @ self.jacobian
         information[p:, p:] += 2 * of_deviations.T @ of_deviations
-        priors = np.where(np.arange(len(information)) < p, self.ridge, _LEVEL_DAMPING)
+        priors = np.where(np.arange(len(information)) < p, self.prior.precision, _LEVEL_DAMPING)
         return information + np.diag(priors + _JITTER * information.diagonal())
 
     @cached_property
@@ -124,7 +147,7 @@ class Estimate:
         p = len(self.values)
         residuals = self.filtered.residuals
         score = residuals @ self.jacobian
-        score[:p] -= self.ridge * self.values
+        score[:p] -= self.prior.precision * self._from_prior
         score[p:] += (residuals**2 - 1) @ self._by_levels[1]
         return linalg.cho_solve(linalg.cho_factor(self.information), score)
 
@@ -136,6 +159,20 @@ class Estimate:
         coupling = information[:p, p:]
         lost = coupling @ np.linalg.solve(information[p:, p:], coupling.T)
         return Quadratic(self.values + self.step[:p], information[:p, :p] - (lost + lost.T) / 2)
+
+    @property
+    def information_by_term(self) -> Array:
+        """`(terms, terms)`: the information on each rate's coefficients, summed over the rates."""
+        size = self.keep.shape[1]
+        total = np.zeros((size, size))
+        for rate in np.eye(len(self.keep), dtype=bool):
+            derivatives = self.filtered.sensitivities(np.outer(rate, np.ones(size, bool)))
+            total += derivatives.T @ derivatives
+        return total
+
+    @property
+    def _from_prior(self) -> Array:
+        return self.values - self.prior.mean[self.keep]
 
     @cached_property
     def _by_levels(self) -> tuple[Array, Array]:
@@ -160,13 +197,9 @@ class Estimate:
         # The step for the coefficients is only nearly downhill, so the noise may have to go alone.
         lengths = [(length, length) for length in _LENGTHS] + [(0.0, 1.0), (0.0, 0.2)]
         for of_coefficients, of_levels in lengths:
-            table = self.system.coefficients.copy()
-            table[self.keep] += of_coefficients * coefficient_step
-            if not np.isfinite(table).all():
-                continue
-            system = system_from(table, layout_of(self.system))
             levels = self.levels.moved(of_levels * level_step)
-            trial = Estimate.of(system, levels, self.filtered.samples, self.keep, self.ridge)
+            values = self.values + of_coefficients * coefficient_step
+            trial = replace(self, levels=levels).with_values(values)
             if trial.cost < self.cost:
                 return trial
         return self

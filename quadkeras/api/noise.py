@@ -1,0 +1,134 @@
+"""The last stage of a fit to rough data: their noise, and the likeliest model under it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from quadkeras.algorithms import likeliest_model
+from quadkeras.algorithms.noise_selection import samples_of, select_noise
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.api.outcome import Outcome
+from quadkeras.api.preparing import Prepared
+from quadkeras.api.problem import Problem
+from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.likelihood.estimation import Estimate
+from quadkeras.fitting.likelihood.levels import KINDS
+from quadkeras.fitting.likelihood.residuals import Finding, failed_tests
+from quadkeras.fitting.settings import Settings
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.observation import Observation
+from quadkeras.utils.typing import Array
+
+# Above this error, a simulation of held-out data is too poor to speak for its model.
+_USELESS = 0.7
+
+
+def likeliest_estimate(
+    problem: Problem,
+    data: Prepared,
+    task: Task,
+    system: System,
+    observation: Observation | None,
+    keep: Array,
+) -> Estimate | None:
+    """Choose the noise, and fit the coefficients in the mask `keep` with it, in no class.
+
+    Returns:
+        None if the data are clean, or if the system is too large or too stiff for the filter.
+    """
+    if not (data.rough and Settings.of(layout_of(system)).second_order):
+        return None
+    kinds = KINDS if problem.noise == "auto" else ()
+    with surviving():
+        return select_noise(task.search, data.runs, system, observation, keep, kinds)
+    return None
+
+
+def with_noise(
+    problem: Problem, data: Prepared, outcome: Outcome, classes: Sequence[Task], may_refit: bool
+) -> Outcome:
+    """Give a dense fit its noise model, its covariance and the tests of its residuals.
+
+    The search has assumed white noise. Where that has biased it, its model gives way to the
+    likeliest one.
+
+    Args:
+        problem: what is solved.
+        data: its scaled runs.
+        outcome: of the search.
+        classes: those that the problem allows, in the order of preference.
+        may_refit: whether the coefficients may change, as they may not after a user's algorithm.
+    """
+    fit = outcome.fit
+    keep = np.ones(fit.system.coefficients.shape, bool) if fit.mask is None else fit.mask
+    estimate = likeliest_estimate(problem, data, outcome.task, fit.system, fit.observation, keep)
+    if estimate is None:
+        return outcome
+    with surviving():
+        findings = failed_tests(estimate)
+        if not likeliest_model.is_compatible(estimate, fit.system):
+            # What a basis leaves out is no noise, so no model in it is the true one.
+            is_exact = not findings and (problem._basis is None or not problem._basis.reduces)
+            rival = _refitted(data, outcome, estimate, classes) if may_refit else None
+            if rival is not None and (is_exact or _simulates_better(data, rival, outcome)):
+                outcome = rival
+            else:
+                estimate = likeliest_model.with_noise_refitted(estimate, fit.system)
+        covariance = np.zeros((keep.size, keep.size))
+        covariance[np.ix_(keep.ravel(), keep.ravel())] = likeliest_model.covariance_of(estimate)
+        return replace(observed(outcome, estimate, findings), covariance=covariance)
+    return outcome
+
+
+def observed(outcome: Outcome, estimate: Estimate, findings: list[Finding]) -> Outcome:
+    """Return `outcome` with the noise of `estimate`, and the `findings` of its residuals' tests."""
+    kinds = estimate.levels.kinds
+    return replace(
+        outcome,
+        observation=estimate.filtered.observation,
+        is_disturbed=not findings and bool({"disturbances", "load"} & set(kinds)),
+        findings=findings,
+        information=estimate.information_by_term,
+        record={**outcome.record, "noise_kinds": ["white", *kinds]},
+    )
+
+
+def _refitted(
+    data: Prepared, outcome: Outcome, estimate: Estimate, classes: Sequence[Task]
+) -> Outcome | None:
+    """Return the outcome of the likeliest model that has a class, or None if none has."""
+    outcome.task.search.now("the likeliest model's class")
+    observation = outcome.fit.observation
+    found = likeliest_model.in_first_class(estimate, classes, outcome.task, outcome.fit.system)
+    if found is None:
+        return None
+    task, system = found
+
+    def as_fit(system: System) -> Fit:
+        fit: Fit = task.scored(system, lambda _: fit, observation=observation)
+        return fit
+
+    tested = None
+    if data.held:
+        samples = samples_of(data.kept, system, estimate.filtered.observation)
+        without_held = estimate.on(samples).improved()
+        tested = as_fit(likeliest_model.nearest_like(without_held, task, system))
+    # The search's errors of the classes are those of other models, under other noise.
+    return replace(outcome, task=task, fit=as_fit(system), tested=tested, class_errors={}, notes=[])
+
+
+def _simulates_better(data: Prepared, rival: Outcome, searched: Outcome) -> bool:
+    """Say whether the likeliest model should stand, though its form may be wrong.
+
+    The best predictor of a wrong form need not simulate well, so held-out simulations decide.
+    """
+    search = searched.task.search
+    validator = replace(search.validator, whole=[]) if data.held else search.validator
+    level = min(search.level, len(validator.horizons) - 1)
+
+    def error(outcome: Outcome) -> float:
+        fit = outcome.tested or outcome.fit
+        return validator.error(fit.system, fit.forecast, level)
+
+    return error(rival) <= error(searched) or (error(searched) > _USELESS and error(rival) < np.inf)
