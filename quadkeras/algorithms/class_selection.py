@@ -17,6 +17,7 @@ from quadkeras.algorithms.base import Algorithm, Phase
 from quadkeras.algorithms.convex import is_far_from_lossless
 from quadkeras.algorithms.ridges import RIDGES, unconstrained
 from quadkeras.algorithms.search import CandidateSearch, first_good
+from quadkeras.algorithms.straying import among_the_data
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.failures import false_on_failure, surviving
 from quadkeras.fitting.frame import Frame
@@ -61,6 +62,7 @@ class ClassSelection:
 
     def __init__(self, tasks: Sequence[Task]) -> None:
         self.tasks = list(tasks)
+        self._has_choice = len(tasks) > 1
         self._search = CandidateSearch(self._run_step, tasks[0].search.deadline)
 
     def run(self, algorithm: Algorithm) -> tuple[Task, Fit]:
@@ -77,7 +79,9 @@ class ClassSelection:
             ]
             raise ArithmeticError("; ".join(causes))
         winner = self._first_good(self.tasks)
-        return winner, self.fits[winner]
+        if not self._has_choice:
+            return winner, self.fits[winner]
+        return among_the_data(winner, self.fits)
 
     @property
     def fits(self) -> dict[Task, Fit]:

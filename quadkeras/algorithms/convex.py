@@ -102,7 +102,8 @@ def _constrained(task: Task, ridges: Sequence[float], start: Fit | None) -> Ridg
         plain = starts.plain_frames(regression, constraints, training.frame)
         return plain if start is None else [*plain, Frame.hinted(start.system)]
 
-    best = search_ridges(task, ridges, frames, starts.plain_freedom(constraints))
+    freedom = starts.plain_freedom(constraints, training.scaling.keeps_origin)
+    best = search_ridges(task, ridges, frames, freedom)
     # A race among large models has no time for more.
     if not task.settings.thorough and task.useless_above < np.inf:
         return best

@@ -69,9 +69,12 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
         solution = solution_of(_exact_layer(task, system, fit.mask))
     else:
         solution = solution_of(task.layer(system, fit.mask))
-        if _is_spoiled(task, fit, solution.model.operators.system()):
+        held_error = _error_as_held(task, fit, solution.model.operators.system())
+        if held_error > task.settings.tolerance * task.error(fit):
             plain = solution_of(_plain_layer(task, system, fit.mask))
-            if plain.certificate.kind in (*implying(task.name), solution.certificate.kind):
+            has_proof = plain.certificate.kind in (*implying(task.name), solution.certificate.kind)
+            # A proof that the user did not ask for is not worth a model worse than the mean.
+            if has_proof or (problem._stability == "auto" and held_error > 1):
                 solution = plain
             else:
                 outcome.warnings.append(_SPOILED)
@@ -91,16 +94,16 @@ def _observation_from_forecasts(task: Task, fit: Fit, data: Prepared) -> Observa
     return observed(data.runs, stretches, forecasts, fit.observation)
 
 
-def _is_spoiled(task: Task, fit: Fit, held: System) -> bool:
-    """Whether the fit forecasts clearly worse as `held`, which its class's layer makes of it.
+def _error_as_held(task: Task, fit: Fit, held: System) -> float:
+    """Return the fit's error as `held`, which its class's layer makes of it.
 
     A layer adds damping against rounding: much of it for a far centre and an ill-conditioned `Q`.
     """
     change = abs(held.coefficients - fit.system.coefficients).max()
     if change <= task.settings.harmless * min(task.error(fit), 1.0):
-        return False
+        return task.error(fit)
     held_fit = task.scored(held, fit.redo, observation=fit.observation)
-    return task.error(held_fit) > task.settings.tolerance * task.error(fit)
+    return task.error(held_fit)
 
 
 def _exact_layer(task: Task, system: System, mask: Array | None) -> Operators:

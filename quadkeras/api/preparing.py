@@ -10,8 +10,10 @@ from quadkeras.api.problem import Problem
 from quadkeras.coordinates.projection import squares
 from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import solve_gram
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.grading import guessed, with_slope_weights
 from quadkeras.fitting.regression import Regression, equations
+from quadkeras.fitting.rest import own_rest
 from quadkeras.fitting.runs import Drive, Run, Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.settings import Settings
@@ -19,6 +21,7 @@ from quadkeras.fitting.smoothing import is_rough, penalties_of, with_guesses
 from quadkeras.fitting.thinning import groups, thinned
 from quadkeras.fitting.training import emphasised
 from quadkeras.fitting.validator import Validator
+from quadkeras.utils.typing import Array
 
 # Choices and roll-outs use this many samples. Only the last regression reads more.
 MOST_SAMPLES = 100_000
@@ -159,9 +162,27 @@ def _scaling(problem: Problem, runs: Runs, prunes: bool, hidden: bool) -> Scalin
         unit_free=problem.sparse or hidden,
         reach=1.0 if basis is None else basis.weights,
     )
-    if basis is None and not (own_axes or hidden) and Settings.of(layout).second_order:
+    if basis is not None or own_axes or hidden:
+        return scaling
+    scaling = _about_rest(scaling, runs)
+    if Settings.of(layout).second_order:
         return scaling.unmixed([scaling.apply(run) for run in runs])
     return scaling
+
+
+def _about_rest(about_origin: Scaling, runs: Runs) -> Scaling:
+    """Return `about_origin` if the data rest at the user's origin, or else units about their rest."""
+    mean = np.nanmean(np.concatenate([run.guess for run in runs]), axis=0)
+    centred = Scaling.of(runs, same_units=False, shift=True, zero=mean)
+    regression = Regression.of(with_slope_weights([centred.apply(run) for run in runs]))
+    is_in_reach = np.array_equal(centred.frame.center, centred.origin)
+    rest: Array | None = np.zeros(len(mean))
+    with surviving():
+        rest = own_rest(regression, centred.frame if is_in_reach else None)
+    if rest is None:
+        return about_origin
+    about_rest = Scaling.of(runs, same_units=False, shift=True, zero=centred.undo(rest))
+    return replace(about_rest, keeps_origin=False)
 
 
 def _stretches(runs: Runs) -> Runs:

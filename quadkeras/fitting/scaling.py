@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quadkeras.fitting.frame import Frame, is_bounded
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.smoothing import is_rough
 from quadkeras.systems.driven import System, system_from
@@ -20,12 +21,14 @@ class Units:
     Attributes:
         mixed_units: states whose sizes differ by more are taken to be in different units.
         far: a mean of this many standard deviations makes the monomials all but collinear.
+        farthest: seen from an origin this far away, such as a pressure's, all terms look alike.
         mixtures: from this condition of their correlations, states count as mixtures.
         copies: past this one, they count as copies.
     """
 
     mixed_units: float = 100.0
     far: float = 5.0
+    farthest: float = 300.0
     mixtures: float = 100.0
     copies: float = 1e8
 
@@ -43,6 +46,8 @@ class Scaling:
         time: the unit of time.
         reach: how far a unit of each `z` moves the user's states: 0 for a lifted one.
         unmix: a symmetric matrix that whitens the states, if they need one.
+        keeps_origin: whether the user's zero is the first guess at the rest state. If not,
+            `offset` is.
     """
 
     scale: Array
@@ -50,6 +55,7 @@ class Scaling:
     time: float
     reach: Array
     unmix: Array | None = None
+    keeps_origin: bool = True
 
     @classmethod
     def of(
@@ -60,6 +66,7 @@ class Scaling:
         shift: bool,
         unit_free: bool = False,
         reach: Array | float = 1.0,
+        zero: Array | None = None,
     ) -> "Scaling":
         """Choose the units for some data.
 
@@ -70,6 +77,7 @@ class Scaling:
             unit_free: treat each state alone, so that changing one's unit, or with `shift` its
                 zero, changes nothing else.
             reach: as the attribute.
+            zero: the offset. By default only the states that lie far from 0 get one.
         """
         z = np.concatenate([run.guess for run in runs])
         peak = np.maximum(np.nanmax(abs(z), axis=0), 1e-300)  # so that squares stay in range
@@ -77,6 +85,8 @@ class Scaling:
         deviation = peak * np.nanstd(z / peak, axis=0)
         moving = deviation > 1e-12 * peak
         offset = np.where(shift & (unit_free | (abs(mean) > _RULES.far * deviation)), mean, 0.0)
+        if zero is not None:
+            offset = np.where(moving, zero, mean)
         sizes = np.hypot(deviation, mean - offset)
         if unit_free and not same_units:
             scale = np.where(moving, deviation, np.maximum(peak, 1e-150)) * np.sqrt(moving.sum())
@@ -114,6 +124,15 @@ class Scaling:
     def origin(self) -> Array:
         """The user's zero, in scaled states."""
         return self._unmixed(-self.offset / self.scale)
+
+    @property
+    def frame(self) -> Frame:
+        """The frame of the user's own `Q = I` and origin, where they mean anything."""
+        T = (self.scale / self.scale.max())[:, None] * self.mix
+        # States in very different units have no common energy; their scaled ones may.
+        usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
+        is_kept = self.keeps_origin & (abs(self.origin) < _RULES.farthest)
+        return Frame.of(T.T @ T if usable else np.eye(len(T)), np.where(is_kept, self.origin, 0.0))
 
     @property
     def weights(self) -> Array:

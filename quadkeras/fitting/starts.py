@@ -63,11 +63,15 @@ _RANK_TOLERANCE = 1e-7
 _TIE_BREAKING_RIDGE = 1e-9
 
 
-def plain_freedom(constraints: Constraints) -> Freedom:
-    """Return what a class moves even in the paper's form: a trapping centre, or a local `Q`."""
+def plain_freedom(constraints: Constraints, keeps_origin: bool) -> Freedom:
+    """Return what a class moves even in the paper's form: a trapping centre, or a local `Q`.
+
+    Unless it `keeps_origin`, its equilibrium is only an estimate, and moves too.
+    """
     if constraints.damping == "free":
         return Freedom()
-    return Freedom(center=not constraints.equilibrium, Q=not constraints.lossless)
+    is_fixed = constraints.equilibrium and keeps_origin
+    return Freedom(center=not is_fixed, Q=not constraints.lossless)
 
 
 def plain_frames(regression: Regression, constraints: Constraints, base: Frame) -> list[Frame]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from quadkeras.data import Trajectories
-from quadkeras.fitting.frame import Frame, is_bounded
+from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.fitting.scaling import Scaling
@@ -15,21 +15,8 @@ from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.validator import Validator
 from quadkeras.systems.layout import Layout
 
-
-@dataclass(frozen=True)
-class Extremes:
-    """The limits of what the data may ask of a fit.
-
-    Attributes:
-        origin: seen from one this far away, such as a pressure's zero, all terms look alike.
-        emphasis: the most that an onset's errors are magnified.
-    """
-
-    origin: float = 300.0
-    emphasis: float = 100.0
-
-
-_RULES = Extremes()
+# The most that an onset's errors are magnified.
+_MOST_EMPHASIS = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +81,8 @@ class TrainingData:
 
     @property
     def frame(self) -> Frame:
-        """The frame of the user's own `Q = I` and origin, where they mean anything."""
-        scaling = self.scaling
-        T = (scaling.scale / scaling.scale.max())[:, None] * scaling.mix
-        # States in very different units have no common energy; their scaled ones may.
-        usable = np.linalg.cond(T) < 1e3 and is_bounded(T.T @ T)
-        origin = np.where(abs(scaling.origin) < _RULES.origin, scaling.origin, 0.0)
-        return Frame.of(T.T @ T if usable else np.eye(len(T)), origin)
+        """The first guess at the `Q` and the centre of a Lyapunov function."""
+        return self.scaling.frame
 
 
 def emphasised(run: Run) -> Run:
@@ -117,6 +99,6 @@ def emphasised(run: Run) -> Run:
     # What is no larger than the noise, or than what the basis misses, must not be magnified.
     noise = np.nansum((run.x - x) ** 2) / len(x)
     blur = np.sqrt(noise if run.lost is None else noise + run.lost)
-    least = np.maximum(5 * blur, size[-1] / _RULES.emphasis)
+    least = np.maximum(5 * blur, size[-1] / _MOST_EMPHASIS)
     emphasis = np.maximum(size[-1] / 2 / np.maximum(size, least + 1e-300), 1.0)
     return replace(run, emphasis=emphasis) if emphasis.max() > 1 else run
