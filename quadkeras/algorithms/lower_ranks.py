@@ -14,8 +14,8 @@ from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.fitting.embedding import embedded
+from quadkeras.fitting.roughness import is_rough
 from quadkeras.fitting.runs import Run, Runs
-from quadkeras.fitting.smoothing import is_rough
 from quadkeras.fitting.training import TrainingData
 from quadkeras.fitting.validator import Validator
 

@@ -14,10 +14,11 @@ from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.grading import guessed, with_slope_weights
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.rest import own_rest
+from quadkeras.fitting.roughness import is_rough, is_smoothed_noise, seems_rough
 from quadkeras.fitting.runs import Drive, Run, Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.settings import Settings
-from quadkeras.fitting.smoothing import is_rough, penalties_of, with_guesses
+from quadkeras.fitting.smoothing import penalties_of, with_guesses
 from quadkeras.fitting.thinning import groups, thinned
 from quadkeras.fitting.training import emphasised
 from quadkeras.fitting.validator import Validator
@@ -32,11 +33,11 @@ class Preparing:
     """What counts as smooth, and as finely sampled.
 
     Attributes:
-        kinked: the share of the slopes that quadrature across an input's jumps may leave.
+        unexplained: the share of clean slopes that quadrature may leave, as at an input's jumps.
         fine_step: in scaled time, about 300 samples an oscillation.
     """
 
-    kinked: float = 0.01
+    unexplained: float = 0.01
     fine_step: float = 0.02
 
 
@@ -96,7 +97,7 @@ def prepare(
     """
     whole = list(in_coordinates(problem))
     runs = whole if keep_all else _stretches(whole)
-    rough = is_rough(runs, _has_common_unit(problem)) and not _only_kinked(runs)
+    rough = _are_rough(runs, _has_common_unit(problem))
     if rough:
         runs = guessed(runs)
         if problem._is_positive:  # a forecast from below 0 may run away
@@ -171,12 +172,11 @@ def _scaling(problem: Problem, runs: Runs, prunes: bool, hidden: bool) -> Scalin
 
 
 def _about_rest(about_origin: Scaling, runs: Runs) -> Scaling:
-    """Return `about_origin` if the data rest at the user's origin, or else units about their rest."""
-    mean = np.nanmean(np.concatenate([run.guess for run in runs]), axis=0)
-    centred = Scaling.of(runs, same_units=False, shift=True, zero=mean)
+    """Return units about the data's rest, which are `about_origin` if that is the user's 0."""
+    centred = _centred(runs)
     regression = Regression.of(with_slope_weights([centred.apply(run) for run in runs]))
     is_in_reach = np.array_equal(centred.frame.center, centred.origin)
-    rest: Array | None = np.zeros(len(mean))
+    rest: Array | None = np.zeros_like(centred.offset)
     with surviving():
         rest = own_rest(regression, centred.frame if is_in_reach else None)
     if rest is None:
@@ -191,7 +191,7 @@ def _stretches(runs: Runs) -> Runs:
     # An input may jump, and a state may be measured, at just the samples that would be skipped.
     if some is runs or runs[0].layout.inputs or any(np.isnan(run.x).any() for run in some):
         return some
-    unit_of_time = Scaling.of(some, same_units=False, shift=True).time
+    unit_of_time = _centred(some).time
     affordable = _RULES.fine_step * unit_of_time / typical_step(some)
     needed = sum(map(len, runs)) / MOST_SAMPLES
     leaving_fifty = np.median([len(run) for run in runs]) / 50
@@ -199,14 +199,37 @@ def _stretches(runs: Runs) -> Runs:
     return thinned([run[::stride] for run in runs], MOST_SAMPLES) if stride > 1 else some
 
 
-def _only_kinked(runs: Runs) -> bool:
-    """Say whether inputs explain the roughness: noise would leave the slopes unexplained."""
-    if not runs[0].layout.inputs or any(np.isnan(run.x).any() for run in runs):
+def _are_rough(runs: Runs, same_units: bool) -> bool:
+    """Say whether the data have gaps, or signs of noise that no clean model explains."""
+    if any(np.isnan(run.x).any() for run in runs):
+        return True
+    if is_rough(runs, same_units):
+        # An input that jumps leaves kinks in clean states.
+        return not runs[0].layout.inputs or _unexplained_slopes(runs) is not None
+    if seems_rough(runs, same_units):
+        return _unexplained_slopes(runs) is not None
+    # What a basis leaves out acts like noise, and a regression on many states is costly.
+    if same_units or not Settings.of(runs[0].layout).second_order:
         return False
-    scaling = Scaling.of(runs, same_units=False, shift=True)
+    residuals = _unexplained_slopes(runs)
+    if residuals is None:
+        return False
+    states = np.concatenate([run.x for run in runs])
+    return any(map(is_smoothed_noise, residuals.T, states.T))
+
+
+def _unexplained_slopes(runs: Runs) -> Array | None:
+    """Return a regression's scaled residuals, or None if they are as small as clean data's."""
+    scaling = _centred(runs)
     scaled = [scaling.apply(run) for run in runs]
     regression = Regression.of(scaled).with_ridge(1e-10)
     table = solve_gram(regression.gram, regression.moments.T)
-    sums = [(np.sum((f @ table - s) ** 2), np.sum(s**2)) for f, s in equations(scaled)]
-    unexplained, total = np.sum(sums, axis=0)
-    return bool(unexplained < _RULES.kinked**2 * total)
+    residuals = np.concatenate([slopes - terms @ table for terms, slopes in equations(scaled)])
+    is_small = np.sum(residuals**2) < _RULES.unexplained**2 * regression.total * regression.count
+    return None if is_small else residuals
+
+
+def _centred(runs: Runs) -> Scaling:
+    """Return units about the data's mean, in which a regression is the same wherever 0 lies."""
+    mean = np.nanmean(np.concatenate([run.guess for run in runs]), axis=0)
+    return Scaling.of(runs, same_units=False, shift=True, zero=mean)

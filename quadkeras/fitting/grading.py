@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quadkeras.fitting.roughness import scaled_differences
 from quadkeras.fitting.runs import Run, Runs, complete
-from quadkeras.fitting.smoothing import scaled_differences, with_guesses
+from quadkeras.fitting.smoothing import with_guesses
 
 
 @dataclass(frozen=True)

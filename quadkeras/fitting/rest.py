@@ -1,4 +1,4 @@
-"""Where a fit has its zero: at the user's origin if the data rest there, and else at their own rest.
+"""Where a fit has its zero: at the user's origin if the data rest there, or else where they do.
 
 The paper's form has its equilibrium at the origin, and ridges and perturbations are sized about it
 too. But the zero of most scales, such as a temperature's, means nothing to the dynamics. So the

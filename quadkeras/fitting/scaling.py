@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadkeras.fitting.frame import Frame, is_bounded
+from quadkeras.fitting.roughness import is_rough
 from quadkeras.fitting.runs import Run, Runs
-from quadkeras.fitting.smoothing import is_rough
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation, RelativeNoise, SlowNoise

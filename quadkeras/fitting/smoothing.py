@@ -5,7 +5,6 @@ coefficients `c` minimise `‖y − B c‖² + penalty × ‖third differences o
 the penalty, and also finds the outliers.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,25 +19,6 @@ from quadkeras.utils.typing import Array
 
 # The standard deviation of a normal variable, over its median absolute value.
 NORMAL_SCALE = 1.4826
-
-
-@dataclass(frozen=True)
-class RoughnessRules:
-    """When data count as noisy.
-
-    Attributes:
-        samples: only this many of each run's first samples are looked at.
-        quantiles: of the differences. The median shows noise, and the high one shows outliers.
-        persistence: noise keeps more than this share of its size from sixth to eighth differences.
-        min_noise: noise below this share of a state's standard deviation is ignored.
-        min_size: among states in the same units, each counts as at least this share of the largest.
-    """
-
-    samples: int = 20_000
-    quantiles: tuple[float, ...] = (0.5, 0.97)
-    persistence: float = 0.7
-    min_noise: float = 3e-4
-    min_size: float = 0.01
 
 
 @dataclass(frozen=True)
@@ -72,7 +52,6 @@ class SplineRules:
     peak_window: int = 7
 
 
-_ROUGHNESS = RoughnessRules()
 _RULES = SplineRules()
 _DEGREE = 3
 # Slight penalties on a spline's first differences and on its size, which keep its system definite.
@@ -94,47 +73,6 @@ class _Smoothed(NamedTuple):
     samples: Array
     curve: Array
     penalties: Array
-
-
-def is_rough(runs: Runs, same_units: bool = False) -> bool:
-    """Tell whether the data have missing values, noise or outliers.
-
-    The differences of a smooth signal fade as their order rises, and those of noise do not. Uneven
-    steps look like noise, so for those the test errs towards yes.
-
-    Args:
-        runs: the data.
-        same_units: whether a tiny state matters little, as a basis's last modes do.
-    """
-    if any(np.isnan(run.x).any() for run in runs):
-        return True
-    # An eighth difference takes nine samples.
-    records = [run.x[: _ROUGHNESS.samples] for run in runs if len(run) > 8]
-    if not records:
-        return False
-    sizes = np.concatenate(records).std(axis=0)
-    if same_units:  # Modes past the data's rank hold only rounding.
-        sizes = np.maximum(sizes, _ROUGHNESS.min_size * sizes.max())
-    sixth = np.quantile(scaled_differences(records, 6), _ROUGHNESS.quantiles, axis=0)
-    eighth = np.quantile(scaled_differences(records, 8), _ROUGHNESS.quantiles, axis=0)
-    persists = eighth > _ROUGHNESS.persistence * sixth
-    matters = eighth > _ROUGHNESS.min_noise * sizes
-    return bool((persists & matters).any())
-
-
-def scaled_differences(records: list[Array], order: int) -> Array:
-    """Return the absolute differences of an `order`, scaled so that white noise keeps its size.
-
-    Args:
-        records: arrays `(samples, n)`. No difference spans two of them.
-        order: how many times they are differenced.
-
-    Returns:
-        `(differences, n)`, for all records end to end.
-    """
-    # The squares of the binomial coefficients of order k sum to C(2k, k).
-    noise_gain = math.comb(2 * order, order) ** 0.5
-    return np.concatenate([abs(np.diff(x, order, axis=0)) for x in records]) / noise_gain
 
 
 def penalties_of(runs: Runs) -> list[Array]:

@@ -4,6 +4,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from quadkeras.coordinates import Basis
 from quadkeras.data.grid import Grid
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.results import uncertainty
+from quadkeras.results.input_range import InputsMet
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
 from quadkeras.systems.driven import GeneralSystem, System, layout_of
@@ -196,14 +198,30 @@ class FittedModel:
 
     @contextmanager
     def _predicting(self, parameters: ArrayLike | None = None) -> Iterator[Predictor]:
-        """Give a predictor for one public method's call, and then warn once if it met the guard."""
+        """Give a predictor for one public method's call, and then warn of what it has met.
+
+        That is the guard, and inputs outside the training range. Each gets one warning, which for
+        the inputs is also given if the call fails, since they may be the cause.
+        """
         # The stack levels pass over this generator, its context manager and that method.
         self._warn_of_extrapolation(parameters, stacklevel=5)
-        predictor = self._predictor
-        yield predictor
+        inputs = InputsMet()
+        predictor = replace(self._predictor, inputs_met=inputs)
+        try:
+            yield predictor
+        finally:
+            self._warn_of_inputs(inputs, stacklevel=5)
         note = predictor.watch.warning() if predictor.watch else None
         if note:
             warnings.warn(note, stacklevel=4)
+
+    def _warn_of_inputs(self, inputs: InputsMet, stacklevel: int) -> None:
+        """Warn of inputs outside the training range, and say whether the proof covers them."""
+        outside = inputs.outside(self.model.layout.inputs, self.input_names)
+        if outside:
+            coverage = inputs.coverage(self.certificate)
+            message = " ".join([*outside, "So the model is extrapolated.", coverage])
+            warnings.warn(message, stacklevel=stacklevel)
 
     def _warn_of_extrapolation(self, parameters: ArrayLike | None, stacklevel: int) -> None:
         """Warn of the first parameters outside the training range, and say what is proven there."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
 from quadkeras.coordinates.ranges import decoded_bounds
+from quadkeras.results.input_range import InputsMet
 from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
@@ -38,6 +39,7 @@ class Predictor:
         offset: with `scale`, where `z` typically lies.
         positive: whether `z` is never below 0.
         watch: the model's guard, if it has one, and when this predictor's simulations met it.
+        inputs_met: if given, it is told of all the inputs that are simulated.
     """
 
     system: Any
@@ -48,6 +50,7 @@ class Predictor:
     scale: Array
     positive: bool = False
     watch: Watch | None = None
+    inputs_met: InputsMet | None = None
 
     @property
     def guarded(self) -> Any:
@@ -299,6 +302,8 @@ class Predictor:
             self._check_input_count(1)  # It raises the error for inputs that are not wanted.
         signals = as_signals(inputs, [one_clock(times)] * runs, self.interpolation)
         self._check_input_count(signals[0].k if signals else 1)
+        if self.inputs_met is not None:
+            self.inputs_met.add(signals, one_clock(times))
         return list(signals)
 
     def _checked_values(self, u: ArrayLike | None) -> Array | None:
