@@ -1,0 +1,150 @@
+"""Choosing the kinds of noise, by the likelihood at a price for each kind and each parameter."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from quadkeras.algorithms.estimator.kernels import accurate_step
+from quadkeras.algorithms.search import CandidateSearch
+from quadkeras.algorithms.task import Search
+from quadkeras.fitting.likelihood.estimation import PARAMETER_PRICE, Estimate, Prior
+from quadkeras.fitting.likelihood.levels import Levels
+from quadkeras.fitting.likelihood.samples import Samples
+from quadkeras.fitting.runs import Runs, some_states
+from quadkeras.fitting.statistics import statistics_of
+from quadkeras.fitting.thinning import thinned
+from quadkeras.systems.driven import System
+from quadkeras.systems.filtering import likeliest
+from quadkeras.systems.observation import Observation
+from quadkeras.utils.typing import Array
+
+# The most derivatives of a prediction by a coefficient. Longer data are thinned to that, within
+# the limits on the samples.
+_MOST_DERIVATIVES = 1e7
+_SAMPLES = (1000, 20_000)
+# RK4's error in a unit of time is to be small beside this, in scaled states.
+_STEP_ERROR = 1e-3
+# Scaled coefficients are of order 1, unless the states lie far from zero. This is their prior
+# deviation, which settles what the data leave open.
+_PRIOR_DEVIATION = 5.0
+# That of a model with hidden states, about the search's coefficients. It keeps their coordinates.
+_HIDDEN_DEVIATION = 0.3
+# A system that needs more RK4 steps than this for each sample is too stiff for the filter.
+_MOST_STEPS_A_SAMPLE = 16
+
+
+def select_noise(
+    search: Search,
+    runs: Runs,
+    system: System,
+    observation: Observation | None,
+    keep: Array,
+    kinds: Collection[str],
+) -> Estimate | None:
+    """Start from white noise, and add the kind that pays most for as long as one does.
+
+    The coefficients are fitted anew under each noise that is tried, without constraints.
+
+    Args:
+        search: gives the time limit, and shows the progress.
+        runs: all of the scaled data.
+        system: the model that the search has found.
+        observation: how its states show in the data, unless they just are the data.
+        keep: a mask of the coefficients to fit.
+        kinds: those of `KINDS` that may be added.
+
+    Returns:
+        The estimate of the least cost with its prices, or None if the filter cannot follow it.
+    """
+    search.now("noise: white")
+    base = observation or statistics_of(runs)
+    samples = samples_of(runs, system, base)
+    if len(samples.y) > _MOST_STEPS_A_SAMPLE * len(samples.rows):
+        return None
+    best = _under_white_noise(samples, system, base, keep).improved()
+    for _ in kinds:
+        better = _with_one_more_kind(search, best, kinds)
+        if better is best:
+            break
+        best = better
+    has_diverged = best.filtered.innovations.restarts[samples.steps > 0].any()
+    if has_diverged or best.cost == np.inf:
+        return None
+    search.progress.done(f"noise: {', '.join(['white', *best.levels.kinds])}")
+    return best
+
+
+def samples_of(runs: Runs, system: System, observation: Observation) -> Samples:
+    """Lay out as many samples as the likelihood can afford, in steps that suit `system`."""
+    affordable = _MOST_DERIVATIVES / (observation.measured * system.coefficients.size)
+    runs = [run.delayed(observation.delay) for run in runs]
+    runs = thinned(runs, int(np.clip(affordable, *_SAMPLES)))
+    states = likeliest(observation, some_states(runs))
+    return Samples.of(runs, accurate_step(system, states, _STEP_ERROR))
+
+
+def _under_white_noise(
+    samples: Samples, system: System, base: Observation, keep: Array
+) -> Estimate:
+    """Return the estimate of `system` under a first guess at white noise."""
+    if base.hidden:
+        prior = Prior(system.coefficients, _HIDDEN_DEVIATION**-2)
+    else:
+        size = max(np.mean(base.mean**2 + base.covariance.diagonal()), 1.0)
+        prior = Prior(np.zeros(keep.shape), (_PRIOR_DEVIATION * size) ** -2)
+    levels = Levels.white(base, samples.interval, samples.longest_run)
+    estimate = Estimate.of(system, levels, samples, keep, prior)
+
+    # Smoothing may have seen far less noise than the model does, and scoring steps are short.
+    errors = np.ma.masked_invalid(abs(estimate.filtered.innovations.errors))
+    noise = np.maximum(base.noise, np.ma.median(errors, axis=0).filled(0.0))
+    levels = Levels.white(replace(base, noise=noise), levels.interval, levels.duration)
+    return estimate.under(levels)
+
+
+def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str]) -> Estimate:
+    """Try each further kind of noise, and return the best estimate, which may be `present`."""
+
+    def evaluate(kind: str) -> Estimate:
+        search.now(f"noise: {kind}")
+        leader = candidates.best
+        guess = _best_guess(present, leader, kind)
+        # At the least, it will pay for its kind.
+        to_beat = _priced(leader) - (_priced(present) - present.cost) - _kind_price(present)
+        return guess.improved(to_beat)
+
+    candidates: CandidateSearch[str, Estimate] = CandidateSearch(
+        evaluate, search.deadline, score=_priced, start=present
+    )
+    candidates.run(kind for kind in kinds if kind not in present.levels.kinds)
+    return candidates.best
+
+
+def _best_guess(present: Estimate, leader: Estimate, kind: str) -> Estimate:
+    """Return the likeliest first guess at the `present` noise with one more `kind`."""
+    origins = [present]
+    if leader is not present:
+        # Its coefficients may be much nearer the truth, if the present noise has biased them.
+        origins.append(present.at(leader.system))
+    elif kind == "disturbances":
+        # One-step errors are nearly linear in the coefficients, so any tame start will do.
+        origins.append(present.with_values(present.prior.mean[present.keep]))
+    guesses = [
+        origin.under(levels)
+        for origin in origins
+        for levels in present.levels.guesses(kind, origin.filtered)
+    ]
+    return min(guesses, key=lambda guess: guess.cost)
+
+
+def _priced(estimate: Estimate) -> float:
+    """Return the cost, with a price for each kind of noise and each of its parameters."""
+    levels = estimate.levels
+    parameters = PARAMETER_PRICE * levels.is_free.sum()
+    return estimate.cost + parameters + _kind_price(estimate) * len(levels.kinds)
+
+
+def _kind_price(estimate: Estimate) -> float:
+    """Return the price of a kind of noise, which is that of a term in a sparse model."""
+    return 2 * float(np.log(max(len(estimate.filtered.errors), 8)))
