@@ -8,9 +8,9 @@ from quadkeras.coordinates.projection import misses
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
+from quadkeras.fitting.roughness import is_rough
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.settings import Settings
-from quadkeras.fitting.smoothing import is_rough
 from quadkeras.results import excerpts
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import coordinates_of, start_length
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 # Noise is looked for in this many of a run's first samples, and no more than this many values.
 _EXAMINED_SAMPLES = 100
 _EXAMINED_VALUES = 1 << 22
-# Of a basis's coordinates, those below this share of the largest are not examined.
-_LEAST_SIZE = 0.01
 
 
 def error(solution: FittedModel, predictor: Predictor, data: Trajectories) -> float:
@@ -110,19 +108,12 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
 
 
 def _is_noisy(predictor: Predictor, states: Array, times: Array) -> bool:
-    """Say whether a run begins with noise, so that a small model should estimate its start."""
+    """Say whether a run begins with noise or gaps, so that a small model should estimate its start."""
     if not Settings.of(layout_of(predictor.system)).second_order:
         return False
     count = min(_EXAMINED_SAMPLES, max(_EXAMINED_VALUES // states.shape[1], 1))
     coordinates = predictor.basis.encode(np.asarray(states[:count], float))
-    # Gaps alone leave a complete sample exact, so each state is examined without its gaps.
-    sizes = np.nanstd(coordinates, axis=0)
-    least = _LEAST_SIZE * sizes.max() if predictor.basis.reduces else 0.0
-    for column in coordinates.T[sizes >= least]:
-        known = np.isfinite(column)
-        if is_rough([Run(column[known, None], times[:count][known])]):
-            return True
-    return False
+    return is_rough([Run(coordinates, times[:count])], predictor.basis.reduces)
 
 
 def drives_of(data: Trajectories, run: int) -> dict[str, Any]:
