@@ -16,9 +16,9 @@ from quadkeras.api.solution import Solution
 from quadkeras.api.verdict import Replay, Verdict, tolerance
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
-from quadkeras.fitting.runs import Run, Runs, complete
+from quadkeras.fitting.runs import Run, Runs, complete, typical_step
 from quadkeras.fitting.validator import Forecaster, Validator
-from quadkeras.results import excerpts
+from quadkeras.results import excerpts, outside_basis, uncertainty
 from quadkeras.results.excerpts import listed
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
@@ -92,6 +92,7 @@ def record(
     model.metadata = {
         **errors,
         **outcome.record,
+        **_uncertainty_entries(solution, outcome, problem, fitted),
         "misfit": listed(verdict.misfit),
         "noise_misfit": verdict.noise if fitted.rough else None,
         "chaos": {"horizon": verdict.horizon * fitted.scaling.time} if verdict.level else None,
@@ -109,6 +110,25 @@ def record(
         "singular_values": None if singular_values is None else singular_values.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
+
+
+def _uncertainty_entries(
+    solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared
+) -> dict[str, Any]:
+    """Return the metadata's entries that `results/uncertainty.py` reads."""
+    entries = {
+        "interval": typical_step(fitted.runs),
+        "outside_basis": outside_basis.measured(solution._basis, problem.data),
+    }
+    if "uncertainty" in outcome.record:
+        return entries
+    runs = fitted.runs
+    covariance = outcome.covariance
+    if fitted.scaling.unmix is not None:  # The model's own states are not whitened.
+        mix = fitted.scaling.mix
+        runs = [replace(run, x=run.guess @ mix, smooth=None) for run in runs]
+        covariance = None
+    return entries | uncertainty.entries(solution._snapshot, runs, covariance)
 
 
 def _forecast_errors(

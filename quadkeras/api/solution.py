@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from quadkeras.certificates import Certificate, certify
+from quadkeras.certificates import Certificate
 from quadkeras.data import Trajectories
 from quadkeras.report import write_report
-from quadkeras.results import runs, storage, text, uncertainty
+from quadkeras.results import prediction, runs, storage, text
 from quadkeras.results.fitted import FittedModel
+from quadkeras.results.past import checked_past
 from quadkeras.systems.driven import GeneralSystem, System
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.arguments import whole
@@ -152,6 +153,60 @@ class Solution(FittedModel):
         with self._predicting(parameters) as predictor:
             return predictor.forecast(past, times, inputs, parameters)
 
+    def ensemble(
+        self,
+        past: ArrayLike,
+        times: ArrayLike,
+        *,
+        inputs: Any = None,
+        parameters: ArrayLike | None = None,
+        count: int = 100,
+        seed: int = 0,
+    ) -> Array:
+        """Draw what will be measured after a record of measurements.
+
+        Each draw has its own coefficients, state after `past`, disturbances and sensor noise, and
+        with a basis the part that the basis misses. Their quantiles give a band.
+
+        Args:
+            past: as for `forecast`.
+            times: as for `forecast`.
+            inputs: as for `forecast`.
+            parameters: as for `forecast`.
+            count: how many to draw.
+            seed: fixes the draws.
+
+        Returns:
+            The draws `(count, T, N)`, or `(batch, count, T, N)`. At the past's own times they are
+            what the sensors might have read instead. A draw that diverges is NaN from there on,
+            with a warning.
+        """
+        count = whole("count", count)
+        seed = whole("seed", seed, least=0)
+        given, clock = checked_past(past, times, self._basis.n_states)
+        with self._predicting(parameters) as predictor:
+            uncertainty = self._uncertainty
+            return uncertainty.ensemble(predictor, given, clock, inputs, parameters, count, seed)
+
+    def predict(self, data: Trajectories, steps: int = 1) -> list[Array]:
+        """Predict each sample of some runs from the earlier ones.
+
+        A Kalman filter estimates the state at the sample that lies `steps` before, from the
+        measurements up to that one. The model runs on from there, under the run's inputs.
+
+        Args:
+            data: runs with the model's states, inputs and parameters. They may have gaps.
+            steps: how many samples ahead to predict.
+
+        Returns:
+            For each run, the predictions `(T, N)`. They are NaN where nothing was measured `steps`
+            or more samples before, and where the model diverges.
+        """
+        steps = whole("steps", steps)
+        runs.check_data(self, data)
+        self._warn_of_extrapolation(data.parameters, stacklevel=3)
+        return prediction.predict(self._uncertainty.model, data, steps)
+
     def error(self, data: Trajectories) -> float:
         """Simulate each run from its first complete sample, and measure the relative error.
 
@@ -171,25 +226,16 @@ class Solution(FittedModel):
             return runs.error(self, predictor, data)
 
     def sample(self, count: int = 100, *, seed: int = 0) -> list[System]:
-        """Draw systems from the uncertainty of a sparse model's coefficients.
+        """Draw systems from the uncertainty of the coefficients.
 
         Args:
             count: how many to draw.
             seed: fixes the draws.
 
         Returns:
-            `count` systems, each with the same kind of proof as `system`.
+            `count` systems, each with the same kind of proof as `system`. They have no guard.
         """
-        summary = self._measured.get("uncertainty")
-        if summary is None:
-            raise ValueError("This model has no standard errors. Fit Problem(data, sparse=True).")
-        rng = np.random.default_rng(seed)
-        count = whole("count", count)
-        # The drawn systems have no guard, so they need the proof that holds without one.
-        proof = self.certificate if self.model.guard is None else certify(self.system)
-        return uncertainty.draw(
-            proof, self.system, summary, self.model.scale, self.model.time_scale, count, rng
-        )
+        return self._uncertainty.sample(whole("count", count), seed)
 
     def forecast_band(
         self,
@@ -204,8 +250,8 @@ class Solution(FittedModel):
     ) -> tuple[Array, Array]:
         """Simulate systems from `sample`, and give the band that holds most of their paths.
 
-        The band shows only the uncertainty of a sparse model's coefficients. It takes `x0` as
-        exact, and adds no noise.
+        The band shows only the uncertainty of the coefficients. It takes `x0` as exact, and adds no
+        noise. For a band that holds later measurements, use `ensemble`.
 
         Args:
             x0: as for `simulate`.

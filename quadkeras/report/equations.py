@@ -23,7 +23,7 @@ def lines(subject: Subject, most: int | None = None) -> list[tuple[Markup, list[
     """
     coefficients = subject.system.coefficients
     shown = coefficients if most is None else _largest_terms(subject, most)
-    errors = subject.solution.standard_errors
+    errors = subject.solution._shown_errors
     if errors is None:
         errors = np.zeros_like(shown)
     symbols = [markup.symbol(name) for name in subject.variables]

@@ -14,9 +14,9 @@ from quadkeras.certificates.wording import guard_note
 from quadkeras.coordinates import Basis
 from quadkeras.data.grid import Grid
 from quadkeras.export.snapshot import Snapshot
-from quadkeras.results import uncertainty
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
+from quadkeras.results.uncertainty import Uncertainty, sensor_deviations
 from quadkeras.systems.driven import GeneralSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.naming import all_names
@@ -36,6 +36,7 @@ class FittedModel:
     # The last snapshot, and the weights and units that it was taken at.
     _cached_snapshot: Snapshot | None = None
     _cached_at: tuple[str, list[float]] | None = None
+    _cached_uncertainty: Uncertainty | None = None
 
     def __init__(self, model: "QuadraticModel") -> None:
         self.model = model
@@ -132,23 +133,26 @@ class FittedModel:
 
     @property
     def standard_errors(self) -> Array | None:
-        """The standard errors of a sparse model's `system.coefficients`, in an array of that shape.
+        """The standard errors of `system.coefficients`, in an array of that shape.
 
-        A term that was left out has 0. For other models it is `None`.
+        A term that was left out has 0. It is `None` unless the present weights come from `solve`,
+        and for a dense model that an older release saved.
         """
-        summary = self._measured.get("uncertainty")
-        if summary is None:
-            return None
-        return uncertainty.standard_errors(self.system, summary)
+        errors = self._uncertainty.standard_errors
+        return None if errors is None else errors.copy()
 
     @property
     def noise(self) -> Array | None:
-        """The estimated standard deviation of the noise in each state of a sparse model.
+        """The estimated standard deviation of the sensors' noise, in each measured state of `system`.
 
-        For other models it is `None`.
+        White, relative and coloured noise count together, and disturbances do not. It is 0 for
+        clean data, and `None` for a model that does not come from `solve`.
         """
         record = self._measured
-        return np.array(record["noise"]) if "noise" in record else None
+        if "noise" in record:
+            return np.array(record["noise"])
+        observation = self.model.observation
+        return None if observation is None else sensor_deviations(observation)
 
     @property
     def bounds(self) -> tuple[Array, Array] | None:
@@ -178,7 +182,7 @@ class FittedModel:
             system.names,
             precision,
             form,
-            self.standard_errors if errors else None,
+            self._shown_errors if errors else None,
             layout_of(system),
             self.model.drive_names,
         )
@@ -268,6 +272,22 @@ class FittedModel:
             self._cached_snapshot = model._snapshot()
             self._cached_at = present
         return self._cached_snapshot
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        """The model's uncertainty, kept until the model or the record of its fit changes."""
+        snapshot = self._snapshot
+        record = self._measured
+        cached = self._cached_uncertainty
+        if cached is None or cached.snapshot is not snapshot or cached.record != record:
+            cached = Uncertainty(snapshot, record)
+            self._cached_uncertainty = cached
+        return cached
+
+    @property
+    def _shown_errors(self) -> Array | None:
+        """The standard errors that written equations show: only those of a sparse model."""
+        return self.standard_errors if "uncertainty" in self._measured else None
 
     @property
     def _measured(self) -> dict[str, Any]:
