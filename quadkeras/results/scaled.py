@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.fitting.runs import Drive, Run
 from quadkeras.systems.driven import System, midway_field, system_from
@@ -124,6 +123,8 @@ class ScaledModel:
     @cached_property
     def step(self) -> float:
         """An RK4 step that is accurate beside the noise, at typical states."""
+        from quadkeras.algorithms.estimator.kernels import accurate_step  # It loads TensorFlow.
+
         error = np.clip(np.linalg.norm(self.observation.noise), *_STEP_ERRORS)
         return accurate_step(self.system, self._typical_states, error)
 
