@@ -66,6 +66,8 @@ class Snapshot:
     @property
     def format_version(self) -> int:
         """The oldest version that holds the model. Older readers would ignore what they lack."""
+        if self.observation.has_optional_noise:
+            return 4
         if self.guard is not None or self.positive or self.basis._is_extended:
             return 3
         return 1 if self.observation.is_direct else 2

@@ -125,7 +125,7 @@ def _description(
         "substeps": request.substeps,
         **model.labels(),
     }
-    if not model.observation.is_direct:
+    if not model.observation.is_direct or model.observation.has_optional_noise:
         parts = arrays_of(model.observation)
         description["observation"] = {name: part.tolist() for name, part in parts.items()}
     if model.guard is not None:

@@ -16,8 +16,8 @@ from quadkeras.utils import limits
 from quadkeras.utils.limits import Refusal
 
 # Version 2 adds float32 weights and a basis's mass; 3 an observation; 4 a guard, the positive
-# class, and masked, centred or quadratic bases; 5 terms beyond the quadratic ones. A model is
-# written in the oldest that holds it.
+# class, and masked, centred or quadratic bases; 5 terms beyond the quadratic ones, relative or
+# coloured noise, and a load. A model is written in the oldest that holds it.
 FORMAT_VERSION = 5
 CLASSES = (
     "QuadraticModel",

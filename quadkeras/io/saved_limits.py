@@ -69,7 +69,9 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
     try:
         given = {name: part for name, part in dict(fields).items() if part is not None}
         arrays = {name: np.array(part, np.float64) for name, part in given.items()}
-        observation = Observation(**arrays)  # type: ignore[arg-type]
+        optional = [name for name in OPTIONAL_NOISE if name in arrays]
+        required: dict[str, Any] = {name: arrays[name] for name in arrays if name not in optional}
+        observation = Observation(**required)
     except (TypeError, ValueError):
         names = ", ".join(Observation.__annotations__)
         raise Refusal(f"An observation must hold arrays of numbers named {names}.") from None
@@ -98,14 +100,26 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
             )
         array.flags.writeable = False
 
+    # An optional noise has a row for each of its fields.
+    parts = {name: OPTIONAL_NOISE[name](*arrays[name]) for name in optional}
+    observation = replace(observation, **parts)
+    _check_signs(observation)
+    return observation
+
+
+def _check_signs(observation: Observation) -> None:
+    """Refuse a negative dead time or size of noise, and a correlation time that is not above 0."""
     variances = np.diag(observation.covariance)
     for array in (observation.delay, observation.noise, observation.drift, variances):
         if (array < 0).any():
             raise Refusal("The observation's delay, noise, drift and variances must be at least 0.")
-    optional = {
-        name: kind(*arrays[name]) for name, kind in OPTIONAL_NOISE.items() if name in arrays
-    }
-    return replace(observation, **optional)
+    if observation.relative is not None and (observation.relative.share < 0).any():
+        raise Refusal("The observation's relative noise must have shares of at least 0.")
+    for name, noise in (("coloured noise", observation.coloured), ("load", observation.load)):
+        if noise is not None and ((noise.deviation < 0).any() or (noise.time <= 0).any()):
+            raise Refusal(
+                f"The observation's {name} must have deviations of at least 0, and times above 0."
+            )
 
 
 def _check_limit(count: int, limit: int, what: str) -> None:

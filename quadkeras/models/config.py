@@ -87,7 +87,8 @@ def _oldest_version(model: Any) -> int:
     """Return the first version of the format that can hold `model`."""
     basis_keys = set() if model.encoder is None else set(json.loads(model.encoder._layout))
     has_newer_basis = bool(basis_keys - _OLD_BASIS_KEYS)
-    if not model.layout.is_quadratic:
+    has_optional_noise = model.observation is not None and model.observation.has_optional_noise
+    if not model.layout.is_quadratic or has_optional_noise:
         return 5
     if model.guard is not None or model.operators.constraints.positive or has_newer_basis:
         return 4

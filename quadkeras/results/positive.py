@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, white_variance
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
@@ -31,7 +31,10 @@ def admitted(
     """
     tolerance = _SHARE_OF_SCALE * scale
     if observation is not None:
-        tolerance = np.maximum(_NOISE_DEVIATIONS * observation.noise, tolerance)
+        variance = white_variance(observation, np.zeros(observation.measured))
+        if observation.coloured is not None:
+            variance = variance + observation.coloured.deviation**2
+        tolerance = np.maximum(_NOISE_DEVIATIONS * np.sqrt(variance), tolerance)
     is_noise = (start < 0) & (start >= -tolerance)
     start = np.where(is_noise, 0.0, start)
 

@@ -12,8 +12,10 @@ from quadkeras.coordinates.ranges import decoded_bounds
 from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
-from quadkeras.systems.driven import GeneralSystem, layout_of, watched
+from quadkeras.systems.driven import GeneralSystem, layout_of, loaded, watched
+from quadkeras.systems.extended import Estimate
 from quadkeras.systems.filtering import likeliest
+from quadkeras.systems.load import DecayingLoad, overdraft_of
 from quadkeras.systems.noise import estimate_adaptively, uninformed
 from quadkeras.systems.observation import Observation, delayed, measure
 from quadkeras.systems.signals import Signal, as_signals, finite
@@ -216,6 +218,10 @@ class Predictor:
         Returns:
             `z` `(w, n)` at `times[:w]`.
         """
+        return self.smoothed(y, times, inputs, parameters).z
+
+    def smoothed(self, y: Array, times: Array, inputs: Any, parameters: Any) -> Estimate:
+        """Do as `estimate`, and return the load and the coloured noise beside the states."""
         signals = self._checked_signals(inputs, times, 1)
         signal = signals[0] if signals else None
         system = self.system
@@ -226,7 +232,16 @@ class Predictor:
         observation = self.observation
         if observation is None:
             observation = uninformed(y, self.offset, self.scale, len(self.delay))
-        return self.allowed(estimate_adaptively(system, observation, y, times, signal))
+        found = estimate_adaptively(system, observation, y, times, signal)
+        return found._replace(z=self.allowed(found.z))
+
+    def under_load(self, load: Array, start: float) -> Any:
+        """Return `guarded`, with a `load` `(n,)` that acts from the time `start` on, and decays."""
+        observation = self.observation
+        if observation is None or observation.load is None or not load.any():
+            return self.guarded
+        overdraft = overdraft_of(observation) if self.positive else None
+        return loaded(self.guarded, DecayingLoad(load, observation.load.time, start, overdraft))
 
     def allowed(self, z: Array) -> Array:
         """Return the nearest states to `z` that the model can have: none below 0, if positive."""
@@ -279,11 +294,12 @@ class Predictor:
         """Forecast `x` `(T, N)` from one past. Errors name its `index`, if it is in a batch."""
         name = "past" if index is None else f"past[{index}]"
         y = coordinates_of(self.basis, past, name)
-        smoothed = self.estimate(y, times, signal, parameters)
+        smoothed, load, _ = self.smoothed(y, times, signal, parameters)
         acting = None if signal is None else delayed(signal, self.delay)
         later = times[len(smoothed) - 1 :]
+        system = self.under_load(load[-1], later[0])
         try:
-            ahead = self.guarded.simulate(smoothed[-1], later, inputs=acting, parameters=parameters)
+            ahead = system.simulate(smoothed[-1], later, inputs=acting, parameters=parameters)
         except SimulationError as error:
             message = str(error).replace("x0 =", f"the end of {name},", 1)
             raise SimulationError(message, error.time, index, error.diverged) from None

@@ -13,6 +13,7 @@ from quadkeras.systems.checks import checked_operator, checked_states
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.layout import Layout
+from quadkeras.systems.load import DecayingLoad
 from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite
 from quadkeras.systems.simulate import MAX_STEPS, checked_request, simulate
 from quadkeras.systems.system import QuadraticSystem
@@ -289,6 +290,13 @@ def watched(system: System, watch: Watch | None) -> System:
         return system
     new = copy(system)
     new._field = replace(system._field, watch=watch.about(system._field.origin))
+    return new
+
+
+def loaded(system: System, load: DecayingLoad) -> System:
+    """Return a copy whose `simulate` adds `load` to the rates."""
+    new = copy(system)
+    new._field = replace(system._field, load=load)
     return new
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from quadkeras.systems.library import Products, Reduction, TermLibrary
+from quadkeras.systems.load import DecayingLoad
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
@@ -29,6 +30,7 @@ class VectorField:
         watch: a guard, in `y`, which the integrators obey.
         nonnegative: for a run that is known to stay at or above 0. Rates are then taken there, and
             the states that it marks keep their relative accuracy however small they get.
+        load: what `simulate` adds to the rates. `rates` leaves it out.
     """
 
     library: TermLibrary
@@ -36,6 +38,7 @@ class VectorField:
     origin: Array
     watch: Watch | None = None
     nonnegative: Array | None = None
+    load: DecayingLoad | None = None
 
     @property
     def n(self) -> int:
@@ -84,13 +87,13 @@ class VectorField:
         if np.isfinite(np.abs(summands).sum()):
             table[:, self.library.columns[()]] = [math.fsum(row) for row in summands.tolist()]
         watch = None if self.watch is None else self.watch.about(y)
-        return VectorField(self.library, table, self.origin + y, watch)
+        return VectorField(self.library, table, self.origin + y, watch, load=self.load)
 
     def _reduced(self, reduction: Reduction, values: Array) -> "VectorField":
         table = np.zeros((self.n, reduction.library.size))
         for places, sources, targets in reduction.groups:
             table[:, targets] += values[places].prod() * self.coefficients[:, sources]
-        return VectorField(reduction.library, table, self.origin, self.watch)
+        return VectorField(reduction.library, table, self.origin, self.watch, load=self.load)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "layout" in state:  # Systems that were pickled by earlier releases have no library.

@@ -5,18 +5,26 @@ They serve both the choice of a model and the user's `forecast`. They see the mo
 operations, for a SavedModel that runs without this package, and is tested against them.
 
 The filter works in standardised states, `v = (z − mean) / deviation`, with the mean and deviations
-of an `Observation`'s prior. Time is the first axis of every array. Where a shape has `...`, further
-axes may hold a batch of runs, which are filtered independently.
+of an `Observation`'s prior. Any loads and coloured noise follow those, as `ExtendedStates` says.
+Time is the first axis of every array. Where a shape has `...`, further axes may hold a batch of
+runs, which are filtered independently.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.systems.driven import GeneralSystem, System
-from quadkeras.systems.observation import Observation, delayed, deviations, knots_between
+from quadkeras.systems.extended import Estimate, ExtendedStates
+from quadkeras.systems.observation import (
+    Observation,
+    RelativeNoise,
+    delayed,
+    deviations,
+    knots_between,
+)
 from quadkeras.systems.sensitivity import Flow
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
@@ -50,7 +58,7 @@ class StateSpace:
 
         v[0] ~ N(0, prior)
         v[k + 1] = f_k(v[k]) + w[k]        w[k] ~ N(0, diag(process_noise[k]))
-        y[k] = v[k][:r] + e[k]             e[k] ~ N(0, diag(sensor_noise))
+        y[k] = readout v[k] + e[k]         e[k] ~ N(0, diag(sensor_noise + relative noise))
 
     Attributes:
         dynamics: the maps `f_k`, with their Jacobians.
@@ -60,6 +68,8 @@ class StateSpace:
         process_noise: `(T − 1, ..., n)`, variances.
         slack_shares: the share of a slack that each interval gets. It is less than 1 where the time
             from one sample to the next is split into several intervals.
+        readout: `(r, n)`. By default it picks the first `r` states.
+        relative: noise of the deviation `share × |v[k][:r] − zero[k]|`. `zero` is shaped like `y`.
     """
 
     dynamics: Dynamics
@@ -68,6 +78,8 @@ class StateSpace:
     sensor_noise: Array
     process_noise: Array
     slack_shares: Array | float = 1.0
+    readout: Array | None = None
+    relative: RelativeNoise | None = None
 
     @classmethod
     def of(
@@ -78,7 +90,7 @@ class StateSpace:
         durations: Array,
         slack_shares: Array | float = 1.0,
     ) -> "StateSpace":
-        """Standardise an observation and its measurements.
+        """Standardise an observation and its measurements. `discretised` adds any optional noise.
 
         Args:
             dynamics: of the standardised states.
@@ -129,7 +141,8 @@ def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 
         v⁻ = f_k(a) + F (v − a)        P⁻ = F P Fᵀ + Q
 
     and then takes in the measurement, as `_update` says. Where the model diverges within an
-    interval, the filter starts afresh from the prior.
+    interval, the filter starts afresh from the prior. Relative noise has its expected variance,
+    given the prediction.
 
     Args:
         model: the dynamics, the noise and the measurements.
@@ -147,14 +160,16 @@ def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 
     advance = _linearised(model.dynamics, about)
     Q = (model.process_noise + slack * model.slack_shares)[..., None] * identity
     R = np.diag(model.sensor_noise)
+    readout = identity[:r] if model.readout is None else model.readout
     # A missing measurement is one that says nothing of the state: its row of C is zero.
     is_present = np.isfinite(model.y)
-    C = is_present[..., None] * identity[:r]
+    C = is_present[..., None] * readout
     y = np.where(is_present, model.y, 0.0)[..., None]
 
     # In the loop, vectors are columns, so that `@` serves a batch too.
     means, predicted_means = np.zeros((2, count, *batch, n, 1))
     covariances, predicted_covariances, cross_covariances = np.zeros((3, count, *batch, n, n))
+    sensor_covariances = np.tile(R, (count, *batch, 1, 1))
     v = np.zeros((*batch, n, 1))
     P = model.prior
     for k in range(count):
@@ -167,18 +182,27 @@ def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 
             cross_covariances[k] = cross
         predicted_means[k] = v
         predicted_covariances[k] = P
+        if model.relative is not None:
+            sensor_covariances[k] += _relative_covariance(model.relative, k, v, P)
+            R = sensor_covariances[k]
         v, P = _update(v, P, y[k], C[k], R, identity)
         means[k] = v
         covariances[k] = P
 
+    if model.readout is None:
+        readings = predicted_means[..., :r, 0]
+        reading_covariances = predicted_covariances[..., :r, :r]
+    else:
+        readings = predicted_means[..., 0] @ readout.T
+        reading_covariances = readout @ predicted_covariances @ readout.T
     return Filtered(
         means=means[..., 0],
         covariances=covariances,
         predicted_means=predicted_means[..., 0],
         predicted_covariances=predicted_covariances,
         cross_covariances=cross_covariances,
-        innovations=model.y - predicted_means[..., :r, 0],
-        innovation_covariances=predicted_covariances[..., :r, :r] + R,
+        innovations=model.y - readings,
+        innovation_covariances=reading_covariances + sensor_covariances,
     )
 
 
@@ -247,7 +271,7 @@ def estimate(
 
     Args:
         system: in the coordinates that `observation` describes.
-        observation: the prior, the noise, the drift, the dead time and the feedthrough.
+        observation: the prior, every kind of noise, the dead time and the feedthrough.
         past: `(w, r)`, in the system's measured coordinates, NaN where missing.
         times: at least `w` of them, increasing.
         signal: the inputs as they were recorded, not delayed.
@@ -256,9 +280,20 @@ def estimate(
     Returns:
         The likeliest states `z` `(w, n)` at `times[:w]`.
     """
+    return smoothed(system, observation, past, times, signal, parameters).z
+
+
+def smoothed(
+    system: System,
+    observation: Observation,
+    past: Array,
+    times: Array,
+    signal: Signal | None = None,
+    parameters: ArrayLike | None = None,
+) -> Estimate:
+    """Do as `estimate`, and return the load and the coloured noise beside the states."""
     model, rows = discretised(system, observation, past, times, signal, parameters)
-    path = iterated_smoother(model)
-    return observation.mean + deviations(observation) * path[rows]
+    return ExtendedStates(observation).split(iterated_smoother(model)[rows])
 
 
 def discretised(
@@ -274,29 +309,42 @@ def discretised(
     Returns:
         The model, and which `w` of its times are those of `past`. It has a further time wherever an
         input jumps or bends between two samples, since no step of the integrator may cross that.
+        Its states are the `ExtendedStates` of `observation`.
     """
     times = np.asarray(times, np.float64)[: len(past)]
     if isinstance(system, GeneralSystem) and system.layout.parameters:
         system = system.at(system._parameters(parameters, ()))
     grid = times
+    fed = np.zeros(observation.measured)
     if signal is not None:
         signal = delayed(signal, observation.delay)
-        past = past - signal(times) @ observation.feedthrough.T
+        fed = signal(times) @ observation.feedthrough.T
         if not signal.function:
             grid = np.union1d(times, knots_between(signal.times, times, signal.blur))
 
     rows = grid.searchsorted(times)
     measured = np.full((len(grid), observation.measured), np.nan)
-    measured[rows] = past
+    measured[rows] = past - fed
     durations = np.diff(grid)
     enclosing = times.searchsorted(grid[1:]) - 1
     shares = durations / np.diff(times)[enclosing]
-    flow = Flow(system, signal, observation.mean, deviations(observation))
+    states = ExtendedStates(observation)
+    dynamics = _dynamics(system, signal, states, grid)
+    model = StateSpace.of(dynamics, observation, measured, durations, shares[:, None])
 
-    def dynamics(states: Array, first: int) -> tuple[Array, Array]:
-        return flow(states, grid[first : first + len(states) + 1])
-
-    return StateSpace.of(dynamics, observation, measured, durations, shares[:, None]), rows
+    if states.size > states.n:
+        model = replace(
+            model,
+            prior=extended_prior(observation),
+            process_noise=np.hstack([model.process_noise, states.gained(durations) + NOISE_FLOOR]),
+            readout=states.readout,
+        )
+    if observation.relative is not None:
+        r = observation.measured
+        zero = np.zeros_like(measured)
+        zero[rows] = (observation.relative.zero - fed - states.mean[:r]) / states.unit[:r]
+        model = replace(model, relative=RelativeNoise(observation.relative.share, zero))
+    return model, rows
 
 
 def likeliest(observation: Observation, y: Array, u: Array | None = None) -> Array:
@@ -325,6 +373,45 @@ def standardised_prior(observation: Observation) -> Array:
     """Return the prior covariance `(n, n)` of the standardised states."""
     unit = deviations(observation)
     return observation.covariance / np.outer(unit, unit) + PRIOR_FLOOR * np.eye(len(unit))
+
+
+def extended_prior(observation: Observation) -> Array:
+    """Return the prior covariance of all `ExtendedStates`. The slow ones are independent."""
+    states = ExtendedStates(observation)
+    prior = np.eye(states.size)
+    prior[: states.n, : states.n] = standardised_prior(observation)
+    return prior
+
+
+def _dynamics(
+    system: System, signal: Signal | None, states: ExtendedStates, grid: Array
+) -> Dynamics:
+    """Return the maps of all `states` between the times of `grid`, under the acting `signal`."""
+    n = states.n
+    moving = states.moving
+    load_rates = states.load_rates if moving > n else None
+    flow = Flow(system, signal, states.mean[:n], states.unit[:n], load_rates)
+
+    def dynamics(v: Array, first: int) -> tuple[Array, Array]:
+        edges = grid[first : first + len(v) + 1]
+        if moving == states.size:
+            return flow(v, edges)
+        # Coloured noise only decays, so it needs no integrator.
+        kept = np.pad(states.kept(np.diff(edges)), ((0, 0), (n, 0)))
+        ends = kept * v
+        jacobians = kept[..., None] * np.eye(states.size)
+        ends[:, :moving], jacobians[:, :moving, :moving] = flow(v[:, :moving], edges)
+        return ends, jacobians
+
+    return dynamics
+
+
+def _relative_covariance(relative: RelativeNoise, k: int, v: Array, P: Array) -> Array:
+    """Return the expected covariance of relative noise at time `k`, for a predicted `v`, `P`."""
+    r = len(relative.share)
+    distance = v[..., :r, 0] - relative.zero[k]
+    mean_square = distance**2 + np.diagonal(P, axis1=-2, axis2=-1)[..., :r]
+    return (relative.share**2 * mean_square)[..., None] * np.eye(r)
 
 
 def _linearised(
@@ -374,6 +461,6 @@ def _update(
     CP = C @ P
     S = CP @ C.mT + R
     # One sensor is the commonest case, and there a call of `solve` is far slower than a division.
-    K = CP.mT / S if len(R) == 1 else np.linalg.solve(S, CP).mT
+    K = CP.mT / S if R.shape[-1] == 1 else np.linalg.solve(S, CP).mT
     kept = identity - K @ C
     return v + K @ (y - C @ v), kept @ P @ kept.mT + K @ R @ K.mT

@@ -82,13 +82,13 @@ class Solver:
             Stopped: the solver gave up.
         """
         times = clock - clock[0]
-        states, met = self._integrate(x0, times, follow, critical)
+        states, met = self._integrate(x0, clock, follow, critical)
         watch = self._field.watch
         if watch:
             seen = times[watch.guard.V(states) > watch.guard.inner].min(initial=inf)
             if seen < inf and met == inf:
                 # A polynomial path may leave and come back within one step.
-                states, met = self._integrate(x0, times, follow, times[1:])
+                states, met = self._integrate(x0, clock, follow, times[1:])
             first = min(met, seen)
             if first <= times[-1]:
                 watch.met.append(clock[0] + first)
@@ -97,11 +97,12 @@ class Solver:
     def _integrate(
         self,
         x0: Array,
-        times: Array,
+        clock: Array,
         follow: Callable[[float], None] | None,
         critical: Array | None,
     ) -> tuple[Array, float]:
         """Return the states, and the first time at which a guard acted."""
+        times = clock - clock[0]
         # The right-hand side runs millions of times, so all that it reads is local.
         state = self._evaluator.states
         evaluate = self._evaluator.evaluate
@@ -109,6 +110,8 @@ class Solver:
         rates = values[: len(state)]
         guard = self._field.watch.guard if self._field.watch else None
         is_floored = self._field.nonnegative is not None
+        load = self._field.load
+        load_age = clock[0] - load.start if load else 0.0
         # odeint's own limit counts between outputs only, so the count is kept here.
         budget = self._budget
         now = 0.0
@@ -120,6 +123,8 @@ class Solver:
             if follow and t != now:
                 follow(t)
             evaluate(values)
+            if load:
+                np.add(rates, load.rates(load_age + t, x), out=rates)
             slope = rates
             if t < now and t < met:  # The step that met the guard was rejected.
                 met = inf

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from quadkeras.systems.driven import System
-from quadkeras.systems.filtering import estimate
-from quadkeras.systems.observation import Observation, delayed, measure
+from quadkeras.systems.extended import Estimate
+from quadkeras.systems.filtering import NOISE_FLOOR, smoothed
+from quadkeras.systems.observation import Observation, delayed, deviations, measure, white_variance
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
@@ -49,8 +50,8 @@ def uninformed(past: Array, offset: Array, scale: Array, inputs: int) -> Observa
 
 def estimate_adaptively(
     system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
-) -> Array:
-    """Estimate states as `estimate` does, but with the past's own noise if that is clearly larger.
+) -> Estimate:
+    """Estimate states as `smoothed` does, but with the past's own noise if that is clearly larger.
 
     Args:
         system: one without parameters.
@@ -60,11 +61,11 @@ def estimate_adaptively(
         signal: the inputs as they were recorded, not delayed.
 
     Returns:
-        The likeliest states `(w, n)` at `times[:w]`.
+        The likeliest states, load and coloured noise at `times[:w]`.
     """
     times = times[: len(past)]
     adapted = _adapted(system, observation, past, times, signal)
-    return estimate(system, adapted, past, times, signal)
+    return smoothed(system, adapted, past, times, signal)
 
 
 def _adapted(
@@ -75,6 +76,8 @@ def _adapted(
     A trial fits a path of the model to the past. The rough part of its residuals is noise, and the
     rest is the model's error, which becomes drift if training gave none.
     """
+    if observation.has_optional_noise:
+        return _adapted_if_contradicted(system, observation, past, times, signal)
     span = times[-1] - times[0] or 1.0
     drift_per_sample = observation.drift[: observation.measured] * span / len(past)
     limit = NOISIER * np.sqrt(observation.noise**2 + drift_per_sample)
@@ -85,8 +88,7 @@ def _adapted(
 
     no_drift = np.zeros_like(observation.drift)
     trial = replace(observation, noise=TRIAL_SHARE * roughness, drift=no_drift)
-    u = None if signal is None else delayed(signal, observation.delay)(times)
-    residuals = past - measure(trial, estimate(system, trial, past, times, signal), u)
+    residuals = _residuals(system, trial, past, times, signal)
     noise = np.minimum(roughness, _roughness(residuals))
     if is_unknown:
         # A random walk strays from its own mean by a sixth of the variance that it gains.
@@ -95,6 +97,40 @@ def _adapted(
     if (noise > limit).any():
         return replace(observation, noise=np.maximum(noise, observation.noise))
     return observation
+
+
+def _adapted_if_contradicted(
+    system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
+) -> Observation:
+    """Do as `_adapted`, for an observation that has optional noise.
+
+    A load or coloured noise makes a past rough too, so the trial keeps all of the fitted noise. If
+    that is right, the smoother leaves less than the white noise. A sensor that leaves far more gets
+    what is left by a second trial, which takes all of its roughness for noise.
+    """
+    variances = np.ma.masked_invalid(white_variance(observation, past)).mean(axis=0).filled(0.0)
+    least_variances = NOISE_FLOOR * deviations(observation)[: observation.measured] ** 2
+    limit = NOISIER * np.sqrt(np.maximum(variances, least_variances))
+    roughness = _roughness(past)
+    if not (roughness > limit).any():
+        return observation
+    left = _roughness(_residuals(system, observation, past, times, signal))
+    is_noisier = np.minimum(roughness, left) > limit
+    if not is_noisier.any():
+        return observation
+
+    trial = replace(observation, noise=np.where(is_noisier, roughness, observation.noise))
+    left = _roughness(_residuals(system, trial, past, times, signal))
+    return replace(observation, noise=np.clip(left, observation.noise, trial.noise))
+
+
+def _residuals(
+    system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
+) -> Array:
+    """Return what the smoother takes for white noise in `past`."""
+    found = smoothed(system, observation, past, times, signal)
+    u = None if signal is None else delayed(signal, observation.delay)(times)
+    return past - measure(observation, found.z, u) - found.coloured
 
 
 def _roughness(y: Array) -> Array:

@@ -88,6 +88,11 @@ class Observation:
         """Whether the measurements are just the states, and the inputs act at once."""
         return not (self.hidden or self.feedthrough.any() or self.delay.any())
 
+    @property
+    def has_optional_noise(self) -> bool:
+        """Whether there is relative noise, coloured noise or a load."""
+        return any(part is not None for part in (self.relative, self.coloured, self.load))
+
 
 # The kinds of noise that an observation may lack, by its attributes' names.
 OPTIONAL_NOISE = {"relative": RelativeNoise, "coloured": SlowNoise, "load": SlowNoise}
@@ -107,6 +112,15 @@ def deviations(observation: Observation) -> Array:
     size = abs(observation.mean)
     fallback = np.where(size > 0, size, 1.0)
     return np.where(deviation > 1e-14 * size, deviation, fallback)
+
+
+def white_variance(observation: Observation, y: Array) -> Array:
+    """Return the variance `(..., r)` of the white and the relative noise at the readings `y`."""
+    variance = np.broadcast_to(observation.noise**2, y.shape)
+    if observation.relative is None:
+        return variance
+    share, zero = observation.relative
+    return variance + (share * (y - zero)) ** 2
 
 
 def measure(observation: Observation, z: Array, u: Array | None = None) -> Array:

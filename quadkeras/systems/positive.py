@@ -40,8 +40,12 @@ def keeping_sign(
     """Return the paths of `about_offsets`, with no state below 0 where the true solution has none.
 
     An error within the tolerance can take a small state below 0, from where it may run away. The
-    run is then repeated with a `nonnegative` field.
+    run is then repeated with a `nonnegative` field. So is, from the first, that of a positive
+    model with a load.
     """
+    if field.load and field.load.overdraft is not None:
+        floored = replace(field, nonnegative=np.zeros(field.n, bool))
+        return np.maximum(integrate(floored, starts), 0)
     try:
         out = about_offsets(integrate, field, starts)
         if out.min(initial=0) >= 0 or not _stays_positive(field, starts, signals, clock):
@@ -65,7 +69,7 @@ def _stays_positive(
     field: VectorField, starts: Array, signals: Sequence[Signal], clock: Array
 ) -> bool:
     """Say whether the exact paths from `starts` have no state below 0."""
-    if starts.min() < 0 or field.origin.any() or (field.watch and field.watch.met):
+    if starts.min() < 0 or field.origin.any() or field.load or (field.watch and field.watch.met):
         return False
     if field.coefficients[_lacking_own_state(field.library)].min(initial=0) < 0:
         return False

@@ -31,15 +31,25 @@ class Flow:
         signal: its inputs, which must not jump or bend within an interval.
         mean: with `scale`, the units of `z`.
         scale: see `mean`.
+        linear: a square matrix, where `z` has further states after the system's, such as loads.
+            Then `linear @ z` is added to `z'`.
     """
 
-    def __init__(self, system: System, signal: Signal | None, mean: Array, scale: Array) -> None:
+    def __init__(
+        self,
+        system: System,
+        signal: Signal | None,
+        mean: Array,
+        scale: Array,
+        linear: Array | None = None,
+    ) -> None:
         field = system._field
         if field.library.allows_shifts:  # Terms about the mean cancel the least.
             field = field.about(mean - field.origin)
         self.signal = signal
         self._mean = mean - field.origin
         self._scale = scale
+        self._linear = linear
         ratios = (scale / scale[:, None]).reshape(-1, 1)
         derivatives = field.library.derivatives.library
         self._rates = Evaluator(field.library, field.coefficients / scale[:, None])
@@ -57,7 +67,7 @@ class Flow:
             where the system diverges.
         """
         m, n = z.shape
-        if self._rates.states.shape != (n, m):
+        if self._rates.states.shape[1:] != (m,):
             self._rates.resize((m,))
             self._jacobian.resize((m,))
         # The state and its derivative advance together, as `W = [z | ∂z/∂start]`.
@@ -90,6 +100,18 @@ class Flow:
 
     def _linearised(self, z: Array, inputs: Array) -> tuple[Array, Array]:
         """Return the rates `(m, n)` and the Jacobians `(m, n, n)` at the states `z`."""
+        if self._linear is None:
+            return self._of_system(z, inputs)
+        n = len(self._scale)
+        own_rates, own_jacobians = self._of_system(z[:, :n], inputs)
+        rates = z @ self._linear.T
+        rates[:, :n] += own_rates
+        jacobians = np.tile(self._linear, (len(z), 1, 1))
+        jacobians[:, :n, :n] += own_jacobians
+        return rates, jacobians
+
+    def _of_system(self, z: Array, inputs: Array) -> tuple[Array, Array]:
+        """Do as `_linearised`, for the system's own states and terms."""
         m, n = z.shape
         y = (self._mean + self._scale * z).T
         for evaluator in (self._rates, self._jacobian):

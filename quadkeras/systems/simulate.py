@@ -84,7 +84,7 @@ def simulate(
 ) -> Array:
     """Return the paths from starts that have passed `checked_request`.
 
-    Starts advance together where they share a field, have no inputs, and are many.
+    Starts advance together where they share a field, have no inputs and no load, and are many.
 
     Args:
         field: one without parameters, or one such for each start.
@@ -95,7 +95,8 @@ def simulate(
         signals: the inputs of each start, if there are any.
     """
     starts = np.atleast_2d(x0)
-    if isinstance(field, VectorField) and not signals and len(starts) >= SMALLEST_BATCH:
+    is_unforced = isinstance(field, VectorField) and not signals and not field.load
+    if is_unforced and len(starts) >= SMALLEST_BATCH:
         groups = [slice(0, len(starts))]
     else:
         groups = [slice(row, row + 1) for row in range(len(starts))]

@@ -25,14 +25,14 @@ from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Array
 
 # The format of every export. Version 2 adds hidden states, feedthrough and dead time; 3 a guard,
-# the positive class, and masked, centred or quadratic bases. A model is written in the oldest that
-# holds it.
-FORMAT_VERSION = 3
+# the positive class, and masked, centred or quadratic bases; 4 relative or coloured noise, and a
+# load. A model is written in the oldest that holds it.
+FORMAT_VERSION = 4
 # The names of all variables that an export may hold.
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
     r"lift_(function|exponent|factor|states|mean)|kind|reason|Q|center|(basin_)?level|decay_rate|"
-    r"feedthrough|delay|mean|covariance|noise|drift|weights|unguarded|"
+    r"feedthrough|delay|mean|covariance|noise|drift|relative|coloured|load|weights|unguarded|"
     r"extra_([AHB]|vectors|origin)|"
     r"input_bound|mass|(state|coordinate|input|parameter)_names(\{\d+\})?"
 )
