@@ -135,7 +135,8 @@ class Solution(FittedModel):
     ) -> Array:
         """Continue a record of measurements, which may be noisy and have gaps.
 
-        A Kalman smoother estimates the state from `past`, and the model runs on from there.
+        A Kalman smoother estimates the state from `past`, and the model runs on from there. Any
+        fitted load is estimated too, and acts on as it decays. Only a guard's proof covers that.
 
         Args:
             past: the measurements at `times[:w]`, `(w, N)` or `(batch, w, N)`, NaN where missing.

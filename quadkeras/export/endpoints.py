@@ -1,15 +1,19 @@
 """A SavedModel's functions: those of every format, with errors in place of NaN."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from quadkeras.certificates import Certificate
 from quadkeras.export.functions import Functions, Table
+from quadkeras.export.loaded import Loaded
 from quadkeras.export.precision import where
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, OUT_OF_BUDGET
+from quadkeras.systems.extended import ExtendedStates
 from quadkeras.utils.typing import Array, Tensor
 
 # A condition, and the message of the error if it fails: a text, or a list of texts and tensors.
@@ -17,6 +21,7 @@ Check = tuple[Tensor, Any]
 
 # The functions that take no steps. They pass NaN on.
 _INSTANTANEOUS = ("encode", "decode", "rhs")
+_FIXED_SUBSTEPS = "The fixed substeps may be too long. Export without substeps."
 
 
 class Endpoints(Functions):
@@ -30,7 +35,7 @@ class Endpoints(Functions):
         if proof is not None and not self.layout.is_plain:
             self._remedy = "Keep the inputs and parameters within the ranges of the proof."
         elif proof is None and substeps is not None:
-            self._remedy = "The fixed substeps may be too long. Export without substeps."
+            self._remedy = _FIXED_SUBSTEPS
         else:
             self._remedy = "Start nearer the data, or fit a stable class."
 
@@ -42,6 +47,31 @@ class Endpoints(Functions):
         dt = tf.TensorSpec(None, tf.float64, "dt")
         table["step"] = (self.step, [z, dt, *drives], "z")
         return table
+
+    def under_load(self, keeps_signs: bool) -> "Endpoints":
+        """Return these functions for states `z` that end with the model's loads, if it has any.
+
+        Args:
+            keeps_signs: whether the steps keep the system's states at or above 0.
+        """
+        states = ExtendedStates(self.seen)
+        if not len(states.loaded):
+            return self
+        loaded = copy(self)
+        loaded.stepping = Loaded(self.model, self.stepping, keeps_signs)
+        loaded.scale = np.append(self.scale, states.unit[states.n : states.moving])
+        loaded.offset = np.pad(self.offset, (0, len(states.loaded)))
+        loaded._remedy = "Only a guard's proof covers a load. Stop earlier, or guard the model."
+        if self.stepping.substeps is not None:
+            loaded._remedy = _FIXED_SUBSTEPS
+        return loaded
+
+    def allowed(self, states: Tensor) -> Tensor:
+        """Clip a positive model's states at 0, but not any slow states that follow them."""
+        if not self.model.positive:
+            return states
+        is_own = np.arange(states.shape[-1]) < self.layout.n
+        return tf.maximum(states, np.where(is_own, 0, -np.inf))
 
     def lifted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Lift as `Functions` does, but raise an error if a complete sample cannot be lifted."""
@@ -144,6 +174,10 @@ def _argument_checks(given: dict[str, Tensor], takes_steps: bool) -> list[Check]
             checks += _times_checks(value)
         elif name == "dt":
             checks += _dt_checks(value, states)
+        elif name == "count":
+            checks.append((value > 0, "count must be at least 1."))
+        elif name == "seed":
+            continue  # Any whole number serves.
         elif name == "past" or (name == "x" and takes_steps):
             checks += _measurement_checks(name, value)
         elif takes_steps or value is not states:

@@ -1,15 +1,19 @@
-"""A SavedModel's functions for noisy, partial measurements: `forecast`, `prior` and `filter`."""
+"""A SavedModel's functions of noisy measurements: `forecast`, `ensemble`, `prior` and `filter`."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.export.draws import Draws
 from quadkeras.export.endpoints import Endpoints, after
 from quadkeras.export.functions import Table
-from quadkeras.export.kalman import Kalman, Noise
-from quadkeras.export.past import adapted, coordinates_of
+from quadkeras.export.kalman import Kalman, Noise, Smoothed
+from quadkeras.export.past import adapted, adapted_if_contradicted, coordinates_of
 from quadkeras.export.record import Record
 from quadkeras.export.stepping import GUARDED
-from quadkeras.systems.filtering import standardised_prior
+from quadkeras.systems.extended import ExtendedStates
+from quadkeras.systems.filtering import extended_prior
 from quadkeras.systems.observation import deviations
 from quadkeras.utils.typing import Tensor
 
@@ -19,10 +23,10 @@ class Estimation:
 
     `drives` are the inputs and then the parameters, where the model has any.
 
-    The filter's `state` has a row for each run of a batch. A row holds the standardised estimate
-    (`n` numbers), its covariance (`n²`), and then the history. That has `1 + k` numbers for each
-    recent measurement: its time, counted from the latest, and its inputs. It goes as far back as
-    the dead time needs.
+    The filter's `state` has a row for each run of a batch. A row holds the estimate of the
+    `ExtendedStates`, its covariance, and then the history. That has `1 + k` numbers for each recent
+    measurement: its time, counted from the latest, and its inputs. It goes as far back as the dead
+    time needs.
 
     Args:
         endpoints: the exported model's other functions.
@@ -35,6 +39,17 @@ class Estimation:
         self.n = endpoints.layout.n
         self.k = len(observation.delay)
         self.levels = Noise(deviations(observation), observation.noise, observation.drift)
+        self.extended = ExtendedStates(observation)
+        # The filter's steps keep no signs, since a clipped state would have no derivative.
+        self.linearised = endpoints.under_load(keeps_signs=False)
+        self.running = self.linearised
+        if self.model.positive:
+            self.running = endpoints.under_load(keeps_signs=True)
+
+        past = tf.TensorSpec((None, self.model.basis.n_states), tf.float64)
+        specs = [past, endpoints.spec("times"), *endpoints.drive_specs(None)]
+        # Traced once, for both `forecast` and `ensemble`.
+        self._smoothed = tf.function(self._smooth, specs, autograph=False)
 
     def table(self) -> Table:
         """Return, by name, each function with its arguments' specifications and its one output."""
@@ -44,8 +59,10 @@ class Estimation:
         dt = tf.TensorSpec((), tf.float64, "dt")
         forecast_specs = [spec("past", None, N), spec("times"), *drive_specs(None)]
         filter_specs = [spec("state", None), spec("x", N), dt, *drive_specs()]
+        draw_specs = [tf.TensorSpec((), tf.int64, name) for name in ("count", "seed")]
         return {
             "forecast": (self.forecast, forecast_specs, "states"),
+            "ensemble": (self.ensemble, forecast_specs + draw_specs, "states"),
             "prior": (self.prior, [], "state"),
             "filter": (self.filter, filter_specs, None),
         }
@@ -62,30 +79,51 @@ class Estimation:
             `states` `(batch, T, N)`. With a guard also `guarded` `(batch, T)`: whether it has
             acted by each time.
         """
+        past, times = self._checked_past(past, times)
         w = tf.shape(past)[1]
-        too_long = "past has more samples than there are times. Give its times too."
-        checks = [
-            (tf.size(past) > 0, "past is empty. Give at least one sample."),
-            (w <= tf.size(times), too_long),
-        ]
-        past, times = after(checks, past, times)
 
         def over_past(run: Tensor) -> tuple[Tensor, ...]:
-            own_drives = tuple(_of_one_past(drive, run, w) for drive in drives)
-            return self._over_past(past[run], Record(self.model, times[:w], own_drives))
+            return self._over_past(past[run], times[:w], *_of_one_run(drives, run, w))
 
         runs = tf.range(tf.shape(past)[0])
-        x, z_end, faults = tf.map_fn(over_past, runs, fn_output_signature=(tf.float64,) * 3)
+        x, ends, faults = tf.map_fn(over_past, runs, fn_output_signature=(tf.float64,) * 3)
         record = Record(self.model, times, drives)
-        x_ahead, _, faults_ahead = self.endpoints.follow(z_end, record, w - 1)
+        x_ahead, _, faults_ahead = self.running.follow(ends, record, w - 1)
         states = tf.concat([x[:, :-1], x_ahead], axis=1)
         faults_so_far = tf.cumsum(tf.concat([faults, faults_ahead[:, 1:]], axis=1), axis=1)
         return {"states": states, **self.endpoints.flag(tf.minimum(faults_so_far, GUARDED))}
 
+    def ensemble(self, past: Tensor, times: Tensor, *arguments: Tensor) -> dict[str, Tensor]:
+        """Draw what will be measured after each past, with the model's own coefficients.
+
+        Args:
+            past: as for `forecast`.
+            times: likewise.
+            *arguments: the drives as for `forecast`, the `count` of draws, and their `seed`.
+
+        Returns:
+            `states` `(batch, count, T, N)`. With a guard also `guarded` `(batch, count, T)`.
+        """
+        *drives, count, seed = arguments
+        past, times = self._checked_past(past, times)
+        w = tf.shape(past)[1]
+
+        def drawn(run: Tensor) -> tuple[Tensor, Tensor]:
+            _, smoothed, levels = self._smoothed(past[run], times[:w], *_of_one_run(drives, run, w))
+            record = Record(self.model, times, _of_one_run(drives, run, tf.size(times)))
+            own_seed = tf.stack([seed, tf.cast(run, seed.dtype)])
+            kalman = Kalman(self.linearised, levels)
+            draws = Draws(self.running, kalman, record, tf.cast(count, tf.int32), own_seed)
+            return draws.after(smoothed)
+
+        runs = tf.range(tf.shape(past)[0])
+        states, faults = tf.map_fn(drawn, runs, fn_output_signature=(tf.float64,) * 2)
+        return {"states": states, **self.endpoints.flag(faults)}
+
     def prior(self) -> Tensor:
         """Return the filter's `state` before any measurement. Its one row serves any batch."""
-        covariance = standardised_prior(self.endpoints.seen)
-        return tf.constant(np.append(np.zeros(self.n), covariance)[None])
+        covariance = extended_prior(self.endpoints.seen)
+        return tf.constant(np.append(np.zeros(len(covariance)), covariance)[None])
 
     def filter(self, state: Tensor, x: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
         """Take one step of the extended Kalman filter: on by `dt`, to the measurement `x`.
@@ -102,7 +140,7 @@ class Estimation:
             `covariance` of `z`. With a guard also `guarded`: whether it acts at `z`.
         """
         batch = tf.shape(x)[0]
-        kalman = Kalman(self.endpoints, self.levels)
+        kalman = Kalman(self.linearised, self.levels)
         given = [_for_each_run(drive, batch) for drive in drives]
         inputs = given[:1] if self.k else []
         parameters = given[len(inputs) :]
@@ -115,22 +153,23 @@ class Estimation:
         repeated = tuple(_repeated(drive, kalman.copies) for drive in recorded)
         v, P, _ = kalman.predict(v, P, v, Record(self.model, times, repeated), now)
         acting = Record(self.model, times, recorded).at(now)
-        measured = self.endpoints.unfed(coordinates_of(self.endpoints, x), *acting)
-        v, P = kalman.update(v, P, measured)
+        measured, fed = self._less_feedthrough(coordinates_of(self.endpoints, x), acting)
+        v, P = kalman.update(v, P, measured, fed)
 
         parts = v, P, self._still_needed(history)
-        z = self._allowed(kalman.states(v))
+        n = self.n
+        z = self.endpoints.allowed(kalman.states(v)[:, :n])
         return {
             "state": tf.concat([tf.reshape(part, (batch, -1)) for part in parts], axis=1),
             "x": self.endpoints.decode(z, *acting),
             "z": z,
-            "covariance": P * np.outer(self.levels.unit, self.levels.unit),
+            "covariance": P[:, :n, :n] * np.outer(self.levels.unit, self.levels.unit),
             **self.endpoints.flag(self._faults(z)),
         }
 
     def _unpacked(self, state: Tensor, batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Split the filter's `state` into `v`, `P` and the history `(batch, samples, 1 + k)`."""
-        n = self.n
+        n = self.extended.size
         width = 1 + self.k
         history_size = tf.shape(state)[1] - n - n * n
         is_whole = (history_size >= 0) & (history_size % width == 0)
@@ -160,28 +199,42 @@ class Estimation:
         arrived = tf.reduce_sum(tf.cast(history[0, :, 0] <= -longest_delay, tf.int32))
         return history[:, tf.maximum(arrived - 1, 0) :]
 
-    def _allowed(self, z: Tensor) -> Tensor:
-        """Clip a positive model's states at 0: noise must not take an estimate out of its proof."""
-        return tf.maximum(z, 0) if self.model.positive else z
+    def _faults(self, states: Tensor) -> Tensor:
+        """Return the fault code of each of the `states`, which tells where a guard acts."""
+        return self.endpoints.stepping.fault(self.endpoints.scaled(states[:, : self.n]))[:, 0]
 
-    def _faults(self, z: Tensor) -> Tensor:
-        """Return the fault code of each of the states `z`, which tells where a guard acts."""
-        return self.endpoints.stepping.fault(self.endpoints.scaled(z))[:, 0]
+    def _checked_past(self, past: Tensor, times: Tensor) -> list[Tensor]:
+        """Return `past` and `times`, or raise an error if they do not suit each other."""
+        too_long = "past has more samples than there are times. Give its times too."
+        checks = [
+            (tf.size(past) > 0, "past is empty. Give at least one sample."),
+            (tf.shape(past)[1] <= tf.size(times), too_long),
+        ]
+        return after(checks, past, times)
 
-    def _over_past(self, past: Tensor, record: Record) -> tuple[Tensor, Tensor, Tensor]:
-        """Return one run's `x` `(w, N)`, its last `z` `(n,)` and its fault codes `(w,)`.
+    def _over_past(self, past: Tensor, times: Tensor, *drives: Tensor) -> tuple[Tensor, ...]:
+        """Return one run's `x` `(w, N)`, its last states and loads, and its fault codes `(w,)`.
 
         It is smoothed up to its last informative sample, and simulated from there.
         """
-        x, z = self._smoothed(past, record)
-        last = tf.shape(z)[0] - 1
-        x_rest, z_rest, faults_rest = self.endpoints.follow(z[-1:], record, last)
-        faults = tf.concat([self._faults(z[:-1]), faults_rest[0]], axis=0)
-        return tf.concat([x[:-1], x_rest[0]], axis=0), z_rest[0, -1], faults
+        x, smoothed, _ = self._smoothed(past, times, *drives)
+        states = smoothed.states[:, : self.extended.moving]
+        last = tf.shape(states)[0] - 1
+        record = Record(self.model, times, drives)
+        x_rest, states_rest, faults_rest = self.running.follow(states[-1:], record, last)
+        faults = tf.concat([self._faults(states[:-1]), faults_rest[0]], axis=0)
+        return tf.concat([x[:-1], x_rest[0]], axis=0), states_rest[0, -1], faults
 
-    def _smoothed(self, past: Tensor, record: Record) -> tuple[Tensor, Tensor]:
-        """Return one run's smoothed `x` and `z`, up to the last sample that determines anything."""
+    def _smooth(
+        self, past: Tensor, times: Tensor, *drives: Tensor
+    ) -> tuple[Tensor, Smoothed, Noise]:
+        """Smooth one run's past, up to the last sample that determines anything.
+
+        Returns:
+            The noise-free `x`, the filter's states, and the noise that was assumed.
+        """
         endpoints = self.endpoints
+        record = Record(self.model, times, drives)
         y = coordinates_of(endpoints, past)
         informative = tf.where(tf.reduce_any(tf.math.is_finite(y), axis=1))[:, 0]
         blank = "A past holds only NaN, or too few values to tell any coordinate. Give more."
@@ -195,19 +248,31 @@ class Estimation:
         acting = []
         if endpoints.feedthrough is not None:
             acting = [tf.map_fn(inputs_at, tf.range(last + 1), fn_output_signature=y.dtype)]
-        measured = endpoints.unfed(y, *acting)
+        measured, fed = self._less_feedthrough(y, acting)
 
-        @tf.function(autograph=False)  # It is called twice, and traced once.
-        def smoothed_at(unit: Tensor, noise: Tensor, drift: Tensor) -> Tensor:
-            return Kalman(endpoints, Noise(unit, noise, drift)).smoothed(measured, record)
+        @tf.function(autograph=False)  # It is called several times, and traced once.
+        def smoothed_at(unit: Tensor, noise: Tensor, drift: Tensor) -> Smoothed:
+            return Kalman(self.linearised, Noise(unit, noise, drift)).smoothed(
+                measured, fed, record
+            )
 
         def residuals_at(trial: Noise) -> Tensor:
-            return measured - smoothed_at(*trial)[:, : endpoints.seen.measured]
+            states = smoothed_at(*trial).states
+            return measured - Kalman(self.linearised, trial).with_coloured(states)
 
-        span = record.times[last] - record.times[0]
-        levels = adapted(self._levels_for(y), y, span, residuals_at)
-        z = self._allowed(smoothed_at(*levels))
-        return endpoints.decode(z, *acting), z
+        levels = self._levels_for(y)
+        if endpoints.seen.has_optional_noise:
+            levels = adapted_if_contradicted(levels, endpoints.seen.relative, y, residuals_at)
+        else:
+            levels = adapted(levels, y, times[last] - times[0], residuals_at)
+        states, covariance = smoothed_at(*levels)
+        states = endpoints.allowed(states)
+        return endpoints.decode(states, *acting), Smoothed(states, covariance), levels
+
+    def _less_feedthrough(self, y: Tensor, acting: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the measurements less what the inputs feed through, and that feedthrough."""
+        fed = -self.endpoints.unfed(tf.zeros_like(y), *acting)
+        return y - fed, fed
 
     def _levels_for(self, y: Tensor) -> Noise:
         """Return the model's levels as tensors. A default prior is widened to cover the past."""
@@ -219,12 +284,15 @@ class Estimation:
         return Noise(unit, noise, drift)
 
 
-def _of_one_past(drive: Tensor, run: Tensor, w: Tensor) -> Tensor:
-    """Return one run's row of a drive, as a batch of one. Of inputs, only the first `w` samples."""
-    row = tf.minimum(run, tf.shape(drive)[0] - 1)  # One row may serve all runs.
-    own = drive[row][None]
-    is_sampled = drive.shape.rank == 3
-    return own[:, :w] if is_sampled else own
+def _of_one_run(drives: Sequence[Tensor], run: Tensor, samples: Tensor) -> tuple[Tensor, ...]:
+    """Return one run's row of each drive, as a batch of one. Of inputs, the first `samples`."""
+    own_drives = []
+    for drive in drives:
+        row = tf.minimum(run, tf.shape(drive)[0] - 1)  # One row may serve all runs.
+        own = drive[row][None]
+        is_sampled = drive.shape.rank == 3
+        own_drives.append(own[:, :samples] if is_sampled else own)
+    return tuple(own_drives)
 
 
 def _for_each_run(rows: Tensor, batch: Tensor) -> Tensor:

@@ -326,7 +326,7 @@ class Functions:
 
     def _decoded_path(self, path: Tensor, count: Tensor) -> tuple[Tensor, ...]:
         """Turn `count` rows a run, of a fault, `w` and any fed inputs, into `follow`'s results."""
-        n = self.layout.n
+        n = len(self.scale)
         input_count = 0 if self.feedthrough is None else len(self.layout.inputs)
         rows = tf.reshape(path, (-1, 1 + n + input_count))
         faults = rows[:, :1]

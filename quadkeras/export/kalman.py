@@ -14,6 +14,7 @@ from quadkeras.export.endpoints import Endpoints
 from quadkeras.export.precision import below
 from quadkeras.export.record import Record
 from quadkeras.systems import filtering
+from quadkeras.systems.extended import ExtendedStates
 from quadkeras.utils.typing import Tensor
 
 # In deviations: the step of the central differences, far above the error of a step in time.
@@ -37,35 +38,68 @@ class Noise(NamedTuple):
     drift: Tensor
 
 
+class Smoothed(NamedTuple):
+    """What the smoother finds in one run.
+
+    Attributes:
+        states: `(w, size)`, the likeliest `ExtendedStates`, in the units of `z`.
+        covariance: `(size, size)`, that of the last of them, standardised.
+    """
+
+    states: Tensor
+    covariance: Tensor
+
+
 class Kalman:
-    """Estimates of `v = (z − mean) / unit`, `(batch, n, 1)`, with covariances `P` `(batch, n, n)`.
+    """Estimates of the `ExtendedStates` `v` `(batch, size, 1)`, with their covariances `P`.
 
     Args:
-        endpoints: the exported model's functions, which give the dynamics and the observation.
+        endpoints: the exported model's functions, under any load. They give the dynamics and the
+            observation.
         levels: the noise to assume.
     """
 
     def __init__(self, endpoints: Endpoints, levels: Noise) -> None:
         observation = endpoints.seen
         self.endpoints = endpoints
-        self.mean = observation.mean
-        self.unit = levels.unit
-        self.n = len(observation.mean)
+        self.levels = levels
+        self.extended = ExtendedStates(observation)
+        self.mean = self.extended.mean
+        self.unit = tf.concat([levels.unit, self.extended.unit[self.extended.n :]], axis=0)
+        self.size = self.extended.size
         self.r = observation.measured
-        self.identity = np.eye(self.n)
-        self.prior = filtering.standardised_prior(observation)
+        self.identity = np.eye(self.size)
+        self.prior = filtering.extended_prior(observation)
         variances = (levels.noise / self.unit[: self.r]) ** 2
         self.R = tf.linalg.diag(tf.maximum(variances, filtering.NOISE_FLOOR))
-        self.drift = levels.drift / self.unit**2
+        self.drift = levels.drift / levels.unit**2
 
     @property
     def copies(self) -> int:
         """How many times `predict` steps each state: once itself, and twice for each difference."""
-        return 2 * self.n + 1
+        return 2 * self.extended.moving + 1
 
     def states(self, v: Tensor) -> Tensor:
-        """Return the system's states `z` `(batch, n)` for standardised ones."""
+        """Return the states `(batch, size)` in the units of `z`, for standardised ones."""
         return self.mean + self.unit * v[..., 0]
+
+    def with_coloured(self, states: Tensor) -> Tensor:
+        """Return the measured ones `(batch, r)` of `states`, with their coloured noise added."""
+        moving = self.extended.moving
+        measured = states[:, : self.r]
+        if moving == self.size:
+            return measured
+        sensors = np.sign(self.extended.readout[:, moving:])
+        return measured + states[:, moving:] @ sensors.T
+
+    def coloured_kept(self, duration: Tensor) -> Tensor:
+        """Return the share of each coloured noise that outlasts a `duration`."""
+        return tf.exp(-duration / self.extended.times[len(self.extended.loaded) :])
+
+    def process_noise(self, duration: Tensor) -> Tensor:
+        """Return the variance `(size,)` that each of `v` gains over a `duration`."""
+        gained = -tf.math.expm1(-2 * duration / self.extended.times)
+        return tf.concat([duration * self.drift, gained], axis=0)
 
     def predict(
         self, v: Tensor, P: Tensor, about: Tensor, record: Record, k: Tensor, slack: Tensor = 0.0
@@ -85,9 +119,15 @@ class Kalman:
             The predicted `v` and `P`, and the covariance `F P` of the new state with the old one.
             Where the model diverged, the filter starts afresh from the prior.
         """
-        end, F = self._step(about, record, k)
         duration = record.times[k] - record.times[k - 1]
-        Q = tf.linalg.diag(duration * self.drift + filtering.NOISE_FLOOR + slack)
+        moving = self.extended.moving
+        end, F = self._step(about[:, :moving], record, k)
+        if moving < self.size:  # Coloured noise only decays.
+            kept = self.coloured_kept(duration)
+            end = tf.concat([end, kept[:, None] * about[:, moving:]], axis=1)
+            further = (0, self.size - moving)
+            F = tf.pad(F, [(0, 0), further, further]) + tf.linalg.diag(tf.pad(kept, [(moving, 0)]))
+        Q = tf.linalg.diag(self.process_noise(duration) + filtering.NOISE_FLOOR + slack)
         v = end + F @ (v - about)
         cross = F @ P
         P = tf.matmul(cross, F, transpose_b=True) + Q
@@ -100,13 +140,14 @@ class Kalman:
         cross = tf.where(is_sane, cross, _ZERO)
         return v, P, cross
 
-    def update(self, v: Tensor, P: Tensor, measured: Tensor) -> tuple[Tensor, Tensor]:
+    def update(self, v: Tensor, P: Tensor, measured: Tensor, fed: Tensor) -> tuple[Tensor, Tensor]:
         """Correct a prediction by a measurement.
 
         Args:
             v: the prediction, with its covariance `P`.
             P: see `v`.
             measured: `(batch, r)`, in the units of `z` and less the feedthrough. NaN where missing.
+            fed: `(batch, r)`, that feedthrough.
 
         Returns:
             The corrected `v` and `P`.
@@ -114,77 +155,102 @@ class Kalman:
         r = self.r
         y = ((measured - self.mean[:r]) / self.unit[:r])[..., None]
         is_present = tf.math.is_finite(y)
-        C = tf.cast(is_present, tf.float64) * self.identity[:r]
+        C = tf.cast(is_present, tf.float64) * self.extended.readout
         innovation = tf.where(is_present, y - C @ v, _ZERO)
         CP = C @ P
-        S = CP @ _transposed(C) + self.R
+        R = self._sensor_covariance(v, P, fed)
+        S = CP @ _transposed(C) + R
         K = _transposed(tf.linalg.solve(S, CP))
         kept = self.identity - K @ C
         # Joseph's form stays positive definite under rounding.
-        return v + K @ innovation, kept @ P @ _transposed(kept) + K @ self.R @ _transposed(K)
+        return v + K @ innovation, kept @ P @ _transposed(kept) + K @ R @ _transposed(K)
 
-    def smoothed(self, measured: Tensor, record: Record) -> Tensor:
+    def smoothed(self, measured: Tensor, fed: Tensor, record: Record) -> Smoothed:
         """Find one run's likeliest path, as `filtering.iterated_smoother` does.
 
         Args:
             measured: `(w, r)`, as for `update`.
+            fed: likewise.
             record: the run's times and drives.
-
-        Returns:
-            The states `z` `(w, n)`.
         """
         slacks = tf.constant(filtering.SLACKS, tf.float64)
 
-        def goes_on(index: Tensor, _path: Tensor, is_settled: Tensor) -> Tensor:
+        def goes_on(index: Tensor, _path: Tensor, _P: Tensor, is_settled: Tensor) -> Tensor:
             return (index < len(filtering.SLACKS)) & ~is_settled
 
-        def iterate(index: Tensor, path: Tensor, _is_settled: Tensor) -> tuple[Tensor, ...]:
+        def iterate(
+            index: Tensor, path: Tensor, _P: Tensor, _is_settled: Tensor
+        ) -> tuple[Tensor, ...]:
             is_first = index == 0
             slack = slacks[index]
-            move = self._smoothing_pass(measured, record, path, is_first, slack) - path
+            new_path, P = self._smoothing_pass(measured, fed, record, path, is_first, slack)
+            move = new_path - path
             # The first pass has no path to stay near, so its move is not limited.
             largest = tf.where(is_first, _ZERO, tf.reduce_max(tf.abs(move)))
             path += move / tf.maximum(largest / filtering.LONGEST_MOVE, 1)
             is_settled = (largest < filtering.SETTLED) & (slack == 0)
-            return index + 1, tf.ensure_shape(path, (None, 1, self.n, 1)), is_settled
+            path = tf.ensure_shape(path, (None, 1, self.size, 1))
+            return index + 1, path, tf.ensure_shape(P, self.prior.shape), is_settled
 
-        zeros = tf.zeros((tf.shape(measured)[0], 1, self.n, 1), tf.float64)
-        _, path, _ = tf.while_loop(goes_on, iterate, (0, zeros, False))
-        return self.states(path[:, 0])
+        zeros = tf.zeros((tf.shape(measured)[0], 1, self.size, 1), tf.float64)
+        _, path, P, _ = tf.while_loop(goes_on, iterate, (0, zeros, tf.constant(self.prior), False))
+        return Smoothed(self.states(path[:, 0]), P)
+
+    def _sensor_covariance(self, v: Tensor, P: Tensor, fed: Tensor) -> Tensor:
+        """Return that of the white and the relative noise, expected from the prediction."""
+        relative = self.endpoints.seen.relative
+        if relative is None:
+            return self.R
+        r = self.r
+        distance = (self.states(v)[:, :r] + fed - relative.zero) / self.unit[:r]
+        mean_square = distance**2 + tf.linalg.diag_part(P)[:, :r]
+        return self.R + tf.linalg.diag(relative.share**2 * mean_square)
 
     def _step(self, v: Tensor, record: Record, k: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the state at time `k` after `v`, and its Jacobian. NaN if the model diverges."""
+        """Return the moving states at time `k` after `v`, and their Jacobian. NaN if diverged."""
         model = self.endpoints
-        n = self.n
-        directions = np.concatenate([np.zeros((1, n)), self.identity, -self.identity])
+        n = self.extended.moving
+        mean = self.mean[:n]
+        unit = self.unit[:n]
+        directions = np.concatenate([np.zeros((1, n)), np.eye(n), -np.eye(n)])
         shifted = v + DIFFERENCE_STEP * directions[:, None, :, None]
-        starts = model.scaled(tf.reshape(self.states(shifted), (-1, n)))
+        starts = model.scaled(tf.reshape(mean + unit * shifted[..., 0], (-1, n)))
         ends, _, fault = record.across(k, model.cross, *model.start(starts, below(starts)))
         fault = model.within_budget(fault, "in a state estimate.")
-        ends = (model.unscaled(ends) - self.mean) / self.unit
+        ends = (model.unscaled(ends) - mean) / unit
         ends = tf.where(fault < 1, ends, np.float64("nan"))
         ends = tf.transpose(tf.reshape(ends, (self.copies, -1, n)), (1, 2, 0))
         centre, forward, backward = tf.split(ends, [1, n, n], axis=2)
         return centre, (forward - backward) / (2 * DIFFERENCE_STEP)
 
     def _smoothing_pass(
-        self, measured: Tensor, record: Record, path: Tensor, is_first: Tensor, slack: Tensor
-    ) -> Tensor:
-        """Filter forward and smooth back (Rauch–Tung–Striebel), giving a new `path` `(w, 1, n, 1)`.
+        self,
+        measured: Tensor,
+        fed: Tensor,
+        record: Record,
+        path: Tensor,
+        is_first: Tensor,
+        slack: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Filter forward and smooth back (Rauch–Tung–Striebel).
 
         The first pass linearises about the filter's own estimate, and a later one about `path`.
+
+        Returns:
+            A new `path` `(w, 1, size, 1)`, and the covariance of its last state.
         """
         count = tf.shape(measured)[0]
-        v0, P0 = self.update(tf.zeros_like(path[0]), tf.constant(self.prior[None]), measured[:1])
-        v0 = tf.ensure_shape(v0, (1, self.n, 1))
-        P0 = tf.ensure_shape(P0, (1, self.n, self.n))
+        prior = tf.constant(self.prior[None])
+        v0, P0 = self.update(tf.zeros_like(path[0]), prior, measured[:1], fed[:1])
+        v0 = tf.ensure_shape(v0, (1, self.size, 1))
+        P0 = tf.ensure_shape(P0, prior.shape)
 
         def filter_step(before: tuple[Tensor, ...], k: Tensor) -> tuple[Tensor, ...]:
             v, P, _, _ = before
             about = tf.where(is_first, v, path[k - 1])
             predicted, P, cross = self.predict(v, P, about, record, k, slack)
             transposed_gain = tf.linalg.solve(P, cross)
-            v, P = self.update(predicted, P, measured[k][None])
+            v, P = self.update(predicted, P, measured[k][None], fed[k][None])
             pairs = zip((v, P, predicted, transposed_gain), before, strict=True)
             return tuple(tf.ensure_shape(new, old.shape) for new, old in pairs)
 
@@ -192,12 +258,13 @@ class Kalman:
             v, predicted, transposed_gain = here
             return v + tf.matmul(transposed_gain, later - predicted, transpose_a=True)
 
-        def forward_and_back() -> Tensor:
+        def forward_and_back() -> tuple[Tensor, Tensor]:
             # The last two initial values only give the shapes of the predictions and the gains.
-            means, _, predicted, gains = tf.scan(filter_step, tf.range(1, count), (v0, P0, v0, P0))
+            first = (v0, P0, v0, P0)
+            means, covariances, predicted, gains = tf.scan(filter_step, tf.range(1, count), first)
             earlier_means = tf.concat([v0[None], means[:-1]], axis=0)
             steps = earlier_means, predicted, gains
             earlier = tf.scan(smoother_step, steps, means[-1], reverse=True)
-            return tf.concat([earlier, means[-1:]], axis=0)
+            return tf.concat([earlier, means[-1:]], axis=0), covariances[-1, 0]
 
-        return tf.cond(count > 1, forward_and_back, lambda: v0[None])
+        return tf.cond(count > 1, forward_and_back, lambda: (v0[None], P0[0]))

@@ -11,7 +11,9 @@ import tensorflow as tf
 from quadkeras.export.endpoints import Endpoints
 from quadkeras.export.kalman import Noise
 from quadkeras.export.precision import where
+from quadkeras.systems.filtering import NOISE_FLOOR
 from quadkeras.systems.noise import MOST_AMPLIFIED, NOISIER, TRIAL_SHARE
+from quadkeras.systems.observation import RelativeNoise
 from quadkeras.utils.typing import Tensor
 
 
@@ -84,6 +86,38 @@ def adapted(
         )
 
     return tf.cond(is_unknown | tf.reduce_any(roughness > limit), after_trial, lambda: levels)
+
+
+def adapted_if_contradicted(
+    levels: Noise,
+    relative: RelativeNoise | None,
+    y: Tensor,
+    residuals_at: Callable[[Noise], Tensor],
+) -> Noise:
+    """Do as `adapted`, for a model that has optional noise, of which `relative` is white."""
+    unit, noise, drift = levels
+    r = y.shape[1]
+    variances = noise**2
+    if relative is not None:
+        is_present = tf.math.is_finite(y)
+        counts = tf.maximum(tf.reduce_sum(tf.cast(is_present, tf.float64), axis=0), 1)
+        squares = where(is_present, relative.share * (y - relative.zero)) ** 2
+        variances += tf.reduce_sum(squares, axis=0) / counts
+    limit = NOISIER * tf.sqrt(tf.maximum(variances, NOISE_FLOOR * unit[:r] ** 2))
+    roughness = _roughness(y)
+
+    def after_first_trial() -> Tensor:
+        is_noisier = tf.minimum(roughness, _roughness(residuals_at(levels))) > limit
+        trial_noise = tf.where(is_noisier, roughness, noise)
+
+        def after_second_trial() -> Tensor:
+            left = _roughness(residuals_at(Noise(unit, trial_noise, drift)))
+            return tf.clip_by_value(left, noise, trial_noise)
+
+        return tf.cond(tf.reduce_any(is_noisier), after_second_trial, lambda: noise)
+
+    own_noise = tf.cond(tf.reduce_any(roughness > limit), after_first_trial, lambda: noise)
+    return Noise(unit, tf.ensure_shape(own_noise, [r]), drift)
 
 
 def _roughness(y: Tensor) -> Tensor:

@@ -72,6 +72,12 @@ class Interval:
 class Stepping:
     """Runge–Kutta steps in a snapshot's scaled states `w` and scaled time.
 
+    Args:
+        model: what to export.
+        dtype: the file's precision.
+        substeps: a fixed number of them, or None for error control.
+        width: the number of states, if a subclass carries more than the system's.
+
     Attributes:
         field: the right-hand side, with its coefficients as the file holds them.
         cross: takes states `(batch, n)`, steps `(batch, 1)`, the states' sizes, and any drives at
@@ -79,7 +85,9 @@ class Stepping:
             roll-out hands the size on, so that its rounding does not add up.
     """
 
-    def __init__(self, model: Snapshot, dtype: tf.DType, substeps: int | None) -> None:
+    def __init__(
+        self, model: Snapshot, dtype: tf.DType, substeps: int | None, width: int | None = None
+    ) -> None:
         self.layout = model.layout
         self.substeps = substeps
         self.field = TensorField(model.layout.library, rounded(model.table, dtype))
@@ -87,11 +95,11 @@ class Stepping:
         def cross(w: Tensor, dt: Tensor, size: Tensor, *ends: Tensor) -> tuple[Tensor, ...]:
             return self._cross(w, size, Interval(dt, ends))
 
-        widths = [self.layout.n, 1, 1]
+        widths = [width or self.layout.n, 1, 1]
         if not self.layout.is_plain:
             drive_count = len(self.layout.drive_scales)
             widths += [drive_count, drive_count]
-        specs = [tf.TensorSpec((None, width), dtype) for width in widths]
+        specs = [tf.TensorSpec((None, columns), dtype) for columns in widths]
         # Traced once, for all of an export's functions.
         self.cross = tf.function(cross, specs, autograph=False)
 

@@ -1,7 +1,6 @@
 import json
 import shutil
 import subprocess
-from dataclasses import asdict
 from pathlib import Path
 
 import h5py
@@ -14,6 +13,7 @@ from scipy.io import loadmat, savemat
 import quadkeras as qk
 from quadkeras.cli import main
 from quadkeras.io.operators.reading import read_system
+from quadkeras.systems.observation import arrays_of
 
 FORMATS = Path(__file__).parents[1] / "formats"
 SUFFIXES = [".npz", ".mat", ".h5"]
@@ -157,17 +157,18 @@ def test_format_version_1_still_opens(suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_operator_files_hold_the_observation(suffix, tmp_path):
-    solution = qk.load(FORMATS / "export_version_2.keras")
+@pytest.mark.parametrize(("version", "model"), [(2, "export_version_2"), (4, "version_5_noise")])
+def test_operator_files_hold_the_observation(suffix, version, model, tmp_path):
+    solution = qk.load(FORMATS / f"{model}.keras")
     for _ in range(2):  # an export may replace its like
         solution.export(path := tmp_path / f"m{suffix}")
-    for each in (path, FORMATS / f"operators_version_2{suffix}"):
+    for each in (path, FORMATS / f"operators_version_{version}{suffix}"):
         found = fields(each)
-        assert found["quadkeras_format_version"].item() == 2
-        for name, part in asdict(solution.model.observation).items():
+        assert found["quadkeras_format_version"].item() == version
+        for name, part in arrays_of(solution.model.observation).items():
             np.testing.assert_array_equal(found[name].reshape(part.shape), part)
         assert qk.certify(each).kind == "trapping"
-    z, u = np.arange(3.0), np.array([1.0, -2])
+    z, u = np.arange(3.0), np.array([1.0, -2])[: len(solution.input_names)]
     np.testing.assert_allclose(documented()[1](found, z, u), solution.decode(z, inputs=u))
 
 
@@ -176,8 +177,8 @@ def test_claims_are_not_believed_and_newer_files_are_refused(tmp_path, capsys):
     savemat(path := tmp_path / "a.mat", unstable | {"quadkeras_format_version": 1})
     assert main(["certify", str(path), "--json"]) == 1
     assert json.loads(capsys.readouterr().out)["kind"] == "none"
-    savemat(path, unstable | {"quadkeras_format_version": 4})
-    with pytest.raises(ValueError, match="format version 4, but"):
+    savemat(path, unstable | {"quadkeras_format_version": 5})
+    with pytest.raises(ValueError, match="format version 5, but"):
         read_system(path)
 
 

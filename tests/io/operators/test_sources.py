@@ -85,7 +85,7 @@ def test_every_caller_has_the_commands_formats_and_checks(name, tmp_path):
     found = call(tmp_path / "a.mat")
     np.testing.assert_array_equal(getattr(found, "system", found).coefficients, TRUE.coefficients)
     for message, fault in {
-        "format version 4": {"quadkeras_format_version": 4},
+        "format version 5": {"quadkeras_format_version": 5},
         "301 states": {"A": np.eye(301)},
     }.items():
         np.savez(tmp_path / "a.npz", **operators | fault)
