@@ -101,7 +101,7 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
         array.flags.writeable = False
 
     # An optional noise has a row for each of its fields.
-    parts = {name: OPTIONAL_NOISE[name](*arrays[name]) for name in optional}
+    parts: dict[str, Any] = {name: OPTIONAL_NOISE[name](*arrays[name]) for name in optional}
     observation = replace(observation, **parts)
     _check_signs(observation)
     return observation

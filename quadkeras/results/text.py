@@ -61,6 +61,9 @@ def describe(solution: FittedModel) -> str:
         lines.append(_wrapped(_range_sentence(solution)))
     if record.get("basin_coverage") == 1:
         lines.append("The proof covers all of the data.")
+    seen = solution.model.observation
+    if seen and seen.load and solution.certificate.kind not in ("none", "guarded"):
+        lines.append("A forecast adds the load to the rates, and may then pass the proof's bounds.")
 
     if record:
         lines += _error_sentences(solution)

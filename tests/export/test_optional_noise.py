@@ -165,6 +165,7 @@ def test_a_seed_decides_the_draws(saved, logged):
         saved.ensemble(twice, TIMES[:2], inputs[:, :2], 1, 0)
 
 
+@pytest.mark.long
 def test_a_load_leaves_the_proven_set_but_not_a_guards():
     model = one_state("global", 1.0, 0.0, 100.0, 1e3)
     times = np.append(0.002 * np.arange(10), np.linspace(0.1, 5, 8))
@@ -191,6 +192,36 @@ def test_a_load_keeps_a_positive_models_signs():
     np.testing.assert_allclose(found["states"], expected, atol=0.01)
     assert np.min(found["states"]) == 0 and found["states"][0, -1, 0] > 0.5
     assert np.min(draws["states"]) > -0.005  # Only the sensor's noise goes below 0.
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("substeps", [None, 8])
+def test_a_load_acts_with_a_basis_and_parameters(substeps, tmp_path):
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(5, 2))).Q
+    model = qk.build_model(2, "global", basis=basis, parameters=[(1, 3)], scale=[2, 0.5], seed=0)
+    load = SlowNoise(np.array([0.0, 1]), np.full(2, 5.0))
+    prior = np.zeros(2), np.eye(2)
+    noise = np.full(2, 0.02), np.zeros(2)
+    model._set_observation(Observation(np.zeros((2, 0)), np.zeros(0), *prior, *noise, load=load))
+    solution = qk.Solution(model)
+    solution.export(tmp_path, substeps=substeps)
+    saved = tf.saved_model.load(str(tmp_path))
+    p = np.array([[1.5], [2.5]])
+    x = solution.simulate(rng.normal(size=(2, 2)) @ basis.T, TIMES[:12], parameters=p)
+    past = x + 0.3 * (TIMES[:12, None] - 5) * basis[:, 1]
+    expected = solution.forecast(past, TIMES, parameters=p)
+    np.testing.assert_allclose(saved.forecast(past, TIMES, p), expected, atol=1e-4)
+    draws = saved.ensemble(past, TIMES, p, 400, 0)
+    np.testing.assert_allclose(np.mean(draws, axis=1)[:, :16], expected[:, :16], atol=0.03)
+
+
+def test_the_text_says_that_only_a_guard_covers_a_load(solution):
+    note = "may then pass the proof's bounds"
+    guard = GuardField(np.eye(3), np.zeros(3), np.zeros(3), 1.0, 4.0, 9.0)
+    assert note in str(solution)
+    assert note not in str(with_observation(solution, load=None))
+    assert note not in str(qk.Solution(solution.model.with_guard(guard)))
 
 
 def test_a_model_without_an_observation_draws_the_noise_of_its_past():

@@ -229,3 +229,11 @@ def test_a_load_drains_a_positive_state_to_zero_and_no_further():
     assert found.min() == 0 and not found[(times > 2) & (times < release - 1)].any()
     is_late = times > release
     np.testing.assert_allclose(found[is_late], free(times[is_late] - release, 0, -1), atol=0.02)
+
+
+def test_coloured_noise_may_put_a_positive_models_start_below_zero():
+    observation = observed(1, [1e-4], coloured=slow([0.1], 1))
+    predictor = predictor_of(linear([[-1.0]]), observation, positive=True)
+    assert not predictor.simulate([-0.2], [0.0, 1], None, None).any()
+    with pytest.warns(UserWarning, match="negative start"):
+        predictor.simulate([-2.0], [0.0, 1], None, None)
