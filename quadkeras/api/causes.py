@@ -8,20 +8,20 @@ from quadkeras.algorithms import ConvexStart
 from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.api import findings
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.api.verdict import Verdict
 from quadkeras.data.drives import unvarying
 from quadkeras.fitting import diagnosis
-from quadkeras.fitting.runs import typical_step
 from quadkeras.layers import CLASSES
 from quadkeras.systems.constraints import preferred
 from quadkeras.systems.naming import symbols
 
 # Above this misfit a fit is poor.
 POOR = 0.2
-# Above this misfit a fit may hide a wrong setting, such as a dead time.
+# Below this misfit, a fault that a test finds is too slight for a warning.
 _IMPERFECT = 0.02
 # A class is said not to fit when its error is this many times another's, and above the second.
 _CLASS_FACTOR = 3.0
@@ -32,13 +32,8 @@ _SHORT_CLASS_FACTOR = 2
 _SHORT_LEVEL = 2
 # The basis is blamed for a misfit if its projection error is above this share of it.
 _BASIS_SHARE = 0.7
-
-_ADVICE_BY_SLOPE_CAUSE = {
-    "nonlinear": "The slopes are a function of the states, but not a quadratic one. Try a lifting, "
-    'such as basis=Lift(power=2), or hidden="auto", which learns one.',
-    "memory": "What the model misses is predictable from the past, so states are missing, or an "
-    'input is. Try hidden="auto", and list anything that drives the system in inputs=.',
-}
+# Noise is blamed for a misfit that is below this multiple of it.
+_NOISE_FACTOR = 1.5
 
 
 def of_fit(
@@ -54,17 +49,20 @@ def of_fit(
         held_out_misfit: the misfit on the held-out parts, or 0 if there are none.
     """
     misfit = verdict.worst_misfit
-    beyond_noise = np.sqrt(max(misfit**2 - verdict.noise**2, 0.0))
-    about_class = _class_warnings(problem, outcome.task, outcome.fit, outcome.class_errors)
-    about_inputs = [] if problem.hidden else _input_warnings(data, misfit, beyond_noise)
-    warnings = [*about_class, *about_inputs]
+    about_class = _class_warnings(problem, outcome)
+    fault = _fault(problem, data, outcome, verdict)
+    warnings = list(about_class)
 
     if misfit == np.inf:
         warnings.append('The model diverges on the data\'s own starts. Try stability="bounded".')
-    elif (verdict.projection_error if verdict.reason else misfit) > POOR:
+        warnings += [fault] if fault else []
+    elif _is_poor(outcome, verdict):
         class_to_blame = bool(about_class) and problem._stability != "auto"
-        explained = outcome.explained or bool(about_inputs) or class_to_blame
-        warnings.append(_poor_fit_warning(problem, data, verdict, explained))
+        cause = "" if outcome.explained or class_to_blame else _unknown_cause(problem, data)
+        cause = _basis_cause(verdict) or fault or _noise_cause(verdict) or cause
+        warnings.append(f"{_poor_fit_opening(verdict)} {cause}".strip())
+    elif fault:
+        warnings.append(fault)
     elif held_out_misfit > max(2 * POOR, 3 * misfit):
         warnings.append(
             f"The model follows its training runs, but a fit without the held-out parts misses "
@@ -78,6 +76,7 @@ def of_fit(
             f"deviations are off by {verdict.statistics_error:.2g} deviations. Trust only short "
             'forecasts, or try more data or hidden="auto".'
         )
+    warnings += findings.of_dependent_inputs(problem, data)
     return warnings + _constant_sum_warnings(problem, data)
 
 
@@ -98,64 +97,79 @@ def of_drives(problem: Problem) -> list[str]:
     return warnings
 
 
-def _poor_fit_warning(problem: Problem, data: Prepared, verdict: Verdict, explained: bool) -> str:
-    """Word a poor fit, with its likeliest cause. `explained` says that another warning has one."""
+def _is_poor(outcome: Outcome, verdict: Verdict) -> bool:
+    """Say whether the misfit is large, and not just what the data's unpredictability leaves."""
+    if verdict.reason or outcome.is_disturbed:
+        return verdict.projection_error > POOR
+    return verdict.worst_misfit > POOR
+
+
+def _fault(problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict) -> str | None:
+    """Word what the tests of the residuals have found, if it matters."""
     misfit = verdict.worst_misfit
+    # What a basis leaves out is no noise either, so there a test only explains a poor fit.
+    is_reduced = problem._basis is not None and problem._basis.reduces
+    least = POOR if is_reduced else _IMPERFECT
+    if outcome.findings is not None:
+        if not outcome.findings or misfit <= least:
+            return None
+        return findings.of_residuals(problem, data, outcome.findings[0], outcome.fit.system.n)
+    if problem.hidden or misfit <= _IMPERFECT / 10:
+        return None
+
+    beyond_noise = np.sqrt(max(misfit**2 - verdict.noise**2, 0.0))
+    about_timing = findings.of_timing(data, misfit, beyond_noise > _IMPERFECT)
+    if about_timing or beyond_noise <= least or verdict.reason:
+        return about_timing
+    return findings.of_slopes(problem, data)
+
+
+def _poor_fit_opening(verdict: Verdict) -> str:
     units = "" if verdict.misfit > POOR else ", with states in different units counted alike"
-    opening = f"The model misses its own training runs by {misfit:.2g} of their motion{units}. "
-    cause = _basis_or_noise_cause(verdict)
-    if cause is not None:
-        return opening + cause
-    if explained:
-        return opening.strip()
-    return opening + _model_form_cause(problem, data)
-
-
-def _basis_or_noise_cause(verdict: Verdict) -> str | None:
-    """Word a cause of a poor fit that no better equations would remove, if there is one."""
     misfit = verdict.worst_misfit
-    noise = verdict.noise
-    if verdict.projection_error > _BASIS_SHARE * misfit:
-        return (
-            f"The basis alone misses {verdict.projection_error:.2g} of it: it is too small, or "
-            "spent on the mean. Try a higher rank, POD(rank, center=True) or quadratic=True."
-        )
-
-    if misfit < 1.5 * noise:
-        return (
-            f"Noise accounts for {noise:.2g}, so the model may be better than that, but "
-            "these data cannot show it. Add runs, and start forecasts with `forecast`."
-        )
-    return None
+    return f"The model misses its own training runs by {misfit:.2g} of their motion{units}."
 
 
-def _model_form_cause(problem: Problem, data: Prepared) -> str:
-    """Word why quadratic equations in these states may not fit the data."""
+def _basis_cause(verdict: Verdict) -> str | None:
+    """Blame the basis for a poor fit, if it misses nearly as much itself."""
+    if verdict.projection_error <= _BASIS_SHARE * verdict.worst_misfit:
+        return None
+    return (
+        f"The basis alone misses {verdict.projection_error:.2g} of it: it is too small, or "
+        "spent on the mean. Try a higher rank, POD(rank, center=True) or quadratic=True."
+    )
+
+
+def _noise_cause(verdict: Verdict) -> str | None:
+    """Blame the sensors' noise for a poor fit, if it is nearly as large."""
+    if verdict.worst_misfit >= _NOISE_FACTOR * verdict.noise:
+        return None
+    return (
+        f"Noise accounts for {verdict.noise:.2g}, so the model may be better than that, but "
+        "these data cannot show it. Add runs, and start forecasts with `forecast`."
+    )
+
+
+def _unknown_cause(problem: Problem, data: Prepared) -> str:
+    """Word what may cause a poor fit, when no test has found anything."""
     if problem.hidden:
         return (
             "Try more hidden states or another seed, and list anything that drives the system in "
             "inputs=."
         )
     other_classes = "" if problem._stability == "auto" else ' Or try stability="auto".'
-    cause = diagnosis.slope_cause(data.runs)
-    if cause:
-        return _ADVICE_BY_SLOPE_CAUSE[cause] + other_classes
     coarse = "sampled too coarsely, " if diagnosis.is_coarse(data.runs) else ""
     return (
-        f"The data may be {coarse}too few, too noisy or too stiff, or not quadratic in these "
-        f'states. Try hidden="auto", a lifting, or more runs.{other_classes}'
+        f"No test shows why. The data may be {coarse}too few, too noisy or too stiff, or not "
+        f"quadratic in these states. Try more runs.{other_classes}"
     )
 
 
-def _class_warnings(problem: Problem, task: Task, fit: Fit, errors: dict[str, float]) -> list[str]:
-    """Warn if no stable class fits, or if the one that the user asked for does not.
-
-    Args:
-        problem: the user's problem.
-        task: that of the returned model's class.
-        fit: the returned model.
-        errors: the validator's error for each class that was tried.
-    """
+def _class_warnings(problem: Problem, outcome: Outcome) -> list[str]:
+    """Warn if no stable class fits, or if the one that the user asked for does not."""
+    task = outcome.task
+    fit = outcome.fit
+    errors = outcome.class_errors
     error = task.error(fit)
     is_unconstrained = task.constraints.damping == "free"
     if is_unconstrained and len(errors) > 1:
@@ -202,25 +216,6 @@ def _keeps_up_with_unconstrained(task: Task, fit: Fit) -> bool:
     if task.error(fit) <= _CLASS_FACTOR * task.error(rival):
         return True
     return short_error <= _SHORT_CLASS_FACTOR * rival_short_error
-
-
-def _input_warnings(data: Prepared, misfit: float, beyond_noise: float) -> list[str]:
-    """Warn if the inputs seem to have been held between samples, or to act after a dead time."""
-    delay = diagnosis.dead_time(data.runs, misfit) if beyond_noise > _IMPERFECT else None
-    # Holding an input delays it by half a step, so a delay of about a step may be just that.
-    step = typical_step(data.runs) * data.scaling.time
-    delay_is_slight = delay is None or delay.max() < 1.5 * step
-    if delay_is_slight and misfit > _IMPERFECT / 10 and diagnosis.is_held(data.runs):
-        return [
-            "The inputs seem to have been held between samples, but were interpolated linearly, "
-            'which biases the model. Try interpolation="hold".'
-        ]
-    if delay is None:
-        return []
-    return [
-        f"The inputs seem to act late, by about {delay.max():.3g} in time. "
-        'Try hidden="auto", which fits a dead time.'
-    ]
 
 
 def _constant_sum_warnings(problem: Problem, data: Prepared) -> list[str]:

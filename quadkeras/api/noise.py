@@ -20,6 +20,10 @@ from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
+NO_GUARANTEE = (
+    "No guarantee fits these data. This model may diverge far from them. "
+    'Use stability="bounded" for a proof.'
+)
 # Above this error, a simulation of held-out data is too poor to speak for its model.
 _USELESS = 0.7
 
@@ -70,7 +74,7 @@ def with_noise(
         if not likeliest_model.is_compatible(estimate, fit.system):
             # What a basis leaves out is no noise, so no model in it is the true one.
             is_exact = not findings and (problem._basis is None or not problem._basis.reduces)
-            rival = _refitted(data, outcome, estimate, classes) if may_refit else None
+            rival = _refitted(problem, data, outcome, estimate, classes) if may_refit else None
             if rival is not None and (is_exact or _simulates_better(data, rival, outcome)):
                 outcome = rival
             else:
@@ -89,13 +93,12 @@ def observed(outcome: Outcome, estimate: Estimate, findings: list[Finding]) -> O
         observation=estimate.filtered.observation,
         is_disturbed=not findings and bool({"disturbances", "load"} & set(kinds)),
         findings=findings,
-        information=estimate.information_by_term,
         record={**outcome.record, "noise_kinds": ["white", *kinds]},
     )
 
 
 def _refitted(
-    data: Prepared, outcome: Outcome, estimate: Estimate, classes: Sequence[Task]
+    problem: Problem, data: Prepared, outcome: Outcome, estimate: Estimate, classes: Sequence[Task]
 ) -> Outcome | None:
     """Return the outcome of the likeliest model that has a class, or None if none has."""
     outcome.task.search.now("the likeliest model's class")
@@ -115,7 +118,10 @@ def _refitted(
         without_held = estimate.on(samples).improved()
         tested = as_fit(likeliest_model.nearest_like(without_held, task, system))
     # The search's errors of the classes are those of other models, under other noise.
-    return replace(outcome, task=task, fit=as_fit(system), tested=tested, class_errors={}, notes=[])
+    refitted = Outcome(task, as_fit(system), tested)
+    if problem.stability == "auto" and task.constraints.damping == "free":
+        refitted.warnings.append(NO_GUARANTEE)
+    return refitted
 
 
 def _simulates_better(data: Prepared, rival: Outcome, searched: Outcome) -> bool:

@@ -30,7 +30,6 @@ class Outcome:
             ones. None if there is no likelihood to take it from.
         findings: the tests that the residuals have failed, the clearest first. None if they were
             not tested.
-        information: `(terms, terms)`, how well the likelihood tells the terms apart, if known.
     """
 
     task: Task
@@ -45,4 +44,3 @@ class Outcome:
     is_disturbed: bool = False
     covariance: Array | None = None
     findings: list[Finding] | None = None
-    information: Array | None = None

@@ -118,6 +118,10 @@ class Problem:
         """The names of the system's states."""
         return self.data.names if self._basis is None else self._basis.names
 
+    def _layout_of(self, n: int) -> Layout:
+        """Return the terms of a system of `n` states, which may include hidden ones."""
+        return replace(self._layout, n=n)
+
     def _names_of(self, n: int) -> tuple[str, ...] | None:
         """Return the names of a system of `n` states, with the hidden ones last."""
         names = self._names
@@ -136,7 +140,7 @@ class Problem:
 
     def _too_many(self, hidden: int) -> str | None:
         """Return why so many hidden states cannot be fitted, or None if they can."""
-        layout = replace(self._layout, n=self._n + hidden)
+        layout = self._layout_of(self._n + hidden)
         if not Settings.of(layout).second_order:
             return "more than can be estimated, which is 14 without inputs or parameters"
         samples = sum(map(len, self.data.times))

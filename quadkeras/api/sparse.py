@@ -85,8 +85,10 @@ def solve_sparse(
     if estimate is not None:
         with surviving():
             outcome = observed(outcome, estimate, failed_tests(estimate))
-    is_patterned = not found.is_white if outcome.findings is None else bool(outcome.findings)
-    if is_patterned:
+    is_noise = found.is_white if outcome.findings is None else not outcome.findings
+    # Another warning gives the cause. Errors of a kind that the noise model lacks have their own.
+    blames_noise = [each.test for each in outcome.findings or ()] == ["own past"]
+    if not (is_noise or blames_noise):
         outcome.warnings.insert(0, _PATTERNED)
     elif found.replaceable:
         outcome.warnings.insert(0, _replaceable_warning(problem, found))

@@ -37,6 +37,8 @@ class DiagnosisRules:
         noisy_sum: however noisy the data, it is never above this.
         small_weight: a standardised weight in that sum is dropped if it is below both this and ten
             times that standard deviation.
+        own_share: in noisy data, an input needs this share of its variance for itself. In clean
+            data the square of it will do.
         coarse_step: about an eighth of an oscillation, in scaled time.
     """
 
@@ -58,6 +60,7 @@ class DiagnosisRules:
     exact_sum: float = 1e-4
     noisy_sum: float = 0.05
     small_weight: float = 0.02
+    own_share: float = 1e-3
     coarse_step: float = 0.8
 
 
@@ -170,6 +173,43 @@ def constant_sum(runs: Runs) -> Array | None:
     takes_part = abs(weights[moving] * deviations) > threshold
     weights[moving] = np.where(takes_part, weights[moving], 0.0)
     return weights
+
+
+def dependent_input(runs: Runs, with_states: bool) -> tuple[int, list[int]] | None:
+    """Find an input that is a weighted sum of the other inputs and, `with_states`, of the states.
+
+    The information matrix of a one-step prediction is then singular.
+
+    Returns:
+        Its place in `(states, inputs)`, and those of the variables in the sum. None if there is no
+        such input.
+    """
+    subset = thinned(runs, _RULES.samples)
+    n = runs[0].x.shape[1]
+    values = np.concatenate([np.hstack([run.x, run.inputs]) for run in subset])
+    smooth = np.concatenate([np.hstack([run.guess, run.inputs]) for run in subset])
+    known = complete(values) & complete(smooth)
+    if known.sum() <= _RULES.samples_per_term * values.shape[1]:
+        return None
+    deviations = values[known].std(axis=0)
+    places = np.flatnonzero(deviations > _RULES.still)
+    if not with_states:
+        places = places[places >= n]
+    standardised = (values[known] - values[known].mean(axis=0)) / (deviations + 1e-300)
+    noise = (values - smooth)[known].std(axis=0) / (deviations + 1e-300)
+    least = _RULES.own_share if noise.any() else _RULES.own_share**2
+
+    for place in places[places >= n][::-1]:
+        # The other inputs come first, so that the states are not blamed without need.
+        for others in (places[places >= n], places):
+            others = others[others != place]
+            weights = np.linalg.lstsq(standardised[:, others], standardised[:, place])[0]
+            own = np.var(standardised[:, place] - standardised[:, others] @ weights)
+            of_noise = min(2 * np.sum((weights * noise[others]) ** 2), _RULES.noisy_sum)
+            if own < least + of_noise:
+                matters = abs(weights) > _RULES.small_weight * abs(weights).max()
+                return int(place), others[matters].tolist()
+    return None
 
 
 def is_coarse(runs: Runs) -> bool:

@@ -161,16 +161,6 @@ class Estimate:
         return Quadratic(self.values + self.step[:p], information[:p, :p] - (lost + lost.T) / 2)
 
     @property
-    def information_by_term(self) -> Array:
-        """`(terms, terms)`: the information on each rate's coefficients, summed over the rates."""
-        size = self.keep.shape[1]
-        total = np.zeros((size, size))
-        for rate in np.eye(len(self.keep), dtype=bool):
-            derivatives = self.filtered.sensitivities(np.outer(rate, np.ones(size, bool)))
-            total += derivatives.T @ derivatives
-        return total
-
-    @property
     def _from_prior(self) -> Array:
         return self.values - self.prior.mean[self.keep]
 

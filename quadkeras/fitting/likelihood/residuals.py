@@ -22,8 +22,11 @@ _LEAST_SHARE = 0.01
 # The lags of the test of Ljung and Box, and the fewest samples for each.
 _LAGS = 20
 _SAMPLES_A_LAG = 10
-# In samples, the time constants with which the past of each state and input is averaged.
-_MEMORIES = (1.0, 4.0, 16.0)
+# In samples: the time constants of a missing state, and the dead times, that are tried.
+_MEMORIES = (1.0, 3.0, 10.0, 30.0)
+_DELAYS = (0.5, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
+# How many random functions of all variables together are tried.
+_JOINT_BENDS = 12
 # The quantiles of a variable at which a step in its effect is sought, and the step's width.
 _STEP_PLACES = (0.1, 0.3, 0.5, 0.7, 0.9)
 _STEP_WIDTH = 0.3
@@ -35,18 +38,22 @@ class Finding(NamedTuple):
     """What one test found.
 
     Attributes:
-        test: `"nonlinear"`, `"past inputs"`, `"past states"` or `"own past"`.
-        subject: the place of the state or input that shows it most, in `(states, inputs)`.
+        test: what the residuals were tested against. `"nonlinear"`: other functions of the states
+            and inputs. `"delay"`: earlier inputs. `"memory"`: a further state that the others
+            drive. `"own past"`: their own earlier values.
         gain: by how much χ² would fall.
         degrees: its degrees of freedom, which is what chance alone would give.
         measurements: how many were tested.
+        subject: the place in `(states, inputs)` of the variable that shows it most, if one does.
+        delay: the dead time that explains the most, in scaled time.
     """
 
     test: str
-    subject: int
     gain: float
     degrees: int
     measurements: int
+    subject: int | None = None
+    delay: float = 0.0
 
     @property
     def excess(self) -> float:
@@ -60,31 +67,48 @@ class Finding(NamedTuple):
 
 
 def failed_tests(estimate: Estimate) -> list[Finding]:
-    """Test the residuals of `estimate`, and return the tests that fail, the clearest first."""
-    filtered = estimate.filtered
-    samples = filtered.samples
+    """Test the residuals of `estimate`, and return the tests that fail, the clearest first.
+
+    Any fault may show in the residuals' own past, so that test comes last.
+    """
+    tester = _ScoreTest(estimate)
+    samples = estimate.filtered.samples
     n = estimate.system.n
-    k = samples.inputs.shape[1]
-    # What is known when each step begins. The inputs act in it, so they are known too.
-    states = np.roll(filtered.innovations.means[:, :n], 1, axis=0)
-    inputs = samples.drives[:, :, :k].mean(axis=1)
-    variables = np.hstack([states, inputs])
-    of_steps = variables[samples.steps > 0]
-    variables = (variables - of_steps.mean(axis=0)) / (of_steps.std(axis=0) + 1e-300)
+    variables = _variables(estimate)
     rows_a_sample = len(samples.y) / len(samples.rows)
 
-    tester = _ScoreTest(estimate)
-    bends = {place: _bends(variables[:, place]) for place in range(n + k)}
-    pasts = {place: _pasts(variables[:, place], rows_a_sample) for place in range(n + k)}
-    findings = [
-        tester.clearest("nonlinear", bends),
-        tester.clearest("past states", {place: pasts[place] for place in range(n)}),
-        _ljung_box(filtered),
+    bends = [
+        tester.of("nonlinear", _bends(variable))._replace(subject=place)
+        for place, variable in enumerate(variables.T)
     ]
-    if k:
-        findings.append(tester.clearest("past inputs", {n + j: pasts[n + j] for j in range(k)}))
-    failed = [finding for finding in findings if finding.has_failed]
-    return sorted(failed, key=lambda finding: -finding.excess)
+    bends.append(tester.of("nonlinear", _joint_bends(variables)))
+    memories = [tester.of("memory", _lagged(variables, rows_a_sample * m)) for m in _MEMORIES]
+    groups = [bends, memories]
+    if variables.shape[1] > n:
+        delays = samples.interval * np.array(_DELAYS)
+        earlier = [_earlier(variables[:, n:], samples.steps, delay) for delay in delays]
+        pairs = zip(earlier, delays, strict=True)
+        groups.append([tester.of("delay", u)._replace(delay=delay) for u, delay in pairs])
+
+    findings = sorted(map(_clearest, groups), key=lambda finding: -finding.excess)
+    findings.append(_clearest(_ljung_box(estimate.filtered)))
+    return [finding for finding in findings if finding.has_failed]
+
+
+def _clearest(findings: list[Finding]) -> Finding:
+    return max(findings, key=lambda finding: finding.excess)
+
+
+def _variables(estimate: Estimate) -> Array:
+    """Return the states as they are known when each step begins, and its inputs, standardised."""
+    samples = estimate.filtered.samples
+    states = np.roll(estimate.filtered.innovations.means[:, : estimate.system.n], 1, axis=0)
+    inputs = samples.drives[:, :, : samples.inputs.shape[1]].mean(axis=1)
+    variables = np.hstack([states, inputs])
+    # The row at which a run begins has no step, so it takes the next one's values.
+    first_rows = np.flatnonzero(samples.steps[:-1] == 0)
+    variables[first_rows] = variables[first_rows + 1]
+    return (variables - variables.mean(axis=0)) / (variables.std(axis=0) + 1e-300)
 
 
 class _ScoreTest:
@@ -100,16 +124,8 @@ class _ScoreTest:
         self.residuals = residuals - self.jacobian @ own
         self.variance = float(np.mean(residuals**2))
 
-    def clearest(self, test: str, terms: dict[int, Array]) -> Finding:
-        """Try the `terms` `(T, any)` of each variable in turn, and return the clearest finding."""
-        findings = [
-            Finding(test, place, *self._gain(own_terms), len(self.residuals))
-            for place, own_terms in terms.items()
-        ]
-        return max(findings, key=lambda finding: finding.excess)
-
-    def _gain(self, terms: Array) -> tuple[float, int]:
-        """Return the fall in χ² if every rate had these `terms`, and its degrees of freedom."""
+    def of(self, test: str, terms: Array) -> Finding:
+        """Find the fall in χ² if every rate also had these `terms` `(T, any)`."""
         everywhere = np.ones((self.filtered.system.n, terms.shape[1]), bool)
         further = self.filtered.sensitivities(everywhere, terms)
         further /= np.linalg.norm(further, axis=0) + 1e-300
@@ -118,7 +134,8 @@ class _ScoreTest:
         values, vectors = np.linalg.eigh(information)
         is_new = values > _RANK_TOLERANCE
         scores = self.residuals @ further @ vectors[:, is_new]
-        return float(np.sum(scores**2 / values[is_new])) / self.variance, int(is_new.sum())
+        gain = float(np.sum(scores**2 / values[is_new])) / self.variance
+        return Finding(test, gain, int(is_new.sum()), len(self.residuals))
 
 
 def _bends(variable: Array) -> Array:
@@ -128,18 +145,30 @@ def _bends(variable: Array) -> Array:
     return np.column_stack([steps, variable**2, variable**3])
 
 
-def _pasts(variable: Array, rows_a_sample: float) -> Array:
-    """Return averages of a variable's past, as first-order lags of one and two stages give them."""
-    averages = []
-    for memory in _MEMORIES:
-        kept = np.exp(-1 / (memory * rows_a_sample))
-        once = signal.lfilter([0, 1 - kept], [1, -kept], variable)
-        averages += [once, signal.lfilter([1 - kept], [1, -kept], once)]
-    return np.column_stack(averages)
+def _joint_bends(variables: Array) -> Array:
+    """Return the outputs of a fixed random tanh layer, whose sums approximate smooth functions."""
+    rng = np.random.default_rng(0)
+    count = variables.shape[1]
+    weights = rng.normal(size=(count, _JOINT_BENDS)) / np.sqrt(count)
+    return np.tanh(variables @ weights + rng.normal(size=_JOINT_BENDS))
 
 
-def _ljung_box(filtered: FilterPass) -> Finding:
-    """Test each sensor's residuals for correlation with their own past, and return the clearest."""
+def _lagged(variables: Array, memory: float) -> Array:
+    """Return the variables after one and after two first-order lags, of `memory` rows each."""
+    kept = np.exp(-1 / memory)
+    once = signal.lfilter([1 - kept], [1, -kept], variables, axis=0)
+    twice = signal.lfilter([1 - kept], [1, -kept], once, axis=0)
+    return np.hstack([once, twice])
+
+
+def _earlier(inputs: Array, steps: Array, delay: float) -> Array:
+    """Return the `inputs` of each of the `steps` as they were a `delay` before."""
+    middles = np.cumsum(steps) - steps / 2
+    return np.column_stack([np.interp(middles - delay, middles, column) for column in inputs.T])
+
+
+def _ljung_box(filtered: FilterPass) -> list[Finding]:
+    """Test each sensor's residuals for correlation with their own past."""
     innovations = filtered.innovations
     findings = []
     for sensor, measured in enumerate(filtered.is_measured.T):
@@ -150,5 +179,5 @@ def _ljung_box(filtered: FilterPass) -> Finding:
         products = np.array([series[lag:] @ series[:-lag] for lag in lags])
         correlations = products / (series @ series + 1e-300)
         gain = count * (count + 2) * np.sum(correlations**2 / (count - lags))
-        findings.append(Finding("own past", sensor, float(gain), len(lags), count))
-    return max(findings, key=lambda finding: finding.excess)
+        findings.append(Finding("own past", float(gain), len(lags), count, subject=sensor))
+    return findings
