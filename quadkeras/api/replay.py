@@ -124,6 +124,11 @@ class Forecasters:
     data: Prepared
     outcome: Outcome
 
+    @property
+    def fitted_noise(self) -> Observation | None:
+        """The noise that the likelihood has chosen, unless it may stand in for a model's error."""
+        return None if self.outcome.findings else self.outcome.observation
+
     @cached_property
     def replay(self) -> Replay:
         """The returned model in free simulation."""
@@ -190,7 +195,7 @@ class Forecasters:
     def _observation(self, fit: Fit) -> Observation | None:
         """Return how a fit's states show in the data, or None if they are the clean samples."""
         own = fit.observation
-        fitted = self.outcome.observation
+        fitted = self.fitted_noise
         if own is not None and not own.is_direct:
             if fitted is None:
                 return own

@@ -187,7 +187,7 @@ class _Trial:
         rtol = float(np.clip(negligible, _TIGHT_RTOL, validator.resolution))
         paths = forecast(parts, rtol)
 
-        observation = forecasters.outcome.observation
+        observation = forecasters.fitted_noise
         misfit = training.misfit(parts, paths)
         verdict = Verdict(
             validator=validator,

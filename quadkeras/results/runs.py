@@ -96,24 +96,30 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     if first is None:
         return None
     count = start_length(len(times), predictor.system.n)
-    if not (predictor.hidden or _is_noisy(predictor, states[first:], times[first:])):
-        signals = predictor.acting(drives["inputs"], times)
-        inputs = signals[0](times[first]) if signals else None
-        return first, predictor.encode(states[first], inputs)
+    if predictor.hidden:
+        past = coordinates_of(predictor.basis, np.asarray(states[first : first + count], float))
+    else:
+        past = _noisy_beginning(predictor, states[first:], times[first:])[:count]
+    if len(past):
+        return first, predictor.estimate(past, times[first:], **drives)[0]
 
-    samples = np.asarray(states[first : first + count], float)
-    coordinates = coordinates_of(predictor.basis, samples)
-    estimates = predictor.estimate(coordinates, times[first:], **drives)
-    return first, estimates[0]
+    signals = predictor.acting(drives["inputs"], times)
+    inputs = signals[0](times[first]) if signals else None
+    return first, predictor.encode(states[first], inputs)
 
 
-def _is_noisy(predictor: Predictor, states: Array, times: Array) -> bool:
-    """Say whether a run begins with noise or gaps, so that a small model should estimate its start."""
-    if not Settings.of(layout_of(predictor.system)).second_order:
-        return False
+def _noisy_beginning(predictor: Predictor, states: Array, times: Array) -> Array:
+    """Return a run's first coordinates if its start should be estimated from them, and else none.
+
+    It should if they have noise or gaps, and the model is small and was fitted by `solve`.
+    """
+    nothing = np.empty((0, predictor.basis.n))
+    if predictor.observation is None or not Settings.of(layout_of(predictor.system)).second_order:
+        return nothing
     count = min(_EXAMINED_SAMPLES, max(_EXAMINED_VALUES // states.shape[1], 1))
     coordinates = predictor.basis.encode(np.asarray(states[:count], float))
-    return is_rough([Run(coordinates, times[:count])], predictor.basis.reduces)
+    is_noisy = is_rough([Run(coordinates, times[:count])], predictor.basis.reduces)
+    return coordinates if is_noisy else nothing
 
 
 def drives_of(data: Trajectories, run: int) -> dict[str, Any]:

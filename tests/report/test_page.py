@@ -139,9 +139,11 @@ def test_the_misfit_leads(pages, tmp_path):
     solution.model.metadata |= {
         "misfit": 0.125, "noise_misfit": 0.11, "chaos": {"horizon": 2.5}, "notes": ["a < b"]
     }  # fmt: skip
+    del solution.model.metadata["prediction"]  # as in an older file
     solution.report(tmp_path / "m.html")
     text = words(SimpleNamespace(html=(tmp_path / "m.html").read_text("utf-8")))
-    assert text.index("Misfit 12.5%") < text.index("Held-out error")
+    assert text.index("Held-out misfit") < text.index("A linear model") < text.index("Misfit 12.5%")
+    assert "Held-out error" not in text
     assert all(part in text for part in ("accounts for 11%", "a time of 2.5", "a < b"))
 
 
