@@ -57,9 +57,11 @@ class Plant:
 
     def rates(self, x, u):
         """Return the time derivatives of a batch of states."""
-        quadratic = np.einsum("ijk,bj,bk->bi", self.H, x, x)
+        products = (x[:, :, None] * x[:, None]).reshape(len(x), -1)
+        quadratic = products @ self.H.reshape(len(self.A), -1).T
         rates = x @ self.A.T + quadratic + self.B + u @ self.G.T
-        rates[:, 0] -= self.friction * np.tanh(x[:, 0] / self.friction_width)
+        if self.friction:
+            rates[:, 0] -= self.friction * np.tanh(x[:, 0] / self.friction_width)
         return rates
 
     def advance(self, x, u, load, rng):
@@ -123,6 +125,32 @@ class Case:
     def later(self):
         """The data that follow those."""
         return self.part(slice(self.samples, None))
+
+    def true_ensemble(self, first, past, rng, count=300):
+        """Draw the `horizon` readings after a `past` that begins at `first`, with the true plant.
+
+        This is an ensemble Kalman filter, which shares no code with the package.
+        """
+        plant = self.plant
+        n = len(plant.A)
+        r = self.readings.shape[1]
+        x = self.states[first] + 0.1 * self.states.std(axis=0) * rng.standard_normal((count, n))
+        load = np.sqrt(plant.load * plant.dt * first) * rng.standard_normal((count, n))
+        colour = plant.coloured * rng.standard_normal((count, n))
+        draws = []
+        for k in range(first, first + past + self.horizon):
+            renewal = np.sqrt(1 - plant.memory**2) * plant.coloured
+            colour = plant.memory * colour + renewal * rng.standard_normal((count, n))
+            noise = np.hypot(plant.white, plant.relative * x) * rng.standard_normal((count, n))
+            y = (x + colour + noise)[:, :r]
+            if k < first + past:
+                members = np.hstack([x, load, colour])
+                gain = np.linalg.lstsq(y - y.mean(axis=0), members - members.mean(axis=0))[0]
+                x, load, colour = np.hsplit(members + (self.readings[k] - y) @ gain, 3)
+            else:
+                draws.append(y)
+            x, load = plant.advance(x, self.inputs[k - plant.delay][None], load, rng)
+        return np.stack(draws, axis=1)
 
     def part(self, rows):
         """Return some rows of the record."""

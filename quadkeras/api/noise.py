@@ -137,4 +137,6 @@ def _simulates_better(data: Prepared, rival: Outcome, searched: Outcome) -> bool
         fit = outcome.tested or outcome.fit
         return validator.error(fit.system, fit.forecast, level)
 
-    return error(rival) <= error(searched) or (error(searched) > _USELESS and error(rival) < np.inf)
+    if error(searched) > _USELESS:
+        return error(rival) < np.inf
+    return error(rival) <= error(searched)

@@ -12,7 +12,7 @@ from quadkeras.algorithms.sparse.reselection import reselect
 from quadkeras.algorithms.sparse.stiff import discover_by_slopes, is_stiff
 from quadkeras.algorithms.sparse.terms import SignedTerms, Terms
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.api.noise import likeliest_estimate, observed
+from quadkeras.api.noise import NO_GUARANTEE, likeliest_estimate, observed
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
@@ -180,8 +180,5 @@ def _class_warnings(problem: Problem, found: Discovery) -> list[str]:
             f'Try stability="{found.proven.own_stability}", or "auto".'
         )
     if problem.stability == "auto" and found.proven.stability == "none":
-        warnings.append(
-            "No guarantee fits these data. This model may diverge far from them. "
-            'Use stability="bounded" for a proof.'
-        )
+        warnings.append(NO_GUARANTEE)
     return warnings

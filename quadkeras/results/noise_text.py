@@ -23,8 +23,8 @@ def noise_sentence(observation: Observation, kinds: Sequence[str], names: Sequen
     if observation.coloured is not None:
         deviation, time = observation.coloured
         parts.append(
-            f"coloured sensor noise of deviation {_listed(deviation, names)}, which lasts a time of "
-            f"{_listed(time, names, deviation > 0)}"
+            f"coloured sensor noise of deviation {_listed(deviation, names)}, which lasts a time "
+            f"of {_listed(time, names, deviation > 0)}"
         )
     if "disturbances" in kinds:
         moves = _listed(np.sqrt(observation.drift), names)

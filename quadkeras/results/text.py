@@ -9,6 +9,7 @@ from quadkeras.certificates import wording
 from quadkeras.data.trajectories import counted
 from quadkeras.results.excerpts import listed
 from quadkeras.results.fitted import REASONS, FittedModel, prediction_of, recorded_error
+from quadkeras.results.noise_text import noise_sentence
 from quadkeras.systems.naming import symbols
 
 # The most measurements whose feedthrough is spelled out.
@@ -26,6 +27,7 @@ def summary(solution: FittedModel) -> dict[str, Any]:
         "noise_misfit": record.get("noise_misfit"),
         "chaos": record.get("chaos"),
         "prediction": prediction_of(record),
+        "noise_kinds": record.get("noise_kinds"),
         "stability": solution.stability,
         "states": basis.n_states,
         "hidden": predictor.hidden,
@@ -74,10 +76,15 @@ def describe(solution: FittedModel) -> str:
 
 
 def observation(solution: FittedModel) -> list[str]:
-    """Return sentences on the inputs' dead times, and on what they add to the measurements."""
+    """Return sentences on the noise, the inputs' dead times, and what they add to measurements."""
     predictor = solution._predictor
     input_names = solution.input_names
     sentences = []
+
+    kinds = solution._measured.get("noise_kinds")
+    if kinds and predictor.observation is not None:
+        names = symbols(solution.system.names, solution.system.n)
+        sentences.append(noise_sentence(predictor.observation, kinds, names))
 
     delays = [
         f"{name} by {delay:.4g}"
