@@ -43,9 +43,9 @@ class HorizonRules:
 
     Attributes:
         lost: a forecast has lost track once its misfit, beyond the noise, is above this.
-        tiny_error: if an error of this share of the motion grows that far, or the start's own
-            does, then the model cannot be expected to replay a run.
-        small_error: the horizon ends where one of this share would, on top of the start's own.
+        tiny_error: the horizon ends before an error of this share of the motion grows that far,
+            together with the start's own and the disturbances.
+        small_error: no fit is exact, so the horizon may be halved down to that of this error.
         noise_margin: a right model's misfit may be this many times the noise,
         expected_margin: and beyond the noise, this many times what is expected of it.
         persistence: beyond the noise, it must be below this share of a constant forecast's.
@@ -111,14 +111,10 @@ class Verdict:
         if whole.keeps_track(_RULES.lost):
             return whole.verdict
         limit = _predictable(forecasters)
-        if limit is None or limit.horizon.steps >= validator.horizons[0]:
+        if limit is None:
             return whole.verdict
-
-        steps = (validator.horizons[0], limit.horizon.steps)
-        validator = replace(validator, steps=steps, count=_MOST_STRETCHES)
-        shorter = _Trial.of(forecasters.returned, forecasters, decoding, validator, level=1)
-        allowed = max(_RULES.lost, _RULES.expected_margin * limit.horizon.error)
-        if not (shorter.keeps_track(allowed) and shorter.beats_persistence()):
+        shorter = _longest_good_trial(forecasters, decoding, validator, limit)
+        if shorter is None:
             return whole.verdict
 
         verdict = replace(shorter.verdict, free_misfit=whole.verdict.misfit)
@@ -234,11 +230,13 @@ class _Limit(NamedTuple):
     """Why whole runs cannot be predicted, and how far ahead they can.
 
     Attributes:
-        horizon: with the error that is expected there.
+        horizon: that of an exact model, with the error that is expected there.
+        fewest_steps: the horizon of a model that is slightly off.
         is_sensitive: whether the error of a start alone grows too large. If not, disturbances do.
     """
 
     horizon: Horizon
+    fewest_steps: int
     is_sensitive: bool
 
 
@@ -258,14 +256,34 @@ def _predictable(forecasters: Forecasters) -> _Limit | None:
     start = estimating.start_covariance(stretches or [run])
     variances = np.diag(some_states(runs).var(axis=0))
     tiny = _RULES.tiny_error**2 * variances
-    horizon = growth.horizon(start + _RULES.small_error**2 * variances, _RULES.lost)
-    if horizon is None or growth.horizon(start + tiny, _RULES.lost) is None:
+    horizon = growth.horizon(start + tiny, _RULES.lost)
+    if horizon is None:
         return None
 
     # Disturbances blur the start too, which must not pass for the system's own sensitivity.
     own_error = tiny if drift.any() else start + tiny
     is_sensitive = growth.horizon(own_error, _RULES.lost, disturbed=False) is not None
-    return _Limit(horizon, is_sensitive)
+    if_inexact = growth.horizon(start + _RULES.small_error**2 * variances, _RULES.lost) or horizon
+    return _Limit(horizon, if_inexact.steps, is_sensitive)
+
+
+def _longest_good_trial(
+    forecasters: Forecasters, decoding: Decoding, validator: Validator, limit: _Limit
+) -> _Trial | None:
+    """Return the longest forecasts within the `limit` that are good, or None if none are."""
+    whole_steps = validator.horizons[0]
+    # Disturbances may be so strong that even the shortest horizon has a larger error.
+    expected = limit.horizon.error
+    allowed = _RULES.expected_margin * expected if expected > _RULES.lost else _RULES.lost
+    steps = limit.horizon.steps
+    while steps >= limit.fewest_steps:
+        if steps < whole_steps:
+            shortened = replace(validator, steps=(whole_steps, steps), count=_MOST_STRETCHES)
+            trial = _Trial.of(forecasters.returned, forecasters, decoding, shortened, level=1)
+            if trial.keeps_track(allowed) and trial.beats_persistence():
+                return trial
+        steps //= 2
+    return None
 
 
 def _chaos_statistics_error(forecasters: Forecasters) -> float | None:
