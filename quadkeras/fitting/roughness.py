@@ -26,6 +26,7 @@ class RoughnessRules:
         persistence: noise keeps more than this share of its size as the order rises by one.
         min_noise: noise whose median difference is below this size is ignored.
         min_size: among a basis's modes, each counts as at least this share of the largest.
+        leak: the share of the roughest mode's differences that may show in the leading ones.
         quiet: the least ratio of the lowest decile of noise's differences to their median. A normal
             variable has 0.19.
         stretch: noise in only a part of the data must last this many samples.
@@ -45,6 +46,7 @@ class RoughnessRules:
     persistence: float = 0.84
     min_noise: float = 3e-4
     min_size: float = 0.01
+    leak: float = 0.02
     quiet: float = 0.04
     stretch: int = 64
     noisy_stretches: float = 0.1
@@ -140,11 +142,23 @@ def _columns(runs: Runs, same_units: bool) -> list[tuple[list[Array], float]]:
     records = [run.x[: _RULES.samples] for run in runs]
     sizes = np.concatenate(records).std(axis=0)
     if same_units:
-        # Noise shows in all modes alike, and the weak ones may be too fast for the samples. So the
-        # leading pair is tested, for noise that would matter to the weakest.
-        weakest = max(sizes.min(), _RULES.min_size * sizes.max())
-        sizes = np.full(min(len(sizes), 2), weakest)
+        # Noise shows in all modes alike, while the weak ones may just be too fast for the samples.
+        sizes = np.full(min(len(sizes), 2), _size_of_modes(records, sizes))
     return [([x[:, state] for x in records], size) for state, size in enumerate(sizes)]
+
+
+def _size_of_modes(records: list[Array], sizes: Array) -> float:
+    """Return the size by which to judge the noise in a basis's leading pair of modes.
+
+    It is the weakest mode's, unless some modes are too fast for the samples. Those leak into the
+    leading pair, where only more than that leak counts as noise.
+    """
+    weakest = max(sizes.min(), _RULES.min_size * sizes.max())
+    differences = scaled_differences(records, _RULES.order)
+    if not len(differences):
+        return weakest
+    leak = _RULES.leak * np.median(differences, axis=0).max()
+    return max(weakest, leak / _RULES.min_noise)
 
 
 def _two_orders(records: list[Array], order: int) -> tuple[Array, Array]:
