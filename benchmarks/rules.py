@@ -42,7 +42,7 @@ ERROR_FACTOR = 1.2
 LEAST_ERROR = 1e-4
 TIME_FACTOR = 1.25
 LEAST_SECONDS = 0.1
-# A quicker fit is timed on its second run.
+# A problem's first fit also builds Keras layers. If it is quicker than this, it is repeated.
 QUICK_SECONDS = 4.0
 
 
@@ -172,6 +172,7 @@ class Fits:
     def __init__(self, folder, log):
         self.makers = {name: cache(make) for name, make in problems(folder).items()}
         self.log = log
+        self.last = None
         lines = log.read_text().splitlines() if log and log.exists() else []
         self.known = {(each["problem"], each["without"]): each for each in map(json.loads, lines)}
 
@@ -196,8 +197,9 @@ class Fits:
             else:
                 patches.enter_context(RULES[without].switched_off())
             solution, seconds = timed(posed)
-        if without is None and seconds < QUICK_SECONDS:  # The first fit also built Keras models.
-            _, seconds = timed(posed)
+        if problem != self.last and seconds < QUICK_SECONDS:
+            self.last = problem
+            return self.fit(problem, without)
         error = WORST if solution is None else trial.error(solution)
         stability = solution and solution.stability
         return {"error": error, "seconds": seconds, "class": stability, "fired": sorted(fired)}
@@ -241,19 +243,24 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     fits = Fits(args.data, args.log)
-    for problem in list(fits.makers)[:2]:  # The first fits load the compiled loops.
+    for problem in list(fits.makers)[:2]:  # These load the compiled loops.
         fits.fit(problem, None)
     baseline = [fits.of(problem) for problem in fits.makers]
+    fired = {name: [fit for fit in baseline if name in fit["fired"]] for name in args.rules}
+    tried = {name: affordable(fired[name], args.most, args.seconds) for name in args.rules}
+    for fit in baseline:  # One problem at a time, so that its layers are built only once.
+        for name in args.rules:
+            if fit in tried[name]:
+                fits.of(fit["problem"], name)
 
     print(f"| rule | fires, of {len(baseline)} | tried | error: pays / harms | factor ", end="")
     print("| time: pays / harms | factor |\n" + "|---" * 7 + "|")
     for name in args.rules:
-        fired = [fit for fit in baseline if name in fit["fired"]]
-        on = affordable(fired, args.most, args.seconds)
+        on = tried[name]
         off = [fits.of(fit["problem"], name) for fit in on]
         errors = compared(on, off, "error", ERROR_FACTOR, LEAST_ERROR)
         times = compared(on, off, "seconds", TIME_FACTOR, LEAST_SECONDS)
-        print(f"| {name} | {len(fired)} | {len(on)} | {errors} | {times} |", flush=True)
+        print(f"| {name} | {len(fired[name])} | {len(on)} | {errors} | {times} |")
 
 
 if __name__ == "__main__":
