@@ -206,7 +206,7 @@ def problems(folder=None):
     }
     burgers = partial(qk.examples.burgers_dirichlet, 10)
     found |= {f"burgers {rank}": partial(example, burgers, rank) for rank in (4, 20)}
-    found["chafee_infante 6"] = partial(example, qk.examples.chafee_infante, 6)
+    found["chafee_infante 3"] = partial(example, qk.examples.chafee_infante, 3)
     for name in ("linear", "hammerstein", "friction", "drift", "furnace"):
         found[f"hidden {name}"] = partial(partly_measured, PLANTS[name])
     if folder:

@@ -49,7 +49,8 @@ class ConvexStart(Algorithm):
     """Least squares on the slopes under the class's constraints, with a ridge on `H`.
 
     For a given `Q` and centre this is a convex problem, so it needs no starting weights. It begins
-    with `Q = I` and the origin, and learns both if those fit worse than an unconstrained model.
+    with `Q = I` and the data's rest, which is the origin if they rest there. It learns both if
+    those fit worse than an unconstrained model.
     Later in a chain, it also tries the `Q` and centre found so far, and keeps the better model.
     Without constraints it is operator inference (Peherstorfer and Willcox, CMAME 306, 2016).
 

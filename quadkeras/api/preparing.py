@@ -52,7 +52,7 @@ class Prepared:
         runs: scaled, with smooth guesses if they are `rough`; of very long data, stretches.
         scaling: their units.
         whole: all runs as they came, which share the problem's arrays.
-        rough: whether the data are noisy or have gaps.
+        rough: whether the data have gaps, or any kind of noise.
         kept: the parts of `runs` to fit.
         held: the parts that are held out, to make the choices.
         validator: scores a model by its forecasts of those.
