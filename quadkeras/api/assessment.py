@@ -18,7 +18,7 @@ from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
 from quadkeras.fitting.runs import Run, Runs, complete, typical_step
 from quadkeras.fitting.validator import Forecaster, Validator
-from quadkeras.results import excerpts, outside_basis, uncertainty
+from quadkeras.results import excerpts, outside_basis, slope_errors, uncertainty
 from quadkeras.results.excerpts import listed
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
@@ -98,7 +98,6 @@ def record(
     model.metadata = {
         **errors,
         **outcome.record,
-        **_uncertainty_entries(solution, outcome, problem, fitted),
         "misfit": listed(verdict.misfit),
         "noise_misfit": verdict.noise if is_noisy else None,
         "chaos": {"horizon": horizon} if verdict.reason == "chaos" else None,
@@ -117,25 +116,30 @@ def record(
         "singular_values": None if singular_values is None else singular_values.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
+    _record_uncertainty(solution, outcome, problem, fitted)
 
 
-def _uncertainty_entries(
+def _record_uncertainty(
     solution: Solution, outcome: Outcome, problem: Problem, fitted: Prepared
-) -> dict[str, Any]:
-    """Return the metadata's entries that `results/uncertainty.py` reads."""
-    entries = {
-        "interval": typical_step(fitted.runs),
-        "outside_basis": outside_basis.measured(solution._basis, problem.data),
-    }
-    if "uncertainty" in outcome.record:
-        return entries
+) -> None:
+    """Add the entries that `results/uncertainty.py` reads to the model's metadata."""
+    metadata = solution.model.metadata
+    example = metadata["example"]
+    metadata["interval"] = typical_step(fitted.runs)
+    example["outside_basis"] = outside_basis.excerpt(solution._basis, problem.data)
+    if "uncertainty" in metadata:
+        return
+
     runs = fitted.runs
     covariance = outcome.covariance
     if fitted.scaling.unmix is not None:  # The model's own states are not whitened.
         mix = fitted.scaling.mix
         runs = [replace(run, x=run.guess @ mix, smooth=None) for run in runs]
         covariance = None
-    return entries | uncertainty.entries(solution._snapshot, runs, covariance)
+    if covariance is None or len(covariance) > slope_errors.MOST_JOINT:
+        example["stretches"] = slope_errors.excerpt(runs, solution._predictor.delay)
+    else:
+        metadata["covariance"] = uncertainty.packed_covariance(covariance)
 
 
 def _forecast_errors(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates import Certificate
 from quadkeras.data import Trajectories
 from quadkeras.report import write_report
-from quadkeras.results import prediction, runs, storage, text
+from quadkeras.results import ensemble, prediction, runs, storage, text
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import checked_past
 from quadkeras.systems.driven import GeneralSystem, System
@@ -185,9 +185,9 @@ class Solution(FittedModel):
         count = whole("count", count)
         seed = whole("seed", seed, least=0)
         given, clock = checked_past(past, times, self._basis.n_states)
-        with self._predicting(parameters) as predictor:
-            uncertainty = self._uncertainty
-            return uncertainty.ensemble(predictor, given, clock, inputs, parameters, count, seed)
+        self._warn_of_extrapolation(parameters, stacklevel=3)
+        drives = {"inputs": inputs, "parameters": parameters}
+        return ensemble.measurements(self, given, clock, count, seed, **drives)
 
     def predict(self, data: Trajectories, steps: int = 1) -> list[Array]:
         """Predict each sample of some runs from the earlier ones.
@@ -277,7 +277,7 @@ class Solution(FittedModel):
         return low, high
 
     def plot(self, data: Trajectories | None = None) -> "Figure":
-        """Draw a simulation beside a measured run.
+        """Draw a simulation beside a measured run, with the band that should hold 90% of it.
 
         Args:
             data: its first run is drawn. By default, the training run that the model keeps.

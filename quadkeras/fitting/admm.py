@@ -67,6 +67,18 @@ def fit_convex(
     return remembered_system(fit, regression.layout, "convex", *key)
 
 
+def moved_into(table: Array, layout: Layout, constraints: Constraints, frame: Frame) -> System:
+    """Return the member of a class whose coefficients, inside the `frame`, are nearest to these."""
+    in_frame = frame.inside(table, layout)
+    bound, free = _bound_and_free_terms(layout, constraints)
+    in_frame[:, ~(bound | free)] = 0.0
+    if bound.any():
+        rate = frame.least_damping(constraints)
+        project = _projector(layout, constraints, rate, np.ones(bound.sum()))
+        in_frame[:, bound] = project(in_frame[:, bound])
+    return frame.system(frame.outside(in_frame, layout), layout)
+
+
 def solve_gram(gram: Array, sides: Array) -> Array:
     """Return `gram⁻¹ sides` by Cholesky's method, also where rounding has left `gram` singular."""
     if not len(gram):

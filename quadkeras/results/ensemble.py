@@ -1,217 +1,230 @@
-"""`Solution.ensemble`: draws of what will be measured after a past.
+"""Ensembles of measurements in the user's terms, and the bands that they give."""
 
-A draw follows the model that the filter assumes, in `systems/observation.py`. Over each step its
-loads are held, and at the step's end the disturbances of that time are added.
-"""
-
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
-from quadkeras.fitting.likelihood.passes import FilterPass
-from quadkeras.fitting.likelihood.samples import Samples
-from quadkeras.results.estimates import Estimates, affordable_length, filtered, samples_of
+from quadkeras.coordinates import Basis
+from quadkeras.fitting.settings import MANY_TERMS
+from quadkeras.results import excerpts
+from quadkeras.results.fitted import FittedModel
+from quadkeras.results.outside_basis import MissedPart
+from quadkeras.results.past import coordinates_of
+from quadkeras.results.random_paths import RandomPaths
 from quadkeras.results.scaled import Record, ScaledModel
-from quadkeras.results.stepping import Stepper
-from quadkeras.systems.driven import field_of, system_from
+from quadkeras.systems.driven import GeneralSystem
+from quadkeras.systems.noise import adapted_to, uninformed
 from quadkeras.utils.typing import Array
 
-# Each drawn system filters the past itself, if that takes no more than this many products in all.
-_FILTER_WORK = 1e9
-# An interval between two of the times is cut into at most this many steps.
-_MOST_STEPS = 64
-# Times that differ from a whole number of steps only by rounding take no further step.
-_ROUNDING = 1e-6
+# This many of a past's last samples tell whether it is noisier than the training data.
+_NOISE_SAMPLES = 100
+# A model that knows nothing of its noise needs this many to tell it.
+_LEAST_NOISE_SAMPLES = 10
+# A band is taken from about this many numbers at a time, since a field may be large.
+_BLOCK_NUMBERS = 5_000_000
+
+# A figure's band: its share of the draws, their number, and how many systems they share.
+FIGURE_LEVEL = 0.9
+_FIGURE_DRAWS = 200
+_FIGURE_SYSTEMS = 12
+# It has at most this many times, and ends after this scaled time: some 50 oscillations.
+_FIGURE_TIMES = 300
+_FIGURE_SPAN = 300.0
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Draws of one model's measurements.
+    """Draws of one run's measurements, held in the basis's coordinates.
 
     Attributes:
-        model: with the noise to draw.
-        tables: `(systems, n, terms)`, drawn coefficients. Draw `k` takes number `k % systems`.
-        count: the number of draws.
-        interval: the scaled time between the training samples, or None if it is not known.
-        rng: the source of all else that is random.
+        coordinates: `(count, T, r)`. A draw is NaN from where it has diverged.
+        basis: decodes them.
+        missed: the part of the states that the basis misses, if it reduces them.
+        rng: the source of that part.
     """
 
-    model: ScaledModel
-    tables: Array
-    count: int
-    interval: float | None
+    coordinates: Array
+    basis: Basis
+    missed: MissedPart | None
     rng: np.random.Generator
 
-    def after(self, past: Record, times: Array) -> Array:
-        """Return draws `(count, T, r)` of the basis's coordinates, in the user's units.
+    def states(self, y: Array, columns: Array | None = None) -> Array:
+        """Decode some of the coordinates to all of the user's states, or to those `columns`."""
+        x = self.basis.decode(y) if columns is None else excerpts.decoded(self.basis, y, columns)
+        if self.missed is None:
+            return x
+        return x + self.missed.deviations(y, columns) * self.rng.standard_normal(x.shape)
 
-        Args:
-            past: the measurements at the first of the `times`. Its last sample is not empty.
-            times: `(T,)`, increasing.
-        """
-        earlier = []
-        length = affordable_length(self.model, past)
-        for end in reversed(range(len(past), 0, -length)):
-            window = past[max(end - length, 0) : end]
-            estimates = filtered(self.model, window)
-            earlier.append(self._within(window, estimates))
-        later = self._onward(self._starts(estimates), past, times[len(past) - 1 :])
-        return self.model.unscaled(np.concatenate([*earlier, later], axis=1))
+    def band(self, level: float, columns: Array | None = None) -> tuple[Array, Array]:
+        """Return the edges `(T, states)` between which the share `level` of the draws lie."""
+        count, length, _ = self.coordinates.shape
+        width = self.basis.n_states if columns is None else len(columns)
+        rows = max(_BLOCK_NUMBERS // (count * width), 1)
+        edges = []
+        for first in range(0, length, rows):
+            y = self.coordinates[:, first : first + rows]
+            has_diverged = np.isnan(y).any(axis=2, keepdims=True)
+            edges.append(_quantiles(self.states(y, columns), has_diverged, level))
+        low, high = np.concatenate(edges, axis=1)
+        return low, high
 
-    def _within(self, past: Record, estimates: Estimates) -> Array:
-        """Draw what the sensors might have read instead of the `past`, `(count, w, r)`."""
-        model = self.model
-        r = model.observation.measured
-        identity = np.eye(estimates.means.shape[1])
-        readout = identity[:, :r] + model.coloured(identity)
-        variances = np.einsum(
-            "ir,tij,jr->tr", readout, estimates.covariances, readout, optimize=True
+
+def measurements(
+    solution: FittedModel, past: Array, times: Array, count: int, seed: int, **drives: Any
+) -> Array:
+    """Compute `Solution.ensemble`. The `past` and the `times` are checked, and the `drives` not."""
+    batch = past.shape[:-2]
+    draws = np.empty((*batch, count, len(times), past.shape[-1]))
+    by_past = draws if batch else draws[None]
+    for k, ensemble in enumerate(after(solution, past, times, count, seed, **drives)):
+        for draw, y in zip(by_past[k], ensemble.coordinates, strict=True):
+            draw[:] = ensemble.states(y)
+    return draws
+
+
+def after(
+    solution: FittedModel, past: Array, times: Array, count: int, seed: int, **drives: Any
+) -> Iterator[Ensemble]:
+    """Yield the ensemble after a past `(w, N)`, or after each of a batch. Warn of stray draws."""
+    uncertainty = solution._uncertainty
+    basis = solution._basis
+    is_batch = past.ndim == 3
+    pasts = past if is_batch else past[None]
+    signals = solution._predictor._checked_signals(drives["inputs"], times, len(pasts))
+    parameters = _parameters_of_each(solution, drives["parameters"], past.shape[:-2])
+    rng = _source(seed)
+
+    for k, x in enumerate(pasts):
+        y = coordinates_of(basis, x, f"past[{k}]" if is_batch else "past")
+        record = Record(y, times[: len(y)], signals[k] if signals else None, parameters[k])
+        model = _with_noise_of(uncertainty.drawn_model, record)
+        paths = RandomPaths(
+            model, uncertainty.tables(count, seed), count, uncertainty.interval, rng
         )
-        errors = np.sqrt(abs(variances)) * self.rng.standard_normal((self.count, *variances.shape))
-
-        states = estimates.means[:, :r] + errors
-        if model.snapshot.positive:
-            states = np.maximum(states, model.origin[:r])
-        return self._sensed(states, model.coloured(estimates.means), model.run(past).inputs)
-
-    def _starts(self, estimates: Estimates) -> Array:
-        """Draw the filter's state at the end of the past, `(count, d)`."""
-        model = self.model
-        means = estimates.means[-1:]
-        covariance = estimates.covariances[-1]
-        if estimates.samples is not None and len(self.tables) > 1:
-            means = self._own_means(estimates.samples, means[0])
-
-        variances, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0))
-        errors = self.rng.standard_normal((self.count, len(root))) @ root.T
-        v = means[np.arange(self.count) % len(means)] + errors
-        n = model.layout.n
-        v[:, :n] = model.allowed(v[:, :n])
-        return v
-
-    def _own_means(self, samples: Samples, fitted_mean: Array) -> Array:
-        """Filter the past with each drawn system, as far back as is affordable.
-
-        A system that errs in the past starts with an error that goes with its coefficients'.
-
-        Returns:
-            Their last estimates `(systems, d)`. They are the `fitted_mean` where that cannot be done.
-        """
-        model = self.model
-        d = len(fitted_mean)
-        work_a_row = 10 * d**3 + 4 * self.tables[0].size + 1000
-        rows = int(_FILTER_WORK / (len(self.tables) * work_a_row))
-        means = np.tile(fitted_mean, (len(self.tables), 1))
-        if rows < 2:
-            return means
-        recent = Samples(*(part[-rows:].copy() for part in samples))
-        recent.steps[0] = 0.0
-
-        def last_mean(table: Array) -> Array | None:
-            found = FilterPass.of(system_from(table, model.layout), model.observation, recent)
-            return None if found.innovations.restarts[1:].any() else found.innovations.means[-1]
-
-        # Only the differences count, so that nothing is lost of a past that was cut short.
-        reference = last_mean(model.system.coefficients)
-        for mean, table in zip(means, self.tables, strict=True):
-            own = last_mean(table)
-            if own is not None and reference is not None:
-                mean += own - reference
-        return means
-
-    def _onward(self, v: Array, past: Record, times: Array) -> Array:
-        """Advance the filter's states `v` from `times[0]`, and draw readings at the later times."""
-        model = self.model
-        observation = model.observation
-        n = model.layout.n
-        r = observation.measured
-        readings = np.empty((self.count, len(times) - 1, r))
-        if len(times) == 1:
-            return readings
-
-        clock, places = _refined(times, self._step * model.snapshot.time_scale)
-        future = replace(past, y=np.full((len(clock), r), np.nan), times=clock)
-        samples = samples_of(model, future, np.inf)
-        reading_at = {row: k for k, row in enumerate(samples.rows[places[1:]])}
-        stepper = Stepper(model, self.tables, v[:, :n])
-        slow = model.slow_noise
-        for row in range(1, len(samples.steps)):
-            h = samples.steps[row]
-            drives = samples.drives[row]
-            z = stepper(v[:, :n], h, drives, model.loads(v))
-            v[:, :n] = model.allowed(z + self._disturbances(z, h, drives[1]))
-            kept = np.exp(-h / slow.time)
-            renewal = slow.deviation * np.sqrt(1 - kept**2)
-            v[:, n:] = kept * v[:, n:] + renewal * self.rng.standard_normal(v[:, n:].shape)
-            if row in reading_at:
-                sensed = self._sensed(v[:, :r], model.coloured(v), samples.inputs[row])
-                readings[:, reading_at[row]] = sensed
-        return readings
-
-    @property
-    def _step(self) -> float:
-        """The scaled time between two additions of disturbances, as it was in the fit."""
-        if self.interval is None:
-            return self.model.step
-        if self.model.observation.noise.any():
-            return min(self.interval, max(self.model.step, self.interval / _MOST_STEPS))
-        return max(self.interval, self.model.step)
-
-    def _disturbances(self, z: Array, h: float, drives: Array) -> Array:
-        """Draw what white disturbances add to the states `z` over a step of length `h`.
-
-        Within a long step, the early ones fade or grow. That is taken to happen as at the median
-        state: with its Jacobian's flow `F`, the covariance doubles as `P → P + F P Fᵀ`.
-        """
-        drift = self.model.observation.drift
-        normal = self.rng.standard_normal(z.shape)
-        doublings = int(np.log2(max(h / self._step, 1)))
-        if not doublings or not drift.any() or np.isnan(z).all():
-            return np.sqrt(h * drift) * normal
-
-        short_step = h / 2**doublings
-        J = field_of(self.model.system).jacobian(np.nanmedian(z, axis=0), drives)
-        # Growth at one state is no guide to a long path, so it is taken off.
-        growth = max(np.linalg.eigvals(J).real.max(), 0.0)
-        F = expm(short_step * (J - growth * np.eye(len(J))))
-        P = np.diag(short_step * drift)
-        for _ in range(doublings):
-            P = P + F @ P @ F.T
-            F = F @ F
-        variances, axes = np.linalg.eigh(P)
-        return normal @ (axes * np.sqrt(np.maximum(variances, 0))).T
-
-    def _sensed(self, states: Array, coloured: Array | float, inputs: Array) -> Array:
-        """Add the feedthrough and the sensors' noise to measured `states` `(..., r)`."""
-        observation = self.model.observation
-        readings = states + inputs @ observation.feedthrough.T
-        deviation = observation.noise
-        if observation.relative is not None:
-            share, zero = observation.relative
-            deviation = np.hypot(deviation, share * (readings - zero))
-        return readings + coloured + deviation * self.rng.standard_normal(readings.shape)
+        coordinates = paths.after(record, times)
+        _warn_of_strays(coordinates, times, paths.guarded_draws)
+        missed = MissedPart.of(basis, uncertainty.kept("outside_basis"), x)
+        yield Ensemble(coordinates, basis, missed, rng)
 
 
-def quantiles(draws: Array, level: float) -> tuple[Array, Array]:
-    """Return the band that holds the share `level` of the `draws`, which lie on the first axis.
+def figure_band(
+    solution: FittedModel, start: Array, times: Array, columns: Array, **drives: Any
+) -> tuple[Array, Array] | None:
+    """Find, quickly, the band to draw round a simulation.
 
-    A draw that has diverged counts as beyond both edges, so it can only widen the band, in the end
-    to infinity.
+    Args:
+        solution: the model.
+        start: `(n,)`, the system's state at `times[0]`. It is as uncertain as a measurement.
+        times: `(T,)`, those of the figure.
+        columns: the user's states that it shows.
+        **drives: `inputs` and `parameters`, each of which may be None.
+
+    Returns:
+        The edges `(T, columns)`, which are NaN where the band has ended. It is None if the noise
+        of the present weights is unknown, or the model is so large that a band takes minutes.
+    """
+    snapshot = solution._snapshot
+    is_known = snapshot.is_observed and bool(solution._measured)
+    if not is_known or snapshot.layout.size > MANY_TERMS:
+        return None
+    reached = times[times - times[0] <= _FIGURE_SPAN * snapshot.time_scale]
+    clock = reached[:: -(-len(reached) // _FIGURE_TIMES)]
+    clock = np.union1d(clock, reached[-1])
+
+    uncertainty = solution._uncertainty
+    signals = solution._predictor._checked_signals(drives["inputs"], times, 1)
+    parameters = _parameters_of_each(solution, drives["parameters"], ())[0]
+    nothing = np.full((1, solution._basis.n), np.nan)
+    record = Record(nothing, clock[:1], signals[0] if signals else None, parameters)
+    try:
+        tables = uncertainty.tables(_FIGURE_SYSTEMS, seed=0)
+    except ValueError:  # They cannot be proven, which must not cost the user a figure.
+        return None
+    rng = _source(0)
+    model = uncertainty.drawn_model
+    paths = RandomPaths(model, tables, _FIGURE_DRAWS, uncertainty.interval, rng, most_steps=1)
+    missed = MissedPart.of(solution._basis, uncertainty.kept("outside_basis"), None)
+    ensemble = Ensemble(paths.from_state(start, record, clock), solution._basis, missed, rng)
+
+    def at_all_times(edge: Array) -> Array:
+        with np.errstate(invalid="ignore"):  # An edge may be infinite.
+            return np.column_stack([np.interp(times, clock, each, right=np.nan) for each in edge.T])
+
+    low, high = ensemble.band(FIGURE_LEVEL, columns)
+    return at_all_times(low), at_all_times(high)
+
+
+def _source(seed: int) -> np.random.Generator:
+    """Return a source of noise that is independent of the coefficients for the same `seed`."""
+    return np.random.default_rng([seed, 1])
+
+
+def _parameters_of_each(
+    solution: FittedModel, given: Any, batch: tuple[int, ...]
+) -> list[Array | None]:
+    """Return the checked parameters of each past in a `batch`, whose shape is `()` for just one."""
+    count = batch[0] if batch else 1
+    system = solution.system
+    if isinstance(system, GeneralSystem):
+        checked = system._parameters(given, batch)
+        return list(np.broadcast_to(checked, (count, checked.shape[-1])))
+    if given is not None:
+        raise ValueError("This model has no parameters. Leave them out.")
+    return [None] * count
+
+
+def _with_noise_of(model: ScaledModel, past: Record) -> ScaledModel:
+    """Give the model the noise of the `past`, if its own is unknown or clearly smaller."""
+    snapshot = model.snapshot
+    recent = past[-_NOISE_SAMPLES:]
+    observation = model.user_observation
+    if not snapshot.is_observed:
+        if np.isfinite(recent.y).sum(axis=0).max() < _LEAST_NOISE_SAMPLES:
+            raise ValueError(
+                "This model keeps no estimate of its noise, and the past is too short to give one. "
+                f"Give at least {_LEAST_NOISE_SAMPLES} samples, or fit the model with solve."
+            )
+        observation = uninformed(past.y, snapshot.offset, snapshot.scale, len(observation.delay))
+    system = snapshot.system
+    if isinstance(system, GeneralSystem):
+        system = system.at(past.parameters)
+    adapted = adapted_to(system, observation, recent.y, recent.times, past.signal)
+    return model if adapted is model.user_observation else replace(model, user_observation=adapted)
+
+
+def _warn_of_strays(coordinates: Array, times: Array, guarded: set[int]) -> None:
+    """Warn the caller of `Solution.ensemble` of draws that diverged, or that met the guard."""
+    count = len(coordinates)
+    has_diverged = np.isnan(coordinates).any(axis=2)
+    if has_diverged.any():
+        first = times[has_diverged.any(axis=0).argmax()]
+        warnings.warn(
+            f"{has_diverged[:, -1].sum()} of the {count} draws diverged, the first before "
+            f"t = {first:.6g}, and are NaN from there on. Leaving them out would make a band too "
+            'narrow. Stop earlier, or fit a model that cannot diverge, with stability="bounded".',
+            stacklevel=5,
+        )
+    if guarded:
+        warnings.warn(
+            f"{len(guarded)} of the {count} draws met the guard. From there on they stay bounded, "
+            "but are no forecast. Start nearer to the data, or add data from there.",
+            stacklevel=5,
+        )
+
+
+def _quantiles(draws: Array, has_diverged: Array, level: float) -> Array:
+    """Return the two edges of the band that holds the share `level` of the `draws`.
+
+    A draw that has diverged counts as beyond both, so it can only widen the band, in the end to
+    infinity.
     """
     tail = (1 - level) / 2
-    largest = np.finfo(float).max / 4  # Infinity cannot be interpolated.
-    has_diverged = np.isnan(draws)
-    # By this method, a further draw falls inside with the chance `level`, however few there are.
-    low = np.quantile(np.where(has_diverged, -largest, draws), tail, axis=0, method="weibull")
-    high = np.quantile(np.where(has_diverged, largest, draws), 1 - tail, axis=0, method="weibull")
-    beyond = 1e-20 * largest
-    return np.where(low < -beyond, -np.inf, low), np.where(high > beyond, np.inf, high)
-
-
-def _refined(times: Array, step: float) -> tuple[Array, Array]:
-    """Cut the intervals into equal steps of at most `step`, and return the places of `times`."""
-    counts = np.clip(np.ceil(np.diff(times) / step - _ROUNDING), 1, _MOST_STEPS).astype(int)
-    places = np.append(0, np.cumsum(counts))
-    return np.interp(np.arange(places[-1] + 1), places, times), places
+    huge = np.finfo(float).max / 4  # Infinity cannot be interpolated.
+    # By Weibull's method a further draw falls inside with the chance `level`, even among few.
+    low = np.quantile(np.where(has_diverged, -huge, draws), tail, axis=0, method="weibull")
+    high = np.quantile(np.where(has_diverged, huge, draws), 1 - tail, axis=0, method="weibull")
+    edges = np.array([low, high])
+    return np.where(abs(edges) > 1e-20 * huge, np.copysign(np.inf, edges), edges)

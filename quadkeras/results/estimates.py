@@ -91,10 +91,11 @@ def _by_stiff_filter(model: ScaledModel, record: Record) -> Estimates:
     )
     with np.errstate(all="ignore"):  # The filter deals with a model that overflows.
         found = kalman_filter(state_space)
-    # That filter's states are standardised by their prior.
+    # That filter's states are standardised by their prior, and lack slow noise that is 0.
+    n = model.layout.n
     slow = model.slow_noise.deviation
-    mean = np.append(model.observation.mean, np.zeros(len(slow)))
+    mean = np.pad(model.observation.mean, (0, len(slow)))
     unit = np.append(deviations(model.user_observation) / model.snapshot.scale, slow)
-    return Estimates(
-        mean + unit * found.means[rows], found.covariances[rows] * np.outer(unit, unit)
-    )
+    to_scaled = np.diag(unit)[:, np.r_[np.arange(n), n + np.flatnonzero(slow)]]
+    means = mean + found.means[rows] @ to_scaled.T
+    return Estimates(means, to_scaled @ found.covariances[rows] @ to_scaled.T)

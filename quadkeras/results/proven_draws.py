@@ -1,16 +1,17 @@
 """Systems drawn from a spread of coefficients, and moved to have the fitted model's kind of proof."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from quadkeras.certificates import Certificate
 from quadkeras.fitting import positive
-from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.admm import fit_convex, moved_into
 from quadkeras.fitting.frame import WEAK_RATE, Frame
 from quadkeras.fitting.imposing import implying, impose
-from quadkeras.fitting.nearest import FREE, nearest
+from quadkeras.fitting.nearest import FREE, Freedom, nearest
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.results.scaled import ScaledModel
@@ -29,7 +30,7 @@ class ProvenDraws:
     """Draws scaled systems about a model, each of which meets the conditions of its proof.
 
     Args:
-        model: the mean of the draws. Its zero coefficients stay 0, unless it is large.
+        model: the mean of the draws. A sparse one's zero coefficients stay 0.
         spread: of its coefficients.
         proof: that of its equations without any guard, in the user's units.
         is_sparse: whether its terms were selected. Few terms suit only some `Q`, which then has to
@@ -44,15 +45,20 @@ class ProvenDraws:
         self.proof = proof
         self.is_sparse = is_sparse
 
-    def attempts(self, count: int, rng: np.random.Generator) -> Iterator[System]:
+    def attempts(self, count: int, rng: np.random.Generator, is_thorough: bool) -> Iterator[System]:
         """Yield systems for as long as the caller wants them, which is until it has `count`.
+
+        Args:
+            count: sets the number of attempts.
+            rng: the source of the draws.
+            is_thorough: whether each draw of a sparse model gets a search for its own proof.
 
         Raises:
             ValueError: when most of the draws cannot be proven.
         """
         for _ in range(5 * count + 20):
             target = self._fitted.coefficients + self.spread.deviation(rng)
-            system = self._nearest(target)
+            system = self._nearest(target, is_thorough)
             if system is not None:
                 yield system
         raise ValueError(
@@ -60,7 +66,7 @@ class ProvenDraws:
             "coefficients are too uncertain. Fit more data."
         )
 
-    def _nearest(self, target: Array) -> System | None:
+    def _nearest(self, target: Array, is_thorough: bool) -> System | None:
         """Return the system of the proof's class that is nearest to the coefficients `target`."""
         spread = self.spread
         layout = self.model.layout
@@ -72,12 +78,27 @@ class ProvenDraws:
         distance = Quadratic(target[spread.keep], spread.information)
         if self.proof.kind == "positive":
             return positive.like(distance, self._fitted, self.proof, self.model.snapshot.scale)
-        if self.is_sparse:
-            kinds = implying(self.proof.kind)
-            return impose(distance, spread.keep, self._constraints, kinds, self._fitted)
-        return self._with_moved_frame(spread, target)
+        if not self.is_sparse:
+            projected = self._with_moved_frame(spread, target, FREE)
+            if projected is None:
+                return None
+            # A thin covariance costs the equalities half of their digits, which this restores.
+            frame = replace(Frame.hinted(projected), rate=WEAK_RATE)
+            return moved_into(projected.coefficients, layout, self._constraints, frame)
 
-    def _with_moved_frame(self, spread: JointSpread, target: Array) -> System | None:
+        if not is_thorough:
+            freedom = Freedom(center=True, Q=True, diagonal=True)
+            projected = self._with_moved_frame(spread, target, freedom)
+            # In a frame that does not suit the terms, little is left of a draw.
+            allowed = distance.excess(self._fitted.coefficients[spread.keep]) / 2 + _NEAR_ENOUGH
+            if projected and distance.excess(projected.coefficients[spread.keep]) < allowed:
+                return projected
+        kinds = implying(self.proof.kind)
+        return impose(distance, spread.keep, self._constraints, kinds, self._fitted)
+
+    def _with_moved_frame(
+        self, spread: JointSpread, target: Array, freedom: Freedom
+    ) -> System | None:
         """Project exactly, from the fitted `Q` and centre."""
         try:
             return nearest(
@@ -86,7 +107,7 @@ class ProvenDraws:
                 self.model.layout,
                 self._constraints,
                 self._frame,
-                FREE,
+                freedom,
                 moves=_FRAME_MOVES,
                 enough=_NEAR_ENOUGH,
                 keep=spread.keep,
@@ -129,8 +150,7 @@ class ProvenDraws:
 
     @cached_property
     def _frame(self) -> Frame:
-        frame = Frame.hinted(self._fitted)
-        return Frame(frame.T, frame.center, WEAK_RATE)
+        return replace(Frame.hinted(self._fitted), rate=WEAK_RATE)
 
     @cached_property
     def _constraints(self) -> Constraints:

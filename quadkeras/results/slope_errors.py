@@ -10,6 +10,7 @@ are worth `M / τ`, and with the terms' mean products `G` the coefficients have 
 This says how far the data leave the coefficients open. It knows nothing of a bias.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,17 +34,19 @@ _NUMBERS = 30_000
 _SETTLING = 2
 # No residual slope is taken to be below this: the integrator's own error.
 _LEAST_RESIDUAL = 1e-10
+# No direction of the residuals is taken to have less than this share of their variance.
+_LEAST_SHARE = 1e-6
 
 
-def excerpt(runs: Runs) -> dict[str, Any]:
-    """Return stretches from all over some scaled runs, as JSON. Their inputs are as they act."""
+def excerpt(runs: Runs, delay: Array) -> dict[str, Any]:
+    """Return stretches from all over some scaled runs, as JSON. `delay` is the dead time."""
     width = runs[0].x.shape[1] + 3 * runs[0].layout.library.drives + 1
     wanted = min(_SAMPLES, _NUMBERS // width)
     starts = [(run, first) for run in runs for first in range(0, len(run) - 1, _STRETCH)]
     total = sum(map(len, runs))
     count = max(round(len(starts) * wanted / total), 1)
     chosen = [starts[k] for k in spread(len(starts), count)]
-    stretches = [_smooth(run[first : first + _STRETCH + 1]) for run, first in chosen]
+    stretches = [_smooth(run[first : first + _STRETCH + 1], delay) for run, first in chosen]
     samples = Samples.of(stretches, np.inf)
     # Inputs may have many more samples than the states.
     rows = min(len(samples.y), 2 * _NUMBERS // width)
@@ -52,41 +55,77 @@ def excerpt(runs: Runs) -> dict[str, Any]:
     return {"arrays": arrays, "samples": total, "runs": len(runs)}
 
 
-def spread_of(model: ScaledModel, saved: dict[str, Any]) -> Spread | None:
-    """Return the spread that an `excerpt` gives, or None if it holds no step to learn from."""
-    samples = Samples(**{name: unpacked(part).copy() for name, part in saved["arrays"].items()})
-    features, residuals, stretches = _regression(model, samples)
-    if not len(residuals):
-        return None
-    memory = min(_correlated_samples(residuals, stretches), saved["samples"] / saved["runs"])
-    independent = saved["samples"] / memory
-    covariance = residuals.T @ residuals / len(residuals)
-    covariance += (_LEAST_RESIDUAL**2 + 1e-6 * np.trace(covariance)) * np.eye(len(covariance))
-    covariance /= independent
+@dataclass(frozen=True, eq=False)
+class SlopeErrors:
+    """What a model misses of the slopes in an excerpt, in scaled units.
 
-    table = model.system.coefficients
-    keep = table != 0
-    # Where the data say nothing, a coefficient is about as uncertain as the fitted ones are large.
-    prior_variance = max(float(np.mean(table**2)), _LEAST_RESIDUAL**2)
-    if keep.sum() <= MOST_JOINT:
-        equations, terms = np.nonzero(keep)
-        gram = features.T @ features / len(features)
-        weights = np.linalg.inv(covariance)
-        information = weights[np.ix_(equations, equations)] * gram[np.ix_(terms, terms)]
-        values, axes = np.linalg.eigh(information)
-        variances = 1 / (np.maximum(values, 0) + 1 / prior_variance)
-        return JointSpread(keep, axes * variances @ axes.T)
+    Attributes:
+        table: the model's coefficients.
+        features: `(samples, terms)`, its terms at the excerpt's states.
+        covariance: `Σ`, `(n, n)`.
+        memory: `τ`.
+        samples: `M`.
+        interval: the mean time between two samples.
+    """
 
-    # The excerpt may have fewer samples than there are terms, so this is the spread of a ridge
-    # regression: what the excerpt does not see stays as it was fitted.
-    _, sizes, axes = np.linalg.svd(features / np.sqrt(len(features)), full_matrices=False)
-    ridge = np.mean(np.diag(covariance)) / prior_variance
-    right = (sizes / (sizes**2 + ridge))[:, None] * axes
-    return FactoredSpread(keep, np.linalg.cholesky(covariance), right, features)
+    table: Array
+    features: Array
+    covariance: Array
+    memory: float
+    samples: int
+    interval: float
+
+    @classmethod
+    def of(cls, model: ScaledModel, saved: dict[str, Any]) -> "SlopeErrors | None":
+        """Measure them on an `excerpt`. It is None if that holds no step to learn from."""
+        samples = Samples(**{name: unpacked(part).copy() for name, part in saved["arrays"].items()})
+        features, residuals, stretches = _regression(model, samples)
+        if not len(residuals):
+            return None
+        covariance = residuals.T @ residuals / len(residuals)
+        floor = _LEAST_RESIDUAL**2 + _LEAST_SHARE * np.trace(covariance)
+        run_length = saved["samples"] / saved["runs"]
+        return cls(
+            table=model.system.coefficients,
+            features=features,
+            covariance=covariance + floor * np.eye(len(covariance)),
+            memory=min(_correlated_samples(residuals, stretches), run_length),
+            samples=saved["samples"],
+            interval=samples.interval,
+        )
+
+    @property
+    def drift(self) -> Array:
+        """`(n,)`: the variance that the residuals add to each state in unit time."""
+        return self.covariance.diagonal() * self.memory * self.interval
+
+    @property
+    def spread(self) -> Spread:
+        """That of the coefficients."""
+        features = self.features
+        keep = self.table != 0
+        covariance = self.covariance * self.memory / self.samples
+        # Where the data say nothing, a coefficient is as uncertain as the fitted ones are large.
+        prior_variance = max(float(np.mean(self.table**2)), _LEAST_RESIDUAL**2)
+        if keep.sum() <= MOST_JOINT:
+            equations, terms = np.nonzero(keep)
+            gram = features.T @ features / len(features)
+            weights = np.linalg.inv(covariance)
+            information = weights[np.ix_(equations, equations)] * gram[np.ix_(terms, terms)]
+            values, axes = np.linalg.eigh(information)
+            variances = 1 / (np.maximum(values, 0) + 1 / prior_variance)
+            return JointSpread(keep, axes * variances @ axes.T)
+
+        # The excerpt may have fewer samples than there are terms, so this is the spread of a ridge
+        # regression: what the excerpt does not see stays as it was fitted.
+        _, sizes, axes = np.linalg.svd(features / np.sqrt(len(features)), full_matrices=False)
+        ridge = np.mean(covariance.diagonal()) / prior_variance
+        right = (sizes / (sizes**2 + ridge))[:, None] * axes
+        return FactoredSpread(keep, np.linalg.cholesky(covariance), right, features)
 
 
-def _smooth(run: Run) -> Run:
-    return Run(run.guess, run.t, drive=run.drive, clock=run.clock)
+def _smooth(run: Run, delay: Array) -> Run:
+    return Run(run.guess, run.t, drive=run.drive, clock=run.clock).delayed(delay)
 
 
 def _regression(model: ScaledModel, samples: Samples) -> tuple[Array, Array, Array]:

@@ -93,9 +93,10 @@ class Stepper:
             if _finishes(explicit, _PATIENCE + n):
                 return explicit.y.reshape(starts.shape)
             # The states of the batch are independent, so the Jacobian is banded.
-            stiff = LSODA(
-                rates, explicit.t, explicit.y, 1.0, lband=n - 1, uband=n - 1, **tolerances
-            )
+            bands = {"lband": n - 1, "uband": n - 1}
+            # LSODA begins with explicit steps too, and fails if its own guess at one is unstable.
+            first_step = min(explicit.step_size or 1.0, 1 - explicit.t) / 4
+            stiff = LSODA(rates, explicit.t, explicit.y, 1.0, first_step, **bands, **tolerances)
             if _finishes(stiff, _MOST_STIFF_STEPS):
                 return stiff.y.reshape(starts.shape)
         return np.full(starts.shape, np.nan)

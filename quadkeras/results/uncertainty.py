@@ -1,47 +1,40 @@
-"""What a fit stores of its uncertainty, and the standard errors and draws that follow from it.
+"""What a fit stores of its uncertainty, and the standard errors and systems that follow from it.
 
 The record of a fit may have these entries. Files of older releases have at most the first.
 
-    uncertainty     a sparse model's covariance, from `summarise`
-    covariance      a small dense model's, from its likelihood
-    excerpt         states for `slope_errors.py`, where there is neither
-    interval        the scaled time between the training samples
-    outside_basis   the size of what the basis misses in each state
+    uncertainty    a sparse model's covariance, from `summarise`
+    covariance     a small dense model's, from its likelihood
+    interval       the scaled time between the training samples
+
+Two more hold samples of the data. They lie inside `example`, so that a user who deletes that still
+passes on none.
+
+    stretches      for `slope_errors.py`, where there is no covariance
+    outside_basis  for `outside_basis.py`
 """
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.data.grid import packed, unpacked
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.fitting.imposing import implying
-from quadkeras.fitting.runs import Runs
-from quadkeras.results import outside_basis, slope_errors
-from quadkeras.results.ensemble import Ensemble
-from quadkeras.results.past import coordinates_of
-from quadkeras.results.predictor import Predictor
 from quadkeras.results.proven_draws import ProvenDraws
-from quadkeras.results.scaled import Record, ScaledModel
+from quadkeras.results.scaled import ScaledModel
+from quadkeras.results.slope_errors import SlopeErrors
 from quadkeras.results.spread import JointSpread, Spread
-from quadkeras.systems.driven import GeneralSystem, System
-from quadkeras.systems.noise import _adapted, uninformed
+from quadkeras.systems.driven import System
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
 # The drawn systems of an ensemble have about this many coefficients in all. Beyond, draws share.
-_DRAWN_COEFFICIENTS = 60_000
+_DRAWN_COEFFICIENTS = 20_000
 _LEAST_SYSTEMS = 4
-# This many of a past's last samples tell whether it is noisier than the training data.
-_NOISE_SAMPLES = 100
-# A model that knows nothing of its noise needs this many to tell it.
-_LEAST_NOISE_SAMPLES = 10
 
 
 def summarise(system: System, covariance: Array) -> dict[str, Any]:
@@ -53,21 +46,12 @@ def summarise(system: System, covariance: Array) -> dict[str, Any]:
     return {"relative_covariance": (covariance / np.outer(values, values)).tolist()}
 
 
-def entries(snapshot: Snapshot, runs: Runs, covariance: Array | None) -> dict[str, Any]:
-    """Return what the record of a dense model's fit keeps of its coefficients' uncertainty.
-
-    Args:
-        snapshot: the fitted model.
-        runs: its data, in its own scaled units.
-        covariance: of its flattened scaled coefficients, if a likelihood gave one.
-    """
-    if covariance is None or len(covariance) > slope_errors.MOST_JOINT:
-        acting = [run.delayed(snapshot.observation.delay) for run in runs]
-        return {"excerpt": slope_errors.excerpt(acting)}
+def packed_covariance(covariance: Array) -> list[Any]:
+    """Return the covariance of all scaled coefficients as JSON, to be saved with the model."""
     # A triangular root takes half the room, and keeps thin directions in single precision.
     variances, axes = np.linalg.eigh(covariance)
     root = np.linalg.qr((axes * np.sqrt(np.maximum(variances, 0))).T, mode="r")
-    return {"covariance": packed(root[np.triu_indices_from(root)].astype(np.float32))}
+    return packed(root[np.triu_indices_from(root)].astype(np.float32))
 
 
 def sensor_deviations(observation: Observation) -> Array:
@@ -95,7 +79,7 @@ class Uncertainty:
         self.snapshot = snapshot
         self.record = record
         self.model = ScaledModel(snapshot, snapshot.observation)
-        self._last_tables: dict[tuple[int, int], Array] = {}
+        self._last_tables: dict[int, Array] = {}
 
     @cached_property
     def spread(self) -> Spread | None:
@@ -113,120 +97,69 @@ class Uncertainty:
             root[np.triu_indices_from(root)] = unpacked(record["covariance"])
             root = root[:, keep.ravel()]
             return JointSpread(keep, root.T @ root)
-        if "excerpt" in record:
-            return slope_errors.spread_of(self.model, record["excerpt"])
-        return None
+        return None if self._slope_errors is None else self._slope_errors.spread
 
     @cached_property
     def standard_errors(self) -> Array | None:
         """Those of the coefficients, in the user's units."""
         return None if self.spread is None else self.spread.standard_errors(self.model)
 
+    @cached_property
+    def drawn_model(self) -> ScaledModel:
+        """The model with the noise that an ensemble adds.
+
+        Without a likelihood, the drift is taken from the errors of long forecasts. For chaos those
+        are mostly the growth of earlier errors, which the draws have anyway. So it is cut to what
+        the model's single steps miss.
+        """
+        observation = self.snapshot.observation
+        if self._slope_errors is None or observation.noise.any() or observation.hidden:
+            return self.model
+        of_steps = self._slope_errors.drift * self.snapshot.scale**2 / self.snapshot.time_scale
+        observation = replace(observation, drift=np.minimum(observation.drift, of_steps))
+        return ScaledModel(self.snapshot, observation)
+
+    @property
+    def interval(self) -> float | None:
+        """The scaled time between the training samples, if it is known."""
+        return self.record.get("interval")
+
+    def kept(self, name: str) -> Any:
+        """Return one of the entries that hold samples of the data, or None if it is not there."""
+        return (self.record.get("example") or {}).get(name)
+
     def sample(self, count: int, seed: int) -> list[System]:
         """Draw systems in the user's units, each of which has passed `certify`."""
         if self._draws is None:
             raise ValueError(
-                "This model has no standard errors: its weights do not come from solve, or it was "
-                "saved by an older release. Fit it again with solve."
+                "This model has no standard errors: its weights do not come from solve, an older "
+                "release saved it, or its samples were deleted. Fit it again with solve."
             )
-        attempts = self._draws.attempts(count, np.random.default_rng(seed))
+        attempts = self._draws.attempts(count, np.random.default_rng(seed), is_thorough=True)
         systems = map(self.model.unscaled_system, attempts)
         return list(islice(filter(self._is_proven, systems), count))
 
-    def ensemble(
-        self,
-        predictor: Predictor,
-        past: Array,
-        times: Array,
-        inputs: Any,
-        parameters: ArrayLike | None,
-        count: int,
-        seed: int,
-    ) -> Array:
-        """Draw measurements, as `Solution.ensemble` describes. `past` and `times` are checked."""
-        pasts = past if past.ndim == 3 else past[None]
-        signals = predictor._checked_signals(inputs, times, len(pasts))
-        parameters_of = self._parameters(parameters, past.shape[:-2], len(pasts))
-        basis = self.snapshot.basis
-        rng = np.random.default_rng([seed, 1])  # The coefficients have their own source.
+    def tables(self, count: int, seed: int) -> Array:
+        """Return scaled coefficients `(systems, n, terms)` for `count` draws of an ensemble.
 
-        draws = np.empty((len(pasts), count, len(times), basis.n_states))
-        for k, x in enumerate(pasts):
-            y = coordinates_of(basis, x, f"past[{k}]" if past.ndim == 3 else "past")
-            record = Record(y, times[: len(y)], signals[k] if signals else None, parameters_of[k])
-            coordinates = self.drawn_coordinates(record, times, count, seed, rng)
-            missed = outside_basis.deviations(basis, self.record.get("outside_basis"), x)
-            for draw, path in zip(draws[k], coordinates, strict=True):
-                draw[:] = outside_basis.added(basis.decode(path), missed, rng)
-        return draws if past.ndim == 3 else draws[0]
-
-    def drawn_coordinates(
-        self, past: Record, times: Array, count: int, seed: int, rng: np.random.Generator
-    ) -> Array:
-        """Return draws `(count, T, r)` of the basis's coordinates, and warn of stray ones."""
-        model = self.model
-        observation = self._observation_for(past)
-        if observation is not model.user_observation:
-            model = replace(model, user_observation=observation)
-        tables = self._tables(count, seed)
-        coordinates = Ensemble(model, tables, count, self.record.get("interval"), rng).after(
-            past, times
-        )
-
-        has_diverged = np.isnan(coordinates).any(axis=2)
-        if has_diverged.any():
-            first = times[has_diverged.any(axis=0).argmax()]
-            warnings.warn(
-                f"{has_diverged[:, -1].sum()} of the {count} draws diverged, the first before "
-                f"t = {first:.6g}, and are NaN from there on. Leaving them out would make a band "
-                'too narrow. Stop earlier, or fit with stability="bounded".',
-                stacklevel=4,
-            )
-        return coordinates
-
-    def _observation_for(self, past: Record) -> Observation:
-        """Return the model's noise, or that of the `past` if it is unknown or clearly larger."""
-        snapshot = self.snapshot
-        recent = past[-_NOISE_SAMPLES:]
-        observation = snapshot.observation
-        if not snapshot.is_observed:
-            if np.isfinite(recent.y).sum(axis=0).max() < _LEAST_NOISE_SAMPLES:
-                raise ValueError(
-                    "This model was not fitted by solve, so its noise must be told from past, "
-                    f"which is too short for that. Give at least {_LEAST_NOISE_SAMPLES} samples."
-                )
-            observation = uninformed(
-                past.y, snapshot.offset, snapshot.scale, len(observation.delay)
-            )
-        system = snapshot.system
-        if isinstance(system, GeneralSystem):
-            system = system.at(past.parameters)
-        return _adapted(system, observation, recent.y, recent.times, past.signal)
-
-    def _tables(self, count: int, seed: int) -> Array:
-        """Return the scaled coefficients `(systems, n, terms)` for `count` draws of an ensemble."""
+        They are just the fitted ones, if nothing is known of their uncertainty.
+        """
         fitted = self.model.system.coefficients
         if self._draws is None:
             return fitted[None]
         affordable = _DRAWN_COEFFICIENTS // max(np.count_nonzero(fitted), 1)
         systems = min(count, max(affordable, _LEAST_SYSTEMS))
-        if (systems, seed) not in self._last_tables:
-            attempts = self._draws.attempts(systems, np.random.default_rng(seed))
+        # The first draws of a seed are the same however many follow.
+        if len(self._last_tables.get(seed, ())) < systems:
+            attempts = self._draws.attempts(systems, np.random.default_rng(seed), is_thorough=False)
             tables = np.array([system.coefficients for system in islice(attempts, systems)])
-            self._last_tables = {(systems, seed): tables}
-        return self._last_tables[systems, seed]
+            self._last_tables = {seed: tables}
+        return self._last_tables[seed][:systems]
 
-    def _parameters(
-        self, given: ArrayLike | None, batch: tuple[int, ...], count: int
-    ) -> list[Array | None]:
-        """Return the checked parameters of each of `count` pasts."""
-        system = self.snapshot.system
-        if not isinstance(system, GeneralSystem):
-            if given is not None:
-                raise ValueError("This model has no parameters. Leave them out.")
-            return [None] * count
-        checked = system._parameters(given, batch)
-        return list(np.broadcast_to(checked, (count, checked.shape[-1])))
+    @cached_property
+    def _slope_errors(self) -> SlopeErrors | None:
+        stretches = self.kept("stretches")
+        return None if stretches is None else SlopeErrors.of(self.model, stretches)
 
     @cached_property
     def _draws(self) -> ProvenDraws | None:

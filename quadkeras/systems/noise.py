@@ -64,11 +64,11 @@ def estimate_adaptively(
         The likeliest states, load and coloured noise at `times[:w]`.
     """
     times = times[: len(past)]
-    adapted = _adapted(system, observation, past, times, signal)
+    adapted = adapted_to(system, observation, past, times, signal)
     return smoothed(system, adapted, past, times, signal)
 
 
-def _adapted(
+def adapted_to(
     system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
 ) -> Observation:
     """Return `observation`, with the noise of `past` where that is clearly larger.
@@ -102,7 +102,7 @@ def _adapted(
 def _adapted_if_contradicted(
     system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
 ) -> Observation:
-    """Do as `_adapted`, for an observation that has optional noise.
+    """Do as `adapted_to`, for an observation that has optional noise.
 
     A load or coloured noise makes a past rough too, so the trial keeps all of the fitted noise. If
     that is right, the smoother leaves less than the white noise. A sensor that leaves far more gets
