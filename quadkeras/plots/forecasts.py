@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from quadkeras.plots.figure import DATA, MODEL, new_figure
+from quadkeras.plots.figure import DATA, MODEL, add_legend, new_figure
 from quadkeras.plots.inputs import named, shaped
 from quadkeras.systems.naming import shown_states
+from quadkeras.utils.typing import Array
 
 
 def forecast(
@@ -55,3 +56,18 @@ def forecast(
     figure.legend(handles=list(panels[0].lines), loc="outside upper right", ncols=2, frameon=False)
     figure.align_ylabels()
     return figure
+
+
+def add_band(figure: Figure, times: ArrayLike, low: Array, high: Array, level: float) -> None:
+    """Shade a band `(T, panels)` in a figure from `forecast`. An edge may be NaN or infinite."""
+    for k, panel in enumerate(figure.axes):
+        bottom, top = panel.get_ylim()
+        # A band far wider than the curves runs off the panel, rather than flatten them.
+        margin = (top - bottom) / 2
+        edges = np.clip([low[:, k], high[:, k]], bottom - 2 * margin, top + 2 * margin)
+        shade = panel.fill_between(times, *edges, color=MODEL, alpha=0.2, linewidth=0)
+        shade.set_label(f"{level:.0%} band")
+        wider_bottom, wider_top = panel.get_ylim()
+        panel.set_ylim(max(wider_bottom, bottom - margin), min(wider_top, top + margin))
+    figure.legends.clear()
+    add_legend(figure, figure.axes[0])

@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
 def filtered(model: ScaledModel, record: Record) -> Estimates:
     """Run the extended Kalman filter along a record, unless its samples are the states."""
     run = model.run(record)
-    observation = model.observation
+    observation = model.for_filtering.observation
     if _is_exact(model, record):
         means = run.x - run.inputs @ observation.feedthrough.T
         n = model.layout.n
@@ -83,7 +83,7 @@ def _by_stiff_filter(model: ScaledModel, record: Record) -> Estimates:
     """Filter as `forecast` does, which is slower, but takes steps of any length."""
     state_space, rows = discretised(
         model.snapshot.system,
-        model.user_observation,
+        model.for_filtering.user_observation,
         record.y,
         record.times,
         record.signal,

@@ -18,10 +18,11 @@ from quadkeras.export.snapshot import Snapshot
 from quadkeras.results.input_range import InputsMet
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
-from quadkeras.results.uncertainty import Uncertainty, sensor_deviations
+from quadkeras.results.uncertainty import Uncertainty
 from quadkeras.systems.driven import GeneralSystem, System, layout_of
 from quadkeras.systems.equations import format_equations
 from quadkeras.systems.naming import all_names
+from quadkeras.systems.observation import sensor_deviations
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
@@ -153,7 +154,7 @@ class FittedModel:
 
     @property
     def noise(self) -> Array | None:
-        """The estimated standard deviation of the sensors' noise, in each measured state of `system`.
+        """The estimated standard deviation of the noise in each measured state of `system`.
 
         White, relative and coloured noise count together, and disturbances do not. It is 0 for
         clean data, and `None` for a model that does not come from `solve`.

@@ -84,7 +84,7 @@ class MissedPart:
 
 
 def excerpt(basis: Basis, data: Trajectories) -> dict[str, Any] | None:
-    """Measure the missed part on samples from all over the `data`, as JSON. None if there is none."""
+    """Measure the missed part on samples from all over the `data`, as JSON, if there is one."""
     if not basis.reduces:
         return None
     lengths = np.array([len(times) for times in data.times])

@@ -1,4 +1,4 @@
-"""Systems drawn from a spread of coefficients, and moved to have the fitted model's kind of proof."""
+"""Systems drawn from a spread of coefficients, and moved to have the model's kind of proof."""
 
 from collections.abc import Iterator
 from dataclasses import replace

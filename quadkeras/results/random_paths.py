@@ -120,9 +120,10 @@ class RandomPaths:
         A system that errs in the past starts with an error that goes with its coefficients'.
 
         Returns:
-            Their last estimates `(systems, d)`. They are the `fitted_mean` where that cannot be done.
+            Their last estimates `(systems, d)`, or the `fitted_mean` where there is none.
         """
         model = self.model
+        observation = model.for_filtering.observation
         d = len(fitted_mean)
         work_a_row = 10 * d**3 + 4 * self.tables[0].size + 1000
         rows = int(_FILTER_WORK / (len(self.tables) * work_a_row))
@@ -133,7 +134,7 @@ class RandomPaths:
         recent.steps[0] = 0.0
 
         def last_mean(table: Array) -> Array | None:
-            found = FilterPass.of(system_from(table, model.layout), model.observation, recent)
+            found = FilterPass.of(system_from(table, model.layout), observation, recent)
             return None if found.innovations.restarts[1:].any() else found.innovations.means[-1]
 
         # Only the differences count, so that nothing is lost of a past that was cut short.
@@ -192,7 +193,7 @@ class RandomPaths:
         return self.model.stable_step if self._is_stiff else max(self.interval, step)
 
     def _clock(self, past: Record, times: Array) -> tuple[Array, Array]:
-        """Cut the intervals of `times` into equal steps. Return their edges, and the times' places."""
+        """Cut the intervals of `times` into steps. Return their edges, and the times' places."""
         is_function = past.signal is not None and past.signal.function is not None
         needs_steps = is_function or self.model.observation.load is not None
         # The stiff solver has to start afresh at each step, which is slow.

@@ -1,6 +1,6 @@
 """A fitted model in its own scaled units, as the compiled filter and the random draws take it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,14 @@ from quadkeras.fitting.runs import Drive, Run
 from quadkeras.systems.driven import System, midway_field, system_from
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation, RelativeNoise, SlowNoise, delayed
+from quadkeras.systems.observation import (
+    Observation,
+    RelativeNoise,
+    SlowNoise,
+    delayed,
+    deviations,
+    sensor_deviations,
+)
 from quadkeras.systems.signals import Signal
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
@@ -55,10 +62,12 @@ class ScaledModel:
     Attributes:
         snapshot: the model, with those units.
         user_observation: its noise, in the user's units.
+        fitted_share: its coefficients over the values that they were fitted to, or 0 if unknown.
     """
 
     snapshot: Snapshot
     user_observation: Observation
+    fitted_share: float = 0.0
 
     @cached_property
     def layout(self) -> Layout:
@@ -112,6 +121,21 @@ class ScaledModel:
             coloured=coloured,
             load=load,
         )
+
+    @cached_property
+    def for_filtering(self) -> "ScaledModel":
+        """The model with a further drift, for the error of its coefficients.
+
+        On new data, that error adds the `fitted_share` of the noise's variance to the predictions'
+        (Akaike's final prediction error). Here it does so in each unit of time. A filter that took
+        the coefficients for exact would stop listening to the sensors, and lose a chaotic system.
+        """
+        given = self.user_observation
+        sizes = deviations(given)
+        noise = sensor_deviations(given)
+        hidden_noise = np.mean(noise / sizes[: given.measured]) * sizes[given.measured :]
+        further = self.fitted_share * np.append(noise, hidden_noise) ** 2 / self.snapshot.time_scale
+        return ScaledModel(self.snapshot, replace(given, drift=given.drift + further))
 
     @cached_property
     def slow_noise(self) -> SlowNoise:

@@ -19,6 +19,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.data.grid import packed, unpacked
@@ -29,7 +30,6 @@ from quadkeras.results.scaled import ScaledModel
 from quadkeras.results.slope_errors import SlopeErrors
 from quadkeras.results.spread import JointSpread, Spread
 from quadkeras.systems.driven import System
-from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
 # The drawn systems of an ensemble have about this many coefficients in all. Beyond, draws share.
@@ -54,17 +54,16 @@ def packed_covariance(covariance: Array) -> list[Any]:
     return packed(root[np.triu_indices_from(root)].astype(np.float32))
 
 
-def sensor_deviations(observation: Observation) -> Array:
-    """Return the deviation `(r,)` of all noise in each sensor, over the states of the training."""
-    r = observation.measured
-    variances = observation.noise**2
-    if observation.coloured is not None:
-        variances = variances + observation.coloured.deviation**2
-    if observation.relative is not None:
-        share, zero = observation.relative
-        mean_squares = (observation.mean[:r] - zero) ** 2 + observation.covariance.diagonal()[:r]
-        variances = variances + share**2 * mean_squares
-    return np.sqrt(variances)
+def _unpacked_covariance(saved: list[Any], keep: Array) -> Array:
+    """Return the covariance of the coefficients in the flat mask `keep`, given that the rest are 0."""
+    root = np.zeros((keep.size, keep.size))
+    root[np.triu_indices_from(root)] = unpacked(saved)
+    # With standard normal `w`, a draw is `rootᵀ w`. Only those `w` count that leave the rest at 0.
+    held = root[:, ~keep]
+    sizes = np.linalg.norm(held, axis=0)
+    if sizes.any():
+        root = null_space((held[:, sizes > 0] / sizes[sizes > 0]).T).T @ root
+    return root[:, keep].T @ root[:, keep]
 
 
 class Uncertainty:
@@ -78,7 +77,10 @@ class Uncertainty:
     def __init__(self, snapshot: Snapshot, record: dict[str, Any]) -> None:
         self.snapshot = snapshot
         self.record = record
-        self.model = ScaledModel(snapshot, snapshot.observation)
+        samples = record.get("data", {}).get("samples", np.inf)
+        values = samples * snapshot.observation.measured
+        share = np.count_nonzero(snapshot.table) / values
+        self.model = ScaledModel(snapshot, snapshot.observation, share)
         self._last_tables: dict[int, Array] = {}
 
     @cached_property
@@ -93,10 +95,7 @@ class Uncertainty:
             relative = np.reshape(record["uncertainty"]["relative_covariance"], shape)
             return JointSpread(keep, relative * np.outer(table[keep], table[keep]))
         if "covariance" in record:
-            root = np.zeros((table.size, table.size))
-            root[np.triu_indices_from(root)] = unpacked(record["covariance"])
-            root = root[:, keep.ravel()]
-            return JointSpread(keep, root.T @ root)
+            return JointSpread(keep, _unpacked_covariance(record["covariance"], keep.ravel()))
         return None if self._slope_errors is None else self._slope_errors.spread
 
     @cached_property
@@ -117,7 +116,7 @@ class Uncertainty:
             return self.model
         of_steps = self._slope_errors.drift * self.snapshot.scale**2 / self.snapshot.time_scale
         observation = replace(observation, drift=np.minimum(observation.drift, of_steps))
-        return ScaledModel(self.snapshot, observation)
+        return replace(self.model, user_observation=observation)
 
     @property
     def interval(self) -> float | None:

@@ -123,6 +123,19 @@ def white_variance(observation: Observation, y: Array) -> Array:
     return variance + (share * (y - zero)) ** 2
 
 
+def sensor_deviations(observation: Observation) -> Array:
+    """Return the deviation `(r,)` of all noise in each sensor, over the states of the prior."""
+    r = observation.measured
+    variances = white_variance(observation, observation.mean[:r])
+    if observation.relative is not None:
+        variances = (
+            variances + observation.relative.share**2 * observation.covariance.diagonal()[:r]
+        )
+    if observation.coloured is not None:
+        variances = variances + observation.coloured.deviation**2
+    return np.sqrt(variances)
+
+
 def measure(observation: Observation, z: Array, u: Array | None = None) -> Array:
     """Return the noise-free measurements `y = z[:r] + D u`.
 
