@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
 def filtered(model: ScaledModel, record: Record) -> Estimates:
     """Run the extended Kalman filter along a record, unless its samples are the states."""
     run = model.run(record)
-    observation = model.observation
+    observation = model.for_filtering.observation
     if _is_exact(model, record):
         means = run.x - run.inputs @ observation.feedthrough.T
         n = model.layout.n
@@ -83,7 +83,7 @@ def _by_stiff_filter(model: ScaledModel, record: Record) -> Estimates:
     """Filter as `forecast` does, which is slower, but takes steps of any length."""
     state_space, rows = discretised(
         model.snapshot.system,
-        model.user_observation,
+        model.for_filtering.user_observation,
         record.y,
         record.times,
         record.signal,
@@ -91,10 +91,11 @@ def _by_stiff_filter(model: ScaledModel, record: Record) -> Estimates:
     )
     with np.errstate(all="ignore"):  # The filter deals with a model that overflows.
         found = kalman_filter(state_space)
-    # That filter's states are standardised by their prior.
+    # That filter's states are standardised by their prior, and lack slow noise that is 0.
+    n = model.layout.n
     slow = model.slow_noise.deviation
-    mean = np.append(model.observation.mean, np.zeros(len(slow)))
+    mean = np.pad(model.observation.mean, (0, len(slow)))
     unit = np.append(deviations(model.user_observation) / model.snapshot.scale, slow)
-    return Estimates(
-        mean + unit * found.means[rows], found.covariances[rows] * np.outer(unit, unit)
-    )
+    to_scaled = np.diag(unit)[:, np.r_[np.arange(n), n + np.flatnonzero(slow)]]
+    means = mean + found.means[rows] @ to_scaled.T
+    return Estimates(means, to_scaled @ found.covariances[rows] @ to_scaled.T)
