@@ -5,6 +5,7 @@ root-mean-square distance from each run's own mean.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from quadkeras.fitting.horizon import ErrorGrowth, Horizon
 from quadkeras.fitting.runs import Runs, some_states, spread
 from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.systems.driven import layout_of
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
 # Chaos magnifies the integrator's error, which must not pass for the model's.
@@ -41,9 +43,9 @@ class HorizonRules:
 
     Attributes:
         lost: a forecast has lost track once its misfit, beyond the noise, is above this.
-        tiny_error: if an error of this share of the motion grows that far, or the start's own
-            does, then the model cannot be expected to replay a run.
-        small_error: the horizon ends where one of this share would, on top of the start's own.
+        tiny_error: the horizon ends before an error of this share of the motion grows that far,
+            together with the start's own and the disturbances.
+        small_error: no fit is exact, so the horizon may be halved down to that of this error.
         noise_margin: a right model's misfit may be this many times the noise,
         expected_margin: and beyond the noise, this many times what is expected of it.
         persistence: beyond the noise, it must be below this share of a constant forecast's.
@@ -68,6 +70,7 @@ class Verdict:
         validator: measures errors in those units, on held-out parts too.
         level: the index of the validator's horizon: 0 for whole runs, and 1 if there is a `reason`.
         horizon: the median length of a simulated stretch, in scaled time.
+        rtol: the integrator's relative tolerance.
         misfit: over that horizon, from estimated starts.
         balanced_misfit: likewise, but with states in different units counted alike.
         free_misfit: that of a free simulation of whole runs. At level 0 it is the `misfit`.
@@ -81,6 +84,7 @@ class Verdict:
     validator: Validator
     level: int
     horizon: float
+    rtol: float
     misfit: float
     balanced_misfit: float
     free_misfit: float
@@ -107,14 +111,10 @@ class Verdict:
         if whole.keeps_track(_RULES.lost):
             return whole.verdict
         limit = _predictable(forecasters)
-        if limit is None or limit.horizon.steps >= validator.horizons[0]:
+        if limit is None:
             return whole.verdict
-
-        steps = (validator.horizons[0], limit.horizon.steps)
-        validator = replace(validator, steps=steps, count=_MOST_STRETCHES)
-        shorter = _Trial.of(forecasters.returned, forecasters, decoding, validator, level=1)
-        allowed = max(_RULES.lost, _RULES.expected_margin * limit.horizon.error)
-        if not (shorter.keeps_track(allowed) and shorter.beats_persistence()):
+        shorter = _longest_good_trial(forecasters, decoding, validator, limit)
+        if shorter is None:
             return whole.verdict
 
         verdict = replace(shorter.verdict, free_misfit=whole.verdict.misfit)
@@ -126,12 +126,6 @@ class Verdict:
         if _may_be_held_by_feedback(forecasters, whole):
             return replace(verdict, reason="instability")
         return whole.verdict
-
-
-def tolerance(validator: Validator, level: int, least: float) -> float:
-    """Return the integrator's relative tolerance for errors that are reported: `least` or more."""
-    negligible = _RTOL_PER_PROJECTION_ERROR * validator.floor(level)
-    return float(np.clip(negligible, least, validator.resolution))
 
 
 def _in_user_units(data: Prepared) -> Validator:
@@ -157,14 +151,19 @@ class _Trial:
         verdict: their misfits.
         parts: the stretches, with `paths` their forecasts.
         balanced: measures them with states in different units counted alike.
-        balanced_noise: the noise in that measure.
+        observation: with the noise that was fitted, if any was.
     """
 
     verdict: Verdict
     parts: Runs
     paths: list[Array]
     balanced: Validator
-    balanced_noise: float
+    observation: Observation | None
+
+    @cached_property
+    def balanced_noise(self) -> float:
+        """The noise in the balanced measure."""
+        return _noise(self.balanced, self.verdict.level, self.observation)
 
     @classmethod
     def of(
@@ -180,26 +179,31 @@ class _Trial:
         weights = np.diag(forecasters.data.scaling.weights)
         balanced = decoding.final(replace(validator, held=[], weights=weights))
         parts = training.parts(level)[0]
-        paths = forecast(parts, tolerance(training, level, _TIGHT_RTOL))
+        negligible = _RTOL_PER_PROJECTION_ERROR * training.floor(level)
+        rtol = float(np.clip(negligible, _TIGHT_RTOL, validator.resolution))
+        paths = forecast(parts, rtol)
 
-        noise_free = _off_by_the_noise(forecasters, parts)
+        observation = forecasters.fitted_noise
         misfit = training.misfit(parts, paths)
         verdict = Verdict(
             validator=validator,
             level=level,
             horizon=float(np.median([part.t[-1] - part.t[0] for part in parts])),
+            rtol=rtol,
             misfit=misfit,
             balanced_misfit=balanced.misfit(parts, paths),
             free_misfit=misfit,
             # The noise is only an estimate, and a model that does better shows it to be too high.
-            noise=min(training.misfit(parts, noise_free), misfit),
+            noise=min(_noise(training, level, observation), misfit),
             projection_error=min(training.floor(level), misfit),
         )
-        return cls(verdict, parts, paths, balanced, balanced.misfit(parts, noise_free))
+        return cls(verdict, parts, paths, balanced, observation)
 
     def keeps_track(self, allowed: float) -> bool:
         """Say whether the misfits, beyond the noise, are at most `allowed` in both measures."""
         verdict = self.verdict
+        if verdict.worst_misfit <= allowed:
+            return True
         pairs = [(verdict.misfit, verdict.noise), (verdict.balanced_misfit, self.balanced_noise)]
         margin = _RULES.noise_margin
         return all(misfit <= np.hypot(allowed, margin * noise) for misfit, noise in pairs)
@@ -213,24 +217,26 @@ class _Trial:
         return of_model < _RULES.persistence**2 * of_constants
 
 
-def _off_by_the_noise(forecasters: Forecasters, parts: Runs) -> list[Array]:
-    """Return paths that miss the parts by as much as the true states do."""
-    observation = forecasters.outcome.observation
+def _noise(validator: Validator, level: int, observation: Observation | None) -> float:
+    """Return the misfit of the true states: by the fitted noise, or else by the smooth curves."""
     if observation is None:
-        return [np.nan_to_num(np.where(np.isnan(part.guess), part.x, part.guess)) for part in parts]
+        return validator.noise(level)
+    parts = validator.parts(level)[0]
     noise = sensor_noise(observation)
-    return [np.nan_to_num(part.x) + noise for part in parts]
+    return validator.misfit(parts, [np.nan_to_num(part.x) + noise for part in parts])
 
 
 class _Limit(NamedTuple):
     """Why whole runs cannot be predicted, and how far ahead they can.
 
     Attributes:
-        horizon: with the error that is expected there.
+        horizon: that of an exact model, with the error that is expected there.
+        fewest_steps: the horizon of a model that is slightly off.
         is_sensitive: whether the error of a start alone grows too large. If not, disturbances do.
     """
 
     horizon: Horizon
+    fewest_steps: int
     is_sensitive: bool
 
 
@@ -250,14 +256,34 @@ def _predictable(forecasters: Forecasters) -> _Limit | None:
     start = estimating.start_covariance(stretches or [run])
     variances = np.diag(some_states(runs).var(axis=0))
     tiny = _RULES.tiny_error**2 * variances
-    horizon = growth.horizon(start + _RULES.small_error**2 * variances, _RULES.lost)
-    if horizon is None or growth.horizon(start + tiny, _RULES.lost) is None:
+    horizon = growth.horizon(start + tiny, _RULES.lost)
+    if horizon is None:
         return None
 
     # Disturbances blur the start too, which must not pass for the system's own sensitivity.
     own_error = tiny if drift.any() else start + tiny
     is_sensitive = growth.horizon(own_error, _RULES.lost, disturbed=False) is not None
-    return _Limit(horizon, is_sensitive)
+    if_inexact = growth.horizon(start + _RULES.small_error**2 * variances, _RULES.lost) or horizon
+    return _Limit(horizon, if_inexact.steps, is_sensitive)
+
+
+def _longest_good_trial(
+    forecasters: Forecasters, decoding: Decoding, validator: Validator, limit: _Limit
+) -> _Trial | None:
+    """Return the longest forecasts within the `limit` that are good, or None if none are."""
+    whole_steps = validator.horizons[0]
+    # Disturbances may be so strong that even the shortest horizon has a larger error.
+    expected = limit.horizon.error
+    allowed = _RULES.expected_margin * expected if expected > _RULES.lost else _RULES.lost
+    steps = limit.horizon.steps
+    while steps >= limit.fewest_steps:
+        if steps < whole_steps:
+            shortened = replace(validator, steps=(whole_steps, steps), count=_MOST_STRETCHES)
+            trial = _Trial.of(forecasters.returned, forecasters, decoding, shortened, level=1)
+            if trial.keeps_track(allowed) and trial.beats_persistence():
+                return trial
+        steps //= 2
+    return None
 
 
 def _chaos_statistics_error(forecasters: Forecasters) -> float | None:

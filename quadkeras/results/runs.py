@@ -8,14 +8,22 @@ from quadkeras.coordinates.projection import misses
 from quadkeras.data import Trajectories
 from quadkeras.data.survey import first_complete
 from quadkeras.data.trajectories import counted, listed
+from quadkeras.fitting.roughness import is_rough
+from quadkeras.fitting.runs import Run
+from quadkeras.fitting.settings import Settings
 from quadkeras.results import excerpts
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import coordinates_of, start_length
 from quadkeras.results.predictor import Predictor
+from quadkeras.systems.driven import layout_of
 from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Noise is looked for in this many of a run's first samples, and no more than this many values.
+_EXAMINED_SAMPLES = 100
+_EXAMINED_VALUES = 1 << 22
 
 
 def error(solution: FittedModel, predictor: Predictor, data: Trajectories) -> float:
@@ -77,8 +85,9 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     """Find where a simulation of a run can start.
 
     Returns:
-        The index of its first complete sample, and the system's state there. It is `None` if no
-        sample before the last is complete.
+        The index of its first complete sample, and the system's state there, which is estimated if
+        the run is noisy or states are hidden. It is `None` if no sample before the last is
+        complete.
     """
     states = data.states[run]
     times = data.times[run]
@@ -86,16 +95,31 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     first = first_complete(states[:-1], predictor.basis.encode)
     if first is None:
         return None
-    if not predictor.hidden:
-        signals = predictor.acting(drives["inputs"], times)
-        inputs = signals[0](times[first]) if signals else None
-        return first, predictor.encode(states[first], inputs)
-
     count = start_length(len(times), predictor.system.n)
-    samples = np.asarray(states[first : first + count], float)
-    coordinates = coordinates_of(predictor.basis, samples)
-    estimates = predictor.estimate(coordinates, times[first:], **drives)
-    return first, estimates[0]
+    if predictor.hidden:
+        past = coordinates_of(predictor.basis, np.asarray(states[first : first + count], float))
+    else:
+        past = _noisy_beginning(predictor, states[first:], times[first:])[:count]
+    if len(past):
+        return first, predictor.estimate(past, times[first:], **drives)[0]
+
+    signals = predictor.acting(drives["inputs"], times)
+    inputs = signals[0](times[first]) if signals else None
+    return first, predictor.encode(states[first], inputs)
+
+
+def _noisy_beginning(predictor: Predictor, states: Array, times: Array) -> Array:
+    """Return a run's first coordinates if its start should be estimated from them, and else none.
+
+    It should if they have noise or gaps, and the model is small and was fitted by `solve`.
+    """
+    nothing = np.empty((0, predictor.basis.n))
+    if predictor.observation is None or not Settings.of(layout_of(predictor.system)).second_order:
+        return nothing
+    count = min(_EXAMINED_SAMPLES, max(_EXAMINED_VALUES // states.shape[1], 1))
+    coordinates = predictor.basis.encode(np.asarray(states[:count], float))
+    is_noisy = is_rough([Run(coordinates, times[:count])], predictor.basis.reduces)
+    return coordinates if is_noisy else nothing
 
 
 def drives_of(data: Trajectories, run: int) -> dict[str, Any]:
