@@ -1,7 +1,6 @@
 """What a fit reports about itself: errors, warnings and excerpts, saved with the model."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 

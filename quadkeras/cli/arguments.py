@@ -126,6 +126,15 @@ def positive(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is not a positive number")
 
 
+def share(text: str) -> float:
+    """Parse a number between 0 and 1."""
+    with suppress(ValueError):
+        value = float(text)
+        if 0 < value < 1:
+            return value
+    raise ArgumentTypeError(f"{text!r} is not a share between 0 and 1, such as 0.9")
+
+
 def count(text: str) -> int:
     """Parse a whole number above 0."""
     if not text.isdecimal() or int(text) == 0:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quadkeras as qk
-from quadkeras.cli.arguments import count, numbers, positive
+from quadkeras.cli.arguments import count, numbers, positive, share
 from quadkeras.cli.csv_file import write_csv
 from quadkeras.cli.inputs import check_apart
 from quadkeras.cli.matching import add_matching, check_parameters, for_model, read_early
@@ -25,6 +25,11 @@ if TYPE_CHECKING:
 
 _DEFAULT_STEPS = 1000
 _MAX_STEPS = 1_000_000
+# A band takes enough draws to leave this many outside it, but within these limits.
+_DRAWS_OUTSIDE = 20
+_BAND_DRAWS = (200, 2000)
+_MAX_BAND_LEVEL = 0.999
+_MAX_DRAWN_NUMBERS = 200_000_000
 _OUTPUTS = (".csv", ".nc", ".pvd", ".vtu", ".vtk")
 _NO_START = (
     "The first row has a missing value, so it cannot be the start. Begin the file with a complete "
@@ -59,6 +64,13 @@ def configure(parser: ArgumentParser) -> None:
         type=positive,
         metavar="TIME",
         help="the last time, which may lie past the end of FILE",
+    )
+    parser.add_argument(
+        "--band",
+        type=share,
+        metavar="LEVEL",
+        help="add the columns NAME_low and NAME_high, between which this share of the "
+        "measurements should lie, such as 0.9",
     )
     add_matching(
         parser,
@@ -112,7 +124,8 @@ def run(args: Namespace) -> Result:
 
     if args.output and args.output.suffix.lower() != ".csv":
         return _output_fields(solution, data, forecast, args.output)
-    return _output_table(solution, forecast, args)
+    band = _band(solution, data, times, args) if args.band else None
+    return _output_table(solution, forecast, band, args)
 
 
 def _output_fields(
@@ -132,12 +145,24 @@ def _output_fields(
     return Result("\n".join(lines), fields)
 
 
-def _output_table(solution: "qk.Solution", forecast: _Forecast, args: Namespace) -> Result:
+def _output_table(
+    solution: "qk.Solution",
+    forecast: _Forecast,
+    band: "tuple[Array, Array] | None",
+    args: Namespace,
+) -> Result:
     """Write the forecast to a CSV file, or return it as the text for standard output."""
+    import numpy as np
+
     basis = solution._basis
     names = forecast.names or [f"x{k + 1}" for k in range(basis.n_states)]
-    rows = basis.decode(forecast.coordinates).tolist()
-    table = to_csv(names, forecast.times, rows)
+    states = basis.decode(forecast.coordinates)
+    columns = {"states": states}
+    header = list(names)
+    if band is not None:
+        columns["low"], columns["high"] = band
+        header += _band_names(names)
+    table = to_csv(header, forecast.times, np.hstack(list(columns.values())).tolist())
     if args.output:
         write_csv(args.output, table)
         lines = [*forecast.remarks, f"Wrote {len(forecast.times)} rows to {args.output}"]
@@ -145,8 +170,45 @@ def _output_table(solution: "qk.Solution", forecast: _Forecast, args: Namespace)
         return Result("\n".join(lines), fields)
     for line in forecast.remarks:
         tell(args, line)
-    fields = {"names": names, **forecast.scores, "times": forecast.times, "states": rows}
+    fields = {"names": names, **forecast.scores, "times": forecast.times, **columns}
     return Result(table, fields, encoding=encoding_of(table))
+
+
+def _band(
+    solution: "qk.Solution", data: "Trajectories | None", times: list[float], args: Namespace
+) -> "tuple[Array, Array]":
+    """Find the edges of `--band`. Without `--past`, the start counts as one measurement."""
+    import numpy as np
+
+    from quadkeras.results import ensemble
+    from quadkeras.results.runs import drives_of
+
+    if data is None:
+        past = np.array([args.start])
+        drives = {"inputs": None, "parameters": args.parameters}
+    else:
+        past = np.asarray(data.states[0][: args.past or 1], float)
+        drives = drives_of(data, 0)
+    draws = int(np.clip(round(_DRAWS_OUTSIDE / (1 - args.band)), *_BAND_DRAWS))
+    if draws * len(times) * solution._basis.n > _MAX_DRAWN_NUMBERS:
+        raise ValueError(
+            f"A band over {len(times):,} rows needs too much memory. Stop earlier with --until, "
+            "or with --start raise --dt."
+        )
+    drawn = next(ensemble.after(solution, past, np.array(times), draws, seed=0, **drives))
+    return drawn.band(args.band)
+
+
+def _band_names(names: list[str]) -> list[str]:
+    """Return the headers of the band's lower edges, and then of its upper ones."""
+    headers = [f"{name}_{edge}" for edge in ("low", "high") for name in names]
+    taken = sorted(set(headers) & set(names))
+    if taken:
+        raise ValueError(
+            f"--band would add a column {taken[0]}, but a state has that name. Leave --band out, "
+            "or use Solution.ensemble in Python."
+        )
+    return headers
 
 
 def _from_start(solution: "qk.Solution", times: list[float], args: Namespace) -> _Forecast:
@@ -269,6 +331,10 @@ def _check(args: Namespace) -> None:
         raise ValueError("--inputs and --parameter-columns name columns of a data FILE. Give one.")
     if args.start and args.past:
         raise ValueError("--past counts the rows of a data FILE. Give one, in place of --start.")
+    if args.band and args.band > _MAX_BAND_LEVEL:
+        raise ValueError(f"--band is too near 1 for the draws. Give {_MAX_BAND_LEVEL} or less.")
+    if args.band and args.output and args.output.suffix.lower() in _OUTPUTS[1:]:
+        raise ValueError("--band adds columns to a table. Give an output that ends in .csv.")
     if args.output:
         _check_output(args.output, args.files)
 

@@ -8,10 +8,12 @@ from matplotlib.axes import Axes
 from quadkeras import plots
 from quadkeras.data.grid import unpacked
 from quadkeras.plots.figure import plain
+from quadkeras.plots.forecasts import add_band
 from quadkeras.report.figures import Image, embedded, label
 from quadkeras.report.subject import Subject
 from quadkeras.report.trials import Trial, forecast_path
 from quadkeras.results import excerpts
+from quadkeras.results.ensemble import FIGURE_LEVEL, figure_band
 from quadkeras.utils.typing import Array
 
 
@@ -28,6 +30,7 @@ def training_run(subject: Subject) -> Trial:
     )
     record = {key: example[key] for key in ("times", "columns", "states")}
     record["forecast"] = excerpts.decoded(subject.basis, y, np.array(example["columns"]))
+    record["origin"] = {key: example.get(key) for key in ("start", "inputs", "parameters")}
     if example.get("field") and not failure:
         record["last"] = (times[-1], unpacked(example["field"]), subject.basis.decode(y[-1]))
     return Trial(0, record, failure=failure)
@@ -48,8 +51,33 @@ def typical_and_worst(trials: list[Trial]) -> list[Trial]:
     return [median, best_first[-1]]
 
 
-def draw(subject: Subject, record: dict[str, Any], title: str, failure: str | None) -> Image:
-    """Draw the data and the forecast in a `Trial`'s `record`, with a panel for each state."""
+def band(subject: Subject, record: dict[str, Any]) -> tuple[Array, Array] | None:
+    """Return the edges of the band round the forecast in a `record`, if it can have one."""
+    origin = record.get("origin")
+    # A held-out forecast keeps no hidden states.
+    if origin is None or len(origin["start"]) != subject.system.n or is_blank(record):
+        return None
+    inputs = origin["inputs"]
+    if origin.get("input_times"):
+        inputs = (origin["input_times"], inputs)
+    return figure_band(
+        subject.solution,
+        origin["start"],
+        record["times"],
+        record["columns"],
+        inputs=inputs,
+        parameters=origin["parameters"],
+    )
+
+
+def draw(
+    subject: Subject,
+    record: dict[str, Any],
+    title: str,
+    failure: str | None,
+    edges: tuple[Array, Array] | None,
+) -> Image:
+    """Draw the data, the forecast and any band of a `Trial`'s `record`, with a panel a state."""
     truth = np.array(record["states"], float)
     forecast = np.array(record["forecast"], float)
     names = [subject.state(k) for k in record["columns"]]
@@ -59,6 +87,8 @@ def draw(subject: Subject, record: dict[str, Any], title: str, failure: str | No
         panel.set_title(plain(label(name)), fontsize="medium", pad=3)
         if failure:
             _limit_view(panel, truth[:, k], forecast[:, k])
+    if edges is not None:
+        add_band(figure, record["times"], *edges, FIGURE_LEVEL)
     alt = f"{title}: the data and the forecast of {', '.join(names)} against time."
     return embedded(figure, 1.3 + 0.95 * len(names), alt)
 

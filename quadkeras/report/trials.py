@@ -136,6 +136,7 @@ def _try_run(solution: FittedModel, data: Trajectories, run: int, cloud_size: in
     record["columns"] = columns
     record["states"] = excerpts.cells(x, drawn, columns)
     record["forecast"] = excerpts.decoded(basis, y_drawn, columns)
+    record["origin"] = {"start": z0, **drives_of(data, run)}
     has_data = ~np.isnan(truth).all(axis=1)
     in_both = np.flatnonzero(complete(y_compared) & has_data)
     if len(in_both):

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
+from quadkeras.fitting.runs import spread
 from quadkeras.fitting.settings import MANY_TERMS
 from quadkeras.results import excerpts
 from quadkeras.results.fitted import FittedModel
@@ -17,6 +19,7 @@ from quadkeras.results.random_paths import RandomPaths
 from quadkeras.results.scaled import Record, ScaledModel
 from quadkeras.systems.driven import GeneralSystem
 from quadkeras.systems.noise import adapted_to, uninformed
+from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
 # This many of a past's last samples tell whether it is noisier than the training data.
@@ -28,11 +31,13 @@ _BLOCK_NUMBERS = 5_000_000
 
 # A figure's band: its share of the draws, their number, and how many systems they share.
 FIGURE_LEVEL = 0.9
-_FIGURE_DRAWS = 200
+_FIGURE_DRAWS = 120
 _FIGURE_SYSTEMS = 12
 # It has at most this many times, and ends after this scaled time: some 50 oscillations.
-_FIGURE_TIMES = 300
+_FIGURE_TIMES = 250
 _FIGURE_SPAN = 300.0
+# Each sample of the inputs costs a step, so it also ends after this many of those.
+_FIGURE_KNOTS = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +71,7 @@ class Ensemble:
         edges = []
         for first in range(0, length, rows):
             y = self.coordinates[:, first : first + rows]
-            has_diverged = np.isnan(y).any(axis=2, keepdims=True)
+            has_diverged = np.isnan(y[..., :1])
             edges.append(_quantiles(self.states(y, columns), has_diverged, level))
         low, high = np.concatenate(edges, axis=1)
         return low, high
@@ -111,7 +116,7 @@ def after(
 
 
 def figure_band(
-    solution: FittedModel, start: Array, times: Array, columns: Array, **drives: Any
+    solution: FittedModel, start: ArrayLike, times: ArrayLike, columns: ArrayLike, **drives: Any
 ) -> tuple[Array, Array] | None:
     """Find, quickly, the band to draw round a simulation.
 
@@ -130,15 +135,14 @@ def figure_band(
     is_known = snapshot.is_observed and bool(solution._measured)
     if not is_known or snapshot.layout.size > MANY_TERMS:
         return None
-    reached = times[times - times[0] <= _FIGURE_SPAN * snapshot.time_scale]
-    clock = reached[:: -(-len(reached) // _FIGURE_TIMES)]
-    clock = np.union1d(clock, reached[-1])
-
+    times = np.asarray(times, float)
     uncertainty = solution._uncertainty
     signals = solution._predictor._checked_signals(drives["inputs"], times, 1)
+    signal = signals[0] if signals else None
+    clock = _figure_clock(times, signal, snapshot.time_scale)
     parameters = _parameters_of_each(solution, drives["parameters"], ())[0]
     nothing = np.full((1, solution._basis.n), np.nan)
-    record = Record(nothing, clock[:1], signals[0] if signals else None, parameters)
+    record = Record(nothing, clock[:1], signal, parameters)
     try:
         tables = uncertainty.tables(_FIGURE_SYSTEMS, seed=0)
     except ValueError:  # They cannot be proven, which must not cost the user a figure.
@@ -147,14 +151,26 @@ def figure_band(
     model = uncertainty.drawn_model
     paths = RandomPaths(model, tables, _FIGURE_DRAWS, uncertainty.interval, rng, most_steps=1)
     missed = MissedPart.of(solution._basis, uncertainty.kept("outside_basis"), None)
-    ensemble = Ensemble(paths.from_state(start, record, clock), solution._basis, missed, rng)
+    ensemble = Ensemble(
+        paths.from_state(np.asarray(start, float), record, clock), solution._basis, missed, rng
+    )
 
     def at_all_times(edge: Array) -> Array:
         with np.errstate(invalid="ignore"):  # An edge may be infinite.
             return np.column_stack([np.interp(times, clock, each, right=np.nan) for each in edge.T])
 
-    low, high = ensemble.band(FIGURE_LEVEL, columns)
+    low, high = ensemble.band(FIGURE_LEVEL, np.asarray(columns))
     return at_all_times(low), at_all_times(high)
+
+
+def _figure_clock(times: Array, signal: Signal | None, time_scale: float) -> Array:
+    """Return those of a figure's `times` at which its band is worth finding."""
+    end = times[0] + _FIGURE_SPAN * time_scale
+    if signal is not None:
+        knots = signal.times[signal.times >= times[0]]
+        end = knots[_FIGURE_KNOTS:].min(initial=end)
+    reached = times[times <= end]
+    return reached[spread(len(reached), _FIGURE_TIMES)]
 
 
 def _source(seed: int) -> np.random.Generator:
@@ -189,7 +205,7 @@ def _with_noise_of(model: ScaledModel, past: Record) -> ScaledModel:
             )
         observation = uninformed(past.y, snapshot.offset, snapshot.scale, len(observation.delay))
     system = snapshot.system
-    if isinstance(system, GeneralSystem):
+    if isinstance(system, GeneralSystem) and past.parameters is not None:
         system = system.at(past.parameters)
     adapted = adapted_to(system, observation, recent.y, recent.times, past.signal)
     return model if adapted is model.user_observation else replace(model, user_observation=adapted)
@@ -198,7 +214,7 @@ def _with_noise_of(model: ScaledModel, past: Record) -> ScaledModel:
 def _warn_of_strays(coordinates: Array, times: Array, guarded: set[int]) -> None:
     """Warn the caller of `Solution.ensemble` of draws that diverged, or that met the guard."""
     count = len(coordinates)
-    has_diverged = np.isnan(coordinates).any(axis=2)
+    has_diverged = np.isnan(coordinates[..., 0])
     if has_diverged.any():
         first = times[has_diverged.any(axis=0).argmax()]
         warnings.warn(

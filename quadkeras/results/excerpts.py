@@ -14,6 +14,8 @@ from quadkeras.utils.typing import Array
 _EXAMPLE_SAMPLES = 600
 _CLOUD_SAMPLES = 500
 _CLOUD_NUMBERS = 4000
+# The most values of the inputs that are kept with a forecast.
+_INPUT_NUMBERS = 3000
 # Of each state's range: finer than any figure, and half the size of all digits.
 _DIGITS = 6
 
@@ -73,7 +75,8 @@ def forecasts(
         run = stretch["run"]
         rows = data.times[run].searchsorted(stretch["times"])
         measured = cells(data.states[run], rows, columns)
-        forecast = decoded(decoder, np.array(stretch["path"], float), columns)
+        path = np.array(stretch["path"], float)
+        forecast = decoded(decoder, path, columns)
         entry = {
             "run": run,
             "error": stretch["error"],
@@ -81,9 +84,35 @@ def forecasts(
             "columns": columns.tolist(),
             "states": listed(_rounded(measured)),
             "forecast": listed(_rounded(forecast)),
+            "origin": _origin(stretch, path[0], data, basis, decoder),
         }
         entries.append(entry)
     return entries
+
+
+def _origin(
+    stretch: dict[str, Any], start: Array, data: Trajectories, basis: Basis, decoder: Basis
+) -> dict[str, Any] | None:
+    """Return the start and the drives of a forecast, from which the report draws its band.
+
+    It is None if the forecast has failed, or its inputs are too many to keep.
+    """
+    if not np.isfinite(start).all():
+        return None
+    if decoder is not basis:
+        start = basis.encode(decoder.decode(start))
+    run = stretch["run"]
+    parameters = None if data.parameters is None else data.parameters[run].tolist()
+    origin = {"start": start.tolist(), "inputs": None, "parameters": parameters}
+    if data.inputs is not None:
+        signal = data.inputs[run]
+        first, last = signal.times.searchsorted([stretch["times"][0], stretch["times"][-1]])
+        times = np.union1d(signal.times[first:last], stretch["times"])
+        if len(times) * signal.k > _INPUT_NUMBERS:
+            return None
+        origin["input_times"] = times.tolist()
+        origin["inputs"] = signal(times).tolist()
+    return origin
 
 
 def cloud(reduced: Runs, farthest: Array | None) -> list[Any]:

@@ -12,6 +12,7 @@ from quadkeras.fitting.roughness import is_rough
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.settings import Settings
 from quadkeras.results import excerpts
+from quadkeras.results.ensemble import FIGURE_LEVEL, figure_band
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import coordinates_of, start_length
 from quadkeras.results.predictor import Predictor
@@ -49,7 +50,7 @@ def error(solution: FittedModel, predictor: Predictor, data: Trajectories) -> fl
 
 def plot(solution: FittedModel, predictor: Predictor, data: Trajectories | None) -> "Figure":
     """Draw `Solution.plot`. Only the states that are drawn are read and decoded."""
-    from quadkeras.plots import forecast  # Matplotlib is slow to load.
+    from quadkeras.plots.forecasts import add_band, forecast  # Matplotlib is slow to load.
 
     if data is None:
         example = solution.model.metadata.get("example")
@@ -58,23 +59,30 @@ def plot(solution: FittedModel, predictor: Predictor, data: Trajectories | None)
         times = example["times"]
         columns = example["columns"]
         truth = example["states"]
-        _, path = predictor.path(example["start"], times, example["inputs"], example["parameters"])
+        drives = {key: example[key] for key in ("inputs", "parameters")}
+        first = 0
+        start = example["start"]
         names = solution.names
     else:
         _check_order(solution, data)
-        solution._warn_of_extrapolation(drives_of(data, 0)["parameters"], stacklevel=4)
+        drives = drives_of(data, 0)
+        solution._warn_of_extrapolation(drives["parameters"], stacklevel=4)
         times = data.times[0]
         columns = solution._basis._shown()
-        _, path = _simulate_run(predictor, data, 0)
         truth = excerpts.cells(data.states[0], np.arange(len(times)), columns)
+        first, start = _required_start(predictor, data, 0)
         names = data.names or solution.names
 
+    _, path = predictor.path(start, times[first:], **drives)
     figure = forecast(
         times,
         np.array(truth, dtype=float),
-        excerpts.decoded(solution._basis, path, columns),
+        excerpts.decoded(solution._basis, _after_gap(path, first), columns),
         names=[names[k] if names else f"x{k + 1}" for k in columns],
     )
+    band = figure_band(solution, start, times[first:], columns, **drives)
+    if band is not None:
+        add_band(figure, times[first:], *band, FIGURE_LEVEL)
     if data is not None and data.n_states > len(columns):
         title = f"{len(columns)} of {data.n_states} states"
         figure.axes[0].set_title(title, loc="left", fontsize="medium")
@@ -136,12 +144,20 @@ def _simulate_run(predictor: Predictor, data: Trajectories, run: int) -> tuple[i
     Returns:
         That sample's index, and the basis's coordinates at all of the run's times, NaN before it.
     """
+    first, z0 = _required_start(predictor, data, run)
+    _, path = predictor.path(z0, data.times[run][first:], **drives_of(data, run))
+    return first, _after_gap(path, first)
+
+
+def _required_start(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, Array]:
     start = start_of(predictor, data, run)
     if start is None:
         raise ValueError(f"Run {run} has no complete sample to start from. Leave it out.")
-    first, z0 = start
-    _, path = predictor.path(z0, data.times[run][first:], **drives_of(data, run))
-    return first, np.pad(path, ((first, 0), (0, 0)), constant_values=np.nan)
+    return start
+
+
+def _after_gap(path: Array, rows: int) -> Array:
+    return np.pad(path, ((rows, 0), (0, 0)), constant_values=np.nan)
 
 
 def check_data(solution: FittedModel, data: Trajectories) -> None:

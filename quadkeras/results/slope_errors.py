@@ -1,9 +1,10 @@
 """The coefficients' uncertainty where no likelihood gives it: from a regression of the slopes.
 
-The fit only stores an excerpt of its states. When the uncertainty is first asked for, the model
-takes a step from each of those. What it misses, over the step's length, is a residual slope. If the
-residuals have the covariance `Σ` and stay correlated for `τ` samples, the `M` samples of the data
-are worth `M / τ`, and with the terms' mean products `G` the coefficients have the covariance
+The fit only stores an excerpt of its states, which costs it next to nothing. When the uncertainty
+is first asked for, the model takes a step from each of those. What it misses, over the step's
+length, is a residual slope. If the residuals have the covariance `Σ` and stay correlated for `τ`
+samples, the `M` samples of the data are worth `M / τ`. With the terms' mean products `G`, the
+coefficients then have the covariance
 
     (τ / M) Σ ⊗ G⁻¹
 
@@ -18,7 +19,7 @@ import numpy as np
 from quadkeras.data.grid import packed, unpacked
 from quadkeras.fitting.likelihood.passes import FilterPass
 from quadkeras.fitting.likelihood.samples import Samples
-from quadkeras.fitting.runs import Run, Runs, spread
+from quadkeras.fitting.runs import Run, Runs, complete, spread
 from quadkeras.results.scaled import ScaledModel
 from quadkeras.results.spread import FactoredSpread, JointSpread, Spread
 from quadkeras.results.stepping import Stepper
@@ -30,6 +31,9 @@ MOST_JOINT = 500
 _SAMPLES = 1000
 _STRETCH = 50
 _NUMBERS = 30_000
+# `G` is kept for up to this many terms, and taken from about this many samples.
+_MOST_GRAM_TERMS = 150
+_GRAM_SAMPLES = 4000
 # The filter is not believed for this many samples a state, at the beginning of a stretch.
 _SETTLING = 2
 # No residual slope is taken to be below this: the integrator's own error.
@@ -52,7 +56,7 @@ def excerpt(runs: Runs, delay: Array) -> dict[str, Any]:
     rows = min(len(samples.y), 2 * _NUMBERS // width)
     arrays = {name: packed(part[:rows]) for name, part in samples._asdict().items()}
     arrays["rows"] = packed(samples.rows[samples.rows < rows].astype(np.int32))
-    return {"arrays": arrays, "samples": total, "runs": len(runs)}
+    return {"arrays": arrays, "samples": total, "runs": len(runs), "gram": _gram(runs, total)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,7 @@ class SlopeErrors:
     Attributes:
         table: the model's coefficients.
         features: `(samples, terms)`, its terms at the excerpt's states.
+        gram: `G`, if the fit has kept that of all the data.
         covariance: `Σ`, `(n, n)`.
         memory: `τ`.
         samples: `M`.
@@ -70,6 +75,7 @@ class SlopeErrors:
 
     table: Array
     features: Array
+    gram: Array | None
     covariance: Array
     memory: float
     samples: int
@@ -85,9 +91,11 @@ class SlopeErrors:
         covariance = residuals.T @ residuals / len(residuals)
         floor = _LEAST_RESIDUAL**2 + _LEAST_SHARE * np.trace(covariance)
         run_length = saved["samples"] / saved["runs"]
+        has_gram = saved["gram"] is not None and model.observation.is_direct
         return cls(
             table=model.system.coefficients,
             features=features,
+            gram=unpacked(saved["gram"]) if has_gram else None,
             covariance=covariance + floor * np.eye(len(covariance)),
             memory=min(_correlated_samples(residuals, stretches), run_length),
             samples=saved["samples"],
@@ -109,7 +117,7 @@ class SlopeErrors:
         prior_variance = max(float(np.mean(self.table**2)), _LEAST_RESIDUAL**2)
         if keep.sum() <= MOST_JOINT:
             equations, terms = np.nonzero(keep)
-            gram = features.T @ features / len(features)
+            gram = features.T @ features / len(features) if self.gram is None else self.gram
             weights = np.linalg.inv(covariance)
             information = weights[np.ix_(equations, equations)] * gram[np.ix_(terms, terms)]
             values, axes = np.linalg.eigh(information)
@@ -122,6 +130,21 @@ class SlopeErrors:
         ridge = np.mean(covariance.diagonal()) / prior_variance
         right = (sizes / (sizes**2 + ridge))[:, None] * axes
         return FactoredSpread(keep, np.linalg.cholesky(covariance), right, features)
+
+
+def _gram(runs: Runs, total: int) -> list[Any] | None:
+    """Return `G` as JSON, if it is small. An excerpt may miss the brief motions that settle it."""
+    layout = runs[0].layout
+    if layout.n * layout.size > MOST_JOINT or layout.size > _MOST_GRAM_TERMS:
+        return None
+    stride = -(-total // _GRAM_SAMPLES)
+    # Each run begins at another place, so that short ones do not all give just their starts.
+    parts = [run[k % stride :: stride] for k, run in enumerate(runs) if k % stride < len(run)]
+    states = np.concatenate([part.guess for part in parts])
+    drives = [part.drive.at(part.clock) for part in parts if part.drive is not None]
+    features = layout.features(states, np.concatenate(drives) if drives else None)
+    features = features[complete(states)]
+    return packed(features.T @ features / max(len(features), 1))
 
 
 def _smooth(run: Run, delay: Array) -> Run:

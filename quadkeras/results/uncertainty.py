@@ -19,7 +19,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, qr
 
 from quadkeras.certificates import Certificate, certify
 from quadkeras.data.grid import packed, unpacked
@@ -50,12 +50,12 @@ def packed_covariance(covariance: Array) -> list[Any]:
     """Return the covariance of all scaled coefficients as JSON, to be saved with the model."""
     # A triangular root takes half the room, and keeps thin directions in single precision.
     variances, axes = np.linalg.eigh(covariance)
-    root = np.linalg.qr((axes * np.sqrt(np.maximum(variances, 0))).T, mode="r")
+    (root,) = qr((axes * np.sqrt(np.maximum(variances, 0))).T, mode="r")
     return packed(root[np.triu_indices_from(root)].astype(np.float32))
 
 
 def _unpacked_covariance(saved: list[Any], keep: Array) -> Array:
-    """Return the covariance of the coefficients in the flat mask `keep`, given that the rest are 0."""
+    """Return the covariance of the coefficients in the flat mask `keep`, if the rest are 0."""
     root = np.zeros((keep.size, keep.size))
     root[np.triu_indices_from(root)] = unpacked(saved)
     # With standard normal `w`, a draw is `rootᵀ w`. Only those `w` count that leave the rest at 0.
@@ -146,7 +146,7 @@ class Uncertainty:
         fitted = self.model.system.coefficients
         if self._draws is None:
             return fitted[None]
-        affordable = _DRAWN_COEFFICIENTS // max(np.count_nonzero(fitted), 1)
+        affordable = _DRAWN_COEFFICIENTS // max(int(np.count_nonzero(fitted)), 1)
         systems = min(count, max(affordable, _LEAST_SYSTEMS))
         # The first draws of a seed are the same however many follow.
         if len(self._last_tables.get(seed, ())) < systems:
