@@ -76,7 +76,7 @@ def test_the_error_is_that_of_the_model_returned_and_the_class_that_fits_is_name
     x = np.exp(0.05 * t)[:, None] * np.c_[np.cos(2 * t), np.sin(2 * t)]
     x += 0.002 * np.random.default_rng(0).normal(size=x.shape)
     sparse = solve(qk.Trajectories(x, t), stability="global", sparse=True)
-    end = sparse.error(qk.Trajectories(x[319:], t[319:]))
+    end = np.linalg.norm(sparse.simulate(x[319], t[319:]) - x[319:]) / np.linalg.norm(x[319:])
     assert sparse.held_out_error == pytest.approx(end, 0.1)
     assert says(sparse, "'global' does not fit", 'Try stability="none"')
     dense = solve(qk.Trajectories(x, t), ConvexStart(), stability="global")

@@ -127,7 +127,8 @@ class Forecasters:
     @property
     def fitted_noise(self) -> Observation | None:
         """The noise that the likelihood has chosen, unless it may stand in for a model's error."""
-        return None if self.outcome.findings else self.outcome.observation
+        outcome = self.outcome
+        return outcome.observation if outcome.is_disturbed or not outcome.findings else None
 
     @cached_property
     def replay(self) -> Replay:

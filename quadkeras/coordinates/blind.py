@@ -25,12 +25,12 @@ _FEWEST_SAMPLES = 1000
 
 
 def blind_basis(part: Part, data: Trajectories, rank: int, kept: Array) -> Basis | None:
-    """Fit `part`, which ends in a POD, to some of the samples.
+    """Fit `part`, which reduces the states, to some of the samples.
 
     Args:
         part: the user's.
         data: all runs.
-        rank: the most vectors. There are fewer if those samples have a lower rank.
+        rank: the most vectors of a POD. There are fewer if those samples have a lower rank.
         kept: the numbers of the samples that it may see, counted through all runs, in order.
 
     Returns:
@@ -43,10 +43,13 @@ def blind_basis(part: Part, data: Trajectories, rank: int, kept: Array) -> Basis
         kept = kept[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
     some = copy(data)
     some.states = samples_at(data.states, kept)
+    some.times = samples_at(data.times, kept)
 
-    *others, pod = part._parts()
-    assert isinstance(pod, POD)
-    for resized in (replace(pod, rank=rank, energy=None), replace(pod, rank=None, energy=1.0)):
+    *others, last = part._parts()
+    choices = [last]
+    if isinstance(last, POD):
+        choices = [replace(last, rank=rank, energy=None), replace(last, rank=None, energy=1.0)]
+    for resized in choices:
         with suppress(ValueError):
             return surveying(some, partial(fit_at_rest, PartChain((*others, resized))))
     return None
