@@ -12,6 +12,7 @@ _OPENING = "The residuals are not noise: "
 _LIFT = 'Try a lifting, such as basis=Lift(power=2), or hidden="auto", which learns one.'
 _MORE_HIDDEN = "Try more hidden states or another seed."
 _INPUTS = "List anything that drives the system in inputs=."
+_RAW = "Fit the raw samples, if these were smoothed or resampled."
 _HOLD = (
     "The inputs seem to have been held between samples, but were interpolated linearly, which "
     'biases the model. Try interpolation="hold".'
@@ -23,29 +24,26 @@ _SLIGHT_DELAY = 1.5
 def of_residuals(problem: Problem, data: Prepared, finding: Finding, n: int) -> str:
     """Word the clearest `finding` in the filter's residuals, for a system of `n` states."""
     names = all_names(problem._names_of(n), problem._layout_of(n), problem._drive_names)
+    subject = "the states" if finding.subject is None else names[finding.subject]
     chance = f"(χ² is {finding.gain:.0f}, where chance gives {finding.degrees})"
     if finding.test == "nonlinear":
-        subject = "the states" if finding.subject is None else names[finding.subject]
+        evidence = f"they depend on {subject} {chance}."
         advice = _MORE_HIDDEN if problem.hidden else _LIFT
-        return (
-            f"{_OPENING}they depend on {subject} {chance}. The rates are a function of that, but "
-            f"not a quadratic one. {advice}"
-        )
-    if finding.test == "delay":
-        delay = finding.delay * data.scaling.time
-        return f"{_OPENING}they depend on earlier inputs {chance}. {_of_delay(data, delay)}"
-    if finding.test == "memory":
+        advice = f"The rates are a function of that, but not a quadratic one. {advice}"
+    elif finding.test == "delay":
+        evidence = f"they depend on earlier inputs {chance}."
+        advice = _of_delay(data, finding.delay * data.scaling.time)
+    elif finding.test == "memory":
+        evidence = f"they depend on the past {chance}."
         advice = _MORE_HIDDEN if problem.hidden else 'Try hidden="auto".'
-        return f"{_OPENING}they depend on the past {chance}, so states are missing. {advice}"
-
-    assert finding.subject is not None
-    advice = "Fit the raw samples, if these were smoothed or resampled. " + _INPUTS
+        advice = f"So states are missing. {advice}"
+    else:
+        evidence = f"those of {subject} are correlated with their own past {chance}."
+        advice = f"The noise model lacks that kind of noise. {_RAW} {_INPUTS}"
+    # Noise that is not white fails any of the tests, so it has to be ruled out first.
     if problem.noise == "white":
-        advice = 'Try noise="auto".'
-    return (
-        f"{_OPENING}those of {names[finding.subject]} are correlated with their own past {chance}, "
-        f"in a way that the noise model lacks. {advice}"
-    )
+        advice = 'The noise may not be white. Try noise="auto".'
+    return f"{_OPENING}{evidence} {advice}"
 
 
 def of_slopes(problem: Problem, data: Prepared) -> str | None:

@@ -18,7 +18,7 @@ from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.searching import candidates, dense, refitted, so_far, with_hidden
 from quadkeras.api.solution import Solution
-from quadkeras.api.sparse import solve_sparse
+from quadkeras.api.sparse import solve_sparse, sparse_with_noise
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
@@ -163,7 +163,9 @@ def _solve(problem: Problem, options: _Options) -> Solution:
                     task.search.models.release()
                     data, task = _begin(problem, options, hidden=False)
             if problem.sparse:
-                outcome = solve_sparse(problem, options.algorithm, task, data)
+                discovered = solve_sparse(problem, options.algorithm, task, data)
+                outcome = discovered.outcome  # It stands if the next step is interrupted.
+                outcome = sparse_with_noise(problem, data, discovered)
             else:
                 if outcome is None:
                     outcome = dense(problem, options.chain, task, is_default)

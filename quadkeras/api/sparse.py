@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.failures import surviving
-from quadkeras.fitting.likelihood.estimation import Estimate
 from quadkeras.fitting.likelihood.residuals import failed_tests
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.runs import Runs, some_states
@@ -37,9 +37,17 @@ _PATTERNED = (
 )
 
 
+class Discovered(NamedTuple):
+    """The terms that were `found` among the `terms` under white noise, and their `outcome`."""
+
+    terms: Terms
+    found: Discovery
+    outcome: Outcome
+
+
 def solve_sparse(
     problem: Problem, algorithm: Algorithm | None, task: Task, data: Prepared
-) -> Outcome:
+) -> Discovered:
     """Select the terms on all runs, and test them by a refit without the held-out parts.
 
     Args:
@@ -49,7 +57,7 @@ def solve_sparse(
         data: holds all the runs.
 
     Returns:
-        The sparse model, with its noise and its standard errors in the record.
+        The sparse model under white noise, with its standard errors in the outcome's record.
     """
     allowed, required = problem._terms
     terms: Terms
@@ -63,36 +71,25 @@ def solve_sparse(
     start = _dense_start(algorithm, task, data.runs)
     task.search.drafts.append(system_from(start.coefficients * allowed, task.training.layout))
     found = _discover(terms, data.runs, start)
-    found, estimate = _under_its_noise(problem, data, terms, found)
-    tested = None
-    if data.held:
-        with surviving():
-            tested = _as_fit(task, found.refit(task.training.runs))
+    outcome = _outcome(problem, data, task, found, _tested(data, task, found))
+    return Discovered(terms, found, _with_doubts(problem, outcome, found))
 
-    proven = found.proven
-    task = replace(task, kind=CLASSES[proven.stability])
-    outcome = Outcome(
-        task,
-        _as_fit(task, proven.system),
-        tested,
-        warnings=[*_offset_warnings(problem, data.runs), *_class_warnings(problem, found)],
-        record={
-            "noise": (found.noise * data.scaling.scale).tolist(),
-            "uncertainty": summarise(proven.system, found.covariance),
-        },
-        explained=proven.cost > _COSTLY,
-    )
-    if estimate is not None:
-        with surviving():
-            outcome = observed(outcome, estimate, failed_tests(estimate))
-    is_noise = found.is_white if outcome.findings is None else not outcome.findings
-    # Another warning gives the cause. Errors of a kind that the noise model lacks have their own.
-    blames_noise = [each.test for each in outcome.findings or ()] == ["own past"]
-    if not (is_noise or blames_noise):
-        outcome.warnings.insert(0, _PATTERNED)
-    elif found.replaceable:
-        outcome.warnings.insert(0, _replaceable_warning(problem, found))
-    return outcome
+
+def sparse_with_noise(problem: Problem, data: Prepared, discovered: Discovered) -> Outcome:
+    """Choose the noise, select the terms anew if it is not white, and test the residuals."""
+    terms, found, white = discovered
+    task = terms.task
+    estimate = likeliest_estimate(problem, data, task, found.proven.system, None, terms.allowed)
+    if estimate is None:
+        return white
+    with surviving():
+        tested = white.tested
+        if estimate.levels.kinds:
+            found, estimate = reselect(terms, estimate)
+            tested = _tested(data, task, found)
+        outcome = _outcome(problem, data, task, found, tested)
+        return _with_doubts(problem, observed(outcome, estimate, failed_tests(estimate)), found)
+    return white
 
 
 def sparse_so_far(task: Task) -> Outcome | None:
@@ -129,19 +126,43 @@ def _discover(terms: Terms, runs: Runs, start: System) -> Discovery:
     return found
 
 
-def _under_its_noise(
-    problem: Problem, data: Prepared, terms: Terms, found: Discovery
-) -> tuple[Discovery, Estimate | None]:
-    """Choose the noise, and the terms anew if it is not white. The estimate is of the result."""
-    system = found.proven.system
-    estimate = likeliest_estimate(problem, data, terms.task, system, None, terms.allowed)
-    if estimate is None:
-        return found, None
-    with surviving():
-        if estimate.levels.kinds:
-            return reselect(terms, estimate)
-        return found, estimate
-    return found, None
+def _tested(data: Prepared, task: Task, found: Discovery) -> Fit | None:
+    """Refit the terms without the held-out parts, if there are any."""
+    if data.held:
+        with surviving():
+            return _as_fit(task, found.refit(task.training.runs))
+    return None
+
+
+def _outcome(
+    problem: Problem, data: Prepared, task: Task, found: Discovery, tested: Fit | None
+) -> Outcome:
+    proven = found.proven
+    task = replace(task, kind=CLASSES[proven.stability])
+    return Outcome(
+        task,
+        _as_fit(task, proven.system),
+        tested,
+        warnings=[*_offset_warnings(problem, data.runs), *_class_warnings(problem, found)],
+        record={
+            "noise": (found.noise * data.scaling.scale).tolist(),
+            "uncertainty": summarise(proven.system, found.covariance),
+        },
+        explained=proven.cost > _COSTLY,
+    )
+
+
+def _with_doubts(problem: Problem, outcome: Outcome, found: Discovery) -> Outcome:
+    """Warn if the terms are not to be trusted, or if others would do as well."""
+    if outcome.findings is None:
+        is_patterned = not found.is_white
+    else:  # Noise of a kind that the noise model lacks has a warning of its own.
+        is_patterned = any(finding.test != "own past" for finding in outcome.findings)
+    if is_patterned:
+        outcome.warnings.insert(0, _PATTERNED)
+    elif found.replaceable:
+        outcome.warnings.insert(0, _replaceable_warning(problem, found))
+    return outcome
 
 
 def _as_fit(task: Task, system: System) -> Fit:
