@@ -158,7 +158,7 @@ def wrong():
             named[fault].append(any(CAUSES[fault] in text for text in result["said"]))
     for fault, hits in named.items():
         print(f"       {fault}: named in {sum(hits)} of {len(hits)} warned models")
-    hits = sum(named.values(), [])
+    hits = [hit for of_fault in named.values() for hit in of_fault]
     targets.check(f"{np.mean(hits):.0%} of warnings name the cause (80%)", np.mean(hits) >= 0.8)
 
 

@@ -41,4 +41,4 @@ def _listed(values: Array, names: Sequence[str], present: Array | None = None) -
     places = np.flatnonzero(values > 0 if present is None else present)
     if len(places) > _MOST_LISTED:
         return f"{values[places].min():.2g} to {values[places].max():.2g}"
-    return ", ".join(f"{values[place]:.3g} in {names[place]}" for place in places)
+    return ", ".join(f"{values[place]:.3g} in {names[place]}" for place in places.tolist())

@@ -198,7 +198,7 @@ class Estimate:
         """Drop each state's noise of each kind, if it is not worth `PARAMETER_PRICE`."""
         best = self
         for kind, rows in KINDS.items():
-            for state in np.flatnonzero(self.levels.is_free[rows[0]]):
+            for state in np.flatnonzero(self.levels.is_free[rows[0]]).tolist():
                 trial = best.under(best.levels.without(kind, state))
                 if trial.cost < best.cost + PARAMETER_PRICE * len(rows):
                     best = trial
