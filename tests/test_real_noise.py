@@ -64,7 +64,8 @@ def test_each_kind_of_noise_is_found_printed_and_saved(kind, words, tmp_path):
     assert words in " ".join(str(solution).split())
     assert "residuals" not in said(solution)
     assert np.all(abs(solution.system.coefficients - [0, -1, 0, 2]) <= 3 * solution.standard_errors)
-    assert solution.noise == pytest.approx([0.01], abs=0.005)
+    if kind in ("white", "load"):  # The others add to the sensor's noise, or hide it.
+        assert solution.noise == pytest.approx([0.01], rel=0.1)
     assert solution.standard_errors[0, 1] < 0.1
 
     solution.save(tmp_path / "model.keras")
