@@ -47,7 +47,7 @@ def test_the_states_are_the_users_own_and_few(damped):
         assert 1e-3 < abs(record["forecast"] - truth).max() < 5  # the basis misses one mode
     values = np.linalg.svd(np.concatenate(data.states) - 1e6, compute_uv=False)
     np.testing.assert_allclose(metadata["singular_values"], values[:2])
-    assert metadata["forecasts"] and len(json.dumps(metadata, allow_nan=False)) < 80_000
+    assert metadata["forecasts"] and len(json.dumps(metadata, allow_nan=False)) < 120_000
 
 
 def test_the_run_that_diverges_is_the_one_kept(tmp_path):

@@ -213,3 +213,13 @@ def test_pure_feedback_is_named_until_a_test_signal_is_added(test_signal):
         u[k] = added[k] - 2 * x[k]
         x[k + 1] = POLE * x[k] + (1 - POLE) * u[k] + 0.05 * rng.standard_normal()
     assert ("pure feedback" in said(solve(held(x[:-1], u)))) == (test_signal == 0)
+
+
+@pytest.mark.parametrize("zero", [273.15, 1e5])
+def test_the_zero_of_an_input_changes_neither_the_noise_nor_the_gain(zero):
+    data = noisy_record("disturbances")
+    plain = solve(data)
+    moved = solve(held(data.states[0][:, 0], data.inputs[0] + zero))
+    assert moved.summary()["noise_kinds"] == plain.summary()["noise_kinds"]
+    assert moved.system.G == pytest.approx(plain.system.G, rel=0.02)
+    assert not moved.warnings

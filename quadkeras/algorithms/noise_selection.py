@@ -14,7 +14,7 @@ from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.thinning import thinned
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
@@ -88,19 +88,33 @@ def _under_white_noise(
     samples: Samples, system: System, base: Observation, keep: Array
 ) -> Estimate:
     """Return the estimate of `system` under a first guess at white noise."""
-    if base.hidden:
-        prior = Prior(system.coefficients, _HIDDEN_DEVIATION**-2)
-    else:
-        size = max(np.mean(base.mean**2 + base.covariance.diagonal()), 1.0)
-        prior = Prior(np.zeros(keep.shape), (_PRIOR_DEVIATION * size) ** -2)
     levels = Levels.white(base, samples.interval, samples.longest_run)
-    estimate = Estimate.of(system, levels, samples, keep, prior)
+    estimate = Estimate.of(system, levels, samples, keep, _prior(system, base))
 
     # Smoothing may have seen far less noise than the model does, and scoring steps are short.
     errors = np.ma.masked_invalid(abs(estimate.filtered.innovations.errors))
     noise = np.maximum(base.noise, np.ma.median(errors, axis=0).filled(0.0))
     levels = Levels.white(replace(base, noise=noise), levels.interval, levels.duration)
     return estimate.under(levels)
+
+
+def _prior(system: System, base: Observation) -> Prior:
+    """Return a prior of the coefficients that is weak wherever the scales have their zeros."""
+    layout = layout_of(system)
+    shape = system.coefficients.shape
+    if base.hidden:
+        mean = system.coefficients
+        deviation = _HIDDEN_DEVIATION
+    else:
+        mean = np.zeros(shape)
+        deviation = _PRIOR_DEVIATION * max(np.mean(base.mean**2 + base.covariance.diagonal()), 1.0)
+
+    # A drive that varies little beside its size, as one in kelvin does, needs a large coefficient.
+    # Other terms then have to cancel most of its effect.
+    ranges = np.reshape(layout.inputs + layout.parameters, (-1, 2))
+    half_widths = np.ptp(ranges, axis=1) / 2
+    factor = 1 / half_widths[half_widths > 0].min(initial=1.0)
+    return Prior(mean, np.full(shape, (factor * deviation) ** -2))
 
 
 def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str]) -> Estimate:

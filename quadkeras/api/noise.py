@@ -16,6 +16,7 @@ from quadkeras.fitting.likelihood.estimation import Estimate
 from quadkeras.fitting.likelihood.levels import KINDS
 from quadkeras.fitting.likelihood.residuals import Finding, failed_tests
 from quadkeras.fitting.settings import Settings
+from quadkeras.fitting.validator import Validator
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
@@ -75,7 +76,9 @@ def with_noise(
             # What a basis leaves out is no noise, so no model in it is the true one.
             is_exact = not findings and (problem._basis is None or not problem._basis.reduces)
             rival = _refitted(problem, data, outcome, estimate, classes) if may_refit else None
-            if rival is not None and (is_exact or _simulates_better(data, rival, outcome)):
+            if rival is not None and (
+                is_exact or _simulates_better(data, rival, outcome, findings)
+            ):
                 outcome = rival
             else:
                 estimate = likeliest_model.with_noise_refitted(estimate, fit.system)
@@ -124,19 +127,24 @@ def _refitted(
     return refitted
 
 
-def _simulates_better(data: Prepared, rival: Outcome, searched: Outcome) -> bool:
+def _simulates_better(
+    data: Prepared, rival: Outcome, searched: Outcome, findings: list[Finding]
+) -> bool:
     """Say whether the likeliest model should stand, though its form may be wrong.
 
-    The best predictor of a wrong form need not simulate well, so held-out simulations decide.
+    The best predictor of a wrong form need not simulate well, so simulations decide. Those of the
+    training runs flatter the search's model, so they count only if the form is known to be wrong.
     """
     search = searched.task.search
-    validator = replace(search.validator, whole=[]) if data.held else search.validator
-    level = min(search.level, len(validator.horizons) - 1)
+    of_held_out = replace(search.validator, whole=[]) if data.held else search.validator
+    validators = [of_held_out]
+    if any(finding.blames_form for finding in findings):
+        validators.append(search.validator)
 
-    def error(outcome: Outcome) -> float:
-        fit = outcome.tested or outcome.fit
-        return validator.error(fit.system, fit.forecast, level)
+    def is_no_worse(validator: Validator) -> bool:
+        level = min(search.level, len(validator.horizons) - 1)
+        fits = [outcome.tested or outcome.fit for outcome in (rival, searched)]
+        of_rival, of_searched = (validator.error(fit.system, fit.forecast, level) for fit in fits)
+        return of_rival < np.inf if of_searched > _USELESS else of_rival <= of_searched
 
-    if error(searched) > _USELESS:
-        return error(rival) < np.inf
-    return error(rival) <= error(searched)
+    return all(map(is_no_worse, validators))

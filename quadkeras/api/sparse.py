@@ -157,7 +157,7 @@ def _with_doubts(problem: Problem, outcome: Outcome, found: Discovery) -> Outcom
     if outcome.findings is None:
         is_patterned = not found.is_white
     else:  # Noise of a kind that the noise model lacks has a warning of its own.
-        is_patterned = any(finding.test != "own past" for finding in outcome.findings)
+        is_patterned = any(finding.blames_form for finding in outcome.findings)
     if is_patterned:
         outcome.warnings.insert(0, _PATTERNED)
     elif found.replaceable:

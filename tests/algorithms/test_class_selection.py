@@ -29,7 +29,9 @@ def test_auto_is_not_deceived_by_a_model_that_follows_only_the_limit_cycle(onset
     solution = solve(onset[0])
     assert solution.certificate.kind == "trapping"
     # The first sample is mostly noise, but the start is not taken from it.
-    assert solution.warnings == ()
+    assert solution.misfit < 0.1
+    (about_the_cube,) = solution.warnings
+    assert "they depend on x1" in about_the_cube
     x, times = onset[1].states[0], onset[1].times[0]
     assert solution.error(qk.Trajectories(x[80:200], times[80:200])) < 0.05
 

@@ -61,6 +61,11 @@ class Finding(NamedTuple):
         return self.gain - float(stats.chi2.isf(_LEVEL, max(self.degrees, 1)))
 
     @property
+    def blames_form(self) -> bool:
+        """Whether it is about the equations, and not only about the noise model."""
+        return self.test != "own past"
+
+    @property
     def has_failed(self) -> bool:
         """Whether the residuals are clearly not noise."""
         return self.excess > 0 and self.gain - self.degrees > _LEAST_SHARE * self.measurements
