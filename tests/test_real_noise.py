@@ -219,7 +219,7 @@ def test_pure_feedback_is_named_until_a_test_signal_is_added(test_signal):
 def test_the_zero_of_an_input_changes_neither_the_noise_nor_the_gain(zero):
     data = noisy_record("disturbances")
     plain = solve(data)
-    moved = solve(held(data.states[0][:, 0], data.inputs[0] + zero))
+    moved = solve(held(data.states[0][:, 0], data.inputs[0](data.times[0]) + zero))
     assert moved.summary()["noise_kinds"] == plain.summary()["noise_kinds"]
     assert moved.system.G == pytest.approx(plain.system.G, rel=0.02)
     assert not moved.warnings

@@ -44,7 +44,8 @@ def likeliest_estimate(
     """
     if not (data.rough and Settings.of(layout_of(system)).second_order):
         return None
-    kinds = KINDS if problem.noise == "auto" else ()
+    # Whitening mixes the sensors, which it does only to data that have next to no noise.
+    kinds = KINDS if problem.noise == "auto" and data.scaling.unmix is None else ()
     with surviving():
         return select_noise(task.search, data.runs, system, observation, keep, kinds)
     return None

@@ -122,6 +122,15 @@ def is_smoothed_noise(residuals: Array, x: Array) -> bool:
     return bool(abs(correlation[4 * memory :]).max() < _RULES.echo)
 
 
+def noise_share(runs: Runs) -> float:
+    """Return about the largest share of a state's deviation that is white noise, or else 0."""
+    records = [run.x[: _RULES.samples] for run in runs]
+    differences = scaled_differences(records, _RULES.order)
+    if not len(differences):
+        return 0.0
+    return float(np.max(np.median(differences, axis=0) / np.concatenate(records).std(axis=0)))
+
+
 def scaled_differences(records: list[Array], order: int) -> Array:
     """Return the absolute differences of an `order`, scaled so that white noise keeps its size.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadkeras.fitting.frame import Frame, is_bounded
-from quadkeras.fitting.roughness import is_rough
+from quadkeras.fitting.roughness import is_rough, noise_share
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout
@@ -24,6 +24,7 @@ class Units:
         farthest: seen from an origin this far away, such as a pressure's, all terms look alike.
         mixtures: from this condition of their correlations, states count as mixtures.
         copies: past this one, they count as copies.
+        whitened_noise: the share of noise that whitening may bring out of clean data.
     """
 
     mixed_units: float = 100.0
@@ -31,6 +32,7 @@ class Units:
     farthest: float = 300.0
     mixtures: float = 100.0
     copies: float = 1e8
+    whitened_noise: float = 0.1
 
 
 _RULES = Units()
@@ -111,7 +113,9 @@ class Scaling:
         unmix = vectors / np.sqrt(values) @ vectors.T
         unmix /= np.sqrt(np.mean(np.sum((x @ unmix) ** 2, axis=1)))
         white = [Run(run.x @ unmix, run.t) for run in runs]
-        if is_rough(white):  # the thin directions hold noise
+        # Whitening magnifies any noise in the thin directions, and mixes that of the sensors.
+        is_clean = runs[0].smooth is None
+        if is_rough(white) and not (is_clean and noise_share(white) < _RULES.whitened_noise):
             return self
         return replace(self, unmix=unmix, time=self.time * _time_scale(white))
 

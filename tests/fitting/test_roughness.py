@@ -128,3 +128,11 @@ def test_many_short_runs_give_the_rates(samples, noise, tolerance):
     x = runs.reshape(-1, 2)
     truth = predation(0, x.T).T
     assert np.linalg.norm(system.rhs(x) - truth) < tolerance * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize(("stride", "noise"), [(15, 0.0), (3, 1e-5)])
+def test_clean_mixtures_are_whitened_though_that_shows_a_trace_of_noise(stride, noise, damped):
+    states = np.array(damped[0].states)[:, ::stride] @ (1 + 0.005 * np.eye(3))
+    states += noise * np.random.default_rng(0).normal(size=states.shape)
+    data = qk.Trajectories(states, damped[0].times[0][::stride])
+    assert qk.solve(qk.Problem(data, stability="global"), progress=False).misfit < 0.02
