@@ -221,5 +221,5 @@ def test_the_zero_of_an_input_changes_neither_the_noise_nor_the_gain(zero):
     plain = solve(data)
     moved = solve(held(data.states[0][:, 0], data.inputs[0](data.times[0]) + zero))
     assert moved.summary()["noise_kinds"] == plain.summary()["noise_kinds"]
-    assert moved.system.G == pytest.approx(plain.system.G, rel=0.02)
+    np.testing.assert_allclose(moved.system.G, plain.system.G, rtol=0.02)
     assert not moved.warnings
