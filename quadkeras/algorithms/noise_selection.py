@@ -9,7 +9,7 @@ from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Search
 from quadkeras.fitting.likelihood.estimation import PARAMETER_PRICE, Estimate, Prior
-from quadkeras.fitting.likelihood.levels import Levels
+from quadkeras.fitting.likelihood.levels import LEAST_NOISE, Levels
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.statistics import statistics_of
@@ -23,8 +23,10 @@ from quadkeras.utils.typing import Array
 # the limits on the samples.
 _MOST_DERIVATIVES = 1e7
 _SAMPLES = (1000, 20_000)
-# RK4's error in a unit of time is to be small beside this, in scaled states.
-_STEP_ERROR = 1e-3
+# RK4's error in a unit of time must not pass for noise, so it is kept small beside this share of
+# the noise, within these limits in scaled states.
+_STEP_SHARE = 0.1
+_STEP_ERRORS = (LEAST_NOISE / 10, 1e-3)
 # Scaled coefficients are of order 1, unless the states lie far from zero. This is their prior
 # deviation, which settles what the data leave open.
 _PRIOR_DEVIATION = 5.0
@@ -81,7 +83,8 @@ def samples_of(runs: Runs, system: System, observation: Observation) -> Samples:
     runs = [run.delayed(observation.delay) for run in runs]
     runs = thinned(runs, int(np.clip(affordable, *_SAMPLES)))
     states = likeliest(observation, some_states(runs))
-    return Samples.of(runs, accurate_step(system, states, _STEP_ERROR))
+    error = np.clip(_STEP_SHARE * observation.noise.max(), *_STEP_ERRORS)
+    return Samples.of(runs, accurate_step(system, states, error))
 
 
 def _under_white_noise(
@@ -153,9 +156,14 @@ def _best_guess(present: Estimate, leader: Estimate, kind: str) -> Estimate:
 
 
 def _priced(estimate: Estimate) -> float:
-    """Return the cost, with a price for each kind of noise and each of its parameters."""
+    """Return the cost, with a price for each kind of noise and for each parameter.
+
+    The latter rises where the measurements are few (Hurvich and Tsai, Biometrika 76, 1989).
+    """
     levels = estimate.levels
-    parameters = PARAMETER_PRICE * levels.is_free.sum()
+    count = levels.is_free.sum() + len(estimate.values)
+    measurements = len(estimate.filtered.errors)
+    parameters = PARAMETER_PRICE * count * measurements / max(measurements - count - 1, 1)
     return estimate.cost + parameters + _kind_price(estimate) * len(levels.kinds)
 
 

@@ -27,6 +27,8 @@ NO_GUARANTEE = (
 )
 # Above this error, a simulation of held-out data is too poor to speak for its model.
 _USELESS = 0.7
+# With fewer measurements than this for each coefficient, the tests would miss a wrong form.
+_MEASUREMENTS_A_TERM = 10
 
 
 def likeliest_estimate(
@@ -74,12 +76,8 @@ def with_noise(
     with surviving():
         findings = failed_tests(estimate)
         if not likeliest_model.is_compatible(estimate, fit.system):
-            # What a basis leaves out is no noise, so no model in it is the true one.
-            is_exact = not findings and (problem._basis is None or not problem._basis.reduces)
             rival = _refitted(problem, data, outcome, estimate, classes) if may_refit else None
-            if rival is not None and (
-                is_exact or _simulates_better(data, rival, outcome, findings)
-            ):
+            if rival is not None and _stands(problem, data, rival, outcome, estimate, findings):
                 outcome = rival
             else:
                 estimate = likeliest_model.with_noise_refitted(estimate, fit.system)
@@ -128,18 +126,32 @@ def _refitted(
     return refitted
 
 
-def _simulates_better(
-    data: Prepared, rival: Outcome, searched: Outcome, findings: list[Finding]
+def _stands(
+    problem: Problem,
+    data: Prepared,
+    rival: Outcome,
+    searched: Outcome,
+    estimate: Estimate,
+    findings: list[Finding],
 ) -> bool:
-    """Say whether the likeliest model should stand, though its form may be wrong.
+    """Say whether the likeliest model, which is the `rival`, is to replace the search's.
 
-    The best predictor of a wrong form need not simulate well, so simulations decide. Those of the
-    training runs flatter the search's model, so they count only if the form is known to be wrong.
+    If its form may be wrong, the best predictor need not simulate well, so simulations decide.
+    Those of the training runs flatter the search's model, so they count only if a test has failed
+    or none could.
     """
     search = searched.task.search
+    # A model in a basis, or with hidden states, only approximates the truth.
+    is_reduced = problem._basis is not None and problem._basis.reduces
+    is_testable = len(estimate.filtered.errors) >= _MEASUREMENTS_A_TERM * len(estimate.values)
+    if is_testable and not (findings or is_reduced or searched.fit.observation):
+        # Only a plant that its inputs hold in place may diverge when it is replayed.
+        diverges = rival.fit.score[0] == np.inf > searched.fit.score[0]
+        return bool(problem._layout.inputs) or not diverges
+
     of_held_out = replace(search.validator, whole=[]) if data.held else search.validator
     validators = [of_held_out]
-    if any(finding.blames_form for finding in findings):
+    if not is_testable or any(finding.blames_form for finding in findings):
         validators.append(search.validator)
 
     def is_no_worse(validator: Validator) -> bool:

@@ -13,7 +13,7 @@ from quadkeras.fitting.admm import solve_gram
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.grading import guessed, with_slope_weights
 from quadkeras.fitting.regression import Regression, equations
-from quadkeras.fitting.rest import own_rest
+from quadkeras.fitting.rest import are_amounts, own_rest
 from quadkeras.fitting.roughness import is_rough, is_smoothed_noise, seems_rough
 from quadkeras.fitting.runs import Drive, Run, Runs, complete, typical_step
 from quadkeras.fitting.scaling import Scaling
@@ -173,6 +173,8 @@ def _scaling(problem: Problem, runs: Runs, prunes: bool, hidden: bool) -> Scalin
 
 def _about_rest(about_origin: Scaling, runs: Runs) -> Scaling:
     """Return units about the data's rest, which are `about_origin` if that is the user's 0."""
+    if are_amounts(np.concatenate([run.guess for run in runs])):
+        return about_origin
     centred = _centred(runs)
     regression = Regression.of(with_slope_weights([centred.apply(run) for run in runs]))
     is_in_reach = np.array_equal(centred.frame.center, centred.origin)

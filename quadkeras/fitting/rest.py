@@ -2,8 +2,8 @@
 
 The paper's form has its equilibrium at the origin, and ridges and perturbations are sized about it
 too. But the zero of most scales, such as a temperature's, means nothing to the dynamics. So the
-user's origin is used only if the slopes bear it out. Otherwise the data alone give the zero, and
-adding a constant to a state changes nothing but that constant.
+user's origin is used only if the data bear it out: by their slopes, or by being amounts. Otherwise
+the data alone give the zero, and adding a constant to a state changes nothing but that constant.
 """
 
 from dataclasses import dataclass
@@ -30,6 +30,7 @@ class RestRules:
         explained: the paper's form may lose this share of what a free fit explains.
         rounding: a loss below this share of the slopes is the error of their quadrature.
         ridge: that of the regressions.
+        least_amount: the range of an amount's least value, as shares of its own range.
     """
 
     near: float = 5.0
@@ -37,10 +38,22 @@ class RestRules:
     explained: float = 0.002
     rounding: float = 1e-6
     ridge: float = 1e-8
+    least_amount: tuple[float, float] = (-0.03, 0.2)
 
 
 _RULES = RestRules()
 _PAPER_FORM = Constraints(lossless=True, damping="semidefinite", equilibrium=True)
+
+
+def are_amounts(states: Array) -> bool:
+    """Say whether all `states` `(samples, n)` come near 0 and stay above it, as counts do.
+
+    Their origin is an equilibrium, even where noisy slopes cannot show that.
+    """
+    least = np.nanmin(states, axis=0)
+    ranges = np.nanmax(states, axis=0) - least
+    low, high = _RULES.least_amount
+    return bool(np.all((low * ranges <= least) & (least <= high * ranges)))
 
 
 def own_rest(regression: Regression, origin: Frame | None) -> Array | None:
