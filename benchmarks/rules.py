@@ -12,7 +12,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -42,8 +42,8 @@ ERROR_FACTOR = 1.2
 LEAST_ERROR = 1e-4
 TIME_FACTOR = 1.25
 LEAST_SECONDS = 0.1
-# A problem's first fit also builds Keras layers. If it is quicker than this, it is repeated.
-QUICK_SECONDS = 4.0
+# How much each kind of proof promises. Those that are not listed hold for every start.
+PROMISES = {"none": 0, "local": 1, "local_trapping": 1}
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,6 @@ RULES = {
     "ranks 14 and 10": Rule(searching, "search_ranks", any_ranks, has_many_modes),
     "grading": Rule(grading, "is_graded", never),
     "price of quadratic terms": Rule(hidden_states, "_log_penalty", lambda _: 0.0),
-    "last shooting": Rule(searching, "refined_by_shooting", argument(1)),
     "onset followed": Rule(rollout, "_follows_onset", never),
     "own rest": Rule(preparing, "_about_rest", argument(0)),
     "straying": Rule(class_selection, "among_the_data", lambda task, fits: (task, fits[task])),
@@ -172,7 +171,6 @@ class Fits:
     def __init__(self, folder, log):
         self.makers = {name: cache(make) for name, make in problems(folder).items()}
         self.log = log
-        self.last = None
         lines = log.read_text().splitlines() if log and log.exists() else []
         self.known = {(each["problem"], each["without"]): each for each in map(json.loads, lines)}
 
@@ -190,19 +188,19 @@ class Fits:
         trial = self.makers[problem]()
         posed = qk.Problem(trial.train, **trial.options)
         fired = set()
-        with ExitStack() as patches:
-            if without is None:
+        if without is None:  # Watching takes time, so this fit is repeated.
+            with ExitStack() as patches:
                 for name, rule in RULES.items():
                     patches.enter_context(rule.watched(lambda name=name: fired.add(name)))
-            else:
-                patches.enter_context(RULES[without].switched_off())
+                timed(posed)
+        with nullcontext() if without is None else RULES[without].switched_off():
             solution, seconds = timed(posed)
-        if problem != self.last and seconds < QUICK_SECONDS:
-            self.last = problem
-            return self.fit(problem, without)
-        error = WORST if solution is None else trial.error(solution)
-        stability = solution and solution.stability
-        return {"error": error, "seconds": seconds, "class": stability, "fired": sorted(fired)}
+        return {
+            "error": WORST if solution is None else trial.error(solution),
+            "seconds": seconds,
+            "proof": PROMISES.get(solution.certificate.kind, 2) if solution else 0,
+            "fired": sorted(fired),
+        }
 
 
 def timed(problem):
@@ -254,13 +252,15 @@ def main():
                 fits.of(fit["problem"], name)
 
     print(f"| rule | fires, of {len(baseline)} | tried | error: pays / harms | factor ", end="")
-    print("| time: pays / harms | factor |\n" + "|---" * 7 + "|")
+    print("| proof: pays / harms | time: pays / harms | factor |\n" + "|---" * 8 + "|")
     for name in args.rules:
         on = tried[name]
         off = [fits.of(fit["problem"], name) for fit in on]
         errors = compared(on, off, "error", ERROR_FACTOR, LEAST_ERROR)
         times = compared(on, off, "seconds", TIME_FACTOR, LEAST_SECONDS)
-        print(f"| {name} | {len(fired[name])} | {len(on)} | {errors} | {times} |")
+        gains = np.array([a["proof"] - b["proof"] for a, b in zip(on, off, strict=True)])
+        proofs = f"{np.sum(gains > 0)} / {np.sum(gains < 0)}"
+        print(f"| {name} | {len(fired[name])} | {len(on)} | {errors} | {proofs} | {times} |")
 
 
 if __name__ == "__main__":

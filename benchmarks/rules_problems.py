@@ -6,7 +6,7 @@ from functools import partial
 import hard_problems
 import numpy as np
 import records
-from honesty_problems import grid, integrated, robertson, spoiled, van_der_pol
+from honesty_problems import ONSETS, grid, integrated, robertson, spoiled, van_der_pol
 from noise_problems import FAMILIES, make_case
 from plants import PLANTS
 
@@ -169,6 +169,12 @@ def example(make, rank):
     return Trial(experiment.train, experiment.test, {"basis": qk.POD(rank)})
 
 
+def replayed(make, rank):
+    """A flow of `honesty.py`, which is to be followed from its first sample."""
+    data = make()
+    return Trial(data, data, {"basis": qk.POD(rank)})
+
+
 def partly_measured(make):
     record = make()
     return Trial(record.train, record.test, {"hidden": "auto"}, record.past)
@@ -187,7 +193,8 @@ def problems(folder=None):
     families = {
         noisy_plant: [(family, noise, 0) for family in FAMILIES for noise in noises],
         random_runs: [(*size, noise) for size in sizes for noise in (0.0, 0.05)]
-        + [(3, 4, 100, 0.02, 3.0), (4, 1, 200, 0.02, 20.0), (15, 20, 60, 0.0), (16, 20, 60, 0.01)],
+        + [(3, 4, 100, 0.02, 3.0), (4, 1, 200, 0.02, 20.0), (15, 20, 60, 0.0), (16, 20, 60, 0.01)]
+        + [(11, 15, 60, 0.0), (12, 15, 60, 0.01), (46, 60, 40, 0.0)],
         onset: [(0, 3, 0), (1, 3, 0.01), (2, 5, 0), (3, 5, 0.01), (4, 7, 0), (5, 9, 0), (6, 16, 0)],
         fronts: [(2.6, 6, 4), (3, 12, 6), (3, 6, 8), (2.6, 12, 16)],
         kinetics: [(0, 0.0), (1, 0.0), (2, 0.01), (3, 0.01)],
@@ -196,7 +203,15 @@ def problems(folder=None):
         predation: [(0, 60, 5, 0.05), (1, 40, 6, 0.05), (2, 3, 100, 0.0), (3, 2, 60, 0.1)],
         mixtures: [(0,), (1,), (2,)],
         hard: [
-            (name,) for name in ("daily_counts", "noisy_lorenz", "chua_circuit", "clean_lorenz")
+            (name,)
+            for name in (
+                "daily_counts",
+                "noisy_lorenz",
+                "chua_circuit",
+                "clean_lorenz",
+                "onset",
+                "eight_chaotic",
+            )
         ],
     }
     found = {
@@ -205,12 +220,18 @@ def problems(folder=None):
         for arguments in members
     }
     burgers = partial(qk.examples.burgers_dirichlet, 10)
-    found |= {f"burgers {rank}": partial(example, burgers, rank) for rank in (4, 20)}
+    found |= {f"burgers {rank}": partial(example, burgers, rank) for rank in (4, 12, 20, 46)}
     found["chafee_infante 3"] = partial(example, qk.examples.chafee_infante, 3)
+    for name, make in ONSETS.items():
+        found |= {f"{name} {rank}": partial(replayed, make, rank) for rank in (3, 5, 8, 20)}
     for name in ("linear", "hammerstein", "friction", "drift", "furnace"):
         found[f"hidden {name}"] = partial(partly_measured, PLANTS[name])
     if folder:
-        found["lynx_hare"] = partial(hard, "lynx_hare", folder)
+        found |= {name: partial(hard, name, folder) for name in ("lynx_hare", "tanks", "heaters")}
+        measured_wake = partial(records.wake, folder)
+        found |= {
+            f"whole wake {rank}": partial(replayed, measured_wake, rank) for rank in (3, 5, 8)
+        }
         found |= {f"wake {split}": partial(wake, folder, split) for split in (1600, 1800)}
         for name in ("tanks", "heaters"):
             load = partial(records.RECORDS[name], folder)

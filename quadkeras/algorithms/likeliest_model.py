@@ -9,6 +9,7 @@ from scipy import stats
 
 from quadkeras.algorithms.search import first_result
 from quadkeras.algorithms.task import Task
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.imposing import implying, impose
 from quadkeras.fitting.likelihood.estimation import Estimate
@@ -22,6 +23,7 @@ _LEVEL = 1e-3
 # The most steps of `Q` and the centre, and a gain in χ² that is too small to go on for.
 _FRAME_MOVES = 10
 _NEGLIGIBLE_GAIN = 0.5
+_WIDEST_CLASSES = ("trapping", "local")
 # How many models are drawn to check a covariance, and how many times it may be narrowed.
 _DRAWS = 4
 _NARROWINGS = 8
@@ -59,12 +61,16 @@ def in_first_class(
         return system is not None and model.excess(system.coefficients[estimate.keep]) < chance
 
     def in_class(task: Task) -> tuple[Task, System] | None:
-        if task.name == own.name:
-            system = nearest_like(estimate, own, like)
+        is_own = task.name == own.name
+        task = own if is_own else task
+        with surviving():
+            system = nearest_like(estimate, task, like)
             if is_cheap(system):
-                return own, system
-            if own.constraints.positive:
-                return None
+                return task, system
+        # A search for another `Q` is costly. The search over classes has made one already, so it
+        # is repeated only for the widest classes of each kind of proof.
+        if task.constraints.positive or not (is_own or task.name in _WIDEST_CLASSES):
+            return None
         found = impose(model, estimate.keep, task.constraints, implying(task.name), like)
         held = None if found is None else task.held(found)
         return (task, held) if held is not None and is_cheap(held) else None

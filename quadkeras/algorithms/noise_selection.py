@@ -10,6 +10,7 @@ from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Search
 from quadkeras.fitting.likelihood.estimation import PARAMETER_PRICE, Estimate, Prior
 from quadkeras.fitting.likelihood.levels import LEAST_NOISE, Levels
+from quadkeras.fitting.likelihood.residuals import ljung_box
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.statistics import statistics_of
@@ -123,10 +124,15 @@ def _prior(system: System, base: Observation) -> Prior:
 def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str]) -> Estimate:
     """Try each further kind of noise, and return the best estimate, which may be `present`."""
 
+    # Without a pattern in the residuals, only a kind whose first guess gains is worth fitting.
+    is_patterned = any(finding.excess > 0 for finding in ljung_box(present.filtered))
+
     def evaluate(kind: str) -> Estimate:
         search.now(f"noise: {kind}")
         leader = candidates.best
         guess = _best_guess(present, leader, kind)
+        if guess.cost > present.cost and not is_patterned:
+            return present
         # At the least, it will pay for its kind.
         to_beat = _priced(leader) - (_priced(present) - present.cost) - _kind_price(present)
         return guess.improved(to_beat)

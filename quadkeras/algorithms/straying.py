@@ -63,7 +63,8 @@ def _strays(task: Task, fit: Fit) -> bool:
     # An unstable plant that a controller held in place leaves the data when it is replayed.
     if task.training.layout.inputs and (keeps_track or task.training.is_rough):
         return False
-    return fit.score[0] > (_RULES.tracking if keeps_track else _RULES.lost)
+    limit = _RULES.tracking if keeps_track else _RULES.lost
+    return fit.score[0] > limit and task.training.validator.error(fit.system) > limit
 
 
 def _relaxing(task: Task) -> Fit:

@@ -96,7 +96,7 @@ def failed_tests(estimate: Estimate) -> list[Finding]:
         groups.append([tester.of("delay", u)._replace(delay=delay) for u, delay in pairs])
 
     findings = sorted(map(_clearest, groups), key=lambda finding: -finding.excess)
-    findings.append(_clearest(_ljung_box(estimate.filtered)))
+    findings.append(_clearest(ljung_box(estimate.filtered)))
     return [finding for finding in findings if finding.has_failed]
 
 
@@ -172,7 +172,7 @@ def _earlier(inputs: Array, steps: Array, delay: float) -> Array:
     return np.column_stack([np.interp(middles - delay, middles, column) for column in inputs.T])
 
 
-def _ljung_box(filtered: FilterPass) -> list[Finding]:
+def ljung_box(filtered: FilterPass) -> list[Finding]:
     """Test each sensor's residuals for correlation with their own past."""
     innovations = filtered.innovations
     findings = []
