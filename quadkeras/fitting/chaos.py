@@ -24,6 +24,7 @@ class ChaosRules:
         segments: it is cut into this many, and the perturbation is renormalised after each.
         perturbation: the distance of the neighbouring trajectory at a segment's start.
         rtol: the integrator's, far below that distance.
+        loose_rtol: the integrator's, for statistics alone.
         min_log_growth: the perturbation must grow by e to this power at least. Along a cycle or a
             torus it grows only as the time does.
         farthest: the model's long run must stay within this many times the data's size.
@@ -39,6 +40,7 @@ class ChaosRules:
     segments: int = 16
     perturbation: float = 1e-6
     rtol: float = 1e-9
+    loose_rtol: float = 1e-6
     min_log_growth: float = 10.0
     farthest: float = 10.0
     stretches: int = 32
@@ -87,7 +89,21 @@ def chaos(system: System, run: Run, start: Array) -> float | None:
     if sum(settled) < _RULES.min_log_growth:
         return None
     data_length = int((long_run.t - long_run.t[0]).searchsorted(data_duration))
-    return _disagreement(run.x, path, data_length)
+    disagreement = _disagreement(run.x, path, data_length)
+    if not disagreement or run.layout.inputs:
+        return disagreement
+
+    # A short record's statistics are partly chance, which only a much longer run can show.
+    duration = _RULES.stretches * min(data_duration, _RULES.duration[0])
+    (path,) = simulate(
+        system,
+        [replace(_blank_run(run, duration), smooth=start[None])],
+        _RULES.loose_rtol,
+        MAX_STEPS,
+    )
+    if not np.isfinite(path).all():
+        return disagreement
+    return _disagreement(run.x, path[:, : run.x.shape[1]], data_length)
 
 
 def longest(runs: Runs) -> Run:

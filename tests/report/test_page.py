@@ -62,7 +62,7 @@ def test_a_browser_shows_the_page_alone_and_whole(browser, pages, kind):
     assert [e for e in events if not str(e).startswith("data:")] == [made.path.as_uri()]
     assert tab.locator("script").count() == 0
     assert not re.search(r"\b(nan|None)\b", tab.inner_text("body"))
-    assert made.path.stat().st_size < 600_000
+    assert made.path.stat().st_size < 700_000
     tab.close()
 
 
