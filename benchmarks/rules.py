@@ -27,14 +27,13 @@ from quadkeras.algorithms import (
     convex,
     hidden_states,
     lower_ranks,
-    ridges,
     rollout,
     stages,
 )
 from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.task import Task
 from quadkeras.api import preparing, searching
-from quadkeras.fitting import grading, holdout, training
+from quadkeras.fitting import grading, holdout
 from quadkeras.fitting.scaling import Scaling
 
 # A rule clearly pays on a problem, or clearly harms it, from these factors and these differences.
@@ -134,30 +133,20 @@ RULES = {
     "ranks 14 and 10": Rule(searching, "search_ranks", any_ranks, has_many_modes),
     "grading": Rule(grading, "is_graded", never),
     "price of quadratic terms": Rule(hidden_states, "_log_penalty", lambda _: 0.0),
-    "onset followed": Rule(rollout, "_follows_onset", never),
     "own rest": Rule(preparing, "_about_rest", argument(0)),
     "straying": Rule(class_selection, "among_the_data", lambda task, fits: (task, fits[task])),
-    "short runs": Rule(training, "_are_many_and_short", never),
     "whitening": Rule(Scaling, "unmixed", argument(0)),
     "moving part": Rule(holdout, "_edges", with_constants(holdout, "_edges", resting_speed=0.0)),
     "learned frame": Rule(convex, "_with_learned_frame", argument(2)),
-    "weaker damping": Rule(convex, "_with_weaker_damping", argument(1)),
-    "ridge too small": Rule(ridges, "_is_too_small", never),
-    "ridges converged": Rule(ridges, "_converged", lambda *_: []),
     "perturbed starts": Rule(rollout.RollOut, "_plain_or_perturbed", unperturbed, always),
-    "period corrected": Rule(rollout.RollOut, "_with_period_corrected", argument(2)),
     "whole runs": Rule(rollout, "_trained_on_whole_runs", argument(1)),
     "futile": Rule(rollout, "_is_futile", never),
     "finished": Rule(rollout, "_is_finished", never),
-    "out of reach": Rule(rollout, "_is_out_of_reach", never),
-    "lost track": Rule(rollout, "_has_lost_track", never),
-    "far enough": Rule(rollout, "_sees_far_enough", never),
     "too long to perturb": Rule(rollout, "_is_too_long_to_perturb", never),
     "fewer legs": Rule(stages.Stage, "_compared_samples", lambda stage, *_: stage.legs),
     "learned": Rule(Task, "is_learned", never),
     "unbeatable": Rule(class_selection, "_is_unbeatable", never),
     "like unconstrained": Rule(ClassSelection, "_is_like_unconstrained", never),
-    "promising": Rule(ClassSelection, "_is_promising", never),
     "needs no fit": Rule(ClassSelection, "_needs_no_fit", never),
     "underfits": Rule(ClassSelection, "_underfits", never),
     "outdone": Rule(ClassSelection, "_is_outdone", never),

@@ -139,6 +139,15 @@ def oscillator(seed, noise, zero):
     return from_starts(rhs, [start, 1.02 * start], grid(500, 0.06), noise, lambda x: x + zero)
 
 
+def brusselator(feed):
+    """A cubic cycle that no quadratic model follows."""
+
+    def rhs(_, x):
+        return [1 + x[0] ** 2 * x[1] - (feed + 1) * x[0], feed * x[0] - x[0] ** 2 * x[1]]
+
+    return from_starts(rhs, [[1, 1], [1.02, 1.02]], grid(600, 0.05), 0.0)
+
+
 def predation(seed, runs, samples, noise):
     """Predator and prey, from many starts or from few."""
     rng = np.random.default_rng(seed)
@@ -194,13 +203,14 @@ def problems(folder=None):
         noisy_plant: [(family, noise, 0) for family in FAMILIES for noise in noises],
         random_runs: [(*size, noise) for size in sizes for noise in (0.0, 0.05)]
         + [(3, 4, 100, 0.02, 3.0), (4, 1, 200, 0.02, 20.0), (15, 20, 60, 0.0), (16, 20, 60, 0.01)]
-        + [(11, 15, 60, 0.0), (12, 15, 60, 0.01), (46, 60, 40, 0.0)],
+        + [(11, 15, 60, 0.0), (12, 15, 60, 0.01), (46, 60, 40, 0.0), (45, 150, 40, 0.0)],
         onset: [(0, 3, 0), (1, 3, 0.01), (2, 5, 0), (3, 5, 0.01), (4, 7, 0), (5, 9, 0), (6, 16, 0)],
         fronts: [(2.6, 6, 4), (3, 12, 6), (3, 6, 8), (2.6, 12, 16)],
         kinetics: [(0, 0.0), (1, 0.0), (2, 0.01), (3, 0.01)],
         stiff: [(150,)],
         oscillator: [(seed, 0.03 * (seed % 4 > 1), 273.0 * (seed % 3 > 0)) for seed in range(8)],
         predation: [(0, 60, 5, 0.05), (1, 40, 6, 0.05), (2, 3, 100, 0.0), (3, 2, 60, 0.1)],
+        brusselator: [(2.5,), (3,), (4,)],
         mixtures: [(0,), (1,), (2,)],
         hard: [
             (name,)
@@ -221,6 +231,8 @@ def problems(folder=None):
     }
     burgers = partial(qk.examples.burgers_dirichlet, 10)
     found |= {f"burgers {rank}": partial(example, burgers, rank) for rank in (4, 12, 20, 46)}
+    neumann = qk.examples.burgers_neumann
+    found |= {f"neumann {rank}": partial(example, neumann, rank) for rank in (15, 20)}
     found["chafee_infante 3"] = partial(example, qk.examples.chafee_infante, 3)
     for name, make in ONSETS.items():
         found |= {f"{name} {rank}": partial(replayed, make, rank) for rank in (3, 5, 8, 20)}

@@ -106,12 +106,7 @@ class ClassSelection:
                 if self._phases_done(task) != index or self._is_ruled_out(task):
                     continue
                 yield from self._advance(task, phase, rivals)
-                if index > 0:
-                    continue
-                # If the next phase explains all but the noise, no weaker class need be tried.
-                if len(phases) > 1 and self._is_promising(task):
-                    yield from self._advance(task, phases[1], rivals)
-                if len(self.tasks) > 2 and task is self.tasks[0]:
+                if index == 0 and len(self.tasks) > 2 and task is self.tasks[0]:
                     yield from self._compare_extremes(phases)
 
     def _most_promising_first(self) -> Iterator[tuple[Task, list[Fit]]]:
@@ -146,7 +141,7 @@ class ClassSelection:
         """
         first = self.tasks[0]
         last = self.tasks[-1]
-        if not (first.settings.second_order and self._is_like_unconstrained(first, _RULES.alike)):
+        if not (first.settings.second_order and self._is_like_unconstrained(first)):
             return
         for index, phase in enumerate(phases[:-1]):
             for task in (first, last):
@@ -209,22 +204,13 @@ class ClassSelection:
         rival = self._window_misfit(other)
         return own is not None and rival is not None and own > _RULES.underfit * rival
 
-    def _is_promising(self, task: Task) -> bool:
-        """Say whether, on noisy data, a class is about as good as a model without constraints."""
-        if not (task.training.is_rough and task.settings.thorough and task in self.tasks[:-1]):
-            return False
-        return self._is_like_unconstrained(task, _RULES.underfit)
-
     @false_on_failure
-    def _is_like_unconstrained(self, task: Task, factor: float) -> bool:
-        """Say whether a class forecasts like the unconstrained fit, and has its slope error.
-
-        The slope errors may differ by `factor`.
-        """
+    def _is_like_unconstrained(self, task: Task) -> bool:
+        """Say whether a class forecasts like the unconstrained fit, and has its slope error."""
         free = unconstrained(task).fit
         if self.error(task) > task.settings.tolerance * task.error(free):
             return False
-        return self._own_slope_error(task) <= factor * _slope_error(task, Constraints(), free)
+        return self._own_slope_error(task) <= _RULES.alike * _slope_error(task, Constraints(), free)
 
     @false_on_failure
     def _needs_no_fit(self, task: Task) -> bool:

@@ -5,7 +5,7 @@ function. The plain frames are those of the paper's form. Learned ones come from
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.ridges import RIDGES, RidgeFit, exact_fit, search_ridges, unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting import starts
-from quadkeras.fitting.frame import WEAK_RATE, Frame
+from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FREE, quick_fit
 from quadkeras.fitting.runs import some_states
 from quadkeras.layers import Unconstrained
@@ -27,15 +27,12 @@ class FrameRules:
     """When a Lyapunov function other than the paper's is kept.
 
     Attributes:
-        weaker: the share of the error that weaker damping must reach, since it makes the proven
-            set far wider.
-        learned: the share that a learned `Q` or equilibrium must reach, since the user's own mean
-            something to them.
+        learned: the share of the error that a learned `Q` or equilibrium must reach, since the
+            user's own mean something to them.
         frames: the most learned frames that are tried.
         few_states: a thorough search of more states than this tries one frame fewer.
     """
 
-    weaker: float = 0.6
     learned: float = 0.75
     frames: int = 3
     few_states: int = 6
@@ -94,7 +91,7 @@ def is_far_from_lossless(task: Task) -> bool:
 
 
 def _constrained(task: Task, ridges: Sequence[float], start: Fit | None) -> RidgeFit:
-    """Fit in the plain frames, then try a learned frame and weaker damping."""
+    """Fit in the plain frames, then try a learned frame."""
     training = task.training
     constraints = task.constraints
 
@@ -110,8 +107,6 @@ def _constrained(task: Task, ridges: Sequence[float], start: Fit | None) -> Ridg
         return best
     if not task.is_done(best.fit):
         best = _with_learned_frame(task, ridges, best)
-    if not (constraints.equilibrium or task.is_done(best.fit)):
-        best = _with_weaker_damping(task, best)
     return best
 
 
@@ -148,13 +143,6 @@ def _learned_frames(task: Task, ridge: float) -> list[Frame]:
 
     count = _RULES.frames if training.layout.n <= _RULES.few_states else _RULES.frames - 1
     return sorted(frames, key=approximate_loss)[:count]
-
-
-def _with_weaker_damping(task: Task, firm: RidgeFit) -> RidgeFit:
-    """Return a fit with the weak least damping rate, if that is far better than `firm`."""
-    frame = replace(Frame.hinted(firm.fit.system), rate=WEAK_RATE)
-    weak = exact_fit(task, firm.ridge, frame, firm.fit.freedom)
-    return RidgeFit(firm.ridge, weak) if _is_better(task, weak, firm.fit, _RULES.weaker) else firm
 
 
 def _is_better(task: Task, new: Fit, old: Fit, share: float) -> bool:

@@ -5,7 +5,7 @@ comes with a few frames to try.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
@@ -21,27 +21,11 @@ from quadkeras.layers import Unconstrained
 
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
 RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
+# In a walk, the share of the error that a larger ridge must reach.
+_LARGER_RIDGE = 0.98
 
 # Gives the frames to try at a ridge. The last is the one that the data suggest.
 Frames = Callable[[float], list[Frame]]
-
-
-@dataclass(frozen=True)
-class RidgeRules:
-    """When the search goes on.
-
-    Attributes:
-        close: approximate fits within this factor of the best error are solved to convergence.
-        small_error: so are those with an error below this.
-        larger: in a walk, the share of the error that a larger ridge must reach.
-    """
-
-    close: float = 1.15
-    small_error: float = 3e-3
-    larger: float = 0.98
-
-
-_RULES = RidgeRules()
 
 
 class RidgeFit(NamedTuple):
@@ -79,8 +63,6 @@ def search_ridges(
     if not task.settings.second_order:
         return _walk(task, ridges, frames, freedom)
     tried = _scan(task, ridges, frames, freedom)
-    if task.kind is not Unconstrained and not task.settings.exact:
-        tried += _converged(task, tried)
     # Where every forecast diverges, the most cautious fit is the best one to train on.
     best = min(tried, key=lambda each: (task.error(each.fit), -each.ridge))
     if task.kind is Unconstrained:
@@ -122,51 +104,13 @@ def _scan(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
             raise by_frame.errors[0]
         return by_frame.results
 
-    def tried() -> list[RidgeFit]:
-        return [
-            RidgeFit(each.candidate, fit) for each in search.record for fit in each.result or ()
-        ]
-
     search = CandidateSearch(
         fit_frames, task.search.deadline, is_enough=lambda fits: any(map(task.is_done, fits))
     )
-    search.run(ridge for ridge in ridges if not _is_too_small(task, ridge, tried()))
+    search.run(ridges)
     if not search.results:
         raise search.errors[-1]
-    return tried()
-
-
-def _is_too_small(task: Task, ridge: float, tried: list[RidgeFit]) -> bool:
-    """Say whether `ridge` is below all those `tried`, of which the smallest has cured nothing."""
-    ridges = sorted({each.ridge for each in tried})
-    if len(ridges) < 2 or ridge > ridges[0]:
-        return False
-
-    def error_at(value: float) -> float:
-        return min(task.error(each.fit) for each in tried if each.ridge == value)
-
-    return error_at(ridges[0]) > max(task.settings.good, error_at(ridges[1]) / _RULES.close)
-
-
-def _converged(task: Task, approximate: list[RidgeFit]) -> list[RidgeFit]:
-    """Solve the best `approximate` fits to convergence, where that may matter.
-
-    Approximate fits cannot settle a close race, or reach a small error.
-    """
-    least = min(task.error(each.fit) for each in approximate)
-    limit = max(_RULES.close * least, _RULES.small_error)
-    close = [each for each in approximate if task.error(each.fit) < limit]
-    if len(close) < 2 and least >= _RULES.small_error:
-        return []
-
-    def converge(each: RidgeFit) -> RidgeFit:
-        return RidgeFit(each.ridge, each.fit.redo(task))
-
-    search = CandidateSearch(
-        converge, task.search.deadline, is_enough=lambda each: task.is_done(each.fit)
-    )
-    search.run(close)
-    return search.results
+    return [RidgeFit(each.candidate, fit) for each in search.record for fit in each.result or ()]
 
 
 def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom) -> RidgeFit:
@@ -181,7 +125,7 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
         return task.is_done(each.fit) or task.error(each.fit) <= target
 
     def improves(new: RidgeFit, best: RidgeFit) -> bool:
-        share = task.settings.smaller_ridge if new.ridge < best.ridge else _RULES.larger
+        share = task.settings.smaller_ridge if new.ridge < best.ridge else _LARGER_RIDGE
         return task.error(new.fit) <= share * task.error(best.fit)
 
     def while_worthwhile(further: Sequence[float]) -> Iterator[float]:

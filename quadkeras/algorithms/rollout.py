@@ -8,7 +8,6 @@ A fit's error is the validator's. A stage's misfit is the error that is left on 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +36,6 @@ class Schedule:
         longer_allowance: likewise, the factor that their longer windows are worth.
         perturbed_patience: that of a perturbed stage, whose fresh noise makes its steps wander.
         longest_perturbed: its longest window, in scaled time: about ten oscillations.
-        exact: below this error, the windows grow only while that gains.
         stuck: a stage that leaves more than this share of the error has hardly gained.
         hopeful_misfit: a preferred class is trained to the end only if its misfit is within this
             factor of the error that it must beat.
@@ -53,7 +51,6 @@ class Schedule:
     longer_allowance: float = 1.5
     perturbed_patience: int = 3
     longest_perturbed: float = 60.0
-    exact: float = 1e-4
     stuck: float = 0.7
     hopeful_misfit: float = 10.0
     above_floor: float = 1.15
@@ -76,7 +73,7 @@ class RollOut(Algorithm):
 
     Args:
         windows: the windows' lengths, in samples. By default they grow fourfold from the data's
-            time scale up to whole runs, for as long as the model keeps track of them.
+            time scale up to whole runs.
         perturbation: the noise on each component of a window's start, as a share of its norm. By
             default both none and a multiple of the model's misfit are tried.
     """
@@ -139,9 +136,6 @@ class RollOut(Algorithm):
         promising = min(settings.good + task.noise, _SCHEDULE.hopeful_misfit * task.useless_above)
         is_hopeful = task.preferred and misfit < promising
 
-        def is_hopeless(fit: Fit) -> bool:
-            return not is_hopeful and _is_out_of_reach(task, fit)
-
         # What a class misses on short windows of the training data, it misses on forecasts too.
         underfits = misfit > settings.far_behind * task.useless_above
         if not is_hopeful and (underfits or _is_finished(task, trial.start, trial.best)):
@@ -150,7 +144,7 @@ class RollOut(Algorithm):
         state_size = np.sqrt(task.search.validator.motion / trial.start.system.n)
         perturbation = _SCHEDULE.perturbation_factor * misfit * state_size
         perturbation = min(perturbation, _SCHEDULE.most_perturbation)
-        if perturbation < _SCHEDULE.least_perturbation or is_hopeless(trial.best):
+        if perturbation < _SCHEDULE.least_perturbation:
             return self._lengthen(task, trial, 0.0)
         perturbed = _stage(self._lengths(task)[0], perturbation).run(task, trial.last)
         if task.error(perturbed.best) < task.error(trial.best):
@@ -159,7 +153,7 @@ class RollOut(Algorithm):
         plain = self._lengthen(task, trial, 0.0)
         allowance = _SCHEDULE.perturbed_allowance
         does_harm = task.error(perturbed.best) > allowance * task.error(trial.best)
-        if does_harm or _follows_onset(task, plain) or task.is_learned(plain) or is_hopeless(plain):
+        if does_harm or task.is_learned(plain):
             return task.best(plain, perturbed.best)
         # A class that is in the lead by now must not be dropped for its earlier stages.
         if task.error(plain) <= task.useless_above:
@@ -177,20 +171,8 @@ class RollOut(Algorithm):
         """
         robust = self._lengthen(replace(task, rivals=()), perturbed, perturbation)
         if task.search.level == 0 and task.error(robust) <= task.search.validator.lost:
-            return self._with_period_corrected(task, robust)
-        return task.best(robust, self._lengthen(task, trial, 0.0))
-
-    def _with_period_corrected(self, task: Task, robust: Fit) -> Fit:
-        """Train on the longest windows with plain starts, and keep that if it clearly gains.
-
-        A perturbation shifts an oscillation's phase for good, which hides a small error in its
-        period.
-        """
-        if task.is_done(robust):
             return robust
-        plain = Stage(self._lengths(task)[-1]).run(task, robust).best
-        gains = _SCHEDULE.perturbed_allowance * task.error(plain) < task.error(robust)
-        return plain if gains else robust
+        return task.best(robust, self._lengthen(task, trial, 0.0))
 
     def _lengthen(self, task: Task, stage: Trained, perturbation: float) -> Fit:
         """Train on ever longer windows, from a `stage` on the shortest, and return the best model.
@@ -200,15 +182,8 @@ class RollOut(Algorithm):
         best_before = stage.start
         best = stage.best
         chosen = best
-        for last_length, length in pairwise(self._lengths(task)):
-            if self.windows is None:
-                if _has_lost_track(task, stage, last_length):
-                    break
-                if best is best_before and _sees_far_enough(task, best, last_length):
-                    break
+        for length in self._lengths(task)[1:]:
             if self._is_default and perturbation and _is_too_long_to_perturb(task, length):
-                break
-            if not task.preferred and _is_out_of_reach(task, best):
                 break
             if _is_finished(task, best_before, best):
                 break
@@ -272,32 +247,6 @@ def _is_finished(task: Task, before: Fit, after: Fit) -> bool:
     if task.is_done(after) and task.search.level == 0:
         return True
     return task.error(after) > _SCHEDULE.stuck * task.error(before) and task.is_far_behind(after)
-
-
-def _is_out_of_reach(task: Task, fit: Fit) -> bool:
-    """Say whether `fit` is so far behind its rivals that no training can make up for it."""
-    return task.error(fit) > task.settings.far_behind**2 * task.useless_above
-
-
-def _follows_onset(task: Task, fit: Fit) -> bool:
-    """Say whether `fit` replays a run that grows onto its attractor, and so has seen it attract."""
-    if task.search.level > 0 or all(run.emphasis is None for run in task.training.runs):
-        return False
-    return task.error(fit) <= task.settings.good + task.floor
-
-
-def _has_lost_track(task: Task, stage: Trained, length: int) -> bool:
-    """Say whether a `stage` lost track of its long windows, so that longer ones teach nothing."""
-    validator = task.search.validator
-    level = task.search.level
-    misfit = stage.misfit or np.inf
-    return misfit > validator.limit(level) and length >= validator.horizons[level] / 2
-
-
-def _sees_far_enough(task: Task, fit: Fit, length: int) -> bool:
-    """Say whether `fit` is all but exact, or windows of this `length` already pass its horizon."""
-    horizon = task.search.validator.horizons[task.search.level]
-    return length > horizon or task.error(fit) < _SCHEDULE.exact
 
 
 def _is_too_long_to_perturb(task: Task, length: int) -> bool:

@@ -101,7 +101,9 @@ def _is_poor(outcome: Outcome, verdict: Verdict) -> bool:
     """Say whether the misfit is large, and not just what the data's unpredictability leaves."""
     if verdict.reason or outcome.is_disturbed:
         return verdict.projection_error > POOR
-    return verdict.worst_misfit > POOR
+    # Residuals that have passed their tests are the sensors' noise, which is not the model's fault.
+    is_noise = outcome.findings == [] and verdict.projection_error <= POOR
+    return verdict.worst_misfit > (np.hypot(POOR, verdict.noise) if is_noise else POOR)
 
 
 def _fault(problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict) -> str | None:

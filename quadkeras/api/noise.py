@@ -141,10 +141,13 @@ def _stands(
     or none could.
     """
     search = searched.task.search
-    # A model in a basis, or with hidden states, only approximates the truth.
-    is_reduced = problem._basis is not None and problem._basis.reduces
+    # A reduced model only approximates the truth, and lifted states share their noise.
+    basis = problem._basis
+    is_inexact = basis is not None and (basis.reduces or not basis.weights.all())
+    # So does one with hidden states, for which white noise gives no reason to leave the search's.
+    is_inexact |= searched.fit.observation is not None and not estimate.levels.kinds
     is_testable = len(estimate.filtered.errors) >= _MEASUREMENTS_A_TERM * len(estimate.values)
-    if is_testable and not (findings or is_reduced or searched.fit.observation):
+    if is_testable and not (findings or is_inexact):
         # Only a plant that its inputs hold in place may diverge when it is replayed.
         diverges = rival.fit.score[0] == np.inf > searched.fit.score[0]
         return bool(problem._layout.inputs) or not diverges

@@ -17,11 +17,6 @@ from quadkeras.systems.layout import Layout
 
 # The most that an onset's errors are magnified.
 _MOST_EMPHASIS = 100.0
-# Noise is most of the error of a short run's forecast, so the usual tolerance would pass a class
-# whose rates are far off. Many runs also leave little of that error to chance.
-_SHORT_RUN = 20
-_MANY_RUNS = 16
-_SHORT_RUNS_TOLERANCE = 1.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +40,8 @@ class TrainingData:
 
     @cached_property
     def settings(self) -> Settings:
-        """The solvers and limits for a system of this size, and for these runs."""
-        settings = Settings.of(self.layout)
-        if self.is_rough and _are_many_and_short(self.runs):
-            return replace(settings, tolerance=_SHORT_RUNS_TOLERANCE)
-        return settings
+        """The solvers and limits for a system of this size."""
+        return Settings.of(self.layout)
 
     @property
     def user_layout(self) -> Layout:
@@ -91,11 +83,6 @@ class TrainingData:
     def frame(self) -> Frame:
         """The first guess at the `Q` and the centre of a Lyapunov function."""
         return self.scaling.frame
-
-
-def _are_many_and_short(runs: Runs) -> bool:
-    short_runs = sum(len(run) < _SHORT_RUN for run in runs)
-    return short_runs >= max(_MANY_RUNS, len(runs) / 2)
 
 
 def emphasised(run: Run) -> Run:
