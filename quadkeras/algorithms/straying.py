@@ -6,7 +6,6 @@ data altogether, and a model that stays among them is of more use.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from quadkeras.algorithms.search import first_good
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.runs import some_states
-from quadkeras.systems.driven import System
 
 
 @dataclass(frozen=True)
@@ -25,12 +23,10 @@ class StrayingRules:
         lost: for a model that keeps track at no horizon.
         tracking: for one that does at a short horizon. Two paths on one chaotic attractor are √2
             apart.
-        rates: of the further damping that is tried, in scaled time.
     """
 
     lost: float = 1.2
     tracking: float = 2.0
-    rates: tuple[float, ...] = (0.03, 0.1, 0.3)
 
 
 _RULES = StrayingRules()
@@ -42,14 +38,13 @@ def among_the_data(winner: Task, fits: Mapping[Task, Fit]) -> tuple[Task, Fit]:
     Args:
         winner: the class that short forecasts have chosen.
         fits: the fit of each class, in the order of preference. If the first is damped, it may
-            also be damped more, or just relax to the mean.
+            also just relax to the mean.
     """
     if not _strays(winner, fits[winner]):
         return winner, fits[winner]
     options = list(fits.items())
     first = options[0][0]
     if first.constraints.damping == "definite":
-        options += [(first, _damped(first, fits[first].system, rate)) for rate in _RULES.rates]
         options.append((first, _relaxing(first)))
     least = min(fit.score[0] for _, fit in options)
     limit = _RULES.lost * max(least, 1.0)
@@ -70,16 +65,6 @@ def _strays(task: Task, fit: Fit) -> bool:
         return False
     limit = _RULES.tracking if keeps_track else _RULES.lost
     return fit.score[0] > limit and task.training.validator.error(fit.system) > limit
-
-
-def _damped(task: Task, system: System, rate: float) -> Fit:
-    """Return `system` with the further term `−rate (x − centre)`, which keeps it in its class."""
-    frame = Frame.hinted(system)
-    coefficients = system.coefficients.copy()
-    coefficients[:, 0] += rate * frame.center
-    coefficients[:, 1 : system.n + 1] -= rate * np.eye(system.n)
-    damped = frame.system(coefficients, task.training.layout)
-    return task.scored(damped, partial(_damped, system=system, rate=rate))
 
 
 def _relaxing(task: Task) -> Fit:

@@ -115,7 +115,7 @@ def _fault(problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict)
     if outcome.findings is not None:
         if not outcome.findings or misfit <= least:
             return None
-        return findings.of_residuals(problem, data, outcome.findings[0], outcome.fit.system.n)
+        return findings.of_residuals(problem, data, outcome.findings, outcome.fit.system.n)
     if problem.hidden or misfit <= _IMPERFECT / 10:
         return None
 

@@ -21,8 +21,9 @@ _HOLD = (
 _SLIGHT_DELAY = 1.5
 
 
-def of_residuals(problem: Problem, data: Prepared, finding: Finding, n: int) -> str:
-    """Word the clearest `finding` in the filter's residuals, for a system of `n` states."""
+def of_residuals(problem: Problem, data: Prepared, failed: list[Finding], n: int) -> str:
+    """Word the first of the tests that have `failed`, for a system of `n` states."""
+    finding = failed[0]
     names = all_names(problem._names_of(n), problem._layout_of(n), problem._drive_names)
     subject = "the states" if finding.subject is None else names[finding.subject]
     chance = f"(χ² is {finding.gain:.0f}, where chance gives {finding.degrees})"
@@ -37,6 +38,8 @@ def of_residuals(problem: Problem, data: Prepared, finding: Finding, n: int) -> 
         evidence = f"they depend on the past {chance}."
         advice = _MORE_HIDDEN if problem.hidden else 'Try hidden="auto".'
         advice = f"So states are missing. {advice}"
+        if not failed[-1].blames_form:
+            advice += f" A filter's noise can look the same. {_RAW}"
     else:
         evidence = f"those of {subject} are correlated with their own past {chance}."
         advice = f"The noise model lacks that kind of noise. {_RAW} {_INPUTS}"

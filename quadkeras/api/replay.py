@@ -127,8 +127,8 @@ class Forecasters:
     @property
     def fitted_noise(self) -> Observation | None:
         """The noise that the likelihood has chosen, unless it may stand in for a model's error."""
-        outcome = self.outcome
-        return outcome.observation if outcome.is_disturbed or not outcome.findings else None
+        is_suspect = any(finding.blames_form for finding in self.outcome.findings or ())
+        return None if is_suspect else self.outcome.observation
 
     @cached_property
     def replay(self) -> Replay:

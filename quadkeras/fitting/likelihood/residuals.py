@@ -25,6 +25,10 @@ _SAMPLES_A_LAG = 10
 # In samples: the time constants of a missing state, and the dead times, that are tried.
 _MEMORIES = (1.0, 3.0, 10.0, 30.0)
 _DELAYS = (0.5, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
+# Further states can mimic a dead time, but not the reverse, so its gain counts this many times.
+_DELAY_PREFERENCE = 1.3
+# The lags of each sensor's residuals that stand for noise of an unknown kind.
+_NOISE_LAGS = (1, 2, 3, 4, 6, 9, 13, 20)
 # How many random functions of all variables together are tried.
 _JOINT_BENDS = 12
 # The quantiles of a variable at which a step in its effect is sought, and the step's width.
@@ -74,9 +78,11 @@ class Finding(NamedTuple):
 def failed_tests(estimate: Estimate) -> list[Finding]:
     """Test the residuals of `estimate`, and return the tests that fail, the clearest first.
 
-    Any fault may show in the residuals' own past, so that test comes last.
+    Any fault may show in the residuals' own past, so that test comes last. If it fails, the others
+    count only what that past cannot explain, since noise of an unknown kind would fail them too.
     """
-    tester = _ScoreTest(estimate)
+    own_past = _clearest(ljung_box(estimate.filtered))
+    tester = _ScoreTest(estimate, allows_own_past=own_past.has_failed)
     samples = estimate.filtered.samples
     n = estimate.system.n
     variables = _variables(estimate)
@@ -95,9 +101,13 @@ def failed_tests(estimate: Estimate) -> list[Finding]:
         pairs = zip(earlier, delays, strict=True)
         groups.append([tester.of("delay", u)._replace(delay=delay) for u, delay in pairs])
 
-    findings = sorted(map(_clearest, groups), key=lambda finding: -finding.excess)
-    findings.append(_clearest(ljung_box(estimate.filtered)))
-    return [finding for finding in findings if finding.has_failed]
+    findings = [_clearest(group) for group in groups]
+
+    def clearness(finding: Finding) -> float:
+        return finding.excess * (_DELAY_PREFERENCE if finding.test == "delay" else 1.0)
+
+    findings.sort(key=clearness, reverse=True)
+    return [finding for finding in (*findings, own_past) if finding.has_failed]
 
 
 def _clearest(findings: list[Finding]) -> Finding:
@@ -119,10 +129,17 @@ def _variables(estimate: Estimate) -> Array:
 class _ScoreTest:
     """Measures what further terms in the rates would explain of an estimate's residuals."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, allows_own_past: bool) -> None:
         self.filtered = estimate.filtered
         self.jacobian = estimate.jacobian
-        self.factor = linalg.cho_factor(estimate.information)
+        information = estimate.information
+        if allows_own_past:
+            lagged = _lagged_residuals(self.filtered)
+            coupling = self.jacobian.T @ lagged
+            of_lagged = lagged.T @ lagged + np.eye(lagged.shape[1])
+            information = np.block([[information, coupling], [coupling.T, of_lagged]])
+            self.jacobian = np.hstack([self.jacobian, lagged])
+        self.factor = linalg.cho_factor(information)
         # What the model's own parameters could still explain must not count.
         residuals = self.filtered.residuals
         own = linalg.cho_solve(self.factor, residuals @ self.jacobian)
@@ -164,6 +181,17 @@ def _lagged(variables: Array, memory: float) -> Array:
     once = signal.lfilter([1 - kept], [1, -kept], variables, axis=0)
     twice = signal.lfilter([1 - kept], [1, -kept], once, axis=0)
     return np.hstack([once, twice])
+
+
+def _lagged_residuals(filtered: FilterPass) -> Array:
+    """Return a row for each measurement, and a column for each sensor and each lag of its own."""
+    sensors = np.nonzero(filtered.is_measured)[1]
+    columns = np.zeros((len(sensors), filtered.is_measured.shape[1], len(_NOISE_LAGS)))
+    for sensor in np.unique(sensors):
+        (rows,) = np.nonzero(sensors == sensor)
+        for place, lag in enumerate(_NOISE_LAGS):
+            columns[rows[lag:], sensor, place] = filtered.residuals[rows[:-lag]]
+    return columns.reshape(len(sensors), -1)
 
 
 def _earlier(inputs: Array, steps: Array, delay: float) -> Array:
