@@ -9,6 +9,7 @@ from scipy.linalg import expm
 import quadkeras as qk
 from quadkeras.algorithms import StartFrom
 from quadkeras.api import solving
+from quadkeras.fitting.chaos import chaos
 from quadkeras.fitting.horizon import ErrorGrowth
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.statistics import statistics_of
@@ -172,3 +173,10 @@ def test_the_horizon_follows_from_the_growth_and_from_the_disturbances():
     assert horizon.steps == 8
     assert horizon.error**2 == pytest.approx(0.25 * (1 - np.exp(-0.16)), rel=0.01)
     assert disturbed.horizon(np.zeros((1, 1)), limit=0.6) is None
+
+
+@np.errstate(all="ignore")
+def test_a_path_so_large_that_it_swallows_its_perturbation_is_no_chaos():
+    t = np.arange(1000) * 0.1
+    run = Run(np.random.default_rng(0).normal(size=(1000, 1)), t, clock=t)
+    assert chaos(linear([[0.1]]), run, np.ones(1)) is None

@@ -15,6 +15,7 @@ from quadkeras.api.decoding import Decoding
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.replay import Forecasters
 from quadkeras.fitting.chaos import chaos, longest
+from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.horizon import ErrorGrowth, Horizon
 from quadkeras.fitting.runs import Runs, some_states, spread
 from quadkeras.fitting.validator import Forecaster, Validator
@@ -110,22 +111,31 @@ class Verdict:
         whole = _Trial.of(forecasters.replay, forecasters, decoding, validator, level=0)
         if whole.keeps_track(_RULES.lost):
             return whole.verdict
-        limit = _predictable(forecasters)
-        if limit is None:
-            return whole.verdict
-        shorter = _longest_good_trial(forecasters, decoding, validator, limit)
-        if shorter is None:
-            return whole.verdict
-
-        verdict = replace(shorter.verdict, free_misfit=whole.verdict.misfit)
-        if not limit.is_sensitive:
-            return replace(verdict, reason="disturbances")
-        statistics_error = _chaos_statistics_error(forecasters)
-        if statistics_error is not None:
-            return replace(verdict, reason="chaos", statistics_error=statistics_error)
-        if _may_be_held_by_feedback(forecasters, whole):
-            return replace(verdict, reason="instability")
+        with surviving():
+            return _at_shorter_horizon(forecasters, decoding, validator, whole) or whole.verdict
         return whole.verdict
+
+
+def _at_shorter_horizon(
+    forecasters: Forecasters, decoding: Decoding, validator: Validator, whole: "_Trial"
+) -> Verdict | None:
+    """Return the verdict on a model that loses track of `whole` runs, if it has an excuse."""
+    limit = _predictable(forecasters)
+    if limit is None:
+        return None
+    shorter = _longest_good_trial(forecasters, decoding, validator, limit)
+    if shorter is None:
+        return None
+
+    verdict = replace(shorter.verdict, free_misfit=whole.verdict.misfit)
+    if not limit.is_sensitive:
+        return replace(verdict, reason="disturbances")
+    statistics_error = _chaos_statistics_error(forecasters)
+    if statistics_error is not None:
+        return replace(verdict, reason="chaos", statistics_error=statistics_error)
+    if _may_be_held_by_feedback(forecasters, whole):
+        return replace(verdict, reason="instability")
+    return None
 
 
 def _in_user_units(data: Prepared) -> Validator:

@@ -52,7 +52,8 @@ _RULES = ChaosRules()
 # The test for periodic data resamples this many of the first states, at this many even steps.
 _RECURRENCE_STATES = 10
 _RECURRENCE_SAMPLES = 8192
-_TINY = 1e-300
+# Keeps a norm above 0, even once it has been squared.
+_TINY = 1e-150
 
 
 def chaos(system: System, run: Run, start: Array) -> float | None:
