@@ -115,7 +115,9 @@ def _fault(problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict)
     if outcome.findings is not None:
         if not outcome.findings or misfit <= least:
             return None
-        return findings.of_residuals(problem, data, outcome.findings, outcome.fit.system.n)
+        # No doubt about the noise could explain a poor fit away.
+        failed = outcome.findings[:1] if misfit > POOR else outcome.findings
+        return findings.of_residuals(problem, data, failed, outcome.fit.system.n)
     if problem.hidden or misfit <= _IMPERFECT / 10:
         return None
 
