@@ -1,4 +1,4 @@
-"""Is every model either right or warned of? The misfits here come from SciPy alone.
+"""Is every model either right or warned of? The simulations here come from SciPy alone.
 
 The parts:
     known   the problems that were known while the validator was written
@@ -29,6 +29,7 @@ import quadkeras as qk
 PARTS = ("known", "later", "onsets", "lynx")
 RANKS = (3, 4, 5, 6, 7, 8, 10, 14, 20)
 POOR = 0.3
+PAST = 50
 # Below this, two misfits differ by their integrators and their starts, and both say "exact".
 EXACT = 1e-3
 # Warnings that say nothing of how well the model fits. Every other one counts as "a poor fit".
@@ -94,15 +95,24 @@ def pooled(paths, data):
     return float(np.sqrt(wrong / motion))
 
 
-def misfit(solution, data, horizon=np.inf):
-    """Of replaying each run from its first sample, and anew from the data after each `horizon`."""
+def misfit(solution, data, horizon=np.inf, estimated=False):
+    """Of replaying each run from its first sample, and anew from the data after each `horizon`.
+
+    If the starts are `estimated`, they are those of `forecast`, from the samples before each, or at
+    a run's beginning from those after it.
+    """
     paths = []
     for x, t, u in zip(data.states, data.times, data.inputs or [None] * len(data), strict=True):
         complete = np.flatnonzero(~np.isnan(x[:-1]).any(axis=1))
         starts = complete[np.unique((t[complete] - t[0]) // horizon, return_index=True)[1]]
         path = x.copy()
         for a, b in pairwise([*starts, len(t) - 1]):
-            path[a : b + 1] = replay(solution, x[a], t[a : b + 1], u)
+            start = x[a]
+            if estimated:
+                first = max(a + 1 - PAST, 0)
+                rows = slice(first, first + PAST)
+                start = solution.forecast(x[rows], t[rows], inputs=u)[a - first]
+            path[a : b + 1] = replay(solution, start, t[a : b + 1], u)
         paths.append(path)
     return pooled(paths, data)
 
@@ -163,12 +173,13 @@ def outcome(case, seed):
     if not (fit := solved(case.name, data, seed, **case.options)):
         return None
     solution, seconds = fit
-    chaos = solution.summary()["chaos"]
+    summary = solution.summary()
+    horizon = summary["prediction"]["horizon"] if summary["prediction"] else np.inf
     found = Outcome(
         case,
         solution.misfit,
         misfit(solution, data, case.lyapunov_time or np.inf),
-        misfit(solution, data, chaos["horizon"] if chaos else np.inf),
+        misfit(solution, data, horizon, estimated=bool(summary["noise_misfit"])),
         statistics_error(solution, data) if case.lyapunov_time else 0.0,
         any(not NOT_OF_THE_FIT.search(text) for text in solution.warnings),
     )

@@ -133,6 +133,7 @@ RULES = {
     "ranks 14 and 10": Rule(searching, "search_ranks", any_ranks, has_many_modes),
     "grading": Rule(grading, "is_graded", never),
     "price of quadratic terms": Rule(hidden_states, "_log_penalty", lambda _: 0.0),
+    "last shooting": Rule(searching, "refined_by_shooting", argument(1)),
     "own rest": Rule(preparing, "_about_rest", argument(0)),
     "straying": Rule(class_selection, "among_the_data", lambda task, fits: (task, fits[task])),
     "whitening": Rule(Scaling, "unmixed", argument(0)),

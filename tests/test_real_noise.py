@@ -223,3 +223,10 @@ def test_the_zero_of_an_input_changes_neither_the_noise_nor_the_gain(zero):
     assert moved.summary()["noise_kinds"] == plain.summary()["noise_kinds"]
     np.testing.assert_allclose(moved.system.G, plain.system.G, rtol=0.02)
     assert not moved.warnings
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_very_noisy_chaos_keeps_its_terms_and_its_white_noise(seed):
+    solution = solve(qk.examples.lorenz(noise=4.0, seed=seed).train, sparse=True)
+    assert np.count_nonzero(solution.system.coefficients) == 7
+    assert solution.certificate.kind == "trapping"

@@ -6,11 +6,13 @@ import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.estimator.forecasts import forecaster
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.algorithms.estimator.objective import SLACKS, Objective
 from quadkeras.algorithms.estimator.steps import Estimator, Steps
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.runs import Runs, some_states
+from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.thinning import thinned
 from quadkeras.fitting.windows import tile
 from quadkeras.systems.driven import System
@@ -24,12 +26,18 @@ class ShootingRules:
 
     Attributes:
         budget: the operations of one step's normal equations. More data are thinned.
+        ridge_factors: on the usual ridge, for a last fit to try. Few samples need a firmer one.
+        few_samples: that fit is tried with fewer than this many for each term of an equation.
+        clear_gain: the factor by which a last fit must beat the chosen one.
         wide_window: the samples in a window of a wide model. It is long, since it is not tied.
         wide_samples: the most samples that a wide model is fitted to.
         wide_steps: the most steps that it takes.
     """
 
     budget: float = 4e10
+    ridge_factors: tuple[float, ...] = (1.0, 10.0)
+    few_samples: int = 20
+    clear_gain: float = 1.15
     wide_window: int = 64
     wide_samples: int = 30_000
     wide_steps: int = 2
@@ -58,7 +66,7 @@ class MultipleShooting(Algorithm):
             return fit
         return task.best(fit, start)
 
-    def _shoot(self, task: Task, start: Fit) -> Fit:
+    def _shoot(self, task: Task, start: Fit, ridge_factor: float = 1.0) -> Fit:
         """Run multiple shooting from `start`, with ever tighter ties between the windows."""
         system = start.system
         is_wide = not task.settings.second_order
@@ -68,6 +76,7 @@ class MultipleShooting(Algorithm):
             steps = replace(steps, most=_RULES.wide_steps)
         else:
             objective = shooting_objective(task.training.runs, system)
+        objective.ridge *= ridge_factor
         for slack in SLACKS[:1] if is_wide else SLACKS:
             task.now(f"multiple shooting, slack {slack:g}")
             objective.slack = slack
@@ -94,6 +103,30 @@ class MultipleShooting(Algorithm):
         if more.training.regression.count > 2 * _RULES.wide_samples:
             return more.best(fit, new_start)
         return fit
+
+
+def refined_by_shooting(task: Task, fit: Fit) -> Fit:
+    """Return multiple shooting's model from `fit`, if on few noisy data it is clearly better.
+
+    A forecast from one noisy sample can hide the difference, so both start from estimated states.
+    """
+    if not (_needs_shooting(task, fit) and task.settings.second_order):
+        return fit
+    if fit.settled or fit.observation is not None:
+        return fit
+    runs = task.training.runs
+    if sum(map(len, runs)) >= _RULES.few_samples * task.training.layout.size:
+        return fit
+    validator = replace(task.search.validator, held=[], whole=runs, samples=0)
+    observation = statistics_of(runs)
+
+    def error(each: Fit) -> float:
+        forecast = forecaster(each.system, observation)
+        return validator.error(each.system, forecast, task.search.level)
+
+    rivals = (MultipleShooting()._shoot(task, fit, factor) for factor in _RULES.ridge_factors)
+    rival = min(rivals, key=error)
+    return rival if _RULES.clear_gain * error(rival) < error(fit) else fit
 
 
 def shooting_objective(runs: Runs, system: System) -> Objective:

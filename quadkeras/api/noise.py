@@ -27,8 +27,18 @@ NO_GUARANTEE = (
 )
 # Above this error, a simulation of held-out data is too poor to speak for its model.
 _USELESS = 0.7
+# As a share of the motion.
+_MOST_NOISE_ON_CHAOS = 0.3
 # With fewer measurements than this for each coefficient, the tests would miss a wrong form.
 _MEASUREMENTS_A_TERM = 10
+
+
+def is_beyond_the_filter(task: Task, is_white: bool) -> bool:
+    """Say whether the search has left white noise, so much that the filter would lose its track.
+
+    The filter linearises, and would take its own errors on chaos for a further kind of noise.
+    """
+    return is_white and task.search.level > 0 and task.noise > _MOST_NOISE_ON_CHAOS
 
 
 def likeliest_estimate(
@@ -69,6 +79,8 @@ def with_noise(
         may_refit: whether the coefficients may change, as they may not after a user's algorithm.
     """
     fit = outcome.fit
+    if is_beyond_the_filter(outcome.task, fit.settled):
+        return outcome
     keep = np.ones(fit.system.coefficients.shape, bool) if fit.mask is None else fit.mask
     estimate = likeliest_estimate(problem, data, outcome.task, fit.system, fit.observation, keep)
     if estimate is None:

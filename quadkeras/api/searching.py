@@ -8,6 +8,7 @@ from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting
 from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.hidden_states import search_orders
 from quadkeras.algorithms.lower_ranks import search_ranks
+from quadkeras.algorithms.multiple_shooting import refined_by_shooting
 from quadkeras.algorithms.positive import search_bounds
 from quadkeras.algorithms.search import first_good
 from quadkeras.algorithms.task import Fit, Task
@@ -107,8 +108,11 @@ def _is_complete(task: Task, fit: Fit) -> bool:
     return fit.settled or task.error(fit) <= negligible
 
 
-def refitted(outcome: Outcome, data: Prepared) -> Outcome:
-    """Repeat the chosen fit on all the data, and keep that if it is no worse."""
+def refitted(outcome: Outcome, data: Prepared, is_default: bool) -> Outcome:
+    """Repeat the chosen fit on all the data, and keep that if it is no worse.
+
+    With the default algorithm, few noisy data then get a last round of multiple shooting.
+    """
     if not (data.held or data.is_thinned):
         return outcome
     task = outcome.task
@@ -122,6 +126,8 @@ def refitted(outcome: Outcome, data: Prepared) -> Outcome:
     with surviving():
         on_all = replace(task, training=TrainingData(data.runs, data.scaling, regression))
         fit = on_all.best(outcome.fit.redo(on_all), outcome.fit)
+        if is_default:
+            fit = refined_by_shooting(on_all, fit)
         return replace(outcome, fit=fit)
     return outcome
 

@@ -169,7 +169,7 @@ def _solve(problem: Problem, options: _Options) -> Solution:
             else:
                 if outcome is None:
                     outcome = dense(problem, options.chain, task, is_default)
-                outcome = refitted(outcome, data)
+                outcome = refitted(outcome, data, is_default)
                 classes = [outcome.task] if problem.hidden else candidates(problem, outcome.task)
                 outcome = with_noise(problem, data, outcome, classes, may_refit=is_default)
         options.deadline.has_model = None

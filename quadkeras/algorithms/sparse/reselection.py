@@ -24,10 +24,15 @@ def reselect(terms: Terms, estimate: Estimate) -> tuple[Discovery, Estimate]:
 
     Returns:
         The sparse model, and its estimate.
+
+    Raises:
+        ArithmeticError: if the filter has lost its track on the way.
     """
     allowed = terms.allowed
     price = 2 * np.log(max(len(estimate.filtered.errors), 8))
     model = estimate.quadratic
+    # No term is dropped at a higher cost than its price.
+    highest_cost = estimate.cost + price * allowed.sum()
     chosen = None
     for _ in range(_ROUNDS):
         choice = terms.choose(model, price)
@@ -39,6 +44,8 @@ def reselect(terms: Terms, estimate: Estimate) -> tuple[Discovery, Estimate]:
         estimate = _refit(terms, estimate.at(terms.likeliest(model.on(chosen), keep), keep))
         model = estimate.at(estimate.system, allowed).quadratic
 
+    if estimate.cost > highest_cost:
+        raise ArithmeticError("the filter has lost its track")
     chosen = estimate.system.coefficients[allowed] != 0
     replaceable = selection.stand_ins(model, chosen, terms.required[allowed], price)
     proven = terms.prove(estimate.system, model, price)
