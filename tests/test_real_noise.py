@@ -76,7 +76,7 @@ def test_each_kind_of_noise_is_found_printed_and_saved(kind, words, tmp_path):
 
 def test_white_noise_can_be_assumed_and_is_then_the_first_suspect():
     solution = solve(noisy_record("disturbances"), noise="white")
-    assert solution.summary()["noise_kinds"] == ["white"]
+    assert "disturbances" not in str(solution)
     assert 'Try noise="auto"' in said(solution)
     assert "hidden" not in said(solution)
 

@@ -102,10 +102,14 @@ def with_noise(
 def observed(outcome: Outcome, estimate: Estimate, findings: list[Finding]) -> Outcome:
     """Return `outcome` with the noise of `estimate`, and the `findings` of its residuals' tests."""
     kinds = estimate.levels.kinds
+    acts_on_rates = bool({"disturbances", "load"} & set(kinds))
+    if not acts_on_rates and any(finding.blames_form for finding in findings):
+        # A filter with this noise would trust rates that are known to be wrong.
+        return replace(outcome, findings=findings)
     return replace(
         outcome,
         observation=estimate.filtered.observation,
-        is_disturbed=not findings and bool({"disturbances", "load"} & set(kinds)),
+        is_disturbed=acts_on_rates and not findings,
         findings=findings,
         record={**outcome.record, "noise_kinds": ["white", *kinds]},
     )
