@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.signal import lfilter, savgol_filter
 
 import quadkeras as qk
@@ -230,3 +231,25 @@ def test_very_noisy_chaos_keeps_its_terms_and_its_white_noise(seed):
     solution = solve(qk.examples.lorenz(noise=4.0, seed=seed).train, sparse=True)
     assert np.count_nonzero(solution.system.coefficients) == 7
     assert solution.certificate.kind == "trapping"
+
+
+@pytest.mark.parametrize("step", [0.05, 0.2])
+@pytest.mark.parametrize("timing", ["continual", "held", "kicks"])
+def test_a_random_force_on_a_mass_is_no_missing_state(timing, step):
+    rng = np.random.default_rng(0)
+    parts = 10 if timing == "continual" else 1
+    h = step / parts
+    transition = expm(h * np.array([[0, 1, 0], [-4, -0.3, 1], [0, 0, 0]]))[:2]
+    effect = [0, h] if timing == "kicks" else transition[:, 2]
+    u = np.repeat(rng.normal(size=100), 20)
+    x = [np.zeros(2)]
+    for force in u.repeat(parts):
+        x.append(
+            transition @ [*x[-1], force] + np.multiply(effect, rng.normal(0, (0.3 / h) ** 0.5))
+        )
+    y = x[:-1:parts] + 0.01 * rng.normal(size=(2000, 2))
+    solution = solve(qk.Trajectories(y, step, inputs=u, interpolation="hold"))
+    assert solution.summary()["noise_kinds"] == ["white", "disturbances"]
+    assert not solution.warnings
+    errors = abs(solution.system.A - [[0, 1], [-4, -0.3]])
+    assert np.all(errors <= 4 * solution.standard_errors[:, 1:3])

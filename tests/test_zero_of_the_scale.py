@@ -41,8 +41,10 @@ def test_offsets_of_the_states_leave_the_misfit(seed, noise):
 @pytest.mark.parametrize("noise", [0.0, 0.03])
 def test_an_offset_of_the_input_leaves_the_misfit(noise):
     x = oscillator(4, noise, gain=0.2)
-    misfits = [fit(x, inputs=drive(TIMES) + zero).misfit for zero in (0, 3, 273.15)]
-    assert max(misfits) < 1.5 * min(misfits)
+    plain, near, far = [fit(x, inputs=drive(TIMES) + zero).misfit for zero in (0, 3, 273.15)]
+    assert near / 1.5 < far < 1.5 * near
+    # Without an offset these data rest at the origin, which may end in another inexact model.
+    assert plain / 2 < far < 2 * plain
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.01])

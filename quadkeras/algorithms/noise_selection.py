@@ -10,7 +10,8 @@ from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Search
 from quadkeras.fitting.likelihood.estimation import PARAMETER_PRICE, Estimate, Prior
 from quadkeras.fitting.likelihood.levels import LEAST_NOISE, Levels
-from quadkeras.fitting.likelihood.residuals import ljung_box
+from quadkeras.fitting.likelihood.loops import TIMINGS
+from quadkeras.fitting.likelihood.residuals import failed_tests, ljung_box
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Runs, some_states
 from quadkeras.fitting.statistics import statistics_of
@@ -71,6 +72,9 @@ def select_noise(
         if better is best:
             break
         best = better
+    if "disturbances" in best.levels.kinds and failed_tests(best):
+        search.now("noise: the disturbances' timing")
+        best = min([best, *_under_other_timings(best)], key=_priced)
     has_diverged = best.filtered.innovations.restarts[samples.steps > 0].any()
     if has_diverged or best.cost == np.inf:
         return None
@@ -142,6 +146,13 @@ def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str
     )
     candidates.run(kind for kind in kinds if kind not in present.levels.kinds)
     return candidates.best
+
+
+def _under_other_timings(present: Estimate) -> list[Estimate]:
+    """Fit again with the disturbances held between the samples, and as kicks at each."""
+    timings = [timing for timing in TIMINGS if timing != present.levels.timing]
+    starts = [replace(present, levels=replace(present.levels, timing=timing)) for timing in timings]
+    return [start.improved(to_beat=present.cost) for start in starts]
 
 
 def _best_guess(present: Estimate, leader: Estimate, kind: str) -> Estimate:

@@ -192,7 +192,7 @@ def test_the_default_fits_robertsons_kinetics():
         ("algorithms.positive.reweighed", {"stability": "positive"}, False),
         ("api.sparse.fit_convex", {"sparse": True}, False),
         ("algorithms.sparse.discovery._refit_to_runs", {"sparse": True}, False),
-        ("algorithms.class_selection.ClassSelection._is_ruled_out", {}, True),
+        ("algorithms.class_selection._is_unbeatable", {}, True),
     ],
 )
 def test_no_failure_beside_a_model_ends_the_fit(place, options, ends_early, monkeypatch):

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
+from quadkeras.fitting.likelihood.loops import CONTINUAL, HELD, KICKS
 from quadkeras.fitting.likelihood.passes import FilterPass
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Run
@@ -32,12 +34,13 @@ def random_model(seed, kind):
         np.zeros((2, 0)), np.zeros(0), np.zeros(3), np.eye(3), np.full(2, 0.05), np.zeros(3)
     )
     y = system.simulate(rng.normal(size=3), TIMES)[:, :2] + 0.05 * rng.normal(size=(200, 2))
-    y[rng.random(y.shape) < 0.2] = np.nan
+    gaps = np.flatnonzero(rng.random(200) < 0.4)
+    y[gaps, rng.integers(2, size=len(gaps))] = np.nan
     return system, replace(white, **parts[kind]), y
 
 
 def filter_pass(system, observation, y):
-    return FilterPass.of(system, observation, Samples.of([Run(y, TIMES)], np.inf))
+    return FilterPass.of(system, observation, Samples.of([Run(y, TIMES)], np.inf), timing=KICKS)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -69,3 +72,23 @@ def test_the_sensitivities_are_those_of_the_predictions(kind):
     change = (here.errors - filter_pass(moved, observation, y).errors) / here.deviations / 1e-6
     expected = here.sensitivities(np.ones(direction.shape, bool)) @ direction.ravel()
     assert np.linalg.norm(change - expected) < 0.02 * np.linalg.norm(change)
+
+
+@pytest.mark.parametrize("timing", [CONTINUAL, HELD, KICKS])
+def test_disturbances_gain_the_covariance_of_their_timing(timing):
+    A = np.array([[0.0, 1], [-4, -0.3]])
+    D = np.diag([0.0, 2.0])
+    h = 0.2
+    flows = np.array([expm(A * s) for s in (np.arange(200) + 0.5) * h / 200])
+    mean_flow = flows.mean(axis=0)
+    expected = {
+        CONTINUAL: h * np.mean(flows @ D @ flows.mT, axis=0),
+        HELD: h * mean_flow @ D @ mean_flow.T,
+        KICKS: h * D,
+    }
+    # The start is known, and the sensors say nothing.
+    prior = np.zeros(2), 1e-12 * np.eye(2)
+    deaf = Observation(np.zeros((2, 0)), np.zeros(0), *prior, np.full(2, 1e6), D.diagonal())
+    samples = Samples.of([Run(np.zeros((2, 2)), np.array([0, h]))], h / 3)
+    found = FilterPass.of(QuadraticSystem(A, np.zeros((2, 4))), deaf, samples, timing=timing)
+    np.testing.assert_allclose(found.innovations.covariances[-1], expected[timing], atol=1e-4)

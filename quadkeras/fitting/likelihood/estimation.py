@@ -74,7 +74,8 @@ class Estimate:
         cls, system: System, levels: Levels, samples: Samples, keep: Array, prior: Prior
     ) -> "Estimate":
         """Run the filter, and fit nothing yet."""
-        return cls(FilterPass.of(system, levels.observation, samples), levels, keep, prior)
+        filtered = FilterPass.of(system, levels.observation, samples, timing=levels.timing)
+        return cls(filtered, levels, keep, prior)
 
     @property
     def system(self) -> System:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quadkeras.fitting.likelihood.loops import CONTINUAL
 from quadkeras.fitting.likelihood.passes import FilterPass
 from quadkeras.systems.observation import Observation, RelativeNoise, SlowNoise, deviations
 from quadkeras.utils.typing import Array
@@ -34,12 +35,14 @@ class Levels:
         interval: the time between samples.
         duration: that of the longest run. It is the load's correlation time, so that within a run
             the load walks at random, about a mean that belongs to the system's constant term.
+        timing: of the disturbances, one of `loops.TIMINGS`.
     """
 
     table: Array
     base: Observation
     interval: float
     duration: float
+    timing: int = CONTINUAL
 
     @classmethod
     def white(cls, base: Observation, interval: float, duration: float) -> "Levels":

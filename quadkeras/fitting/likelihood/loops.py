@@ -23,6 +23,11 @@ from quadkeras.utils.typing import Array
 
 # A scaled state whose square or variance passes this has diverged.
 _DIVERGED = 1e12
+# When disturbances act: at every moment, held from one sample to the next, or as a kick at each.
+# They differ in how far a force has moved a position by the next sample. A precise sensor shows
+# that, and the wrong timing would then pass for a missing state.
+TIMINGS = range(3)
+CONTINUAL, HELD, KICKS = TIMINGS
 
 
 class Field(NamedTuple):
@@ -44,6 +49,7 @@ class Noise(NamedTuple):
         drift: `(n,)`, the variance that each state gains in unit time.
         times: `(d − n,)`, the correlation times of the loads and of the coloured noise.
         loads: how many there are, which is 0 or `n`.
+        timing: of the disturbances, one of `TIMINGS`.
     """
 
     mean: Array
@@ -54,6 +60,7 @@ class Noise(NamedTuple):
     drift: Array
     times: Array
     loads: int
+    timing: int
 
 
 class Linearisation(NamedTuple):
@@ -148,6 +155,46 @@ def _linearise(
             end[i] -= about.transitions[k, i, j] * v[j]
 
 
+@numba.njit(nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _add_continual(drift: Array, h: float, transition: Array, P: Array) -> None:
+    """Add to `P` what continual disturbances of the intensity `D = diag(drift)` gain over a step.
+
+    That is `G D Gᵀ / h + (F − I) D (F − I)ᵀ h / 12`, which is exact if the flow is linear in time.
+    """
+    n = len(drift)
+    for m in range(n):
+        for i in range(n):
+            mean = drift[m] * transition[i, n + m] / h
+            trend = drift[m] * (transition[i, m] - (i == m)) * h / 12
+            for j in range(n):
+                P[i, j] += mean * transition[j, n + m] + trend * (transition[j, m] - (j == m))
+
+
+@numba.njit(nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _carry(response: Array, transition: Array) -> None:
+    """Take the `response` `(n, n)` to held disturbances over a step, to `F response + G`."""
+    n = len(response)
+    earlier = response.copy()
+    for i in range(n):
+        for j in range(n):
+            response[i, j] = transition[i, n + j]
+            for m in range(n):
+                response[i, j] += transition[i, m] * earlier[m, j]
+
+
+@numba.njit(nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _add_at_sample(noise: Noise, elapsed: float, response: Array, P: Array) -> None:
+    """Add to `P` what kicks or held disturbances have gained in the time since the last sample."""
+    n = len(response)
+    for m in range(n):
+        if noise.timing == KICKS:
+            P[m, m] += elapsed * noise.drift[m]
+            continue
+        for i in range(n):
+            for j in range(n):
+                P[i, j] += response[i, m] * noise.drift[m] * response[j, m] / elapsed
+
+
 @compiled
 def filter_loop(
     field: Field,
@@ -176,6 +223,9 @@ def filter_loop(
     n = len(noise.drift)
     d = len(noise.mean)
     moving = n + noise.loads
+    is_disturbed = noise.drift.max() > 0
+    elapsed = 0.0
+    response = np.zeros((n, n))
     v = noise.mean.copy()
     P = noise.prior.copy()
     earlier = np.empty(d)
@@ -213,11 +263,21 @@ def filter_loop(
                         total += FP[i, m] * about.transitions[k, j, m]
                     P[i, j] = total
                     P[j, i] = total
-                P[i, i] += h * noise.drift[i]
                 size += v[i] ** 2 + P[i, i]
                 for j in range(n, d):
                     P[i, j] = FP[i, j] * decays[j]
                     P[j, i] = P[i, j]
+
+            if is_disturbed and noise.timing == CONTINUAL:
+                _add_continual(noise.drift, h, about.transitions[k], P)
+            elif is_disturbed:
+                elapsed += h
+                _carry(response, about.transitions[k])
+                ends_run = k + 1 == len(y) or steps[k + 1] == 0
+                if ends_run or not np.isnan(y[k]).all():
+                    _add_at_sample(noise, elapsed, response, P)
+                    elapsed = 0.0
+                    response[:] = 0.0
 
             # The loads and the coloured noise fade, and are renewed.
             for i in range(n, d):

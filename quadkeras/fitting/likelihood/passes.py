@@ -1,6 +1,6 @@
 """One pass of the compiled filter over some samples, and what follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ class FilterPass:
     Attributes:
         about: the steps, as they were linearised.
         innovations: the errors and the estimates. `loops.py` gives the order of the filter's state.
+        timing: of the disturbances.
     """
 
     system: System
@@ -29,6 +30,7 @@ class FilterPass:
     samples: Samples
     about: loops.Linearisation
     innovations: loops.Innovations
+    timing: int
 
     @classmethod
     def of(
@@ -37,6 +39,7 @@ class FilterPass:
         observation: Observation,
         samples: Samples,
         keeps_covariances: bool = False,
+        timing: int = loops.CONTINUAL,
     ) -> "FilterPass":
         """Run the filter, with each step linearised about its own estimate.
 
@@ -45,6 +48,7 @@ class FilterPass:
             observation: its noise. The dead time must already be in `samples`.
             samples: the measurements.
             keeps_covariances: whether to keep each row's covariance, and not just the last.
+            timing: of the disturbances. `systems/filtering.py` takes them as kicks.
         """
         count = len(samples.y)
         n, size = system.coefficients.shape
@@ -52,13 +56,15 @@ class FilterPass:
             np.zeros((count, n)), np.zeros((count, n, 2 * n)), np.zeros((count, size))
         )
         kept = count if keeps_covariances else 1
-        innovations = _filtered(system, observation, samples, about, True, kept)
-        return cls(system, observation, samples, about, innovations)
+        innovations = _filtered(system, observation, timing, samples, about, True, kept)
+        return cls(system, observation, samples, about, innovations, timing)
 
     def under(self, observation: Observation) -> "FilterPass":
         """Filter again under other noise. It is quicker, since the linearisation is kept."""
-        innovations = _filtered(self.system, observation, self.samples, self.about, False, 1)
-        return FilterPass(self.system, observation, self.samples, self.about, innovations)
+        innovations = _filtered(
+            self.system, observation, self.timing, self.samples, self.about, False, 1
+        )
+        return replace(self, observation=observation, innovations=innovations)
 
     @cached_property
     def is_measured(self) -> Array:
@@ -103,7 +109,7 @@ class FilterPass:
         equations, columns = (index.astype(np.uint32) for index in np.nonzero(keep))
         out = np.empty((len(self.errors), len(columns)))
         loops.sensitivity_loop(
-            _noise_of(self.observation),
+            _noise_of(self.observation, self.timing),
             self.samples.steps,
             self.about.transitions,
             self.innovations,
@@ -118,6 +124,7 @@ class FilterPass:
 def _filtered(
     system: System,
     observation: Observation,
+    timing: int,
     samples: Samples,
     about: loops.Linearisation,
     linearises: bool,
@@ -131,7 +138,7 @@ def _filtered(
         plain(field.jacobian_coefficients),
         factors_of(field.library.derivatives.library),
     )
-    noise = _noise_of(observation)
+    noise = _noise_of(observation, timing)
     count, r = samples.y.shape
     d = len(noise.mean)
     out = loops.Innovations(
@@ -148,7 +155,7 @@ def _filtered(
     return out
 
 
-def _noise_of(observation: Observation) -> loops.Noise:
+def _noise_of(observation: Observation, timing: int) -> loops.Noise:
     """Lay out an observation for the loops, with the floors of `systems/filtering.py`."""
     r = observation.measured
     variances = deviations(observation) ** 2
@@ -165,4 +172,5 @@ def _noise_of(observation: Observation) -> loops.Noise:
         drift=plain(observation.drift),
         times=plain(times),
         loads=0 if observation.load is None else len(variances),
+        timing=timing,
     )
