@@ -253,3 +253,26 @@ def test_a_random_force_on_a_mass_is_no_missing_state(timing, step):
     assert not solution.warnings
     errors = abs(solution.system.A - [[0, 1], [-4, -0.3]])
     assert np.all(errors <= 4 * solution.standard_errors[:, 1:3])
+
+
+def test_a_surplus_hidden_state_does_not_run_away_under_disturbances():
+    rng = np.random.default_rng(2)
+    transition = expm(0.005 * np.array([[0, 1, 0], [-4, -0.3, 1], [0, 0, 0]]))[:2]
+    u = np.repeat(rng.normal(size=150), 20)
+    x = [np.zeros(2)]
+    for force in u.repeat(10) + rng.normal(size=30_000) * 60**0.5:
+        x.append(transition @ [*x[-1], force])
+    y = (x[:-1:10] + 0.01 * rng.normal(size=(3000, 2)))[:1500, 0]
+    solution = solve(held(y, u[:1500], step=0.05), hidden="auto")
+    assert solution.error(held(y, u[:1500], step=0.05)) < 1
+    assert "unstable" not in str(solution)
+
+
+def test_starts_far_from_where_the_runs_stay_are_no_coloured_noise():
+    rng = np.random.default_rng(0)
+    rates = [0.5, 1.0, 2.0, 3.0]
+    kicks = np.c_[np.full(4, 3.0), 0.05 * rng.normal(size=(4, 399))]
+    runs = [lfilter([1], [1, -(POLE**rate)], row) for rate, row in zip(rates, kicks, strict=True)]
+    y = runs + 0.01 * rng.normal(size=kicks.shape)
+    solution = solve(qk.Trajectories(y[..., None], STEP, parameters=rates))
+    assert solution.summary()["noise_kinds"] == ["white", "disturbances"]

@@ -33,7 +33,8 @@ def of_residuals(problem: Problem, data: Prepared, failed: list[Finding], n: int
         advice = f"The rates are a function of that, but not a quadratic one. {advice}"
     elif finding.test == "delay":
         evidence = f"they depend on earlier inputs {chance}."
-        advice = _of_delay(data, finding.delay * data.scaling.time)
+        delay = finding.delay * data.scaling.time
+        advice = _MORE_HIDDEN if problem.hidden else _of_delay(data, delay)
     elif finding.test == "memory":
         evidence = f"they depend on the past {chance}."
         advice = _MORE_HIDDEN if problem.hidden else 'Try hidden="auto".'

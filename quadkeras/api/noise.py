@@ -160,23 +160,30 @@ def _stands(
     # A reduced model only approximates the truth, and lifted states share their noise.
     basis = problem._basis
     is_inexact = basis is not None and (basis.reduces or not basis.weights.all())
-    # So does one with hidden states, for which white noise gives no reason to leave the search's.
-    is_inexact |= searched.fit.observation is not None and not estimate.levels.kinds
     is_testable = len(estimate.filtered.errors) >= _MEASUREMENTS_A_TERM * len(estimate.values)
-    if is_testable and not (findings or is_inexact):
+    is_hidden = searched.fit.observation is not None
+    is_trusted = is_testable and not (findings or is_inexact)
+    if is_trusted and not is_hidden:
         # Only a plant that its inputs hold in place may diverge when it is replayed.
         diverges = rival.fit.score[0] == np.inf > searched.fit.score[0]
         return bool(problem._layout.inputs) or not diverges
 
     of_held_out = replace(search.validator, whole=[]) if data.held else search.validator
     validators = [of_held_out]
-    if not is_testable or any(finding.blames_form for finding in findings):
+    if is_hidden or not is_testable or any(finding.blames_form for finding in findings):
         validators.append(search.validator)
+    # A hidden state too many may run away without harm to a prediction, so that is checked too.
+    allowance = searched.task.settings.tolerance if is_trusted and estimate.levels.kinds else 1.0
 
     def is_no_worse(validator: Validator) -> bool:
-        level = min(search.level, len(validator.horizons) - 1)
+        level = 0 if is_hidden else min(search.level, len(validator.horizons) - 1)
         fits = [outcome.tested or outcome.fit for outcome in (rival, searched)]
         of_rival, of_searched = (validator.error(fit.system, fit.forecast, level) for fit in fits)
-        return of_rival < np.inf if of_searched > _USELESS else of_rival <= of_searched
+        if of_searched > _USELESS and not is_hidden:
+            return of_rival < np.inf
+        return of_rival <= allowance * of_searched
 
+    # The one that is returned has seen more data than the one that is tested.
+    if is_hidden and rival.fit.score[0] > allowance * searched.fit.score[0]:
+        return False
     return all(map(is_no_worse, validators))

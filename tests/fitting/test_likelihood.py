@@ -87,7 +87,7 @@ def test_disturbances_gain_the_covariance_of_their_timing(timing):
         KICKS: h * D,
     }
     # The start is known, and the sensors say nothing.
-    prior = np.zeros(2), 1e-12 * np.eye(2)
+    prior = np.zeros(2), 1e-14 * np.eye(2)
     deaf = Observation(np.zeros((2, 0)), np.zeros(0), *prior, np.full(2, 1e6), D.diagonal())
     samples = Samples.of([Run(np.zeros((2, 2)), np.array([0, h]))], h / 3)
     found = FilterPass.of(QuadraticSystem(A, np.zeros((2, 4))), deaf, samples, timing=timing)

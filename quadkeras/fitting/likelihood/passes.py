@@ -14,6 +14,10 @@ from quadkeras.systems.filtering import NOISE_FLOOR, PRIOR_FLOOR
 from quadkeras.systems.observation import Observation, RelativeNoise, deviations
 from quadkeras.utils.typing import Array
 
+# A run may start far from where it stays, as a ring-down does, and no kind of noise must be blamed
+# for that. So if all states are measured, a start has this many times the data's variance.
+_WIDER_PRIOR = 25.0
+
 
 @dataclass(frozen=True, eq=False)
 class FilterPass:
@@ -161,7 +165,8 @@ def _noise_of(observation: Observation, timing: int) -> loops.Noise:
     variances = deviations(observation) ** 2
     slow = [part for part in (observation.load, observation.coloured) if part is not None]
     slow_deviations, times = np.hstack([np.empty((2, 0)), *slow])
-    of_states = observation.covariance + np.diag(PRIOR_FLOOR * variances)
+    widening = 1.0 if observation.hidden else _WIDER_PRIOR
+    of_states = widening * observation.covariance + np.diag(PRIOR_FLOOR * variances)
     relative = observation.relative or RelativeNoise(np.zeros(r), np.zeros(r))
     return loops.Noise(
         mean=np.append(observation.mean, np.zeros(len(times))),
