@@ -11,12 +11,12 @@ from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.standing import Contest
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.likelihood.estimation import Estimate
 from quadkeras.fitting.likelihood.levels import KINDS
 from quadkeras.fitting.likelihood.residuals import Finding, failed_tests
 from quadkeras.fitting.settings import Settings
-from quadkeras.fitting.validator import Validator
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
@@ -25,12 +25,8 @@ NO_GUARANTEE = (
     "No guarantee fits these data. This model may diverge far from them. "
     'Use stability="bounded" for a proof.'
 )
-# Above this error, a simulation of held-out data is too poor to speak for its model.
-_USELESS = 0.7
 # As a share of the motion.
 _MOST_NOISE_ON_CHAOS = 0.3
-# With fewer measurements than this for each coefficient, the tests would miss a wrong form.
-_MEASUREMENTS_A_TERM = 10
 
 
 def is_beyond_the_filter(task: Task, is_white: bool) -> bool:
@@ -89,7 +85,7 @@ def with_noise(
         findings = failed_tests(estimate)
         if not likeliest_model.is_compatible(estimate, fit.system):
             rival = _refitted(problem, data, outcome, estimate, classes) if may_refit else None
-            if rival is not None and _stands(problem, data, rival, outcome, estimate, findings):
+            if rival and Contest(problem, rival, outcome, estimate, findings).likeliest_stands():
                 outcome = rival
             else:
                 estimate = likeliest_model.with_noise_refitted(estimate, fit.system)
@@ -140,50 +136,3 @@ def _refitted(
     if problem.stability == "auto" and task.constraints.damping == "free":
         refitted.warnings.append(NO_GUARANTEE)
     return refitted
-
-
-def _stands(
-    problem: Problem,
-    data: Prepared,
-    rival: Outcome,
-    searched: Outcome,
-    estimate: Estimate,
-    findings: list[Finding],
-) -> bool:
-    """Say whether the likeliest model, which is the `rival`, is to replace the search's.
-
-    If its form may be wrong, the best predictor need not simulate well, so simulations decide.
-    Those of the training runs flatter the search's model, so they count only if a test has failed
-    or none could.
-    """
-    search = searched.task.search
-    # A reduced model only approximates the truth, and lifted states share their noise.
-    basis = problem._basis
-    is_inexact = basis is not None and (basis.reduces or not basis.weights.all())
-    is_testable = len(estimate.filtered.errors) >= _MEASUREMENTS_A_TERM * len(estimate.values)
-    is_hidden = searched.fit.observation is not None
-    is_trusted = is_testable and not (findings or is_inexact)
-    if is_trusted and not is_hidden:
-        # Only a plant that its inputs hold in place may diverge when it is replayed.
-        diverges = rival.fit.score[0] == np.inf > searched.fit.score[0]
-        return bool(problem._layout.inputs) or not diverges
-
-    of_held_out = replace(search.validator, whole=[]) if data.held else search.validator
-    validators = [of_held_out]
-    if is_hidden or not is_testable or any(finding.blames_form for finding in findings):
-        validators.append(search.validator)
-    # A hidden state too many may run away without harm to a prediction, so that is checked too.
-    allowance = searched.task.settings.tolerance if is_trusted and estimate.levels.kinds else 1.0
-
-    def is_no_worse(validator: Validator) -> bool:
-        level = 0 if is_hidden else min(search.level, len(validator.horizons) - 1)
-        fits = [outcome.tested or outcome.fit for outcome in (rival, searched)]
-        of_rival, of_searched = (validator.error(fit.system, fit.forecast, level) for fit in fits)
-        if of_searched > _USELESS and not is_hidden:
-            return of_rival < np.inf
-        return of_rival <= allowance * of_searched
-
-    # The one that is returned has seen more data than the one that is tested.
-    if is_hidden and rival.fit.score[0] > allowance * searched.fit.score[0]:
-        return False
-    return all(map(is_no_worse, validators))
