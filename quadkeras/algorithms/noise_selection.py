@@ -13,7 +13,7 @@ from quadkeras.fitting.likelihood.levels import LEAST_NOISE, Levels
 from quadkeras.fitting.likelihood.loops import TIMINGS
 from quadkeras.fitting.likelihood.residuals import failed_tests, ljung_box
 from quadkeras.fitting.likelihood.samples import Samples
-from quadkeras.fitting.runs import Runs, some_states
+from quadkeras.fitting.runs import Runs, some_states, typical_step
 from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.thinning import thinned
 from quadkeras.systems.driven import System, layout_of
@@ -25,6 +25,8 @@ from quadkeras.utils.typing import Array
 # the limits on the samples.
 _MOST_DERIVATIVES = 1e7
 _SAMPLES = (1000, 20_000)
+# They are also thinned to about this many RK4 steps in all.
+_MOST_STEPS = 25_000
 # RK4's error in a unit of time must not pass for noise, so it is kept small beside this share of
 # the noise, within these limits in scaled states.
 _STEP_SHARE = 0.1
@@ -89,7 +91,9 @@ def samples_of(runs: Runs, system: System, observation: Observation) -> Samples:
     runs = thinned(runs, int(np.clip(affordable, *_SAMPLES)))
     states = likeliest(observation, some_states(runs))
     error = np.clip(_STEP_SHARE * observation.noise.max(), *_STEP_ERRORS)
-    return Samples.of(runs, accurate_step(system, states, error))
+    step = accurate_step(system, states, error)
+    steps_a_sample = np.ceil(typical_step(runs) / step)
+    return Samples.of(thinned(runs, int(max(_MOST_STEPS / steps_a_sample, _SAMPLES[0]))), step)
 
 
 def _under_white_noise(

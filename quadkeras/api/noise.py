@@ -84,7 +84,9 @@ def with_noise(
     with surviving():
         findings = failed_tests(estimate)
         if not likeliest_model.is_compatible(estimate, fit.system):
-            rival = _refitted(problem, data, outcome, estimate, classes) if may_refit else None
+            rival = None
+            if may_refit and not _knows_less(estimate, data, fit):
+                rival = _refitted(problem, data, outcome, estimate, classes)
             if rival and Contest(problem, rival, outcome, estimate, findings).likeliest_stands():
                 outcome = rival
             else:
@@ -109,6 +111,12 @@ def observed(outcome: Outcome, estimate: Estimate, findings: list[Finding]) -> O
         findings=findings,
         record={**outcome.record, "noise_kinds": ["white", *kinds]},
     )
+
+
+def _knows_less(estimate: Estimate, data: Prepared, fit: Fit) -> bool:
+    """Say whether the search's `fit` was made from more samples, and its noise has not biased it."""
+    is_thinned = len(estimate.filtered.samples.rows) < sum(map(len, data.runs))
+    return is_thinned and fit.settled and set(estimate.levels.kinds) <= {"relative"}
 
 
 def _refitted(
