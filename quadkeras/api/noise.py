@@ -114,7 +114,7 @@ def observed(outcome: Outcome, estimate: Estimate, findings: list[Finding]) -> O
 
 
 def _knows_less(estimate: Estimate, data: Prepared, fit: Fit) -> bool:
-    """Say whether the search's `fit` was made from more samples, and its noise has not biased it."""
+    """Say whether the search's `fit` was made from more samples, without a bias from the noise."""
     is_thinned = len(estimate.filtered.samples.rows) < sum(map(len, data.runs))
     return is_thinned and fit.settled and set(estimate.levels.kinds) <= {"relative"}
 
