@@ -92,7 +92,7 @@ def test_an_unknown_noise_is_refused_with_the_choices(damped):
 
 
 def test_an_interrupted_choice_of_noise_keeps_the_terms_that_were_found(monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(sparse, "likeliest_estimate", interrupt)

@@ -14,6 +14,7 @@ from quadkeras.fitting.likelihood.loops import TIMINGS
 from quadkeras.fitting.likelihood.residuals import failed_tests, ljung_box
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.runs import Runs, some_states, typical_step
+from quadkeras.fitting.selection import term_price
 from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.thinning import thinned
 from quadkeras.systems.driven import System, layout_of
@@ -113,12 +114,11 @@ def _under_white_noise(
 def _prior(system: System, base: Observation) -> Prior:
     """Return a prior of the coefficients that is weak wherever the scales have their zeros."""
     layout = layout_of(system)
-    shape = system.coefficients.shape
     if base.hidden:
         mean = system.coefficients
         deviation = _HIDDEN_DEVIATION
     else:
-        mean = np.zeros(shape)
+        mean = np.zeros(system.coefficients.shape)
         deviation = _PRIOR_DEVIATION * max(np.mean(base.mean**2 + base.covariance.diagonal()), 1.0)
 
     # A drive that varies little beside its size, as one in kelvin does, needs a large coefficient.
@@ -126,7 +126,7 @@ def _prior(system: System, base: Observation) -> Prior:
     ranges = np.reshape(layout.inputs + layout.parameters, (-1, 2))
     half_widths = np.ptp(ranges, axis=1) / 2
     factor = 1 / half_widths[half_widths > 0].min(initial=1.0)
-    return Prior(mean, np.full(shape, (factor * deviation) ** -2))
+    return Prior(mean, (factor * deviation) ** -2)
 
 
 def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str]) -> Estimate:
@@ -190,4 +190,4 @@ def _priced(estimate: Estimate) -> float:
 
 def _kind_price(estimate: Estimate) -> float:
     """Return the price of a kind of noise, which is that of a term in a sparse model."""
-    return 2 * float(np.log(max(len(estimate.filtered.errors), 8)))
+    return term_price(len(estimate.filtered.errors))

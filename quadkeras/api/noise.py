@@ -29,7 +29,7 @@ NO_GUARANTEE = (
 _MOST_NOISE_ON_CHAOS = 0.3
 
 
-def is_beyond_the_filter(task: Task, is_white: bool) -> bool:
+def _is_beyond_the_filter(task: Task, is_white: bool) -> bool:
     """Say whether the search has left white noise, so much that the filter would lose its track.
 
     The filter linearises, and would take its own errors on chaos for a further kind of noise.
@@ -44,13 +44,17 @@ def likeliest_estimate(
     system: System,
     observation: Observation | None,
     keep: Array,
+    is_white: bool,
 ) -> Estimate | None:
     """Choose the noise, and fit the coefficients in the mask `keep` with it, in no class.
 
     Returns:
-        None if the data are clean, or if the system is too large or too stiff for the filter.
+        None if the data are clean, or if the system is too large or too stiff for the filter. So it
+        is for very noisy chaos, if what the search has left `is_white`.
     """
     if not (data.rough and Settings.of(layout_of(system)).second_order):
+        return None
+    if _is_beyond_the_filter(task, is_white):
         return None
     # Whitening mixes the sensors, which it does only to data that have next to no noise.
     kinds = KINDS if problem.noise == "auto" and data.scaling.unmix is None else ()
@@ -75,10 +79,10 @@ def with_noise(
         may_refit: whether the coefficients may change, as they may not after a user's algorithm.
     """
     fit = outcome.fit
-    if is_beyond_the_filter(outcome.task, fit.settled):
-        return outcome
     keep = np.ones(fit.system.coefficients.shape, bool) if fit.mask is None else fit.mask
-    estimate = likeliest_estimate(problem, data, outcome.task, fit.system, fit.observation, keep)
+    estimate = likeliest_estimate(
+        problem, data, outcome.task, fit.system, fit.observation, keep, is_white=fit.settled
+    )
     if estimate is None:
         return outcome
     with surviving():

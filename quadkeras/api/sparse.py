@@ -13,7 +13,7 @@ from quadkeras.algorithms.sparse.reselection import reselect
 from quadkeras.algorithms.sparse.stiff import discover_by_slopes, is_stiff
 from quadkeras.algorithms.sparse.terms import SignedTerms, Terms
 from quadkeras.algorithms.task import Fit, Task
-from quadkeras.api.noise import NO_GUARANTEE, is_beyond_the_filter, likeliest_estimate, observed
+from quadkeras.api.noise import NO_GUARANTEE, likeliest_estimate, observed
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
@@ -79,9 +79,9 @@ def sparse_with_noise(problem: Problem, data: Prepared, discovered: Discovered) 
     """Choose the noise, select the terms anew if it is not white, and test the residuals."""
     terms, found, white = discovered
     task = terms.task
-    if is_beyond_the_filter(task, found.is_white):
-        return white
-    estimate = likeliest_estimate(problem, data, task, found.proven.system, None, terms.allowed)
+    estimate = likeliest_estimate(
+        problem, data, task, found.proven.system, None, terms.allowed, is_white=found.is_white
+    )
     if estimate is None:
         return white
     with surviving():

@@ -84,6 +84,11 @@ class Quadratic:
         return float(step @ self.information @ step)
 
 
+def term_price(measurements: int) -> float:
+    """Return the fall in χ² that a term must bring, to be kept."""
+    return 2 * float(np.log(max(measurements, 8)))
+
+
 def placed(values: Array, where: Array) -> Array:
     """Return an array shaped like the mask `where`, with `values` at its true entries, else 0."""
     table = np.zeros(where.shape, values.dtype)

@@ -84,7 +84,7 @@ def discover(terms: Terms, runs: Runs, start: System) -> Discovery:
     objective = shooting_objective(runs, start)
     objective.weighting = terms.first_weighting(runs)
     measurements = int(objective.known.sum())
-    price = 2 * np.log(max(measurements, 8))
+    price = selection.term_price(measurements)
 
     search.now("multiple shooting on all terms")
     system = _fit_all_terms(terms, objective, start)

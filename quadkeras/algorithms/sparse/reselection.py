@@ -29,7 +29,7 @@ def reselect(terms: Terms, estimate: Estimate) -> tuple[Discovery, Estimate]:
         ArithmeticError: if the filter has lost its track on the way.
     """
     allowed = terms.allowed
-    price = 2 * np.log(max(len(estimate.filtered.errors), 8))
+    price = selection.term_price(len(estimate.filtered.errors))
     model = estimate.quadratic
     # No term is dropped at a higher cost than its price.
     highest_cost = estimate.cost + price * allowed.sum()

@@ -46,11 +46,11 @@ class Prior(NamedTuple):
 
     Attributes:
         mean: `(n, terms)`.
-        precision: `(n, terms)`, one over each coefficient's variance.
+        precision: one over each coefficient's variance.
     """
 
     mean: Array
-    precision: Array
+    precision: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class Estimate:
     @property
     def cost(self) -> float:
         """As the module's docstring gives it."""
-        return self.filtered.deviance + float(self._precision @ self._from_prior**2)
+        return self.filtered.deviance + self.prior.precision * float(np.sum(self._from_prior**2))
 
     def at(self, system: System, keep: Array | None = None) -> "Estimate":
         """Return the estimate of another `system`, perhaps with other coefficients to `keep`."""
@@ -139,7 +139,7 @@ class Estimate:
         of_deviations = self._by_levels[1]
         information = self.jacobian.T @ self.jacobian
         information[p:, p:] += 2 * of_deviations.T @ of_deviations
-        priors = np.append(self._precision, np.full(len(information) - p, _LEVEL_DAMPING))
+        priors = np.where(np.arange(len(information)) < p, self.prior.precision, _LEVEL_DAMPING)
         return information + np.diag(priors + _JITTER * information.diagonal())
 
     @cached_property
@@ -148,7 +148,7 @@ class Estimate:
         p = len(self.values)
         residuals = self.filtered.residuals
         score = residuals @ self.jacobian
-        score[:p] -= self._precision * self._from_prior
+        score[:p] -= self.prior.precision * self._from_prior
         score[p:] += (residuals**2 - 1) @ self._by_levels[1]
         return linalg.cho_solve(linalg.cho_factor(self.information), score)
 
@@ -160,10 +160,6 @@ class Estimate:
         coupling = information[:p, p:]
         lost = coupling @ np.linalg.solve(information[p:, p:], coupling.T)
         return Quadratic(self.values + self.step[:p], information[:p, :p] - (lost + lost.T) / 2)
-
-    @property
-    def _precision(self) -> Array:
-        return self.prior.precision[self.keep]
 
     @property
     def _from_prior(self) -> Array:
