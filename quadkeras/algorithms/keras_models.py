@@ -189,7 +189,7 @@ class KerasModels:
             scale=scaling.scale,
             offset=scaling.offset,
             time_scale=scaling.time,
-            layout=replace(self.layout, n=layer.n),
+            layout=layer.layout.with_ranges(self.layout.inputs, self.layout.parameters),
             names=self.names_of(layer.n),
             observation=observation,
             seed=self.seed,
@@ -198,7 +198,7 @@ class KerasModels:
         )
         if "basis" not in options:
             self._encoder = model.encoder
-            if shares_decoder:
+            if shares_decoder and isinstance(model.decoder, Decoder):
                 self._decoder = model.decoder
         return model
 

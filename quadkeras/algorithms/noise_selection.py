@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -40,6 +41,8 @@ _HIDDEN_DEVIATION = 0.3
 # A system that needs more RK4 steps than this for each sample is too stiff for the filter.
 _MOST_STEPS_A_SAMPLE = 16
 
+Fitted = TypeVar("Fitted", bound=Estimate)
+
 
 def select_noise(
     search: Search,
@@ -67,9 +70,15 @@ def select_noise(
     search.now("noise: white")
     base = observation or statistics_of(runs)
     samples = samples_of(runs, system, base)
-    if len(samples.y) > _MOST_STEPS_A_SAMPLE * len(samples.rows):
+    if is_too_stiff(samples):
         return None
-    best = _under_white_noise(samples, system, base, keep).improved()
+    return with_likeliest_noise(search, under_white_noise(samples, system, base, keep), kinds)
+
+
+def with_likeliest_noise(search: Search, white: Fitted, kinds: Collection[str]) -> Fitted | None:
+    """Do as `select_noise`, from a first estimate under `white` noise."""
+    samples = white.filtered.samples
+    best = white.improved()
     for _ in kinds:
         better = _with_one_more_kind(search, best, kinds)
         if better is best:
@@ -85,11 +94,18 @@ def select_noise(
     return best
 
 
+def is_too_stiff(samples: Samples) -> bool:
+    """Say whether the filter would need too many steps for each of the `samples`."""
+    return len(samples.y) > _MOST_STEPS_A_SAMPLE * len(samples.rows)
+
+
 def samples_of(runs: Runs, system: System, observation: Observation) -> Samples:
     """Lay out as many samples as the likelihood can afford, in steps that suit `system`."""
     affordable = _MOST_DERIVATIVES / (observation.measured * system.coefficients.size)
     runs = [run.delayed(observation.delay) for run in runs]
     runs = thinned(runs, int(np.clip(affordable, *_SAMPLES)))
+    if layout_of(system).functions:  # The filter then chooses its own steps.
+        return Samples.of(runs, np.inf)
     states = likeliest(observation, some_states(runs))
     error = np.clip(_STEP_SHARE * observation.noise.max(), *_STEP_ERRORS)
     step = accurate_step(system, states, error)
@@ -97,9 +113,7 @@ def samples_of(runs: Runs, system: System, observation: Observation) -> Samples:
     return Samples.of(thinned(runs, int(max(_MOST_STEPS / steps_a_sample, _SAMPLES[0]))), step)
 
 
-def _under_white_noise(
-    samples: Samples, system: System, base: Observation, keep: Array
-) -> Estimate:
+def under_white_noise(samples: Samples, system: System, base: Observation, keep: Array) -> Estimate:
     """Return the estimate of `system` under a first guess at white noise."""
     levels = Levels.white(base, samples.interval, samples.longest_run)
     estimate = Estimate.of(system, levels, samples, keep, _prior(system, base))
@@ -129,13 +143,13 @@ def _prior(system: System, base: Observation) -> Prior:
     return Prior(mean, (factor * deviation) ** -2)
 
 
-def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str]) -> Estimate:
+def _with_one_more_kind(search: Search, present: Fitted, kinds: Collection[str]) -> Fitted:
     """Try each further kind of noise, and return the best estimate, which may be `present`."""
 
     # Without a pattern in the residuals, only a kind whose first guess gains is worth fitting.
     is_patterned = any(finding.excess > 0 for finding in ljung_box(present.filtered))
 
-    def evaluate(kind: str) -> Estimate:
+    def evaluate(kind: str) -> Fitted:
         search.now(f"noise: {kind}")
         leader = candidates.best
         guess = _best_guess(present, leader, kind)
@@ -145,29 +159,29 @@ def _with_one_more_kind(search: Search, present: Estimate, kinds: Collection[str
         to_beat = _priced(leader) - (_priced(present) - present.cost) - _kind_price(present)
         return guess.improved(to_beat)
 
-    candidates: CandidateSearch[str, Estimate] = CandidateSearch(
+    candidates: CandidateSearch[str, Fitted] = CandidateSearch(
         evaluate, search.deadline, score=_priced, start=present
     )
     candidates.run(kind for kind in kinds if kind not in present.levels.kinds)
     return candidates.best
 
 
-def _under_other_timings(present: Estimate) -> list[Estimate]:
+def _under_other_timings(present: Fitted) -> list[Fitted]:
     """Fit again with the disturbances held between the samples, and as kicks at each."""
     timings = [timing for timing in TIMINGS if timing != present.levels.timing]
     starts = [replace(present, levels=replace(present.levels, timing=timing)) for timing in timings]
     return [start.improved(to_beat=present.cost) for start in starts]
 
 
-def _best_guess(present: Estimate, leader: Estimate, kind: str) -> Estimate:
+def _best_guess(present: Fitted, leader: Fitted, kind: str) -> Fitted:
     """Return the likeliest first guess at the `present` noise with one more `kind`."""
     origins = [present]
     if leader is not present:
         # Its coefficients may be much nearer the truth, if the present noise has biased them.
-        origins.append(present.at(leader.system))
+        origins.append(present.with_values(leader.values))
     elif kind == "disturbances":
         # One-step errors are nearly linear in the coefficients, so any tame start will do.
-        origins.append(present.with_values(present.prior.mean[present.keep]))
+        origins.append(present.with_values(present.prior_values))
     guesses = [
         origin.under(levels)
         for origin in origins

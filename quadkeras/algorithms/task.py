@@ -21,6 +21,7 @@ from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
 from quadkeras.fitting.projection import project
 from quadkeras.fitting.replay import remembering
+from quadkeras.fitting.runs import KnownStates
 from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.training import TrainingData
@@ -54,6 +55,7 @@ class Fit:
         observation: how its states show in the data, unless they just are the data.
         settled: whether its errors on the fitted runs are surely only noise.
         trial: where short windows left its training, which may be past this best model.
+        fitted_states: any that were fitted with it, and that its forecasts may start from.
     """
 
     system: System
@@ -65,6 +67,7 @@ class Fit:
     observation: Observation | None = None
     settled: bool = False
     trial: "Trained | None" = None
+    fitted_states: KnownStates = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
         )
         return Solution(model)
 
-    if problem.sparse or scaling.unmix is not None:
+    if problem.sparse or outcome.is_form or scaling.unmix is not None:
         solution = solution_of(_exact_layer(task, system, fit.mask))
     else:
         solution = solution_of(task.layer(system, fit.mask))

@@ -16,9 +16,10 @@ from quadkeras.api.verdict import Verdict
 from quadkeras.certificates import Certificate
 from quadkeras.fitting.chaos import longest
 from quadkeras.fitting.runs import Run, Runs, complete, typical_step
-from quadkeras.results import excerpts, outside_basis, slope_errors, uncertainty
+from quadkeras.results import excerpts, outside_basis, slope_errors
 from quadkeras.results.excerpts import listed
 from quadkeras.results.predictor import Predictor
+from quadkeras.results.spread import packed_covariance
 from quadkeras.results.storage import fingerprint
 from quadkeras.utils.typing import Array
 
@@ -116,7 +117,7 @@ def _record_uncertainty(
     example = metadata["example"]
     metadata["interval"] = typical_step(fitted.runs)
     example["outside_basis"] = outside_basis.excerpt(solution._basis, problem.data)
-    if "uncertainty" in metadata:
+    if "uncertainty" in metadata or outcome.is_form:
         return
 
     runs = fitted.runs
@@ -128,7 +129,7 @@ def _record_uncertainty(
     if covariance is None or len(covariance) > slope_errors.MOST_JOINT:
         example["stretches"] = slope_errors.excerpt(runs, solution._predictor.delay)
     else:
-        metadata["covariance"] = uncertainty.packed_covariance(covariance)
+        metadata["covariance"] = packed_covariance(covariance)
 
 
 def _all_state_runs(predictor: Predictor, fitted: Prepared, state_runs: list[Run]) -> Runs:

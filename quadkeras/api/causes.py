@@ -49,7 +49,7 @@ def of_fit(
         held_out_misfit: the misfit on the held-out parts, or 0 if there are none.
     """
     misfit = verdict.worst_misfit
-    about_class = _class_warnings(problem, outcome)
+    about_class = [] if outcome.is_form else _class_warnings(problem, outcome)
     fault = _fault(problem, data, outcome, verdict)
     warnings = list(about_class)
 
@@ -76,12 +76,16 @@ def of_fit(
             f"deviations are off by {verdict.statistics_error:.2g} deviations. Trust only short "
             'forecasts, or try more data or hidden="auto".'
         )
+    if problem.equations is not None:  # Its constants have had a test of their own.
+        return warnings
     warnings += findings.of_dependent_inputs(problem, data)
     return warnings + _constant_sum_warnings(problem, data)
 
 
 def of_drives(problem: Problem) -> list[str]:
     """Return the warnings about inputs and parameters whose effects the data cannot show."""
+    if problem.equations is not None:
+        return []
     warnings = unvarying(problem.data)
     parameters = problem.data.parameters
     if warnings or parameters is None:
@@ -118,7 +122,7 @@ def _fault(problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict)
         # No doubt about the noise could explain a poor fit away.
         failed = outcome.findings[:1] if misfit > POOR else outcome.findings
         return findings.of_residuals(problem, data, failed, outcome.fit.system.n)
-    if problem.hidden or misfit <= _IMPERFECT / 10:
+    if problem.hidden or outcome.is_form or misfit <= _IMPERFECT / 10:
         return None
 
     beyond_noise = np.sqrt(max(misfit**2 - verdict.noise**2, 0.0))
@@ -161,6 +165,8 @@ def _unknown_cause(problem: Problem, data: Prepared) -> str:
             "Try more hidden states or another seed, and list anything that drives the system in "
             "inputs=."
         )
+    if problem._plan is not None:
+        return findings.other_terms(problem)
     other_classes = "" if problem._stability == "auto" else ' Or try stability="auto".'
     coarse = "sampled too coarsely, " if diagnosis.is_coarse(data.runs) else ""
     return (

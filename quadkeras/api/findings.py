@@ -9,8 +9,10 @@ from quadkeras.fitting.likelihood.residuals import Finding
 from quadkeras.systems.naming import all_names
 
 _OPENING = "The residuals are not noise: "
-_LIFT = 'Try a lifting, such as basis=Lift(power=2), or hidden="auto", which learns one.'
+_LIFT = 'Try terms="auto", a lifting such as basis=Lift(power=2), or hidden="auto".'
 _MORE_HIDDEN = "Try more hidden states or another seed."
+_FURTHER_TERM = "A term in that may be missing."
+_FURTHER_STATE = "A state may be missing, such as a lag. Give it a name and a line in equations=."
 _INPUTS = "List anything that drives the system in inputs=."
 _RAW = "Fit the raw samples, if these were smoothed or resampled."
 _HOLD = (
@@ -27,10 +29,16 @@ def of_residuals(problem: Problem, data: Prepared, failed: list[Finding], n: int
     names = all_names(problem._names_of(n), problem._layout_of(n), problem._drive_names)
     subject = "the states" if finding.subject is None else names[finding.subject]
     chance = f"(χ² is {finding.gain:.0f}, where chance gives {finding.degrees})"
-    if finding.test == "nonlinear":
+    if problem._plan is not None and finding.blames_form:
+        on = {"nonlinear": subject, "delay": "earlier inputs", "memory": "the past"}[finding.test]
+        evidence = f"they depend on {on} {chance}."
+        advice = _FURTHER_TERM if finding.test == "nonlinear" else _FURTHER_STATE
+    elif finding.test == "nonlinear":
         evidence = f"they depend on {subject} {chance}."
         advice = _MORE_HIDDEN if problem.hidden else _LIFT
-        advice = f"The rates are a function of that, but not a quadratic one. {advice}"
+        advice = (
+            f"The rates are a function of that, but not a {problem._kind_of_terms} one. {advice}"
+        )
     elif finding.test == "delay":
         evidence = f"they depend on earlier inputs {chance}."
         delay = finding.delay * data.scaling.time
@@ -48,6 +56,19 @@ def of_residuals(problem: Problem, data: Prepared, failed: list[Finding], n: int
     if problem.noise == "white":
         advice = 'The noise may not be white. Try noise="auto".'
     return f"{_OPENING}{evidence} {advice}"
+
+
+def other_terms(problem: Problem) -> str:
+    """Advise on a form that lacks something."""
+    assert problem._plan is not None
+    if not problem._plan.equations.open:
+        return (
+            "End an equation with `+ ...` to search for a missing term, or give rough values in "
+            "guess=."
+        )
+    if problem.terms != "auto":
+        return 'Try terms="auto", which searches wider libraries.'
+    return "Write what you know of the terms, and any hidden states, in equations=."
 
 
 def of_slopes(problem: Problem, data: Prepared) -> str | None:
@@ -101,6 +122,8 @@ def of_dependent_inputs(problem: Problem, data: Prepared) -> list[str]:
     if found is None:
         return []
     place, others = found
+    if layout.timed and layout.n + len(layout.inputs) - 1 in (place, *others):
+        return []
     names = all_names(problem._names, layout, problem._drive_names)
     opening = f"The data cannot tell the effect of {names[place]} from that of "
     opening += ", ".join(names[other] for other in others)

@@ -17,9 +17,10 @@ from quadkeras.results.past import start_length
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.runs import drives_of
 from quadkeras.systems import QuadraticSystem, SimulationError
-from quadkeras.systems.driven import GeneralSystem, layout_of, watched
+from quadkeras.systems.driven import GeneralSystem, System, layout_of, watched
 from quadkeras.systems.ellipsoid import enclosing, levels
 from quadkeras.systems.guard import GuardField
+from quadkeras.systems.observation import deviations
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
@@ -95,17 +96,22 @@ def fit_guard(
     """
     samples = _filled_samples(runs)
     n_measured = samples.shape[1]
-    least_widths = _least_widths(predictor, samples)
-    round_data = enclosing(samples, least_widths[:n_measured])
+    mean_inputs = _mean_inputs(predictor.system, data)
+    sensor_widths = _least_widths(predictor, samples)
+    round_data = enclosing(samples, sensor_widths)
+
+    def seen(states: Array) -> Array:
+        readout = predictor.readout
+        return states[:, :n_measured] if readout is None else readout.values(states, mean_inputs)
 
     def stays_near(states: Array) -> bool:
-        return bool(levels(*round_data, states[:, :n_measured]).max() < SETTINGS.astray**2)
+        return bool(levels(*round_data, seen(states)).max() < SETTINGS.astray**2)
 
     stretches = _outermost_stretches(runs, data, round_data)
     replays = [_simulate(predictor, stretch) for stretch in stretches]
     replays = [replay for replay in replays if len(replay.states) and stays_near(replay.states)]
     finished = [
-        (replay.states[:, :n_measured], replay.times)
+        (seen(replay.states), replay.times)
         for replay in replays
         if len(replay.states) == len(replay.times)
     ]
@@ -114,9 +120,9 @@ def fit_guard(
     period = _period(round_data, finished or list(zip(runs, data.times, strict=True)))
     long_runs = [path for path in _long_runs(predictor, replays, period) if stays_near(path)]
     replayed = [replay.states for replay in replays]
-    points = np.vstack([predictor.states_of(samples), *replayed, *long_runs])
+    points = np.vstack([_states_of(predictor, samples, mean_inputs), *replayed, *long_runs])
 
-    Q, center = enclosing(points, least_widths)
+    Q, center = enclosing(points, _with_hidden_widths(predictor, sensor_widths))
     without_aim = GuardField(
         Q, center, aim=0 * center, rate=1 / period, inner=SETTINGS.inner**2, outer=SETTINGS.outer**2
     )
@@ -133,7 +139,7 @@ def _filled_samples(runs: Sequence[Array]) -> Array:
 
 
 def _least_widths(predictor: Predictor, samples: Array) -> Array:
-    """Return the ellipsoid's least half-width along each of the system's states."""
+    """Return the ellipsoid's least half-width along each of the measurements."""
     half_range = np.ptp(samples, axis=0) / 2
     size = abs(samples).max(axis=0)
     # A state that never moves goes by its size, and one that is always 0 by the other states.
@@ -142,12 +148,28 @@ def _least_widths(predictor: Predictor, samples: Array) -> Array:
     if predictor.basis.reduces:
         # A start that is new may well have more of a faint mode than the data had.
         widths = np.maximum(half_range, SETTINGS.thinnest * widths.max())
+    return widths
 
+
+def _with_hidden_widths(predictor: Predictor, widths: Array) -> Array:
+    """Return those along all states. Hidden ones go by their prior standard deviations."""
     if predictor.observation is None:
         return widths
-    # Hidden states go by their prior standard deviations.
-    deviations = np.sqrt(predictor.observation.covariance.diagonal())
-    return np.append(widths, deviations[len(widths) :])
+    if predictor.readout is not None:
+        return deviations(predictor.observation)
+    return np.append(widths, deviations(predictor.observation)[len(widths) :])
+
+
+def _states_of(predictor: Predictor, samples: Array, mean_inputs: Array) -> Array:
+    """Return the likeliest states at the `samples`. Only output equations take the inputs."""
+    return predictor.states_of(samples, None if predictor.readout is None else mean_inputs)
+
+
+def _mean_inputs(system: System, data: Trajectories) -> Array:
+    """Return those of the first run, followed by its mean time if the system has that."""
+    times = data.times[0]
+    inputs = data.inputs[0](times).mean(axis=0) if data.inputs else np.zeros(0)
+    return np.append(inputs, times.mean()) if layout_of(system).timed else inputs
 
 
 def _outermost_stretches(
@@ -178,7 +200,7 @@ def _simulate(predictor: Predictor, stretch: Stretch) -> Stretch:
     n = predictor.system.n
     states = np.empty((0, n))
     with suppress(SimulationError):
-        if predictor.hidden:
+        if predictor.is_partly_seen:
             past = measured[: start_length(len(measured), n)]
             states = predictor.estimate(past, times, **drives)
         start = states[0] if len(states) else predictor.states_of(measured[0])
@@ -213,9 +235,8 @@ def _typical_system(system: Any, data: Trajectories) -> QuadraticSystem:
     """Return the autonomous system at the first run's parameters and its mean inputs."""
     if not isinstance(system, GeneralSystem):
         return system
-    inputs = data.inputs[0](data.times[0]).mean(axis=0) if data.inputs else []
     parameters = [] if data.parameters is None else data.parameters[0]
-    return system._frozen(np.append(inputs, parameters))
+    return system._frozen(np.append(_mean_inputs(system, data), parameters))
 
 
 def _with_best_aim(guard: GuardField, system: QuadraticSystem, points: Array) -> GuardField:

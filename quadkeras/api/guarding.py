@@ -112,9 +112,10 @@ def _as_model(source: Any, data: Trajectories, **options: Any) -> QuadraticModel
     basis = _basis_of(source, system.n, data)
     scale, time_scale = _training_units(data, basis, system.n)
 
-    layer = Unconstrained(layout) if layout.is_plain else Driven("none", layout)
-    bare_system = system_from(system.coefficients, layout)
-    layer.assign(transform(bare_system, 1 / scale, 0.0, 1 / time_scale))
+    scaled = transform(system_from(system.coefficients, layout), 1 / scale, 0.0, 1 / time_scale)
+    own = layout_of(scaled)
+    layer = Unconstrained(own) if layout.is_plain else Driven("none", own)
+    layer.assign(scaled)
 
     # Other packages make up names, and the data's are the user's.
     names = system.names

@@ -30,6 +30,8 @@ class Outcome:
             ones. None if there is no likelihood to take it from.
         findings: the tests that the residuals have failed, the clearest first. None if they were
             not tested.
+        is_form: whether `api/forms.py` has made it. Its terms are then its own, and it has worded
+            any doubts about them.
     """
 
     task: Task
@@ -44,3 +46,4 @@ class Outcome:
     is_disturbed: bool = False
     covariance: Array | None = None
     findings: list[Finding] | None = None
+    is_form: bool = False

@@ -22,6 +22,7 @@ from quadkeras.fitting.smoothing import penalties_of, with_guesses
 from quadkeras.fitting.thinning import groups, thinned
 from quadkeras.fitting.training import emphasised
 from quadkeras.fitting.validator import Validator
+from quadkeras.systems.signals import with_time
 from quadkeras.utils.typing import Array
 
 # Choices and roll-outs use this many samples. Only the last regression reads more.
@@ -141,6 +142,8 @@ def _drive_of(problem: Problem, k: int) -> Drive | None:
         return None
     data = problem._data
     inputs = data.inputs[k] if data.inputs else None
+    if problem._layout.timed:
+        inputs = with_time(inputs, data.times[k])
     parameters = None if data.parameters is None else data.parameters[k]
     return Drive(problem._layout, inputs, parameters)
 
@@ -155,12 +158,13 @@ def _scaling(problem: Problem, runs: Runs, prunes: bool, hidden: bool) -> Scalin
     basis = problem._basis
     layout = problem._layout
     # Zero terms, signs and single terms of a high degree all belong to the user's own axes.
-    own_axes = prunes or problem.sparse or problem._is_positive or not layout.is_quadratic
+    names_terms = problem.sparse or problem._plan is not None
+    own_axes = prunes or names_terms or problem._is_positive or not layout.is_quadratic
     scaling = Scaling.of(
         runs,
         same_units=_has_common_unit(problem),
         shift=not own_axes,
-        unit_free=problem.sparse or hidden,
+        unit_free=names_terms or hidden,
         reach=1.0 if basis is None else basis.weights,
     )
     if basis is not None or own_axes or hidden:

@@ -1,11 +1,14 @@
 """What to fit: data, a stability class and a basis."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any
 
+import numpy as np
+
+from quadkeras.api.planning import TermRequest, check_class
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.coordinates.projection import Projected, project
 from quadkeras.coordinates.resting import fit_at_rest
@@ -15,11 +18,13 @@ from quadkeras.data.gaps import interpolated
 from quadkeras.data.positive import check_signs
 from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import check_unmasked, loaded, surveying
+from quadkeras.fitting.forms.plan import Plan
+from quadkeras.fitting.forms.term_layouts import higher_terms
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.constraints import PREFERENCE, UNFORCED
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.library import Term
-from quadkeras.systems.naming import default_names, term_mask, term_name
+from quadkeras.systems.naming import TIME, all_names, default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array
@@ -52,13 +57,22 @@ class Problem:
         basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
             Without one, the model is in the data's states.
         sparse: find the few terms that the data support, with standard errors.
-        require: terms that a sparse model must have, written like `"y': x z"`.
+        require: terms that a sparse model must have, written like `"y': x z"`. A dictionary
+            fixes their coefficients, as in `{"x': v": 1.0}`, and needs no `sparse`.
         forbid: terms that it must not have. One with no equation, like `"1"`, means all equations.
         bilinear: with inputs, also fit the terms `u x`.
         hidden: how many states the system has beyond those that are measured, or that the basis
             has; or `"auto"`, which may choose none. Either also fits the inputs' dead times.
         noise: `"auto"` chooses among white, relative and coloured sensor noise, random disturbances
             and a drifting load. `"white"` assumes the first.
+        terms: `"quadratic"`, `"linear"`, a degree up to 5, a list such as
+            `["1", "x", "x^3", "sin(x)"]` in the states, inputs and time `t`, or `"auto"`: a sparse
+            model from ever wider libraries, for as long as the data pay for them.
+        equations: what you know, such as `"y' = v; v' = g*u - b*v + ..."`. A state without a column
+            is hidden, `column = formula` says what a sensor reads, any other name is a constant to
+            fit, and `...` stands for those of the `terms` that the data support.
+        guess: for some constants a rough value, or bounds `(low, high)`; and for some hidden
+            states a rough value.
     """
 
     data: Trajectories
@@ -66,17 +80,20 @@ class Problem:
     stability: str = "auto"
     basis: Part | None = None
     sparse: bool = False
-    require: Sequence[str] = ()
+    require: Sequence[str] | Mapping[str, float | None] = ()
     forbid: Sequence[str] = ()
     bilinear: bool = False
     hidden: int | str = 0
     noise: str = "auto"
+    terms: str | int | Sequence[str] = "quadratic"
+    equations: str | None = None
+    guess: Mapping[str, float | tuple[float | None, float | None]] | None = None
     _basis: Basis | None = field(init=False, repr=False, default=None)
     # The data to fit: for a basis that mixes the states, with short gaps filled; else loaded.
     _data: Trajectories = field(init=False, repr=False)
     _kept: list[Projected] | None = field(init=False, repr=False, default=None)
-    # Terms beyond the quadratic ones, as `Layout` takes them.
-    _extra_terms: ClassVar[tuple[Term, ...]] = ()
+    # What is to be fitted, unless that is just the terms of `_layout`.
+    _plan: Plan | None = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, Trajectories):
@@ -87,6 +104,7 @@ class Problem:
         if self.stability not in STABILITIES:  # it may be a class of the user's own
             one_of("stability", self.stability, dict.fromkeys([*STABILITIES, *_layer_classes()]))
         one_of("noise", self.noise, ("auto", "white"))
+        self._request.check_company(self.basis is not None, self.hidden)
         object.__setattr__(self, "_data", self.data)
         if self._is_positive and (self.basis is not None or self.hidden):
             what = "hidden" if self.basis is None else "the basis"
@@ -99,8 +117,18 @@ class Problem:
             check_signs(self._data)
         self._check_drives()
         self._check_hidden()
-        self._check_terms()
-        self._check_extra_terms()
+        if self._request.degree is None:
+            names = all_names(self._names, self._layout, self._drive_names)
+            plan = self._request.plan(self._layout, names, self.stability)
+            object.__setattr__(self, "_plan", plan)
+        else:
+            self._check_terms()
+
+    @cached_property
+    def _request(self) -> TermRequest:
+        return TermRequest(
+            self.terms, self.equations, self.guess, self.require, self.forbid, self.sparse
+        )
 
     @property
     def _stability(self) -> str:
@@ -124,6 +152,8 @@ class Problem:
 
     def _names_of(self, n: int) -> tuple[str, ...] | None:
         """Return the names of a system of `n` states, with the hidden ones last."""
+        if self.equations is not None and self._plan is not None:
+            return self._plan.equations.variables.states
         names = self._names
         if names is None or n == self._n:
             return names
@@ -187,16 +217,42 @@ class Problem:
     @cached_property
     def _layout(self) -> Layout:
         """The terms, with the ranges of the inputs and parameters in the data."""
-        return Layout(self._n, *ranges(self.data), self.bilinear, extra_terms=self._extra_terms)
+        layout = self._quadratic_layout
+        if self._request.mentions_time(all_names(self._names, layout, self._column_drive_names)):
+            times = np.concatenate([each[[0, -1]] for each in self.data.times])
+            span = (float(times.min()), float(times.max()))
+            return replace(layout, inputs=(*layout.inputs, span), timed=True)
+        return replace(layout, extra_terms=self._extra_terms)
+
+    @cached_property
+    def _quadratic_layout(self) -> Layout:
+        return Layout(self._n, *ranges(self.data), self.bilinear)
+
+    @property
+    def _extra_terms(self) -> tuple[Term, ...]:
+        """Those of a higher degree, for the algorithms to fit. A form has terms of its own."""
+        return higher_terms(self._quadratic_layout, self._request.degree or 2)
+
+    @property
+    def _kind_of_terms(self) -> str:
+        """A word for the models of `_layout`."""
+        return "quadratic" if self._layout.is_quadratic else "polynomial"
 
     @property
     def _drive_names(self) -> tuple[str, ...] | None:
-        """The names of the inputs and then of the parameters, if there are any."""
+        """The names of the inputs, any time, and the parameters, if there are any."""
+        names = list(self._column_drive_names)
+        if self._layout.timed:
+            names.insert(len(self._layout.inputs) - 1, TIME)
+        return tuple(names) or None
+
+    @property
+    def _column_drive_names(self) -> tuple[str, ...]:
         data = self.data
-        layout = self._layout
+        layout = self._quadratic_layout
         inputs = data.input_names or default_names("u", len(layout.inputs), self._names)
         parameters = data.parameter_names or default_names("p", len(layout.parameters), self._names)
-        return (*inputs, *parameters) or None
+        return (*inputs, *parameters)
 
     def _projected(self) -> list[Projected] | None:
         """Return the runs in the basis, if there is one. Those read from a file are kept."""
@@ -209,7 +265,7 @@ class Problem:
 
     def _check_drives(self) -> None:
         layout = self._layout
-        if self.bilinear and not layout.inputs:
+        if self.bilinear and not self.data.inputs:
             raise ValueError("bilinear=True needs inputs. Give them as Trajectories(..., inputs=).")
         if layout.inputs and self.stability in UNFORCED:
             raise ValueError(
@@ -223,10 +279,8 @@ class Problem:
             )
 
     def _check_terms(self) -> None:
-        if not isinstance(self.sparse, bool):
-            raise TypeError(
-                f"sparse is {self.sparse!r}. Give True or False; it needs no threshold."
-            )
+        layout = self._layout
+        check_class(self.stability, layout, np.ones((1, layout.size), bool))
         if not self.sparse:
             if self.require or self.forbid:
                 raise ValueError(
@@ -248,17 +302,6 @@ class Problem:
             raise ValueError(f'The term "{term}" is both required and forbidden. Drop one of them.')
         if not allowed.any():
             raise ValueError("Every term is forbidden, which leaves nothing to fit.")
-
-    def _check_extra_terms(self) -> None:
-        if self._layout.is_quadratic:
-            return
-        if self._stability not in ("auto", "none"):
-            raise ValueError(
-                f"The class {self.stability!r} holds for quadratic terms alone. "
-                'Use stability="bounded" for a proof, or "none".'
-            )
-        if self.hidden:
-            raise ValueError("Hidden states are fitted with quadratic terms alone. Leave them out.")
 
     def _fit_basis(self) -> None:
         """Set `_basis` and `_data`, and refuse a system of too many states."""

@@ -20,7 +20,7 @@ from quadkeras.fitting.statistics import statistics_of
 from quadkeras.fitting.validator import Forecaster
 from quadkeras.results.predictor import Predictor
 from quadkeras.systems import SimulationError
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, field_of, layout_of
 from quadkeras.systems.observation import Observation
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
@@ -98,6 +98,8 @@ class Replay:
 
     def _with_quick_integrator(self, parts: Runs, rtol: float) -> list[Array]:
         predictor = self.predictor
+        if layout_of(predictor.system).functions:
+            return self._in_scaled_units(parts, rtol)
         # `simulate` starts at the first row of `smooth`. This system is in the user's time.
         runs = [
             replace(part.delayed(predictor.delay), t=part.clock, smooth=start[None])
@@ -106,6 +108,19 @@ class Replay:
         paths = simulate(predictor.system, runs, rtol, MAX_STEPS)
         return [
             self.scaling.states(predictor.measured(path, _sampled_inputs(run)))
+            for path, run in zip(paths, runs, strict=True)
+        ]
+
+    def _in_scaled_units(self, parts: Runs, rtol: float) -> list[Array]:
+        """Simulate the scaled system, since the steps for functions need states of size 1."""
+        layout = layout_of(self.predictor.system)
+        units = self.scaling.padded(layout.n)
+        system = units.scaled(self.predictor.system, layout)
+        starts = units.states(self.starts(parts))
+        runs = [replace(part, smooth=x[None]) for part, x in zip(parts, starts, strict=True)]
+        paths = simulate(system, runs, rtol, MAX_STEPS)
+        return [
+            self.scaling.states(self.predictor.measured(units.undo(path), _sampled_inputs(run)))
             for path, run in zip(paths, runs, strict=True)
         ]
 
@@ -170,7 +185,12 @@ class Forecasters:
         """
         rival = self._rival
         kept = self.data.kept
-        if rival.observation is not None and not rival.observation.is_direct:
+        is_direct = rival.observation is None or rival.observation.is_direct
+        if self.outcome.is_form:  # Its terms are not those of the runs.
+            runs = [_with_rates(rival.system, run) for run in rival.along(kept, _REGRESSED_SAMPLES)]
+            of_data = [linear_model(Regression.of(kept))] if is_direct else []
+            return [linear_model(Regression.of(runs)), *of_data]
+        if not is_direct:
             regression = Regression.of(rival.along(kept, _REGRESSED_SAMPLES))
             return [linear_model(regression, like=rival.system)]
         training = self.outcome.task.training
@@ -191,7 +211,8 @@ class Forecasters:
 
     def _estimating(self, fit: Fit) -> Estimating:
         observation = self._observation(fit)
-        return Estimating.of(fit.system, observation, self.data.runs, self.outcome.is_disturbed)
+        found = Estimating.of(fit.system, observation, self.data.runs, self.outcome.is_disturbed)
+        return replace(found, fitted_states=fit.fitted_states)
 
     def _observation(self, fit: Fit) -> Observation | None:
         """Return how a fit's states show in the data, or None if they are the clean samples."""
@@ -207,6 +228,7 @@ class Forecasters:
                 delay=own.delay,
                 mean=own.mean,
                 covariance=own.covariance,
+                readout=own.readout,
             )
         if fitted is None and not self.data.rough:
             return None
@@ -218,6 +240,12 @@ class Forecasters:
     @cached_property
     def _statistics(self) -> Observation:
         return statistics_of(self.data.runs)
+
+
+def _with_rates(system: System, run: Run) -> Run:
+    """Return a scaled run of all states, with the rates of `system` as its slopes."""
+    drives = None if run.drive is None else run.drive.at(run.clock)
+    return replace(run, slopes=field_of(system).rates(run.x, drives))
 
 
 def _sampled_inputs(run: Run) -> Array | None:

@@ -2,16 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.deadline import Deadline, OutOfTime
+from quadkeras.algorithms.forms.search import FormSearch
 from quadkeras.algorithms.keras_models import KerasModels
 from quadkeras.algorithms.task import Search, Task
 from quadkeras.api.assembling import assemble
+from quadkeras.api.form_warnings import of_rival
+from quadkeras.api.forms import FormFit, as_quadratic, terms_of
 from quadkeras.api.noise import with_noise
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared, prepare
@@ -21,6 +25,7 @@ from quadkeras.api.solution import Solution
 from quadkeras.api.sparse import solve_sparse, sparse_with_noise
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.training import TrainingData
@@ -72,7 +77,7 @@ def solve(
     precision: str = "float64",
     time_limit: float | None = None,
 ) -> Solution:
-    """Fit a quadratic model, and prove what it guarantees.
+    """Fit a model, and prove what it guarantees.
 
     Part of the data is held out to make every choice, and to measure the error. The chosen fit is
     then repeated on all the data, and kept if it is no worse. Ctrl-C ends the fit early, with a
@@ -117,7 +122,7 @@ def solve(
             algorithm, chain, seed, shown, checkpoint, callbacks, precision, deadline
         )
         with surviving() as failed:
-            solution = _solve(problem, options)
+            solution = (_solve if problem._plan is None else _solve_form)(problem, options)
     if failed:
         raise ValueError(
             f"No model could be fitted, since every attempt failed numerically ({failed[0]}). "
@@ -142,6 +147,11 @@ def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
             "Hidden states are fitted by the default algorithm alone. Leave the algorithm out, or "
             "train `solution.model` further with `model.fit`."
         )
+    if algorithm is not None and problem._plan is not None:
+        raise ValueError(
+            "Known equations and chosen terms have a search of their own. Leave the algorithm out, "
+            "or train `solution.model` further with `model.fit`."
+        )
     is_list = isinstance(callbacks, list | tuple)
     if not (is_list and all(isinstance(each, keras.callbacks.Callback) for each in callbacks)):
         raise TypeError(f"callbacks is {callbacks!r}. Give a list of Keras callbacks.")
@@ -156,7 +166,7 @@ def _solve(problem: Problem, options: _Options) -> Solution:
     is_default = options.algorithm is None
     outcome = None
     try:
-        with remembering(_open_checkpoint(problem, options, data)), surviving() as failed:
+        with _remembering(problem, options, data), surviving() as failed:
             if problem.hidden:
                 outcome = with_hidden(problem, task)
                 if outcome is None:  # the measured states are enough, and are scaled differently
@@ -188,6 +198,60 @@ def _solve(problem: Problem, options: _Options) -> Solution:
         return assemble(problem, data, outcome)
     finally:
         task.search.models.release()
+
+
+def _solve_form(problem: Problem, options: _Options) -> Solution:
+    """Do as `_solve`, for known equations or for terms that the algorithms do not fit."""
+    assert problem._plan is not None
+    data, task = _begin(problem, options, hidden=False)
+    deadline = options.deadline
+    search = FormSearch(
+        problem._plan, data.runs, data.scaling, options.seed, options.progress, deadline
+    )
+    deadline.has_model = lambda: search.best is not None
+    try:
+        with _remembering(problem, options, data):
+            attempt = search.with_terms()
+            solution = _quadratic_answer(problem, options, search, attempt)
+            if solution is not None:
+                return solution
+            deadline.has_model = lambda: True
+            fit = FormFit.of(problem, data, task, search, search.finished(attempt))
+            outcome = fit.outcome()
+    except KeyboardInterrupt as stop:
+        if search.best is None:
+            raise
+        fit = FormFit.of(problem, data, task, search, search.best)
+        outcome = fit.outcome_so_far()
+        _note_interruption(problem, task, outcome, stop)
+    deadline.has_model = None
+    return assemble(problem, fit.data, outcome)
+
+
+def _quadratic_answer(
+    problem: Problem, options: _Options, search: FormSearch, attempt: Attempt
+) -> Solution | None:
+    """Return what `sparse=True` does, if the terms are quadratic and it finds no worse ones."""
+    quadratic = as_quadratic(problem, attempt.form)
+    if quadratic is None or search.selection is None:
+        return None
+    options.progress.done("the terms are quadratic")
+    solution = _solve(quadratic, replace(options, checkpoint=None))
+    metadata = solution.model.metadata
+    if "interrupted" in metadata:
+        return solution
+    terms = terms_of(solution.system)
+    if search.selection.beats(attempt, terms):
+        return None
+    # Only the wider search can know of other kinds of terms that fit as well.
+    is_same = set(terms) == {(term.equation, term.template) for term in attempt.form.terms}
+    if (
+        is_same
+        and search.rival
+        and as_quadratic(problem, attempt.form.with_terms(search.rival)) is None
+    ):
+        metadata["warnings"].insert(0, of_rival(search, attempt.form.terms, search.rival))
+    return solution
 
 
 def _begin(problem: Problem, options: _Options, hidden: bool) -> tuple[Prepared, Task]:
@@ -237,7 +301,7 @@ def _note_interruption(
 def _time_limit_note(problem: Problem, task: Task, stop: OutOfTime) -> str:
     """Return the warning that says what the time limit left undone."""
     undone = ["the rest of the training"]
-    if not problem.sparse:
+    if not problem.sparse and problem._plan is None:
         classes = [each.name for each in candidates(problem, task)]
         untried = [name for name in classes if name not in task.search.leaders]
         if untried and not problem.hidden:
@@ -250,11 +314,13 @@ def _time_limit_note(problem: Problem, task: Task, stop: OutOfTime) -> str:
     )
 
 
-def _open_checkpoint(problem: Problem, options: _Options, data: Prepared) -> Checkpoint | None:
-    """Open the checkpoint, if one is asked for, under a digest of all that the fit depends on."""
+def _remembering(
+    problem: Problem, options: _Options, data: Prepared
+) -> AbstractContextManager[Any]:
+    """Keep the work in any checkpoint, under a digest of all that the fit depends on."""
     path = options.checkpoint
     if path is None:
-        return None
+        return nullcontext()
     given = [
         options.seed,
         options.precision,
@@ -263,7 +329,9 @@ def _open_checkpoint(problem: Problem, options: _Options, data: Prepared) -> Che
         problem._layout,
         data.scaling.weights,
     ]
-    if problem.sparse:
+    if problem._plan is not None:
+        given.append(repr((problem._request, problem._names, problem._drive_names)))
+    elif problem.sparse:
         given += problem._terms
     for stage in options.chain._stages:
         given += [type(stage), *vars(stage).values()]
@@ -273,4 +341,4 @@ def _open_checkpoint(problem: Problem, options: _Options, data: Prepared) -> Che
         options.progress.done(f"resuming from {path}")
     elif checkpoint.others:
         options.progress.done(f"{path} is from other data, settings or hardware: starting afresh")
-    return checkpoint
+    return remembering(checkpoint)

@@ -11,7 +11,7 @@ from quadkeras.algorithms.search import first_result
 from quadkeras.algorithms.sparse.discovery import Discovery, discover
 from quadkeras.algorithms.sparse.reselection import reselect
 from quadkeras.algorithms.sparse.stiff import discover_by_slopes, is_stiff
-from quadkeras.algorithms.sparse.terms import SignedTerms, Terms
+from quadkeras.algorithms.sparse.terms import Proven, SignedTerms, Terms
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.noise import NO_GUARANTEE, likeliest_estimate, observed
 from quadkeras.api.outcome import Outcome
@@ -32,7 +32,7 @@ _COSTLY = 3.0
 # Exact zeros allow no shift, and below this share float64 cannot tell a state from its square.
 _LEAST_VARIATION = 1e-4
 _PATTERNED = (
-    "No quadratic model explains these data: its errors follow a pattern, which noise does not. "
+    "No {} model explains these data: its errors follow a pattern, which noise does not. "
     "The terms and their standard errors are not to be trusted."
 )
 
@@ -161,7 +161,7 @@ def _with_doubts(problem: Problem, outcome: Outcome, found: Discovery) -> Outcom
     else:  # Noise of a kind that the noise model lacks has a warning of its own.
         is_patterned = any(finding.blames_form for finding in outcome.findings)
     if is_patterned:
-        outcome.warnings.insert(0, _PATTERNED)
+        outcome.warnings.insert(0, _PATTERNED.format(problem._kind_of_terms))
     elif found.replaceable:
         outcome.warnings.insert(0, _replaceable_warning(problem, found))
     return outcome
@@ -195,13 +195,18 @@ def _replaceable_warning(problem: Problem, found: Discovery) -> str:
 
 def _class_warnings(problem: Problem, found: Discovery) -> list[str]:
     """Warn of a class that does not fit, and of a model without a guarantee."""
-    warnings = []
-    if found.proven.cost > _COSTLY:
-        warnings.append(
-            f"The class {found.proven.stability!r} does not fit these data: an unconstrained model "
-            "explains them far better. The proof holds for the model, not for the data. "
-            f'Try stability="{found.proven.own_stability}", or "auto".'
-        )
+    warnings = costly_class_warnings(found.proven)
     if problem.stability == "auto" and found.proven.stability == "none":
         warnings.append(NO_GUARANTEE)
     return warnings
+
+
+def costly_class_warnings(proven: Proven) -> list[str]:
+    """Warn if imposing the class has cost the model much of its fit."""
+    if proven.cost <= _COSTLY:
+        return []
+    return [
+        f"The class {proven.stability!r} does not fit these data: an unconstrained model "
+        "explains them far better. The proof holds for the model, not for the data. "
+        f'Try stability="{proven.own_stability}", or "auto".'
+    ]

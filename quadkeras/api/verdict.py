@@ -20,7 +20,7 @@ from quadkeras.fitting.horizon import ErrorGrowth, Horizon
 from quadkeras.fitting.runs import Runs, some_states, spread
 from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.systems.driven import layout_of
-from quadkeras.systems.observation import Observation
+from quadkeras.systems.observation import Observation, deviations
 from quadkeras.utils.typing import Array
 
 # Chaos magnifies the integrator's error, which must not pass for the model's.
@@ -259,6 +259,8 @@ def _predictable(forecasters: Forecasters) -> _Limit | None:
     observation = estimating.observation
     drift = np.zeros(system.n) if observation is None else observation.drift
     weights = data.scaling.weights / np.sqrt(data.validator.motion)
+    if observation is not None and observation.readout is not None:  # No state stands for a sensor.
+        weights = 1 / (np.sqrt(system.n) * deviations(observation))
     growth = ErrorGrowth.of(system, runs, drift, weights)
 
     run = longest(data.runs)
@@ -303,6 +305,8 @@ def _chaos_statistics_error(forecasters: Forecasters) -> float | None:
     scaling = forecasters.data.scaling.padded(predictor.system.n)
     system = scaling.scaled(predictor.system, layout_of(predictor.system))
     start = scaling.states(forecasters.replay.starts([run])[0])
+    if predictor.readout is not None:  # The estimated states stand in for the data.
+        (run,) = forecasters.replay.estimating.along([run], len(run))
     return chaos(system, run.delayed(predictor.delay), start)
 
 

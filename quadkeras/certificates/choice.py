@@ -15,6 +15,7 @@ from quadkeras.certificates.guarded import check_guard
 from quadkeras.certificates.positive import prove
 from quadkeras.certificates.search import ProofSearch
 from quadkeras.io.operators.sources import as_system
+from quadkeras.systems.bounded_terms import quadratic_view
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.guard import GuardField
 from quadkeras.systems.system import checked_metric
@@ -22,7 +23,15 @@ from quadkeras.utils.files import PathLike
 from quadkeras.utils.typing import Array
 
 _ADVICE = "If you know a better Q or centre, give it as QuadraticSystem(..., Q=, center=)."
-_NOT_QUADRATIC = "The system has more than quadratic terms. For a proof, use quadkeras.guard."
+_NOT_QUADRATIC = (
+    "The system has more than quadratic terms, and not only bounded ones. For a proof, use "
+    "quadkeras.guard."
+)
+_ONLY_QUADRATIC_SIGNS = "A positive proof is for quadratic terms alone."
+_NO_TRAPPING = (
+    "With its bounded terms taken as inputs, the system has no trapping set that the search could "
+    "find. For a proof, use quadkeras.guard."
+)
 
 
 def guarded_proof(
@@ -51,7 +60,8 @@ def certify(
     exists.
 
     The proof for a `DrivenSystem` holds for every value of the parameters in their ranges, and for
-    every input signal within `input_bound`.
+    every input signal within `input_bound`. Terms that are bounded, such as `sin` or `sign`, count
+    as further inputs. Any other term beyond the quadratic ones leaves no proof.
 
     Example:
         >>> from quadkeras import QuadraticSystem
@@ -73,7 +83,7 @@ def certify(
     """
     given = as_system(system)
     if not layout_of(given).is_quadratic:
-        return Certificate("none", reason=_NOT_QUADRATIC, system=given)
+        return _of_general_terms(given, Q, input_bound, positive)
     # The proof is about the operators as they are stored, so an offset's extra digits are dropped.
     stored = copy(given)
     vars(stored).pop("_field", None)
@@ -93,6 +103,22 @@ def certify(
 
     reason = _reason_for_failure(search, bound)
     return Certificate("none", reason=reason, system=given, input_bound=as_claimed(bound))
+
+
+def _of_general_terms(
+    system: System, Q: ArrayLike | None, input_bound: ArrayLike | None, positive: bool
+) -> Certificate:
+    """Prove a system whose further terms are bounded, as a quadratic one with those as inputs."""
+    bound = checked_bound(system, input_bound)
+    view = quadratic_view(system)
+    reason = _ONLY_QUADRATIC_SIGNS if positive else _NOT_QUADRATIC
+    if view is not None and not positive:
+        all_bounds = np.append(bound, view.sizes)
+        proof = certify(view.system, Q=Q, input_bound=all_bounds if all_bounds.size else None)
+        if proof.kind != "none":
+            return _certificate(replace(proof, system=system, input_bound=as_claimed(bound)))
+        reason = _NO_TRAPPING
+    return Certificate("none", reason=reason, system=system, input_bound=as_claimed(bound))
 
 
 def _reason_for_failure(search: ProofSearch, bound: Array) -> str:

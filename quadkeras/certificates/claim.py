@@ -14,8 +14,9 @@ from quadkeras.systems.guard import GuardField
 from quadkeras.systems.layout import Ranges
 from quadkeras.utils.typing import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # A proof is written in the oldest version that holds it. For other kinds than these, that is 1.
+# Version 3 adds terms beyond the quadratic ones, and the time.
 _FIRST_VERSION = {"guarded": 2, "positive": 2}
 # Two checks, or two machines, round differently. Numbers within this factor count as the same.
 SLACK = 1.001
@@ -154,8 +155,10 @@ class Claim:
         Returns:
             A dictionary that is strict JSON. That has no infinity, so an unlimited basin is `None`.
         """
+        layout = None if self.system is None else layout_of(self.system)
+        is_general = layout is not None and (layout.timed or not layout.is_quadratic)
         fields: dict[str, Any] = {
-            "format_version": _FIRST_VERSION.get(self.kind, 1),
+            "format_version": 3 if is_general else _FIRST_VERSION.get(self.kind, 1),
             "kind": self.kind,
             "Q": None if self.Q is None else self.Q.tolist(),
             "center": None if self.center is None else self.center.tolist(),

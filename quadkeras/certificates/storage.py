@@ -1,6 +1,7 @@
 """A proof as a JSON file that stands alone. Nothing in a file is believed until it is checked."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ from quadkeras.certificates.gate import verified
 from quadkeras.certificates.guarded import check_guard
 from quadkeras.io.saved_limits import check_sizes
 from quadkeras.systems import DrivenSystem, QuadraticSystem
+from quadkeras.systems.bounded_terms import quadratic_view
 from quadkeras.systems.checks import checked_metric, checked_operator
-from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.driven import GeneralSystem, System, layout_of
 from quadkeras.systems.guard import GuardField
-from quadkeras.systems.layout import Layout, Ranges
+from quadkeras.systems.layout import GENERAL_FIELDS, Layout, Ranges
+from quadkeras.systems.saved_layout import with_general_terms
 from quadkeras.systems.signals import finite
 from quadkeras.utils.files import PathLike, atomic_file, check_file
 
@@ -34,11 +37,6 @@ def save(proof: Claim, path: PathLike) -> None:
     system = proof.system
     if system is None:
         raise ValueError("This certificate has no system. Save one that certify returned.")
-    if not layout_of(system).is_quadratic:
-        raise ValueError(
-            "A proof's file holds a quadratic system, and this one has further terms. Save the "
-            "whole model as .keras, which keeps its guard."
-        )
     check_path(path)
     fields = {**proof.to_dict(), "names": system.names, **_operator_fields(system)}
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
@@ -49,7 +47,9 @@ def save(proof: Claim, path: PathLike) -> None:
 def _operator_fields(system: System) -> dict[str, Any]:
     if isinstance(system, QuadraticSystem):
         return {"A": system.A.tolist(), "H": system.H.tolist(), "B": system.B.tolist()}
+    arguments = system.layout._arguments()
     return {
+        **{name: arguments[name] for name in GENERAL_FIELDS if name in arguments},
         "drive_names": system.drive_names,
         "input_ranges": np.array(system.layout.inputs).tolist(),
         "bilinear": bool(system.layout.bilinear),
@@ -92,7 +92,10 @@ def _system(fields: dict[str, Any]) -> System:
     inputs = _ranges(fields["input_ranges"])
     parameters = _ranges(fields.get("parameter_ranges", ()))
     layout = Layout(n, inputs, parameters, bool(fields["bilinear"]))
-    return DrivenSystem(fields["coefficients"], layout, drive_names=fields["drive_names"], **hints)
+    general = {name: fields[name] for name in GENERAL_FIELDS if name in fields}
+    layout = with_general_terms(layout, **general)
+    kind = DrivenSystem if layout.is_quadratic else GeneralSystem
+    return kind(fields["coefficients"], layout, drive_names=fields["drive_names"], **hints)
 
 
 def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
@@ -106,7 +109,13 @@ def _proven(fields: dict[str, Any], tolerant: bool) -> Claim:
             raise ValueError("its Q or centre is not its guard's")
         return check_guard(system, guard, fields.get("input_bound"))
     bound = checked_bound(system, fields.get("input_bound"))
-    return Frames(system, Q, bound).check(center, tolerant)
+    if layout_of(system).is_quadratic:
+        return Frames(system, Q, bound).check(center, tolerant)
+    view = quadratic_view(system)
+    if view is None:
+        raise ValueError("its system has terms that are neither quadratic nor bounded")
+    found = Frames(view.system, Q, np.append(bound, view.sizes)).check(center, tolerant)
+    return replace(found, system=system, input_bound=as_claimed(bound))
 
 
 def _ranges(value: Any) -> Ranges:
@@ -147,6 +156,8 @@ def _compare(fields: dict[str, Any], proof: Claim) -> None:
 def _rechecked_positive(fields: dict[str, Any]) -> Claim:
     """Return the file's positive proof, if the gate confirms all of it."""
     system = _system(fields)
+    if not layout_of(system).is_quadratic:
+        raise ValueError("a positive proof is for quadratic terms alone")
     bound = as_claimed(checked_bound(system, fields.get("input_bound")))
     level = fields["level"]
     weights = fields["weights"]

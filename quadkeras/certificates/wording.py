@@ -82,8 +82,24 @@ def guard_note(proof: Claim) -> str:
 
 def input_limits(proof: Claim) -> str:
     """Word the sizes of the inputs that the proof covers, such as `|u1| <= 2, |u2| <= 0.1`."""
-    limits = zip(_drive_names(proof), proof.input_bound or (), strict=False)
+    limits = limited_inputs(proof)
     return ", ".join(f"|{name}| <= {_within(bound, _down)}" for name, bound in limits)
+
+
+def limited_inputs(proof: Claim) -> list[tuple[str, float]]:
+    """Return the name and the bound of each input that the proof needs a bound on."""
+    limits = list(zip(_drive_names(proof), proof.input_bound or (), strict=False))
+    return limits[:-1] if holds_at_any_time(proof) else limits
+
+
+def holds_at_any_time(proof: Claim) -> bool:
+    """Say whether the last input is the time, and stands only inside bounded terms."""
+    system = proof.system
+    if not (isinstance(system, GeneralSystem) and system.layout.timed):
+        return False
+    time = system.n + len(system.layout.inputs) - 1
+    used = np.flatnonzero(system.coefficients.any(axis=0))
+    return all(time not in system.layout.library.terms[column] for column in used)
 
 
 def drift_note(proof: Claim) -> str:
@@ -119,13 +135,13 @@ def _drives_note(proof: Claim) -> str:
     if proof.guard:
         return "It holds whatever the inputs and parameters are."
     covered = []
-    if proof.input_bound:
+    if input_limits(proof):
         covered.append(f"every input signal with {input_limits(proof)}")
     n_inputs = len(proof.input_bound or ())
     parameter_names = _drive_names(proof)[n_inputs:]
     for name, (low, high) in zip(parameter_names, proof.parameter_ranges or (), strict=True):
         covered.append(f"every {name} in {inner_interval(low, high)}")
-    return f"It holds for {' and '.join(covered)}."
+    return f"It holds for {' and '.join(covered)}." if covered else ""
 
 
 def _state_ranges(proof: Claim, level: float) -> str:

@@ -15,6 +15,7 @@ from quadkeras.cli.arguments import (
     read_files,
 )
 from quadkeras.cli.output import Result, tell
+from quadkeras.cli.terms import add_terms, term_arguments
 from quadkeras.fitting.checkpoint import check_checkpoint, remove_checkpoint
 from quadkeras.utils.files import check_file
 
@@ -39,6 +40,7 @@ def configure(parser: ArgumentParser) -> None:
         "-o", "--output", type=Path, required=True, metavar="MODEL.keras", help="the file to write"
     )
     _add_model_options(parser)
+    add_terms(parser)
     _add_basis_options(parser)
     _add_drive_options(parser)
     add_reading(parser)
@@ -156,6 +158,7 @@ def run(args: Namespace) -> Result:
     checkpoint = _checked_checkpoint(args)
     weights = None if args.weights is None else read_vector(args.weights)
     basis = _basis(args, weights)
+    of_terms = term_arguments(args)
     data = _read(args)
 
     is_unweighted_pod = (args.rank or args.energy) and not (args.weights or args.blocks)
@@ -175,6 +178,7 @@ def run(args: Namespace) -> Result:
         bilinear=args.bilinear,
         hidden=args.hidden or 0,
         noise=args.noise,
+        **of_terms,
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f"{_STOPPED}|The time limit")  # The result says so.

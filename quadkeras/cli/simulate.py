@@ -258,7 +258,7 @@ def _along_run(
     scored_rows = slice(args.past, min(len(measured), len(times)))
     run_scores = scores(basis, measured[scored_rows], coordinates[scored_rows], solution.grid)
     remarks = _describe_scores(run_scores, args)
-    if solution._predictor.hidden and not args.past:
+    if solution._predictor.is_partly_seen and not args.past:
         remarks.append("The hidden states were guessed from one row. Try --past 10.")
     names = list(solution.names or data.names or ())
     return _Forecast(times, coordinates, names, run_scores, remarks)

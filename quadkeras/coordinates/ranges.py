@@ -7,6 +7,8 @@ from quadkeras.certificates.bounds import SAFETY
 from quadkeras.certificates.frame import whiten
 from quadkeras.coordinates.basis import Basis
 from quadkeras.coordinates.correction import Correction
+from quadkeras.systems.expressions.intervals import enclosures
+from quadkeras.systems.readout import Readout
 from quadkeras.systems.terms import monomials
 from quadkeras.utils.typing import Array
 
@@ -14,6 +16,19 @@ from quadkeras.utils.typing import Array
 # linear terms, and of quadratic ones.
 _LINEAR_ROUNDING = 1e-12
 _QUADRATIC_ROUNDING = 1e-11
+
+
+def output_bounds(
+    readout: Readout, proof: Certificate, level: float | None = None
+) -> tuple[Array, Array]:
+    """Bound output equations over the box round a proof's set, for every input that it covers.
+
+    An end is infinite where interval arithmetic finds none.
+    """
+    low, high = proof.bounds_of(np.eye(readout.n), level=level)
+    box = [*zip(low, high, strict=True), *((-size, size) for size in proof.input_bound or ())]
+    lowest, highest = np.transpose(enclosures(readout.outputs, box))
+    return lowest, highest
 
 
 def decoded_bounds(

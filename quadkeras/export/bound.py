@@ -2,6 +2,7 @@
 
 With its drives held, a driven system is a plain one that obeys the same proof. So the step of
 `layers.stepping.splitting`, with the drives held at each substep's middle, keeps that proof too.
+Bounded terms, such as `sin(x)`, are held likewise, at their values where the substep begins.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,12 @@ import numpy as np
 import tensorflow as tf
 
 from quadkeras.certificates import Certificate
+from quadkeras.certificates.wording import holds_at_any_time
 from quadkeras.export import stepping
 from quadkeras.export.precision import REACH, below, rounded, where
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, Interval, Stepping, integrated
+from quadkeras.layers.field import evaluate_formulas
 from quadkeras.layers.stepping.splitting import (
     Split,
     advance,
@@ -27,6 +30,8 @@ from quadkeras.layers.stepping.splitting import (
     whitened,
 )
 from quadkeras.systems import terms
+from quadkeras.systems.bounded_terms import quadratic_view
+from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.utils.typing import Array, Tensor
 
 # A substep times the fastest rate, up to which RK4 is stable.
@@ -59,16 +64,21 @@ class Bound(Stepping):
         super().__init__(model, dtype, substeps)
         assert proof.Q is not None and proof.center is not None
         self.conserved = proof.kind == "conserved"
-        self.inputs_vary = bool(self.layout.inputs) and model.interpolation != "hold"
+        view = quadratic_view(system_from(model.table, model.table_layout))
+        assert view is not None
+        self.functions = [model.table_layout.library.functions[k] for k in view.functions]
+        self.input_count = len(layout_of(view.system).inputs)
+        is_held = model.interpolation == "hold" and not self.layout.timed
+        self.inputs_vary = bool(self.functions or (self.layout.inputs and not is_held))
         self.solve = eliminated if portable else pivoted
 
         Q = tf.constant(proof.Q * np.outer(model.scale, model.scale))
         center = (proof.center - model.offset) / model.scale
         splits = []
-        for table in _tables(model):
+        for table in _tables(view.system):
             field, C, inverse = whitened(tf.constant(table), Q, center)
             splits.append(split(field, not proof.level, not self.conserved))
-        self.terms = _stacked(splits, len(self.layout.inputs), dtype)
+        self.terms = _stacked(splits, self.input_count, dtype)
         # These two depend on `Q` alone, so every table gave the same.
         self.C = rounded(C, dtype)
         self.inverse = rounded(inverse, dtype)
@@ -76,6 +86,7 @@ class Bound(Stepping):
 
         self.radius = rounded(np.sqrt(proof.level or 0.0), dtype)
         self.input_bound = rounded(np.array(proof.input_bound or ()), dtype)
+        self.is_time_free = holds_at_any_time(proof)
         parameter_ranges = np.reshape(self.layout.parameters, (-1, 2))
         self.lowest_parameters, self.highest_parameters = rounded(parameter_ranges.T, dtype)
 
@@ -90,7 +101,7 @@ class Bound(Stepping):
     def _cross(self, w: Tensor, size: Tensor, span: Interval) -> tuple[Tensor, ...]:
         dt = span.dt
         covered, radius = self._coverage(span.ends)
-        if self.substeps is not None and not span.ends:
+        if self.substeps is not None and not (span.ends or self.functions):
             # With fixed substeps and no drives, the splitting step crosses the whole interval.
             reached = w
             time_left = dt
@@ -136,7 +147,7 @@ class Bound(Stepping):
         if self.substeps is not None:
             # RK4 is the more accurate, and the only choice for drives that are not covered.
             largest_size = tf.maximum(size, self.size(end))
-            rate = self._fastest_rate(span.drive(dt / 2), largest_size)
+            rate = self._fastest_rate(self._with_functions(span.drive(dt / 2), w), largest_size)
             is_stable = (fault < 1) & (dt * rate < STABLE * self.substeps)
             end = tf.where(is_stable | ~covered, end, w)
             time_left = tf.where(is_stable, time_left, dt)
@@ -150,17 +161,18 @@ class Bound(Stepping):
         left out; and since the bound is symmetric, that term cannot have helped.
         """
         k = len(self.input_bound)
+        limited = self.input_bound[: k - self.is_time_free]
         covered = tf.constant([[True]])
         radius = self.radius
         for drive in ends:
-            if k:
-                input_sizes = tf.abs(drive[:, :k])
+            if len(limited):
+                input_sizes = tf.abs(drive[:, : len(limited)])
                 if self.layout.bilinear:
-                    covered &= largest(input_sizes - self.input_bound) <= 0
+                    covered &= largest(input_sizes - limited) <= 0
                 else:
                     covered &= below(input_sizes, REACH[drive.dtype])
                 if self.radius:
-                    s = largest(input_sizes / self.input_bound)
+                    s = largest(input_sizes / limited)
                     radius = tf.maximum(radius, s * self.radius)
             if self.layout.parameters:
                 p = drive[:, k:]
@@ -168,11 +180,23 @@ class Bound(Stepping):
                 covered &= largest(excess) <= 0
         return covered, radius
 
+    def _with_functions(self, drive: Tensor, w: Tensor) -> Tensor:
+        """Return a `drive` with the bounded terms at the states `w` as further inputs."""
+        if not self.functions:
+            return drive
+        if drive is None:
+            return evaluate_formulas(self.functions, w)
+        k = len(self.input_bound)
+        drive = drive + tf.zeros_like(w[:, :1])  # One row may have served all.
+        values = evaluate_formulas(self.functions, tf.concat([w, drive], axis=1))
+        parts = drive[:, :k], values, drive[:, k:]
+        return tf.concat([part for part in parts if part.shape[1]], axis=1)
+
     def _split_at(self, drive: Tensor) -> Split:
         """Return the split of each sample's system, with its drives held at `drive`."""
         if drive is None:
             return Split(*(None if part is None else tf.constant(part) for part in self.terms))
-        k = len(self.input_bound)
+        k = self.input_count
         one_and_drive = tf.pad(drive, [[0, 0], [1, 0]], constant_values=1)
         weights = _with_parameters(one_and_drive[:, : k + 1], drive, k)
         weights_without_inputs = _with_parameters(one_and_drive[:, :1], drive, k)
@@ -212,7 +236,8 @@ class Bound(Stepping):
         steps_per_system = count // systems
 
         def with_drives_held(k: Tensor, u: Tensor) -> tuple[Tensor]:
-            parts = self._split_at(drive_at((k + 0.5) * h))
+            w = self.center + u @ self.inverse if self.functions else None
+            parts = self._split_at(self._with_functions(drive_at((k + 0.5) * h), w))
             return (advance(parts, u, h, steps_per_system, self.solve),)
 
         (u,) = repeat(needed * systems, with_drives_held, u)
@@ -275,12 +300,12 @@ def _with_parameters(block: Tensor, drive: Tensor, k: int) -> Tensor:
     return block
 
 
-def _tables(model: Snapshot) -> list[Array]:
+def _tables(system: System) -> list[Array]:
     """Return for each block a plain table of its free terms, and one for a unit of each input."""
-    layout = model.layout
+    layout = layout_of(system)
     count = terms.term_count(layout.n)
     tables = []
-    for block in np.split(model.table, layout.blocks, axis=1):
+    for block in np.split(system.coefficients, layout.blocks, axis=1):
         operators = terms.QuadraticOperators.of(block, len(layout.inputs))
         tables.append(block[:, :count])
         for push, bilinear in zip(operators.G.T, operators.N, strict=True):

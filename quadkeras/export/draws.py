@@ -91,6 +91,10 @@ class Draws:
         """Return the user's states `(count, N)` as noisy sensors read them at time `k`."""
         kalman = self.kalman
         acting = self.record.at(k)
+        if kalman.readout is not None:
+            return (
+                self.endpoints.decode(states, *acting) + kalman.levels.noise * self.for_sensors[k]
+            )
         measured = states[:, : kalman.r]
         variance = kalman.levels.noise**2
         relative = self.endpoints.seen.relative

@@ -151,8 +151,8 @@ class Estimation:
         now = tf.size(times) - 1
         recorded = (history[..., 1:], *parameters) if self.k else tuple(parameters)
         repeated = tuple(_repeated(drive, kalman.copies) for drive in recorded)
-        v, P, _ = kalman.predict(v, P, v, Record(self.model, times, repeated), now)
-        acting = Record(self.model, times, recorded).at(now)
+        v, P, _ = kalman.predict(v, P, v, Record(self.model, times, repeated, has_time=True), now)
+        acting = Record(self.model, times, recorded, has_time=True).at(now)
         measured, fed = self._less_feedthrough(coordinates_of(self.endpoints, x), acting)
         v, P = kalman.update(v, P, measured, fed)
 
@@ -246,7 +246,7 @@ class Estimation:
             return record.at(index)[0][0]
 
         acting = []
-        if endpoints.feedthrough is not None:
+        if endpoints.seen.takes_inputs:
             acting = [tf.map_fn(inputs_at, tf.range(last + 1), fn_output_signature=y.dtype)]
         measured, fed = self._less_feedthrough(y, acting)
 
@@ -258,11 +258,11 @@ class Estimation:
 
         def residuals_at(trial: Noise) -> Tensor:
             states = smoothed_at(*trial).states
-            return measured - Kalman(self.linearised, trial).with_coloured(states)
+            return measured - Kalman(self.linearised, trial).readings(states, fed)
 
         levels = self._levels_for(y)
-        if endpoints.seen.has_optional_noise:
-            levels = adapted_if_contradicted(levels, endpoints.seen.relative, y, residuals_at)
+        if endpoints.seen.has_optional_noise or endpoints.readout is not None:
+            levels = adapted_if_contradicted(levels, endpoints.seen, y, residuals_at)
         else:
             levels = adapted(levels, y, times[last] - times[0], residuals_at)
         states, covariance = smoothed_at(*levels)
@@ -270,7 +270,12 @@ class Estimation:
         return endpoints.decode(states, *acting), Smoothed(states, covariance), levels
 
     def _less_feedthrough(self, y: Tensor, acting: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """Return the measurements less what the inputs feed through, and that feedthrough."""
+        """Return the measurements less what the inputs feed through, and that feedthrough.
+
+        Output equations get the inputs themselves in its place.
+        """
+        if self.endpoints.readout is not None:
+            return y, acting[0] if self.endpoints.seen.takes_inputs else tf.zeros_like(y)
         fed = -self.endpoints.unfed(tf.zeros_like(y), *acting)
         return y - fed, fed
 

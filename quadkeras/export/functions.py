@@ -23,6 +23,7 @@ from quadkeras.export.signs import Signed
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.export.stepping import DIVERGED, GUARDED, Stepping
 from quadkeras.layers.field import TensorField, pick_columns
+from quadkeras.layers.outputs import likeliest_states, output_values
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.layout import Layout
@@ -89,6 +90,7 @@ class Functions:
         self.correction_vectors = self._basis_array(correction_vectors)
         D = self.seen.feedthrough
         self.feedthrough = rounded(D.T, dtype) if D.any() else None
+        self.readout = self.seen.readout
 
     def _choose_stepping(self, proof: Certificate | None, substeps: int | None) -> Stepping:
         if self.model.guard is not None:
@@ -107,7 +109,7 @@ class Functions:
 
     def system(self) -> System:
         """Return the system in `z` whose operators are the file's rounded numbers."""
-        scaled_system = system_from(self.stepping.field.coefficients, self.layout)
+        scaled_system = system_from(self.stepping.field.coefficients, self.model.table_layout)
         scale = self.scale.astype(np.float64)
         offset = self.offset.astype(np.float64)
         return transform(scaled_system, scale, offset, float(self.time_scale))
@@ -120,14 +122,16 @@ class Functions:
         """Return the specifications of the inputs and the parameters that the model has.
 
         Args:
-            *time_axis: `None`, if the inputs have a row for each time.
+            *time_axis: `None`, if the inputs have a row for each time. The function then has the
+                times too, so it needs no input for those.
             acting: whether the function cannot apply a dead time. If the model has one, the name
                 of the argument then says so.
         """
         specs = []
-        if self.layout.inputs:
+        input_count = len(self.layout.inputs) - bool(time_axis and self.layout.timed)
+        if input_count:
             name = "acting_inputs" if acting and self.seen.delay.any() else "inputs"
-            specs.append(self.spec(name, *time_axis, len(self.layout.inputs)))
+            specs.append(self.spec(name, *time_axis, input_count))
         if self.layout.parameters:
             specs.append(self.spec("parameters", len(self.layout.parameters)))
         return specs
@@ -153,6 +157,9 @@ class Functions:
     def encode(self, x: Tensor, *drives: Tensor) -> Tensor:
         """Return the state `z` that is measured as `x`, with the likeliest hidden part."""
         lifted, ok = self.lifted(x)
+        if self.readout is not None:
+            inputs = drives[0] if self.seen.takes_inputs else None
+            return self._result(likeliest_states(self.seen, lifted, inputs), ok)
         z = self.unfed(self.reduced(lifted), *drives)
         if self.seen.hidden:
             r = self.seen.measured
@@ -204,6 +211,8 @@ class Functions:
     def decode(self, z: Tensor, *drives: Tensor, ok: Tensor = None) -> Tensor:
         """Return the user's states, NaN where masked. With `ok`, failed samples are NaN too."""
         y = z[:, : self.seen.measured]
+        if self.readout is not None:
+            y = output_values(self.readout, z, drives[0] if self.seen.takes_inputs else None)
         if self.feedthrough is not None:
             y = y + drives[0] @ self.feedthrough
         lifted = y
@@ -232,7 +241,7 @@ class Functions:
 
     def _fed_through(self, drives: list[Any]) -> list[Any]:
         """Return those of `drives` that the measurements depend on: the inputs, or none."""
-        return [] if self.feedthrough is None else drives[:1]
+        return drives[:1] if self.seen.takes_inputs else []
 
     def scaled(self, z: Tensor) -> Tensor:
         """Return the scaled states `w`."""
@@ -252,7 +261,7 @@ class Functions:
         return self._result(tf.where(ok, rates, self._nan()), ok)
 
     def step(self, z: Tensor, dt: Tensor, *drives: Tensor) -> dict[str, Tensor]:
-        """Advance `z` by `dt`, with the drives held.
+        """Advance `z` by `dt`, with the drives held. Only the time, if that is one, moves on.
 
         Returns:
             The new `z`; its measurement `x`, if that is something else; and any `flag`.
@@ -260,13 +269,17 @@ class Functions:
         w = self.scaled(z)
         lengths = tf.reshape(dt, (-1, 1))
         state = self.start(w, below(z) & (lengths >= 0))
-        w, _, fault = self.cross(lengths, list(drives), list(drives), *state)
+        later = list(drives)
+        if self.layout.timed:
+            is_time = np.arange(len(self.layout.inputs)) == len(self.layout.inputs) - 1
+            later[0] = drives[0] + lengths * rounded(is_time.astype(float), self.dtype)
+        w, _, fault = self.cross(lengths, list(drives), later, *state)
         z = self.unscaled(w)
         arrived = self._raise_on_fault(fault, "within dt =", dt) < 1
         z = self._result(z, arrived)
         outputs = {"z": z}
         if not self.seen.is_direct:
-            outputs["x"] = self.decode(z, *drives, ok=below(z))
+            outputs["x"] = self.decode(z, *later, ok=below(z))
         return outputs | self.flag(fault[:, 0])
 
     def flag(self, fault: Tensor) -> dict[str, Tensor]:
@@ -327,7 +340,7 @@ class Functions:
     def _decoded_path(self, path: Tensor, count: Tensor) -> tuple[Tensor, ...]:
         """Turn `count` rows a run, of a fault, `w` and any fed inputs, into `follow`'s results."""
         n = len(self.scale)
-        input_count = 0 if self.feedthrough is None else len(self.layout.inputs)
+        input_count = len(self.layout.inputs) if self.seen.takes_inputs else 0
         rows = tf.reshape(path, (-1, 1 + n + input_count))
         faults = rows[:, :1]
         z = self.unscaled(rows[:, 1 : n + 1])

@@ -13,6 +13,7 @@ import tensorflow as tf
 from quadkeras.export.endpoints import Endpoints
 from quadkeras.export.precision import below
 from quadkeras.export.record import Record
+from quadkeras.layers.outputs import output_jacobian, output_values
 from quadkeras.systems import filtering
 from quadkeras.systems.extended import ExtendedStates
 from quadkeras.utils.typing import Tensor
@@ -70,7 +71,12 @@ class Kalman:
         self.r = observation.measured
         self.identity = np.eye(self.size)
         self.prior = filtering.extended_prior(observation)
-        variances = (levels.noise / self.unit[: self.r]) ** 2
+        self.readout = observation.readout
+        self.sensor_mean = self.mean[: self.r]
+        self.sensor_unit = self.unit[: self.r]
+        if self.readout is not None:
+            self.sensor_mean, self.sensor_unit = self.readout.mean, self.readout.deviation
+        variances = (levels.noise / self.sensor_unit) ** 2
         self.R = tf.linalg.diag(tf.maximum(variances, filtering.NOISE_FLOOR))
         self.drift = levels.drift / levels.unit**2
 
@@ -82,6 +88,12 @@ class Kalman:
     def states(self, v: Tensor) -> Tensor:
         """Return the states `(batch, size)` in the units of `z`, for standardised ones."""
         return self.mean + self.unit * v[..., 0]
+
+    def readings(self, states: Tensor, fed: Tensor) -> Tensor:
+        """Return what `update` would take as `measured` at the `states`, without white noise."""
+        if self.readout is None:
+            return self.with_coloured(states)
+        return output_values(self.readout, states, self._output_inputs(fed))
 
     def with_coloured(self, states: Tensor) -> Tensor:
         """Return the measured ones `(batch, r)` of `states`, with their coloured noise added."""
@@ -140,22 +152,28 @@ class Kalman:
         cross = tf.where(is_sane, cross, _ZERO)
         return v, P, cross
 
-    def update(self, v: Tensor, P: Tensor, measured: Tensor, fed: Tensor) -> tuple[Tensor, Tensor]:
+    def update(
+        self, v: Tensor, P: Tensor, measured: Tensor, fed: Tensor, about: Tensor = None
+    ) -> tuple[Tensor, Tensor]:
         """Correct a prediction by a measurement.
 
         Args:
             v: the prediction, with its covariance `P`.
             P: see `v`.
             measured: `(batch, r)`, in the units of `z` and less the feedthrough. NaN where missing.
-            fed: `(batch, r)`, that feedthrough.
+            fed: `(batch, r)`, that feedthrough. For output equations, it is any inputs of those.
+            about: like `v`, where those are linearised. By default that is `v`.
 
         Returns:
             The corrected `v` and `P`.
         """
-        r = self.r
-        y = ((measured - self.mean[:r]) / self.unit[:r])[..., None]
+        y = ((measured - self.sensor_mean) / self.sensor_unit)[..., None]
         is_present = tf.math.is_finite(y)
-        C = tf.cast(is_present, tf.float64) * self.extended.readout
+        slopes = self.extended.readout
+        if self.readout is not None:
+            slopes, intercepts = self._linearised_outputs(v if about is None else about, fed)
+            y -= intercepts
+        C = tf.cast(is_present, tf.float64) * slopes
         innovation = tf.where(is_present, y - C @ v, _ZERO)
         CP = C @ P
         R = self._sensor_covariance(v, P, fed)
@@ -174,6 +192,10 @@ class Kalman:
             record: the run's times and drives.
         """
         slacks = tf.constant(filtering.SLACKS, tf.float64)
+        start = tf.zeros((1, self.size, 1), tf.float64)
+        if self.readout is not None:
+            slacks = tf.zeros_like(slacks)
+            start = self._likeliest_start(measured, fed, record)
 
         def goes_on(index: Tensor, _path: Tensor, _P: Tensor, is_settled: Tensor) -> Tensor:
             return (index < len(filtering.SLACKS)) & ~is_settled
@@ -183,18 +205,54 @@ class Kalman:
         ) -> tuple[Tensor, ...]:
             is_first = index == 0
             slack = slacks[index]
-            new_path, P = self._smoothing_pass(measured, fed, record, path, is_first, slack)
+            new_path, P = self._smoothing_pass(measured, fed, record, path, is_first, slack, start)
             move = new_path - path
             # The first pass has no path to stay near, so its move is not limited.
             largest = tf.where(is_first, _ZERO, tf.reduce_max(tf.abs(move)))
             path += move / tf.maximum(largest / filtering.LONGEST_MOVE, 1)
-            is_settled = (largest < filtering.SETTLED) & (slack == 0)
+            is_settled = (largest < filtering.SETTLED) & (slack == 0) & ~is_first
             path = tf.ensure_shape(path, (None, 1, self.size, 1))
             return index + 1, path, tf.ensure_shape(P, self.prior.shape), is_settled
 
         zeros = tf.zeros((tf.shape(measured)[0], 1, self.size, 1), tf.float64)
         _, path, P, _ = tf.while_loop(goes_on, iterate, (0, zeros, tf.constant(self.prior), False))
         return Smoothed(self.states(path[:, 0]), P)
+
+    def _likeliest_start(self, measured: Tensor, fed: Tensor, record: Record) -> Tensor:
+        """Return the `(1, size, 1)` that `filtering.likeliest_start` would choose."""
+        starts = filtering.trial_starts(self.prior)[..., None]
+        prior = np.tile(filtering.START_SHARE * self.prior, (len(starts), 1, 1))
+
+        def taken_in(k: Tensor, v: Tensor, P: Tensor, costs: Tensor) -> tuple[Tensor, ...]:
+            slopes, intercepts = self._linearised_outputs(v, fed[k][None])
+            y = (measured[k] - self.sensor_mean) / self.sensor_unit
+            errors = y - (intercepts + slopes @ v)[..., 0]
+            sizes = tf.linalg.diag_part(slopes @ P @ _transposed(slopes) + self.R)
+            each = tf.where(tf.math.is_finite(y), errors**2 / sizes + tf.math.log(sizes), _ZERO)
+            v, P = self.update(v, P, measured[k][None], fed[k][None])
+            found = v, P, costs + tf.reduce_sum(each, axis=1)
+            shapes = starts.shape, prior.shape, (len(starts),)
+            return k + 1, *map(tf.ensure_shape, found, shapes)
+
+        def step(k: Tensor, v: Tensor, P: Tensor, costs: Tensor) -> tuple[Tensor, ...]:
+            return taken_in(k, *self.predict(v, P, v, record, k)[:2], costs)
+
+        first = taken_in(tf.constant(0), tf.constant(starts), tf.constant(prior), _ZERO)
+        count = tf.minimum(tf.shape(measured)[0], filtering.START_SAMPLES)
+        *_, costs = tf.while_loop(lambda k, *_: k < count, step, first)
+        return tf.gather(starts, tf.argmin(costs))[None]
+
+    def _linearised_outputs(self, about: Tensor, fed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the slopes and the intercepts of the standardised output equations."""
+        assert self.readout is not None
+        z = self.states(about)
+        jacobian = output_jacobian(self.readout, z, self._output_inputs(fed))
+        slopes = jacobian * self.unit / self.sensor_unit[:, None]
+        values = (self.readings(z, fed) - self.sensor_mean) / self.sensor_unit
+        return slopes, values[..., None] - slopes @ about
+
+    def _output_inputs(self, fed: Tensor) -> Tensor:
+        return fed if self.endpoints.seen.takes_inputs else None
 
     def _sensor_covariance(self, v: Tensor, P: Tensor, fed: Tensor) -> Tensor:
         """Return that of the white and the relative noise, expected from the prediction."""
@@ -231,17 +289,22 @@ class Kalman:
         path: Tensor,
         is_first: Tensor,
         slack: Tensor,
+        start: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Filter forward and smooth back (Rauch–Tung–Striebel).
 
         The first pass linearises about the filter's own estimate, and a later one about `path`.
+        With output equations, the first begins near `start`.
 
         Returns:
             A new `path` `(w, 1, size, 1)`, and the covariance of its last state.
         """
         count = tf.shape(measured)[0]
         prior = tf.constant(self.prior[None])
-        v0, P0 = self.update(tf.zeros_like(path[0]), prior, measured[:1], fed[:1])
+        if self.readout is not None:
+            prior = tf.where(is_first, filtering.START_SHARE * prior, prior)
+        v0 = tf.where(is_first, start, _ZERO)
+        v0, P0 = self.update(v0, prior, measured[:1], fed[:1], tf.where(is_first, start, path[0]))
         v0 = tf.ensure_shape(v0, (1, self.size, 1))
         P0 = tf.ensure_shape(P0, prior.shape)
 
@@ -250,7 +313,8 @@ class Kalman:
             about = tf.where(is_first, v, path[k - 1])
             predicted, P, cross = self.predict(v, P, about, record, k, slack)
             transposed_gain = tf.linalg.solve(P, cross)
-            v, P = self.update(predicted, P, measured[k][None], fed[k][None])
+            about = tf.where(is_first, predicted, path[k])
+            v, P = self.update(predicted, P, measured[k][None], fed[k][None], about)
             pairs = zip((v, P, predicted, transposed_gain), before, strict=True)
             return tuple(tf.ensure_shape(new, old.shape) for new, old in pairs)
 

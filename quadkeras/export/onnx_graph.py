@@ -19,7 +19,7 @@ IR_VERSION = 8
 # As the end of a slice, this is beyond any axis.
 _NO_END = 2**62
 # The operations that need only ONNX's name for them.
-_SAME_NAME = "Abs Ceil Cos Equal Exp Greater Less Log Mul Neg Pow Sin Sqrt Sub"
+_SAME_NAME = "Abs Ceil Cos Equal Exp Greater Less Log Mul Neg Pow Sin Sqrt Sub Tanh"
 _DIRECT = {name: name for name in _SAME_NAME.split()} | {
     "AddN": "Sum",
     "AddV2": "Add",
@@ -141,6 +141,8 @@ class _GraphBuilder:
                 return constant(tf.make_ndarray(attr["value"].tensor), None)
             case "Identity" | "EnsureShape" | "StopGradient":
                 return x[0]
+            case "IdentityN":
+                return x
             case "PartitionedCall":
                 return self.inline(self.functions[attr["f"].func.name], x)
             case "Square":

@@ -1,5 +1,6 @@
 """Operators, basis and certificate as plain arrays and text, alike in `.npz`, `.mat` and HDF5."""
 
+import json
 from dataclasses import replace
 from io import BytesIO
 from typing import Any
@@ -10,6 +11,9 @@ from quadkeras.coordinates import Basis
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.io.operators.reading import UNGUARDED
 from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.expressions.printing import Style, written_sum
+from quadkeras.systems.layout import GENERAL_FIELDS
+from quadkeras.systems.naming import all_names, symbols
 from quadkeras.systems.observation import arrays_of
 from quadkeras.systems.terms import QuadraticOperators
 from quadkeras.utils.export_marks import VERSION_KEY
@@ -92,11 +96,8 @@ def _write_hdf5(stream: BytesIO, fields: dict[str, Any]) -> None:
 def _operators(system: System) -> dict[str, Any]:
     """Return the fields of the system's operators. A driven system has a set for each block."""
     layout = layout_of(system)
-    if not layout.is_quadratic:
-        raise ValueError(
-            "This model has more than quadratic terms, so A, H and B would be only a part of it. "
-            "Export a SavedModel, ONNX or LiteRT, or save it as .keras."
-        )
+    if layout.timed or not layout.is_quadratic:
+        return _general_terms(system)
     if layout.is_plain:
         return {name: getattr(system, name) for name in "AHB"}
     blocks = np.split(system.coefficients, layout.blocks, axis=1)
@@ -112,6 +113,34 @@ def _operators(system: System) -> dict[str, Any]:
         "input_ranges": layout.inputs,
         "parameter_ranges": layout.parameters,
     }
+
+
+def _general_terms(system: System) -> dict[str, Any]:
+    """Return the fields of a system that `A`, `H` and `B` would be only a part of."""
+    layout = layout_of(system)
+    arguments = layout._arguments()
+    general = {name: arguments[name] for name in ("bilinear", *GENERAL_FIELDS) if name in arguments}
+    return {
+        "coefficients": system.coefficients,
+        "term_formulas": json.dumps(general),
+        "input_ranges": layout.inputs,
+        "parameter_ranges": layout.parameters,
+    }
+
+
+def formula_texts(model: Snapshot) -> dict[str, Any]:
+    """Return any further terms and output equations as text, with all digits, for people."""
+    layout = model.layout
+    system = model.system
+    variables = symbols(all_names(system.names, layout, getattr(system, "drive_names", None)), 0)
+    style = Style(repr, times="*")
+    texts: dict[str, Any] = {}
+    if layout.timed or not layout.is_quadratic:
+        texts["terms"] = [name or "1" for name in layout.library.names(variables, style)]
+    readout = model.observation.readout
+    if readout is not None:
+        texts["outputs"] = [written_sum(output, variables, style) for output in readout.outputs]
+    return texts
 
 
 def _correction(basis: Basis) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from quadkeras.export.kalman import Noise
 from quadkeras.export.precision import where
 from quadkeras.systems.filtering import NOISE_FLOOR
 from quadkeras.systems.noise import MOST_AMPLIFIED, NOISIER, TRIAL_SHARE
-from quadkeras.systems.observation import RelativeNoise
+from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Tensor
 
 
@@ -90,20 +90,22 @@ def adapted(
 
 def adapted_if_contradicted(
     levels: Noise,
-    relative: RelativeNoise | None,
+    observation: Observation,
     y: Tensor,
     residuals_at: Callable[[Noise], Tensor],
 ) -> Noise:
-    """Do as `adapted`, for a model that has optional noise, of which `relative` is white."""
+    """Do as `adapted`, for an `observation` that has optional noise or output equations."""
     unit, noise, drift = levels
     r = y.shape[1]
+    relative = observation.relative
+    sensor_unit = unit[:r] if observation.readout is None else observation.readout.deviation
     variances = noise**2
     if relative is not None:
         is_present = tf.math.is_finite(y)
         counts = tf.maximum(tf.reduce_sum(tf.cast(is_present, tf.float64), axis=0), 1)
         squares = where(is_present, relative.share * (y - relative.zero)) ** 2
         variances += tf.reduce_sum(squares, axis=0) / counts
-    limit = NOISIER * tf.sqrt(tf.maximum(variances, NOISE_FLOOR * unit[:r] ** 2))
+    limit = NOISIER * tf.sqrt(tf.maximum(variances, NOISE_FLOOR * sensor_unit**2))
     roughness = _roughness(y)
 
     def after_first_trial() -> Tensor:

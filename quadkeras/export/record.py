@@ -21,11 +21,20 @@ class Record:
         times: `(T,)`.
         drives: any inputs `(batch, T, k)`, and then any parameters `(batch, m)`.
         acting: whether the inputs are delayed already.
+        has_time: whether they end with the time already, if the model's terms depend on that.
     """
 
     def __init__(
-        self, model: Snapshot, times: Tensor, drives: tuple[Tensor, ...], acting: bool = False
+        self,
+        model: Snapshot,
+        times: Tensor,
+        drives: tuple[Tensor, ...],
+        acting: bool = False,
+        has_time: bool = False,
     ) -> None:
+        self.timed = model.layout.timed
+        if self.timed and not has_time:
+            drives = _with_time(drives, times, has_inputs=len(model.layout.inputs) > 1)
         self.times = times
         self.hold = model.interpolation == "hold"
         self.k = len(model.layout.inputs)
@@ -62,7 +71,9 @@ class Record:
         stop = tf.gather(self.times, index)
         if not self.delayed:
             first = self.at(index - 1)
-            last = first if self.hold else self.at(index)
+            last = first if self.hold and not self.timed else self.at(index)
+            if self.hold and self.timed and self.k > 1:  # The time is never held.
+                last[0] = tf.concat([first[0][:, :-1], last[0][:, -1:]], axis=1)
             return cross(stop - start, first, last, *state)
 
         def cross_piece(t: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
@@ -119,3 +130,13 @@ class Record:
             return [u, *self.parameters]
 
         return end, drives_at(t), drives_at(end)
+
+
+def _with_time(drives: tuple[Tensor, ...], times: Tensor, has_inputs: bool) -> tuple[Tensor, ...]:
+    """Return the `drives` with the `times` as their last input."""
+    column = tf.reshape(times, (1, -1, 1))
+    if not has_inputs:
+        return column, *drives
+    inputs, *parameters = drives
+    for_each_run = column + tf.zeros_like(inputs[:, :1, :1])
+    return tf.concat([inputs, for_each_run], axis=2), *parameters

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate, certify
@@ -64,8 +65,24 @@ class Snapshot:
         return layout_of(self.system)
 
     @property
+    def table_layout(self) -> Layout:
+        """The terms of `table`."""
+        return self.layout.rescaled(1 / self.scale)
+
+    @property
+    def sensor_units(self) -> tuple[Array, Array]:
+        """The offset and the scale of the measurements, beside those of the states."""
+        readout = self.observation.readout
+        if readout is not None:
+            return np.zeros(len(readout.deviation)), readout.deviation
+        r = self.observation.measured
+        return self.offset[:r], self.scale[:r]
+
+    @property
     def format_version(self) -> int:
         """The oldest version that holds the model. Older readers would ignore what they lack."""
+        if not self.layout.is_quadratic or self.layout.timed or self.observation.readout:
+            return 5
         if self.observation.has_optional_noise:
             return 4
         if self.guard is not None or self.positive or self.basis._is_extended:

@@ -90,7 +90,7 @@ class Stepping:
     ) -> None:
         self.layout = model.layout
         self.substeps = substeps
-        self.field = TensorField(model.layout.library, rounded(model.table, dtype))
+        self.field = TensorField(model.table_layout.library, rounded(model.table, dtype))
 
         def cross(w: Tensor, dt: Tensor, size: Tensor, *ends: Tensor) -> tuple[Tensor, ...]:
             return self._cross(w, size, Interval(dt, ends))

@@ -10,11 +10,11 @@ from quadkeras.export.endpoints import Endpoints
 from quadkeras.export.formats import PRECISIONS, SAVED_MODEL, Request
 from quadkeras.export.functions import Functions
 from quadkeras.export.guarantee import guarantee, proof_to_keep, rounded_proof
-from quadkeras.export.operator_writing import operator_bytes, operator_fields
+from quadkeras.export.operator_writing import formula_texts, operator_bytes, operator_fields
 from quadkeras.export.saved_model import write_saved_model
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.io.operators.reading import UNGUARDED
-from quadkeras.systems.observation import arrays_of
+from quadkeras.systems.observation import as_json
 from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import atomic_file, atomic_folder
 
@@ -63,7 +63,7 @@ def _write_saved_model(model: Snapshot, request: Request) -> None:
 
 def _write_operators(model: Snapshot, request: Request) -> None:
     with atomic_file(request.path, request.is_ours) as temporary:
-        fields = operator_fields(model) | model.labels()
+        fields = operator_fields(model) | model.labels() | formula_texts(model)
         temporary.write_bytes(operator_bytes(fields, request.format))
 
 
@@ -126,8 +126,7 @@ def _description(
         **model.labels(),
     }
     if not model.observation.is_direct or model.observation.has_optional_noise:
-        parts = arrays_of(model.observation)
-        description["observation"] = {name: part.tolist() for name, part in parts.items()}
+        description["observation"] = as_json(model.observation)
     if model.guard is not None:
         description["guard"] = model.guard.to_dict()
     return description

@@ -1,7 +1,5 @@
 """Extending a system by further states that do not affect it."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -21,7 +19,7 @@ def embedded(system: System, n: int, rate: float) -> System:
         The larger system. If `system` has a `Q` and a centre, those are extended too.
     """
     old_layout = layout_of(system)
-    layout = replace(old_layout, n=n)
+    layout = old_layout.with_states(n)
     table = np.zeros((n, layout.size))
     table[: system.n, _columns_in(layout, old_layout)] = system.coefficients
     new_states = np.arange(system.n, n)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import RK45
 
+from quadkeras.fitting.adaptive import AdaptiveField
 from quadkeras.fitting.native import compiled, evaluate_terms, factors_of, plain
+from quadkeras.fitting.rosenbrock import Work
 from quadkeras.fitting.runs import Run, Runs, travel
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems import QuadraticSystem, SimulationError
@@ -36,7 +38,7 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     """Simulate each of the `parts` from its first sample.
 
     Args:
-        system: in the parts' units.
+        system: in the parts' units. If it has functions, those must be scaled ones.
         parts: stretches of data.
         rtol: the error allowed in a step.
         budget: the most steps of a part; by default, far more than the data's motion needs.
@@ -52,7 +54,9 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
         return _together(system, parts, rtol=rtol, max_steps=budget)
     travelled = len(parts) * (1 + np.mean(lengths))
     paths: list[Array | None] = [None] * len(parts)
-    if not (travelled < _SHORT_PATHS and layout.is_plain and way == "short"):
+    if layout.functions:
+        paths = _by_rosenbrock_steps(system, rtol, parts)
+    elif not (travelled < _SHORT_PATHS and layout.is_plain and way == "short"):
         work = _STAGES_A_LENGTH * travelled * system.coefficients.size
         groups = [parts[share] for share in shares(len(parts), work)]
         paths = list(chain(*in_threads(partial(_by_compiled_steps, system, rtol, budget), groups)))
@@ -99,6 +103,21 @@ def _by_compiled_steps(
             found[k] = np.full((1, system.n), np.inf)
             break
         found[k] = path[rows]
+    return found
+
+
+def _by_rosenbrock_steps(system: System, rtol: float, parts: Runs) -> list[Array | None]:
+    """Return the paths of a scaled system with functions, or None where they are left to LSODA."""
+    field = AdaptiveField.of(layout_of(system).library, system.coefficients[None])
+    work = Work.of(rtol, np.ones(system.n))
+    found: list[Array | None] = []
+    for part in parts:
+        if part.knots is None:
+            found.append(None)
+            continue
+        times, drives, rows = part.knots
+        ends, _ = field.paths(work, part.guess[:1], np.diff(times)[None], drives[None])
+        found.append(np.vstack([part.guess[:1], ends[0]])[rows])
     return found
 
 

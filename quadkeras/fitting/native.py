@@ -23,7 +23,7 @@ from quadkeras.utils.typing import Array
 # Sums may be reordered, but overflow must still show as infinity or NaN.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 # Machine code also depends on these files, besides its loop's own.
-_SHARED_SOURCES = (__file__, rk4.__file__)
+_SHARED_SOURCES = (__file__, rk4.__file__, str(Path(__file__).with_name("rosenbrock.py")))
 
 
 def compiled(loop: Callable[..., Any]) -> Any:
@@ -38,6 +38,7 @@ def compiled(loop: Callable[..., Any]) -> Any:
 @lru_cache(maxsize=64)
 def factors_of(library: TermLibrary) -> Array:
     """Return `library.factors` as the loops take them: unsigned, and at least two a term."""
+    assert not library.functions, "Those take the steps of `adaptive.py`."
     missing = max(2 - library.factors.shape[1], 0)
     return np.pad(library.factors, [(0, 0), (0, missing)]).astype(np.uint32)
 

@@ -131,6 +131,8 @@ class Run:
 
 
 Runs = Sequence[Run]
+# Scaled states of a system, by a run's `index` and a time of its `clock`.
+KnownStates = dict[tuple[int, float], Array]
 
 
 def travel(run: Run) -> Array:

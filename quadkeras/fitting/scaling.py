@@ -50,6 +50,8 @@ class Scaling:
         unmix: a symmetric matrix that whitens the states, if they need one.
         keeps_origin: whether the user's zero is the first guess at the rest state. If not,
             `offset` is.
+        state_scale: for known equations, the unit of each of their states, hidden ones too. The
+            other attributes are then those of the measurements.
     """
 
     scale: Array
@@ -58,6 +60,7 @@ class Scaling:
     reach: Array
     unmix: Array | None = None
     keeps_origin: bool = True
+    state_scale: Array | None = None
 
     @classmethod
     def of(
@@ -150,6 +153,8 @@ class Scaling:
 
     def padded(self, n: int) -> "Scaling":
         """Return it for `n` states, of which the further ones are hidden and have no unit."""
+        if self.state_scale is not None:
+            return Scaling(self.state_scale, np.zeros(n), self.time, np.ones(n))
         more = 0, n - len(self.scale)
         return replace(
             self,
@@ -180,17 +185,20 @@ class Scaling:
     def unscaled(self, seen: Observation, layout: Layout) -> Observation:
         """Return a scaled observation in the user's units, with the inputs of `layout`."""
         whole = self.padded(len(seen.mean))
-        r = seen.measured
         M = whole.scale[:, None] * whole.mix
+        of_sensors = self.scale[:, None] * self.mix
         inputs = layout.drive_scales[: len(layout.inputs)]
         observation = Observation(
-            M[:r, :r] @ seen.feedthrough / inputs,
+            of_sensors @ seen.feedthrough / inputs,
             seen.delay,
             whole.undo(seen.mean),
             M @ seen.covariance @ M.T,
-            np.sqrt(M[:r, :r] ** 2 @ seen.noise**2),
+            np.sqrt(of_sensors**2 @ seen.noise**2),
             M**2 @ seen.drift / self.time,
         )
+        if seen.readout is not None:
+            readout = seen.readout.in_units(1 / whole.scale, 1 / inputs, 1 / self.scale)
+            observation = replace(observation, readout=readout)
         # Only smooth data are whitened, so the further kinds of noise never mix.
         if seen.relative is not None:
             zero = self.undo(seen.relative.zero)

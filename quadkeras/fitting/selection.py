@@ -115,7 +115,7 @@ def select(model: Quadratic, required: Array, price: float) -> Array:
         The mask of the set with the least `score` found.
     """
     everything = np.ones(len(required), bool)
-    best = _eliminate(model, everything, required, price)
+    best = eliminate(model, everything, required, price)
     wald = _wald_statistics(model)
     best_score = score(model, best, price)
     tried = required.copy()
@@ -127,7 +127,7 @@ def select(model: Quadratic, required: Array, price: float) -> Array:
         term = replaceable[0]
         tried[term] = True
         trial = _eliminate_without(model, term, required, price)
-        trial = _eliminate(model, trial, required, price)
+        trial = eliminate(model, trial, required, price)
         trial_score = score(model, trial, price)
         if trial_score < best_score - _RULES.min_gain:
             best = trial
@@ -181,7 +181,7 @@ def _local_search(
         for neighbour in _neighbours(current, required, groups):
             if neighbour.tobytes() not in visited:
                 visited.add(neighbour.tobytes())
-                trial = _eliminate(model, neighbour, required, price)
+                trial = eliminate(model, neighbour, required, price)
                 is_new = (trial != current).any()
                 trial_score = score(model, trial, price) if is_new else np.inf
                 if trial_score < best_score:
@@ -239,7 +239,7 @@ def _sparsify_equation(row: Array, gram: Array, allowed: Array, required: Array)
     removable = single_terms[~required & (row != 0)]
     for added, removed in product(unused, removable):
         swapped = ((row != 0) | added) & ~removed
-        keep = _eliminate(model, swapped, required | added, price)
+        keep = eliminate(model, swapped, required | added, price)
         # It must gain half a term's price, so that a set of the same size never wins.
         if score(model, keep, price) < np.count_nonzero(row) - price / 2:
             row[:] = 0.0
@@ -359,10 +359,10 @@ def _wald_statistics(model: Quadratic) -> Array:
 def _eliminate_without(model: Quadratic, term: int, required: Array, price: float) -> Array:
     """Run backward elimination from all terms but one."""
     others = np.arange(len(required)) != term
-    return _eliminate(model, others, required, price)
+    return eliminate(model, others, required, price)
 
 
-def _eliminate(model: Quadratic, keep: Array, required: Array, price: float) -> Array:
+def eliminate(model: Quadratic, keep: Array, required: Array, price: float) -> Array:
     """Run backward elimination from the terms in `keep`, and return the mask of those left.
 
     The term with the smallest Wald statistic is dropped while that is below `price`. Terms of a

@@ -63,7 +63,7 @@ def observed(
         for part, path in zip(parts, paths, strict=True)
     ]
     noise = known.noise
-    if known.hidden or known.feedthrough.any():
+    if known.hidden or known.readout or known.feedthrough.any():
         squares = [np.diff(error, 2, axis=0) ** 2 / _SECOND_DIFFERENCE_GAIN for error in errors]
         noise = np.sqrt(_finite_mean(squares))
 
@@ -71,6 +71,9 @@ def observed(
     measured_drift = np.maximum(_finite_mean(rates), 0.0)
     # A hidden state drifts by the same share of its variance as the measured ones do.
     variances = known.covariance.diagonal()
+    if known.readout is not None:
+        share = measured_drift.sum() / np.sum(known.readout.deviation**2)
+        return replace(known, noise=noise, drift=share * variances)
     share = measured_drift.sum() / max(variances[: known.measured].sum(), 1e-300)
     hidden_drift = share * variances[known.measured :]
     return replace(known, noise=noise, drift=np.append(measured_drift, hidden_drift))

@@ -23,7 +23,7 @@ def pieces(runs: Runs, size: int, overlap: int = 0) -> Iterator[Run]:
             yield run[first : first + size + overlap]
 
 
-def thinned(runs: Runs, most: int) -> Runs:
+def thinned(runs: Runs, most: int, stretches: int = _STRETCHES) -> Runs:
     """Choose stretches from all over the data, and more of them where the states move.
 
     This is systematic sampling: evenly spaced marks fall on the stretches' cumulative weights.
@@ -31,6 +31,7 @@ def thinned(runs: Runs, most: int) -> Runs:
     Args:
         runs: the data.
         most: about how many samples to keep in all.
+        stretches: about how many they come in, if the runs are long.
 
     Returns:
         Views of the chosen stretches, or `runs` itself if it has no more samples than that.
@@ -38,7 +39,7 @@ def thinned(runs: Runs, most: int) -> Runs:
     total = sum(len(run) for run in runs)
     if total <= most:
         return runs
-    parts = list(pieces(runs, most // _STRETCHES))
+    parts = list(pieces(runs, most // stretches))
     lengths = np.array([len(part) for part in parts])
     weights = _weights_per_sample(parts) * lengths + _TINY
 

@@ -10,15 +10,21 @@ from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
-from quadkeras.io.saved_limits import check_sizes, check_version, checked_observation
+from quadkeras.io.saved_limits import (
+    check_sizes,
+    check_version,
+    checked_formulas,
+    checked_observation,
+)
 from quadkeras.systems.terms import term_count
 from quadkeras.utils import limits
 from quadkeras.utils.limits import Refusal
 
 # Version 2 adds float32 weights and a basis's mass; 3 an observation; 4 a guard, the positive
 # class, and masked, centred or quadratic bases; 5 terms beyond the quadratic ones, relative or
-# coloured noise, and a load. A model is written in the oldest that holds it.
-FORMAT_VERSION = 5
+# coloured noise, and a load; 6 functions, products with inputs, the time, and output equations.
+# A model is written in the oldest that holds it.
+FORMAT_VERSION = 6
 CLASSES = (
     "QuadraticModel",
     "Conserved",
@@ -163,6 +169,8 @@ def _checked_coefficients(sizes: dict[str, Any]) -> int:
     inputs = _length(sizes.get("inputs", ()))
     parameters = _length(sizes.get("parameters", ()))
     extra_terms = _length(sizes.get("extra_terms", ()))
+    if "functions" in sizes:
+        extra_terms += len(checked_formulas(sizes["functions"], sizes["n"] + inputs + parameters))
     return check_sizes(sizes["n"], inputs, parameters, bool(sizes.get("bilinear")), extra_terms)
 
 

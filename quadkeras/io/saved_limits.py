@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.systems.expressions import storage
+from quadkeras.systems.expressions.tree import Expression
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import OPTIONAL_NOISE, Observation
+from quadkeras.systems.readout import Readout
 from quadkeras.utils.limits import Refusal
 
 MAX_STATES = 300
@@ -55,6 +58,14 @@ def check_sizes(
     return count
 
 
+def checked_formulas(text: Any, variables: int) -> tuple[Expression, ...]:
+    """Read the formulas that a file holds, or refuse them."""
+    try:
+        return storage.from_json(text, variables)
+    except ValueError as error:
+        raise Refusal(str(error)) from None
+
+
 def checked_observation(fields: Any, n: int, k: int) -> Observation:
     """Build a read-only `Observation`, and refuse one that does not suit the system.
 
@@ -68,6 +79,7 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
     """
     try:
         given = {name: part for name, part in dict(fields).items() if part is not None}
+        readout = given.pop("readout", None)
         arrays = {name: np.array(part, np.float64) for name, part in given.items()}
         optional = [name for name in OPTIONAL_NOISE if name in arrays]
         required: dict[str, Any] = {name: arrays[name] for name in arrays if name not in optional}
@@ -77,7 +89,11 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
         raise Refusal(f"An observation must hold arrays of numbers named {names}.") from None
 
     measured = observation.noise.size
-    if not 0 < measured <= n:
+    if readout is not None:
+        observation = replace(observation, readout=_checked_readout(readout, n, k, measured))
+        if optional or observation.feedthrough.any() or observation.delay.any():
+            raise Refusal("Output equations go with white noise alone, and with no dead time.")
+    elif not 0 < measured <= n:
         raise Refusal(
             f"The observation measures {measured} states, but needs 1 to {n}, the system's."
         )
@@ -105,6 +121,17 @@ def checked_observation(fields: Any, n: int, k: int) -> Observation:
     observation = replace(observation, **parts)
     _check_signs(observation)
     return observation
+
+
+def _checked_readout(given: Any, n: int, k: int, measured: int) -> Readout:
+    """Return the output equations that are given as they are, or as their text in a file."""
+    try:
+        readout = given if isinstance(given, Readout) else Readout.from_json(given, n, k)
+    except (TypeError, ValueError, KeyError, RecursionError) as error:
+        raise Refusal(f"The output equations are damaged: {error}") from None
+    if (readout.n, readout.k, len(readout.outputs)) != (n, k, measured):
+        raise Refusal(f"The output equations must give {measured} values of {n} states.")
+    return readout
 
 
 def _check_signs(observation: Observation) -> None:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from quadkeras.systems.layout import Layout, Ranges
+from quadkeras.systems.saved_layout import with_general_terms
 from quadkeras.utils.arguments import whole
 
 
 def checked_layout(
-    n: int, inputs: Any = (), parameters: Any = (), bilinear: Any = False, extra_terms: Any = ()
+    n: int, inputs: Any = (), parameters: Any = (), bilinear: Any = False, **general: Any
 ) -> Layout:
     """Return the layout for the arguments of `Driven`, or for those in a saved config."""
     if isinstance(inputs, int | np.integer):
@@ -19,7 +20,7 @@ def checked_layout(
     if bilinear and not input_ranges:
         raise ValueError("Bilinear terms multiply inputs. Give inputs, or leave bilinear out.")
     n = whole("n, the number of states,", n)
-    return Layout(n, input_ranges, parameter_ranges, bool(bilinear), extra_terms=extra_terms)
+    return with_general_terms(Layout(n, input_ranges, parameter_ranges, bool(bilinear)), **general)
 
 
 def _ranges(name: str, value: Any) -> Ranges:

@@ -6,11 +6,47 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from quadkeras.systems.expressions.primitives import Operations
+from quadkeras.systems.expressions.program import program_of
+from quadkeras.systems.expressions.tree import Expression
 from quadkeras.systems.library import TermLibrary
 from quadkeras.utils.typing import Array, Tensor
 
 # From the variables `(1, x, u, p)` of some points, and places among them: those variables.
 Pick = Callable[[Tensor, Array], Tensor]
+
+# The primitives of a `Program`.
+ON_TENSORS: Operations = {
+    "add": tf.add,
+    "multiply": tf.multiply,
+    "divide": tf.divide,
+    "pow": tf.pow,
+    "min": tf.minimum,
+    "max": tf.maximum,
+    "sin": tf.sin,
+    "cos": tf.cos,
+    "tanh": tf.tanh,
+    "e^": tf.exp,
+    "ln": tf.math.log,
+    "abs": tf.abs,
+    "step": lambda a: tf.cast(tf.greater(a, tf.zeros((), a.dtype)), a.dtype),
+}
+
+
+def evaluate_formulas(formulas: Sequence[Expression], variables: Tensor, axis: int = -1) -> Tensor:
+    """Return the values of some `formulas`, along the `axis` on which the `variables` lie."""
+    count = variables.shape[axis]
+    program = program_of(tuple(formulas), count)
+    axis %= variables.shape.rank
+    columns = [variables[(*[slice(None)] * axis, slice(k, k + 1))] for k in range(count)]
+    # No width may round to 0, and no number to infinity.
+    limits = np.finfo(variables.dtype.as_numpy_dtype)
+    numbers = np.array(program.numbers())
+    numbers = np.sign(numbers) * np.clip(abs(numbers), limits.tiny, limits.max)
+    registers = [*columns, *(tf.constant(value, variables.dtype) for value in numbers)]
+    values = program.run(registers, ON_TENSORS)
+    zero = tf.zeros_like(columns[0])
+    return tf.concat([value if value.shape.rank else value + zero for value in values], axis)
 
 
 def pick_rows(variables: Tensor, places: Array) -> Tensor:
@@ -30,6 +66,11 @@ def pick_by_product(variables: Tensor, places: Array) -> Tensor:
 
 def evaluate_terms(library: TermLibrary, variables: Tensor, pick: Pick) -> Tensor:
     """Return all terms of `library`, along the axis on which `pick` finds the `variables`."""
+    if library.functions:
+        axis = 0 if pick is pick_rows else 1
+        without_one = pick(variables, 1 + np.arange(library.n + library.drives))
+        functions = evaluate_formulas(library.functions, without_one, axis)
+        variables = tf.concat([variables, functions], axis)
     first, *later = library.factors.T
     terms = pick(variables, first)
     for places in later:
@@ -39,6 +80,7 @@ def evaluate_terms(library: TermLibrary, variables: Tensor, pick: Pick) -> Tenso
 
 def terms_by_column(library: TermLibrary, x: Tensor) -> Tensor:
     """Return the terms `(size, batch)` of a library without drives, at states `(n, batch)`."""
+    x = shaped(x, (library.n, None))
     return evaluate_terms(library, tf.pad(x, [[1, 0], [0, 0]], constant_values=1), pick_rows)
 
 

@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from quadkeras.data import Trajectories
 from quadkeras.systems.observation import Observation, delayed
+from quadkeras.systems.signals import with_time
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.typing import Tensor
 
@@ -72,6 +73,14 @@ def _float64(parts: Sequence[Any]) -> tuple[Any, ...]:
     """Return the `parts` that are not None, with all their arrays in float64."""
     given = tuple(part for part in parts if part is not None)
     return keras.tree.map_structure(lambda array: np.asarray(array, dtype=np.float64), given)
+
+
+def with_time_as_input(data: Trajectories) -> Trajectories:
+    """Return `data` for a model whose terms depend on the time, which is its last input."""
+    timed = copy(data)
+    signals = data.inputs or [None] * len(data)
+    timed.inputs = tuple(map(with_time, signals, data.times))
+    return timed
 
 
 def windows_of(

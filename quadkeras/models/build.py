@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from quadkeras.coordinates import Basis
-from quadkeras.layers import CLASSES, Driven
+from quadkeras.fitting.forms.term_layouts import layout_of_terms
+from quadkeras.layers import CLASSES, Driven, Operators
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.drives import checked_layout
 from quadkeras.models.model import QuadraticModel
+from quadkeras.models.options import per_state
+from quadkeras.utils.typing import Array
 
 
 def build_model(
@@ -33,6 +37,7 @@ def build_model(
     perturbation: float = 0.0,
     precision: str = "auto",
     weight_dtype: str = "float64",
+    terms: str | int | Sequence[str] = "quadratic",
 ) -> QuadraticModel:
     """Build a Keras model of `n` states that is in a stability class for any weights.
 
@@ -51,6 +56,8 @@ def build_model(
         Q: None for the class's default, a fixed matrix, or `"trainable"`.
         weight_dtype: `"float32"` for a GPU or TPU: the whole training step is then float32, with
             batches of one shape. The system and its proof stay float64.
+        terms: `"quadratic"`, `"linear"`, a degree up to 5, or a list such as `["x", "sin(x)"]`, in
+            the `names` and `drive_names`. Beyond the quadratic ones, the class must be `"none"`.
 
     The other arguments are those of `QuadraticModel`.
 
@@ -58,11 +65,17 @@ def build_model(
         The model, with random weights. It is not yet compiled.
     """
     layout = checked_layout(n, inputs, parameters, bilinear)
+    own_names = names or (basis.names if isinstance(basis, Basis) else None)
+    layout, keep = layout_of_terms(terms, layout, own_names, drive_names)
+    of_layer = layout.normalised().rescaled(1 / per_state("scale", scale, layout.n))
     if layout.is_plain:
         layer_class = CLASSES[class_name(stability)]
-        layer = layer_class(n, Q=Q, seed=seed, weight_dtype=weight_dtype)
+        size = n if layout.is_quadratic else of_layer
+        layer = layer_class(size, Q=Q, seed=seed, weight_dtype=weight_dtype)
     else:
-        layer = Driven(stability, layout.normalised(), Q=Q, seed=seed, weight_dtype=weight_dtype)
+        layer = Driven(stability, of_layer, Q=Q, seed=seed, weight_dtype=weight_dtype)
+    if not keep.all():
+        _keep_only(layer, keep, offset)
     model = QuadraticModel(
         layer,
         layout=layout,
@@ -82,3 +95,16 @@ def build_model(
     # While the weights are still these, `fit` may set the model's units from its data.
     model._fresh = model.operators._fingerprint()
     return model
+
+
+def _keep_only(layer: Operators, keep: Array, offset: ArrayLike) -> None:
+    """Hold all other terms of a layer at 0, or refuse if its class needs some of those."""
+    if np.any(offset):
+        raise ValueError("An offset would mix your terms with others. Leave it out.")
+    wanted = np.broadcast_to(keep, layer.mask.shape)
+    layer.prune(wanted)
+    if layer.mask.numpy()[~wanted].any():
+        raise ValueError(
+            f"The class {layer.stability!r} needs terms that are not in the list, such as each "
+            "state's own damping. Add those, or use the class 'none'."
+        )

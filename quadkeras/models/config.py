@@ -10,7 +10,7 @@ from quadkeras.io.saved_limits import check_version
 from quadkeras.layers.coordinates import blank_basis
 from quadkeras.layers.drives import checked_layout
 from quadkeras.systems.guard import GuardField
-from quadkeras.systems.observation import Observation, arrays_of
+from quadkeras.systems.observation import Observation, as_json
 
 # The attributes that JSON holds as they are.
 _PLAIN_ATTRIBUTES = (
@@ -47,8 +47,7 @@ def config_of(model: Any) -> dict[str, Any]:
         "metadata": json.dumps(model.metadata),
     }
     if model.observation is not None:
-        arrays = arrays_of(model.observation)
-        config["observation"] = {name: array.tolist() for name, array in arrays.items()}
+        config["observation"] = as_json(model.observation)
     if model.guard is not None:
         config["guard"] = model.guard.numbers.to_dict()
     return config
@@ -88,7 +87,13 @@ def _oldest_version(model: Any) -> int:
     basis_keys = set() if model.encoder is None else set(json.loads(model.encoder._layout))
     has_newer_basis = bool(basis_keys - _OLD_BASIS_KEYS)
     has_optional_noise = model.observation is not None and model.observation.has_optional_noise
-    if not model.layout.is_quadratic or has_optional_noise:
+    layout = model.layout
+    has_readout = model.observation is not None and model.observation.readout is not None
+    # Version 5 knew only products of three or more states.
+    has_newer_products = any(len(t) < 3 or t[-1] >= layout.n for t in layout.extra_terms)
+    if layout.functions or layout.timed or has_readout or has_newer_products:
+        return 6
+    if not layout.is_quadratic or has_optional_noise:
         return 5
     if model.guard is not None or model.operators.constraints.positive or has_newer_basis:
         return 4

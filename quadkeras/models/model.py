@@ -21,6 +21,7 @@ from quadkeras.io.saved_limits import checked_observation
 from quadkeras.layers import RK4, Decoder, Encoder, Guard, Operators
 from quadkeras.layers.classes.registry import class_name
 from quadkeras.layers.field import TensorField
+from quadkeras.layers.outputs import Outputs
 from quadkeras.layers.stepping.rk4 import Plan
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.models.cancellation import restored
@@ -152,7 +153,15 @@ class QuadraticModel(Trainer):
             hidden_names = [f"h{k + 1}" for k in range(hidden)]
             names = (*basis.names, *hidden_names)
         self.names = checked_names(names, n, "states")
-        self.layout = checked_units(layout, operators.layout)
+        self.layout = checked_units(layout, operators.layout, self.scale)
+        has_formulas = self.layout.functions or (observation is not None and observation.readout)
+        if has_formulas and self.offset.any():
+            raise ValueError(
+                "Functions and output equations are of your own states, which an offset would "
+                "shift. Leave out offset."
+            )
+        if observation is not None and observation.readout is not None and basis is not None:
+            raise ValueError("Output equations take the place of a basis. Leave that out.")
         drive_count = len(self.layout.drive_scales)
         self.drive_names = checked_names(drive_names, drive_count, "inputs and parameters")
         self.interpolation = checked_interpolation(interpolation)
@@ -211,8 +220,7 @@ class QuadraticModel(Trainer):
         """Replace the observation by one with the same hidden states and the same decoder."""
         input_count = len(self.layout.inputs)
         self._observation = checked_observation(asdict(observation), self.layout.n, input_count)
-        if needs_decoder(observation):
-            assert self.decoder is not None
+        if isinstance(self.decoder, Decoder) and needs_decoder(observation):
             self.decoder._D = np.array(observation.feedthrough)
         self._retrace()
 
@@ -327,8 +335,9 @@ class QuadraticModel(Trainer):
     def _state_names(self) -> tuple[str, ...] | None:
         """Return the user's states' names, which with a basis or hidden states are not `names`."""
         names = self.metadata.get("names")
-        if names is None and self.encoder is None and self.names is not None:
-            names = self.names[: self._units().measured]
+        units = self._units()
+        if names is None and self.encoder is None and self.names and units.readout is None:
+            names = self.names[: units.measured]
         return None if names is None else tuple(names)
 
     def adapt(self, data: Trajectories) -> None:
@@ -343,6 +352,8 @@ class QuadraticModel(Trainer):
         if not isinstance(data, Trajectories):
             raise TypeError(f"adapt needs Trajectories(states, times), but got {type(data)}.")
         units = self._units()
+        if units.readout is not None:
+            raise ValueError("The data of a model with output equations do not show its states.")
         measured = units.measured
         runs = [units.encoded(np.asarray(x)).numpy() for x in data.states]
 
@@ -351,7 +362,10 @@ class QuadraticModel(Trainer):
         if centers:
             mean[:measured] = np.nanmean(np.concatenate(runs), axis=0)
         scale, self.time_scale = units_for(runs, data.times, mean[:measured])
-        self.scale = per_state("scale", scale, self.operators.n)
+        scale_of_each = per_state("scale", scale, self.operators.n)
+        # Any functions stay those of the user's own states.
+        self.operators.layout = self.operators.layout.rescaled(self.scale / scale_of_each)
+        self.scale = scale_of_each
         for center in centers:
             center.assign((mean - self.offset) / scale)
 
@@ -435,11 +449,15 @@ def needs_decoder(observation: Observation | None) -> bool:
     """Return whether the measurements differ from the system's states, even without a basis."""
     if observation is None:
         return False
-    return bool(observation.hidden or observation.feedthrough.any())
+    return bool(observation.hidden or observation.readout or observation.feedthrough.any())
 
 
-def _decoder(basis: Basis | ArrayLike | None, observation: Observation | None) -> Decoder | None:
+def _decoder(
+    basis: Basis | ArrayLike | None, observation: Observation | None
+) -> Decoder | Outputs | None:
     """Return the layer from the system's states to the user's, or None if they are the same."""
+    if observation is not None and observation.readout is not None:
+        return Outputs(observation.readout)
     if observation is None or not needs_decoder(observation):
         return None if basis is None else Decoder(basis)
     if basis is None:

@@ -24,22 +24,23 @@ TRACED: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def checked_units(layout: Any, own: Layout) -> Layout:
+def checked_units(layout: Any, own: Layout, scale: Array) -> Layout:
     """Check that a model's layout is its layer's, up to the units of the drives.
 
     Args:
         layout: the model's argument, or None for the layer's.
         own: the layer's.
+        scale: the layer's unit of each state.
 
     Returns:
         The model's layout.
     """
     if layout is None:
-        return own
+        return own.rescaled(scale)
     if isinstance(layout, Layout):
         layout = checked_layout(**asdict(layout))
         if _are_alike(layout.normalised(), own.normalised()):
-            return layout
+            return own.with_ranges(layout.inputs, layout.parameters).rescaled(scale)
     raise ValueError(
         f"layout must be the layer's, {own}, up to each drive's unit, but got {layout!r}. "
         "Build the layer from layout.normalised()."
@@ -52,6 +53,7 @@ def _are_alike(first: Layout, second: Layout) -> bool:
         first.library.terms == second.library.terms
         and len(first.inputs) == len(second.inputs)
         and first.blocks == second.blocks
+        and (first.functions, first.timed) == (second.functions, second.timed)
     )
     if not has_same_terms:
         return False

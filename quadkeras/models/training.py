@@ -14,7 +14,15 @@ from quadkeras.layers import Operators
 from quadkeras.layers.devices import without_tf32
 from quadkeras.layers.keras_internals import BuiltBeforeFit
 from quadkeras.models import replicas
-from quadkeras.models.batches import Batch, in_memory, of_one_shape, slices_of, split, windows_of
+from quadkeras.models.batches import (
+    Batch,
+    in_memory,
+    of_one_shape,
+    slices_of,
+    split,
+    windows_of,
+    with_time_as_input,
+)
 from quadkeras.models.full_batch import FullBatchOptimizer, run_epochs
 from quadkeras.models.loss import mean_error, penalty, perturbed
 from quadkeras.models.metrics import Metrics, entry_errors
@@ -151,9 +159,7 @@ class Trainer(BuiltBeforeFit, keras.Model):
             if training and self.perturbation and batch.dt is not None:
                 batch = batch._replace(state=perturbed(batch.state, self.perturbation, self._draws))
             precision = working_precision(self.precision, layer.n, dtype) if training else None
-            predicted = self._predicted(batch, table, precision)
-            if units.measured < layer.n:
-                predicted = predicted[..., : units.measured]
+            predicted = units.seen(batch, self._predicted(batch, table, precision))
         else:
             predicted = tf.cast(units.targets(x, y_pred), dtype)
         loss = mean_error(self._errors, predicted, target, sample_weight)
@@ -315,6 +321,7 @@ class Trainer(BuiltBeforeFit, keras.Model):
                 "too, or give x as arrays."
             )
         if isinstance(x, Trajectories):
+            x = with_time_as_input(x) if self.operators.layout.timed else x
             return windows_of(x, self.observation, window, size or WINDOWS_A_BATCH, self._seed or 0)
         return x
 

@@ -13,9 +13,11 @@ import tensorflow as tf
 from quadkeras.export.functions import hidden_gain
 from quadkeras.layers import Encoder
 from quadkeras.layers.field import check_drives, check_states
+from quadkeras.layers.outputs import likeliest_states, output_slopes, output_values
 from quadkeras.models.batches import Batch, as_batch
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation
+from quadkeras.systems.readout import Readout
 from quadkeras.utils.typing import Array, Tensor
 
 # The key that marks an input as being in the layer's units already.
@@ -51,6 +53,21 @@ class Units:
         """How many of the system's states are measured. They come first."""
         return self.layout.n if self.observation is None else self.observation.measured
 
+    @property
+    def readout(self) -> Readout | None:
+        """The output equations, if the model has any."""
+        return None if self.observation is None else self.observation.readout
+
+    def seen(self, batch: Batch, predicted: Tensor) -> Tensor:
+        """Return what `targets` are compared with, from the layer's states or time derivatives."""
+        readout = self.readout
+        if readout is None:
+            return predicted[..., : self.measured] if self.measured < self.layout.n else predicted
+        scaled = readout.in_units(self.scale, self.drives[: readout.k], readout.deviation)
+        if batch.dt is None:
+            return output_slopes(scaled, batch.state, predicted)
+        return output_values(scaled, predicted, self.feedthrough_inputs(batch)[1])
+
     def batch(self, x: Any) -> Batch:
         """Convert the model's input `x` to the layer's units.
 
@@ -62,11 +79,14 @@ class Units:
         z = self._start(given)
         check_states(z, self.layout.n)
         input_count = len(self.layout.inputs)
+        # A feedthrough is taken off the targets, but output equations act on the predictions.
+        sampled_inputs = None if self.readout is None else given.sampled_inputs
         return Batch(
             state=self._scaled(z),
             dt=_in_unit(given.dt, self.time),
             inputs=_in_unit(given.inputs, self.drives[:input_count]),
             parameters=_in_unit(given.parameters, self.drives[input_count:]),
+            sampled_inputs=_in_unit(sampled_inputs, self.drives[:input_count]),
         )
 
     def targets(self, x: Any, y: Tensor) -> Tensor:
@@ -77,9 +97,13 @@ class Units:
             y: the user's states after each step; or, if `x` has no `dt`, their time derivatives.
 
         Returns:
-            The same for the measured part of `w`.
+            The same for the measured part of `w`, or for the scaled outputs if there are any.
         """
         given = as_batch(x)
+        if self.readout is not None:
+            check_states(y, self.measured)
+            scaled = tf.cast(y, tf.float64) / self.readout.deviation
+            return scaled if given.dt is not None else scaled * self.time
         if given.dt is not None:
             _, inputs_after_steps = self.feedthrough_inputs(given)
             return self._scaled(self.encoded(y, inputs_after_steps))
@@ -100,7 +124,7 @@ class Units:
             Those at the start, `(batch, k)`, and those after each step, `(batch, steps, k)`. Both
             are None if nothing feeds through, and the second if there are no steps.
         """
-        if self.observation is None or not self.observation.feedthrough.any():
+        if self.observation is None or not self.observation.takes_inputs:
             return None, None
         inputs = tf.cast(given.inputs, tf.float64)
         if given.dt is None:
@@ -177,8 +201,10 @@ class Units:
         if given.state is None:
             return tf.cast(given.system_state, tf.float64)
         inputs_at_start, _ = self.feedthrough_inputs(given)
-        z = self.encoded(given.state, inputs_at_start)
         observation = self.observation
+        if observation is not None and observation.readout is not None:
+            return likeliest_states(observation, self.encoded(given.state), inputs_at_start)
+        z = self.encoded(given.state, inputs_at_start)
         if observation is None or not observation.hidden:
             return z
         measured_mean = observation.mean[: self.measured]

@@ -40,7 +40,7 @@ def ranges(subject: Subject, level: float | None) -> tuple[Array, dict[str, Arra
         low, high = predictor.bounds(proof, proof.guard.inner)
         curves["unguarded"] = np.array([low[shown], high[shown]])
     # The samples are of the system's states, so they lack what the inputs add.
-    if subject.samples is not None and not predictor.feedthrough.any():
+    if subject.samples is not None and not predictor.feeds_through:
         x = subject.decoded(subject.samples, shown)
         curves["data"] = np.array([x.min(axis=0), x.max(axis=0)])
     return shown, curves, overall_range

@@ -50,13 +50,15 @@ def plane(subject: Subject) -> Image:
 def _variables_to_draw(subject: Subject) -> list[int]:
     """Return the two variables in which the data fill most of the set.
 
-    Only measured ones count, since the coordinates of hidden ones mean nothing.
+    Only measured ones count, since the coordinates of hidden ones mean nothing, unless the user has
+    named them.
     """
     if subject.samples is None:
         return [0, 1]
     assert subject.proof.Q is not None
     filled = subject.samples.std(axis=0) * np.sqrt(np.diag(subject.proof.Q))
-    fullest_first = np.argsort(-filled[: subject.basis.n], kind="stable")
+    count = subject.system.n if subject.has_named_states else subject.basis.n
+    fullest_first = np.argsort(-filled[:count], kind="stable")
     return sorted(fullest_first[:2].tolist())
 
 

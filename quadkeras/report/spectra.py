@@ -22,6 +22,12 @@ def eigenvalues(subject: Subject, center: Array | None) -> tuple[Image, list[com
     field = midway_field(subject.system)
     point = np.zeros(field.n) if center is None else center
     jacobian = field.jacobian(point)
+    if center is None and subject.layout.functions and subject.samples is not None:
+        # A function may jump or be undefined at the origin, so the median slope stands in.
+        jacobians = field.jacobian(subject.samples)
+        jacobian = jacobians[
+            np.argsort(np.linalg.norm(jacobians, axis=(1, 2)))[len(jacobians) // 2]
+        ]
     values = np.linalg.eigvals(jacobian)
     is_above_rounding = abs(values.real) > ROUNDING * abs(values).max()
     real = np.where(is_above_rounding, values.real, 0.0)

@@ -23,6 +23,7 @@ class Subject:
         trials: the forecasts of the given data.
         tried: those of `trials` whose run had a start.
         hidden: the number of hidden states.
+        has_named_states: whether the user's equations have given those their meaning.
         terms: the number of coefficients that are not 0.
         coverage: the percentage of the fitted data in the basin, rounded down so that 100 is all.
     """
@@ -46,6 +47,7 @@ class Subject:
         metadata = solution.model.metadata
         self.kept: dict[str, Any] = metadata if "weights" in metadata else {}
         self.measured = solution._measured
+        self.has_named_states = "form" in self.kept
         self.prediction = prediction_of(self.measured)
         share = self.measured.get("basin_coverage")
         self.coverage = None if share is None or self.proof.kind == "none" else int(100 * share)
@@ -58,7 +60,7 @@ class Subject:
 
     def decoded(self, z: Array, columns: Array) -> Array:
         """Return some `columns` of the user's states at the system's states `z`, with no input."""
-        return excerpts.decoded(self.basis, z[:, : self.basis.n], columns)
+        return excerpts.decoded(self.basis, self.predictor.measured(z, None), columns)
 
     @property
     def basin(self) -> float | None:
@@ -128,7 +130,12 @@ class Subject:
             return np.array(cloud, float)
         example = self.kept.get("example")
         has_no_basis = self.solution.model.encoder is None
-        if example and has_no_basis and len(example["columns"]) == self.system.n:
+        if (
+            example
+            and has_no_basis
+            and not self.predictor.readout
+            and len(example["columns"]) == self.system.n
+        ):
             return np.array(example["states"], float)
         return np.empty(0)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from quadkeras.certificates.wording import holds_at_any_time
 from quadkeras.data import Trajectories
 from quadkeras.data.drives import ranges
 from quadkeras.fitting.runs import complete, spread
@@ -159,6 +160,8 @@ def _cloud(solution: FittedModel, truth: Array, z: Array, y: Array, size: int) -
     observation = solution.model.observation
     if not observation or observation.is_direct:
         return encoded[rows]
+    if observation.readout is not None:
+        return z[rows]
     # The data hold neither the hidden states nor the inputs' part: those are the model's own.
     measured = encoded[rows] + z[rows, : basis.n] - y[rows]
     hidden = z[rows, basis.n :]
@@ -191,7 +194,10 @@ def _beyond_proof(solution: FittedModel, start: Array, run: Trajectories) -> lis
         if not is_in_basin:
             notes.append("it starts outside the proven basin")
     input_ranges, parameter_ranges = ranges(run)
-    if proof.input_bound and (np.abs(input_ranges).max(axis=1) > proof.input_bound).any():
+    if solution.model.layout.timed and not holds_at_any_time(proof):
+        input_ranges += ((run.times[0][0], run.times[0][-1]),)
+    limits = zip(input_ranges, proof.input_bound or (), strict=False)
+    if any(max(-low, high) > bound for (low, high), bound in limits):
         notes.append("its inputs are larger than those that the proof covers")
     if proof.kind == "positive" and any(low < 0 for low, _ in input_ranges):
         notes.append("its inputs go below 0, where nothing is proven")

@@ -7,7 +7,7 @@ import numpy as np
 from quadkeras.fitting.likelihood.passes import FilterPass
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.results.scaled import Record, ScaledModel
-from quadkeras.systems.filtering import discretised, kalman_filter
+from quadkeras.systems.filtering import discretised, kalman_filter, likeliest_start
 from quadkeras.systems.observation import deviations
 from quadkeras.utils.typing import Array
 
@@ -43,8 +43,11 @@ def filtered(model: ScaledModel, record: Record) -> Estimates:
         n = model.layout.n
         return Estimates(means, np.broadcast_to(0.0, (len(means), n, n)))
 
-    if np.diff(run.t).max(initial=0) < _MOST_STEPS * model.stable_step:
-        samples = samples_of(model, record, model.step)
+    # With functions, the compiled filter chooses its own steps. It knows no output equations.
+    is_adaptive = bool(model.layout.functions)
+    can_follow = is_adaptive or np.diff(run.t).max(initial=0) < _MOST_STEPS * model.stable_step
+    if can_follow and observation.readout is None:
+        samples = samples_of(model, record, np.inf if is_adaptive else model.step)
         found = FilterPass.of(model.system, observation, samples, keeps_covariances=True)
         innovations = found.innovations
         if not innovations.restarts[1:].any():
@@ -75,7 +78,7 @@ def _is_exact(model: ScaledModel, record: Record) -> bool:
     """Say whether every sample gives the whole state, without noise."""
     observation = model.observation
     has_noise = observation.noise.any() or observation.relative is not None
-    has_unmeasured = observation.hidden or len(model.slow_noise.time)
+    has_unmeasured = observation.hidden or observation.readout or len(model.slow_noise.time)
     return not (has_noise or has_unmeasured or np.isnan(record.y).any())
 
 
@@ -89,6 +92,8 @@ def _by_stiff_filter(model: ScaledModel, record: Record) -> Estimates:
         record.signal,
         record.parameters,
     )
+    if state_space.outputs is not None:
+        state_space = likeliest_start(state_space)
     with np.errstate(all="ignore"):  # The filter deals with a model that overflows.
         found = kalman_filter(state_space)
     # That filter's states are standardised by their prior, and lack slow noise that is 0.

@@ -15,19 +15,22 @@ from quadkeras.certificates.wording import guard_note
 from quadkeras.coordinates import Basis
 from quadkeras.data.grid import Grid
 from quadkeras.export.snapshot import Snapshot
+from quadkeras.results.form_record import Constant, constants_in
 from quadkeras.results.input_range import InputsMet
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.storage import fingerprint
 from quadkeras.results.uncertainty import Uncertainty
 from quadkeras.systems.driven import GeneralSystem, System, layout_of
-from quadkeras.systems.equations import format_equations
-from quadkeras.systems.naming import all_names
+from quadkeras.systems.equations import format_equations, format_outputs
+from quadkeras.systems.naming import all_names, default_names
 from quadkeras.systems.observation import sensor_deviations
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
 
 if TYPE_CHECKING:
     from quadkeras.models import QuadraticModel
+
+_MOST_PRINTED_TERMS = 100
 
 
 class FittedModel:
@@ -48,7 +51,8 @@ class FittedModel:
     def system(self) -> System:
         """The fitted equations: a `QuadraticSystem`, or with inputs or parameters a `DrivenSystem`.
 
-        Its states are yours, in your units, or else the basis's coordinates. Hidden ones come last.
+        With more than quadratic terms it is a `GeneralSystem`, which has no `A` or `H`. Its states
+        are yours, in your units, or else the basis's coordinates. Hidden ones come last.
         """
         return self._snapshot.system
 
@@ -95,7 +99,8 @@ class FittedModel:
     @property
     def input_names(self) -> tuple[str, ...]:
         """The names of the inputs, in the order in which to give them. It is empty without any."""
-        return self._drive_names[: len(self.model.layout.inputs)]
+        layout = self.model.layout
+        return self._drive_names[: len(layout.inputs) - layout.timed]
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -161,6 +166,15 @@ class FittedModel:
         return None if errors is None else errors.copy()
 
     @property
+    def constants(self) -> dict[str, Constant]:
+        """The constants of known equations, by name. Each has a `value` and a standard `error`.
+
+        The error is infinite for those that the data cannot tell apart. The dictionary is empty
+        for another model, and once the weights have changed.
+        """
+        return constants_in(self._measured)
+
+    @property
     def noise(self) -> Array | None:
         """The estimated standard deviation of the noise in each measured state of `system`.
 
@@ -204,6 +218,7 @@ class FittedModel:
             self._shown_errors if errors else None,
             layout_of(system),
             self.model.drive_names,
+            self._outputs(precision, form),
         )
         if self.model.guard is None:
             return written
@@ -217,6 +232,23 @@ class FittedModel:
             return "\n".join([f"{written}\\quad\\text{{(guarded)}}", *comments])
         return f"{written}\n" + "\n  ".join(note_lines)
 
+    def _outputs(self, precision: int, form: str) -> list[Any]:
+        """Write the output equations, if the model has any."""
+        readout = self._snapshot.observation.readout
+        if readout is None:
+            return []
+        layout = self.model.layout
+        variables = all_names(self.model.names, layout, self.model.drive_names)
+        names = self.names or default_names("y", len(readout.outputs), variables)
+        return format_outputs(readout, names, layout, variables, precision, form)
+
+    @property
+    def _has_chosen_terms(self) -> bool:
+        """Whether the terms mean something, and are few enough to print."""
+        record = self._measured
+        is_short = np.count_nonzero(self.system.coefficients) <= _MOST_PRINTED_TERMS
+        return "uncertainty" in record or ("form" in record and bool(is_short))
+
     def _recorded(self, name: str) -> float | None:
         """Return an error from the record of the fit, or None if it has no such entry."""
         record = self._measured
@@ -226,19 +258,20 @@ class FittedModel:
     def _predicting(self, parameters: ArrayLike | None = None) -> Iterator[Predictor]:
         """Give a predictor for one public method's call, and then warn of what it has met.
 
-        That is the guard, and inputs outside the training range. Each gets one warning, which for
-        the inputs is also given if the call fails, since they may be the cause.
+        That is the guard, the edge of a function's domain, and inputs outside the training range.
+        Each gets one warning, which for the inputs is also given if the call fails, since they
+        may be the cause.
         """
         # The stack levels pass over this generator, its context manager and that method.
         self._warn_of_extrapolation(parameters, stacklevel=5)
         inputs = InputsMet()
-        predictor = replace(self._predictor, inputs_met=inputs)
+        predictor = replace(self._predictor, inputs_met=inputs, notes=[])
         try:
             yield predictor
         finally:
             self._warn_of_inputs(inputs, stacklevel=5)
-        note = predictor.watch.warning() if predictor.watch else None
-        if note:
+        of_guard = predictor.watch.warning() if predictor.watch else None
+        for note in filter(None, [*(predictor.notes or ()), of_guard]):
             warnings.warn(note, stacklevel=4)
 
     def _warn_of_inputs(self, inputs: InputsMet, stacklevel: int) -> None:
@@ -327,7 +360,7 @@ class FittedModel:
     @property
     def _shown_errors(self) -> Array | None:
         """The standard errors that written equations show: only those of a sparse model."""
-        return self.standard_errors if "uncertainty" in self._measured else None
+        return self.standard_errors if self._has_chosen_terms else None
 
     @property
     def _measured(self) -> dict[str, Any]:

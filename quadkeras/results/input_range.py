@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from quadkeras.certificates import Certificate
-from quadkeras.certificates.wording import input_limits
+from quadkeras.certificates.wording import holds_at_any_time, input_limits
 from quadkeras.systems.layout import Ranges
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
@@ -41,7 +41,8 @@ class InputsMet:
         if self.low is None or self.high is None:
             return []
         sentences = []
-        for name, (low, high), least, most in zip(names, ranges, self.low, self.high, strict=True):
+        # The time has no name here, and may go on beyond the data.
+        for name, (low, high), least, most in zip(names, ranges, self.low, self.high, strict=False):
             margin = _MARGIN * (high - low) + _ROUNDING * max(abs(low), abs(high))
             below = low - least
             above = most - high
@@ -63,6 +64,8 @@ class InputsMet:
         if proof.kind == "positive" and (self.low < 0).any():
             return "Its proof does not cover inputs below 0."
         sizes = np.maximum(-self.low, self.high)
+        if holds_at_any_time(proof):
+            sizes[-1] = 0.0
         if proof.input_bound is None or (sizes <= proof.input_bound).all():
             return "Its proof still covers these inputs."
         return (

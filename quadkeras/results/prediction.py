@@ -8,7 +8,8 @@ from quadkeras.results.estimates import affordable_length, filtered, samples_of
 from quadkeras.results.runs import drives_of
 from quadkeras.results.scaled import Record, ScaledModel
 from quadkeras.results.stepping import Stepper
-from quadkeras.systems.signals import Signal
+from quadkeras.systems.observation import measure
+from quadkeras.systems.signals import Signal, with_time
 from quadkeras.utils.typing import Array
 
 # Predictions advance together in chunks of about this many terms, which stay in the cache.
@@ -27,9 +28,11 @@ def predict(model: ScaledModel, data: Trajectories, steps: int) -> list[Array]:
     for run, times in enumerate(data.times):
         drives = drives_of(data, run)
         signal: Signal | None = drives["inputs"]
+        if model.layout.timed:
+            signal = with_time(signal, times)
         y = _coordinates(basis, data.states[run])
         record = Record(y, times, signal, drives["parameters"])
-        predictions.append(basis.decode(model.unscaled(_of_record(model, record, steps))))
+        predictions.append(basis.decode(model.unscaled_readings(_of_record(model, record, steps))))
     return predictions
 
 
@@ -83,6 +86,4 @@ def _ahead(model: ScaledModel, record: Record, means: Array) -> Array:
             v[moving, :n] = stepper(v[moving, :n], h, samples.drives[rows], model.loads(v[moving]))
             v[moving, n:] *= np.exp(-h / model.slow_noise.time)
 
-    observation = model.observation
-    fed = samples.inputs[targets] @ observation.feedthrough.T
-    return ahead[:, : observation.measured] + fed + model.coloured(ahead)
+    return measure(model.observation, ahead, samples.inputs[targets]) + model.coloured(ahead)

@@ -8,18 +8,23 @@ from numpy.typing import ArrayLike
 
 from quadkeras.certificates import Certificate
 from quadkeras.coordinates import Basis
-from quadkeras.coordinates.ranges import decoded_bounds
+from quadkeras.coordinates.ranges import decoded_bounds, output_bounds
 from quadkeras.results.input_range import InputsMet
 from quadkeras.results.past import checked_past, coordinates_of
 from quadkeras.results.positive import admitted
 from quadkeras.systems import SimulationError
 from quadkeras.systems.driven import GeneralSystem, layout_of, loaded, watched
+from quadkeras.systems.equations import TEXT
+from quadkeras.systems.expressions.domains import undefined_at
+from quadkeras.systems.expressions.printing import written_sum
 from quadkeras.systems.extended import Estimate
 from quadkeras.systems.filtering import likeliest
 from quadkeras.systems.load import DecayingLoad, overdraft_of
+from quadkeras.systems.naming import all_names, symbols
 from quadkeras.systems.noise import estimate_adaptively, uninformed
 from quadkeras.systems.observation import Observation, delayed, measure
-from quadkeras.systems.signals import Signal, as_signals, finite
+from quadkeras.systems.readout import Readout
+from quadkeras.systems.signals import Signal, finite
 from quadkeras.systems.simulate import one_clock
 from quadkeras.systems.watch import Watch
 from quadkeras.utils.typing import Array
@@ -42,6 +47,7 @@ class Predictor:
         positive: whether `z` is never below 0.
         watch: the model's guard, if it has one, and when this predictor's simulations met it.
         inputs_met: if given, it is told of all the inputs that are simulated.
+        notes: if given, it receives a warning where a simulation leaves a function's domain.
     """
 
     system: Any
@@ -53,6 +59,7 @@ class Predictor:
     positive: bool = False
     watch: Watch | None = None
     inputs_met: InputsMet | None = None
+    notes: list[str] | None = None
 
     @property
     def guarded(self) -> Any:
@@ -66,7 +73,22 @@ class Predictor:
     @property
     def hidden(self) -> int:
         """The number of hidden states."""
-        return self.system.n - self.basis.n
+        return self.system.n - self.basis.n if self.readout is None else self.readout.hidden
+
+    @property
+    def readout(self) -> Readout | None:
+        """The output equations, if the model has any."""
+        return None if self.observation is None else self.observation.readout
+
+    @property
+    def is_partly_seen(self) -> bool:
+        """Whether one sample does not give the state."""
+        return bool(self.hidden or self.readout)
+
+    @property
+    def feeds_through(self) -> bool:
+        """Whether an input acts on a measurement at once."""
+        return self.observation is not None and self.observation.takes_inputs
 
     @property
     def feedthrough(self) -> Array:
@@ -175,13 +197,14 @@ class Predictor:
         is_batch = z0.ndim == 2
         signals = self.acting(inputs, times, len(z0) if is_batch else 1)
         u = None
-        if signals and self.feedthrough.any():
+        if signals and self.feeds_through:
             each = np.array([signal(times) for signal in signals])
             u = each if is_batch else each[0]
             z0 = self.encode(x0, u[..., 0, :])
         if self.positive:
             z0 = admitted(z0, signals, self.observation, self.scale)
         z = self.guarded.simulate(z0, times, inputs=signals, parameters=parameters, **options)
+        self._note_undefined(z, times, signals, parameters)
         y = self.measured(z, u)
         basis = self.basis
         if basis.reduces or basis.shift.any() or basis._features:
@@ -289,6 +312,8 @@ class Predictor:
         Returns:
             The lowest and the highest values `(N,)` of `x`.
         """
+        if self.readout is not None:
+            return output_bounds(self.readout, proof, level)
         return decoded_bounds(self.basis, proof, self.feedthrough, level)
 
     def _forecast_one(
@@ -306,21 +331,44 @@ class Predictor:
         except SimulationError as error:
             message = str(error).replace("x0 =", f"the end of {name},", 1)
             raise SimulationError(message, error.time, index, error.diverged) from None
+        self._note_undefined(ahead, later, None if acting is None else [acting], parameters)
         u = None if acting is None else acting(times)
         return self.decode(np.concatenate([smoothed[:-1], ahead]), u)
 
     def _checked_signals(self, inputs: Any, times: ArrayLike, runs: int) -> list[Signal] | None:
         """Return the recorded inputs of each of the `runs`, or `None` if the system has none."""
-        if inputs is None:
-            self._check_input_count(0)
-            return None
         if not len(self.delay):
-            self._check_input_count(1)  # It raises the error for inputs that are not wanted.
-        signals = as_signals(inputs, [one_clock(times)] * runs, self.interpolation)
-        self._check_input_count(signals[0].k if signals else 1)
-        if self.inputs_met is not None:
-            self.inputs_met.add(signals, one_clock(times))
+            self._check_input_count(0 if inputs is None else 1)
+            return None
+        clock = one_clock(times)
+        signals = self.system._signals(inputs, clock, runs, self.interpolation)
+        if self.inputs_met is not None and signals:
+            self.inputs_met.add(signals, clock)
         return list(signals)
+
+    def _note_undefined(
+        self, z: Array, times: ArrayLike, signals: list[Signal] | None, parameters: Any
+    ) -> None:
+        """Note the first place along the paths `z` at which a function has no true value."""
+        layout = layout_of(self.system)
+        if self.notes is None or self.notes or not layout.functions or not z.size:
+            return
+        paths = z.reshape(-1, *z.shape[-2:])
+        clock = one_clock(times)
+        each = np.broadcast_to(
+            self.system._parameters(parameters, z.shape[:-2]), (len(paths), len(layout.parameters))
+        )
+        for k, path in enumerate(paths):
+            inputs = signals[k](clock) if signals else np.empty((len(clock), 0))
+            points = np.hstack([path, inputs, np.tile(each[k], (len(clock), 1))])
+            found = undefined_at(layout.functions, points)
+            if found is not None:
+                names = symbols(all_names(self.system.names, layout, self.system.drive_names), 0)
+                self.notes.append(
+                    f"At t = {clock[found[1]]:.6g}, {written_sum(found[0], names, TEXT)} has no "
+                    "value. A finite one stands in for it, so from there on this is no forecast."
+                )
+                return
 
     def _checked_values(self, u: ArrayLike | None) -> Array | None:
         """Return values of the inputs as `(..., k)`. With one input, that axis may be left out."""

@@ -16,7 +16,7 @@ from quadkeras.results.estimates import Estimates, affordable_length, filtered, 
 from quadkeras.results.scaled import Record, ScaledModel
 from quadkeras.results.stepping import Stepper
 from quadkeras.systems.driven import field_of, system_from
-from quadkeras.systems.observation import white_variance
+from quadkeras.systems.observation import measure, white_variance
 from quadkeras.utils.typing import Array
 
 # Each drawn system filters the past itself, if that takes no more than this many products in all.
@@ -65,7 +65,7 @@ class RandomPaths:
             estimates = filtered(self.model, window)
             earlier.append(self._within(window, estimates))
         later = self._onward(self._starts(estimates), past, times[len(past) - 1 :])
-        return self.model.unscaled(np.concatenate([*earlier, later], axis=1))
+        return self.model.unscaled_readings(np.concatenate([*earlier, later], axis=1))
 
     def from_state(self, start: Array, first: Record, times: Array) -> Array:
         """Do as `after`, from a state `(n,)` that is as uncertain as a measurement of it.
@@ -76,27 +76,39 @@ class RandomPaths:
         observation = model.observation
         r = observation.measured
         mean = np.pad(model.scaled(start), (0, len(model.slow_noise.time)))
-        of_sensors = white_variance(observation, mean[:r])
-        variances = np.r_[of_sensors, np.zeros(observation.hidden), model.slow_noise.deviation**2]
+        of_states = np.zeros(len(start))
+        if observation.readout is None:
+            of_states[:r] = white_variance(observation, mean[:r])
+        variances = np.append(of_states, model.slow_noise.deviation**2)
         estimates = Estimates(mean[None], np.diag(variances)[None])
         later = self._onward(self._starts(estimates), first, times)
-        return model.unscaled(np.concatenate([self._within(first, estimates), later], axis=1))
+        return model.unscaled_readings(
+            np.concatenate([self._within(first, estimates), later], axis=1)
+        )
 
     def _within(self, past: Record, estimates: Estimates) -> Array:
         """Draw what the sensors might have read instead of the `past`, `(count, w, r)`."""
         model = self.model
         r = model.observation.measured
-        identity = np.eye(estimates.means.shape[1])
-        readout = identity[:, :r] + model.coloured(identity)
-        variances = np.einsum(
-            "ir,tij,jr->tr", readout, estimates.covariances, readout, optimize=True
-        )
+        inputs = model.run(past).inputs
+        means = estimates.means
+        identity = np.eye(means.shape[1])
+        # The derivatives `(w, r, d)` of the measurements by the filter's state.
+        slopes = np.zeros((len(means), r, len(identity))) + np.transpose(model.coloured(identity))
+        readout = model.observation.readout
+        if readout is None:
+            slopes += identity[:r]
+        else:
+            slopes[..., : readout.n] += readout.jacobian(means[:, : readout.n], inputs)
+        variances = np.sum((slopes @ estimates.covariances) * slopes, axis=-1)
         errors = np.sqrt(abs(variances)) * self.rng.standard_normal((self.count, *variances.shape))
 
-        states = estimates.means[:, :r] + errors
+        if readout is not None:
+            return self._sensed(measure(model.observation, means, inputs) + errors, 0.0)
+        states = means[:, :r] + errors
         if model.snapshot.positive:
             states = np.maximum(states, model.origin[:r])
-        return self._sensed(states, model.coloured(estimates.means), model.run(past).inputs)
+        return self._sensed(measure(model.observation, states, inputs), model.coloured(means))
 
     def _starts(self, estimates: Estimates) -> Array:
         """Draw the filter's state at the end of the past, `(count, d)`."""
@@ -173,8 +185,8 @@ class RandomPaths:
             renewal = slow.deviation * np.sqrt(1 - kept**2)
             v[:, n:] = kept * v[:, n:] + renewal * self.rng.standard_normal(v[:, n:].shape)
             if row in reading_at:
-                sensed = self._sensed(v[:, :r], model.coloured(v), samples.inputs[row])
-                readings[:, reading_at[row]] = sensed
+                exact = measure(observation, v, samples.inputs[row])
+                readings[:, reading_at[row]] = self._sensed(exact, model.coloured(v))
         return readings
 
     @cached_property
@@ -227,9 +239,7 @@ class RandomPaths:
         variances, axes = np.linalg.eigh(P)
         return normal @ (axes * np.sqrt(np.maximum(variances, 0))).T
 
-    def _sensed(self, states: Array, coloured: Array | float, inputs: Array) -> Array:
-        """Add the feedthrough and the sensors' noise to measured `states` `(..., r)`."""
-        observation = self.model.observation
-        readings = states + inputs @ observation.feedthrough.T
-        deviation = np.sqrt(white_variance(observation, readings))
+    def _sensed(self, readings: Array, coloured: Array | float) -> Array:
+        """Add the sensors' noise to exact `readings` `(..., r)`."""
+        deviation = np.sqrt(white_variance(self.model.observation, readings))
         return readings + coloured + deviation * self.rng.standard_normal(readings.shape)

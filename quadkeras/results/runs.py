@@ -104,7 +104,7 @@ def start_of(predictor: Predictor, data: Trajectories, run: int) -> tuple[int, A
     if first is None:
         return None
     count = start_length(len(times), predictor.system.n)
-    if predictor.hidden:
+    if predictor.is_partly_seen:
         past = coordinates_of(predictor.basis, np.asarray(states[first : first + count], float))
     else:
         past = _noisy_beginning(predictor, states[first:], times[first:])[:count]

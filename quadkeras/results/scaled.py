@@ -17,6 +17,7 @@ from quadkeras.systems.observation import (
     delayed,
     deviations,
     sensor_deviations,
+    sensor_prior,
 )
 from quadkeras.systems.signals import Signal
 from quadkeras.systems.transform import transform
@@ -72,7 +73,7 @@ class ScaledModel:
     @cached_property
     def layout(self) -> Layout:
         """The terms, with the ranges of the scaled drives."""
-        return self.snapshot.layout.normalised()
+        return self.snapshot.table_layout.normalised()
 
     @cached_property
     def system(self) -> System:
@@ -98,12 +99,14 @@ class ScaledModel:
         given = self.user_observation
         scale = self.snapshot.scale
         time_scale = self.snapshot.time_scale
-        sensor_scale = scale[: given.measured]
+        _, sensor_scale = self.snapshot.sensor_units
         input_scales = self.snapshot.layout.drive_scales[: len(self.layout.inputs)]
 
-        relative = coloured = load = None
+        relative = coloured = load = readout = None
+        if given.readout is not None:
+            readout = given.readout.in_units(scale, input_scales, sensor_scale)
         if given.relative is not None:
-            relative = RelativeNoise(given.relative.share, self.scaled(given.relative.zero))
+            relative = RelativeNoise(given.relative.share, self.readings(given.relative.zero))
         if given.coloured is not None:
             deviation = given.coloured.deviation / sensor_scale
             coloured = SlowNoise(deviation, given.coloured.time / time_scale)
@@ -120,6 +123,7 @@ class ScaledModel:
             relative=relative,
             coloured=coloured,
             load=load,
+            readout=readout,
         )
 
     @cached_property
@@ -133,8 +137,10 @@ class ScaledModel:
         given = self.user_observation
         sizes = deviations(given)
         noise = sensor_deviations(given)
-        hidden_noise = np.mean(noise / sizes[: given.measured]) * sizes[given.measured :]
-        further = self.fitted_share * np.append(noise, hidden_noise) ** 2 / self.snapshot.time_scale
+        of_states = np.mean(noise / sensor_prior(given)[1]) * sizes
+        if given.readout is None:
+            of_states[: given.measured] = noise
+        further = self.fitted_share * of_states**2 / self.snapshot.time_scale
         return ScaledModel(self.snapshot, replace(given, drift=given.drift + further))
 
     @cached_property
@@ -160,14 +166,18 @@ class ScaledModel:
         return float(_STABLE / max(fastest_rate, 1e-300))
 
     def scaled(self, z: Array) -> Array:
-        """Scale states `(..., n)`, or measurements `(..., r)`."""
-        width = z.shape[-1]
-        return (z - self.snapshot.offset[:width]) / self.snapshot.scale[:width]
+        """Scale states `(..., n)`."""
+        return (z - self.snapshot.offset) / self.snapshot.scale
 
-    def unscaled(self, scaled: Array) -> Array:
-        """Undo `scaled`."""
-        width = scaled.shape[-1]
-        return self.snapshot.offset[:width] + self.snapshot.scale[:width] * scaled
+    def readings(self, y: Array) -> Array:
+        """Scale measurements `(..., r)`."""
+        offset, scale = self.snapshot.sensor_units
+        return (y - offset) / scale
+
+    def unscaled_readings(self, readings: Array) -> Array:
+        """Undo `readings`."""
+        offset, scale = self.snapshot.sensor_units
+        return offset + scale * readings
 
     def unscaled_system(self, system: System) -> System:
         """Return a scaled system in the user's units, with its hints and the model's names."""
@@ -191,7 +201,7 @@ class ScaledModel:
             signal = record.signal and delayed(record.signal, self.user_observation.delay)
             drive = Drive(self.snapshot.layout, signal, record.parameters)
         t = (record.times - record.times[0]) / self.snapshot.time_scale
-        return Run(self.scaled(record.y), t, drive=drive, clock=record.times)
+        return Run(self.readings(record.y), t, drive=drive, clock=record.times)
 
     def allowed(self, states: Array) -> Array:
         """Return the nearest scaled states that the model can have: none below 0, if positive."""

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space, qr
 
+from quadkeras.data.grid import packed, unpacked
 from quadkeras.results.scaled import ScaledModel
 from quadkeras.utils.typing import Array
 
@@ -89,6 +92,26 @@ class FactoredSpread:
 Spread = JointSpread | FactoredSpread
 
 
+def packed_covariance(covariance: Array) -> list[Any]:
+    """Return the covariance of scaled coefficients as JSON, to be saved with the model."""
+    # A triangular root takes half the room, and keeps thin directions in single precision.
+    variances, axes = np.linalg.eigh(covariance)
+    (root,) = qr((axes * np.sqrt(np.maximum(variances, 0))).T, mode="r")
+    return packed(root[np.triu_indices_from(root)].astype(np.float32))
+
+
+def unpacked_covariance(saved: list[Any], keep: Array) -> Array:
+    """Return the covariance of the coefficients in the flat mask `keep`, if the rest are 0."""
+    root = np.zeros((keep.size, keep.size))
+    root[np.triu_indices_from(root)] = unpacked(saved)
+    # With standard normal `w`, a draw is `rootᵀ w`. Only those `w` count that leave the rest at 0.
+    held = root[:, ~keep]
+    sizes = np.linalg.norm(held, axis=0)
+    if sizes.any():
+        root = null_space((held[:, sizes > 0] / sizes[sizes > 0]).T).T @ root
+    return root[:, keep].T @ root[:, keep]
+
+
 def _rate_units(model: ScaledModel) -> Array:
     """Return `(n, 1)`: the unit of each equation's rate."""
     return model.snapshot.scale[:, None] / model.snapshot.time_scale
@@ -100,7 +123,7 @@ def _in_user_terms(model: ScaledModel, rows: Array) -> Array:
     layout = snapshot.layout
     n = layout.n
     if not model.origin.any():
-        return rows / layout.features(snapshot.scale, layout.drive_scales)
+        return rows / layout.library.units(np.append(snapshot.scale, layout.drive_scales))
     # The library rewrites a whole table at a time.
     tables = np.pad(rows, ((0, -len(rows) % n), (0, 0))).reshape(-1, n, layout.size)
     matrix = np.diag(1 / snapshot.scale)

@@ -6,10 +6,13 @@ step, so all paths advance together, as one large system.
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.integrate import LSODA, RK45
 
+from quadkeras.fitting.adaptive import AdaptiveField
+from quadkeras.fitting.rosenbrock import Work
 from quadkeras.results.scaled import ScaledModel
 from quadkeras.utils.typing import Array
 
@@ -52,6 +55,8 @@ class Stepper:
             drives: `(2, count)` or `(batch, 2, count)`, at both ends. They are linear in between.
             loads: `(batch, n)`, which add to the rates.
         """
+        if self._model.layout.functions:
+            return self._one_by_one(states, step, drives, loads)
         is_alive = np.isfinite(states).all(axis=1, keepdims=True)
         starts = np.where(is_alive, states, 0.0)
         lengths = is_alive * step
@@ -71,6 +76,21 @@ class Stepper:
         ends = self._integrated(rates, starts)
         is_alive &= abs(ends).max(axis=1, keepdims=True) < self._limit
         return np.where(is_alive, self._model.allowed(ends), np.nan)
+
+    def _one_by_one(
+        self, states: Array, step: Array | float, drives: Array, loads: Array | float
+    ) -> Array:
+        """Give each state steps of its own, since each meets a function's jump at its own time."""
+        count, n = states.shape
+        steps = np.broadcast_to(step, (count, 1)) * np.isfinite(states).all(axis=1, keepdims=True)
+        each = np.broadcast_to(drives, (count, *drives.shape[-2:]))[:, None]
+        work = Work.of(self._tolerance, np.ones(n))
+        ends = self._field.paths(work, states, steps, each, loads)[0][:, 0]
+        return np.where(abs(ends).max(axis=1, keepdims=True) < self._limit, ends, np.nan)
+
+    @cached_property
+    def _field(self) -> AdaptiveField:
+        return AdaptiveField.of(self._model.layout.library, self._tables, self._model.guard)
 
     def _rates(self, states: Array, drives: Array) -> Array:
         """Return the time derivatives `(batch, n)`, each by its own system."""

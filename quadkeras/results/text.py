@@ -10,6 +10,7 @@ from quadkeras.data.trajectories import counted
 from quadkeras.results.excerpts import listed
 from quadkeras.results.fitted import FittedModel, prediction_of, recorded_error
 from quadkeras.results.noise_text import noise_sentence
+from quadkeras.systems.equations import with_error
 from quadkeras.systems.naming import symbols
 
 # The most measurements whose feedthrough is spelled out.
@@ -46,7 +47,11 @@ def summary(solution: FittedModel) -> dict[str, Any]:
         "projection_error": solution.projection_error,
         "class_errors": record.get("class_errors"),
         "basin_coverage": record.get("basin_coverage"),
-        "equations": solution.equations() if "uncertainty" in record else None,
+        "equations": solution.equations() if solution._has_chosen_terms else None,
+        "constants": {
+            name: {"value": value, "error": listed(error)}
+            for name, (value, error) in solution.constants.items()
+        },
         "bounds": None if bounds is None else [listed(side) for side in bounds],
         "certificate": solution.certificate.to_dict(),
         "notes": list(record.get("notes") or ()),
@@ -63,13 +68,17 @@ def describe(solution: FittedModel) -> str:
     if solution.misfit is not None:
         lines.append(_wrapped(_misfit_sentence(solution.misfit, record)))
     lines += [_wrapped(sentence) for sentence in observation(solution)]
-    if "uncertainty" in record:
+    if solution._has_chosen_terms:
         # The proof, which comes next, has the note on the guard.
         equations, _, _ = solution.equations().partition("\nGuarded: ")
         lines.append(equations)
+    if solution.constants:
+        lines.append("Constants, with standard errors:")
+        lines += [f"  {name} = {with_error(*each)}" for name, each in solution.constants.items()]
 
     lines.append(str(solution.certificate))
-    has_other_states = solution._basis.reduces or solution._predictor.feedthrough.any()
+    predictor = solution._predictor
+    has_other_states = solution._basis.reduces or predictor.feeds_through or predictor.readout
     if has_other_states and solution.certificate.level:
         lines.append(_wrapped(_range_sentence(solution)))
     if record.get("basin_coverage") == 1:
@@ -94,11 +103,13 @@ def observation(solution: FittedModel) -> list[str]:
     kinds = solution._measured.get("noise_kinds")
     if kinds and predictor.observation is not None:
         names = symbols(solution.system.names, solution.system.n)
+        if predictor.readout is not None:  # It then has only the sensors' noise.
+            names = symbols(solution.names, predictor.observation.measured)
         sentences.append(noise_sentence(predictor.observation, kinds, names))
 
     delays = [
         f"{name} by {delay:.4g}"
-        for name, delay in zip(input_names, predictor.delay, strict=True)
+        for name, delay in zip(input_names, predictor.delay, strict=False)
         if delay
     ]
     if delays:
@@ -124,7 +135,8 @@ def observation(solution: FittedModel) -> list[str]:
 def _heading(solution: FittedModel) -> str:
     """Return the first line, which gives the model's size and class."""
     basis = solution._basis
-    size = counted(basis.n_states, "state")
+    readout = solution._predictor.readout
+    size = counted(basis.n_states if readout is None else readout.n, "state")
     if basis.missing.any():
         size += f" ({basis.missing.sum()} masked)"
 
@@ -137,11 +149,22 @@ def _heading(solution: FittedModel) -> str:
         size += f" {' and '.join(changes)} to {basis.n}"
 
     hidden = solution._predictor.hidden
-    if hidden:
+    if readout is not None:
+        size += f" and {counted(basis.n_states, 'output')}"
+    elif hidden:
         size += f" and {hidden} hidden"
     guarded = ", guarded" if solution.certificate.guard else ""
-    kind = "Quadratic" if solution.model.layout.is_quadratic else "Polynomial"
-    return f"{kind} model of {size}, class {solution.stability!r}{guarded}."
+    return f"{kind_of_terms(solution)} model of {size}, class {solution.stability!r}{guarded}."
+
+
+def kind_of_terms(solution: FittedModel) -> str:
+    """Return a word for the model's terms."""
+    layout = solution.model.layout
+    if not layout.is_quadratic:
+        return "Nonlinear" if layout.functions else "Polynomial"
+    is_used = solution.system.coefficients.any(axis=0)
+    is_linear = "form" in solution._measured and (layout.degrees.sum(axis=0)[is_used] <= 1).all()
+    return "Linear" if is_linear else "Quadratic"
 
 
 def _held_out_sentence(solution: FittedModel) -> str:
@@ -188,7 +211,7 @@ def _range_sentence(solution: FittedModel) -> str:
     predictor = solution._predictor
     low, high = predictor.bounds(proof)
     span = f"from {wording._down(np.nanmin(low), 4)} to {wording._up(np.nanmax(high), 4)}"
-    if not predictor.feedthrough.any():
+    if not predictor.feeds_through:
         return f"In that set, each of your states lies {span}."
     return (
         f"In that set, and while {wording.input_limits(proof)}, each measurement lies {span}. "

@@ -4,6 +4,7 @@ The record of a fit may have these entries. Files of older releases have at most
 
     uncertainty    a sparse model's covariance, from `summarise`
     covariance     a small dense model's, from its likelihood
+    form           that of known equations or other terms, as `form_record.py` describes
     interval       the scaled time between the training samples
 
 Two more hold samples of the data. They lie inside `example`, so that a user who deletes that still
@@ -19,16 +20,15 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space, qr
 
 from quadkeras.certificates import Certificate, certify
-from quadkeras.data.grid import packed, unpacked
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.fitting.imposing import implying
+from quadkeras.results.form_record import FormDraws, spread_of
 from quadkeras.results.proven_draws import ProvenDraws
 from quadkeras.results.scaled import ScaledModel
 from quadkeras.results.slope_errors import SlopeErrors
-from quadkeras.results.spread import JointSpread, Spread
+from quadkeras.results.spread import JointSpread, Spread, unpacked_covariance
 from quadkeras.systems.driven import System
 from quadkeras.utils.typing import Array
 
@@ -44,26 +44,6 @@ def summarise(system: System, covariance: Array) -> dict[str, Any]:
     """
     values = system.coefficients[system.coefficients != 0]
     return {"relative_covariance": (covariance / np.outer(values, values)).tolist()}
-
-
-def packed_covariance(covariance: Array) -> list[Any]:
-    """Return the covariance of all scaled coefficients as JSON, to be saved with the model."""
-    # A triangular root takes half the room, and keeps thin directions in single precision.
-    variances, axes = np.linalg.eigh(covariance)
-    (root,) = qr((axes * np.sqrt(np.maximum(variances, 0))).T, mode="r")
-    return packed(root[np.triu_indices_from(root)].astype(np.float32))
-
-
-def _unpacked_covariance(saved: list[Any], keep: Array) -> Array:
-    """Return the covariance of the coefficients in the flat mask `keep`, if the rest are 0."""
-    root = np.zeros((keep.size, keep.size))
-    root[np.triu_indices_from(root)] = unpacked(saved)
-    # With standard normal `w`, a draw is `rootᵀ w`. Only those `w` count that leave the rest at 0.
-    held = root[:, ~keep]
-    sizes = np.linalg.norm(held, axis=0)
-    if sizes.any():
-        root = null_space((held[:, sizes > 0] / sizes[sizes > 0]).T).T @ root
-    return root[:, keep].T @ root[:, keep]
 
 
 class Uncertainty:
@@ -89,13 +69,15 @@ class Uncertainty:
         record = self.record
         table = self.model.system.coefficients
         keep = table != 0
+        if "form" in record:
+            return spread_of(record["form"], table.shape)
         if "uncertainty" in record:
             # The shape is given for a model without terms, whose list is empty.
             shape = (keep.sum(), keep.sum())
             relative = np.reshape(record["uncertainty"]["relative_covariance"], shape)
             return JointSpread(keep, relative * np.outer(table[keep], table[keep]))
         if "covariance" in record:
-            return JointSpread(keep, _unpacked_covariance(record["covariance"], keep.ravel()))
+            return JointSpread(keep, unpacked_covariance(record["covariance"], keep.ravel()))
         return None if self._slope_errors is None else self._slope_errors.spread
 
     @cached_property
@@ -134,8 +116,12 @@ class Uncertainty:
                 "This model has no standard errors: its weights do not come from solve, an older "
                 "release saved it, or its samples were deleted. Fit it again with solve."
             )
-        attempts = self._draws.attempts(count, np.random.default_rng(seed), is_thorough=True)
-        systems = map(self.model.unscaled_system, attempts)
+        rng = np.random.default_rng(seed)
+        if self._keeps_rates:
+            systems = FormDraws(self.record["form"], self.snapshot.system).attempts(count, rng)
+        else:
+            attempts = self._draws.attempts(count, rng, is_thorough=True)
+            systems = map(self.model.unscaled_system, attempts)
         return list(islice(filter(self._is_proven, systems), count))
 
     def tables(self, count: int, seed: int) -> Array:
@@ -164,7 +150,14 @@ class Uncertainty:
     def _draws(self) -> ProvenDraws | None:
         if self.spread is None:
             return None
-        return ProvenDraws(self.model, self.spread, self._proof, "uncertainty" in self.record)
+        # Moving a draw into a class would undo the structure of known equations.
+        proof = Certificate("none") if self._keeps_rates else self._proof
+        is_sparse = "uncertainty" in self.record or "form" in self.record
+        return ProvenDraws(self.model, self.spread, proof, is_sparse)
+
+    @property
+    def _keeps_rates(self) -> bool:
+        return "rates" in self.record.get("form", ())
 
     @cached_property
     def _proof(self) -> Certificate:

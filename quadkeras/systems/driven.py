@@ -14,7 +14,7 @@ from quadkeras.systems.equations import format_equations
 from quadkeras.systems.field import VectorField
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.load import DecayingLoad
-from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite
+from quadkeras.systems.signals import Signal, as_signals, checked_interpolation, finite, with_time
 from quadkeras.systems.simulate import MAX_STEPS, checked_request, simulate
 from quadkeras.systems.system import QuadraticSystem
 from quadkeras.systems.terms import QuadraticOperators
@@ -55,7 +55,8 @@ class GeneralSystem:
 
         Args:
             x: states `(..., n)`.
-            inputs: one vector for all states, or one for each.
+            inputs: one vector for all states, or one for each. If the terms depend on the time,
+                that is the last input.
             parameters: likewise.
 
         Returns:
@@ -100,13 +101,7 @@ class GeneralSystem:
         starts, clock = checked_request(self.n, x0, times, rtol, max_steps)
         checked_interpolation(interpolation)
         p = self._parameters(parameters, starts.shape[:-1])
-        signals: Sequence[Signal] = ()
-        if inputs is None:
-            self._check_inputs(0)
-        else:
-            signals = as_signals(inputs, [clock] * len(np.atleast_2d(starts)), interpolation)
-        if signals:
-            self._check_inputs(signals[0].k)
+        signals = self._signals(inputs, clock, len(np.atleast_2d(starts)), interpolation)
         fields = self._field.at(p) if p.ndim == 1 else [self._field.at(row) for row in p]
         return simulate(fields, starts, clock, rtol, max_steps, signals)
 
@@ -134,11 +129,11 @@ class GeneralSystem:
             The system at that value. A quadratic one with no inputs is a `QuadraticSystem`.
         """
         p = self._parameters(parameters, ())
-        return self._reduced(replace(self.layout, parameters=()), lambda field: field.at(p))
+        return self._reduced(self.layout.given(p), lambda field: field.at(p))
 
     def _frozen(self, drives: Array) -> QuadraticSystem:
         """Return a quadratic system at constant inputs and parameters, given in that order."""
-        layout = replace(self.layout, inputs=(), parameters=(), bilinear=False)
+        layout = self.layout.given(drives)
         return cast(QuadraticSystem, self._reduced(layout, lambda field: field.held(drives)))
 
     def _reduced(self, layout: Layout, reduce: Callable[[VectorField], VectorField]) -> "System":
@@ -154,6 +149,18 @@ class GeneralSystem:
     def _field(self) -> VectorField:
         """What is evaluated. A change of coordinates sets one that keeps an offset apart."""
         return field_of(self)
+
+    def _signals(self, inputs: Any, clock: Array, runs: int, interpolation: str) -> list[Signal]:
+        """Return the checked inputs of so many `runs`, with the time if the terms depend on it."""
+        timed = self.layout.timed
+        if inputs is None:
+            self._check_inputs(0, implied=timed)
+            return [with_time(None, clock)] * runs if timed else []
+        signals = as_signals(inputs, [clock] * runs, interpolation)
+        if not signals:
+            return []
+        self._check_inputs(signals[0].k, implied=timed and not signals[0].timed)
+        return [with_time(signal, clock) if timed else signal for signal in signals]
 
     def _inputs(self, value: ArrayLike | None, shape: tuple[int, ...]) -> Array:
         """Return checked inputs: one vector, or one for each entry of `shape`."""
@@ -175,10 +182,13 @@ class GeneralSystem:
             raise ValueError("The system has no parameters. Leave them out.")
         return _vectors("parameters", value, count, shape) if count else np.zeros(0)
 
-    def _check_inputs(self, given: int) -> None:
-        count = len(self.layout.inputs)
+    def _check_inputs(self, given: int, implied: bool = False) -> None:
+        """Refuse a wrong number of inputs. If the time is `implied`, it is not among them."""
+        count = len(self.layout.inputs) - implied
         if given != count:
             fix = "Give one column an input with inputs=." if count else "Leave them out."
+            if self.layout.timed and not implied:
+                fix += " The last of them is the time."
             raise ValueError(
                 f"The system has {count or 'no'} input(s), but got {given or 'none'}. {fix}"
             )

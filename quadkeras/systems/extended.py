@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadkeras.systems.observation import Observation, SlowNoise, deviations
+from quadkeras.systems.observation import Observation, SlowNoise, deviations, sensor_prior
 from quadkeras.utils.typing import Array
 
 
@@ -39,6 +39,7 @@ class ExtendedStates:
         mean: `(size,)`, with `unit` `(size,)`.
         times: `(size − n,)`, the correlation time of each slow state.
         readout: `(r, size)`. It takes `v` to the standardised measurements, without white noise.
+            With output equations, it gives only the coloured noise that adds to those.
     """
 
     def __init__(self, observation: Observation) -> None:
@@ -52,9 +53,10 @@ class ExtendedStates:
         self.mean = np.pad(observation.mean, (0, self.size - n))
         self.unit = np.concatenate([deviations(observation), load.deviation, coloured.deviation])
         self.times = np.concatenate([load.time, coloured.time])
-        self.readout = np.eye(r, self.size)
+        self.readout = np.eye(r, self.size) * (observation.readout is None)
+        _, sensor_unit = sensor_prior(observation)
         columns = np.arange(self.moving, self.size)
-        self.readout[self._sensors, columns] = coloured.deviation / self.unit[self._sensors]
+        self.readout[self._sensors, columns] = coloured.deviation / sensor_unit[self._sensors]
 
     @property
     def load_rates(self) -> Array:

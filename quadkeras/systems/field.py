@@ -93,7 +93,8 @@ class VectorField:
         table = np.zeros((self.n, reduction.library.size))
         for places, sources, targets in reduction.groups:
             table[:, targets] += values[places].prod() * self.coefficients[:, sources]
-        return VectorField(reduction.library, table, self.origin, self.watch, load=self.load)
+        library = reduction.library_at(values)
+        return VectorField(library, table, self.origin, self.watch, load=self.load)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "layout" in state:  # Systems that were pickled by earlier releases have no library.
@@ -123,7 +124,7 @@ class Evaluator:
     def resize(self, points: tuple[int, ...]) -> None:
         """Make new `states` and `drives`, for another number of points."""
         n = self._library.n
-        products = Products(self._factors, n + self._library.drives, points)
+        products = Products(self._library, self._factors, points)
         self.states = products.variables[:n]
         self.drives = products.variables[n:]
         self._terms = products.update

@@ -24,6 +24,7 @@ from quadkeras.systems.observation import (
     delayed,
     deviations,
     knots_between,
+    sensor_prior,
 )
 from quadkeras.systems.sensitivity import Flow
 from quadkeras.systems.signals import Signal
@@ -33,6 +34,15 @@ from quadkeras.utils.typing import Array
 # of its own: numbers `first` to `first + m − 1`. It returns the ends `(m, ..., n)` and their
 # Jacobians by the states `(m, ..., n, n)`. Where the model diverges they need not be finite.
 Dynamics = Callable[[Array, int], tuple[Array, Array]]
+# `outputs(v, k)` gives what output equations add to the standardised measurements at time `k`,
+# `(..., r)`, for states `(..., n)`, and its Jacobian `(..., r, n)`.
+Outputs = Callable[[Array, int], tuple[Array, Array]]
+
+# With output equations, filters begin at these multiples of each of the prior's principal axes,
+# each with this share of its variance. They are compared on so many samples.
+START_FACTORS = (-3.0, -2.0, -1.0, 1.0, 2.0, 3.0)
+START_SHARE = 0.25
+START_SAMPLES = 100
 
 # The variances below are standardised, and so are shares of each state's prior variance.
 # The slack of each pass of the smoother: process noise that it adds from one sample to the next. It
@@ -70,6 +80,8 @@ class StateSpace:
             from one sample to the next is split into several intervals.
         readout: `(r, n)`. By default it picks the first `r` states.
         relative: noise of the deviation `share × |v[k][:r] − zero[k]|`. `zero` is shaped like `y`.
+        outputs: a part of `y[k]` that is not linear in `v[k]`.
+        start: `(..., n)`, the prior's mean at the first time.
     """
 
     dynamics: Dynamics
@@ -80,6 +92,8 @@ class StateSpace:
     slack_shares: Array | float = 1.0
     readout: Array | None = None
     relative: RelativeNoise | None = None
+    outputs: Outputs | None = None
+    start: Array | float = 0.0
 
     @classmethod
     def of(
@@ -88,6 +102,7 @@ class StateSpace:
         observation: Observation,
         measured: Array,
         durations: Array,
+        inputs: Array,
         slack_shares: Array | float = 1.0,
     ) -> "StateSpace":
         """Standardise an observation and its measurements. `discretised` adds any optional noise.
@@ -97,17 +112,21 @@ class StateSpace:
             observation: the prior, the noise and the drift.
             measured: `(T, ..., r)`: the measurements less the feedthrough, in the units of `z`.
             durations: `(T − 1, ...)`, the length of each interval.
+            inputs: `(T, ..., k)`, for any output equations.
             slack_shares: as the attribute.
         """
-        r = observation.measured
         unit = deviations(observation)
+        sensor_mean, sensor_unit = sensor_prior(observation)
+        has_outputs = observation.readout is not None
         return cls(
             dynamics=dynamics,
-            y=(measured - observation.mean[:r]) / unit[:r],
+            y=(measured - sensor_mean) / sensor_unit,
             prior=standardised_prior(observation),
-            sensor_noise=np.maximum((observation.noise / unit[:r]) ** 2, NOISE_FLOOR),
+            sensor_noise=np.maximum((observation.noise / sensor_unit) ** 2, NOISE_FLOOR),
             process_noise=durations[..., None] * observation.drift / unit**2 + NOISE_FLOOR,
             slack_shares=slack_shares,
+            readout=np.zeros((observation.measured, len(unit))) if has_outputs else None,
+            outputs=_outputs(observation, inputs) if has_outputs else None,
         )
 
 
@@ -170,7 +189,9 @@ def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 
     means, predicted_means = np.zeros((2, count, *batch, n, 1))
     covariances, predicted_covariances, cross_covariances = np.zeros((3, count, *batch, n, n))
     sensor_covariances = np.tile(R, (count, *batch, 1, 1))
-    v = np.zeros((*batch, n, 1))
+    # Output equations are linearised: their slopes join `C`, and these intercepts leave `y`.
+    intercepts = np.zeros(y.shape)
+    v = np.broadcast_to(model.start, (*batch, n))[..., None]
     P = model.prior
     for k in range(count):
         if k > 0:
@@ -185,6 +206,13 @@ def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 
         if model.relative is not None:
             sensor_covariances[k] += _relative_covariance(model.relative, k, v, P)
             R = sensor_covariances[k]
+        if model.outputs is not None:
+            point = v[..., 0] if about is None else about[k]
+            values, slopes = model.outputs(point, k)
+            C[k] += is_present[k, ..., None] * slopes
+            intercept = values[..., None] - slopes @ point[..., None]
+            intercepts[k] = is_present[k, ..., None] * intercept
+            y[k] -= intercepts[k]
         v, P = _update(v, P, y[k], C[k], R, identity)
         means[k] = v
         covariances[k] = P
@@ -192,6 +220,9 @@ def kalman_filter(model: StateSpace, about: Array | None = None, slack: float = 
     if model.readout is None:
         readings = predicted_means[..., :r, 0]
         reading_covariances = predicted_covariances[..., :r, :r]
+    elif model.outputs is not None:
+        readings = (C @ predicted_means + intercepts)[..., 0]
+        reading_covariances = C @ predicted_covariances @ C.mT
     else:
         readings = predicted_means[..., 0] @ readout.T
         reading_covariances = readout @ predicted_covariances @ readout.T
@@ -293,7 +324,46 @@ def smoothed(
 ) -> Estimate:
     """Do as `estimate`, and return the load and the coloured noise beside the states."""
     model, rows = discretised(system, observation, past, times, signal, parameters)
+    if model.outputs is not None:
+        return ExtendedStates(observation).split(_on_likeliest_branch(model)[rows])
     return ExtendedStates(observation).split(iterated_smoother(model)[rows])
+
+
+def likeliest_start(model: StateSpace) -> StateSpace:
+    """Return a `model` of one run, with that part of its prior which explains the run best.
+
+    Output equations may give one reading for several states, as `abs(v)` does. A filter follows
+    only the branch that it begins on, so several begin, all over the prior.
+    """
+    starts = trial_starts(model.prior)
+    first_rows = model.y[:START_SAMPLES]
+    trials = replace(
+        model,
+        y=np.repeat(first_rows[:, None], len(starts), axis=1),
+        prior=START_SHARE * model.prior,
+        start=starts,
+    )
+    with np.errstate(all="ignore"):
+        found = kalman_filter(trials)
+        sizes = found.innovation_covariances.diagonal(axis1=-2, axis2=-1)
+        costs = np.nansum(found.innovations**2 / sizes + np.log(sizes), axis=(0, 2))
+    return replace(model, prior=trials.prior, start=starts[costs.argmin()])
+
+
+def trial_starts(prior: Array) -> Array:
+    """Return standardised states `(starts, n)` from all over a `prior`."""
+    variances, axes = np.linalg.eigh(prior)
+    reaches = (axes * np.sqrt(abs(variances))).T
+    return np.vstack([0 * reaches[0], *(factor * reaches for factor in START_FACTORS)])
+
+
+def _on_likeliest_branch(model: StateSpace) -> Array:
+    """Do as `iterated_smoother`, for a model with output equations."""
+    if len(model.y) == 1:
+        return iterated_smoother(model)
+    with np.errstate(all="ignore"):
+        guess = rts_smoother(kalman_filter(likeliest_start(model)))
+    return iterated_smoother(model, guess, (0.0,) * len(SLACKS))
 
 
 def discretised(
@@ -330,7 +400,8 @@ def discretised(
     shares = durations / np.diff(times)[enclosing]
     states = ExtendedStates(observation)
     dynamics = _dynamics(system, signal, states, grid)
-    model = StateSpace.of(dynamics, observation, measured, durations, shares[:, None])
+    inputs = np.empty((len(grid), 0)) if signal is None else signal(grid)
+    model = StateSpace.of(dynamics, observation, measured, durations, inputs, shares[:, None])
 
     if states.size > states.n:
         model = replace(
@@ -361,6 +432,8 @@ def likeliest(observation: Observation, y: Array, u: Array | None = None) -> Arr
     r = observation.measured
     mean = observation.mean
     unit = deviations(observation)
+    if observation.readout is not None:
+        return observation.readout.likeliest(mean, prior_covariance(observation), y, u)
     measured = y if u is None else y - u @ observation.feedthrough.T
     P = standardised_prior(observation)
     gain = np.linalg.solve(P[:r, :r], P[:r, r:])
@@ -373,6 +446,12 @@ def standardised_prior(observation: Observation) -> Array:
     """Return the prior covariance `(n, n)` of the standardised states."""
     unit = deviations(observation)
     return observation.covariance / np.outer(unit, unit) + PRIOR_FLOOR * np.eye(len(unit))
+
+
+def prior_covariance(observation: Observation) -> Array:
+    """Return that of the states in their own units, raised so that it has an inverse."""
+    unit = deviations(observation)
+    return standardised_prior(observation) * np.outer(unit, unit)
 
 
 def extended_prior(observation: Observation) -> Array:
@@ -404,6 +483,22 @@ def _dynamics(
         return ends, jacobians
 
     return dynamics
+
+
+def _outputs(observation: Observation, inputs: Array) -> Outputs:
+    """Return the output equations of `observation`, standardised, under `inputs` at each time."""
+    readout = observation.readout
+    assert readout is not None
+    unit = deviations(observation)
+
+    def outputs(v: Array, k: int) -> tuple[Array, Array]:
+        z = observation.mean + unit * v[..., : readout.n]
+        values = (readout.values(z, inputs[k]) - readout.mean) / readout.deviation
+        slopes = np.zeros((*values.shape, v.shape[-1]))
+        slopes[..., : readout.n] = readout.jacobian(z, inputs[k]) * unit
+        return values, slopes / readout.deviation[:, None]
+
+    return outputs
 
 
 def _relative_covariance(relative: RelativeNoise, k: int, v: Array, P: Array) -> Array:

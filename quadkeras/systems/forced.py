@@ -53,6 +53,8 @@ def forced(
         if not signal.hold:
             follow = _follower(signal, stops, values, solver.inputs)
             critical = stops[1:] - grid[first]  # The solver counts from the start.
+        elif signal.timed:
+            follow = _clock_follower(grid[first], solver.inputs)
         try:
             out[part] = solver.run(out[first], grid[part], follow, critical)
         except lsoda.Stopped as stop:
@@ -120,3 +122,12 @@ def _follower(signal: Signal, stops: Array, values: Array, u: Array) -> Callable
             u[a] = value[j] + slope[j] * (t - knots[j])
 
     return interpolate
+
+
+def _clock_follower(start: float, u: Array) -> Callable[[float], None]:
+    """Return a function that writes the time into the last of `u`, given that since `start`."""
+
+    def follow(t: float) -> None:
+        u[-1] = start + t
+
+    return follow

@@ -9,19 +9,26 @@ they are a convex combination of those at its corners. A coefficient table has o
 """
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from quadkeras.systems import terms
-from quadkeras.systems.library import Term, TermLibrary
+from quadkeras.systems.expressions import storage, tree
+from quadkeras.systems.expressions.tree import Expression
+from quadkeras.systems.library import Term, TermLibrary, with_last_variables
 from quadkeras.utils.typing import Array
 
 Ranges = tuple[tuple[float, float], ...]
-# The degrees of extra terms. A change of coordinates takes the factorial of the highest.
-EXTRA_DEGREES = range(3, 6)
+# Of an extra term. A change of coordinates takes its factorial.
+HIGHEST_DEGREE = 5
 # With extra terms it also takes a square matrix with a row for each term.
 MOST_GENERAL_TERMS = 2000
+# The fields that only a system with more than the quadratic terms needs.
+GENERAL_FIELDS = ("extra_terms", "functions", "units", "timed")
+# A unit this near to 1 is 1, and has only been scaled there and back.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,13 @@ class Layout:
         inputs: the `(low, high)` of each input that a proof covers by default.
         parameters: the `(low, high)` of each parameter.
         bilinear: whether there are terms `u_a x_i`.
-        extra_terms: products of three to five states, each given by their places: `(0, 0, 0)` is
-            the cube of the first. A system that has any has no operators and no stability class.
+        extra_terms: further products of up to five states and inputs, each given by their places:
+            `(0, 0, 0)` is the cube of the first state.
+        functions: any other terms, as formulas of the user's own states, inputs and parameters. A
+            system that has these, or extra terms, has no operators and no stability class.
+        units: what each of the system's variables must be multiplied by, to be the one that the
+            `functions` take. It is empty if all are 1.
+        timed: whether the last input is the time, which a simulation supplies itself.
     """
 
     n: int
@@ -42,11 +54,14 @@ class Layout:
     parameters: Ranges = ()
     bilinear: bool = False
     extra_terms: tuple[Term, ...] = field(default=(), kw_only=True)
+    functions: tuple[Expression, ...] = field(default=(), kw_only=True)
+    units: tuple[float, ...] = field(default=(), kw_only=True)
+    timed: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.extra_terms != ():
-            object.__setattr__(self, "extra_terms", _checked_terms(self.extra_terms, self.n))
-        if self.extra_terms and self.size > MOST_GENERAL_TERMS:
+            object.__setattr__(self, "extra_terms", _checked_terms(self))
+        if not self.is_quadratic and self.size > MOST_GENERAL_TERMS:
             raise ValueError(
                 f"With extra terms, an equation may have {MOST_GENERAL_TERMS} terms in all, but "
                 f"would have {self.size}. Use fewer states, parameters or extra terms."
@@ -56,7 +71,7 @@ class Layout:
     def library(self) -> TermLibrary:
         """The terms, in the order of a table's columns."""
         counts = self.n, len(self.inputs), len(self.parameters)
-        return terms.library_of(*counts, bool(self.bilinear), self.extra_terms)
+        return _library(counts, bool(self.bilinear), self.extra_terms, self.functions, self.units)
 
     @property
     def is_plain(self) -> bool:
@@ -66,7 +81,7 @@ class Layout:
     @property
     def is_quadratic(self) -> bool:
         """Whether the operators `A`, `H`, `B`, `G` and `N` are the whole system."""
-        return not self.extra_terms
+        return not (self.extra_terms or self.functions)
 
     @property
     def blocks(self) -> int:
@@ -78,7 +93,7 @@ class Layout:
         """The number of terms in a block. A file's limits ask before any library is built."""
         terms_an_input = 1 + self.n if self.bilinear else 1
         quadratic = terms.term_count(self.n) + len(self.inputs) * terms_an_input
-        return quadratic + len(self.extra_terms)
+        return quadratic + len(self.extra_terms) + len(self.functions)
 
     @property
     def size(self) -> int:
@@ -137,21 +152,73 @@ class Layout:
     @property
     def term_scales(self) -> Array:
         """`(size,)`: a coefficient times this is the one for drives divided by `drive_scales`."""
-        return self.features(np.ones(self.n), self.drive_scales)
+        return self.library.units(np.append(np.ones(self.n), self.drive_scales))
 
     def normalised(self) -> "Layout":
         """Return the layout of the drives divided by `drive_scales`."""
         ranges = np.reshape(self.inputs + self.parameters, (-1, 2)) / self.drive_scales[:, None]
         pairs = tuple(map(tuple, ranges.tolist()))
         count = len(self.inputs)
-        return replace(self, inputs=pairs[:count], parameters=pairs[count:])
+        return self.with_ranges(pairs[:count], pairs[count:])
+
+    def with_ranges(self, inputs: Ranges, parameters: Ranges) -> "Layout":
+        """Return the same terms, for drives in other units, in which they have these ranges."""
+        moved = replace(self, inputs=inputs, parameters=parameters)
+        if not self.functions:
+            return moved
+        return moved._in_units(np.append(np.ones(self.n), self.drive_scales / moved.drive_scales))
+
+    def rescaled(self, scale: Array) -> "Layout":
+        """Return the same terms, for the states `scale * x`."""
+        if not self.functions:
+            return self
+        return self._in_units(np.append(1 / scale, np.ones(len(self.drive_scales))))
+
+    def with_states(self, n: int) -> "Layout":
+        """Return the terms of `n` states, of which the further ones have only quadratic terms."""
+        added = n - self.n
+        extra = [[k if k < self.n else k + added for k in term] for term in self.extra_terms]
+        drives = range(self.n, self.n + len(self.drive_scales))
+        moved = {tree.variable(place): tree.variable(place + added) for place in drives}
+        return replace(
+            self,
+            n=n,
+            extra_terms=tuple(map(tuple, extra)),
+            functions=tree.substituted(self.functions, moved),
+            units=self.units and (*self.units[: self.n], *[1.0] * added, *self.units[self.n :]),
+        )
+
+    def given(self, values: Array) -> "Layout":
+        """Return the terms that are left when the parameters, or all drives, have `values`."""
+        keeps_inputs = len(values) == len(self.parameters)
+        inputs = self.inputs if keeps_inputs else ()
+        left = Layout(self.n, inputs, (), self.bilinear and keeps_inputs)
+        if self.is_quadratic:
+            return replace(left, timed=self.timed and keeps_inputs)
+        kept = self.n + len(inputs)
+        rests = dict.fromkeys(tuple(k for k in term if k < kept) for term in self.extra_terms)
+        own_values = values * (self.units[kept:] or 1.0)
+        return replace(
+            left,
+            extra_terms=tuple(term for term in rests if term not in left.library.columns),
+            functions=with_last_variables(self.functions, kept, own_values),
+            units=self.units[:kept],
+            timed=self.timed and keeps_inputs,
+        )
+
+    def _in_units(self, factors: Array) -> "Layout":
+        units = factors * (self.units or 1.0)
+        units[abs(units - 1) < _ROUNDING] = 1.0
+        return replace(self, units=() if (units == 1).all() else tuple(units.tolist()))
 
     def _arguments(self) -> dict[str, Any]:
         """Return what makes this layout, without an argument that older releases do not know."""
         names = ["n", "inputs", "parameters", "bilinear"]
-        if self.extra_terms:
-            names.append("extra_terms")
-        return {name: getattr(self, name) for name in names}
+        names += [name for name in GENERAL_FIELDS if getattr(self, name)]
+        arguments = {name: getattr(self, name) for name in names}
+        if self.functions:
+            arguments["functions"] = storage.as_json(self.functions)
+        return arguments
 
     def __repr__(self) -> str:
         # A checkpoint knows its problem by this text.
@@ -159,16 +226,36 @@ class Layout:
         return f"Layout({arguments})"
 
 
-def _checked_terms(given: Any, n: int) -> tuple[Term, ...]:
-    """Return extra terms as sorted tuples, if they are distinct products of the `n` states."""
+@lru_cache(maxsize=256)
+def _library(
+    counts: tuple[int, int, int],
+    bilinear: bool,
+    extra: tuple[Term, ...],
+    functions: tuple[Expression, ...],
+    units: tuple[float, ...],
+) -> TermLibrary:
+    if not (extra or functions):  # It is the very library that a plain system has.
+        return terms.library_of(*counts, bilinear)
+    return terms.library_of(*counts, bilinear, extra, tree.in_units(functions, units))
+
+
+def _checked_terms(layout: Layout) -> tuple[Term, ...]:
+    """Return the extra terms as sorted tuples, if they are distinct, and none is quadratic."""
+    places = range(layout.n + len(layout.inputs))
+
+    def is_extra(term: Term) -> bool:
+        has_state = len(term) == 2 and term[0] < layout.n
+        is_quadratic = has_state and (term[1] < layout.n or layout.bilinear)
+        return 2 <= len(term) <= HIGHEST_DEGREE and set(term) <= set(places) and not is_quadratic
+
     try:
-        found = tuple(tuple(sorted(term)) for term in given)
-        is_valid = all(len(term) in EXTRA_DEGREES and set(term) <= set(range(n)) for term in found)
+        found = tuple(tuple(sorted(term)) for term in layout.extra_terms)
+        is_valid = all(map(is_extra, found))
     except TypeError:
         is_valid = False
     if not is_valid or len(set(found)) < len(found):
         raise ValueError(
-            f"extra_terms is {given!r}. Give distinct products of 3 to 5 states, each as their "
-            f"places from 0 to {n - 1}, such as [(0, 0, 0)]."
+            f"extra_terms is {layout.extra_terms!r}. Give distinct products of 3 to 5 states and "
+            f"inputs, each as their places from 0 to {places[-1]}, such as [(0, 0, 0)]."
         )
     return tuple(tuple(map(int, term)) for term in found)

@@ -9,6 +9,8 @@ from quadkeras.systems.layout import Layout
 from quadkeras.systems.library import Term
 from quadkeras.utils.typing import Array
 
+TIME = "t"
+
 
 def symbols(names: Sequence[str] | None, n: int) -> list[str]:
     """Return names as factors. Brackets keep "wind speed" or "a-b" from reading as a formula."""
@@ -23,7 +25,7 @@ def all_names(
     states = list(names or symbols(None, layout.n))
     if drive_names:
         return [*states, *drive_names]
-    inputs = default_names("u", len(layout.inputs), states)
+    inputs = default_names("u", len(layout.inputs) - layout.timed, states) + [TIME] * layout.timed
     parameters = default_names("p", len(layout.parameters), states)
     return states + inputs + parameters
 

@@ -11,7 +11,13 @@ import numpy as np
 from quadkeras.systems.driven import System
 from quadkeras.systems.extended import Estimate
 from quadkeras.systems.filtering import NOISE_FLOOR, smoothed
-from quadkeras.systems.observation import Observation, delayed, deviations, measure, white_variance
+from quadkeras.systems.observation import (
+    Observation,
+    delayed,
+    measure,
+    sensor_prior,
+    white_variance,
+)
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
@@ -76,7 +82,7 @@ def adapted_to(
     A trial fits a path of the model to the past. The rough part of its residuals is noise, and the
     rest is the model's error, which becomes drift if training gave none.
     """
-    if observation.has_optional_noise:
+    if observation.has_optional_noise or observation.readout is not None:
         return _adapted_if_contradicted(system, observation, past, times, signal)
     span = times[-1] - times[0] or 1.0
     drift_per_sample = observation.drift[: observation.measured] * span / len(past)
@@ -102,14 +108,14 @@ def adapted_to(
 def _adapted_if_contradicted(
     system: System, observation: Observation, past: Array, times: Array, signal: Signal | None
 ) -> Observation:
-    """Do as `adapted_to`, for an observation that has optional noise.
+    """Do as `adapted_to`, for an observation that has optional noise or output equations.
 
     A load or coloured noise makes a past rough too, so the trial keeps all of the fitted noise. If
     that is right, the smoother leaves less than the white noise. A sensor that leaves far more gets
     what is left by a second trial, which takes all of its roughness for noise.
     """
     variances = np.ma.masked_invalid(white_variance(observation, past)).mean(axis=0).filled(0.0)
-    least_variances = NOISE_FLOOR * deviations(observation)[: observation.measured] ** 2
+    least_variances = NOISE_FLOOR * sensor_prior(observation)[1] ** 2
     limit = NOISIER * np.sqrt(np.maximum(variances, least_variances))
     roughness = _roughness(past)
     if not (roughness > limit).any():

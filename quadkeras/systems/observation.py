@@ -1,11 +1,12 @@
 """How a system's states show in its measurements."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from quadkeras.systems.readout import Readout
 from quadkeras.systems.signals import Signal
 from quadkeras.utils.typing import Array
 
@@ -61,6 +62,8 @@ class Observation:
         relative: further white noise in the `r` measurements, which grows with the reading.
         coloured: noise in the `r` measurements that is correlated in time.
         load: what drifts in the rates of the `n` states.
+        readout: output equations, which take the place of `z[:r] + D u`. There is then no basis,
+            no dead time and no relative noise, and `r` may be any number.
     """
 
     feedthrough: Array
@@ -72,6 +75,7 @@ class Observation:
     relative: RelativeNoise | None = None
     coloured: SlowNoise | None = None
     load: SlowNoise | None = None
+    readout: Readout | None = None
 
     @property
     def measured(self) -> int:
@@ -80,13 +84,18 @@ class Observation:
 
     @property
     def hidden(self) -> int:
-        """The number of hidden states, `n − r`."""
-        return len(self.mean) - self.measured
+        """The number of states that are no measurement themselves."""
+        return len(self.mean) - self.measured if self.readout is None else self.readout.hidden
+
+    @property
+    def takes_inputs(self) -> bool:
+        """Whether an input acts on a measurement at once."""
+        return bool(self.feedthrough.any()) if self.readout is None else self.readout.takes_inputs
 
     @property
     def is_direct(self) -> bool:
         """Whether the measurements are just the states, and the inputs act at once."""
-        return not (self.hidden or self.feedthrough.any() or self.delay.any())
+        return not (self.hidden or self.readout or self.feedthrough.any() or self.delay.any())
 
     @property
     def has_optional_noise(self) -> bool:
@@ -99,8 +108,17 @@ OPTIONAL_NOISE = {"relative": RelativeNoise, "coloured": SlowNoise, "load": Slow
 
 
 def arrays_of(observation: Observation) -> dict[str, Array]:
-    """Return an observation's parts by name. Optional noise has a row for each field."""
-    return {name: np.array(part) for name, part in vars(observation).items() if part is not None}
+    """Return an observation's arrays by name. Optional noise has a row for each field."""
+    parts = {name: part for name, part in vars(observation).items() if name != "readout"}
+    return {name: np.array(part) for name, part in parts.items() if part is not None}
+
+
+def as_json(observation: Observation) -> dict[str, Any]:
+    """Return all of an observation's parts by name, as JSON."""
+    fields: dict[str, Any] = {name: part.tolist() for name, part in arrays_of(observation).items()}
+    if observation.readout is not None:
+        fields["readout"] = observation.readout.to_json()
+    return fields
 
 
 def deviations(observation: Observation) -> Array:
@@ -112,6 +130,14 @@ def deviations(observation: Observation) -> Array:
     size = abs(observation.mean)
     fallback = np.where(size > 0, size, 1.0)
     return np.where(deviation > 1e-14 * size, deviation, fallback)
+
+
+def sensor_prior(observation: Observation) -> tuple[Array, Array]:
+    """Return the mean `(r,)` of the measurements, and their deviation, which is their unit."""
+    if observation.readout is not None:
+        return observation.readout.mean, observation.readout.deviation
+    r = observation.measured
+    return observation.mean[:r], deviations(observation)[:r]
 
 
 def white_variance(observation: Observation, y: Array) -> Array:
@@ -126,7 +152,7 @@ def white_variance(observation: Observation, y: Array) -> Array:
 def sensor_deviations(observation: Observation) -> Array:
     """Return the deviation `(r,)` of all noise in each sensor, over the states of the prior."""
     r = observation.measured
-    variances = white_variance(observation, observation.mean[:r])
+    variances = white_variance(observation, sensor_prior(observation)[0])
     if observation.relative is not None:
         variances = (
             variances + observation.relative.share**2 * observation.covariance.diagonal()[:r]
@@ -137,7 +163,7 @@ def sensor_deviations(observation: Observation) -> Array:
 
 
 def measure(observation: Observation, z: Array, u: Array | None = None) -> Array:
-    """Return the noise-free measurements `y = z[:r] + D u`.
+    """Return the noise-free measurements: `y = z[:r] + D u`, or those of the readout.
 
     Args:
         observation: gives `r` and `D`.
@@ -147,6 +173,8 @@ def measure(observation: Observation, z: Array, u: Array | None = None) -> Array
     Returns:
         The measurements `(..., r)`.
     """
+    if observation.readout is not None:
+        return observation.readout.values(z[..., : observation.readout.n], u)
     y = z[..., : observation.measured]
     if u is None:
         return y

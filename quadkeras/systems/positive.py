@@ -71,6 +71,8 @@ def _stays_positive(
     """Say whether the exact paths from `starts` have no state below 0."""
     if starts.min() < 0 or field.origin.any() or field.load or (field.watch and field.watch.met):
         return False
+    if field.library.functions:
+        return False
     if field.coefficients[_lacking_own_state(field.library)].min(initial=0) < 0:
         return False
     times = np.union1d(clock, np.linspace(clock.min(), clock.max(), 1000))

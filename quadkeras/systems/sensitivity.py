@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from quadkeras.systems.driven import System
+from quadkeras.systems.expressions.domains import has_jumps
 from quadkeras.systems.field import Evaluator
 from quadkeras.systems.rk4 import DRIVE_PLACES, rk4_step
 from quadkeras.systems.signals import Signal
@@ -16,6 +17,8 @@ _STABLE = 2.0
 # The substeps of an interval: the most by RK4, and those by the exponential method.
 _MOST_STEPS = 128
 _STIFF_STEPS = 24
+# The Jacobian does not show a jump in the rates that lies ahead, so there are at least so many.
+_STEPS_OVER_JUMPS = 8
 # A matrix with larger entries has no exponential in float64.
 _HUGE = 1e30
 
@@ -50,6 +53,7 @@ class Flow:
         self._mean = mean - field.origin
         self._scale = scale
         self._linear = linear
+        self._has_jumps = has_jumps(field.library.functions)
         ratios = (scale / scale[:, None]).reshape(-1, 1)
         derivatives = field.library.derivatives.library
         self._rates = Evaluator(field.library, field.coefficients / scale[:, None])
@@ -59,27 +63,36 @@ class Flow:
         """Advance `m` starts, each over one of `m` intervals in a row.
 
         Args:
-            z: the starts, `(m, n)`.
+            z: the starts, `(m, ..., n)`.
             times: the intervals' edges, `(m + 1,)`.
 
         Returns:
-            The ends `(m, n)`, and their derivatives `(m, n, n)` by the starts. They are not finite
-            where the system diverges.
+            The ends `(m, ..., n)`, and their derivatives `(m, ..., n, n)` by the starts. They are
+            not finite where the system diverges.
         """
+        n = z.shape[-1]
+        spans = np.repeat([times[:-1], times[1:]], z[0].size // n, axis=1)
+        ends, derivatives = self._over(z.reshape(-1, n), spans)
+        return ends.reshape(z.shape), derivatives.reshape(*z.shape, n)
+
+    def _over(self, z: Array, spans: Array) -> tuple[Array, Array]:
+        """Advance the starts `(m, n)`, each between its own two times of the `spans` `(2, m)`."""
         m, n = z.shape
         if self._rates.states.shape[1:] != (m,):
             self._rates.resize((m,))
             self._jacobian.resize((m,))
         # The state and its derivative advance together, as `W = [z | ∂z/∂start]`.
         start = np.concatenate([z[..., None], np.broadcast_to(np.eye(n), (m, n, n))], axis=2)
-        lengths = np.diff(times)[:, None, None]
-        first_inputs, _, last_inputs = self._inputs(times, 1)
+        lengths = (spans[1] - spans[0])[:, None, None]
+        first_inputs, _, last_inputs = self._inputs(spans, 1)
         stiffness = self._stiffness(z, first_inputs, lengths)
         # A function may vary faster than the states do.
         count = 4 if self.signal is not None and self.signal.function else 1
+        if self._has_jumps:
+            count = _STEPS_OVER_JUMPS
         while stiffness < _STABLE * _MOST_STEPS:
             count = min(max(int(stiffness / _ACCURATE) + 1, count), _MOST_STEPS)
-            W = self._runge_kutta(start, self._inputs(times, count), lengths / count)
+            W = self._runge_kutta(start, self._inputs(spans, count), lengths / count)
             # The rates may have grown on the way.
             allowed = _STABLE if count == _MOST_STEPS else 2 * _ACCURATE
             if self._stiffness(W[..., 0], last_inputs, lengths) < allowed * count:
@@ -87,15 +100,15 @@ class Flow:
             if count == _MOST_STEPS:
                 break
             count *= 4
-        W = self._exponential(start, self._inputs(times, _STIFF_STEPS), lengths / _STIFF_STEPS)
+        W = self._exponential(start, self._inputs(spans, _STIFF_STEPS), lengths / _STIFF_STEPS)
         return W[..., 0], W[..., 1:]
 
-    def _inputs(self, times: Array, count: int) -> Array:
+    def _inputs(self, spans: Array, count: int) -> Array:
         """Return the inputs `(2 count + 1, m, k)` at each half of `count` substeps."""
         if self.signal is None:
-            return np.empty((2 * count + 1, len(times) - 1, 0))
-        inputs = self.signal(np.linspace(times[:-1], times[1:], 2 * count + 1), left=True)
-        inputs[0] = self.signal(times[:-1])
+            return np.empty((2 * count + 1, spans.shape[1], 0))
+        inputs = self.signal(np.linspace(spans[0], spans[1], 2 * count + 1), left=True)
+        inputs[0] = self.signal(spans[0])
         return inputs
 
     def _linearised(self, z: Array, inputs: Array) -> tuple[Array, Array]:

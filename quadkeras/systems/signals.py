@@ -26,7 +26,10 @@ class Signal:
         hold: whether the samples are held. A function never is.
         k: the number of inputs.
         blur: times that differ by less than this are one time, computed in two ways.
+        timed: whether `with_time` has made the time its last input. That is never held.
     """
+
+    timed = False
 
     def __init__(self, value: Any, times: ArrayLike, interpolation: str = "linear") -> None:
         self.hold = checked_interpolation(interpolation) == "hold"
@@ -80,7 +83,10 @@ class Signal:
         if self.hold:
             nudge = -self.blur if left else self.blur
             next_sample = np.searchsorted(self.times, t + nudge)
-            return self.values[np.maximum(next_sample - 1, 0)]
+            held = self.values.take(np.maximum(next_sample - 1, 0), axis=0)
+            if self.timed:
+                held[..., -1] = t
+            return held
         return np.stack([np.interp(t, self.times, column) for column in self.values.T], axis=-1)
 
     def _check_covers(self, t: Array) -> None:
@@ -97,6 +103,23 @@ class Signal:
         form = "a function" if self.function else f"{len(self.times)} samples"
         held = ", held" if self.hold else ""
         return f"Signal(k={self.k}, {form}{held})"
+
+
+def with_time(signal: Signal | None, times: Array) -> Signal:
+    """Return a run's inputs, if it has any, followed by the time itself. It has these `times`."""
+    if signal is None:
+        ends = np.unique(times[[0, -1]])
+        timed = Signal(ends, ends)
+    elif signal.timed:
+        return signal
+    elif signal.function:
+        function = signal.function
+        timed = Signal(lambda t: np.append(function(t), t), signal.times)
+    else:
+        values = np.column_stack([signal.values, signal.times])
+        timed = Signal(values, signal.times, "hold" if signal.hold else "linear")
+    timed.timed = True
+    return timed
 
 
 def as_signals(value: Any, times: Sequence[Array], interpolation: str) -> tuple[Signal, ...]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quadkeras.systems.expressions.tree import Expression
 from quadkeras.systems.library import Term, TermLibrary, padded
 from quadkeras.utils.typing import Array
 
@@ -50,8 +51,9 @@ def library_of(
     parameters: int = 0,
     bilinear: bool = False,
     extra: tuple[Term, ...] = (),
+    functions: tuple[Expression, ...] = (),
 ) -> TermLibrary:
-    """Return the quadratic library, with any `extra` terms at the end of each block."""
+    """Return the quadratic library, with `extra` terms and `functions` at each block's end."""
     i, j = pairs(n)
     block: list[Term] = [()]
     block += [(state,) for state in range(n)]
@@ -60,11 +62,12 @@ def library_of(
     if bilinear:
         block += [(state, n + a) for a in range(inputs) for state in range(n)]
     block += extra
+    block += [(n + inputs + parameters + k,) for k in range(len(functions))]
     terms = block
     for place in range(n + inputs, n + inputs + parameters):
-        terms = terms + [(*term, place) for term in terms]
-    kind = TermLibrary if extra else QuadraticLibrary
-    return kind(tuple(terms), n, inputs, parameters)
+        terms = terms + [tuple(sorted((*term, place))) for term in terms]
+    kind = TermLibrary if extra or functions else QuadraticLibrary
+    return kind(tuple(terms), n, inputs, parameters, functions)
 
 
 def monomials(x: Array) -> Array:

@@ -52,13 +52,15 @@ def natural_sizes(field: VectorField, starts: Array, spans: Array) -> tuple[Arra
         time_constants = np.maximum(_loop_rate(jacobian * spans[:, None, None]), 1.0)
         evaluator.states[:] = sizes.T
         rates = evaluator.evaluate(np.empty(evaluator.states.shape)).T
-        driven = rates * (spans / time_constants)[:, None]
+        driven = abs(rates) * (spans / time_constants)[:, None]
         too_small = (driven > _DRIVEN * sizes) & np.isfinite(driven)
         if not too_small.any():
             break
         sizes = np.where(too_small, driven, sizes)
     # A far start falls to where the linear terms matter, and must still be accurate there.
     linear_rate = _loop_rate(envelope.jacobian(np.zeros(field.n)))
+    if field.library.functions:  # At 0 they may have a jump or a pole.
+        linear_rate = np.zeros(())
     sizes = sizes * (np.maximum(linear_rate * spans, 1.0) / time_constants)[:, None]
     # What is still zero has nothing to drive it, so any size serves.
     sizes = np.where(sizes > 0, np.clip(sizes, 1e-280, 1e280), 1.0)

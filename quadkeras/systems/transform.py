@@ -30,7 +30,7 @@ def transform(
         offset: where it is far larger than `matrix`, the result's `rhs` and `simulate` keep the
             digits that its coefficients lose.
         time_scale: the old unit of time, in the new one.
-        layout: gives any drives other units. It has the same `normalised()` as the system's.
+        layout: gives any drives other units, by their ranges in it.
     """
     field = system._field
     forward, inverse = _with_inverse(matrix, system.n)
@@ -39,6 +39,7 @@ def transform(
     if layout is None or old_layout.is_plain:
         layout = old_layout
     else:
+        layout = old_layout.with_ranges(layout.inputs, layout.parameters)
         drive_units = old_layout.term_scales / layout.term_scales
 
     shift = offset + forward @ field.origin
@@ -49,6 +50,7 @@ def transform(
     if origin.any():
         about_origin = field.moved(rate, inverse, shift - origin) * drive_units
 
+    layout = layout.rescaled(forward.diagonal())
     hints = {}
     if system.Q is not None:
         Q = inverse.T @ system.Q @ inverse

@@ -51,14 +51,19 @@ def shares_of(system: System, windows: Windows, passes: float = 1.0) -> list[sli
 def accurate_step(system: System, x: Array, error: float) -> float:
     """Return an RK4 step that is stable at the states `x`, and adds little to this `error`."""
     field = midway_field(system)
-    fastest_rate = np.abs(np.linalg.eigvals(field.jacobian(x))).max()
+    # A function may be as steep as a jump at a few of the states, which no step could follow.
+    is_smooth = not field.library.functions
+    fastest_rates = np.abs(np.linalg.eigvals(field.jacobian(x))).max(axis=-1)
+    fastest_rate = fastest_rates.max() if is_smooth else np.median(fastest_rates)
     stable = 1.5 / max(fastest_rate, 3.0)
 
     def step(x: Array, h: float) -> Array:
         return rk4_step(lambda y, _: field.rates(y), x, h)
 
     gap = step(x, stable) - step(step(x, stable / 2), stable / 2)
-    drift = np.nan_to_num(np.sqrt(np.mean(np.sum(gap**2, axis=1))) / stable, nan=np.inf)
+    squares = np.sum(gap**2, axis=1)
+    typical_square = squares.mean() if is_smooth else np.median(squares)
+    drift = np.nan_to_num(np.sqrt(typical_square) / stable, nan=np.inf)
     # The drift in a unit of time falls with the step's fourth power.
     return float(stable * np.clip((error / 20 / (drift + 1e-300)) ** 0.25, 0.05, 1))
 

@@ -12,11 +12,11 @@ import numpy as np
 from quadkeras.algorithms.estimator.forecasts import Smoothed, delayed_parts, smoothed_runs
 from quadkeras.fitting.embedding import embedded
 from quadkeras.fitting.free_runs import simulate
-from quadkeras.fitting.runs import Run, Runs, spread
+from quadkeras.fitting.runs import KnownStates, Run, Runs, spread
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.filtering import kalman_filter, likeliest
-from quadkeras.systems.observation import Observation, deviations, measure
+from quadkeras.systems.observation import Observation, deviations, measure, sensor_prior
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
 
@@ -41,11 +41,13 @@ class Estimating:
         observation: how its states show in the data, with white noise and drift alone. With None,
             a start is the data's own: a clean sample, or a point on the smooth curve.
         runs: all of the data, of which the stretches to forecast are parts.
+        fitted_states: those that the fit itself has found, and that need no estimate.
     """
 
     system: System
     observation: Observation | None
     runs: Runs
+    fitted_states: KnownStates = field(default_factory=dict)
     _known: dict[tuple[Run, ...], Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -93,7 +95,12 @@ class Estimating:
         """Return the system's state `(parts, n)` at the first sample of each part."""
         key = tuple(parts)
         if key not in self._known:
-            self._known[key] = self._estimated_starts(parts)
+            starts = self._estimated_starts(parts)
+            for start, part in zip(starts, parts, strict=True):
+                fitted = self.fitted_states.get((part.index, part.clock[0]))
+                if fitted is not None:
+                    start[: len(fitted)] = fitted
+            self._known[key] = starts
         return self._known[key]
 
     def _estimated_starts(self, parts: Runs) -> Array:
@@ -155,7 +162,7 @@ class Estimating:
             return found
 
         variances = deviations(observation) ** 2
-        share = np.maximum(excess, 0.0).sum() / variances[: observation.measured].sum()
+        share = np.maximum(excess, 0.0).sum() / np.sum(sensor_prior(observation)[1] ** 2)
         span = np.mean([past.t[-1] - past.t[0] for past in pasts])
         # A random walk strays from its own mean by a sixth of the variance that it gains.
         drift = observation.drift + 6 * min(share, 1.0) * variances / span

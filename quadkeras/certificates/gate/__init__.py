@@ -13,6 +13,8 @@ from quadkeras.certificates.claim import SLACK, Claim
 from quadkeras.certificates.gate.energy import verified_energy, verified_guard
 from quadkeras.certificates.gate.outward import Unproven
 from quadkeras.certificates.gate.positive import verified_positive
+from quadkeras.systems.bounded_terms import quadratic_view
+from quadkeras.systems.driven import layout_of
 
 
 def verified(claim: Claim) -> Claim:
@@ -23,7 +25,7 @@ def verified(claim: Claim) -> Claim:
     if claim.kind == "none":
         return claim
     verifiers = {"positive": verified_positive, "guarded": verified_guard}
-    verify = verifiers.get(claim.kind, verified_energy)
+    verify = verifiers.get(claim.kind, _verified_with_any_terms)
     try:
         with np.errstate(all="ignore"):
             proof = verify(claim)
@@ -35,6 +37,18 @@ def verified(claim: Claim) -> Claim:
         return proof
     reason = f"The last check could not confirm {' or '.join(losses)}, so the proof claims less."
     return replace(proof, reason=reason)
+
+
+def _verified_with_any_terms(claim: Claim) -> Claim:
+    """Verify a claim about `V`. Bounded terms count as inputs, whose sizes are found anew here."""
+    if claim.system is None or layout_of(claim.system).is_quadratic:
+        return verified_energy(claim)
+    view = quadratic_view(claim.system)
+    if view is None:
+        raise Unproven("the system has terms that are neither quadratic nor bounded")
+    bounds = (*(claim.input_bound or ()), *view.sizes.tolist())
+    proof = verified_energy(replace(claim, system=view.system, input_bound=bounds or None))
+    return replace(proof, system=claim.system, input_bound=claim.input_bound)
 
 
 def _losses(claim: Claim, proof: Claim) -> list[str]:

@@ -11,7 +11,7 @@ the error of a free simulation, it suits disturbances, feedback, unstable plants
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -92,26 +92,31 @@ class Estimate:
         """As the module's docstring gives it."""
         return self.filtered.deviance + self.prior.precision * float(np.sum(self._from_prior**2))
 
-    def at(self, system: System, keep: Array | None = None) -> "Estimate":
-        """Return the estimate of another `system`, perhaps with other coefficients to `keep`."""
-        keep = self.keep if keep is None else keep
-        return Estimate.of(system, self.levels, self.filtered.samples, keep, self.prior)
+    @property
+    def prior_values(self) -> Array:
+        """The prior's mean of the `values`."""
+        return self.prior.mean[self.keep]
 
-    def with_values(self, values: Array) -> "Estimate":
+    def at(self, system: System, keep: Array | None = None) -> Self:
+        """Return the estimate of another `system`, perhaps with other coefficients to `keep`."""
+        filtered = self._pass(system, self.filtered.samples)
+        return replace(self, filtered=filtered, keep=self.keep if keep is None else keep)
+
+    def with_values(self, values: Array) -> Self:
         """Return the estimate with other `values` of the fitted coefficients."""
         table = self.system.coefficients.copy()
         table[self.keep] = values
         return self.at(system_from(table, layout_of(self.system)))
 
-    def on(self, samples: Samples) -> "Estimate":
+    def on(self, samples: Samples) -> Self:
         """Return the same model's estimate on other `samples`."""
-        return Estimate.of(self.system, self.levels, samples, self.keep, self.prior)
+        return replace(self, filtered=self._pass(self.system, samples))
 
-    def under(self, levels: Levels) -> "Estimate":
+    def under(self, levels: Levels) -> Self:
         """Return the estimate under other noise, with the filter linearised as before."""
-        return Estimate(self.filtered.under(levels.observation), levels, self.keep, self.prior)
+        return replace(self, filtered=self.filtered.under(levels.observation), levels=levels)
 
-    def improved(self, to_beat: float = np.inf) -> "Estimate":
+    def improved(self, to_beat: float = np.inf) -> Self:
         """Take scoring steps, and drop the noise that does not pay, until the cost stops falling.
 
         Args:
@@ -130,7 +135,7 @@ class Estimate:
     @cached_property
     def jacobian(self) -> Array:
         """The predictions' derivatives, over their deviations: by the coefficients, then noise."""
-        return np.hstack([self.filtered.sensitivities(self.keep), self._by_levels[0]])
+        return np.hstack([self._by_values, self._by_levels[0]])
 
     @cached_property
     def information(self) -> Array:
@@ -163,7 +168,14 @@ class Estimate:
 
     @property
     def _from_prior(self) -> Array:
-        return self.values - self.prior.mean[self.keep]
+        return self.values - self.prior_values
+
+    def _pass(self, system: System, samples: Samples) -> FilterPass:
+        return FilterPass.of(system, self.levels.observation, samples, timing=self.levels.timing)
+
+    @cached_property
+    def _by_values(self) -> Array:
+        return self.filtered.sensitivities(self.keep)
 
     @cached_property
     def _by_levels(self) -> tuple[Array, Array]:
@@ -178,7 +190,7 @@ class Estimate:
             of_deviations[index] = there.deviations / here.deviations - 1
         return of_predictions.T / _DIFFERENCE, of_deviations.T / _DIFFERENCE
 
-    def _stepped(self) -> "Estimate":
+    def _stepped(self) -> Self:
         """Return the first estimate along the scoring step that costs less, or else this one."""
         p = len(self.values)
         level_step = np.clip(self.step[p:], -_LONGEST_STEP, _LONGEST_STEP)
@@ -195,7 +207,7 @@ class Estimate:
                 return trial
         return self
 
-    def _pruned(self) -> "Estimate":
+    def _pruned(self) -> Self:
         """Drop each state's noise of each kind, if it is not worth `PARAMETER_PRICE`."""
         best = self
         for kind, rows in KINDS.items():

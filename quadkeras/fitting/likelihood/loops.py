@@ -18,6 +18,7 @@ import numba
 import numpy as np
 
 from quadkeras.fitting.native import compiled, evaluate_terms
+from quadkeras.fitting.rosenbrock import FAILED, Formulas, Tape, Work, advance, joined_transition
 from quadkeras.systems.rk4 import NODES, WEIGHTS
 from quadkeras.utils.typing import Array
 
@@ -37,6 +38,14 @@ class Field(NamedTuple):
     factors: Array
     jacobian_table: Array
     jacobian_factors: Array
+
+
+class AdaptiveSteps(NamedTuple):
+    """What takes the place of a `Field` that has functions: the parts of an `AdaptiveField`."""
+
+    rates: Formulas
+    work: Work
+    tape: Tape
 
 
 class Noise(NamedTuple):
@@ -156,6 +165,39 @@ def _linearise(
 
 
 @numba.njit(nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _linearise_adaptively(
+    steps: AdaptiveSteps,
+    v: Array,
+    loads: int,
+    h: float,
+    drives: Array,
+    k: int,
+    about: Linearisation,
+) -> None:
+    """Do as `_linearise`, by adaptive steps. It leaves the `terms` to the caller."""
+    end = about.offsets[k]
+    n = len(end)
+    count = drives.shape[1]
+    with_loads = np.zeros((2, count + n))
+    for side in range(2):
+        for a in range(count):
+            with_loads[side, a] = drives[side, a]
+        for i in range(loads):
+            with_loads[side, count + i] = v[n + i]
+    for i in range(n):
+        end[i] = v[i]
+    used = advance(steps.rates, steps.work, end, h, with_loads, steps.tape, np.int64(0))
+    if used == FAILED:
+        end[0] = np.inf
+        steps.work.next_step[0] = np.inf
+        return
+    joined_transition(steps.tape, used, about.transitions[k])
+    for i in range(n):
+        for j in range(n + loads):
+            end[i] -= about.transitions[k, i, j] * v[j]
+
+
+@numba.njit(nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _add_continual(drift: Array, h: float, transition: Array, P: Array) -> None:
     """Add to `P` what continual disturbances of the intensity `D = diag(drift)` gain over a step.
 
@@ -197,7 +239,8 @@ def _add_at_sample(noise: Noise, elapsed: float, response: Array, P: Array) -> N
 
 @compiled
 def filter_loop(
-    field: Field,
+    field: Field | None,
+    adaptive: AdaptiveSteps | None,
     noise: Noise,
     y: Array,
     fed: Array,
@@ -210,7 +253,8 @@ def filter_loop(
     """Filter all rows, and fill `out`.
 
     Args:
-        field: the system.
+        field: the system, unless it is given as `adaptive`.
+        adaptive: see `field`. Only the one that is given gets compiled.
         noise: its observation.
         y: as in `Samples`, as are `steps` and `drives`.
         fed: `(T, r)`, what the feedthrough adds to the measurements.
@@ -236,8 +280,12 @@ def filter_loop(
         h = steps[k]
         size = np.inf
         if h > 0:
-            if linearises:
-                _linearise(field, v, noise.loads, h, drives[k], k, about)
+            if field is not None:  # noqa: SIM102 (Numba drops only a plain test for None.)
+                if linearises:
+                    _linearise(field, v, noise.loads, h, drives[k], k, about)
+            if adaptive is not None:  # noqa: SIM102
+                if linearises:
+                    _linearise_adaptively(adaptive, v, noise.loads, h, drives[k], k, about)
             if d > n and abs(h - steps[k - 1]) > 1e-9 * h:
                 for i in range(n, d):
                     decays[i] = np.exp(-h / noise.times[i - n])

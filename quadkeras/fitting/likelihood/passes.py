@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from quadkeras.fitting.adaptive import AdaptiveField
 from quadkeras.fitting.likelihood import loops
 from quadkeras.fitting.likelihood.samples import Samples
 from quadkeras.fitting.native import factors_of, plain
-from quadkeras.systems.driven import System, field_of
+from quadkeras.fitting.rosenbrock import Work
+from quadkeras.systems.driven import System, field_of, layout_of
 from quadkeras.systems.filtering import NOISE_FLOOR, PRIOR_FLOOR
 from quadkeras.systems.observation import Observation, RelativeNoise, deviations
 from quadkeras.utils.typing import Array
@@ -17,6 +19,8 @@ from quadkeras.utils.typing import Array
 # A run may start far from where it stays, as a ring-down does, and no kind of noise must be blamed
 # for that. So if all states are measured, a start has this many times the data's variance.
 _WIDER_PRIOR = 25.0
+# The error allowed in an adaptive step.
+_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,8 @@ class FilterPass:
         )
         kept = count if keeps_covariances else 1
         innovations = _filtered(system, observation, timing, samples, about, True, kept)
+        if layout_of(system).functions:
+            about.terms[:] = _terms_midway(system, samples, about, innovations.means)
         return cls(system, observation, samples, about, innovations, timing)
 
     def under(self, observation: Observation) -> "FilterPass":
@@ -135,13 +141,6 @@ def _filtered(
     covariances: int,
 ) -> loops.Innovations:
     """Call the filter's loop, and keep so many `covariances`."""
-    field = field_of(system)
-    arrays = loops.Field(
-        plain(field.coefficients),
-        factors_of(field.library),
-        plain(field.jacobian_coefficients),
-        factors_of(field.library.derivatives.library),
-    )
     noise = _noise_of(observation, timing)
     count, r = samples.y.shape
     d = len(noise.mean)
@@ -155,8 +154,34 @@ def _filtered(
     )
     fed = samples.inputs @ observation.feedthrough.T
     y, steps, drives = map(plain, (samples.y, samples.steps, samples.drives))
-    loops.filter_loop(arrays, noise, y, fed, steps, drives, about, linearises, out)
+    loops.filter_loop(*_fields_of(system), noise, y, fed, steps, drives, about, linearises, out)
     return out
+
+
+def _fields_of(system: System) -> tuple[loops.Field | None, loops.AdaptiveSteps | None]:
+    """Lay out a system for the loop: for RK4 steps, or if it has functions for adaptive ones."""
+    field = field_of(system)
+    if field.library.functions:
+        rates, _, tape = AdaptiveField.of(field.library, field.coefficients[None])
+        return None, loops.AdaptiveSteps(rates, Work.of(_TOLERANCE, np.ones(field.n)), tape)
+    arrays = loops.Field(
+        plain(field.coefficients),
+        factors_of(field.library),
+        plain(field.jacobian_coefficients),
+        factors_of(field.library.derivatives.library),
+    )
+    return arrays, None
+
+
+def _terms_midway(
+    system: System, samples: Samples, about: loops.Linearisation, means: Array
+) -> Array:
+    """Return the terms `(T, size)` halfway along each step that the filter has predicted."""
+    n = system.n
+    starts = np.roll(means[:, :n], 1, axis=0)
+    ends = about.offsets + np.einsum("tij,tj->ti", about.transitions[..., :n], starts)
+    terms = layout_of(system).features((starts + ends) / 2, samples.drives.mean(axis=1))
+    return np.nan_to_num(terms, posinf=0.0, neginf=0.0)
 
 
 def _noise_of(observation: Observation, timing: int) -> loops.Noise:

@@ -3,6 +3,7 @@
 A proof in the file is not trusted. Its `Q` and centre serve only as hints for a new one.
 """
 
+import json
 import math
 import re
 import warnings
@@ -16,9 +17,10 @@ import numpy as np
 from quadkeras.io.formats.registry import ARRAYS, format_of
 from quadkeras.io.formats.stored import Stored
 from quadkeras.io.saved_limits import check_sizes, check_version
-from quadkeras.systems import DrivenSystem, QuadraticSystem, terms
-from quadkeras.systems.driven import System
+from quadkeras.systems import QuadraticSystem, terms
+from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout, Ranges
+from quadkeras.systems.saved_layout import with_general_terms
 from quadkeras.systems.signals import finite
 from quadkeras.utils.export_marks import VERSION_KEY
 from quadkeras.utils.files import PathLike
@@ -26,14 +28,15 @@ from quadkeras.utils.typing import Array
 
 # The format of every export. Version 2 adds hidden states, feedthrough and dead time; 3 a guard,
 # the positive class, and masked, centred or quadratic bases; 4 relative or coloured noise, and a
-# load. A model is written in the oldest that holds it.
-FORMAT_VERSION = 4
+# load; 5 terms beyond the quadratic ones, the time, and output equations. A model is written in the
+# oldest that holds it.
+FORMAT_VERSION = 5
 # The names of all variables that an export may hold.
 _WRITTEN = re.compile(
     rf"{VERSION_KEY}|[AHB]|[AHBGN]_j|(input|parameter)_ranges|shift|vectors|scales|interpolation|"
     r"lift_(function|exponent|factor|states|mean)|kind|reason|Q|center|(basin_)?level|decay_rate|"
     r"feedthrough|delay|mean|covariance|noise|drift|relative|coloured|load|weights|unguarded|"
-    r"extra_([AHB]|vectors|origin)|"
+    r"extra_([AHB]|vectors|origin)|coefficients|term_formulas|(terms|outputs)(\{\d+\})?|"
     r"input_bound|mass|(state|coordinate|input|parameter)_names(\{\d+\})?"
 )
 UNGUARDED = (
@@ -52,6 +55,8 @@ def read_system(path: PathLike) -> System:
                 check_version(version, FORMAT_VERSION)
             if "unguarded" in stored.others:
                 warnings.warn(UNGUARDED, stacklevel=2)
+            if "term_formulas" in stored.others:
+                return _general_system(stored)
             if "A_j" in stored.shapes and "A" not in stored.shapes:
                 return _driven_system(stored)
             return _autonomous_system(stored)
@@ -112,13 +117,39 @@ def _driven_system(stored: Stored) -> System:
         raise ValueError("It lacks the ranges of its inputs or parameters. Export it again.")
 
     coefficients = _driven_coefficients(stored, n, k, 2**m, bilinear)
-    input_ranges = _ranges(stored, "input_ranges", k)
-    parameter_ranges = _ranges(stored, "parameter_ranges", m)
+    return _system_of(stored, coefficients, _quadratic_layout(stored, n, bilinear))
+
+
+def _general_system(stored: Stored) -> System:
+    """Read a system with further terms, from its `coefficients` and `term_formulas`."""
+    shape = stored.shapes.get("coefficients", ())
+    n = shape[0] if len(shape) == 2 else 1
+    try:
+        (text,) = stored.texts("term_formulas", 1)
+        general = dict(json.loads(text))
+        bilinear = bool(general.pop("bilinear"))
+        k = _range_count(stored, "input_ranges")
+        check_sizes(n, k, _range_count(stored, "parameter_ranges"), bilinear)
+        layout = with_general_terms(_quadratic_layout(stored, n, bilinear), **general)
+    except (TypeError, KeyError, RecursionError, json.JSONDecodeError):
+        raise ValueError("Its term_formulas are damaged. Export it again.") from None
+    return _system_of(stored, _array(stored, "coefficients", (n, layout.size)), layout)
+
+
+def _quadratic_layout(stored: Stored, n: int, bilinear: bool) -> Layout:
+    names = ("input_ranges", "parameter_ranges")
+    inputs, parameters = (_ranges(stored, name, _range_count(stored, name)) for name in names)
+    return Layout(n, inputs, parameters, bilinear)
+
+
+def _system_of(stored: Stored, coefficients: Array, layout: Layout) -> System:
+    """Return the system of a `layout`, with the file's names and hints."""
+    k = len(layout.inputs)
+    m = len(layout.parameters)
     drive_names = _names(stored, "input_names", k) + _names(stored, "parameter_names", m)
-    extras = _hints_and_names(stored, n)
-    extras["drive_names"] = drive_names if len(drive_names) == k + m else None
-    layout = Layout(n, input_ranges, parameter_ranges, bilinear)
-    return DrivenSystem(coefficients, layout, **extras)
+    has_all = bool(drive_names) and len(drive_names) == k + m
+    extras = _hints_and_names(stored, layout.n)
+    return system_from(coefficients, layout, drive_names if has_all else None, **extras)
 
 
 def _driven_coefficients(stored: Stored, n: int, k: int, blocks: int, bilinear: bool) -> Array:

@@ -12,12 +12,22 @@ import numpy as np
 
 from quadkeras.io.operators.reading import read_system
 from quadkeras.systems import terms
-from quadkeras.systems.driven import System
+from quadkeras.systems.driven import System, system_from
+from quadkeras.systems.expressions import tree
+from quadkeras.systems.expressions.parsing import Parser
+from quadkeras.systems.expressions.program import evaluated
+from quadkeras.systems.expressions.tree import Expression
+from quadkeras.systems.layout import Layout
 from quadkeras.systems.system import QuadraticSystem
+from quadkeras.systems.tables import table_of
 from quadkeras.utils.typing import Array
 
 _DISCRETE = "This {} model is in discrete time, but proofs are for x' = f(x). Fit {} instead."
 _INPUTS = "This {} model has inputs, which a proof would have to bound. Fit it without them."
+_OTHER_DERIVATIVES = (
+    "The operators read from this {} model do not give its own derivatives. Put its operators in a "
+    "QuadraticSystem yourself."
+)
 
 
 def as_system(source: Any) -> System:
@@ -103,13 +113,13 @@ def _check_pysindy(model: Any) -> None:
         )
 
 
-def _from_pysindy(model: Any) -> QuadraticSystem:
-    """Write each feature that a PySINDy model uses as a quadratic, and add them up."""
+def _from_pysindy(model: Any) -> System:
+    """Write each feature that a PySINDy model uses as a quadratic or a formula, and add them up."""
     _check_pysindy(model)
     library = model.feature_library
     weights = np.asarray(model.coefficients(), dtype=np.float64)
     n = len(weights)
-    used = weights.any(axis=0)
+    used = np.asarray(weights.any(axis=0))
 
     def features(x: Array) -> Array:
         return np.asarray(library.transform(x), dtype=np.float64)[:, used]
@@ -120,15 +130,58 @@ def _from_pysindy(model: Any) -> QuadraticSystem:
         x = _test_states(n)
         is_quadratic = _agrees(feature_coefficients, x, features(x))
     if not is_quadratic.all():
-        names = np.array(model.get_feature_names())[used][~is_quadratic]
-        raise ValueError(
-            f"This PySINDy model uses terms that are not quadratic: {', '.join(names[:5])}. "
-            "Fit it with PolynomialLibrary(degree=2)."
-        )
+        return _from_feature_names(model, weights, used)
     coefficients = weights[:, used] @ feature_coefficients
     coefficients[:, 0] += getattr(model.optimizer, "intercept_", 0.0)
     system = QuadraticSystem.from_coefficients(coefficients, names=model.feature_names)
     return _confirmed(system, model.predict, "PySINDy")
+
+
+def _from_feature_names(model: Any, weights: Array, used: Array) -> System:
+    """Read the `used` features from their names, such as `x0^3` or `sin(2 x1)`.
+
+    A name may say anything, so each formula must also give its feature's values.
+    """
+    n = len(weights)
+    library = model.feature_library
+    variables = [f"x{k}" for k in range(n)]
+    texts = np.array(library.get_feature_names(variables))[used]
+    x = _test_states(n, largest=1e3)
+    with np.errstate(all="ignore"):
+        values = np.asarray(library.transform(x), dtype=np.float64)[:, used]
+    formulas = []
+    for text, shown, column in zip(
+        texts, np.array(model.get_feature_names())[used], values.T, strict=True
+    ):
+        formula = _formula(str(text), variables)
+        if formula is None or not np.allclose(evaluated([formula], x)[:, 0], column, 1e-9, 0.0):
+            raise ValueError(
+                f"This PySINDy model uses the term {shown}, which cannot be read as a formula. "
+                "Fit it with a PolynomialLibrary, a FourierLibrary, or both."
+            )
+        formulas.append(formula)
+
+    intercepts = np.broadcast_to(getattr(model.optimizer, "intercept_", 0.0), n)
+    rates = [
+        tree.total([tree.number(intercept), *map(tree.multiply, map(tree.number, row), formulas)])
+        for intercept, row in zip(intercepts, weights[:, used], strict=True)
+    ]
+    table = table_of(rates, {}, Layout(n))
+    system = system_from(table.coefficients, table.layout, names=model.feature_names)
+    sizes = abs(values) @ abs(weights[:, used].T) + abs(intercepts)
+    if not (abs(system.rhs(x) - np.asarray(model.predict(x))) <= 1e-9 * sizes).all():
+        raise ValueError(_OTHER_DERIVATIVES.format("PySINDy"))
+    return system
+
+
+def _formula(text: str, variables: list[str]) -> Expression | None:
+    """Read a feature's name, or return None if it is no formula of the `variables`."""
+    try:
+        parser = Parser(text, "a feature", variables, implied_products=True)
+        formula = parser.formula(lambda token: tree.variable(variables.index(token.text)))
+    except ValueError:
+        return None
+    return formula if parser.next.kind == "end" else None
 
 
 def _quadratic_coefficients(function: Callable[[Array], Array], n: int) -> Array:
@@ -147,9 +200,9 @@ def _quadratic_coefficients(function: Callable[[Array], Array], n: int) -> Array
     return np.vstack([at_zero, linear, quadratic]).T
 
 
-def _test_states(n: int) -> Array:
-    """Fixed random states, in sizes from 1e-6 to 1e12."""
-    sizes = np.logspace(-6, 12, 39)
+def _test_states(n: int, largest: float = 1e12) -> Array:
+    """Fixed random states, in sizes from 1e-6 to the `largest`."""
+    sizes = np.geomspace(1e-6, largest, 39)
     directions = np.random.default_rng(0).normal(size=(len(sizes), n))
     return directions * sizes[:, None]
 
@@ -168,10 +221,7 @@ def _confirmed(
     """Return `system` if it agrees with the model's `rhs`. A proof of another would be false."""
     x = _test_states(system.n)
     if not _agrees(system.coefficients, x, np.asarray(rhs(x))).all():
-        raise ValueError(
-            f"The operators read from this {package} model do not give its own derivatives. "
-            "Put its operators in a QuadraticSystem yourself."
-        )
+        raise ValueError(_OTHER_DERIVATIVES.format(package))
     return system
 
 

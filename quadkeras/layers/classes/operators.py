@@ -17,7 +17,9 @@ from quadkeras.layers.drives import checked_layout
 from quadkeras.layers.field import TensorField
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System, layout_of, system_from
-from quadkeras.systems.layout import Layout
+from quadkeras.systems.expressions.printing import Style, written_sum
+from quadkeras.systems.layout import GENERAL_FIELDS, Layout
+from quadkeras.systems.naming import all_names
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array, Tensor
 
@@ -147,14 +149,13 @@ class Operators(keras.layers.Layer):
         # What older releases do not know is written only where it is needed.
         if self._weight_dtype != "float64":
             config["weight_dtype"] = self._weight_dtype
-        if self.layout.extra_terms:
-            config["extra_terms"] = self.layout.extra_terms
-        return config
+        arguments = self.layout._arguments()
+        return config | {name: arguments[name] for name in GENERAL_FIELDS if name in arguments}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Operators":
         options = dict(config)
-        if "extra_terms" in options:  # Only a whole layout gives a layer those.
+        if set(GENERAL_FIELDS) & set(options):  # Only a whole layout gives a layer those.
             names = [each.name for each in fields(Layout) if each.name in options]
             layout_arguments = {name: options.pop(name) for name in names}
             options["n"] = checked_layout(**layout_arguments)
@@ -247,4 +248,7 @@ def _described(layout: Layout) -> str:
     """Say which terms a layout has, whatever the ranges of its drives."""
     drives = f"{len(layout.inputs)} inputs, {len(layout.parameters)} parameters"
     extra = f", with the extra terms {layout.extra_terms}" if layout.extra_terms else ""
+    variables = all_names(None, layout)
+    functions = ", ".join(written_sum(each, variables, Style()) for each in layout.functions)
+    extra += f", with the functions {functions}" if functions else ""
     return f"{drives} and bilinear={layout.bilinear}{extra}"

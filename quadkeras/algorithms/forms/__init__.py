@@ -1,0 +1,1 @@
+"""The searches for a form's constants and its terms."""

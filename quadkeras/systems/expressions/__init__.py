@@ -1,0 +1,1 @@
+"""Formulas as trees: parsed from text, differentiated, bounded, evaluated and printed."""
