@@ -7,7 +7,7 @@ from quadkeras.algorithms.sparse.terms import Proven
 from quadkeras.api.findings import other_terms
 from quadkeras.api.noise import NO_GUARANTEE
 from quadkeras.api.problem import Problem
-from quadkeras.api.sparse import costly_class_warnings
+from quadkeras.api.sparse import NOT_TO_BE_TRUSTED, costly_class_warnings
 from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.forms.form import FreeTerm
 from quadkeras.fitting.forms.identifiability import Identified
@@ -17,6 +17,10 @@ from quadkeras.systems.expressions.printing import written_sum
 from quadkeras.systems.naming import symbols
 
 NOT_FINAL = "Its terms and constants are not final, and no stability class has been imposed."
+DISTURBED = (
+    "Disturbances act on the system, and under those the wider libraries are searched less "
+    "surely: other terms may fit as well. Compare a list of the terms that you expect."
+)
 # Errors below this share of the motion may be the integrator's, or those of sampled inputs.
 _NEGLIGIBLE = 2e-3
 # The most terms that a warning lists.
@@ -33,8 +37,8 @@ def of_pattern(problem: Problem, attempt: Attempt, findings: list[Finding] | Non
     evidence = "the errors follow a pattern, which noise does not"
     if problem.equations is None:
         return (
-            f"These terms do not explain the data: {evidence}. The terms and their standard errors "
-            f"are not to be trusted. {other_terms(problem)}"
+            f"These terms do not explain the data: {evidence}. {NOT_TO_BE_TRUSTED} "
+            f"{other_terms(problem)}"
         )
     return (
         f"The equations do not explain the data in full: {evidence}. The constants are the best "

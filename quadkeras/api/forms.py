@@ -1,6 +1,7 @@
 """From a fitted form to an `Outcome`: its noise, its errors, its class and its test."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,25 +18,24 @@ from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.forms.attempt import Attempt
-from quadkeras.fitting.forms.form import Form
 from quadkeras.fitting.forms.identifiability import Identified, covariance_of, identified
-from quadkeras.fitting.forms.least_squares import units_of, with_fitted_starts
+from quadkeras.fitting.forms.least_squares import fitted, units_of, with_fitted_starts
 from quadkeras.fitting.forms.likelihood import FormEstimate
 from quadkeras.fitting.forms.linearised import Linearised
 from quadkeras.fitting.forms.scaled import ScaledForm
 from quadkeras.fitting.likelihood.levels import KINDS
 from quadkeras.fitting.likelihood.residuals import Finding, failed_tests
-from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.settings import Settings
 from quadkeras.layers import CLASSES
 from quadkeras.results.form_record import form_record
-from quadkeras.systems.driven import System, layout_of
-from quadkeras.systems.expressions.tree import Expression
+from quadkeras.systems.driven import System
 from quadkeras.utils.typing import Array
 
 # Under noise of a kind that the noise model lacks, the likeliest constants stand only if their
 # simulations err by less than this multiple of the least squares'.
 _NO_WORSE = 1.2
+# The most turns of dropping terms, and choosing the noise anew.
+_RESELECTIONS = 3
 
 
 class _Constants(NamedTuple):
@@ -79,15 +79,34 @@ class FormFit:
         task = replace(task, search=replace(task.search, models=models))
         return cls(problem, replace(data, scaling=form.scaling), task, search, form)
 
+    def with_supported_terms(self) -> "FormFit":
+        """Drop the terms that were chosen under white noise, and do not pay under the real one."""
+        selection = self.search.selection
+        fit = self
+        for _ in range(_RESELECTIONS if selection else 0):
+            assert selection is not None
+            constants = fit._constants
+            if fit.form.attempt.memory == 1:
+                break
+            attempt = constants.form.attempt
+            fewer = selection.supported(attempt, attempt.vector, constants.covariance)
+            if fewer is attempt:
+                break
+            self.search.rival = None
+            fit = replace(fit, form=replace(fit.form, attempt=fitted(fewer)))
+        return fit
+
     def outcome(self) -> Outcome:
         """Choose the noise, prove the model, and test it by a fit without the held-out parts."""
-        found = identified(self.form.attempt)
-        constants = self._constants(found)
+        found = self._identified
+        constants = self._constants
         proven = in_class(self.problem, self.task, constants.form, constants.covariance)
         outcome = self._outcome(constants, found, proven, self._tested(constants))
         outcome.warnings.extend(
             form_warnings.of_form(self.problem, self.search, constants.form.attempt, found, proven)
         )
+        if self.search.plan.is_automatic and outcome.is_disturbed:
+            outcome.warnings.insert(0, form_warnings.DISTURBED)
         return outcome
 
     def outcome_so_far(self) -> Outcome:
@@ -101,9 +120,15 @@ class FormFit:
         outcome.warnings.append(form_warnings.NOT_FINAL)
         return outcome
 
-    def _constants(self, found: Identified) -> _Constants:
+    @cached_property
+    def _identified(self) -> Identified:
+        return identified(self.form.attempt)
+
+    @cached_property
+    def _constants(self) -> _Constants:
         """Keep the least squares, unless the noise has biased them and the form is not in doubt."""
         attempt = self.form.attempt
+        found = self._identified
         # Errors that stay correlated for so many samples tell that much less.
         covariance = attempt.memory * found.covariance
         if attempt.memory == 1 and (attempt.record.weights == 1).all():
@@ -157,19 +182,18 @@ class FormFit:
                 samples = noise_selection.samples_of(kept, form.table.system, form.observation)
                 vector = constants.estimate.on(samples).improved().form.attempt.vector
                 form = replace(form, attempt=with_fitted_starts(form.at(vector).attempt))
-            return self._fit(self.task, form, form.table.system, kept)
+            return self._fit(form, form.table.system)
         return None
 
-    def _fit(self, task: Task, form: ScaledForm, system: System, runs: Runs) -> Fit:
-        """Score the `system` of a `form` that was fitted to `runs`."""
+    def _fit(self, form: ScaledForm, system: System) -> Fit:
+        """Score the `system` of a `form`."""
         is_direct = form.observation.is_direct
-        fit: Fit = task.scored(
+        fit: Fit = self.task.scored(
             system,
             lambda _: fit,
             mask=system.coefficients != 0,
             observation=None if is_direct else form.observation,
-            # Under disturbances, no one path stands for a whole run.
-            fitted_states={} if is_direct else form.known_states(runs),
+            fitted_states=form.known_states([*self.data.runs, *self.data.held]),
         )
         return fit
 
@@ -178,7 +202,7 @@ class FormFit:
     ) -> Outcome:
         form = constants.form
         task = replace(self.task, kind=CLASSES[proven.stability])
-        fit = self._fit(self.task, form, proven.system, self.data.runs)
+        fit = self._fit(form, proven.system)
         undetermined = [place for group in found.groups for place in group]
         record: dict[str, Any] = form_record(form, constants.covariance, undetermined)
         outcome = Outcome(task, fit, tested, record=record, is_form=True)
@@ -192,25 +216,3 @@ class FormFit:
             return outcome
         record = {**record, "noise_kinds": ["white"]}
         return replace(outcome, observation=form.observation, findings=[], record=record)
-
-
-def terms_of(system: System) -> dict[tuple[int, Expression], float]:
-    """Return the coefficient of each term that a system has, by its equation and its formula."""
-    formulas = layout_of(system).library.formulas
-    table = system.coefficients
-    return {(i, formulas[k]): float(table[i, k]) for i, k in np.argwhere(table).tolist()}
-
-
-def as_quadratic(problem: Problem, form: Form) -> Problem | None:
-    """Return the sparse quadratic problem, if `terms="auto"` has chosen only terms of that.
-
-    Its search knows the energy balances, and gives the very answer that `sparse=True` does.
-    """
-    is_automatic = problem.terms == "auto" and problem.equations is None and form.is_free
-    quadratic = set(problem._quadratic_layout.library.formulas)
-    if not is_automatic or any(term.template not in quadratic for term in form.terms):
-        return None
-    try:
-        return replace(problem, terms="quadratic", sparse=True)
-    except ValueError:  # It has too many states for that search, or names another term.
-        return None

@@ -108,6 +108,12 @@ class TermRequest:
         selects = self.sparse or self.equations is not None or self.terms == AUTO
         quadratic = replace(layout, n=equations.form.n)
         plan = Plan.of(equations, quadratic, self.terms, selects, self.require, self.forbid)
+        form = equations.form
+        if stability == "positive" and (form.has_readout or form.n > layout.n):
+            raise ValueError(
+                "A positive model needs all its states measured, but these equations have hidden "
+                'states or outputs. Use stability="bounded".'
+            )
         if stability not in FOR_ANY_TERMS:
             check_class(stability, *_widest_system(plan))
         return plan

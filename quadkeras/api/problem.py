@@ -23,7 +23,6 @@ from quadkeras.fitting.forms.term_layouts import higher_terms
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.constraints import PREFERENCE, UNFORCED
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.library import Term
 from quadkeras.systems.naming import TIME, all_names, default_names, term_mask, term_name
 from quadkeras.systems.terms import term_count
 from quadkeras.utils.arguments import one_of, whole
@@ -222,16 +221,11 @@ class Problem:
             times = np.concatenate([each[[0, -1]] for each in self.data.times])
             span = (float(times.min()), float(times.max()))
             return replace(layout, inputs=(*layout.inputs, span), timed=True)
-        return replace(layout, extra_terms=self._extra_terms)
+        return replace(layout, extra_terms=higher_terms(layout, self._request.degree or 2))
 
     @cached_property
     def _quadratic_layout(self) -> Layout:
         return Layout(self._n, *ranges(self.data), self.bilinear)
-
-    @property
-    def _extra_terms(self) -> tuple[Term, ...]:
-        """Those of a higher degree, for the algorithms to fit. A form has terms of its own."""
-        return higher_terms(self._quadratic_layout, self._request.degree or 2)
 
     @property
     def _kind_of_terms(self) -> str:

@@ -14,18 +14,16 @@ from quadkeras.algorithms.forms.search import FormSearch
 from quadkeras.algorithms.keras_models import KerasModels
 from quadkeras.algorithms.task import Search, Task
 from quadkeras.api.assembling import assemble
-from quadkeras.api.form_warnings import of_rival
-from quadkeras.api.forms import FormFit, as_quadratic, terms_of
+from quadkeras.api.forms import FormFit
 from quadkeras.api.noise import with_noise
-from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
+from quadkeras.api.quadratic_first import as_quadratic, is_wider, quadratic_stands, terms_of
 from quadkeras.api.searching import candidates, dense, refitted, so_far, with_hidden
 from quadkeras.api.solution import Solution
 from quadkeras.api.sparse import solve_sparse, sparse_with_noise
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.failures import surviving
-from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.training import TrainingData
@@ -194,7 +192,7 @@ def _solve(problem: Problem, options: _Options) -> Solution:
         outcome = outcome or so_far(problem, task)
         if outcome is None:
             raise
-        _note_interruption(problem, task, outcome, stop)
+        _note_interruption(problem, task, outcome.warnings, outcome.record, stop)
         return assemble(problem, data, outcome)
     finally:
         task.search.models.release()
@@ -208,50 +206,41 @@ def _solve_form(problem: Problem, options: _Options) -> Solution:
     search = FormSearch(
         problem._plan, data.runs, data.scaling, options.seed, options.progress, deadline
     )
-    deadline.has_model = lambda: search.best is not None
+    quadratic = None
     try:
         with _remembering(problem, options, data):
-            attempt = search.with_terms()
-            solution = _quadratic_answer(problem, options, search, attempt)
-            if solution is not None:
-                return solution
-            deadline.has_model = lambda: True
+            quadratic = _quadratic_solution(problem, options)
+            if quadratic is not None and "interrupted" in quadratic.model.metadata:
+                return quadratic
+            deadline.has_model = lambda: quadratic is not None or search.best is not None
+            attempt = search.with_terms(None if quadratic is None else terms_of(quadratic.system))
+            if quadratic is not None and quadratic_stands(quadratic, search, attempt):
+                return quadratic
             fit = FormFit.of(problem, data, task, search, search.finished(attempt))
+            fit = fit.with_supported_terms()
             outcome = fit.outcome()
     except KeyboardInterrupt as stop:
+        if quadratic is not None and not (search.best and is_wider(search, search.best.form.terms)):
+            metadata = quadratic.model.metadata
+            _note_interruption(problem, task, metadata["warnings"], metadata, stop)
+            return quadratic
         if search.best is None:
             raise
         fit = FormFit.of(problem, data, task, search, search.best)
         outcome = fit.outcome_so_far()
-        _note_interruption(problem, task, outcome, stop)
+        _note_interruption(problem, task, outcome.warnings, outcome.record, stop)
     deadline.has_model = None
     return assemble(problem, fit.data, outcome)
 
 
-def _quadratic_answer(
-    problem: Problem, options: _Options, search: FormSearch, attempt: Attempt
-) -> Solution | None:
-    """Return what `sparse=True` does, if the terms are quadratic and it finds no worse ones."""
-    quadratic = as_quadratic(problem, attempt.form)
-    if quadratic is None or search.selection is None:
+def _quadratic_solution(problem: Problem, options: _Options) -> Solution | None:
+    """Return what `sparse=True` finds, if the problem has `terms="auto"` and allows that search."""
+    quadratic = as_quadratic(problem)
+    if quadratic is None:
         return None
-    options.progress.done("the terms are quadratic")
-    solution = _solve(quadratic, replace(options, checkpoint=None))
-    metadata = solution.model.metadata
-    if "interrupted" in metadata:
-        return solution
-    terms = terms_of(solution.system)
-    if search.selection.beats(attempt, terms):
-        return None
-    # Only the wider search can know of other kinds of terms that fit as well.
-    is_same = set(terms) == {(term.equation, term.template) for term in attempt.form.terms}
-    if (
-        is_same
-        and search.rival
-        and as_quadratic(problem, attempt.form.with_terms(search.rival)) is None
-    ):
-        metadata["warnings"].insert(0, of_rival(search, attempt.form.terms, search.rival))
-    return solution
+    with surviving():
+        return _solve(quadratic, replace(options, checkpoint=None))
+    return None
 
 
 def _begin(problem: Problem, options: _Options, hidden: bool) -> tuple[Prepared, Task]:
@@ -289,13 +278,13 @@ def _begin(problem: Problem, options: _Options, hidden: bool) -> tuple[Prepared,
 
 
 def _note_interruption(
-    problem: Problem, task: Task, outcome: Outcome, stop: KeyboardInterrupt
+    problem: Problem, task: Task, notes: list[str], record: dict[str, Any], stop: KeyboardInterrupt
 ) -> None:
-    """Warn that Ctrl-C or the time limit has ended the search, and record that in `outcome`."""
+    """Warn that Ctrl-C or the time limit has ended the search, and keep that in its record."""
     note = _time_limit_note(problem, task, stop) if isinstance(stop, OutOfTime) else _INTERRUPTED
     warnings.warn(note, stacklevel=4)
-    outcome.warnings.insert(0, note)
-    outcome.record["interrupted"] = True
+    notes.insert(0, note)
+    record["interrupted"] = True
 
 
 def _time_limit_note(problem: Problem, task: Task, stop: OutOfTime) -> str:

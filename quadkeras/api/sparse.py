@@ -31,9 +31,10 @@ from quadkeras.systems.naming import symbols
 _COSTLY = 3.0
 # Exact zeros allow no shift, and below this share float64 cannot tell a state from its square.
 _LEAST_VARIATION = 1e-4
+NOT_TO_BE_TRUSTED = "The terms and their standard errors are not to be trusted."
 _PATTERNED = (
     "No {} model explains these data: its errors follow a pattern, which noise does not. "
-    "The terms and their standard errors are not to be trusted."
+    + NOT_TO_BE_TRUSTED
 )
 
 

@@ -77,7 +77,8 @@ class Verdict:
         free_misfit: that of a free simulation of whole runs. At level 0 it is the `misfit`.
         noise: the part of the misfit that no model can remove.
         projection_error: the part of `noise` that is due to the basis.
-        reason: why whole runs cannot be predicted: "chaos", "instability" or "disturbances".
+        reason: why whole runs cannot be predicted: "chaos", "instability", "disturbances" or
+            "sensitivity".
         statistics_error: for chaos, how many standard deviations the long-run statistics are off.
             It is 0 if they agree well enough.
     """
@@ -135,6 +136,10 @@ def _at_shorter_horizon(
         return replace(verdict, reason="chaos", statistics_error=statistics_error)
     if _may_be_held_by_feedback(forecasters, whole):
         return replace(verdict, reason="instability")
+    # A form's residuals are those of whole windows, so passing their tests speaks for it too.
+    outcome = forecasters.outcome
+    if outcome.is_form and outcome.findings == [] and np.isfinite(whole.verdict.misfit):
+        return replace(verdict, reason="sensitivity")
     return None
 
 

@@ -32,6 +32,7 @@ _STIFF_WORK = 2e7
 _SHORT_PATHS = 100.0
 # About the slopes that a unit of that length takes.
 _STAGES_A_LENGTH = 100
+_STEPS_A_SAMPLE = 100
 
 
 def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
@@ -47,8 +48,10 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
         The path of each part. All are infinite if one diverges or runs out of steps.
     """
     lengths = [travel(part)[-1] for part in parts[:4]]
-    budget = budget or 6000 + 100 * max(lengths)
     layout = layout_of(system)
+    if budget and layout.inputs:  # As in a user's simulation, each sample of an input adds to it.
+        budget += _STEPS_A_SAMPLE * max(map(len, parts))
+    budget = budget or 6000 + 100 * max(lengths)
     way = Settings.of(layout).forecasts
     if isinstance(system, QuadraticSystem) and way == "together" and _are_alike(parts):
         return _together(system, parts, rtol=rtol, max_steps=budget)

@@ -20,6 +20,7 @@ REASONS = {
     "chaos": "the data are chaotic",
     "instability": "the plant is unstable",
     "disturbances": "disturbances act on the plant",
+    "sensitivity": "small errors in a start grow quickly",
 }
 
 
@@ -199,7 +200,7 @@ def _misfit_sentence(misfit: float, record: dict[str, Any]) -> str:
     noise = record.get("noise_misfit")
     if noise:
         sentence += f" Noise alone accounts for {noise:.3g}."
-    if prediction and prediction["reason"] == "disturbances":
+    if prediction and prediction["reason"] in ("disturbances", "sensitivity"):
         free_misfit = recorded_error(prediction["free_misfit"])
         sentence += f" A free simulation of whole runs misses by {free_misfit:.3g}."
     return sentence

@@ -38,9 +38,9 @@ Dynamics = Callable[[Array, int], tuple[Array, Array]]
 # `(..., r)`, for states `(..., n)`, and its Jacobian `(..., r, n)`.
 Outputs = Callable[[Array, int], tuple[Array, Array]]
 
-# With output equations, filters begin at these multiples of each of the prior's principal axes,
-# each with this share of its variance. They are compared on so many samples.
-START_FACTORS = (-3.0, -2.0, -1.0, 1.0, 2.0, 3.0)
+# With output equations, filters begin at these multiples of each state's and each principal axis
+# of the prior, with this share of its variance. They are compared on so many samples.
+START_FACTORS = (-4.0, -3.0, -2.0, -1.0, 1.0, 2.0, 3.0, 4.0)
 START_SHARE = 0.25
 START_SAMPLES = 100
 
@@ -353,7 +353,7 @@ def likeliest_start(model: StateSpace) -> StateSpace:
 def trial_starts(prior: Array) -> Array:
     """Return standardised states `(starts, n)` from all over a `prior`."""
     variances, axes = np.linalg.eigh(prior)
-    reaches = (axes * np.sqrt(abs(variances))).T
+    reaches = np.vstack([np.eye(len(prior)), (axes * np.sqrt(abs(variances))).T])
     return np.vstack([0 * reaches[0], *(factor * reaches for factor in START_FACTORS)])
 
 

@@ -223,7 +223,7 @@ def test_version_1_loads():
         ({"center": [0, 0, 0]}, "does not damp"),
         ({"H": np.ones((3, 9)).tolist()}, "claims 'trapping'"),
         ({"Q": (-np.eye(3)).tolist()}, "positive definite"),
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
     ],
 )
 def test_an_altered_proof_is_refused(tmp_path, change, cause):

@@ -177,8 +177,8 @@ def test_claims_are_not_believed_and_newer_files_are_refused(tmp_path, capsys):
     savemat(path := tmp_path / "a.mat", unstable | {"quadkeras_format_version": 1})
     assert main(["certify", str(path), "--json"]) == 1
     assert json.loads(capsys.readouterr().out)["kind"] == "none"
-    savemat(path, unstable | {"quadkeras_format_version": 5})
-    with pytest.raises(ValueError, match="format version 5, but"):
+    savemat(path, unstable | {"quadkeras_format_version": 6})
+    with pytest.raises(ValueError, match="format version 6, but"):
         read_system(path)
 
 

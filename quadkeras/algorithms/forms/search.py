@@ -9,7 +9,7 @@ import numpy as np
 
 from quadkeras.algorithms.deadline import Deadline
 from quadkeras.algorithms.forms.constants import best_start, lengthened, window_lengths
-from quadkeras.algorithms.forms.terms import Pool, TermSearch
+from quadkeras.algorithms.forms.terms import Coefficients, Pool, TermSearch
 from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.forms.candidates import Candidate, Library, widening
 from quadkeras.fitting.forms.form import Form, FreeTerm
@@ -64,8 +64,8 @@ class FormSearch:
     selection: TermSearch | None = field(default=None, init=False)
     rival: tuple[FreeTerm, ...] | None = field(default=None, init=False)
 
-    def with_terms(self) -> Attempt:
-        """Return a first fit that has the final terms."""
+    def with_terms(self, first: Coefficients | None = None) -> Attempt:
+        """Return a fit that has the final terms. Their search may begin with some `first` ones."""
         plan = self.plan
         form = plan.equations.form
         record = self._record(self.runs, _SEARCH_MEASUREMENTS // len(form.outputs))
@@ -81,7 +81,7 @@ class FormSearch:
         attempt = restarted(self._started(form.with_terms(required), lengths[:1]), record)
         names = frozenset(term.name for term in required)
         self.selection = TermSearch(self._pools(attempt), names, self._show, self._note)
-        attempt = self.selection.run(attempt, lengths)
+        attempt = self.selection.run(attempt, lengths, first)
         self.rival = self.selection.rival_of(attempt)
         self.progress.done(f"selected {len(attempt.form.terms)} terms")
         return attempt

@@ -13,7 +13,7 @@ from quadkeras.algorithms.forms.constants import is_long_enough
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.forms.attempt import Attempt, correlated_samples
 from quadkeras.fitting.forms.form import FreeTerm
-from quadkeras.fitting.forms.least_squares import fitted, units_of
+from quadkeras.fitting.forms.least_squares import fitted, units_of, with_sampled_starts
 from quadkeras.fitting.forms.linearised import Linearised
 from quadkeras.fitting.forms.subsets import Subset, Subsets
 from quadkeras.fitting.forms.weighting import reweighted
@@ -34,6 +34,9 @@ _TERMS_AN_EQUATION = 12
 _WORSE = 1.15
 # Another set of terms is about as good if its score is within this: odds of 20 to 1.
 _AMBIGUOUS = 6.0
+
+# By each term's equation and formula.
+Coefficients = Mapping[tuple[int, Expression], float]
 
 
 @dataclass(frozen=True)
@@ -62,16 +65,29 @@ class TermSearch:
     note: Callable[[Attempt], None]
     rivals: list[Attempt] = field(default_factory=list)
 
-    def run(self, attempt: Attempt, lengths: list[int]) -> Attempt:
-        """Return the best terms, fitted on the longest windows whose errors stay as small."""
-        attempt = self._widened(fitted(attempt), until_white=True)
+    def run(self, attempt: Attempt, lengths: list[int], first: Coefficients | None) -> Attempt:
+        """Return the best terms, fitted on the longest windows whose errors stay as small.
+
+        Args:
+            attempt: with the required terms alone.
+            lengths: of the windows.
+            first: terms of the first library that another search has found, to begin with.
+        """
+        attempt = fitted(attempt)
+        if first:
+            with surviving():
+                given = self._with_terms(attempt, first)
+                attempt = given if self._advantage(given, attempt) > 0 else attempt
+        attempt = self._widened(attempt, until_white=True)
         for length in lengths:
             if length <= attempt.length:
                 continue
             if is_long_enough(attempt):
                 break
             longer = self._widened(fitted(attempt.in_windows(length)), until_white=True)
-            if longer.misfit > _WORSE * attempt.misfit:
+            # Disturbances add up in longer windows, and chance terms would be fitted to that.
+            is_disturbed = longer.memory > 1 and attempt.memory == 1
+            if is_disturbed or longer.misfit > _WORSE * attempt.misfit:
                 break
             attempt = longer
         if (weighted := reweighted(attempt)) is not attempt:
@@ -96,15 +112,45 @@ class TermSearch:
             return None
         return min(close, key=lambda rival: self._score(rival, best.memory)).form.terms
 
-    def beats(self, best: Attempt, other: Mapping[tuple[int, Expression], float]) -> bool:
+    def beats(self, best: Attempt, other: Coefficients) -> bool:
         """Say whether `best` is clearly better than `other` terms of the first library."""
-        terms = [term for term in self.pools[0].terms if (term.equation, term.template) in other]
-        if set(terms) == set(best.form.terms):
+        if set(other) == {(term.equation, term.template) for term in best.form.terms}:
             return False
+        return self._advantage(best, self._with_terms(best, other)) > _AMBIGUOUS
+
+    def _with_terms(self, attempt: Attempt, other: Coefficients) -> Attempt:
+        """Fit `other` terms of the first library, from the same starts."""
+        terms = [term for term in self.pools[0].terms if (term.equation, term.template) in other]
         values = {term.name: other[term.equation, term.template] for term in terms}
-        trial = fitted(best.of_form(best.form.with_terms(terms), values))
-        memory = min(best.memory, trial.memory)
-        return self._score(best, memory) + _AMBIGUOUS < self._score(trial, memory)
+        return fitted(with_sampled_starts(attempt.of_form(attempt.form.with_terms(terms), values)))
+
+    def _advantage(self, first: Attempt, second: Attempt) -> float:
+        """Return by how much the `first` attempt scores better."""
+        memory = min(first.memory, second.memory)
+        return self._score(second, memory) - self._score(first, memory)
+
+    def supported(
+        self, attempt: Attempt, vector: Array, covariance: Array, most: float = np.inf
+    ) -> Attempt:
+        """Drop at `most` so many terms that do not pay, by an estimate and its covariance."""
+        form = attempt.form
+        terms = list(form.terms)
+        while optional := [term for term in terms if term.name not in self.required]:
+            places = [form.names.index(term.name) for term in optional]
+            margins = vector[places] ** 2 / covariance.diagonal()[places] - _prices(
+                attempt, optional
+            )
+            if not margins.min() < 0 or len(form.terms) - len(terms) >= most:
+                break
+            place = places[margins.argmin()]
+            terms.remove(optional[margins.argmin()])
+            coupling = covariance[place] / covariance[place, place]
+            vector = vector - coupling * vector[place]
+            covariance = covariance - np.outer(coupling, covariance[place])
+        if len(terms) == len(form.terms):
+            return attempt
+        values = dict(zip(form.names, np.clip(vector, *form.bounds).tolist(), strict=True))
+        return attempt.of_form(form.with_terms(terms), values)
 
     def _widened(self, attempt: Attempt, until_white: bool) -> Attempt:
         """Try each library in turn, perhaps only until the errors are white."""
@@ -128,10 +174,14 @@ class TermSearch:
         for _ in range(_ROUNDS):
             best = attempt
             for proposal in self._proposals(attempt, offered):
-                trial = self._pruned(fitted(proposal, most_steps=_TRIAL_STEPS))
-                memory = min(trial.memory, best.memory)
+                # Some of its terms may yet be dropped, so their prices do not count against it.
+                to_beat = best.deviance + best.memory * _prices(best, best.form.terms).sum()
+                trial = fitted(proposal, most_steps=_TRIAL_STEPS, to_beat=to_beat)
+                if trial.deviance > to_beat:
+                    continue
+                trial = self._pruned(trial)
                 self.rivals.append(trial)
-                if self._score(trial, memory) < self._score(best, memory) - 1:
+                if self._advantage(trial, best) > 1:
                     best = trial
             if best is attempt:
                 break
@@ -150,20 +200,10 @@ class TermSearch:
         units = units_of(linearised)
         information = linearised.information * np.outer(units, units)
         covariance = np.linalg.pinv(information, hermitian=True) * np.outer(units, units)
-        vector = attempt.vector
-        names = attempt.form.names
-        optional = [term for term in attempt.form.terms if term.name not in self.required]
-        places = [names.index(term.name) for term in optional]
-        losses = vector[places] ** 2 / covariance.diagonal()[places] / attempt.memory
-        margins = losses - _prices(attempt, optional)
-        if not len(margins) or margins.min() > 0:
+        fewer = self.supported(attempt, attempt.vector, attempt.memory * covariance, most=1)
+        if fewer is attempt:
             return attempt
-        weakest = int(margins.argmin())
-        place = places[weakest]
-        moved = vector - covariance[place] * vector[place] / covariance[place, place]
-        values = dict(zip(names, np.clip(moved, *attempt.form.bounds).tolist(), strict=True))
-        form = attempt.form.with_terms(t for t in attempt.form.terms if t is not optional[weakest])
-        smaller = fitted(attempt.of_form(form, values), most_steps=_TRIAL_STEPS)
+        smaller = fitted(fewer, most_steps=_TRIAL_STEPS)
         if self._score(smaller, attempt.memory) < self._score(attempt, attempt.memory):
             return self._pruned(smaller)
         return attempt

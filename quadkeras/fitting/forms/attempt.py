@@ -33,8 +33,10 @@ _TOLERANCE_SHARE = 1e-3
 _TOLERANCES = (1e-7, 1e-5)
 # Widths and sizes are taken from this many rows.
 _SOME_ROWS = 1000
-# Correlations of the errors are summed up to this lag.
+# Correlations of the errors are summed up to this lag, and this share of the series. Beyond, a
+# mean that chance has given them would pass for a long memory.
 _MOST_LAGS = 500
+_MOST_SHARE = 0.1
 
 
 class Paths(NamedTuple):
@@ -222,7 +224,8 @@ def correlated_samples(errors: Array, floor: float = 0.0) -> float:
     energy = errors @ errors + count * floor**2
     if count < 2 or not energy > 0:
         return 1.0
-    correlations = signal.correlate(errors, errors)[count : count + _MOST_LAGS] / energy
+    lags = int(np.clip(_MOST_SHARE * count, 1, _MOST_LAGS))
+    correlations = signal.correlate(errors, errors)[count : count + lags] / energy
     # Neighbouring lags together show a faint, long correlation that each alone would not.
     sums = np.cumsum(correlations)
     by_chance = 3 * np.sqrt(np.arange(1, len(sums) + 1) / count)

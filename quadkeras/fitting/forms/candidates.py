@@ -88,6 +88,7 @@ def widening(layout: Layout, points: Array) -> list[Library]:
     variables = [(x, points[:, x.value]) for x in _monomials(layout, 1)]
     variables = [(x, values) for x, values in variables if np.ptp(values) > 0]
     factors = [x for x, _ in variables]
+    cancelling = {multiply(x, call("inverse", x)) for x in factors}
 
     def library(name: str, *choices: Sequence[Candidate]) -> Iterator[Library]:
         """Yield the first of the `choices` that is not too large."""
@@ -106,6 +107,7 @@ def widening(layout: Layout, points: Array) -> list[Library]:
         products = [
             each._replace(template=multiply(x, each.template)) for each in alone for x in factors
         ]
+        products = [each for each in products if each.template not in cancelling]
         return library(name, alone + products, alone)
 
     libraries = [Library("quadratic terms", list(map(Candidate, quadratic)))]

@@ -23,6 +23,10 @@ _NEGATIVE = 0.1
 # Slopes are regressed at this many rows, for this many draws of the constants inside functions.
 _SLOPE_ROWS = 400
 _SLOPE_DRAWS = 300
+# A frequency has the narrowest minima, so it gets so many further draws, between these multiples of
+# the record's own rate. The range allows for a factor of 2 pi.
+_FREQUENCY_DRAWS = 700
+_FREQUENCIES = (0.05, 8.0)
 # So many of the best draws get so many further Gauss–Newton steps, and become starts.
 _SLOPE_STARTS = 3
 _SLOPE_STEPS = 3
@@ -125,6 +129,23 @@ def _drawn_values(form: Form, rng: np.random.Generator) -> dict[str, float]:
     return values
 
 
+def _drawn_frequencies(
+    form: Form, record: Record, rng: np.random.Generator
+) -> list[dict[str, float]]:
+    """Draw the constants in sines and cosines near the data's own rates, if they have no guess."""
+    waves = [node for node in tree.nodes(form.known) if node.operation in ("sin", "cos")]
+    inside = {name for wave in waves for name in wave.constants}
+    unknowns = [each for each in form.constants if each.name in inside and each.guess is None]
+    draws = []
+    for _ in range(_FREQUENCY_DRAWS if unknowns else 0):
+        values = _typical_values(form)
+        for unknown in unknowns:
+            frequency = _between(*_FREQUENCIES, rng.random()) / record.time
+            values[unknown.name] = _within_bounds(unknown, frequency)
+        draws.append(values)
+    return draws
+
+
 def _between(low: float, high: float, share: float) -> float:
     """Return a value between two bounds: on a logarithmic scale, if they have one sign."""
     if low * high > 0:
@@ -199,6 +220,7 @@ def _by_slopes(
 
     is_linear = is_coefficient.all()
     draws = [_drawn_values(form, rng) for _ in range(0 if is_linear else _SLOPE_DRAWS)]
+    draws += _drawn_frequencies(form, record, rng)
     solved = [stepped(values, is_coefficient) for values in [typical, *draws]]
     best = sorted(solved, key=cost)[:_SLOPE_STARTS]
     for _ in range(_SLOPE_STEPS):

@@ -28,32 +28,39 @@ _ROUGH_SHARE = 5e-3
 _SHARE = 2e-5
 # So many slow steps in a row end a fit.
 _PATIENCE = 2
+# A fit is hopeless if this many more steps like its last would not take it to its rival.
+_STEPS_AHEAD = 5
 
 
-def fitted(attempt: Attempt, is_rough: bool = False, most_steps: int | None = None) -> Attempt:
+def fitted(
+    attempt: Attempt, is_rough: bool = False, most_steps: int | None = None, to_beat: float = np.inf
+) -> Attempt:
     """Return the nearest minimum of χ², where each column's noise is fitted too.
 
     Args:
         attempt: where to start.
         is_rough: whether it is only to tell good starts from poor ones, and so may be inexact.
         most_steps: if there are to be fewer than usual.
+        to_beat: the steps end early if the deviance is plainly not going to fall below this.
     """
     attempt = attempt.adapted(is_rough)
     steps = most_steps or (_MOST_ROUGH_STEPS if is_rough else _MOST_STEPS)
-    found = _remembered_minimum(attempt, _ROUGH_SHARE if is_rough else _SHARE, steps)
+    share = _ROUGH_SHARE if is_rough else _SHARE
+    found = _remembered_minimum(attempt, share, steps, to_beat)
     # The errors may now be so small that the integrator's would show.
     finer = found.adapted(is_rough)
-    if finer.tolerance < found.tolerance / 3 or finer.formulas != found.formulas:
-        return _remembered_minimum(finer, _ROUGH_SHARE if is_rough else _SHARE, steps)
+    has_changed = finer.tolerance < found.tolerance / 3 or finer.formulas != found.formulas
+    if has_changed and found.deviance < to_beat:
+        return _remembered_minimum(finer, share, steps, to_beat)
     return found
 
 
-def _remembered_minimum(attempt: Attempt, share: float, most_steps: int) -> Attempt:
+def _remembered_minimum(attempt: Attempt, share: float, most_steps: int, to_beat: float) -> Attempt:
     """Minimise, or read the result from a checkpoint."""
     computed = []
 
     def compute() -> list[Array]:
-        computed.append(_minimum(attempt, share, most_steps))
+        computed.append(_minimum(attempt, share, most_steps, to_beat))
         return [computed[0].vector, computed[0].starts]
 
     given = (attempt.form.names, attempt.form.known, attempt.vector, attempt.starts, share)
@@ -61,7 +68,7 @@ def _remembered_minimum(attempt: Attempt, share: float, most_steps: int) -> Atte
     return computed[0] if computed else attempt.moved(vector, starts)
 
 
-def _minimum(attempt: Attempt, share: float, most_steps: int) -> Attempt:
+def _minimum(attempt: Attempt, share: float, most_steps: int, to_beat: float) -> Attempt:
     damping = _FIRST_DAMPING
     slow_steps = 0
     for _ in range(most_steps):
@@ -83,7 +90,10 @@ def _minimum(attempt: Attempt, share: float, most_steps: int) -> Attempt:
         if better is None:
             break
         damping = max(damping / _DAMPING_FACTOR**2 if tries == 0 else damping, _LEAST_DAMPING)
+        gain = attempt.deviance - better.deviance
         attempt = better
+        if attempt.deviance - _STEPS_AHEAD * gain > to_beat:
+            break
         slow_steps = slow_steps + 1 if cost - attempt.cost(noise) < negligible else 0
         if slow_steps >= _PATIENCE:
             break
@@ -185,3 +195,16 @@ def with_best_starts(attempt: Attempt) -> Attempt:
     ends = attempt.states[attempt.edges[:-1] - 1]
     continued = replace(attempt, starts=np.where(follows[:, None], ends, attempt.starts))
     return _better_windows(attempt, with_fitted_starts(continued))
+
+
+def with_sampled_starts(attempt: Attempt) -> Attempt:
+    """Let each window start at its own first sample, if that suits it better.
+
+    The smooth curve may have flattened a burst, and a start from it be caught in a poor minimum.
+    """
+    first_samples = attempt.record.y[attempt.edges[:-1]]
+    starts = attempt.starts.copy()
+    for state, column in attempt.form.sensors.items():
+        is_measured = np.isfinite(first_samples[:, column])
+        starts[is_measured, state] = first_samples[is_measured, column]
+    return _better_windows(attempt, with_fitted_starts(replace(attempt, starts=starts)))

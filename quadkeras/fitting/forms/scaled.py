@@ -77,22 +77,18 @@ class ScaledForm:
             readout=self._readout() if attempt.form.has_readout else None,
         )
 
-    def known_states(self, runs: Runs) -> KnownStates:
-        """Return the fitted states at which `runs` begin, if they are the attempt's whole record.
+    def known_states(self, parts: Runs) -> KnownStates:
+        """Return the fitted states at which some `parts` of the data begin, where there are any.
 
-        Where the errors are only noise, the states at which they end are as good, and count too.
+        Within a run, a path has the model's errors in it, so it counts only if those are noise.
         """
         attempt = self.attempt
-        rows = attempt.record.rows
-        if len(rows) != sum(map(len, runs)):
-            return {}
-        states = attempt.states[rows] / self._scale
+        record = attempt.record
         known = {}
-        paths = np.split(states, np.cumsum([len(run) for run in runs])[:-1])
-        for run, path in zip(runs, paths, strict=True):
-            known[run.index, float(run.clock[0])] = path[0]
-            if attempt.memory == 1:
-                known[run.index, float(run.clock[-1])] = path[-1]
+        for part in parts:
+            rows = record.rows[record.labels == part.index + 1j * part.clock[0]]
+            if len(rows) and (attempt.memory == 1 or record.steps[rows[0]] == 0):
+                known[part.index, float(part.clock[0])] = attempt.states[rows[0]] / self._scale
         return known
 
     @property

@@ -44,10 +44,14 @@ def test_pysindy_models():
         proof = certify(fit(library, feature_names=["x", "y", "z"]))
         assert (proof.kind, proof.system.names) == ("trapping", ("x", "y", "z"))
         assert_allclose(proof.system.coefficients, TRUE.coefficients, atol=1e-10)
+    misnamed = ps.CustomLibrary([lambda x: np.arctan(x)], [lambda x: f"sin({x})"])
     for refused, cause in [
         (ps.SINDy(), "Fit it first"),
-        (fit(ps.PolynomialLibrary(3), -(X**3)), r"not quadratic: x0\^3"),
-        (fit(ps.FourierLibrary(), -np.sin(X)), "not quadratic: sin"),
+        (
+            fit(ps.CustomLibrary([lambda x: np.arctan(x)]), -np.arctan(X)),
+            "cannot be read as a formula",
+        ),
+        (fit(misnamed, -np.arctan(X)), r"term sin\(x0\), which cannot be read"),
         (fit(ps.PolynomialLibrary(2), u=X[:, :1] ** 3), "inputs"),
         (ps.DiscreteSINDy().fit(X, t=1), "discrete time"),
     ]:
@@ -85,7 +89,7 @@ def test_every_caller_has_the_commands_formats_and_checks(name, tmp_path):
     found = call(tmp_path / "a.mat")
     np.testing.assert_array_equal(getattr(found, "system", found).coefficients, TRUE.coefficients)
     for message, fault in {
-        "format version 5": {"quadkeras_format_version": 5},
+        "format version 6": {"quadkeras_format_version": 6},
         "301 states": {"A": np.eye(301)},
     }.items():
         np.savez(tmp_path / "a.npz", **operators | fault)

@@ -1,7 +1,7 @@
-"""The term x³, added in `cubic_term.py` alone, serves from the fit to every export."""
+"""All terms up to degree 3, which the algorithms fit as they do the quadratic ones."""
 
 import json
-import runpy
+from functools import partial
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -12,11 +12,13 @@ from scipy.integrate import solve_ivp
 
 import quadkeras as qk
 
-CubicProblem = runpy.run_path(str(Path(__file__).with_name("cubic_term.py")))["CubicProblem"]
+CubicProblem = partial(qk.Problem, terms=3)
 FORMATS = Path(__file__).parents[1] / "formats"
 TIMES = np.linspace(0, 15, 376)
-# The Van der Pol oscillator in Liénard's form. The terms are 1, x, y, x², x y, y² and x³.
+# The Van der Pol oscillator in Liénard's form.
+# The terms are 1, x, y, x², x y, y², x³, and three more.
 TRUTH = np.array([[0, 1.5, -1.5, 0, 0, 0, -0.5], [0, 1 / 1.5, 0, 0, 0, 0, 0]])
+WITH_ALL_CUBES = np.pad(TRUTH, ((0, 0), (0, 3)))
 START = np.array([-1.0, 2.0])
 
 
@@ -40,7 +42,7 @@ def solution():
 
 
 def test_it_is_fitted_and_simulated(solution):
-    np.testing.assert_allclose(solution.system.coefficients, TRUTH, atol=1e-3)
+    np.testing.assert_allclose(solution.system.coefficients, WITH_ALL_CUBES, atol=1e-3)
     np.testing.assert_allclose(solution.simulate(START, TIMES), van_der_pol(START), atol=1e-2)
     assert "- 0.5 x^3" in solution.equations(3)
     assert "x^3" in solution.equations(form="latex")
@@ -52,13 +54,12 @@ def test_no_part_of_it_passes_for_the_whole(solution, tmp_path):
     assert str(solution).startswith("Polynomial model of 2 states")
     assert solution.certificate.kind == "none"
     assert "more than quadratic terms" in solution.certificate.reason
-    with pytest.raises(ValueError, match="only a part"):
-        solution.export(tmp_path / "operators.npz")
+    solution.export(tmp_path / "operators.npz")
+    assert not {"A", "H", "B", "A_j"} & set(np.load(tmp_path / "operators.npz"))
     with pytest.raises(ValueError, match="quadratic terms alone"):
         CubicProblem(measured(), stability="trapping")
     with pytest.raises(ValueError, match="quadratic terms alone"):
         qk.layers.GloballyStable(solution.model.layout)
-    assert not list(tmp_path.iterdir())
 
 
 def test_it_is_saved_and_loaded(solution, tmp_path):
@@ -84,8 +85,8 @@ def test_it_is_exported(solution, tmp_path):
 
 def test_noise_and_a_sparse_search_leave_the_true_terms():
     found = qk.solve(CubicProblem(measured(0.02), sparse=True), progress=False)
-    np.testing.assert_array_equal(found.system.coefficients != 0, TRUTH != 0)
-    np.testing.assert_allclose(found.system.coefficients, TRUTH, atol=0.01)
+    np.testing.assert_array_equal(found.system.coefficients != 0, WITH_ALL_CUBES != 0)
+    np.testing.assert_allclose(found.system.coefficients, WITH_ALL_CUBES, atol=0.01)
     past = measured(0.02).states[1][:50]
     np.testing.assert_allclose(found.forecast(past, TIMES), van_der_pol([3, 1]), atol=0.1)
 
