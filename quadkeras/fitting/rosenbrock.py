@@ -65,6 +65,9 @@ _FLOOR = 0.01
 _DIVERGED = 1e12
 # Rejected steps and accepted ones together, in one interval.
 MOST_TRIES = 5000
+# A pass over a record may take so many steps, and so many more for each row, before it has failed.
+SPARE_STEPS = 3000
+STEPS_A_ROW = 30
 # What `advance` returns in place of a length of the tape.
 FAILED = -1
 

@@ -16,7 +16,7 @@ from quadkeras.fitting.forms import loops
 from quadkeras.fitting.forms.form import Form
 from quadkeras.fitting.forms.record import Record
 from quadkeras.fitting.native import plain
-from quadkeras.fitting.rosenbrock import Formulas, Tape, Work
+from quadkeras.fitting.rosenbrock import SPARE_STEPS, STEPS_A_ROW, Formulas, Tape, Work
 from quadkeras.fitting.runs import spread
 from quadkeras.systems.expressions.domains import with_widths
 from quadkeras.systems.expressions.program import evaluated
@@ -125,7 +125,7 @@ class Attempt:
         form = self.form
         count = len(record.steps)
         rates = Formulas.of(self.formulas[: form.n], form.n, form.variables, self.values)
-        room = 3 * loops.SPARE_STEPS + loops.STEPS_A_ROW * count
+        room = 3 * SPARE_STEPS + STEPS_A_ROW * count
         paths = Paths(
             np.full((count, form.n), np.nan),
             Tape.empty(room, form.n, form.variables),

@@ -3,12 +3,16 @@
 import numpy as np
 
 from quadkeras.fitting.native import compiled
-from quadkeras.fitting.rosenbrock import FAILED, Formulas, Tape, Work, advance
+from quadkeras.fitting.rosenbrock import (
+    FAILED,
+    SPARE_STEPS,
+    STEPS_A_ROW,
+    Formulas,
+    Tape,
+    Work,
+    advance,
+)
 from quadkeras.utils.typing import Array
-
-# A window may take so many steps, and so many more for each row. One that needs more has failed.
-SPARE_STEPS = 3000
-STEPS_A_ROW = 30
 
 
 @compiled

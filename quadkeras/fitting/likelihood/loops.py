@@ -18,7 +18,17 @@ import numba
 import numpy as np
 
 from quadkeras.fitting.native import compiled, evaluate_terms
-from quadkeras.fitting.rosenbrock import FAILED, Formulas, Tape, Work, advance, joined_transition
+from quadkeras.fitting.rosenbrock import (
+    FAILED,
+    MOST_TRIES,
+    SPARE_STEPS,
+    STEPS_A_ROW,
+    Formulas,
+    Tape,
+    Work,
+    advance,
+    joined_transition,
+)
 from quadkeras.systems.rk4 import NODES, WEIGHTS
 from quadkeras.utils.typing import Array
 
@@ -173,9 +183,16 @@ def _linearise_adaptively(
     drives: Array,
     k: int,
     about: Linearisation,
-) -> None:
-    """Do as `_linearise`, by adaptive steps. It leaves the `terms` to the caller."""
+    steps_left: int,
+) -> int:
+    """Do as `_linearise`, by adaptive steps, and return how many of those are left after it.
+
+    It leaves the `terms` to the caller.
+    """
     end = about.offsets[k]
+    if steps_left <= 0:
+        end[0] = np.inf
+        return 0
     n = len(end)
     count = drives.shape[1]
     with_loads = np.zeros((2, count + n))
@@ -190,11 +207,12 @@ def _linearise_adaptively(
     if used == FAILED:
         end[0] = np.inf
         steps.work.next_step[0] = np.inf
-        return
+        return steps_left - MOST_TRIES
     joined_transition(steps.tape, used, about.transitions[k])
     for i in range(n):
         for j in range(n + loads):
             end[i] -= about.transitions[k, i, j] * v[j]
+    return steps_left - used
 
 
 @numba.njit(nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
@@ -276,6 +294,8 @@ def filter_loop(
     FP = np.empty((n, d))
     decays = np.ones(d)
     cross = np.empty(d)
+    # An estimate that has strayed to where the system is wild could take thousands of steps a row.
+    steps_left = SPARE_STEPS + STEPS_A_ROW * len(y)
     for k in range(len(y)):
         h = steps[k]
         size = np.inf
@@ -285,7 +305,9 @@ def filter_loop(
                     _linearise(field, v, noise.loads, h, drives[k], k, about)
             if adaptive is not None:  # noqa: SIM102
                 if linearises:
-                    _linearise_adaptively(adaptive, v, noise.loads, h, drives[k], k, about)
+                    steps_left = _linearise_adaptively(
+                        adaptive, v, noise.loads, h, drives[k], k, about, steps_left
+                    )
             if d > n and abs(h - steps[k - 1]) > 1e-9 * h:
                 for i in range(n, d):
                     decays[i] = np.exp(-h / noise.times[i - n])
