@@ -6,6 +6,10 @@ heaters/train.txt, test.txt         APMonitor/arduino
 pendulum/SinglePendulumDataForParameterEstimation.mat    dynamicslab/MultiArm-Pendulum
 emps/DATA_EMPS.mat, DATA_EMPS_PULSES.mat    Janot, Gautier and Brunot, in the tanks' repository
 bouc_wen/train.h5, test.h5          Noël and Schoukens, in forgi86/dynonet
+buck/buck_id.csv, buck_valid.csv    wilsonrljr/sysidentpy-data
+ball_beam/ballbeam.dat              the DaISy collection, in zhenwendai/RGP
+drives/drive.mat                    Wigren and Schoukens, in zhenwendai/RGP
+glass_furnace/glassfurnace.mat      the DaISy collection, in robotsorcerer/FARNN
 odebench/odd_systems.json           d'Ascoli and others, from sdascoli/odeformer
 lynx_hare/hudson_lynx_hare.json     the Hudson's Bay Company's pelts, in stan-dev/posteriordb
 cylinder_wake.dat                   vonKarman_a.dat of dynamicslab/pysindy
@@ -140,6 +144,43 @@ def bouc_wen(folder):
         return qk.Trajectories(y, 1 / 750, inputs=u, **_Y_AND_U)
 
     return Record(run("train.h5", slice(8192, 16384)), run("test.h5", slice(None)), 300, misfit, 3)
+
+
+def buck(folder):
+    """A buck converter's output voltage."""
+
+    def run(name):
+        t, u, y = np.loadtxt(Path(folder, "buck", name), delimiter=",", skiprows=1).T
+        return qk.Trajectories(y, t, inputs=u, interpolation="hold", **_Y_AND_U)
+
+    return Record(run("buck_id.csv"), run("buck_valid.csv"), 20, misfit, 2)
+
+
+def _split(y, u, step, row, past):
+    """A record that trains on the rows before `row`, and tests on the rest."""
+    train, test = (
+        qk.Trajectories(y[rows], step, inputs=u[rows], interpolation="hold")
+        for rows in (slice(row), slice(row, None))
+    )
+    return Record(train, test, past, misfit, train.n_states + 1)
+
+
+def ball_beam(folder):
+    """A ball's position under a beam's angle."""
+    table = np.loadtxt(Path(folder, "ball_beam", "ballbeam.dat"))
+    return _split(table[:, 1:], table[:, :1], 0.1, 500, 20)
+
+
+def drives(folder):
+    """Coupled electric drives, whose sensor gives the speed without its sign."""
+    file = loadmat(Path(folder, "drives", "drive.mat"))
+    return _split(file["z1"], file["u1"], 0.02, 250, 10)
+
+
+def glass_furnace(folder):
+    """Six temperatures under three inputs."""
+    table = loadmat(Path(folder, "glass_furnace", "glassfurnace.mat"))["glassfurnace"]
+    return _split(table[:, 4:], table[:, 1:4], 1.0, 900, 20)
 
 
 def lynx_hare(folder):

@@ -47,7 +47,11 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
     scaling = data.scaling
     models = task.search.models
     system = fit.system if scaling.unmix is None else transform(fit.system, scaling.mix)
-    observation = outcome.observation or _observation_from_forecasts(task, fit, data)
+    observation = (
+        outcome.observation
+        or outcome.held_out_noise
+        or _observation_from_forecasts(task, fit, data)
+    )
     substeps = substeps_for(fit.system, data.runs, observation)
     decoding = decoding_of(problem, data, outcome)
 

@@ -29,17 +29,18 @@ def in_class(problem: Problem, task: Task, form: ScaledForm, covariance: Array) 
     table = form.table
     stability = problem._stability
     check_class(stability, table.layout, table.coefficients != 0)
-    if stability == "none":
-        return Proven(table.system, stability, stability)
     is_named = stability not in FOR_ANY_TERMS
     may_move = form.attempt.form.is_free and table.keep.any() and not problem._is_positive
-    if may_move and (is_named or table.layout.is_quadratic):
+    if may_move and stability != "none" and (is_named or table.layout.is_quadratic):
         return _imposed(stability, task, form, covariance)
-    return _as_it_is(problem, table.system)
+    return as_it_is(problem, table.system)
 
 
-def _as_it_is(problem: Problem, system: System) -> Proven:
+def as_it_is(problem: Problem, system: System) -> Proven:
+    """Return a scaled `system` with the class that it has, which must be the problem's."""
     stability = problem._stability
+    if stability == "none":
+        return Proven(system, stability, stability)
     if stability == "auto":
         proof = certify(system)
         own = proof.kind if proof.kind in CLASSES else "none"

@@ -5,6 +5,7 @@ from typing import Any
 
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.fitting.likelihood.residuals import Finding
+from quadkeras.fitting.validator import Forecaster
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
@@ -31,7 +32,10 @@ class Outcome:
         findings: the tests that the residuals have failed, the clearest first. None if they were
             not tested.
         is_form: whether `api/forms.py` has made it. Its terms are then its own, and it has worded
-            any doubts about them.
+            any doubts about them. `api/rigs.py` makes such outcomes too.
+        linear: the best linear model without the held-out parts, if the search has one.
+        held_out_noise: an observation whose noise is what cross-validation has left, the model's
+            own error included. It serves where there is no `observation`.
     """
 
     task: Task
@@ -47,3 +51,5 @@ class Outcome:
     covariance: Array | None = None
     findings: list[Finding] | None = None
     is_form: bool = False
+    linear: Forecaster | None = None
+    held_out_noise: Observation | None = None

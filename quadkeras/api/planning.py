@@ -75,7 +75,7 @@ class TermRequest:
             )
         if hidden and self.degree != 2:
             raise ValueError(
-                "Hidden states are fitted with quadratic terms alone. Leave them out, or name each "
+                'Hidden states go with terms="quadratic" or "auto". Leave them out, or name each '
                 "one in equations=, as in \"x' = v; v' = ...\"."
             )
 

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from quadkeras.api.alternatives import Arguments, alternatives
 from quadkeras.api.planning import TermRequest, check_class
 from quadkeras.coordinates import POD, Basis, Part
 from quadkeras.coordinates.projection import Projected, project
@@ -66,7 +68,8 @@ class Problem:
             and a drifting load. `"white"` assumes the first.
         terms: `"quadratic"`, `"linear"`, a degree up to 5, a list such as
             `["1", "x", "x^3", "sin(x)"]` in the states, inputs and time `t`, or `"auto"`: a sparse
-            model from ever wider libraries, for as long as the data pay for them.
+            model from ever wider libraries, for as long as the data pay for them. With `hidden`
+            and inputs, `"auto"` tries static curves and saturating products instead.
         equations: what you know, such as `"y' = v; v' = g*u - b*v + ..."`. A state without a column
             is hidden, `column = formula` says what a sensor reads, any other name is a constant to
             fit, and `...` stands for those of the `terms` that the data support.
@@ -93,6 +96,27 @@ class Problem:
     _kept: list[Projected] | None = field(init=False, repr=False, default=None)
     # What is to be fitted, unless that is just the terms of `_layout`.
     _plan: Plan | None = field(init=False, repr=False, default=None)
+    # For `auto`, the problems to try in turn, each with its arguments.
+    _alternatives: Sequence[tuple[Arguments, "Problem"]] = field(init=False, repr=False, default=())
+
+    @classmethod
+    def auto(cls, data: Trajectories, **options: Any) -> "Problem":
+        """A problem whose basis, hidden states, terms, noise and class `solve` chooses.
+
+        It serves a rig, a field and a clean system alike, and ends with a proof for every start.
+        The solution says what was chosen, and the call that repeats it.
+
+        Example:
+            >>> solution = solve(Problem.auto(data))
+
+        Args:
+            data: the training runs.
+            options: any of `Problem`'s. Each overrides the choice.
+        """
+        found = alternatives(data, options, cls)
+        problem = copy(found[0][1])
+        object.__setattr__(problem, "_alternatives", found)
+        return problem
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, Trajectories):
@@ -125,8 +149,15 @@ class Problem:
 
     @cached_property
     def _request(self) -> TermRequest:
+        # With hidden states, further terms compete only after the quadratic search.
+        is_of_rig = self.hidden and isinstance(self.terms, str) and self.terms == "auto"
         return TermRequest(
-            self.terms, self.equations, self.guess, self.require, self.forbid, self.sparse
+            "quadratic" if is_of_rig else self.terms,
+            self.equations,
+            self.guess,
+            self.require,
+            self.forbid,
+            self.sparse,
         )
 
     @property

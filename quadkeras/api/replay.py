@@ -171,6 +171,10 @@ class Forecasters:
         They start where the tested fit does. A regression on the slopes of a nonlinear system may
         give a slight growth, which would make it an unfairly poor rival, so that is also removed.
         """
+        if self.outcome.linear is not None:
+            yield self.outcome.linear
+            if self.outcome.is_form:
+                return
         rival = self._rival
         for system in self._linear_systems():
             yield partial(rival.forecast_with, system)

@@ -1,6 +1,7 @@
 """Which searches a dense problem takes, and how their results become an `Outcome`."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,27 +71,37 @@ def _can_drop_modes(problem: Problem) -> bool:
     return bool(basis is not None and basis.reduces and np.ptp(basis.weights) == 0)
 
 
-def with_hidden(problem: Problem, task: Task) -> Outcome | None:
-    """Fit a model with hidden states.
+class Hidden(NamedTuple):
+    """The result of the search for hidden states.
 
-    Return None if the measured states are enough, and the inputs act on them at once.
+    Attributes:
+        outcome: None if the measured states are enough, and the inputs act on them at once.
+        contender: the better fit, with hidden states or without, and its task. None if no other
+            kind of model needs to be tried.
     """
+
+    outcome: Outcome | None
+    contender: tuple[Task, Fit] | None = None
+
+
+def with_hidden(problem: Problem, task: Task) -> Hidden:
+    """Fit a quadratic model with hidden states."""
     least, most = problem._hidden_range
     if most == 0:
-        return None
+        return Hidden(None)
     plain = None
+    plain_task = replace(task, search=task.search.afresh())
     if least == 0:
-        plain_task = replace(task, search=task.search.afresh())
         plain = _without_hidden(plain_task)
         if plain is not None and _is_complete(plain_task, plain):
-            return None
+            return Hidden(None)
     # Its coordinates are free, and the trapping class is the widest with a proof for every start.
     kind = Trapping if problem._stability == "auto" else CLASSES[problem._stability]
     task = replace(task, kind=kind)
     fit = search_orders(task, least, most)
     if plain is not None and task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
-        return None
-    return Outcome(task, fit, fit)
+        return Hidden(None, (plain_task, plain))
+    return Hidden(Outcome(task, fit, fit), (task, fit))
 
 
 def _without_hidden(task: Task) -> Fit | None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,11 +14,13 @@ from quadkeras.algorithms.forms.search import FormSearch
 from quadkeras.algorithms.keras_models import KerasModels
 from quadkeras.algorithms.task import Search, Task
 from quadkeras.api.assembling import assemble
+from quadkeras.api.automatic import best_solution
 from quadkeras.api.forms import FormFit
 from quadkeras.api.noise import with_noise
 from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.quadratic_first import as_quadratic, is_wider, quadratic_stands, terms_of
+from quadkeras.api.rigs import Choice, cross_validated, rig_outcome, with_choice
 from quadkeras.api.searching import candidates, dense, refitted, so_far, with_hidden
 from quadkeras.api.solution import Solution
 from quadkeras.api.sparse import solve_sparse, sparse_with_noise
@@ -120,7 +122,7 @@ def solve(
             algorithm, chain, seed, shown, checkpoint, callbacks, precision, deadline
         )
         with surviving() as failed:
-            solution = (_solve if problem._plan is None else _solve_form)(problem, options)
+            solution = (_solve_automatic if problem._alternatives else _solve_one)(problem, options)
     if failed:
         raise ValueError(
             f"No model could be fitted, since every attempt failed numerically ({failed[0]}). "
@@ -155,6 +157,23 @@ def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
         raise TypeError(f"callbacks is {callbacks!r}. Give a list of Keras callbacks.")
 
 
+def _solve_automatic(problem: Problem, options: _Options) -> Solution:
+    """Solve one or both of the alternatives of `Problem.auto`, and return the better."""
+    arguments, problems = zip(*problem._alternatives, strict=True)
+
+    def solve_second() -> Solution | None:
+        # A checkpoint holds one search, and the first model is not worth losing.
+        with surviving(), suppress(KeyboardInterrupt):
+            return _solve_one(problems[1], replace(options, checkpoint=None))
+        return None
+
+    return best_solution(problem.data, arguments, _solve_one(problems[0], options), solve_second)
+
+
+def _solve_one(problem: Problem, options: _Options) -> Solution:
+    return (_solve if problem._plan is None else _solve_form)(problem, options)
+
+
 def _solve(problem: Problem, options: _Options) -> Solution:
     """Search for a model. If that fails or is cut short, return the best one so far."""
     data, task = _begin(problem, options, hidden=bool(problem.hidden))
@@ -163,10 +182,14 @@ def _solve(problem: Problem, options: _Options) -> Solution:
         options.progress.done(f"training on {samples:,} samples from all over the data")
     is_default = options.algorithm is None
     outcome = None
+    choice = None
     try:
         with _remembering(problem, options, data), surviving() as failed:
             if problem.hidden:
-                outcome = with_hidden(problem, task)
+                outcome, contender = with_hidden(problem, task)
+                choice = contender and cross_validated(problem, data, *contender)
+                if choice and choice.winner:
+                    return _rig_solution(problem, options, choice)
                 if outcome is None:  # the measured states are enough, and are scaled differently
                     task.search.models.release()
                     data, task = _begin(problem, options, hidden=False)
@@ -180,6 +203,8 @@ def _solve(problem: Problem, options: _Options) -> Solution:
                 outcome = refitted(outcome, data, is_default)
                 classes = [outcome.task] if problem.hidden else candidates(problem, outcome.task)
                 outcome = with_noise(problem, data, outcome, classes, may_refit=is_default)
+                if choice:
+                    outcome = with_choice(outcome, choice, data)
         options.deadline.has_model = None
         if outcome is None:
             outcome = so_far(problem, task)
@@ -196,6 +221,13 @@ def _solve(problem: Problem, options: _Options) -> Solution:
         return assemble(problem, data, outcome)
     finally:
         task.search.models.release()
+
+
+def _rig_solution(problem: Problem, options: _Options, choice: Choice) -> Solution:
+    """Finish the model that has displaced the quadratic search's."""
+    data, task = _begin(problem, options, hidden=True, own_axes=True)
+    options.deadline.has_model = None
+    return assemble(problem, *rig_outcome(problem, choice, data, task))
 
 
 def _solve_form(problem: Problem, options: _Options) -> Solution:
@@ -243,11 +275,13 @@ def _quadratic_solution(problem: Problem, options: _Options) -> Solution | None:
     return None
 
 
-def _begin(problem: Problem, options: _Options, hidden: bool) -> tuple[Prepared, Task]:
+def _begin(
+    problem: Problem, options: _Options, hidden: bool, own_axes: bool = False
+) -> tuple[Prepared, Task]:
     """Prepare the data, and return them with a task that has no class yet."""
     chain = options.chain
     holds_out = problem._stability == "auto" or chain._chooses
-    data = prepare(problem, chain._prunes, chain._trains_on_all, holds_out, hidden)
+    data = prepare(problem, chain._prunes or own_axes, chain._trains_on_all, holds_out, hidden)
     training = TrainingData(data.kept, data.scaling)
     names = problem.data.names
     models = KerasModels(

@@ -50,8 +50,13 @@ def configure(parser: ArgumentParser) -> None:
 
 def _add_model_options(parser: ArgumentParser) -> None:
     parser.add_argument(
+        "--auto",
+        action="store_true",
+        help="choose the basis, hidden states, terms and class, and end with a proof for every "
+        "start. Other options override",
+    )
+    parser.add_argument(
         "--stability",
-        default="auto",
         metavar="CLASS",
         help="auto: the strongest guarantee that fits the data (default); bounded: the same, but "
         "guarded if need be, so that it never blows up; positive: no state goes below 0; or "
@@ -66,7 +71,6 @@ def _add_model_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--noise",
         choices=("auto", "white"),
-        default="auto",
         help="auto: choose among white, relative and coloured sensor noise, disturbances and a "
         "drifting load (default); white: assume the first",
     )
@@ -168,18 +172,19 @@ def run(args: Namespace) -> Result:
             tell(args, "The fields differ widely in size, so each is weighed by its own motion.")
             basis = _basis(args, weights)
 
-    problem = qk.Problem(
-        data,
-        stability=args.stability,
-        basis=basis,
-        sparse=args.sparse,
-        require=args.require,
-        forbid=args.forbid,
-        bilinear=args.bilinear,
-        hidden=args.hidden or 0,
-        noise=args.noise,
+    options = {
+        "stability": args.stability,
+        "basis": basis,
+        "sparse": args.sparse or None,
+        "require": args.require or None,
+        "forbid": args.forbid or None,
+        "bilinear": args.bilinear or None,
+        "hidden": args.hidden,
+        "noise": args.noise,
         **of_terms,
-    )
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    problem = (qk.Problem.auto if args.auto else qk.Problem)(data, **given)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f"{_STOPPED}|The time limit")  # The result says so.
         solution = qk.solve(

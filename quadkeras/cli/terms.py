@@ -14,7 +14,6 @@ def add_terms(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--terms",
         type=_terms,
-        default="quadratic",
         metavar="TERMS",
         help='quadratic (default), linear, a degree up to 5, a list such as "1,x,x^3,sin(x)", or '
         "auto: the few that the data support, from ever wider libraries",
@@ -36,14 +35,14 @@ def add_terms(parser: ArgumentParser) -> None:
 
 
 def term_arguments(args: Namespace) -> dict[str, Any]:
-    """Return the arguments of `Problem` that those options stand for."""
+    """Return the arguments of `Problem` that those options stand for. One not given is None."""
     guess = dict(args.guess)
     if len(guess) < len(args.guess):
         raise ValueError("--guess names a constant twice. Keep one.")
     if guess and args.equations is None:
         raise ValueError("--guess is for the constants of --equations. Give that file too.")
     equations = None if args.equations is None else _read_equations(args.equations)
-    return {"terms": args.terms, "equations": equations, "guess": guess}
+    return {"terms": args.terms, "equations": equations, "guess": guess or None}
 
 
 def _read_equations(path: Path) -> str:

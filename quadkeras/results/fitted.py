@@ -246,6 +246,8 @@ class FittedModel:
     def _has_chosen_terms(self) -> bool:
         """Whether the terms mean something, and are few enough to print."""
         record = self._measured
+        if "cross_validation" in record:  # A rig's states mean nothing.
+            return False
         is_short = np.count_nonzero(self.system.coefficients) <= _MOST_PRINTED_TERMS
         return "uncertainty" in record or ("form" in record and bool(is_short))
 

@@ -37,6 +37,7 @@ def summary(solution: FittedModel) -> dict[str, Any]:
         "noise_misfit": record.get("noise_misfit"),
         "chaos": record.get("chaos"),
         "prediction": prediction_of(record),
+        "cross_validation": record.get("cross_validation"),
         "noise_kinds": record.get("noise_kinds"),
         "stability": solution.stability,
         "states": basis.n_states,
@@ -96,10 +97,12 @@ def describe(solution: FittedModel) -> str:
 
 
 def observation(solution: FittedModel) -> list[str]:
-    """Return sentences on the noise, the inputs' dead times, and what they add to measurements."""
+    """Return sentences on a rig's kind of model, the noise, and how the inputs show."""
     predictor = solution._predictor
     input_names = solution.input_names
     sentences = []
+    if "cross_validation" in solution._measured:
+        sentences.append(_cross_validation_sentence(solution._measured["cross_validation"]))
 
     kinds = solution._measured.get("noise_kinds")
     if kinds and predictor.observation is not None:
@@ -161,6 +164,8 @@ def _heading(solution: FittedModel) -> str:
 def kind_of_terms(solution: FittedModel) -> str:
     """Return a word for the model's terms."""
     layout = solution.model.layout
+    if "cross_validation" in solution._measured and solution._predictor.readout is not None:
+        return "Nonlinear"
     if not layout.is_quadratic:
         return "Nonlinear" if layout.functions else "Polynomial"
     is_used = solution.system.coefficients.any(axis=0)
@@ -185,6 +190,16 @@ def _held_out_sentence(solution: FittedModel) -> str:
     if linear == np.inf:
         return f"{sentence} A linear model diverges."
     return f"{sentence} A linear model has {linear:.3g}."
+
+
+def _cross_validation_sentence(found: dict[str, Any]) -> str:
+    """Say which kind of model has won, and by how much."""
+    misfit, linear = (recorded_error(found[name]) for name in ("misfit", "linear_misfit"))
+    sentence = f"Cross-validation chose a model that is {found['kind']}: misfit {misfit:.3g}."
+    if misfit == linear:
+        return sentence
+    states = counted(found["linear_states"], "state")
+    return f"{sentence} The best linear one, of {states}, has {linear:.3g}."
 
 
 def _misfit_sentence(misfit: float, record: dict[str, Any]) -> str:

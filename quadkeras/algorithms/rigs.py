@@ -1,0 +1,261 @@
+"""Choosing a rig's model by blocked cross-validation.
+
+Linear models come first. A nonlinear one displaces the best of them only if it forecasts the
+held-out blocks clearly better, and if its folds' models agree on inputs that none has seen.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from quadkeras.algorithms.search import CandidateSearch
+from quadkeras.algorithms.task import Search
+from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.folds import FOLDS, MOST_STATES, CrossValidation, Folds
+from quadkeras.fitting.rigs import families
+from quadkeras.fitting.rigs.families import Family
+from quadkeras.fitting.rigs.model import RigModel
+from quadkeras.fitting.rigs.signs import signed
+from quadkeras.fitting.rigs.stretches import RigUnits
+from quadkeras.fitting.rigs.training import trained
+from quadkeras.fitting.runs import Runs
+from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.subspace import linear_start
+from quadkeras.fitting.thinning import thinned
+
+
+@dataclass(frozen=True)
+class RigRules:
+    """How the search goes.
+
+    Attributes:
+        measurements: the most that it fits. The winner is then fitted to `final_measurements`.
+        gain: a further state, or a weaker ridge, must cut the error to this share.
+        patience: the linear orders end after so many that do not.
+        nonlinear_states: the highest order that gets nonlinear terms.
+        nonlinear_orders: how many of the orders do, the best first.
+        most_unknowns: a nonlinear model with more is not tried.
+        ridges: on the nonlinear terms, strongest first.
+        clearly: a nonlinear model must cut the error of a simpler kind to this share.
+        near_noise: within this factor of the noise, nothing further is tried.
+        poor: a lost sign is sought only if the linear models err by more than this.
+    """
+
+    measurements: int = 6000
+    final_measurements: int = 24_000
+    gain: float = 0.95
+    patience: int = 3
+    nonlinear_states: int = 5
+    nonlinear_orders: int = 2
+    most_unknowns: int = 250
+    ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+    clearly: float = 0.9
+    near_noise: float = 1.1
+    poor: float = 0.3
+
+
+_RULES = RigRules()
+LINEAR = "linear"
+_INPUT_CURVE = "linear, with a static curve at the input"
+_OUTPUT_CURVE = "linear, with a static curve at the output"
+_BOTH_CURVES = "linear, with static curves at the input and the output"
+_PRODUCTS = "quadratic, with terms that saturate beyond the data"
+_RECTIFIED = "linear, read by a sensor without a sign"
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A `kind` of model, with one of its `members` fitted for each fold."""
+
+    kind: str
+    members: list[RigModel]
+    ridge: float
+    validation: CrossValidation
+
+    @property
+    def error(self) -> float:
+        return self.validation.error
+
+    @property
+    def n(self) -> int:
+        return self.members[0].n
+
+    @property
+    def central(self) -> RigModel:
+        """The member whose forecasts lie nearest the others'."""
+        return self.members[int(self.validation.distances.argmin())]
+
+
+@dataclass(eq=False)
+class RigSearch:
+    """The candidates for scaled `runs`, which are those of the `folds`."""
+
+    search: Search
+    runs: Runs
+    folds: Folds
+    scaling: Scaling
+    orders: range
+    _linear_orders: list[Candidate] = field(default_factory=list, init=False)
+
+    @classmethod
+    def of(
+        cls, search: Search, runs: Runs, scaling: Scaling, hidden: int | None
+    ) -> "RigSearch | None":
+        """Prepare a search for so many `hidden` states, or any. None if the data are too few."""
+        r = runs[0].x.shape[1]
+        some = _some(runs, _RULES.measurements)
+        folds = Folds.of(some, np.random.default_rng(search.seed))
+        orders = range(r, MOST_STATES + 1) if hidden is None else range(r + hidden, r + hidden + 1)
+        return cls(search, some, folds, scaling, orders) if folds and orders else None
+
+    @cached_property
+    def linear(self) -> Candidate:
+        """The best linear model."""
+        orders: CandidateSearch[int, Candidate] = CandidateSearch(
+            self._linear_of_order,
+            self.search.deadline,
+            improves=_gains,
+            is_enough=self._is_at_noise,
+            patience=_RULES.patience,
+        )
+        orders.run(self.orders)
+        self._linear_orders = orders.results
+        self._report(orders.best)
+        return orders.best
+
+    def best(self) -> Candidate:
+        """Return the best of the linear model and those with saturating terms."""
+        linear = self.linear
+        if self._is_at_noise(linear):
+            return linear
+        found = [each for each in self._nonlinear() if self.beats_linear(each.validation)]
+        best = min(found, key=lambda candidate: candidate.error, default=linear)
+        if best is not linear:
+            self._report(best)
+        return best
+
+    def beats_linear(self, validation: CrossValidation) -> bool:
+        """Say whether a nonlinear model is clearly better than the linear one, and to be trusted.
+
+        Its members must differ by less than the linear model errs, or hardly more than its do.
+        """
+        linear = self.linear.validation
+        allowed = max(linear.error, 2 * linear.disagreement)
+        is_better = validation.error < _RULES.clearly * linear.error
+        return is_better and validation.disagreement <= allowed
+
+    def refitted(self, candidate: Candidate, runs: Runs) -> RigModel:
+        """Fit a candidate to all `runs`. If it strays from its members, keep the central one."""
+        validation = candidate.validation
+        with surviving():
+            some = _some(runs, _RULES.final_measurements)
+            model = trained(candidate.central, some, candidate.ridge)
+            if validation.distance(self.folds.reply(model)) <= validation.distances.max():
+                return model
+        return candidate.central
+
+    def without(self, candidate: Candidate, kept: Runs) -> RigModel:
+        """Fit a candidate to the `kept` parts alone, so that the others can test it."""
+        return trained(candidate.members[-1], _some(kept, _RULES.measurements), candidate.ridge)
+
+    @cached_property
+    def _units(self) -> RigUnits:
+        # A low order would take a lag for a dead time.
+        r = self.runs[0].x.shape[1]
+        delay = np.zeros(len(self.runs[0].layout.inputs))
+        with surviving():
+            delay = linear_start(self.runs, max(r + 2, self.orders[0])).delay
+        return RigUnits.of(self.runs, self.scaling, delay)
+
+    def _linear_of_order(self, n: int) -> Candidate:
+        self.search.now(f"cross-validating a linear model of {n} states")
+        model = families.whitened(trained(self._subspace_model(self.runs, n), self.runs))
+        return self._validated(LINEAR, [model] * FOLDS, 0.0)
+
+    def _subspace_model(self, runs: Runs, n: int) -> RigModel:
+        units = self._units
+        linear = linear_start([run.delayed(units.delay) for run in runs], n, late=False)
+        model = families.from_linear(linear, runs, units)
+        return families.whitened(families.with_statistics(model, runs))
+
+    def _nonlinear(self) -> Iterator[Candidate]:
+        """Yield the best candidate of each family, from each of the best small linear models."""
+        small = [each for each in self._linear_orders if each.n <= _RULES.nonlinear_states]
+        # Of equally good ones, the smaller comes first.
+        ranked = sorted(small, key=lambda each: each.error / _RULES.gain**each.n)
+        may_have_readout = not self._units.delay.any()
+        for linear in ranked[: _RULES.nonlinear_orders]:
+            at_input = self._along_ridges(_INPUT_CURVE, families.input_curves, linear)
+            yield from at_input
+            if may_have_readout:
+                yield from self._along_ridges(_OUTPUT_CURVE, families.output_curves, linear)
+            if may_have_readout and at_input and _gains(at_input[0], linear):
+                both = self._along_ridges(_BOTH_CURVES, families.output_curves, at_input[0])
+                yield from (
+                    each for each in both if each.error < _RULES.clearly * at_input[0].error
+                )
+            yield from self._along_ridges(_PRODUCTS, families.products, linear)
+        has_one_sensor = self.runs[0].x.shape[1] == 1
+        if may_have_readout and has_one_sensor and self.linear.error > _RULES.poor:
+            yield from self._rectified()
+
+    def _along_ridges(self, kind: str, family: Family, base: Candidate) -> list[Candidate]:
+        """Add a family's terms, and weaken their ridge while that pays. Return the best, if any."""
+        variables = families.variables_of(base.central, self.runs)
+        members = [family(member, variables) for member in base.members]
+        if members[0].rates.size + members[0].free_outputs.sum() > _RULES.most_unknowns:
+            return []
+
+        def at(ridge: float) -> Candidate:
+            self.search.now(f"cross-validating {base.n} states, {kind}, ridge {ridge:g}")
+            return self._validated(
+                kind, path.results[-1].members if path.results else members, ridge
+            )
+
+        path: CandidateSearch[float, Candidate] = CandidateSearch(
+            at, self.search.deadline, improves=_gains, is_enough=self._is_at_noise, patience=2
+        )
+        path.run(_RULES.ridges)
+        return [path.best] if path.results else []
+
+    def _rectified(self) -> list[Candidate]:
+        runs, floor = signed(self.runs)
+
+        def of_order(n: int) -> Candidate:
+            self.search.now(f"cross-validating {n} states, {_RECTIFIED}")
+            linear = families.whitened(trained(self._subspace_model(runs, n), runs))
+            model = families.rectified(linear, families.variables_of(linear, runs), floor)
+            return self._validated(_RECTIFIED, [trained(model, self.runs)] * FOLDS, 0.0)
+
+        orders: CandidateSearch[int, Candidate] = CandidateSearch(
+            of_order, self.search.deadline, improves=_gains, patience=2
+        )
+        orders.run(n for n in self.orders if n <= _RULES.nonlinear_states)
+        return [orders.best] if orders.results else []
+
+    def _validated(self, kind: str, starts: Sequence[RigModel], ridge: float) -> Candidate:
+        members = list(map(partial(trained, ridge=ridge), starts, self.folds.kept))
+        return Candidate(kind, members, ridge, self.folds.validate(members))
+
+    def _is_at_noise(self, candidate: Candidate) -> bool:
+        """Say whether a candidate's errors are all but white, so that no model can do better."""
+        residuals = candidate.validation.residuals
+        squares = np.nanmean(np.concatenate(residuals) ** 2)
+        differences = np.nanmean(np.concatenate([np.diff(each, axis=0) for each in residuals]) ** 2)
+        return bool(squares < _RULES.near_noise**2 * differences / 2)
+
+    def _report(self, candidate: Candidate) -> None:
+        self.search.progress.done(
+            f"{candidate.n} states, {candidate.kind}: cross-validated misfit {candidate.error:.2e}"
+        )
+
+
+def _gains(new: Candidate, best: Candidate) -> bool:
+    return new.error < _RULES.gain * best.error
+
+
+def _some(runs: Runs, measurements: int) -> Runs:
+    """Return about so many `measurements` of `runs`, in few, long stretches."""
+    return thinned(runs, measurements // runs[0].x.shape[1], stretches=FOLDS)

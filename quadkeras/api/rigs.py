@@ -1,0 +1,204 @@
+"""The quadratic model with hidden states against a rig's other models, and the winner's outcome."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from quadkeras.algorithms.rigs import LINEAR, Candidate, RigSearch
+from quadkeras.algorithms.task import Fit, Task
+from quadkeras.api.form_classes import as_it_is
+from quadkeras.api.noise import with_noise
+from quadkeras.api.outcome import Outcome
+from quadkeras.api.preparing import Prepared
+from quadkeras.api.problem import Problem
+from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.folds import CrossValidation
+from quadkeras.fitting.rigs.formulas import RigFormulas
+from quadkeras.fitting.rigs.model import RigModel
+from quadkeras.fitting.rigs.training import covariance_of
+from quadkeras.fitting.runs import Runs, typical_step
+from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.training import TrainingData
+from quadkeras.fitting.validator import Forecaster
+from quadkeras.layers import CLASSES
+from quadkeras.results.excerpts import listed
+from quadkeras.results.form_record import form_record
+from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.naming import default_names
+from quadkeras.utils.typing import Array
+
+# A stable linear part has these classes, wherever it rests.
+_CLASSES = ("auto", "trapping", "none")
+# A model of the quadratic search that is linear itself stands within this factor of the best.
+_AS_GOOD = 1.1
+# Where no model keeps track of whole blocks, as under chaos, the quadratic one stands if it errs by
+# less than this share of the linear one on shorter forecasts.
+_FAR_BETTER = 0.5
+# On the long ones it may be out of phase, which gives an error of √2, but no worse.
+_OUT_OF_PHASE = 1.7
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """What cross-validation has chosen.
+
+    Attributes:
+        winner: None if the quadratic search's model stands.
+        record: for the solution's metadata.
+        data: as the `search` has them.
+    """
+
+    search: RigSearch
+    winner: Candidate | None
+    record: dict[str, Any]
+    data: Prepared
+
+
+def cross_validated(problem: Problem, data: Prepared, task: Task, fit: Fit) -> Choice | None:
+    """Compare the quadratic search's `fit` with linear models, and with any saturating ones.
+
+    Returns:
+        None if the problem is no rig's, or its data are too few to be split.
+    """
+    layout = problem._layout
+    is_open = problem.hidden == "auto" or problem.terms == "auto"
+    is_rig = layout.inputs and not layout.parameters and problem._basis is None
+    if not (is_open and is_rig and problem._stability in _CLASSES):
+        return None
+    hidden = None if problem.hidden == "auto" else int(problem.hidden)
+    search = RigSearch.of(task.search, data.runs, data.scaling, hidden)
+    if search is None:
+        return None
+    with surviving():
+        if _follows_only_briefly(task, fit, search.linear.central):
+            return None
+        best = search.best() if problem.terms == "auto" else search.linear
+        own = _validation_of(task, fit, search)
+        if own is not None and _stands(fit.system, own, best, search):
+            kind = LINEAR if _is_linear(fit.system) else "quadratic"
+            return Choice(search, None, _record(kind, own, search), data)
+        return Choice(search, best, _record(best.kind, best.validation, search), data)
+    return None
+
+
+def _follows_only_briefly(task: Task, fit: Fit, linear: Forecaster) -> bool:
+    """Say whether `fit` is far the better on short forecasts, when no long ones are possible."""
+    validator = task.search.validator
+    level = task.search.level
+    if level == 0 or fit.score[0] > _OUT_OF_PHASE:
+        return False
+    parts = validator.parts(level)[0]
+    errors = [
+        validator.misfit(parts, validator.forecasts(f, parts)) for f in (fit.forecast, linear)
+    ]
+    return errors[0] < _FAR_BETTER * errors[1]
+
+
+def _validation_of(task: Task, fit: Fit, search: RigSearch) -> CrossValidation | None:
+    """Repeat `fit` for each fold, and score it. Return None if that fails."""
+    task.search.now("cross-validating the quadratic search's model")
+    with surviving():
+        members = []
+        for kept in search.folds.kept:
+            training = TrainingData(kept, task.training.scaling)
+            members.append(fit.redo(replace(task, search=task.search.afresh(), training=training)))
+        return search.folds.validate([member.forecast for member in members])
+    return None
+
+
+def _stands(system: System, own: CrossValidation, best: Candidate, search: RigSearch) -> bool:
+    """Say whether the quadratic search's model stays, beside the `best` of the others."""
+    if _is_linear(system):
+        return own.error <= _AS_GOOD * best.error
+    return search.beats_linear(own) and own.error <= best.error
+
+
+def _is_linear(system: System) -> bool:
+    return not system.coefficients[:, layout_of(system).degrees.sum(axis=0) >= 2].any()
+
+
+def _record(kind: str, validation: CrossValidation, search: RigSearch) -> dict[str, Any]:
+    linear = search.linear
+    return {
+        "cross_validation": {
+            "kind": kind,
+            "misfit": listed(validation.error),
+            "linear_misfit": listed(linear.error),
+            "linear_states": linear.n,
+        }
+    }
+
+
+def with_choice(outcome: Outcome, choice: Choice, data: Prepared) -> Outcome:
+    """Return the `outcome` of a quadratic search that has stood, with what it was compared to."""
+    outcome = replace(outcome, record={**outcome.record, **choice.record})
+    if data is choice.data:
+        with surviving():
+            return replace(outcome, linear=choice.search.without(choice.search.linear, data.kept))
+    return outcome
+
+
+def rig_outcome(
+    problem: Problem, choice: Choice, data: Prepared, task: Task
+) -> tuple[Prepared, Outcome]:
+    """Fit the winner to all the data, prove it, and test it without the held-out parts.
+
+    Args:
+        problem: what is solved.
+        choice: one that has a winner.
+        data: scaled without an offset, since saturating terms belong to the user's own axes.
+        task: of those.
+
+    Returns:
+        The data with a unit for each of the winner's states, and the outcome.
+    """
+    search = choice.search
+    winner = choice.winner
+    assert winner is not None
+    task.search.progress.done("refitting on all the data")
+
+    def formulas_of(model: RigModel) -> RigFormulas:
+        return RigFormulas(model, search.runs[0], problem._layout, data.scaling)
+
+    final = formulas_of(search.refitted(winner, choice.data.runs))
+    form = final.form
+    proven = as_it_is(problem, form.table.system)
+    models = replace(task.search.models, scaling=form.scaling)
+    if final.model.has_readout:  # No state is a measurement, so none has a column's name.
+        taken = (*(problem._names or ()), *(problem._drive_names or ()))
+        models = replace(models, names_of=lambda n: default_names("h", n, taken))
+    task = replace(task, search=replace(task.search, models=models), kind=CLASSES[proven.stability])
+
+    def as_fit(formulas: RigFormulas, system: System) -> Fit:
+        observation = formulas.observation(winner.validation.residuals, typical_step(data.runs))
+        mask = system.coefficients != 0
+        fit: Fit = task.scored(system, lambda _: fit, mask=mask, observation=observation)
+        return fit
+
+    covariance = covariance_of(final.model, search.runs, winner.ridge)
+    covariance *= np.outer(final.units, final.units)
+    record = {**form_record(form, covariance, []), **choice.record}
+    fit = as_fit(final, proven.system)
+    outcome = Outcome(task, fit, None, record=record, is_form=True, held_out_noise=fit.observation)
+    with surviving():
+        kept = choice.data.kept
+        tested = formulas_of(search.without(winner, kept))
+        linear = _in_scaling(search.without(search.linear, kept), data.scaling)
+        outcome = replace(outcome, tested=as_fit(tested, tested.form.table.system), linear=linear)
+
+    data = replace(data, scaling=form.scaling)
+    if winner.kind == LINEAR:
+        outcome = with_noise(problem, data, outcome, [task], may_refit=False)
+    return data, outcome
+
+
+def _in_scaling(model: RigModel, scaling: Scaling) -> Forecaster:
+    """Return the forecaster of runs whose `scaling` differs from the model's in its offset."""
+    shift = model.units.scaling.states(scaling.offset)
+
+    def forecast(parts: Runs, rtol: float) -> list[Array]:
+        own = [replace(part, x=part.x + shift, smooth=None) for part in parts]
+        return [path - shift for path in model(own, rtol)]
+
+    return forecast
