@@ -123,21 +123,40 @@ def bilinear(rng):
     return _integrated(rates, 2)
 
 
+def controlled(rng):
+    """A pushed mass whose force a controller sets. It gives that force as a second column."""
+    w, drag, push = rng.uniform(0.05, 0.2), rng.uniform(0, 0.03), rng.uniform(0.02, 0.3)
+
+    def respond(targets):
+        position = speed = load = 0.0
+        rows = np.empty((len(targets), 2))
+        for k, target in enumerate(targets[:, 0].tolist()):
+            force = target - position - 1.2 * speed / w
+            rows[k] = position, force
+            load = 0.95 * load + 0.3 * push * rng.normal()
+            gain = w**2 * (force + load) - drag * speed
+            position += speed + gain / 2
+            speed += gain
+        return rows
+
+    return respond
+
+
 FAMILIES = {
     make.__name__: make
     for make in (
         *(linear, several, hammerstein, wiener, signless),
-        *(backlash, friction, hysteresis, integrating, bilinear),
+        *(backlash, friction, hysteresis, integrating, bilinear, controlled),
     )
 }
 
 
-def draw(name, seed, samples=None):
+def draw(name, seed, samples=None, dwell=None):
     """One rig of a family. Its test input may be up to 30% stronger than that of training."""
     rng = np.random.default_rng([seed, list(FAMILIES).index(name)])
     respond = FAMILIES[name](rng)
     samples = samples or int(np.exp(rng.uniform(np.log(200), np.log(3000))))
-    dwell = int(rng.uniform(5, 25))
+    dwell = dwell or int(rng.uniform(5, 25))
     noise = np.exp(rng.uniform(np.log(0.01), np.log(0.1)))
     channels = 2 if name == "several" else 1
     inputs = [
@@ -145,6 +164,9 @@ def draw(name, seed, samples=None):
         for size, count in ((1, samples), (rng.uniform(0.9, 1.3), 1000))
     ]
     clean = [respond(u) for u in inputs]
+    if name == "controlled":
+        inputs = [rows[:, 1:] for rows in clean]
+        clean = [rows[:, :1] for rows in clean]
     deviation = noise * clean[0].std(axis=0)
     noisy = [y + deviation * rng.normal(size=y.shape) for y in clean]
     data = qk.Trajectories(noisy, 1.0, inputs=inputs, interpolation="hold")

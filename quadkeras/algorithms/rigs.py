@@ -24,6 +24,7 @@ from quadkeras.fitting.runs import Runs
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.subspace import linear_start
 from quadkeras.fitting.thinning import thinned
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class RigRules:
         most_unknowns: a nonlinear model with more is not tried.
         ridges: on the nonlinear terms, strongest first.
         clearly: a nonlinear model must cut the error of a simpler kind to this share.
+        agreement: the folds' models agree if they differ by at most this share of the motion.
+        leaks: how many time constants of the slowest mode a run must hold. The first gives an
+            integrator the leak that its proof needs. The others are for records that leave the slow
+            motion open, as those of a controlled plant do.
         near_noise: within this factor of the noise, nothing further is tried.
         poor: a lost sign is sought only if the linear models err by more than this.
     """
@@ -52,6 +57,8 @@ class RigRules:
     most_unknowns: int = 250
     ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
     clearly: float = 0.9
+    agreement: float = 0.25
+    leaks: tuple[float, ...] = (0.02, 2.0, 8.0, 32.0)
     near_noise: float = 1.1
     poor: float = 0.3
 
@@ -90,13 +97,18 @@ class Candidate:
 
 @dataclass(eq=False)
 class RigSearch:
-    """The candidates for scaled `runs`, which are those of the `folds`."""
+    """The candidates for scaled `runs`, which are those of the `folds`.
+
+    Attributes:
+        is_damped: whether the linear models have needed a further leak.
+    """
 
     search: Search
     runs: Runs
     folds: Folds
     scaling: Scaling
     orders: range
+    is_damped: bool = field(default=False, init=False)
     _linear_orders: list[Candidate] = field(default_factory=list, init=False)
 
     @classmethod
@@ -112,18 +124,15 @@ class RigSearch:
 
     @cached_property
     def linear(self) -> Candidate:
-        """The best linear model."""
-        orders: CandidateSearch[int, Candidate] = CandidateSearch(
-            self._linear_of_order,
-            self.search.deadline,
-            improves=_gains,
-            is_enough=self._is_at_noise,
-            patience=_RULES.patience,
+        """The best linear model, with the least leak at which its members agree."""
+        leaks: CandidateSearch[float, Candidate] = CandidateSearch(
+            self._linear_with, self.search.deadline, is_enough=lambda each: agree(each.validation)
         )
-        orders.run(self.orders)
-        self._linear_orders = orders.results
-        self._report(orders.best)
-        return orders.best
+        leaks.run(_RULES.leaks)
+        linear = leaks.results[-1] if leaks.results else leaks.best
+        self.is_damped = len(leaks.record) > 1
+        self._report(linear)
+        return linear
 
     def best(self) -> Candidate:
         """Return the best of the linear model and those with saturating terms."""
@@ -139,12 +148,11 @@ class RigSearch:
     def beats_linear(self, validation: CrossValidation) -> bool:
         """Say whether a nonlinear model is clearly better than the linear one, and to be trusted.
 
-        Its members must differ by less than the linear model errs, or hardly more than its do.
+        Its members must agree, and differ by less than the linear model errs.
         """
-        linear = self.linear.validation
-        allowed = max(linear.error, 2 * linear.disagreement)
-        is_better = validation.error < _RULES.clearly * linear.error
-        return is_better and validation.disagreement <= allowed
+        linear = self.linear.error
+        is_trusted = agree(validation) and validation.disagreement <= linear
+        return is_trusted and validation.error < _RULES.clearly * linear
 
     def refitted(self, candidate: Candidate, runs: Runs) -> RigModel:
         """Fit a candidate to all `runs`. If it strays from its members, keep the central one."""
@@ -161,31 +169,38 @@ class RigSearch:
         return trained(candidate.members[-1], _some(kept, _RULES.measurements), candidate.ridge)
 
     @cached_property
-    def _units(self) -> RigUnits:
+    def _delay(self) -> Array:
         # A low order would take a lag for a dead time.
         r = self.runs[0].x.shape[1]
-        delay = np.zeros(len(self.runs[0].layout.inputs))
         with surviving():
-            delay = linear_start(self.runs, max(r + 2, self.orders[0])).delay
-        return RigUnits.of(self.runs, self.scaling, delay)
+            return linear_start(self.runs, max(r + 2, self.orders[0])).delay
+        return np.zeros(len(self.runs[0].layout.inputs))
 
-    def _linear_of_order(self, n: int) -> Candidate:
-        self.search.now(f"cross-validating a linear model of {n} states")
-        model = families.whitened(trained(self._subspace_model(self.runs, n), self.runs))
-        return self._validated(LINEAR, [model] * FOLDS, 0.0)
+    def _linear_with(self, leak: float) -> Candidate:
+        units = RigUnits.of(self.runs, self.scaling, self._delay, leak)
 
-    def _subspace_model(self, runs: Runs, n: int) -> RigModel:
-        units = self._units
-        linear = linear_start([run.delayed(units.delay) for run in runs], n, late=False)
-        model = families.from_linear(linear, runs, units)
-        return families.whitened(families.with_statistics(model, runs))
+        def of_order(n: int) -> Candidate:
+            self.search.now(f"cross-validating a linear model of {n} states")
+            return self._validated(LINEAR, [_linear_model(self.runs, units, n)] * FOLDS, 0.0)
+
+        orders: CandidateSearch[int, Candidate] = CandidateSearch(
+            of_order,
+            self.search.deadline,
+            improves=_gains,
+            is_enough=self._is_at_noise,
+            patience=_RULES.patience,
+        )
+        orders.run(self.orders)
+        best = orders.best
+        self._linear_orders = orders.results
+        return best
 
     def _nonlinear(self) -> Iterator[Candidate]:
         """Yield the best candidate of each family, from each of the best small linear models."""
         small = [each for each in self._linear_orders if each.n <= _RULES.nonlinear_states]
         # Of equally good ones, the smaller comes first.
         ranked = sorted(small, key=lambda each: each.error / _RULES.gain**each.n)
-        may_have_readout = not self._units.delay.any()
+        may_have_readout = not self._delay.any()
         for linear in ranked[: _RULES.nonlinear_orders]:
             at_input = self._along_ridges(_INPUT_CURVE, families.input_curves, linear)
             yield from at_input
@@ -222,10 +237,11 @@ class RigSearch:
 
     def _rectified(self) -> list[Candidate]:
         runs, floor = signed(self.runs)
+        units = RigUnits.of(runs, self.scaling, self._delay, _RULES.leaks[0])
 
         def of_order(n: int) -> Candidate:
             self.search.now(f"cross-validating {n} states, {_RECTIFIED}")
-            linear = families.whitened(trained(self._subspace_model(runs, n), runs))
+            linear = _linear_model(runs, units, n)
             model = families.rectified(linear, families.variables_of(linear, runs), floor)
             return self._validated(_RECTIFIED, [trained(model, self.runs)] * FOLDS, 0.0)
 
@@ -250,6 +266,18 @@ class RigSearch:
         self.search.progress.done(
             f"{candidate.n} states, {candidate.kind}: cross-validated misfit {candidate.error:.2e}"
         )
+
+
+def agree(validation: CrossValidation) -> bool:
+    """Say whether the folds' models forecast much the same under inputs that none has seen."""
+    return validation.disagreement <= _RULES.agreement
+
+
+def _linear_model(runs: Runs, units: RigUnits, n: int) -> RigModel:
+    """Identify a subspace model of `n` states, and train it on its simulations."""
+    linear = linear_start([run.delayed(units.delay) for run in runs], n, late=False)
+    start = families.with_statistics(families.from_linear(linear, runs, units), runs)
+    return families.whitened(trained(families.whitened(start), runs))
 
 
 def _gains(new: Candidate, best: Candidate) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms.rigs import LINEAR, Candidate, RigSearch
+from quadkeras.algorithms.rigs import LINEAR, Candidate, RigSearch, agree
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.form_classes import as_it_is
 from quadkeras.api.noise import with_noise
@@ -28,6 +28,11 @@ from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.naming import default_names
 from quadkeras.utils.typing import Array
 
+_DAMPED = (
+    "Fits to different parts of the record disagree about its slowest motion, so this model is "
+    "damped until they agree. It may forget too soon, and be no use for long forecasts. Log a "
+    "longer run with slower inputs, or give the physics in equations=."
+)
 # A stable linear part has these classes, wherever it rests.
 _CLASSES = ("auto", "trapping", "none")
 # A model of the quadratic search that is linear itself stands within this factor of the best.
@@ -110,7 +115,7 @@ def _validation_of(task: Task, fit: Fit, search: RigSearch) -> CrossValidation |
 def _stands(system: System, own: CrossValidation, best: Candidate, search: RigSearch) -> bool:
     """Say whether the quadratic search's model stays, beside the `best` of the others."""
     if _is_linear(system):
-        return own.error <= _AS_GOOD * best.error
+        return agree(own) and own.error <= _AS_GOOD * best.error
     return search.beats_linear(own) and own.error <= best.error
 
 
@@ -181,6 +186,8 @@ def rig_outcome(
     record = {**form_record(form, covariance, []), **choice.record}
     fit = as_fit(final, proven.system)
     outcome = Outcome(task, fit, None, record=record, is_form=True, held_out_noise=fit.observation)
+    if search.is_damped and final.model.units.rates == search.linear.central.units.rates:
+        outcome.warnings.append(_DAMPED)
     with surviving():
         kept = choice.data.kept
         tested = formulas_of(search.without(winner, kept))

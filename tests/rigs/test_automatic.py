@@ -70,6 +70,25 @@ def test_hidden_states_alone_stay_linear_or_quadratic(record):
     assert solution.system.H.shape[0] == solution.system.n
 
 
+def test_a_slow_motion_that_the_record_leaves_open_is_damped_and_warned_of():
+    """A controller holds a mass against a drifting load, so no free simulation can follow it."""
+    rng = np.random.default_rng(0)
+    position = speed = load = 0.0
+    rows = []
+    for target in np.repeat(rng.uniform(-1, 1, 24), 30):
+        force = target - position - 12 * speed
+        rows.append((position + 0.01 * rng.normal(), force))
+        load = 0.95 * load + 0.08 * rng.normal()
+        speed += 0.01 * (force + load)
+        position += speed
+    y, u = np.transpose(rows)
+    data = qk.Trajectories(y[:300], 1.0, inputs=u[:300], interpolation="hold")
+    solution = qk.solve(qk.Problem(data, hidden="auto"), progress=False)
+    assert any("damped until they agree" in warning for warning in solution.warnings)
+    forecast = solution.forecast(y[300:320], np.arange(420.0), inputs=u[300:])
+    assert np.std(forecast[:, 0] - y[300:]) < 1.5 * y.std()
+
+
 def test_a_clean_system_gets_its_equations(runs_of):
     times = np.arange(0, 25, 0.05)
     data = runs_of(lambda x, v: [v, 1.5 * (1 - x * x) * v - x], [[0.3, 0]], times, noise=0.01)

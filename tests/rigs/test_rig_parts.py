@@ -17,7 +17,7 @@ from quadkeras.fitting.subspace import linear_start
 @pytest.fixture(scope="module")
 def runs_and_model(record):
     data = prepare(qk.Problem(record("valve"), hidden=1), prunes=False, hidden=True)
-    units = RigUnits.of(data.runs, data.scaling, np.zeros(1))
+    units = RigUnits.of(data.runs, data.scaling, np.zeros(1), leak=0.02)
     model = families.from_linear(linear_start(data.runs, 2, late=False), data.runs, units)
     model = families.whitened(trained(families.with_statistics(model, data.runs), data.runs))
     return data.runs, model

@@ -11,10 +11,6 @@ from quadkeras.fitting.runs import Run, Runs, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.utils.typing import Array
 
-# No mode decays by less than this share over the longest run, nor at less than this scaled rate if
-# that is less. An integrator gets so slow a leak, since its proof needs one.
-_LEAST_DECAY = 0.02
-_LEAST_RATE = 1e-2
 # In radians a sample. Faster motion cannot be seen.
 _FASTEST = 3.0
 
@@ -53,14 +49,17 @@ class RigUnits:
     _stretches: dict[Run, Stretch] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, runs: Runs, scaling: Scaling, delay: Array) -> "RigUnits":
-        """Choose them for scaled `runs`, whose inputs act after a `delay`."""
+    def of(cls, runs: Runs, scaling: Scaling, delay: Array, leak: float) -> "RigUnits":
+        """Choose them for scaled `runs`, whose inputs act after a `delay`.
+
+        Every mode must decay by the factor `exp(−leak)` over the longest run.
+        """
         inputs = Record.of(runs, scaling).sampled
         moved = inputs.std(axis=0)
         size = abs(inputs).max(axis=0)
         unit = np.where(moved > 1e-12 * size, moved, np.where(size > 0, size, 1.0))
         duration = max(run.t[-1] - run.t[0] for run in runs)
-        rates = min(_LEAST_DECAY / duration, _LEAST_RATE), _FASTEST / typical_step(runs)
+        rates = leak / duration, _FASTEST / typical_step(runs)
         return cls(scaling, inputs.mean(axis=0), unit, delay, rates)
 
     def stretches(self, runs: Runs) -> list[Stretch]:
