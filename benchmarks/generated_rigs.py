@@ -123,6 +123,18 @@ def bilinear(rng):
     return _integrated(rates, 2)
 
 
+def drifting(rng):
+    """Several slow outputs, with disturbances that nobody logs."""
+    dynamics, slow, size = _dynamics(rng, 2, 3), 1 / rng.uniform(20, 150), rng.uniform(0.2, 0.6)
+
+    def respond(u):
+        y = signal.lfilter([slow], [1, slow - 1], dynamics(u), axis=0) + 0.1 * dynamics(u)
+        drift = signal.lfilter([0.3], [1, -0.95], rng.normal(size=y.shape), axis=0)
+        return y + size * y.std(axis=0) * drift
+
+    return respond
+
+
 def controlled(rng):
     """A pushed mass whose force a controller sets. It gives that force as a second column."""
     w, drag, push = rng.uniform(0.05, 0.2), rng.uniform(0, 0.03), rng.uniform(0.02, 0.3)
@@ -146,7 +158,7 @@ FAMILIES = {
     make.__name__: make
     for make in (
         *(linear, several, hammerstein, wiener, signless),
-        *(backlash, friction, hysteresis, integrating, bilinear, controlled),
+        *(backlash, friction, hysteresis, integrating, bilinear, controlled, drifting),
     )
 }
 
@@ -158,7 +170,7 @@ def draw(name, seed, samples=None, dwell=None):
     samples = samples or int(np.exp(rng.uniform(np.log(200), np.log(3000))))
     dwell = dwell or int(rng.uniform(5, 25))
     noise = np.exp(rng.uniform(np.log(0.01), np.log(0.1)))
-    channels = 2 if name == "several" else 1
+    channels = 2 if name in ("several", "drifting") else 1
     inputs = [
         size * steps(rng, count, -1, 1, dwell, channels)
         for size, count in ((1, samples), (rng.uniform(0.9, 1.3), 1000))

@@ -37,6 +37,8 @@ _DAMPED = (
 _CLASSES = ("auto", "trapping", "none")
 # A model of the quadratic search that is linear itself stands within this factor of the best.
 _AS_GOOD = 1.1
+# One that is quadratic stands within this factor of a saturating one, as it holds beyond the data.
+_WORTH_EXTRAPOLATING = 1.25
 # Where no model keeps track of whole blocks, as under chaos, the quadratic one stands if it errs by
 # less than this share of the linear one on shorter forecasts.
 _FAR_BETTER = 0.5
@@ -116,7 +118,7 @@ def _stands(system: System, own: CrossValidation, best: Candidate, search: RigSe
     """Say whether the quadratic search's model stays, beside the `best` of the others."""
     if _is_linear(system):
         return agree(own) and own.error <= _AS_GOOD * best.error
-    return search.beats_linear(own) and own.error <= best.error
+    return search.beats_linear(own) and own.error <= _WORTH_EXTRAPOLATING * best.error
 
 
 def _is_linear(system: System) -> bool:
