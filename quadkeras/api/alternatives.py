@@ -34,7 +34,8 @@ def alternatives(
     """
     found: list[tuple[Arguments, Posed]] = []
     refusal = None
-    for choices in (_choices(data, given), [{}]):
+    no_choice: Arguments = {}
+    for choices in (_choices(data, given), [no_choice]):
         for chosen in choices:
             arguments = {**chosen, "stability": "bounded", **given}
             if any(call_of(arguments) == call_of(earlier) for earlier, _ in found):

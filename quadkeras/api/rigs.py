@@ -24,6 +24,7 @@ from quadkeras.fitting.validator import Forecaster
 from quadkeras.layers import CLASSES
 from quadkeras.results.excerpts import listed
 from quadkeras.results.form_record import form_record
+from quadkeras.results.linear_rival import rival_entry
 from quadkeras.systems.driven import System, layout_of
 from quadkeras.systems.naming import default_names
 from quadkeras.utils.typing import Array
@@ -84,8 +85,9 @@ def cross_validated(problem: Problem, data: Prepared, task: Task, fit: Fit) -> C
         own = _validation_of(task, fit, search)
         if own is not None and _stands(fit.system, own, best, search):
             kind = LINEAR if _is_linear(fit.system) else "quadratic"
-            return Choice(search, None, _record(kind, own, search), data)
-        return Choice(search, best, _record(best.kind, best.validation, search), data)
+            return Choice(search, None, _record(kind, own, search, problem, data), data)
+        record = _record(best.kind, best.validation, search, problem, data)
+        return Choice(search, best, record, data)
     return None
 
 
@@ -125,9 +127,12 @@ def _is_linear(system: System) -> bool:
     return not system.coefficients[:, layout_of(system).degrees.sum(axis=0) >= 2].any()
 
 
-def _record(kind: str, validation: CrossValidation, search: RigSearch) -> dict[str, Any]:
+def _record(
+    kind: str, validation: CrossValidation, search: RigSearch, problem: Problem, data: Prepared
+) -> dict[str, Any]:
+    """Return the entries on the winner's `kind`, and on the linear model that it has beaten."""
     linear = search.linear
-    return {
+    record: dict[str, Any] = {
         "cross_validation": {
             "kind": kind,
             "misfit": listed(validation.error),
@@ -135,6 +140,14 @@ def _record(kind: str, validation: CrossValidation, search: RigSearch) -> dict[s
             "linear_states": linear.n,
         }
     }
+    if kind != LINEAR:
+        sensors = replace(data.scaling, offset=np.zeros_like(data.scaling.offset))
+        model = search.refitted(linear, data.runs)
+        formulas = RigFormulas(model, search.runs[0], problem._layout, sensors)
+        scaled = formulas.observation(linear.validation.residuals, typical_step(data.runs))
+        observation = formulas.form.scaling.unscaled(scaled, problem._layout)
+        record["linear_rival"] = rival_entry(formulas.form.user_table.system, observation)
+    return record
 
 
 def with_choice(outcome: Outcome, choice: Choice, data: Prepared) -> Outcome:

@@ -163,7 +163,7 @@ def _solve_automatic(problem: Problem, options: _Options) -> Solution:
 
     def solve_second() -> Solution | None:
         # A checkpoint holds one search, and the first model is not worth losing.
-        with surviving(), suppress(KeyboardInterrupt):
+        with surviving(), suppress(KeyboardInterrupt, ValueError):
             return _solve_one(problems[1], replace(options, checkpoint=None))
         return None
 
@@ -210,6 +210,8 @@ def _solve(problem: Problem, options: _Options) -> Solution:
             outcome = so_far(problem, task)
             if outcome is None:
                 raise failed[0]
+            outcome.warnings.insert(0, _FAILED.format(failed[0]))
+        elif choice and choice.winner:  # The better model could not be finished.
             outcome.warnings.insert(0, _FAILED.format(failed[0]))
         return assemble(problem, data, outcome)
     except KeyboardInterrupt as stop:

@@ -58,6 +58,14 @@ def forecast(
     return figure
 
 
+def add_linear(figure: Figure, times: ArrayLike, prediction: Array) -> None:
+    """Draw a linear model's forecast `(T, panels)` in a figure from `forecast`."""
+    for panel, curve in zip(figure.axes, prediction.T, strict=True):
+        panel.plot(times, curve, color="black", linestyle="--", linewidth=0.8, label="linear model")
+    figure.legends.clear()
+    add_legend(figure, figure.axes[0])
+
+
 def add_band(figure: Figure, times: ArrayLike, low: Array, high: Array, level: float) -> None:
     """Shade a band `(T, panels)` in a figure from `forecast`. An edge may be NaN or infinite."""
     for k, panel in enumerate(figure.axes):

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from quadkeras import plots
 from quadkeras.data.grid import unpacked
 from quadkeras.plots.figure import plain
-from quadkeras.plots.forecasts import add_band
+from quadkeras.plots.forecasts import add_band, add_linear
 from quadkeras.report.figures import Image, embedded, label
 from quadkeras.report.subject import Subject
 from quadkeras.report.trials import Trial, forecast_path
@@ -87,6 +87,8 @@ def draw(
         panel.set_title(plain(label(name)), fontsize="medium", pad=3)
         if failure:
             _limit_view(panel, truth[:, k], forecast[:, k])
+    if "linear" in record:
+        add_linear(figure, record["times"], record["linear"])
     if edges is not None:
         add_band(figure, record["times"], *edges, FIGURE_LEVEL)
     alt = f"{title}: the data and the forecast of {', '.join(names)} against time."

@@ -12,6 +12,7 @@ from quadkeras.fitting.runs import complete, spread
 from quadkeras.report.scoring import scores
 from quadkeras.results import excerpts
 from quadkeras.results.fitted import FittedModel
+from quadkeras.results.linear_rival import rival_of
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.runs import check_data, drives_of, start_of
 from quadkeras.systems import SimulationError
@@ -138,6 +139,13 @@ def _try_run(solution: FittedModel, data: Trajectories, run: int, cloud_size: in
     record["states"] = excerpts.cells(x, drawn, columns)
     record["forecast"] = excerpts.decoded(basis, y_drawn, columns)
     record["origin"] = {"start": z0, **drives_of(data, run)}
+    rival = rival_of(predictor, solution._measured)
+    rival_start = None if rival is None else start_of(rival, data, run)
+    if rival is not None and rival_start is not None and rival_start[0] == first:
+        _, y_linear, _ = forecast_path(rival, rival_start[1], t[simulated], **drives_of(data, run))
+        record["linear"] = y_linear[simulated.searchsorted(drawn)][:, columns]
+        of_linear = scores(basis, truth, y_linear[simulated.searchsorted(compared)], solution.grid)
+        record["linear_misfit"] = of_linear["misfit"]
     has_data = ~np.isnan(truth).all(axis=1)
     in_both = np.flatnonzero(complete(y_compared) & has_data)
     if len(in_both):

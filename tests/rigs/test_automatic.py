@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -132,5 +134,8 @@ def test_the_command_fits_and_reports(record, tmp_path, capsys):
     arguments = ["fit", str(tmp_path / "rig.csv"), "--auto", "--inputs", "u", "--hold", "-o", model]
     assert main(arguments) == 0
     assert "without a sign" in " ".join(capsys.readouterr().out.split())
-    assert main(["report", model]) == 0
-    assert "without a sign" in (tmp_path / "model.html").read_text()
+    assert main(["report", model, str(tmp_path / "rig.csv")]) == 0
+    page = " ".join((tmp_path / "model.html").read_text().split())
+    assert "without a sign" in page
+    # No linear model can follow a reading that has lost its sign.
+    assert 70 < float(re.search(r"linear model's misfit: ([\d.]+)", page)[1]) < 110

@@ -39,7 +39,8 @@ def _variances(squares: Array, readings: Array, runs: Array) -> Array:
     price = term_price(len(squares))
     counts = np.bincount(runs)
     by_run = (np.bincount(runs, squares) + _PRIOR_COUNT * squares.mean()) / (counts + _PRIOR_COUNT)
-    rules = [(np.ones(len(squares)), 0), (by_run[runs], np.count_nonzero(counts) - 1)]
+    further_runs = int(np.count_nonzero(counts)) - 1
+    rules: list[tuple[Array, int]] = [(np.ones(len(squares)), 0), (by_run[runs], further_runs)]
     rules += [(readings**2 + floor**2 * np.mean(readings**2) + 1e-300, 1) for floor in _FLOORS]
 
     def cost(rule: tuple[Array, int]) -> float:
