@@ -33,7 +33,8 @@ class RigRules:
 
     Attributes:
         measurements: the most that it fits. The winner is then fitted to `final_measurements`.
-        gain: a further state, or a weaker ridge, must cut the error to this share.
+        gain: a weaker ridge, or a further state of a nonlinear model, must cut the error so far.
+        state_gain: each further state of a linear one must. Large ones win by luck more often.
         patience: the linear orders end after so many that do not.
         nonlinear_states: the highest order that gets nonlinear terms.
         nonlinear_orders: how many of the orders do, the best first.
@@ -51,6 +52,7 @@ class RigRules:
     measurements: int = 6000
     final_measurements: int = 24_000
     gain: float = 0.95
+    state_gain: float = 0.8
     patience: int = 3
     nonlinear_states: int = 5
     nonlinear_orders: int = 2
@@ -186,7 +188,7 @@ class RigSearch:
         orders: CandidateSearch[int, Candidate] = CandidateSearch(
             of_order,
             self.search.deadline,
-            improves=_gains,
+            improves=_pays_for_states,
             is_enough=self._is_at_noise,
             patience=_RULES.patience,
         )
@@ -278,6 +280,10 @@ def _linear_model(runs: Runs, units: RigUnits, n: int) -> RigModel:
     linear = linear_start([run.delayed(units.delay) for run in runs], n, late=False)
     start = families.with_statistics(families.from_linear(linear, runs, units), runs)
     return families.whitened(trained(families.whitened(start), runs))
+
+
+def _pays_for_states(new: Candidate, best: Candidate) -> bool:
+    return new.error < _RULES.state_gain ** (new.n - best.n) * best.error
 
 
 def _gains(new: Candidate, best: Candidate) -> bool:

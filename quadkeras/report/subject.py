@@ -98,6 +98,13 @@ class Subject:
             coordinates = (*measured, *default_names("h", self.hidden, measured))
         return all_names(coordinates, model.layout, model.drive_names)
 
+    @property
+    def sensors(self) -> list[str]:
+        """The names of what is measured. Without output equations, that is the first variables."""
+        if self.predictor.readout is None:
+            return self.variables
+        return [self.state(k) for k in range(self.basis.n)]
+
     def _measured_names(self) -> tuple[str, ...]:
         """Return names for the measured coordinates of a system that has none of its own."""
         model = self.solution.model
