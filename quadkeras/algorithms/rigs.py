@@ -152,7 +152,7 @@ class RigSearch:
 
         Its members must agree, and differ by less than the linear model errs.
         """
-        linear = self.linear.error
+        linear = self._least_linear_error
         is_trusted = agree(validation) and validation.disagreement <= linear
         return is_trusted and validation.error < _RULES.clearly * linear
 
@@ -169,6 +169,11 @@ class RigSearch:
     def without(self, candidate: Candidate, kept: Runs) -> RigModel:
         """Fit a candidate to the `kept` parts alone, so that the others can test it."""
         return trained(candidate.members[-1], _some(kept, _RULES.measurements), candidate.ridge)
+
+    @property
+    def _least_linear_error(self) -> float:
+        """That of any order, so that further states cannot pass for a nonlinear gain."""
+        return min(each.error for each in (self.linear, *self._linear_orders))
 
     @cached_property
     def _delay(self) -> Array:
@@ -215,7 +220,7 @@ class RigSearch:
                 )
             yield from self._along_ridges(_PRODUCTS, families.products, linear)
         has_one_sensor = self.runs[0].x.shape[1] == 1
-        if may_have_readout and has_one_sensor and self.linear.error > _RULES.poor:
+        if may_have_readout and has_one_sensor and self._least_linear_error > _RULES.poor:
             yield from self._rectified()
 
     def _along_ridges(self, kind: str, family: Family, base: Candidate) -> list[Candidate]:
