@@ -57,6 +57,7 @@ def _add_model_options(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--stability",
+        default="auto",
         metavar="CLASS",
         help="auto: the strongest guarantee that fits the data (default); bounded: the same, but "
         "guarded if need be, so that it never blows up; positive: no state goes below 0; or "
@@ -71,6 +72,7 @@ def _add_model_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--noise",
         choices=("auto", "white"),
+        default="auto",
         help="auto: choose among white, relative and coloured sensor noise, disturbances and a "
         "drifting load (default); white: assume the first",
     )
@@ -173,14 +175,14 @@ def run(args: Namespace) -> Result:
             basis = _basis(args, weights)
 
     options = {
-        "stability": args.stability,
+        "stability": None if args.stability == "auto" else args.stability,
         "basis": basis,
         "sparse": args.sparse or None,
         "require": args.require or None,
         "forbid": args.forbid or None,
         "bilinear": args.bilinear or None,
         "hidden": args.hidden,
-        "noise": args.noise,
+        "noise": None if args.noise == "auto" else args.noise,
         **of_terms,
     }
     given = {name: value for name, value in options.items() if value is not None}

@@ -9,7 +9,7 @@ import quadkeras as qk
 PLANTS = {
     "linear": lambda respond, u: respond(u),
     "valve": lambda respond, u: respond(np.clip(u, -0.3, 0.5)),
-    "sensor": lambda respond, u: 300 + np.tanh(3 * respond(u)),
+    "sensor": lambda respond, u: 300 + np.clip(respond(u), -0.3, 0.4),
     "signless": lambda respond, u: abs(respond(u)),
 }
 
