@@ -144,7 +144,7 @@ def train(
     runs = [run.delayed(observation.delay).padded(model.system.n) for run in runs]
     free_terms = np.ones(model.system.coefficients.shape, bool)
     if model.is_linear:
-        free_terms[:, _nonlinear_terms(model.system)] = False
+        free_terms[:, layout_of(model.system).nonlinear_terms] = False
     # The hidden coordinates are free, so their part of Q and of the centre stays as it is.
     solver = task.solver(replace(FREE, states=observation.measured), free_terms, moves=1)
     may_slip = is_new and not runs[0].layout.inputs
@@ -177,7 +177,7 @@ def _objective(runs: Runs, model: HiddenModel, slack: float, accuracy: float) ->
 
     # A linear model's nonlinear terms are not fitted, so the cap concerns only its feedthrough.
     ridge = objective.known.sum() * min(model.ridge, _RULES.feedthrough_ridge)
-    on_each_equation = ridge * _nonlinear_terms(system) + _RULES.least_ridge
+    on_each_equation = ridge * layout_of(system).nonlinear_terms + _RULES.least_ridge
     on_feedthrough = np.full(observation.feedthrough.size, ridge)
     objective.ridge = np.append(np.tile(on_each_equation, system.n), on_feedthrough)
     return objective
@@ -208,11 +208,6 @@ def _fitted_observation(objective: Objective, before: Observation) -> Observatio
         noise=objective.noise[: before.measured],
         drift=np.zeros(n),
     )
-
-
-def _nonlinear_terms(system: System) -> Array:
-    """Mark the columns of the coefficient table that are nonlinear in the states and inputs."""
-    return layout_of(system).degrees.sum(axis=0) >= 2
 
 
 def _nearest_in_class(task: Task, system: System) -> System:

@@ -7,7 +7,6 @@ import numpy as np
 from quadkeras.api.alternatives import Arguments, call_of
 from quadkeras.api.solution import Solution
 from quadkeras.data import Trajectories
-from quadkeras.data.survey import loaded
 
 # Equations stand unless another model's held-out misfit is less by this factor. Below the second
 # number, misfits count as equal.
@@ -64,7 +63,7 @@ def _of_bounds(solution: Solution, data: Trajectories) -> list[str]:
     """Compare the proven bounds with the data's range, unless the data are a field's."""
     if solution.bounds is None or solution.model.encoder is not None:
         return []
-    states = np.concatenate(loaded(data).states)
+    states = np.concatenate(data.states)
     ranges = np.nanmax(states, axis=0) - np.nanmin(states, axis=0)
     low, high = solution.bounds
     ratio = np.max((high - low)[ranges > 0] / ranges[ranges > 0], initial=0.0)

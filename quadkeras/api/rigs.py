@@ -124,7 +124,7 @@ def _stands(system: System, own: CrossValidation, best: Candidate, search: RigSe
 
 
 def _is_linear(system: System) -> bool:
-    return not system.coefficients[:, layout_of(system).degrees.sum(axis=0) >= 2].any()
+    return not system.coefficients[:, layout_of(system).nonlinear_terms].any()
 
 
 def _record(
@@ -206,7 +206,8 @@ def rig_outcome(
     with surviving():
         kept = choice.data.kept
         tested = formulas_of(search.without(winner, kept))
-        linear = _in_scaling(search.without(search.linear, kept), data.scaling)
+        rival = tested.model if winner is search.linear else search.without(search.linear, kept)
+        linear = _in_scaling(rival, data.scaling)
         outcome = replace(outcome, tested=as_fit(tested, tested.form.table.system), linear=linear)
 
     data = replace(data, scaling=form.scaling)

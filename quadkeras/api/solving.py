@@ -167,7 +167,7 @@ def _solve_automatic(problem: Problem, options: _Options) -> Solution:
             return _solve_one(problems[1], replace(options, checkpoint=None))
         return None
 
-    return best_solution(problem.data, arguments, _solve_one(problems[0], options), solve_second)
+    return best_solution(problem._data, arguments, _solve_one(problems[0], options), solve_second)
 
 
 def _solve_one(problem: Problem, options: _Options) -> Solution:

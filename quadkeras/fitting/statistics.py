@@ -64,8 +64,7 @@ def observed(
     ]
     noise = known.noise
     if known.hidden or known.readout or known.feedthrough.any():
-        squares = [np.diff(error, 2, axis=0) ** 2 / _SECOND_DIFFERENCE_GAIN for error in errors]
-        noise = np.sqrt(_finite_mean(squares))
+        noise = np.sqrt(_finite_mean([white_squares(error) for error in errors]))
 
     rates = [_drift_rates(part.t, error, noise) for part, error in zip(parts, errors, strict=True)]
     measured_drift = np.maximum(_finite_mean(rates), 0.0)
@@ -77,6 +76,11 @@ def observed(
     share = measured_drift.sum() / max(variances[: known.measured].sum(), 1e-300)
     hidden_drift = share * variances[known.measured :]
     return replace(known, noise=noise, drift=np.append(measured_drift, hidden_drift))
+
+
+def white_squares(errors: Array) -> Array:
+    """Return squares whose mean is the variance of what is white in `errors` `(samples, r)`."""
+    return np.diff(errors, 2, axis=0) ** 2 / _SECOND_DIFFERENCE_GAIN
 
 
 def _drift_rates(t: Array, errors: Array, noise: Array) -> Array:

@@ -10,12 +10,11 @@ from quadkeras.results.predictor import Predictor
 from quadkeras.systems.driven import System, layout_of, system_from
 from quadkeras.systems.layout import Layout
 from quadkeras.systems.observation import Observation, as_json, deviations
-from quadkeras.utils.typing import Array
 
 
 def rival_entry(system: System, observation: Observation) -> dict[str, Any]:
     """Return a linear model in the user's units as JSON, for the record's `linear_rival`."""
-    rates = system.coefficients[:, _linear_terms(layout_of(system))]
+    rates = system.coefficients[:, ~layout_of(system).nonlinear_terms]
     return {"rates": rates.tolist(), "observation": as_json(observation)}
 
 
@@ -27,7 +26,7 @@ def rival_of(own: Predictor, record: dict[str, Any]) -> Predictor | None:
     n = len(entry["rates"])
     layout = Layout(n, layout_of(own.system).inputs)
     table = np.zeros((n, layout.size))
-    table[:, _linear_terms(layout)] = entry["rates"]
+    table[:, ~layout.nonlinear_terms] = entry["rates"]
     observation = checked_observation(entry["observation"], n, len(layout.inputs))
     return replace(
         own,
@@ -38,7 +37,3 @@ def rival_of(own: Predictor, record: dict[str, Any]) -> Predictor | None:
         watch=None,
         inputs_met=None,
     )
-
-
-def _linear_terms(layout: Layout) -> Array:
-    return np.asarray(layout.degrees.sum(axis=0) <= 1)

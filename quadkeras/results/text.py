@@ -169,7 +169,7 @@ def kind_of_terms(solution: FittedModel) -> str:
     if not layout.is_quadratic:
         return "Nonlinear" if layout.functions else "Polynomial"
     is_used = solution.system.coefficients.any(axis=0)
-    is_linear = "form" in solution._measured and (layout.degrees.sum(axis=0)[is_used] <= 1).all()
+    is_linear = "form" in solution._measured and not layout.nonlinear_terms[is_used].any()
     return "Linear" if is_linear else "Quadratic"
 
 

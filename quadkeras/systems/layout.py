@@ -154,6 +154,11 @@ class Layout:
         """`(size,)`: a coefficient times this is the one for drives divided by `drive_scales`."""
         return self.library.units(np.append(np.ones(self.n), self.drive_scales))
 
+    @property
+    def nonlinear_terms(self) -> Array:
+        """`(size,)`: a mask of the terms whose degree in the states and inputs is above 1."""
+        return np.asarray(self.degrees.sum(axis=0) >= 2)
+
     def normalised(self) -> "Layout":
         """Return the layout of the drives divided by `drive_scales`."""
         ranges = np.reshape(self.inputs + self.parameters, (-1, 2)) / self.drive_scales[:, None]

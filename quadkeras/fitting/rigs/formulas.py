@@ -14,6 +14,7 @@ from quadkeras.fitting.rigs.families import Ramp, terms_of
 from quadkeras.fitting.rigs.model import RigModel
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.scaling import Scaling
+from quadkeras.fitting.statistics import white_squares
 from quadkeras.systems.expressions import tree
 from quadkeras.systems.expressions.tree import ONE, ZERO, Expression, number
 from quadkeras.systems.layout import Layout
@@ -21,8 +22,6 @@ from quadkeras.systems.observation import Observation, SlowNoise
 from quadkeras.systems.readout import Readout
 from quadkeras.utils.typing import Array
 
-# A second difference multiplies the variance of white noise by 1² + 2² + 1².
-_SECOND_DIFFERENCE_GAIN = 6
 _LEAST_NOISE = 1e-7
 
 
@@ -157,8 +156,8 @@ def _noise_of(residuals: Sequence[Array], step: float) -> tuple[Array, SlowNoise
     """Split the residuals into white noise, whose deviations come first, and coloured noise."""
     joined = np.concatenate(residuals)
     variance = np.nanmean(joined**2, axis=0)
-    bends = np.concatenate([np.diff(each, 2, axis=0) for each in residuals])
-    white = np.fmin(np.nanmean(bends**2, axis=0) / _SECOND_DIFFERENCE_GAIN, variance)
+    squares = np.concatenate([white_squares(each) for each in residuals])
+    white = np.fmin(np.nanmean(squares, axis=0), variance)
     coloured = variance - white
     # The correlations of a process that forgets in a time τ sum to 2τ.
     memories = np.array([correlated_samples(column) for column in np.nan_to_num(joined).T])
