@@ -152,16 +152,20 @@ def linear_peer(record):
 @cache
 def jax_peer(python, folder, name, samples, seed):
     """The test errors of jax-sysid at the record's order, and the seconds of its fit."""
-    record = load(folder, name, samples)
+    return outside_peer(python, "jax_sysid_peer.py", load(folder, name, samples), seed)
+
+
+def outside_peer(python, script, record, seed):
+    """The test errors and the seconds of a peer whose `script` needs another environment."""
     data = Sampled(record)
     job = {"train": data.train, "test": data.test, "order": record.order, "seed": seed}
     with tempfile.TemporaryDirectory() as scratch:
         asked, answered = Path(scratch, "job.json"), Path(scratch, "answer.json")
         asked.write_text(json.dumps(job, default=np.ndarray.tolist))
-        command = [python, Path(__file__).with_name("jax_sysid_peer.py"), asked, answered]
+        command = [python, Path(__file__).with_name(script), asked, answered]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode:
-            sys.exit(f"jax-sysid failed on {name}:\n{done.stderr}")
+            sys.exit(f"{script} failed:\n{done.stderr}")
         answer = json.loads(answered.read_text())
     return data.scores(answer["forecasts"]), answer["seconds"]
 

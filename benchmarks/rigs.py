@@ -1,4 +1,4 @@
-"""`Problem.auto` on measured and on generated rigs, beside a linear subspace model.
+"""`Problem.auto` on measured and on generated rigs, beside a linear model and other packages.
 
 With --data it takes the public records that `records.py` lists. Without, it draws each family of
 `generated_rigs.py` once for each seed.
@@ -12,7 +12,7 @@ import generated_rigs
 import numpy as np
 import records
 from common import Targets, timed_solve
-from measured import forecasts, linear_peer, listed
+from measured import forecasts, linear_peer, listed, outside_peer
 
 import quadkeras as qk
 
@@ -28,6 +28,7 @@ LINEAR = {
 }
 # For further records, the most that each test's error may be.
 LIMITS = {"silverbox": (0.278, 0.391, 0.290), "heaters": (0.7,)}
+PEERS = {"jax-sysid": "jax_sysid_peer.py", "SysIdentPy": "sysidentpy_peer.py"}
 
 
 class Result(NamedTuple):
@@ -72,6 +73,9 @@ def measured(args, targets):
         results = [fitted(name, record, seed) for seed in args.seeds]
         if not args.no_peers:
             print(f"  subspace model: {listed(linear_peer(record)[1])}", flush=True)
+        for peer, script in PEERS.items() if args.peer_python else ():
+            errors, seconds = outside_peer(args.peer_python, script, record, args.seeds[0])
+            print(f"  {peer}: {listed(errors)}; {seconds:.0f} s", flush=True)
         targets.check(f"{name}: proven", all(result.is_proven for result in results))
         if name in LIMITS:
             median = np.median([result.errors for result in results], axis=0)
@@ -115,6 +119,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", help="the folder of the public records")
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--peer-python", help="a Python that has jax-sysid and SysIdentPy")
     arguments = parser.parse_args()
     checks = Targets()
     (measured if arguments.data else generated)(arguments, checks)

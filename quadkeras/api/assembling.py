@@ -9,7 +9,7 @@ from quadkeras.algorithms.keras_models import substeps_for
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api.assessment import record
 from quadkeras.api.decoding import decoding_of
-from quadkeras.api.guarding import guarded, holds_everywhere
+from quadkeras.api.guarding import guarded, holds_everywhere, with_usable_bounds
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
@@ -85,8 +85,11 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
 
     if problem.stability == "bounded":
         typical_states = solution._predictor.states_of(scaling.undo(some_states(data.runs)))
+        runs = [run.x for run in data.whole]
         if not holds_everywhere(solution.certificate, typical_states):
-            solution = guarded(solution, [run.x for run in data.whole], problem.data)
+            solution = guarded(solution, runs, problem.data)
+        elif problem._is_of_rig and problem._basis is None:
+            solution = with_usable_bounds(solution, runs, problem._data)
     record(solution, outcome, problem, data, decoding)
     return solution
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from quadkeras.api.alternatives import Arguments, call_of
+from quadkeras.api.guarding import bounds_ratio
 from quadkeras.api.solution import Solution
 from quadkeras.data import Trajectories
 
@@ -61,12 +62,9 @@ def _stand(equations: Solution, other: Solution, if_doubted: bool) -> bool:
 
 def _of_bounds(solution: Solution, data: Trajectories) -> list[str]:
     """Compare the proven bounds with the data's range, unless the data are a field's."""
-    if solution.bounds is None or solution.model.encoder is not None:
+    if solution.model.encoder is not None:
         return []
-    states = np.concatenate(data.states)
-    ranges = np.nanmax(states, axis=0) - np.nanmin(states, axis=0)
-    low, high = solution.bounds
-    ratio = np.max((high - low)[ranges > 0] / ranges[ranges > 0], initial=0.0)
+    ratio = bounds_ratio(solution, data)
     if not 1 < ratio < np.inf:  # A set that shrinks to a point has no such ratio.
         return []
     return [f"The proven bounds are up to {ratio:.3g} times as wide as the data's range."]

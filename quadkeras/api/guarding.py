@@ -1,6 +1,7 @@
 """`guard`: give any model a proof of boundedness, by changing it only far from the data."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ from quadkeras.utils.typing import Array
 # Rounding can limit a global or trapping proof. It is for every start if it reaches this many
 # times farther than the data.
 _FAR = 1e6
+# Bounds of so many times the data's range are of use to an engineer. A guard stays just within.
+_USABLE_BOUNDS = 10.0
+_BELOW_USABLE = 0.99
 # The openings of a fit's warnings that a guard makes untrue.
 _OUTDATED_WARNINGS = (
     "No guarantee fits",
@@ -79,6 +83,36 @@ def guarded(solution: Solution, runs: list[Array], data: Trajectories) -> Soluti
             kept.append(f"{MET_GUARD} The errors given were measured without this guard.")
         result.model.metadata = {**metadata, "warnings": kept, "basin_coverage": 1.0}
     return result
+
+
+def with_usable_bounds(solution: Solution, runs: list[Array], data: Trajectories) -> Solution:
+    """Guard a model whose own proof has very wide bounds, as far from the `data` as may be.
+
+    A proof must allow for the worst input for ever, which for a slow plant gives thousands of times
+    the data's range. The arguments are those of `guarded`.
+    """
+    ratio = bounds_ratio(solution, data)
+    if ratio <= _USABLE_BOUNDS:
+        return solution
+    with np.errstate(all="ignore"):
+        near, is_idle = fit_guard(solution._predictor.unguarded(), runs, data)
+    if not is_idle:
+        return solution
+    near_ratio = bounds_ratio(Solution(solution.model.with_guard(near)), data)
+    widening = max(_BELOW_USABLE * _USABLE_BOUNDS / near_ratio, 1.0)
+    far = replace(near, inner=widening**2 * near.inner, outer=widening**2 * near.outer)
+    result = Solution(solution.model.with_guard(far))
+    return result if bounds_ratio(result, data) < ratio else solution
+
+
+def bounds_ratio(solution: Solution, data: Trajectories) -> float:
+    """Return the largest ratio of a state's proven bounds to its range in `data`; 0 without any."""
+    if solution.bounds is None:
+        return 0.0
+    states = np.concatenate(data.states)
+    ranges = np.nanmax(states, axis=0) - np.nanmin(states, axis=0)
+    low, high = solution.bounds
+    return float(np.max((high - low)[ranges > 0] / ranges[ranges > 0], initial=0.0))
 
 
 def holds_everywhere(proof: Certificate, states: Array) -> bool:

@@ -150,15 +150,19 @@ class Problem:
     @cached_property
     def _request(self) -> TermRequest:
         # With hidden states, further terms compete only after the quadratic search.
-        is_of_rig = self.hidden and isinstance(self.terms, str) and self.terms == "auto"
         return TermRequest(
-            "quadratic" if is_of_rig else self.terms,
+            "quadratic" if self._is_of_rig else self.terms,
             self.equations,
             self.guess,
             self.require,
             self.forbid,
             self.sparse,
         )
+
+    @property
+    def _is_of_rig(self) -> bool:
+        """Whether all of a rig's kinds of model compete."""
+        return bool(self.hidden) and isinstance(self.terms, str) and self.terms == "auto"
 
     @property
     def _stability(self) -> str:

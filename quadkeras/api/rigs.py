@@ -15,6 +15,7 @@ from quadkeras.api.problem import Problem
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.folds import CrossValidation
 from quadkeras.fitting.rigs.formulas import RigFormulas
+from quadkeras.fitting.rigs.held_out_noise import is_plausible, with_noise_of
 from quadkeras.fitting.rigs.model import RigModel
 from quadkeras.fitting.rigs.training import covariance_of
 from quadkeras.fitting.runs import Runs, typical_step
@@ -53,12 +54,14 @@ class Choice:
 
     Attributes:
         winner: None if the quadratic search's model stands.
+        validation: that of the model that is returned.
         record: for the solution's metadata.
         data: as the `search` has them.
     """
 
     search: RigSearch
     winner: Candidate | None
+    validation: CrossValidation
     record: dict[str, Any]
     data: Prepared
 
@@ -85,9 +88,9 @@ def cross_validated(problem: Problem, data: Prepared, task: Task, fit: Fit) -> C
         own = _validation_of(task, fit, search)
         if own is not None and _stands(fit.system, own, best, search):
             kind = LINEAR if _is_linear(fit.system) else "quadratic"
-            return Choice(search, None, _record(kind, own, search, problem, data), data)
+            return Choice(search, None, own, _record(kind, own, search, problem, data), data)
         record = _record(best.kind, best.validation, search, problem, data)
-        return Choice(search, best, record, data)
+        return Choice(search, best, best.validation, record, data)
     return None
 
 
@@ -154,6 +157,7 @@ def with_choice(outcome: Outcome, choice: Choice, data: Prepared) -> Outcome:
     """Return the `outcome` of a quadratic search that has stood, with what it was compared to."""
     outcome = replace(outcome, record={**outcome.record, **choice.record})
     if data is choice.data:
+        outcome = _with_plausible_noise(outcome, choice)
         with surviving():
             return replace(outcome, linear=choice.search.without(choice.search.linear, data.kept))
     return outcome
@@ -213,7 +217,27 @@ def rig_outcome(
     data = replace(data, scaling=form.scaling)
     if winner.kind == LINEAR:
         outcome = with_noise(problem, data, outcome, [task], may_refit=False)
-    return data, outcome
+    return data, _with_plausible_noise(outcome, choice)
+
+
+def _with_plausible_noise(outcome: Outcome, choice: Choice) -> Outcome:
+    """Replace a noise model that fails its tests, if its bands are implausible too.
+
+    A likelihood fits the noise to single steps. If the model is wrong, that says nothing of long
+    forecasts, so what the held-out blocks have left serves better.
+    """
+    observation = outcome.observation
+    residuals = choice.validation.residuals
+    step = typical_step(choice.data.runs)
+    if observation is None or not outcome.findings:
+        return outcome
+    if is_plausible(outcome.fit.system, observation, residuals, step):
+        return outcome
+    record = {name: entry for name, entry in outcome.record.items() if name != "noise_kinds"}
+    held_out_noise = with_noise_of(observation, residuals, step)
+    return replace(
+        outcome, observation=None, covariance=None, held_out_noise=held_out_noise, record=record
+    )
 
 
 def _in_scaling(model: RigModel, scaling: Scaling) -> Forecaster:

@@ -20,7 +20,7 @@ def test_a_rig_gets_its_kind_of_model_with_a_proof_and_a_band(name, solved, reco
     solution, new = solved(name), record(name, seed=1, size=0.9)
     assert solution.summary()["cross_validation"]["kind"] == KINDS[name]
     assert misfit(solution, new) < 0.06
-    assert solution.certificate.kind == "trapping"
+    assert solution.certificate.kind in ("trapping", "guarded")
 
     y = new.states[0]
     draws = solution.ensemble(y[:20], new.times[0], inputs=new.inputs[0])
@@ -28,6 +28,20 @@ def test_a_rig_gets_its_kind_of_model_with_a_proof_and_a_band(name, solved, reco
     assert 0.75 < np.mean((low <= y) & (y <= high)) < 0.995
     low, high = solution.bounds
     assert low < y.min() and y.max() < high
+    assert high - low <= 10 * np.ptp(record(name).states[0])
+
+
+@pytest.mark.filterwarnings("ignore:The input u reaches")
+def test_an_integrator_gets_usable_bounds_that_leave_its_forecasts_alone(record, misfit):
+    def integrated(data):
+        y = np.cumsum(data.states[0], axis=0)
+        return qk.Trajectories(y, 0.5, inputs=data.inputs[0], interpolation="hold")
+
+    data = integrated(record("linear"))
+    solution = qk.solve(qk.Problem.auto(data), progress=False)
+    assert solution.certificate.kind == "guarded"
+    assert 5 < np.ptp(solution.bounds) / np.ptp(data.states[0]) <= 10
+    assert misfit(solution, integrated(record("linear", seed=1, size=1.5))) < 0.2
 
 
 def test_a_linear_model_is_what_it_is_compared_with(solved):
@@ -36,9 +50,10 @@ def test_a_linear_model_is_what_it_is_compared_with(solved):
     assert "The best linear one" in " ".join(str(solution).split())
 
 
-def test_a_longer_past_does_no_harm(solved, record, misfit):
-    new = record("valve", seed=2, size=0.9)
-    short, long = (misfit(solved("valve"), new, past, begin=300) for past in (20, 300))
+@pytest.mark.parametrize("name", KINDS)
+def test_a_longer_past_does_no_harm(name, solved, record, misfit):
+    new = record(name, seed=2, size=0.9)
+    short, long = (misfit(solved(name), new, past, begin=300) for past in (20, 300))
     assert long < 1.1 * short
 
 
@@ -51,6 +66,7 @@ def test_the_printed_call_repeats_the_fit(solved, record):
     assert np.array_equal(again.system.coefficients, solution.system.coefficients)
 
 
+@pytest.mark.filterwarnings("ignore:The model is guarded")
 @pytest.mark.parametrize("name", ["valve", "sensor"])
 def test_it_is_saved_and_exported(name, solved, record, tmp_path):
     solution, new = solved(name), record(name, seed=1, samples=100, size=0.9)
@@ -88,7 +104,10 @@ def test_a_slow_motion_that_the_record_leaves_open_is_damped_and_warned_of():
     solution = qk.solve(qk.Problem(data, hidden="auto"), progress=False)
     assert any("damped until they agree" in warning for warning in solution.warnings)
     forecast = solution.forecast(y[300:320], np.arange(420.0), inputs=u[300:])
-    assert np.std(forecast[:, 0] - y[300:]) < 1.5 * y.std()
+    error = np.std(forecast[:, 0] - y[300:])
+    assert error < 1.5 * y.std()
+    draws = solution.ensemble(y[300:320], np.arange(420.0), inputs=u[300:])
+    assert 0.5 * error < draws[:, 20:].std(axis=0).mean() < 2 * error
 
 
 def test_a_clean_system_gets_its_equations(runs_of):

@@ -6,23 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from quadkeras.fitting.forms.attempt import Attempt, correlated_samples
+from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.forms.form import Form, FreeTerm
 from quadkeras.fitting.forms.record import Record
 from quadkeras.fitting.forms.scaled import ScaledForm
 from quadkeras.fitting.rigs.families import Ramp, terms_of
+from quadkeras.fitting.rigs.held_out_noise import split_noise
 from quadkeras.fitting.rigs.model import RigModel
 from quadkeras.fitting.runs import Run
 from quadkeras.fitting.scaling import Scaling
-from quadkeras.fitting.statistics import white_squares
 from quadkeras.systems.expressions import tree
 from quadkeras.systems.expressions.tree import ONE, ZERO, Expression, number
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation, SlowNoise
+from quadkeras.systems.observation import Observation
 from quadkeras.systems.readout import Readout
 from quadkeras.utils.typing import Array
-
-_LEAST_NOISE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +76,7 @@ class RigFormulas:
         model = self.model
         r = len(model.outputs)
         input_scales = self.measured.drive_scales
-        white, slow = _noise_of(residuals, step)
+        white, slow = split_noise(residuals, step)
         readout = None
         if model.has_readout:  # Output equations go with white noise alone.
             white = np.hypot(white, slow.deviation)
@@ -150,17 +148,3 @@ class RigFormulas:
             )
             for row in table
         )
-
-
-def _noise_of(residuals: Sequence[Array], step: float) -> tuple[Array, SlowNoise]:
-    """Split the residuals into white noise, whose deviations come first, and coloured noise."""
-    joined = np.concatenate(residuals)
-    variance = np.nanmean(joined**2, axis=0)
-    squares = np.concatenate([white_squares(each) for each in residuals])
-    white = np.fmin(np.nanmean(squares, axis=0), variance)
-    coloured = variance - white
-    # The correlations of a process that forgets in a time τ sum to 2τ.
-    memories = np.array([correlated_samples(column) for column in np.nan_to_num(joined).T])
-    lags = (memories - 1) / 2 * variance / np.maximum(coloured, _LEAST_NOISE**2)
-    times = step * np.clip(lags, 1, len(joined))
-    return np.sqrt(white) + _LEAST_NOISE, SlowNoise(np.sqrt(coloured), times)
