@@ -85,7 +85,7 @@ class Adam(Algorithm):
         if start is None:
             layout = task.training.layout
             # Pruning keeps the guarantee only with a fixed, diagonal Q.
-            fixes_Q = self._prunes and task.constraints.damping != "free"
+            fixes_Q = self._prunes and task.constraints._has_Q
             Q = np.eye(layout.n) if fixes_Q else None
             return new_layer(task.kind, layout, Q=Q, seed=task.seed, weight_dtype=dtype)
         if self._prunes and start.mask is None:

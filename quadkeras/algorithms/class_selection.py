@@ -184,7 +184,8 @@ class ClassSelection:
         return len([each for each in self._search.record if each.candidate.task is task])
 
     def _first_good(self, tasks: Sequence[Task]) -> Task:
-        return first_good(tasks, self.error, tasks[0].settings.tolerance)
+        tolerance = tasks[0].settings.tolerance
+        return first_good(tasks, lambda task: task.avoidable(self.error(task)), tolerance)
 
     def _window_misfit(self, task: Task) -> float | None:
         """Return a class's misfit on the shortest windows, if it has been trained on them."""
@@ -281,7 +282,7 @@ def _is_unbeatable(task: Task, fit: Fit) -> bool:
     error = task.error(fit)
 
     def matches(other_error: float) -> bool:
-        return error <= settings.tolerance * other_error
+        return task.avoidable(error) <= settings.tolerance * task.avoidable(other_error)
 
     if fit.settled and matches(task.error(unconstrained(task).fit)):
         return True

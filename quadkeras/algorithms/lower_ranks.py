@@ -70,9 +70,15 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
     """
     full = task.search.validator
 
+    def telling_error(fit: Fit) -> float:
+        if not full.is_turbulent:
+            return fit.score[0]
+        # No rank would follow them for long, and chaos magnifies even a tiny error.
+        return full.error(fit.system, fit.forecast, len(full.horizons) - 1)
+
     def candidates() -> Iterator[tuple[int, Validator]]:
         waiting = _lower_ranks(fit.system.n)
-        while search.best.fit.score[0] > task.settings.good:
+        while telling_error(search.best.fit) > task.settings.good:
             best = search.best
             ready = [rank for rank in waiting if best.lacks_only_detail or rank <= _RULES.cheap]
             if not ready:
@@ -80,7 +86,7 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
             rank = ready[0]
             waiting.remove(rank)
             validator = _truncated_validator(full, rank)
-            if _RULES.least_gain * validator.floor() > min(best.fit.score[0], 1.0):
+            if _RULES.least_gain * validator.floor() > min(telling_error(best.fit), 1.0):
                 return
             yield rank, validator
 

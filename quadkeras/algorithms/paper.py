@@ -69,7 +69,7 @@ def paper_protocol(
     n = data.n_states if fitted is None else fitted.n
     prunes = threshold is not None
     # Pruning keeps the guarantee only with a fixed, diagonal Q.
-    fixes_Q = prunes and CLASSES[class_name(stability)].constraints.damping != "free"
+    fixes_Q = prunes and CLASSES[class_name(stability)].constraints._has_Q
     # Coordinates are found once, and not in every step.
     runs = [np.asarray(x) if fitted is None else fitted.encode(x) for x in data.states]
     trained = build_model(n, stability, Q=np.eye(n) if fixes_Q else None, l1=l1, seed=seed)

@@ -18,11 +18,14 @@ from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best, quick_fit
 from quadkeras.layers import Unconstrained
+from quadkeras.systems.constraints import Constraints
 
 # The likeliest come first, since the search ends at the first that reaches the basis's floor.
 RIDGES = (1e-8, 1e-6, 1e-10, 1e-4, 1e-12, 1e-3, 1e-2)
 # In a walk, the share of the error that a larger ridge must reach.
 _LARGER_RIDGE = 0.98
+# For turbulent data, a walk begins at this multiple of the slopes' mean squared residual.
+_RIDGE_A_RESIDUAL = 1e-4
 
 # Gives the frames to try at a ridge. The last is the one that the data suggest.
 Frames = Callable[[float], list[Frame]]
@@ -74,7 +77,7 @@ def search_ridges(
 def exact_fit(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
     """Solve the convex problem exactly, and move the frame. If rounding defeats that, use ADMM."""
     with surviving():
-        regression = task.training.regression.with_ridge(ridge)
+        regression = task.regression(ridge)
         system = fit_best(regression, task.constraints, frame, freedom)
         redo = partial(exact_fit, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
         return task.scored(system, redo, freedom=freedom)
@@ -85,7 +88,7 @@ def _fit_in_frame(
     task: Task, ridge: float, frame: Frame, freedom: Freedom, approximate: bool = False
 ) -> Fit:
     """Solve the convex problem in a fixed frame. Its `redo` is never `approximate`."""
-    regression = task.training.regression.with_ridge(ridge)
+    regression = task.regression(ridge)
     system = quick_fit(regression, task.constraints, frame, approximate)
     redo = partial(_fit_in_frame, ridge=ridge, frame=frame, freedom=freedom)
     return task.scored(system, redo, freedom=freedom)
@@ -160,10 +163,22 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
 def _start_of_walk(task: Task, ridges: Sequence[float]) -> tuple[float, float]:
     """Return the ridge to begin at, and the error that is good enough.
 
-    Fits without constraints are cheap, so the best of them says both, if it keeps track.
+    Fits without constraints are cheap, so the best of them says both, if it keeps track. On
+    turbulent data they seldom do.
     """
+    if task.constraints.lossless and task.search.validator.is_turbulent:
+        return _ridge_for_residuals(task, ridges), 0.0
     if task.kind is not Unconstrained:
         free = unconstrained(task, ridges)
         if task.error(free.fit) <= task.search.validator.lost:
             return free.ridge, task.settings.as_good * task.error(free.fit)
     return sorted(ridges)[(len(ridges) - 1) // 2], 0.0
+
+
+def _ridge_for_residuals(task: Task, ridges: Sequence[float]) -> float:
+    """Return the ridge that suits what a regression leaves of the slopes, as a prior's would."""
+    training = task.training
+    regression = training.regression.with_ridge(min(ridges))
+    left = regression.loss(quick_fit(regression, Constraints(), training.frame))
+    wanted = _RIDGE_A_RESIDUAL * max(left, min(ridges))
+    return min(ridges, key=lambda ridge: abs(np.log(ridge / wanted)))

@@ -231,12 +231,14 @@ def _trained_on_whole_runs(task: Task, fit: Fit) -> Fit:
 
 
 def _is_futile(task: Task, start: Fit) -> bool:
-    """Say whether `start` is finer than the optimizer, or is a large model behind its rivals."""
+    """Say whether `start` is finer than the optimizer, or is a large model that cannot gain."""
     settings = task.settings
     if task.error(start) < settings.finest:
         return True
     if settings.second_order:
         return False
+    if task.name == "lossless" and task.search.validator.is_turbulent:
+        return True  # Its exact regression is near the Galerkin model, which windows do not better.
     if settings.thorough:
         return task.is_far_behind(start)
     return task.error(start) > task.useless_above

@@ -20,8 +20,9 @@ from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
 from quadkeras.fitting.projection import project
+from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.replay import remembering
-from quadkeras.fitting.runs import KnownStates
+from quadkeras.fitting.runs import KnownStates, typical_step
 from quadkeras.fitting.selection import Quadratic, placed
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.training import TrainingData
@@ -250,6 +251,17 @@ class Task:
         """The error that the noise in the data would give even the true model."""
         return self.search.validator.noise(self.search.level)
 
+    def regression(self, ridge: float) -> Regression:
+        """Return the regression on the slopes, with the priors of this class at one `ridge`."""
+        regression = self.training.regression.with_ridge(ridge)
+        import os
+
+        if not (self.name == "lossless" or os.environ.get("PRIOR")):
+            return regression
+        # A mode that decays at this rate is gone within a sample.
+        rate = 2 / typical_step(self.training.runs)
+        return regression.with_damping(ridge * float(os.environ.get("MOST", 1e-2)), rate)
+
     def scored(self, system: System, redo: Callable[["Task"], Fit], **more: Any) -> Fit:
         """Score a scaled `system`, and return it as a fit. `more` holds the fit's other fields."""
         search = self.search
@@ -262,6 +274,15 @@ class Task:
     def error(self, fit: Fit) -> float:
         """Return the error of `fit` at the horizon where fits are ranked now."""
         return fit.score[min(self.search.level, len(fit.score) - 1)]
+
+    def avoidable(self, error: float) -> float:
+        """Return the part of an `error` by which classes are compared.
+
+        The basis may miss so much of a turbulent field that all errors would look alike.
+        """
+        if not self.search.validator.is_turbulent:
+            return error
+        return float(np.sqrt(max(error**2 - self.floor**2, 0.0)))
 
     def is_done(self, fit: Fit) -> bool:
         """Whether no model can be much better than `fit`."""
@@ -320,7 +341,7 @@ class Task:
     def layer(self, system: System, mask: Array | None = None, dtype: str = "float64") -> Operators:
         """Return a new layer of this class that holds `system`, pruned to `mask` if given."""
         # Pruning needs a Q that is fixed.
-        fixes_Q = mask is not None and self.constraints.damping != "free"
+        fixes_Q = mask is not None and self.constraints._has_Q
         Q = system.Q if fixes_Q else None
         layer = new_layer(self.kind, layout_of(system), Q=Q, seed=self.seed, weight_dtype=dtype)
         layer.assign(system)

@@ -1,10 +1,12 @@
 """What a fit reports about itself: errors, warnings and excerpts, saved with the model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from quadkeras.api import causes
+from quadkeras.api.closing import Closed, best_closure
 from quadkeras.api.decoding import Decoding
 from quadkeras.api.held_out import forecast_errors
 from quadkeras.api.outcome import Outcome
@@ -14,9 +16,9 @@ from quadkeras.api.replay import Forecasters
 from quadkeras.api.solution import Solution
 from quadkeras.api.verdict import Verdict
 from quadkeras.certificates import Certificate
-from quadkeras.fitting.chaos import longest
-from quadkeras.fitting.runs import Run, Runs, complete, typical_step
-from quadkeras.results import excerpts, outside_basis, slope_errors
+from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.runs import Run, Runs, complete, longest, typical_step
+from quadkeras.results import excerpts, long_runs, outside_basis, slope_errors
 from quadkeras.results.excerpts import listed
 from quadkeras.results.predictor import Predictor
 from quadkeras.results.spread import packed_covariance
@@ -49,11 +51,17 @@ def record(
     forecasters = Forecasters(predictor, fitted, outcome)
     verdict = Verdict.of(forecasters, decoding)
     errors, held_out_misfit = forecast_errors(verdict, forecasters, decoding)
+    closed = None
+    if forecasters.may_have_closure and verdict.free_misfit > causes.POOR:
+        outcome.task.search.progress.now("fitting the closure")
+        with surviving():
+            closed = best_closure(solution._snapshot, fitted, outcome.task.seed)
 
     warnings = [
         *causes.of_drives(problem),
         *outcome.warnings,
         *causes.of_fit(problem, fitted, outcome, verdict, held_out_misfit),
+        *causes.of_closure(closed),
     ]
     if not errors["held_out"]:
         warnings.append("Nothing was held out, so the error is that on the training data.")
@@ -107,6 +115,25 @@ def record(
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
     _record_uncertainty(solution, outcome, problem, fitted)
+    _record_long_runs(model.metadata, verdict, closed, fitted)
+
+
+def _record_long_runs(
+    metadata: dict[str, Any], verdict: Verdict, closed: Closed | None, fitted: Prepared
+) -> None:
+    """Add the entries of a model that cannot follow its data for long."""
+    scaling = fitted.scaling
+    if closed is not None:
+        metadata["closure"] = closed.closure.to_json()
+        metadata["variance_ratio"] = closed.variance_ratio
+    if verdict.valid_time is None:
+        return
+    metadata["valid_time"] = verdict.valid_time * scaling.time
+    if fitted.validator.is_turbulent:
+        runs = [scaling.undo(run.x) for run in fitted.runs]
+        step = typical_step(fitted.runs) * scaling.time
+        with surviving():
+            metadata["data_statistics"] = long_runs.statistics(runs, step)
 
 
 def _record_uncertainty(

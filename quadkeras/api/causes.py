@@ -9,10 +9,11 @@ from quadkeras.algorithms.class_selection import ClassSelection
 from quadkeras.algorithms.ridges import unconstrained
 from quadkeras.algorithms.task import Fit, Task
 from quadkeras.api import findings
+from quadkeras.api.closing import WRONG_VARIANCE, Closed
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
-from quadkeras.api.verdict import Verdict
+from quadkeras.api.verdict import UNRESOLVED, Verdict
 from quadkeras.data.drives import unvarying
 from quadkeras.fitting import diagnosis
 from quadkeras.layers import CLASSES
@@ -56,6 +57,8 @@ def of_fit(
     if misfit == np.inf:
         warnings.append('The model diverges on the data\'s own starts. Try stability="bounded".')
         warnings += [fault] if fault else []
+    elif verdict.reason == UNRESOLVED:
+        warnings.append(_unresolved_warning(verdict, data))
     elif _is_poor(outcome, verdict):
         class_to_blame = bool(about_class) and problem._stability != "auto"
         cause = "" if outcome.explained or class_to_blame else _unknown_cause(problem, data)
@@ -130,6 +133,25 @@ def _fault(problem: Problem, data: Prepared, outcome: Outcome, verdict: Verdict)
     if about_timing or beyond_noise <= least or verdict.reason:
         return about_timing
     return findings.of_slopes(problem, data)
+
+
+def _unresolved_warning(verdict: Verdict, data: Prepared) -> str:
+    assert verdict.valid_time is not None
+    return (
+        f"A forecast stays valid only for a time of {verdict.valid_time * data.scaling.time:.3g}, "
+        f"and the basis misses {verdict.projection_error:.2g} of the motion. Beyond that time, "
+        "`simulate` may die out or stray: draw runs with `ensemble`. A higher rank may help."
+    )
+
+
+def of_closure(closed: Closed | None) -> list[str]:
+    """Warn if even the drawn runs of a turbulent field have the wrong variance."""
+    if closed is None or closed.miss <= WRONG_VARIANCE:
+        return []
+    return [
+        f"Long drawn runs have {closed.variance_ratio:.2g} times the data's variance. Trust only "
+        'short forecasts, or try more data, another rank or stability="bounded".'
+    ]
 
 
 def _poor_fit_opening(verdict: Verdict) -> str:

@@ -36,10 +36,13 @@ class Preparing:
     Attributes:
         unexplained: the share of clean slopes that quadrature may leave, as at an input's jumps.
         fine_step: in scaled time, about 300 samples an oscillation.
+        for_statistics: the scaled length of a large model's long forecasts of turbulent data. They
+            are costly, and serve only to show their size.
     """
 
     unexplained: float = 0.01
     fine_step: float = 0.02
+    for_statistics: float = 100.0
 
 
 _RULES = Preparing()
@@ -118,6 +121,8 @@ def prepare(
     validator = Validator(runs, held, replayed, np.diag(scaling.weights), samples=samples)
     if runs[0].slope_weights is not None:  # the unit of time is that of its quick beginning
         validator = replace(validator, longest=np.inf)
+    elif not Settings.of(runs[0].layout).second_order and validator.is_turbulent:
+        validator = replace(validator, longest=_RULES.for_statistics)
     return Prepared(runs, scaling, whole, rough, kept, held, validator)
 
 

@@ -30,7 +30,7 @@ from quadkeras.systems.terms import term_count
 from quadkeras.utils.arguments import one_of, whole
 from quadkeras.utils.typing import Array
 
-STABILITIES = ("auto", "bounded", *PREFERENCE, "marginal", "positive")
+STABILITIES = ("auto", "bounded", *PREFERENCE, "marginal", "positive", "lossless")
 # A fit holds a few square matrices with a side of term_count(n): 0.4 GB each at this size.
 MAX_STATES = 120
 # Selecting terms takes dense solves on all n (n + 1) (n + 2) / 2 coefficients at once.
@@ -52,9 +52,11 @@ class Problem:
         data: the training runs.
         stability: `"global"`, `"conserved"`, `"trapping"`, `"local"`, `"none"`, or `"auto"`: the
             first of these whose held-out error is within 1.5 times the best one's. Also
-            `"marginal"`, which `"auto"` does not try. `"bounded"` is `"auto"`, with a guard round a
-            winner whose proof does not hold for every start. `"positive"` keeps states that start
-            at or above 0 there, and bounds a weighted sum of them where the data allow.
+            `"marginal"`, which `"auto"` does not try, and `"lossless"`: a lossless `H` with a free
+            `A`, which suits turbulence but proves nothing alone. `"bounded"` is `"auto"` with that
+            class too, and with a guard round a winner whose proof does not hold for every start.
+            `"positive"` keeps states that start at or above 0 there, and bounds a weighted sum of
+            them where the data allow.
         basis: the coordinates to learn in: `Shift`, `Lift` and `POD`, alone or chained with `>>`.
             Without one, the model is in the data's states.
         sparse: find the few terms that the data support, with standard errors.

@@ -145,6 +145,13 @@ class Forecasters:
         is_suspect = any(finding.blames_form for finding in self.outcome.findings or ())
         return None if is_suspect else self.outcome.observation
 
+    @property
+    def may_have_closure(self) -> bool:
+        """Whether the model is one of a turbulent field, with a state for each mode and no more."""
+        observation = self.outcome.fit.observation
+        is_direct = observation is None or observation.is_direct
+        return self.predictor.basis.reduces and is_direct and self.data.validator.is_turbulent
+
     @cached_property
     def replay(self) -> Replay:
         """The returned model in free simulation."""

@@ -26,7 +26,9 @@ from quadkeras.systems.constraints import preferred
 
 def candidates(problem: Problem, task: Task) -> list[Task]:
     """Return `task` for each class that the problem allows, in the order of preference."""
-    names = preferred(problem._layout) if problem._stability == "auto" else (problem._stability,)
+    names: tuple[str, ...] = (problem._stability,)
+    if problem._stability == "auto":
+        names = preferred(problem._layout, guarded=problem.stability == "bounded")
     return [replace(task, kind=CLASSES[name]) for name in names]
 
 

@@ -34,7 +34,7 @@ def stabilize(system: Any, stability: str = "trapping") -> QuadraticSystem:
         raise ValueError(
             "stabilize takes no inputs or parameters. Refit with algorithms.StartFrom."
         )
-    if constraints.damping == "free" and not constraints.positive:
+    if not (constraints._has_Q or constraints.positive):
         return given
     if certify(given, positive=constraints.positive).kind in implying(stability):
         return given

@@ -14,15 +14,17 @@ from quadkeras.algorithms.estimator.starts import sensor_noise
 from quadkeras.api.decoding import Decoding
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.replay import Forecasters
-from quadkeras.fitting.chaos import chaos, longest
+from quadkeras.api.valid_time import valid_steps
+from quadkeras.fitting.chaos import chaos, is_chaotic
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.horizon import ErrorGrowth, Horizon
-from quadkeras.fitting.runs import Runs, some_states, spread
+from quadkeras.fitting.runs import Runs, longest, some_states, spread, typical_step
 from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.systems.driven import layout_of
 from quadkeras.systems.observation import Observation, deviations
 from quadkeras.utils.typing import Array
 
+UNRESOLVED = "unresolved motion"
 # Chaos magnifies the integrator's error, which must not pass for the model's.
 _TIGHT_RTOL = 1e-9
 # The tolerance may rise to this share of the basis's projection error, which then hides it.
@@ -77,10 +79,11 @@ class Verdict:
         free_misfit: that of a free simulation of whole runs. At level 0 it is the `misfit`.
         noise: the part of the misfit that no model can remove.
         projection_error: the part of `noise` that is due to the basis.
-        reason: why whole runs cannot be predicted: "chaos", "instability", "disturbances" or
-            "sensitivity".
+        reason: why whole runs cannot be predicted: "chaos", "instability", "disturbances",
+            "sensitivity" or "unresolved motion".
         statistics_error: for chaos, how many standard deviations the long-run statistics are off.
-            It is 0 if they agree well enough.
+            It is 0 if they agree well enough, or if a closure is to see to them.
+        valid_time: for chaos and unresolved motion, how long a forecast stays near the data.
     """
 
     validator: Validator
@@ -94,6 +97,7 @@ class Verdict:
     projection_error: float
     reason: str | None = None
     statistics_error: float = 0.0
+    valid_time: float | None = None
 
     @property
     def worst_misfit(self) -> float:
@@ -113,8 +117,28 @@ class Verdict:
         if whole.keeps_track(_RULES.lost):
             return whole.verdict
         with surviving():
-            return _at_shorter_horizon(forecasters, decoding, validator, whole) or whole.verdict
+            verdict = _at_shorter_horizon(forecasters, decoding, validator, whole)
+            if verdict is None and forecasters.may_have_closure:
+                verdict = _while_valid(forecasters, decoding, validator, whole)
+            return verdict or whole.verdict
         return whole.verdict
+
+
+def _while_valid(
+    forecasters: Forecasters, decoding: Decoding, validator: Validator, whole: "_Trial"
+) -> Verdict | None:
+    """Return the verdict on a field that its missing modes keep in motion, if it foretells any."""
+    steps = valid_steps(forecasters)
+    if not 1 < steps < validator.horizons[0]:
+        return None
+    shortened = replace(validator, steps=(validator.horizons[0], steps), count=_MOST_STRETCHES)
+    trial = _Trial.of(forecasters.returned, forecasters, decoding, shortened, level=1)
+    return replace(
+        trial.verdict,
+        free_misfit=whole.verdict.misfit,
+        reason=UNRESOLVED,
+        valid_time=steps * typical_step(forecasters.data.runs),
+    )
 
 
 def _at_shorter_horizon(
@@ -133,7 +157,10 @@ def _at_shorter_horizon(
         return replace(verdict, reason="disturbances")
     statistics_error = _chaos_statistics_error(forecasters)
     if statistics_error is not None:
-        return replace(verdict, reason="chaos", statistics_error=statistics_error)
+        valid_time = valid_steps(forecasters) * typical_step(forecasters.data.runs)
+        return replace(
+            verdict, reason="chaos", statistics_error=statistics_error, valid_time=valid_time
+        )
     if _may_be_held_by_feedback(forecasters, whole):
         return replace(verdict, reason="instability")
     # A form's residuals are those of whole windows, so passing their tests speaks for it too.
@@ -312,6 +339,8 @@ def _chaos_statistics_error(forecasters: Forecasters) -> float | None:
     start = scaling.states(forecasters.replay.starts([run])[0])
     if predictor.readout is not None:  # The estimated states stand in for the data.
         (run,) = forecasters.replay.estimating.along([run], len(run))
+    if forecasters.may_have_closure:
+        return 0.0 if is_chaotic(system, run, start) else None
     return chaos(system, run.delayed(predictor.delay), start)
 
 

@@ -3,7 +3,7 @@
 In the coordinates of a `Frame`, the class is a convex set with a cheap projection. So the problem
 suits the alternating direction method of multipliers, ADMM (Boyd et al., Found. Trends Mach. Learn.
 3, 2011). All equations share one Gram matrix, and no larger matrix is formed, so it serves at any
-number of states. `nearest.py` solves small problems exactly.
+number of states. `dual.py` solves problems of up to about 30 states exactly.
 """
 
 from collections.abc import Callable
@@ -79,13 +79,18 @@ def moved_into(table: Array, layout: Layout, constraints: Constraints, frame: Fr
     return frame.system(frame.outside(in_frame, layout), layout)
 
 
-def solve_gram(gram: Array, sides: Array) -> Array:
-    """Return `gram⁻¹ sides` by Cholesky's method, also where rounding has left `gram` singular."""
+def solve_gram(gram: Array, sides: Array, shift: float = _UNIT_SHIFT) -> Array:
+    """Return `gram⁻¹ sides` by Cholesky's method, also where rounding has left `gram` singular.
+
+    The matrix is scaled to a unit diagonal, and at least `shift` is added to that.
+    """
     if not len(gram):
         return sides
-    norms = np.sqrt(np.maximum(np.diag(gram), 1e-300))[:, None]
-    factor = _shifted_cholesky(gram / norms / norms.T, _UNIT_SHIFT)
-    return _cholesky_solve(factor, sides / norms) / norms
+    diagonal = np.diag(gram)
+    norms = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))[:, None]
+    scaled = gram / norms
+    scaled /= norms.T
+    return _cholesky_solve(_shifted_cholesky(scaled, shift), sides / norms) / norms
 
 
 def _fit(

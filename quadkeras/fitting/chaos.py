@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.signal import correlate
 
 from quadkeras.fitting.free_runs import simulate
-from quadkeras.fitting.runs import Run, Runs, complete
+from quadkeras.fitting.runs import Run
+from quadkeras.fitting.turbulence import is_periodic
 from quadkeras.systems.driven import System
 from quadkeras.systems.system import MAX_STEPS
 from quadkeras.utils.typing import Array
@@ -18,8 +18,8 @@ class ChaosRules:
     """What counts as chaos. Times are scaled.
 
     Attributes:
-        recurrence: data that come this near to themselves after some time are periodic.
         duration: the model's own long run is as long as the data, within these bounds.
+        field_duration: that of a field's model.
         step: between the samples of that run.
         segments: it is cut into this many, and the perturbation is renormalised after each.
         perturbation: the distance of the neighbouring trajectory at a segment's start.
@@ -34,8 +34,8 @@ class ChaosRules:
         min_deviation: in that unit, a state counts as at least this share of the largest.
     """
 
-    recurrence: float = 0.1
     duration: tuple[float, float] = (800.0, 3200.0)
+    field_duration: float = 200.0
     step: float = 0.2
     segments: int = 16
     perturbation: float = 1e-6
@@ -49,9 +49,6 @@ class ChaosRules:
 
 
 _RULES = ChaosRules()
-# The test for periodic data resamples this many of the first states, at this many even steps.
-_RECURRENCE_STATES = 10
-_RECURRENCE_SAMPLES = 8192
 # Keeps a norm above 0, even once it has been squared.
 _TINY = 1e-150
 
@@ -71,23 +68,15 @@ def chaos(system: System, run: Run, start: Array) -> float | None:
         None if chaos is not shown. Otherwise by how many standard deviations the statistics
         disagree, or 0 if they agree.
     """
-    if _is_periodic(run):
+    if is_periodic(run):
         return None
     data_duration = run.t[-1] - run.t[0]
     # Inputs are known only along the data.
     long_run = (
         run if run.layout.inputs else _blank_run(run, np.clip(data_duration, *_RULES.duration))
     )
-    followed = _follow_perturbation(system, long_run, start)
-    if followed is None:
-        return None
-    path, log_growths = followed
-    if abs(path).max() > _RULES.farthest * np.nanmax(abs(run.x)):
-        return None
-
-    # A transient amplifies too, so the first quarter of the segments does not count.
-    settled = log_growths[len(log_growths) // 4 :]
-    if sum(settled) < _RULES.min_log_growth:
+    path = _chaotic_path(system, run, long_run, start)
+    if path is None:
         return None
     data_length = int((long_run.t - long_run.t[0]).searchsorted(data_duration))
     disagreement = _disagreement(run.x, path, data_length)
@@ -107,11 +96,22 @@ def chaos(system: System, run: Run, start: Array) -> float | None:
     return _disagreement(run.x, path[:, : run.x.shape[1]], data_length)
 
 
-def longest(runs: Runs) -> Run:
-    """Return the run with the most complete samples, from the first of them on."""
-    best = max(runs, key=lambda run: complete(run.guess[:-1]).sum())
-    first_complete = int(np.argmax(complete(best.guess)))
-    return best[first_complete:]
+def is_chaotic(system: System, run: Run, start: Array) -> bool:
+    """Do just the test of `chaos`, on a shorter run, for a field's costly model without inputs."""
+    return _chaotic_path(system, run, _blank_run(run, _RULES.field_duration), start) is not None
+
+
+def _chaotic_path(system: System, data: Run, long_run: Run, start: Array) -> Array | None:
+    """Return the measured states along `long_run`, if they stay near the `data` and are chaotic."""
+    followed = _follow_perturbation(system, long_run, start)
+    if followed is None:
+        return None
+    path, log_growths = followed
+    if abs(path).max() > _RULES.farthest * np.nanmax(abs(data.x)):
+        return None
+    # A transient amplifies too, so the first quarter of the segments does not count.
+    settled = log_growths[len(log_growths) // 4 :]
+    return path if sum(settled) >= _RULES.min_log_growth else None
 
 
 def _follow_perturbation(
@@ -151,31 +151,6 @@ def _blank_run(run: Run, duration: float) -> Run:
     t = np.arange(0, duration, _RULES.step)
     time_unit = (run.clock[-1] - run.clock[0]) / (run.t[-1] - run.t[0])
     return Run(np.empty((len(t), run.x.shape[1])), t, drive=run.drive, clock=time_unit * t)
-
-
-def _is_periodic(run: Run) -> bool:
-    """Tell whether the run's second half matches itself at some lag, after it has not at another.
-
-    For centred `x`, the mismatch at a lag is `Σ ‖x(t + lag) − x(t)‖² / Σ (‖x(t + lag)‖² + ‖x(t)‖²)`
-    over all `t`. It is 0 after a period, and about 1 between unrelated stretches.
-    """
-    t = np.linspace((run.t[0] + run.t[-1]) / 2, run.t[-1], _RECURRENCE_SAMPLES)
-    known = complete(run.guess)
-    columns = run.guess[known].T[:_RECURRENCE_STATES]
-    x = np.transpose([np.interp(t, run.t[known], column) for column in columns])
-    x -= x.mean(axis=0)
-
-    # Each of these has an entry for each lag from 0 on.
-    autocorrelation = sum(correlate(column, column)[len(t) - 1 :] for column in x.T)
-    cumulative_energy = np.cumsum(np.sum(x**2, axis=1))
-    without_end = cumulative_energy[::-1]
-    of_beginning = np.append(0, cumulative_energy[:-1])
-    energies = without_end + cumulative_energy[-1] - of_beginning
-    mismatch = 1 - 2 * autocorrelation / (energies + _TINY)
-
-    mismatch = mismatch[: len(t) // 2]  # At longer lags, too few samples overlap.
-    has_departed = np.maximum.accumulate(mismatch) > 0.5
-    return bool((mismatch[has_departed] < _RULES.recurrence**2 / 2).any())
 
 
 def _disagreement(data: Array, path: Array, length: int) -> float:

@@ -26,13 +26,17 @@ _NODES = np.append(RK45.C, 1.0)
 _ERRORS = np.array(RK45.E)
 # How the compiled integrator ends.
 _DONE, _DIVERGED, _STIFF = range(3)
-# Steps that only stability keeps short may cost this many products. Then LSODA is quicker.
+# Steps that only stability keeps short may cost this many products, or this many slopes for each
+# unit of a path's length if that is more. Then LSODA is quicker.
 _STIFF_WORK = 2e7
+_STIFF_STAGES_A_LENGTH = 600
 # The scaled length of all paths together, up to which they are short.
 _SHORT_PATHS = 100.0
 # About the slopes that a unit of that length takes.
 _STAGES_A_LENGTH = 100
 _STEPS_A_SAMPLE = 100
+# The weak modes of a turbulent field may decay hundreds of times faster than the data move.
+_STEPS_A_LENGTH = 400
 
 
 def simulate(system: System, parts: Runs, rtol: float, budget: float | None = None) -> list[Array]:
@@ -51,7 +55,7 @@ def simulate(system: System, parts: Runs, rtol: float, budget: float | None = No
     layout = layout_of(system)
     if budget and layout.inputs:  # As in a user's simulation, each sample of an input adds to it.
         budget += _STEPS_A_SAMPLE * max(map(len, parts))
-    budget = budget or 6000 + 100 * max(lengths)
+    budget = budget or 6000 + _STEPS_A_LENGTH * max(lengths)
     way = Settings.of(layout).forecasts
     if isinstance(system, QuadraticSystem) and way == "together" and _are_alike(parts):
         return _together(system, parts, rtol=rtol, max_steps=budget)
@@ -91,7 +95,6 @@ def _by_compiled_steps(
     # The runs give their drives divided by the layout's scales.
     table = plain(system.coefficients * (1.0 if layout.is_plain else layout.term_scales))
     factors = factors_of(layout.library)
-    stiff_budget = _STIFF_WORK / (table.size + 50)
     found: list[Array | None] = [None] * len(parts)
     for k, part in enumerate(parts):
         if part.knots is None:
@@ -99,6 +102,8 @@ def _by_compiled_steps(
         times, drives, rows = part.knots
         path = np.empty((len(times), system.n))
         path[0] = part.guess[0]
+        length = np.nan_to_num(travel(part)[-1])
+        stiff_budget = max(_STIFF_WORK / (table.size + 50), _STIFF_STAGES_A_LENGTH * length)
         outcome = _explicit(table, factors, times, drives, path, rtol, float(budget), stiff_budget)
         if outcome == _STIFF:
             break

@@ -5,32 +5,29 @@ the constraints are linear but for one matrix inequality, and the answer is exac
 moves by linearised steps within a trust region, each followed by an exact solve, so that every
 iterate is in the class.
 
-The exact solve works on the dual. With the norm's matrix `W`, the target `θ₀` and the constraints'
-values `C θ − b`, the answer is `θ₀ + W⁻¹ Cᵀ λ`. The multipliers `λ` depend only on the *slack*
-`C θ₀ − b` and on the *response* `C W⁻¹ Cᵀ`.
+`conditions.py` has the exact solve.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from quadkeras.fitting.admm import fit_convex, solve_gram
-from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
+from quadkeras.fitting.conditions import conditions_of
+from quadkeras.fitting.cone import symmetric_basis
+from quadkeras.fitting.dual import can_solve, fit_dual
 from quadkeras.fitting.frame import Frame, is_bounded
 from quadkeras.fitting.positive import nearest_positive
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.replay import remembered_system
 from quadkeras.fitting.selection import Quadratic
 from quadkeras.fitting.settings import Settings
-from quadkeras.systems import terms
 from quadkeras.systems.constraints import Constraints
 from quadkeras.systems.driven import System
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.lossless import triads
 from quadkeras.utils.typing import Array
 
 
@@ -81,20 +78,21 @@ class TrustRegionRules:
 
 
 _RULES = TrustRegionRules()
-# Added to a unit diagonal, so that equalities may depend on each other.
-_JITTER = 1e-14
 
 
 def quick_fit(
     regression: Regression, constraints: Constraints, frame: Frame, rough: bool = False
 ) -> System:
-    """Do the convex fit in a fixed frame: exactly or by ADMM, whichever is quicker at its size.
+    """Do the convex fit in a fixed frame: exactly where that is affordable, and else by ADMM.
 
     The arguments and the result are those of `fit_convex`.
     """
-    if Settings.of(regression.layout).exact and constraints.damping != "free":
-        with suppress(np.linalg.LinAlgError):  # ADMM copes with a singular Gram matrix.
+    with suppress(np.linalg.LinAlgError):  # ADMM copes with a singular Gram matrix.
+        if Settings.of(regression.layout).exact and constraints.damping != "free":
             return fit_best(regression, constraints, frame, FIXED)
+        is_linear = constraints.damping in ("free", "zero")
+        if can_solve(regression.layout, constraints) and (is_linear or not rough):
+            return fit_dual(regression, constraints, frame)
     return fit_convex(regression, constraints, frame, rough)
 
 
@@ -190,21 +188,6 @@ class _Solution:
     response: Array
 
 
-class _Conditions(NamedTuple):
-    """A class's constraints, on the flattened coefficients `θ` in a frame's coordinates.
-
-    Attributes:
-        rows: `C`. The equalities `C θ = 0` come first. The other rows give each corner's damping
-            `−sym(A)`, in `symmetric_basis`.
-        unit_bounds: `b`, for a least damping of 1.
-        equalities: how many rows are equalities.
-    """
-
-    rows: sparse.csr_array
-    unit_bounds: Array
-    equalities: int
-
-
 class _Projection:
     """The problem of `nearest`, to be solved in one frame after another."""
 
@@ -221,7 +204,7 @@ class _Projection:
         self.layout = layout
         self.constraints = constraints
         self.kept = slice(None) if keep is None else keep.ravel()
-        self.conditions = _conditions(layout, constraints)
+        self.conditions = conditions_of(layout, constraints)
 
     def solve(self, frame: Frame) -> _Solution:
         """Find the nearest member of the class that this frame proves."""
@@ -231,7 +214,7 @@ class _Projection:
         # With W = L Lᵀ, the cost is the squared norm of the whitened step Lᵀ d.
         whitened_rows = linalg.solve_triangular(self.factor, rows.T, lower=True, check_finite=False)
         response = whitened_rows.T @ whitened_rows
-        whitened_step = whitened_rows @ self._multipliers(slack, response)
+        whitened_step = whitened_rows @ self.conditions.multipliers(slack, response)
 
         step = np.zeros(self.target.size)
         step[self.kept] = linalg.solve_triangular(self.factor.T, whitened_step, check_finite=False)
@@ -251,7 +234,7 @@ class _Projection:
         penalty = solution.cost / radius**2
         response = solution.response + jacobian @ jacobian.T / penalty
         # A looser solve would be quicker, but its frames fit growing oscillations clearly worse.
-        multipliers = self._multipliers(solution.slack, response)
+        multipliers = self.conditions.multipliers(solution.slack, response)
         sizes = jacobian.T @ multipliers / penalty
 
         Z = np.tensordot(sizes, _generators(self.layout.n, freedom), 1)
@@ -268,71 +251,6 @@ class _Projection:
         tables = self.conditions.rows.toarray().reshape(-1, n, size)
         tables = frame.T.T @ tables @ frame.from_frame(self.layout).T
         return tables.reshape(-1, n * size)[:, self.kept]
-
-    def _multipliers(self, slack: Array, response: Array) -> Array:
-        """Solve the dual: eliminate the equalities' multipliers, and solve for the cone's."""
-        count = self.conditions.equalities
-        equal = slice(None, count)
-        cone = slice(count, None)
-
-        norms = np.sqrt(np.diag(response)[equal])
-        norms[norms == 0] = 1.0  # Such a condition is on pruned terms alone.
-        scaled = response[equal, equal] / norms / norms[:, None] + _JITTER * np.eye(count)
-        sides = np.column_stack([slack[equal], response[equal, cone]]) / norms[:, None]
-        solved = np.linalg.solve(scaled, sides) / norms[:, None]
-        from_slack = solved[:, 0]
-        from_cone = solved[:, 1:]
-        if count == len(slack):
-            return -from_slack
-
-        reduced_slack = slack[cone] - response[cone, equal] @ from_slack
-        reduced_response = response[cone, cone] - response[cone, equal] @ from_cone
-        of_cone = cone_multiplier(reduced_slack, reduced_response, self.layout.blocks)
-        of_equalities = -from_slack - from_cone @ of_cone
-        return np.concatenate([of_equalities, of_cone])
-
-
-@lru_cache(maxsize=16)
-def _conditions(layout: Layout, constraints: Constraints) -> _Conditions:
-    """Write a class's constraints as rows, at each corner of the parameters' box."""
-    n = layout.n
-    monomials = terms.term_count(n)
-    unknowns = n * layout.size
-    unit_rows = sparse.eye_array(unknowns, format="csr")
-    basis = sparse.csr_array(symmetric_basis(n))
-
-    def symmetric_part(matrix_indices: Array) -> sparse.csr_array:
-        return basis @ unit_rows[matrix_indices.ravel()]
-
-    equalities = [unit_rows[:0]]  # No rows, so that there is always something to stack.
-    dampings: list[sparse.csr_array] = []
-    # `indices` gives the place in θ of each coefficient of one corner.
-    for indices in np.hsplit(np.arange(unknowns).reshape(n, -1), layout.blocks):
-        if constraints.lossless:
-            equalities.append(_triad_sums(indices[:, n + 1 : monomials], unknowns))
-            # Each input's bilinear matrix is skew.
-            for first in range(monomials + len(layout.inputs), layout.width, n):
-                equalities.append(symmetric_part(indices[:, first : first + n]))
-        if constraints.equilibrium:
-            equalities.append(unit_rows[indices[:, 0]])
-        if constraints.damping != "free":
-            damping = -basis @ unit_rows[indices[:, 1 : n + 1].ravel()]
-            if constraints.damping == "zero":
-                equalities.append(damping)
-            else:
-                dampings.append(damping)
-
-    count = sum(rows.shape[0] for rows in equalities)
-    identity = basis @ np.eye(n).ravel()
-    unit_bounds = np.append(np.zeros(count), np.tile(identity, len(dampings)))
-    return _Conditions(sparse.vstack(equalities + dampings, format="csr"), unit_bounds, count)
-
-
-def _triad_sums(product_indices: Array, unknowns: int) -> sparse.csr_array:
-    """Return rows that sum the quadratic coefficients that feed each cubic of the energy's rate."""
-    triad = triads(len(product_indices))
-    places = (triad.ravel(), product_indices.ravel())
-    return sparse.csr_array((np.ones(triad.size), places), (triad.max() + 1, unknowns))
 
 
 @cache

@@ -95,6 +95,19 @@ class Regression:
         by_blocks[:, term, :, term] += weights[:, None, None] * corners
         return replace(self, gram=gram)
 
+    def with_damping(self, weight: float, rate: float) -> "Regression":
+        """Return this loss plus `weight ‖A + rate I‖²`, less a constant.
+
+        Modes that the data hardly excite then decay at that `rate`, and the others do not notice.
+        With parameters, `A` is that in the middle of their box.
+        """
+        layout = self.layout
+        at_middle = layout.to_corners.mean(axis=0)
+        linear = np.eye(layout.n, layout.width, k=1)
+        to_A = np.kron(at_middle, linear)
+        gram = self.gram + weight * to_A.T @ to_A
+        return replace(self, gram=gram, moments=self.moments - weight * rate * to_A)
+
 
 def mirrored(matrix: Array) -> Array:
     """Return `matrix`, with its lower triangle copied over the upper one in place."""

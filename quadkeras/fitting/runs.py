@@ -171,3 +171,10 @@ def past_length(run: Run, n: int) -> int:
     """Return how many of a scaled run's first samples to estimate its `n` states from."""
     wanted = np.clip((run.t - run.t[0]).searchsorted(_PAST_TIME), 2 * n + 2, _LONGEST_PAST)
     return int(max(min(wanted, len(run) // 4), 1))
+
+
+def longest(runs: Runs) -> Run:
+    """Return the run with the most complete samples, from the first of them on."""
+    best = max(runs, key=lambda run: complete(run.guess[:-1]).sum())
+    first_complete = int(np.argmax(complete(best.guess)))
+    return best[first_complete:]

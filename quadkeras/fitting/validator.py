@@ -16,6 +16,7 @@ import numpy as np
 from quadkeras.fitting.free_runs import simulate
 from quadkeras.fitting.replay import remembered
 from quadkeras.fitting.runs import Run, Runs, complete, spread, typical_step
+from quadkeras.fitting.turbulence import is_turbulent, statistics_penalty
 from quadkeras.systems.driven import System
 from quadkeras.utils.typing import Array
 
@@ -69,7 +70,9 @@ class Validator:
 
     Models that all lose track would look alike, so a score goes on to shorter horizons. A `level`
     is an index into `horizons`, and level 0 is the longest. The shorter ones only rank the models:
-    the error that is reported is that at level 0. No score depends on the models scored before.
+    the error that is reported is that at level 0. For turbulent data, their errors are multiplied
+    by a penalty if the long forecasts have the wrong statistics. No score depends on the models
+    scored before.
 
     Attributes:
         runs: all of the data, whose motion about each run's own mean is the unit of error.
@@ -122,6 +125,11 @@ class Validator:
         lengths = [len(run) for run in self.runs]
         return max(float(np.average(motions, weights=lengths)), _TINY)
 
+    @cached_property
+    def is_turbulent(self) -> bool:
+        """Whether the runs keep their statistics, but never repeat."""
+        return is_turbulent(self.runs)
+
     @property
     def rtol(self) -> float:
         """The integrator's relative tolerance for an accurate forecast."""
@@ -141,7 +149,7 @@ class Validator:
             The error at level 0 alone, if the model keeps track there or diverges. Otherwise one
             error for each level up to `level`.
         """
-        longest_error = self.error(system, forecast)
+        longest_error, penalty = self._error_and_penalty(system, forecast, 0)
         # A model that diverges must not win by shorter horizons.
         if longest_error <= self.limit() or longest_error == np.inf:
             return (longest_error,)
@@ -149,11 +157,11 @@ class Validator:
         last_level = len(self.horizons) - 1 if level is None else level
         errors = [longest_error] * (last_level + 1)
         for current in range(last_level, 0, -1):
-            errors[current] = self.error(system, forecast, current)
+            errors[current] = penalty * self.error(system, forecast, current)
             if errors[current] > self.limit(current):
                 # It loses track on the longer horizons too, so those need no forecast.
                 for longer in range(1, current):
-                    errors[longer] = max(longest_error, errors[current])
+                    errors[longer] = max(penalty * longest_error, errors[current])
                 break
         return tuple(errors)
 
@@ -180,16 +188,7 @@ class Validator:
             The geometric mean of the errors on the held-out data and on the whole runs, or the
             larger one if the model loses track. It is infinite if a forecast diverges.
         """
-        forecast = forecast or partial(simulate, system)
-        errors = []
-        for parts in self.parts(level):
-            errors.append(self._group_error(system, forecast, parts))
-            if errors[-1] == np.inf:
-                break
-        worst = max(errors)
-        if worst > self.limit(level):
-            return worst
-        return self._geometric_mean(errors)
+        return self._error_and_penalty(system, forecast, level)[0]
 
     def forecasts(self, forecast: Forecaster, parts: Runs) -> list[Array]:
         """Forecast `parts` at a loose tolerance, which is quicker, and again if the error is small.
@@ -252,16 +251,38 @@ class Validator:
         first_rows = np.cumsum([0, *map(len, parts)])[:-1]
         return np.add.reduceat(squares, first_rows)
 
-    def _group_error(self, system: System, forecast: Forecaster, parts: Runs) -> float:
-        """Return the misfit on one group of stretches, from the checkpoint if it is there."""
+    def _error_and_penalty(
+        self, system: System, forecast: Forecaster | None, level: int
+    ) -> tuple[float, float]:
+        """Return the `error`, and the penalty for the statistics of those forecasts."""
+        forecast = forecast or partial(simulate, system)
+        errors = []
+        penalties = []
+        for parts in self.parts(level):
+            error, penalty = self._of_group(system, forecast, parts, level)
+            errors.append(error)
+            penalties.append(penalty)
+            if error == np.inf:
+                break
+        worst = max(errors)
+        error = worst if worst > self.limit(level) else self._geometric_mean(errors)
+        return error, self._geometric_mean(penalties)
+
+    def _of_group(
+        self, system: System, forecast: Forecaster, parts: Runs, level: int
+    ) -> tuple[float, float]:
+        """Return the misfit and the penalty on some stretches, perhaps from the checkpoint."""
 
         def measure() -> list[float]:
-            return [self.misfit(parts, self.forecasts(forecast, parts))]
+            paths = self.forecasts(forecast, parts)
+            misfit = self.misfit(parts, paths)
+            has_statistics = level == 0 and self.limit() < misfit < np.inf and self.is_turbulent
+            return [misfit, statistics_penalty(parts, paths) if has_statistics else 1.0]
 
         times = [part.t for part in parts]
         states = [part.x for part in parts]
-        (error,) = remembered(measure, "forecast", system, *times, *states)
-        return float(error)
+        misfit, penalty = remembered(measure, "forecasts", system, *times, *states)
+        return float(misfit), float(penalty)
 
     @cached_property
     def _motion_by_run(self) -> dict[int, float]:

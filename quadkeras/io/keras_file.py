@@ -22,8 +22,8 @@ from quadkeras.utils.limits import Refusal
 
 # Version 2 adds float32 weights and a basis's mass; 3 an observation; 4 a guard, the positive
 # class, and masked, centred or quadratic bases; 5 terms beyond the quadratic ones, relative or
-# coloured noise, and a load; 6 functions, products with inputs, the time, and output equations.
-# A model is written in the oldest that holds it.
+# coloured noise, and a load; 6 functions, products with inputs, the time, output equations,
+# and the lossless class. A model is written in the oldest that holds it.
 FORMAT_VERSION = 6
 CLASSES = (
     "QuadraticModel",
@@ -31,6 +31,7 @@ CLASSES = (
     "Driven",
     "GloballyStable",
     "LocallyStable",
+    "Lossless",
     "Marginal",
     "Positive",
     "Trapping",

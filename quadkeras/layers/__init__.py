@@ -5,6 +5,7 @@ from quadkeras.layers.classes.conserved import Conserved
 from quadkeras.layers.classes.driven import Driven
 from quadkeras.layers.classes.globally_stable import GloballyStable
 from quadkeras.layers.classes.locally_stable import LocallyStable
+from quadkeras.layers.classes.lossless import Lossless
 from quadkeras.layers.classes.marginal import Marginal
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.positive import Positive
@@ -29,6 +30,7 @@ __all__ = [
     "GloballyStable",
     "Guard",
     "LocallyStable",
+    "Lossless",
     "Marginal",
     "Operators",
     "Positive",

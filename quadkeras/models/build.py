@@ -49,7 +49,7 @@ def build_model(
     Args:
         n: the number of states; with a basis, of its coordinates, `basis.n`.
         stability: `"global"`, `"trapping"`, `"conserved"`, `"marginal"`, `"local"`,
-            `"positive"` or `"none"`; or the name of a class of your own.
+            `"positive"`, `"lossless"` or `"none"`; or the name of a class of your own.
         inputs: the `(low, high)` of each input; or their number, for `(−1, 1)` each.
         parameters: the `(low, high)` of each parameter. The class holds throughout.
         bilinear: whether inputs also multiply states.

@@ -91,7 +91,8 @@ def _oldest_version(model: Any) -> int:
     has_readout = model.observation is not None and model.observation.readout is not None
     # Version 5 knew only products of three or more states.
     has_newer_products = any(len(t) < 3 or t[-1] >= layout.n for t in layout.extra_terms)
-    if layout.functions or layout.timed or has_readout or has_newer_products:
+    is_lossless = "lossless" in (model.operators.stability, model.stability)
+    if layout.functions or layout.timed or has_readout or has_newer_products or is_lossless:
         return 6
     if not layout.is_quadratic or has_optional_noise:
         return 5

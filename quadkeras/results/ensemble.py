@@ -15,7 +15,6 @@ from quadkeras.results import excerpts
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.outside_basis import MissedPart
 from quadkeras.results.past import coordinates_of
-from quadkeras.results.random_paths import RandomPaths
 from quadkeras.results.scaled import Record, ScaledModel
 from quadkeras.systems.driven import GeneralSystem
 from quadkeras.systems.noise import adapted_to, uninformed
@@ -106,9 +105,7 @@ def after(
         y = coordinates_of(basis, x, f"past[{k}]" if is_batch else "past")
         record = Record(y, times[: len(y)], signals[k] if signals else None, parameters[k])
         model = _with_noise_of(uncertainty.drawn_model, record)
-        paths = RandomPaths(
-            model, uncertainty.tables(count, seed), count, uncertainty.interval, rng
-        )
+        paths = uncertainty.paths(model, uncertainty.tables(count, seed), count, rng)
         coordinates = paths.after(record, times)
         _warn_of_strays(coordinates, times, paths.guarded_draws)
         missed = MissedPart.of(basis, uncertainty.kept("outside_basis"), x)
@@ -149,7 +146,7 @@ def figure_band(
         return None
     rng = _source(0)
     model = uncertainty.drawn_model
-    paths = RandomPaths(model, tables, _FIGURE_DRAWS, uncertainty.interval, rng, most_steps=1)
+    paths = uncertainty.paths(model, tables, _FIGURE_DRAWS, rng, most_steps=1)
     missed = MissedPart.of(solution._basis, uncertainty.kept("outside_basis"), None)
     ensemble = Ensemble(
         paths.from_state(np.asarray(start, float), record, clock), solution._basis, missed, rng

@@ -69,7 +69,9 @@ class FittedModel:
         had_a_record = "weights" in self.model.metadata
         if had_a_record and not record:
             found.append("The weights have changed since the fit, so its errors no longer apply.")
-        if self.certificate.kind == "none" and self.stability != "none":
+        if self.certificate.kind == "none" and self.stability == "lossless":
+            found.append('The lossless class proves nothing alone. Use stability="bounded".')
+        elif self.certificate.kind == "none" and self.stability != "none":
             found.append(f"The {self.stability} class was fitted, but nothing could be proven.")
         coverage = record.get("basin_coverage")
         if coverage is not None and coverage < 1:

@@ -1,7 +1,8 @@
 """Random paths of a model, and its sensors' readings along them.
 
 A draw follows the model that the filter assumes, in `systems/observation.py`. Over each step its
-loads are held, and at the step's end the disturbances of that time are added.
+loads are held, and at the step's end the disturbances of that time are added. A field may
+have a closure instead, whose loads change at the interval of the training samples.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from scipy.linalg import expm
 
 from quadkeras.fitting.likelihood.passes import FilterPass
 from quadkeras.fitting.likelihood.samples import Samples
+from quadkeras.results.closure import Closure
 from quadkeras.results.estimates import Estimates, affordable_length, filtered, samples_of
 from quadkeras.results.scaled import Record, ScaledModel
 from quadkeras.results.stepping import Stepper
@@ -27,6 +29,8 @@ _MOST_STEPS = 64
 _STIFF = 8
 # Times that differ from a whole number of steps only by rounding take no further step.
 _ROUNDING = 1e-6
+# A closure's load changes at a time that is wanted, if that is within this share of its interval.
+_SAME_TICK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class RandomPaths:
         interval: the scaled time between the training samples, or None if it is not known.
         rng: the source of all else that is random.
         most_steps: for an interval between two of the times.
+        closure: if there is one, the `model` has no disturbances and no load.
         guarded_draws: the numbers of those that have met the guard so far.
     """
 
@@ -49,6 +54,7 @@ class RandomPaths:
     interval: float | None
     rng: np.random.Generator
     most_steps: int = _MOST_STEPS
+    closure: Closure | None = None
     guarded_draws: set[int] = field(default_factory=set)
 
     def after(self, past: Record, times: Array) -> Array:
@@ -171,12 +177,15 @@ class RandomPaths:
         future = replace(past, y=np.full((len(clock), r), np.nan), times=clock)
         samples = samples_of(model, future, np.inf)
         reading_at = {row: k for k, row in enumerate(samples.rows[places[1:]])}
-        stepper = Stepper(model, self.tables, v[:, :n])
+        closure = self.closure
+        stepper = Stepper(model, self.tables, v[:, :n], 0.0 if closure is None else closure.kick)
+        held_loads = _HeldLoads(closure, model, past, self.count, self.rng) if closure else None
         slow = model.slow_noise
         for row in range(1, len(samples.steps)):
             h = samples.steps[row]
             drives = samples.drives[row]
-            z = stepper(v[:, :n], h, drives, model.loads(v))
+            loads = held_loads.over(h, v[:, :n]) if held_loads else model.loads(v)
+            z = stepper(v[:, :n], h, drives, loads)
             v[:, :n] = model.allowed(z + self._disturbances(z, h, drives[1]))
             if model.guard is not None:
                 is_guarded = model.guard.V(z) > model.guard.inner
@@ -206,6 +215,8 @@ class RandomPaths:
 
     def _clock(self, past: Record, times: Array) -> tuple[Array, Array]:
         """Cut the intervals of `times` into steps. Return their edges, and the times' places."""
+        if self.closure is not None:
+            return _with_ticks(times, float(self.closure.interval) * self.model.snapshot.time_scale)
         is_function = past.signal is not None and past.signal.function is not None
         needs_steps = is_function or self.model.observation.load is not None
         # The stiff solver has to start afresh at each step, which is slow.
@@ -243,3 +254,40 @@ class RandomPaths:
         """Add the sensors' noise to exact `readings` `(..., r)`."""
         deviation = np.sqrt(white_variance(self.model.observation, readings))
         return readings + coloured + deviation * self.rng.standard_normal(readings.shape)
+
+
+class _HeldLoads:
+    """The loads of a `closure` for `count` draws after a `past`, each held for its interval."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        model: ScaledModel,
+        past: Record,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._closure = closure
+        self._rng = rng
+        self._history = closure.history(model, model.run(past), count, rng)
+        self._loads = np.empty(0)
+        self._elapsed = 0.0
+        self._intervals = 0
+
+    def over(self, step: float, x: Array) -> Array:
+        """Return those for the next `step`, which begins at the states `x`."""
+        middle = self._elapsed + step / 2
+        self._elapsed += step
+        if middle >= self._intervals * self._closure.interval:
+            self._loads, self._history = self._closure.drawn(x, self._history, self._rng)
+            self._intervals += 1
+        return self._loads
+
+
+def _with_ticks(times: Array, interval: float) -> tuple[Array, Array]:
+    """Join to `times` one every `interval` from the first. Return all, and the times' places."""
+    ticks = times[0] + interval * np.arange(1, (times[-1] - times[0]) / interval)
+    after = times.searchsorted(ticks).clip(1, len(times) - 1)
+    gaps = np.minimum(ticks - times[after - 1], times[after] - ticks)
+    clock = np.union1d(times, ticks[gaps > _SAME_TICK * interval])
+    return clock, clock.searchsorted(times)

@@ -35,13 +35,16 @@ class Stepper:
         tables: `(systems, n, terms)`, scaled coefficients. State `k` of the batch follows system
             `k % systems`.
         starts: `(batch, n)`, which tell what size counts as diverged.
+        disturbance: about how far something random moves the state in each step, if that is known.
     """
 
-    def __init__(self, model: ScaledModel, tables: Array, starts: Array) -> None:
+    def __init__(
+        self, model: ScaledModel, tables: Array, starts: Array, disturbance: float = 0.0
+    ) -> None:
         self._model = model
         self._tables = tables
         self._limit = _DIVERGED * np.nanmax(abs(starts), initial=1.0)
-        noise = model.observation.noise.min()
+        noise = max(model.observation.noise.min(), disturbance)
         self._tolerance = float(np.clip(_SHARE_OF_NOISE * noise, *_TOLERANCES))
 
     def __call__(

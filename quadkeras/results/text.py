@@ -21,6 +21,15 @@ REASONS = {
     "instability": "the plant is unstable",
     "disturbances": "disturbances act on the plant",
     "sensitivity": "small errors in a start grow quickly",
+    "unresolved motion": "what the basis misses keeps the field in motion",
+}
+# What each kind of proof says of runs that are drawn with a closure.
+_OF_DRAWS = {
+    "guarded": "Their coordinates stay in the proven set.",
+    **dict.fromkeys(
+        ("global", "trapping", "conserved", "marginal"),
+        "Their coordinates stay bounded, but may leave the proven set.",
+    ),
 }
 
 
@@ -37,6 +46,8 @@ def summary(solution: FittedModel) -> dict[str, Any]:
         "noise_misfit": record.get("noise_misfit"),
         "chaos": record.get("chaos"),
         "prediction": prediction_of(record),
+        "valid_time": record.get("valid_time"),
+        "variance_ratio": record.get("variance_ratio"),
         "cross_validation": record.get("cross_validation"),
         "noise_kinds": record.get("noise_kinds"),
         "stability": solution.stability,
@@ -69,6 +80,7 @@ def describe(solution: FittedModel) -> str:
         lines.append(_wrapped(_held_out_sentence(solution)))
     if solution.misfit is not None:
         lines.append(_wrapped(_misfit_sentence(solution.misfit, record)))
+    lines += [_wrapped(sentence) for sentence in long_run_sentences(solution)]
     lines += [_wrapped(sentence) for sentence in observation(solution)]
     if solution._has_chosen_terms:
         # The proof, which comes next, has the note on the guard.
@@ -96,6 +108,29 @@ def describe(solution: FittedModel) -> str:
     return "\n".join(lines)
 
 
+def long_run_sentences(solution: FittedModel) -> list[str]:
+    """Return sentences on the valid time of a model of chaos, and on any closure."""
+    record = solution._measured
+    sentences = []
+    if "valid_time" in record:
+        inside = ", inside the basis" if solution._basis.reduces else ""
+        sentences.append(
+            f"Valid time: {record['valid_time']:.3g}, until a typical forecast errs by half the "
+            f"motion{inside}."
+        )
+    closure = solution._uncertainty.closure if "closure" in record else None
+    if closure is not None:
+        memory = (
+            f"a memory of {counted(closure.memory, 'sample')}" if closure.memory else "no memory"
+        )
+        promise = _OF_DRAWS.get(solution.certificate.kind, "Nothing is proven of them.")
+        sentences.append(
+            f"`ensemble` adds a stochastic closure with {memory}. Long drawn runs have "
+            f"{record['variance_ratio']:.2f} times the data's variance inside the basis. {promise}"
+        )
+    return sentences
+
+
 def observation(solution: FittedModel) -> list[str]:
     """Return sentences on a rig's kind of model, the noise, and how the inputs show."""
     predictor = solution._predictor
@@ -105,7 +140,7 @@ def observation(solution: FittedModel) -> list[str]:
         sentences.append(_cross_validation_sentence(solution._measured["cross_validation"]))
 
     kinds = solution._measured.get("noise_kinds")
-    if kinds and predictor.observation is not None:
+    if kinds and predictor.observation is not None and "closure" not in solution._measured:
         names = symbols(solution.system.names, solution.system.n)
         if predictor.readout is not None:  # It then has only the sensors' noise.
             names = symbols(solution.names, predictor.observation.measured)

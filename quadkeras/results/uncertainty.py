@@ -5,6 +5,7 @@ The record of a fit may have these entries. Files of older releases have at most
     uncertainty    a sparse model's covariance, from `summarise`
     covariance     a small dense model's, from its likelihood
     form           that of known equations or other terms, as `form_record.py` describes
+    closure        a turbulent field's random loads, from `closure.py`
     interval       the scaled time between the training samples
 
 Two more hold samples of the data. They lie inside `example`, so that a user who deletes that still
@@ -24,8 +25,10 @@ import numpy as np
 from quadkeras.certificates import Certificate, certify
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.fitting.imposing import implying
+from quadkeras.results.closure import Closure, closed_model
 from quadkeras.results.form_record import FormDraws, spread_of
 from quadkeras.results.proven_draws import ProvenDraws
+from quadkeras.results.random_paths import RandomPaths
 from quadkeras.results.scaled import ScaledModel
 from quadkeras.results.slope_errors import SlopeErrors
 from quadkeras.results.spread import JointSpread, Spread, unpacked_covariance
@@ -94,11 +97,25 @@ class Uncertainty:
         the model's single steps miss.
         """
         observation = self.snapshot.observation
+        if self.closure is not None:
+            return closed_model(self.model)
         if self._slope_errors is None or observation.noise.any() or observation.hidden:
             return self.model
         of_steps = self._slope_errors.drift * self.snapshot.scale**2 / self.snapshot.time_scale
         observation = replace(observation, drift=np.minimum(observation.drift, of_steps))
         return replace(self.model, user_observation=observation)
+
+    @cached_property
+    def closure(self) -> Closure | None:
+        """The law of the random loads, if the fit has found one."""
+        saved = self.record.get("closure")
+        return None if saved is None else Closure.from_json(saved)
+
+    def paths(
+        self, model: ScaledModel, tables: Array, count: int, rng: np.random.Generator, **more: Any
+    ) -> RandomPaths:
+        """Return `count` draws of a `model` like `drawn_model`, with these coefficients."""
+        return RandomPaths(model, tables, count, self.interval, rng, closure=self.closure, **more)
 
     @property
     def interval(self) -> float | None:
@@ -127,10 +144,11 @@ class Uncertainty:
     def tables(self, count: int, seed: int) -> Array:
         """Return scaled coefficients `(systems, n, terms)` for `count` draws of an ensemble.
 
-        They are just the fitted ones, if nothing is known of their uncertainty.
+        They are just the fitted ones, if nothing is known of their uncertainty. So they are with a
+        closure, which has been fitted to what just those miss.
         """
         fitted = self.model.system.coefficients
-        if self._draws is None:
+        if self.closure is not None or self._draws is None:
             return fitted[None]
         affordable = _DRAWN_COEFFICIENTS // max(int(np.count_nonzero(fitted)), 1)
         systems = min(count, max(affordable, _LEAST_SYSTEMS))

@@ -7,15 +7,18 @@ from quadkeras.systems.layout import Layout
 
 # The order in which "auto" prefers the classes.
 PREFERENCE = ("global", "conserved", "trapping", "local", "none")
+# With a guard to give it a proof, the lossless class is of use too.
+_GUARDED_PREFERENCE = ("global", "conserved", "trapping", "lossless", "local", "none")
 # These promise that V never rises, which an input would undo.
 UNFORCED = ("conserved", "marginal")
 
 
-def preferred(layout: Layout) -> tuple[str, ...]:
-    """Return the classes that "auto" tries, in order."""
+def preferred(layout: Layout, guarded: bool = False) -> tuple[str, ...]:
+    """Return the classes that "auto" tries, in order; or if `guarded`, those of "bounded"."""
     if not layout.is_quadratic:
         return ("none",)
-    return tuple(name for name in PREFERENCE if not (layout.inputs and name in UNFORCED))
+    names = _GUARDED_PREFERENCE if guarded else PREFERENCE
+    return tuple(name for name in names if not (layout.inputs and name in UNFORCED))
 
 
 @dataclass(frozen=True)
@@ -38,3 +41,8 @@ class Constraints:
     def __post_init__(self) -> None:
         if self.positive and (self.lossless or self.equilibrium or self.damping != "free"):
             raise ValueError("positive=True goes with no other constraint. Leave those out.")
+
+    @property
+    def _has_Q(self) -> bool:
+        """Whether any of the conditions involves `V`."""
+        return self.lossless or self.damping != "free"

@@ -224,7 +224,8 @@ def _check_class_takes(layout: Layout, kind: type[Operators], stability: str) ->
             f"The class {stability!r} takes inputs, but no parameters or bilinear terms: those "
             "need one Q for all their values. Use 'global' or 'trapping'."
         )
-    if layout.inputs and issubclass(kind, Stable) and kind.constraints.damping != "definite":
+    is_undamped = kind.constraints.damping in ("zero", "semidefinite")
+    if layout.inputs and issubclass(kind, Stable) and is_undamped:
         raise ValueError(
             f"The class {stability!r} takes no inputs: an input can feed an undamped direction "
             "for ever, so no set is proven. Use 'global' or 'trapping'."

@@ -29,6 +29,8 @@ def allowed_mask(keep: Array, center: Array, constraints: Constraints) -> Array:
     Returns:
         The new mask.
     """
+    if constraints.damping == "free":
+        return keep
     n = len(keep)
     keep = keep.copy()
     keep_linear = keep[:, 1 : n + 1]  # a view
@@ -137,6 +139,8 @@ def _pruned(
 
     # Strict damping can repair any mask of `A` and `B`, so these are masked about the origin.
     A, _, B = field.about(-center)
+    if constraints.damping == "free":
+        return Field(A * keep_linear, H, B * keep[:, 0])
     masked = Field(A * tf.maximum(keep_linear, np.eye(n)), H, B * keep[:, 0])
     field = _strictly_damped(masked, Q, Q_diagonal, center, constraints.equilibrium)
     if constraints.equilibrium:

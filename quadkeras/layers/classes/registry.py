@@ -7,6 +7,7 @@ import keras
 from quadkeras.layers.classes.conserved import Conserved
 from quadkeras.layers.classes.globally_stable import GloballyStable
 from quadkeras.layers.classes.locally_stable import LocallyStable
+from quadkeras.layers.classes.lossless import Lossless
 from quadkeras.layers.classes.marginal import Marginal
 from quadkeras.layers.classes.operators import Operators
 from quadkeras.layers.classes.positive import Positive
@@ -15,7 +16,16 @@ from quadkeras.layers.classes.unconstrained import Unconstrained
 from quadkeras.systems.constraints import Constraints
 from quadkeras.utils.arguments import one_of
 
-_BUILT_IN = (Unconstrained, LocallyStable, GloballyStable, Trapping, Marginal, Conserved, Positive)
+_BUILT_IN = (
+    Unconstrained,
+    LocallyStable,
+    GloballyStable,
+    Trapping,
+    Marginal,
+    Conserved,
+    Positive,
+    Lossless,
+)
 # These values of `stability` ask for a choice among the classes.
 _RESERVED_NAMES = ("auto", "bounded")
 CLASSES: dict[str, type[Operators]] = {layer.stability: layer for layer in _BUILT_IN}

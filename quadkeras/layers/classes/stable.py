@@ -61,8 +61,8 @@ class Stable(Operators, ABC):
             fixed = np.eye(n) if Q is None else checked_metric(Q, n, self._condition)
             self.Q = self._weight("Q", self._as_stored(fixed), trainable=False)
 
-        # A centre that must be an equilibrium is fixed. Any other is trained.
-        is_trainable = not self.constraints.equilibrium
+        # A centre that must be an equilibrium is fixed, and so is one that a free `A` makes up for.
+        is_trainable = not self.constraints.equilibrium and self.constraints.damping != "free"
         start = self._noise(n) if is_trainable else np.zeros(n)
         self.center = self._weight("center", start, trainable=is_trainable)
 
