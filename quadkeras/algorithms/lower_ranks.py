@@ -11,12 +11,10 @@ import numpy as np
 
 from quadkeras.algorithms.base import Algorithm
 from quadkeras.algorithms.class_selection import ClassSelection
+from quadkeras.algorithms.leading_modes import truncated_task, truncated_validator
 from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Fit, Search, Task
 from quadkeras.fitting.embedding import embedded
-from quadkeras.fitting.roughness import is_rough
-from quadkeras.fitting.runs import Run, Runs
-from quadkeras.fitting.training import TrainingData
 from quadkeras.fitting.validator import Validator
 
 
@@ -26,7 +24,9 @@ class RankRules:
 
     Attributes:
         share: each rank is this share of the last.
-        most: the largest rank, which is Gauss–Newton's limit for a system without inputs.
+        most: Gauss–Newton's limit for a system without inputs.
+        wide: the one larger rank that is tried, from a third more modes than this.
+        fine: below this error, no rank is tried.
         cheap: a fit of more modes than this is costly, and adds only detail. So it is tried just
             in the class that leads, and only if the best fit lacks nothing but detail.
         least_gain: a rank's floor must be this many times below the error so far.
@@ -34,6 +34,8 @@ class RankRules:
 
     share: float = 0.75
     most: int = 14
+    wide: int = 20
+    fine: float = 1e-3
     cheap: int = 10
     least_gain: float = 1.4
 
@@ -46,8 +48,8 @@ class RankFit:
     """A fit of all the modes, of which only the first `rank` interact.
 
     Attributes:
-        lacks_only_detail: at the full rank, whether it keeps track of the runs. At a lower one,
-            whether it reaches that rank's floor.
+        lacks_only_detail: at the full rank or a wide one, whether it keeps track of the runs. At a
+            lower one, whether it reaches that rank's floor.
     """
 
     task: Task
@@ -78,14 +80,14 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
 
     def candidates() -> Iterator[tuple[int, Validator]]:
         waiting = _lower_ranks(fit.system.n)
-        while telling_error(search.best.fit) > task.settings.good:
+        while telling_error(search.best.fit) > _RULES.fine:
             best = search.best
             ready = [rank for rank in waiting if best.lacks_only_detail or rank <= _RULES.cheap]
             if not ready:
                 return
             rank = ready[0]
             waiting.remove(rank)
-            validator = _truncated_validator(full, rank)
+            validator = truncated_validator(full, np.arange(rank))
             if _RULES.least_gain * validator.floor() > min(telling_error(best.fit), 1.0):
                 return
             yield rank, validator
@@ -106,9 +108,10 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
 
 
 def _lower_ranks(n: int) -> list[int]:
-    """Return the ranks to fall back on from `n`, largest first. At most one is not cheap."""
+    """Return the ranks to fall back on from `n`, largest first."""
     first = min(int(_RULES.share * n), _RULES.most)
-    ranks = [first] if first > _RULES.cheap else []
+    ranks = [_RULES.wide] if _RULES.share * n >= _RULES.wide else []
+    ranks += [first] if first > _RULES.cheap else []
     rank = min(first, _RULES.cheap)
     while rank >= 2:
         ranks.append(rank)
@@ -122,59 +125,23 @@ def _fit_leading_modes(
     """Choose among the `classes` in the first `rank` modes, whose fits `validator` scores."""
     task = classes[0]
     task.search.progress.done(f"trying the first {rank} modes alone")
-    reduced = _truncated_task(task, rank, task.search.afresh(validator))
+    reduced = truncated_task(task, np.arange(rank), task.search.afresh(validator))
     selection = ClassSelection([replace(reduced, kind=each.kind) for each in classes])
     winner, reduced_fit = selection.run(algorithm)
     task = replace(task, kind=winner.kind)
     fit = _padded_fit(task, winner.search, reduced_fit)
     at_floor = fit.score[0] <= task.settings.tolerance * validator.floor()
-    return RankFit(task, fit, rank, lacks_only_detail=at_floor)
+    keeps_track = rank > _RULES.most and fit.score[0] <= validator.lost
+    return RankFit(task, fit, rank, lacks_only_detail=at_floor or keeps_track)
 
 
 def _padded_fit(task: Task, reduced_search: Search, reduced_fit: Fit) -> Fit:
     """Extend a fit of the leading modes to all those of `task`, and score it there."""
 
     def redo(more: Task) -> Fit:
-        reduced = _truncated_task(more, reduced_fit.system.n, reduced_search)
+        reduced = truncated_task(more, np.arange(reduced_fit.system.n), reduced_search)
         return _padded_fit(more, reduced_search, reduced_fit.redo(reduced))
 
     decay_rate = 0.0 if task.constraints.damping == "zero" else 1.0
     system = embedded(reduced_fit.system, task.training.layout.n, decay_rate)
     return task.scored(system, redo, freedom=reduced_fit.freedom)
-
-
-def _truncated_task(task: Task, rank: int, search: Search) -> Task:
-    full = task.training.scaling
-    scaling = replace(
-        full, scale=full.scale[:rank], offset=full.offset[:rank], reach=full.reach[:rank]
-    )
-    training = TrainingData(_truncated_runs(task.training.runs, rank), scaling)
-    return Task(search, training, task.kind)
-
-
-def _truncated_validator(full: Validator, rank: int) -> Validator:
-    return replace(
-        full,
-        runs=_truncated_runs(full.runs, rank),
-        held=_truncated_runs(full.held, rank),
-        whole=_truncated_runs(full.whole, rank),
-        weights=full.weights[:rank, :rank],
-    )
-
-
-def _truncated_runs(runs: Runs, rank: int) -> list[Run]:
-    """Return the first `rank` modes of `runs`. The others count as lost by the basis."""
-    truncated = [
-        replace(
-            run,
-            x=run.x[:, :rank],
-            slopes=None if run.slopes is None else run.slopes[:, :rank],
-            smooth=None if run.smooth is None else run.smooth[:, :rank],
-            lost=run.lost + np.nansum(run.x[:, rank:] ** 2, axis=1),
-        )
-        for run in runs
-    ]
-    # Often only the weak modes were noisy, or too fast for the samples.
-    if runs and runs[0].smooth is not None and is_rough(truncated, same_units=True):
-        return truncated
-    return [replace(run, smooth=None) for run in truncated]

@@ -14,6 +14,8 @@ import numpy as np
 
 from quadkeras.algorithms.search import CandidateSearch
 from quadkeras.algorithms.task import Fit, Task
+from quadkeras.fitting.admm import fit_convex
+from quadkeras.fitting.dual import can_solve
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import Freedom, fit_best, quick_fit
@@ -94,6 +96,13 @@ def _fit_in_frame(
     return task.scored(system, redo, freedom=freedom)
 
 
+def _fit_by_admm(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
+    """Do as `_fit_in_frame`, by a few hundred iterations that may end short of the optimum."""
+    system = fit_convex(task.training.regression.with_ridge(ridge), task.constraints, frame)
+    redo = partial(_fit_by_admm, ridge=ridge, frame=frame, freedom=freedom)
+    return task.scored(system, redo, freedom=freedom)
+
+
 def _scan(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom) -> list[RidgeFit]:
     """Make approximate fits in all frames of each ridge, until one cannot be bettered."""
 
@@ -119,10 +128,15 @@ def _scan(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
 def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom) -> RidgeFit:
     """Choose one frame, then move the ridge for as long as that pays. For fits that are costly."""
     first, target = _start_of_walk(task, ridges)
+    first_frames = frames(first)
+    quick = _good_quick_fit(task, first, first_frames[-1], freedom, target)
 
     def fit_at(ridge: float, frame: Frame) -> RidgeFit:
         task.now(f"convex start, ridge {ridge:g}")
-        return RidgeFit(ridge, _fit_in_frame(task, ridge, frame, freedom))
+        if quick is None:
+            return RidgeFit(ridge, _fit_in_frame(task, ridge, frame, freedom))
+        is_known = ridge == first and frame is first_frames[-1]
+        return RidgeFit(ridge, quick if is_known else _fit_by_admm(task, ridge, frame, freedom))
 
     def is_enough(each: RidgeFit) -> bool:
         return task.is_done(each.fit) or task.error(each.fit) <= target
@@ -144,7 +158,7 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
         score=lambda each: task.error(each.fit),
         is_enough=is_enough,
     )
-    by_frame.run(reversed(frames(first)))
+    by_frame.run(reversed(first_frames))
     start = by_frame.best
     frame = next(each.candidate for each in by_frame.record if each.result is start)
 
@@ -160,13 +174,32 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
     return walk.best
 
 
+def _good_quick_fit(
+    task: Task, ridge: float, frame: Frame, freedom: Freedom, target: float
+) -> Fit | None:
+    """Return ADMM's fit if an exact one would be slower, and could not be much better.
+
+    A smooth, decaying field is often fitted about as well as can be, long before the optimum.
+    """
+    constraints = task.constraints
+    if task.search.validator.is_turbulent:
+        return None
+    if constraints.damping != "definite" or not can_solve(task.training.layout, constraints):
+        return None
+    with surviving():
+        fit = _fit_by_admm(task, ridge, frame, freedom)
+        if task.error(fit) <= task.settings.tolerance * max(target, task.floor):
+            return fit
+    return None
+
+
 def _start_of_walk(task: Task, ridges: Sequence[float]) -> tuple[float, float]:
     """Return the ridge to begin at, and the error that is good enough.
 
     Fits without constraints are cheap, so the best of them says both, if it keeps track. On
     turbulent data they seldom do.
     """
-    if task.constraints.lossless and task.search.validator.is_turbulent:
+    if task.name == "lossless" and task.search.validator.is_turbulent:
         return _ridge_for_residuals(task, ridges), 0.0
     if task.kind is not Unconstrained:
         free = unconstrained(task, ridges)

@@ -185,6 +185,8 @@ class RollOut(Algorithm):
         for length in self._lengths(task)[1:]:
             if self._is_default and perturbation and _is_too_long_to_perturb(task, length):
                 break
+            if self._is_default and _is_beyond_prediction(task, length):
+                break
             if _is_finished(task, best_before, best):
                 break
             stage = _stage(length, perturbation).run(task, stage.last)
@@ -255,3 +257,10 @@ def _is_too_long_to_perturb(task: Task, length: int) -> bool:
     """Say whether whole runs are followed, so that perturbing windows this long only adds noise."""
     duration = length * typical_step(task.training.runs)
     return task.search.level == 0 and duration > _SCHEDULE.longest_perturbed
+
+
+def _is_beyond_prediction(task: Task, length: int) -> bool:
+    """Say whether windows of turbulent data are so long that they could teach only the mean."""
+    validator = task.search.validator
+    horizon = validator.horizons[task.search.level]
+    return validator.is_turbulent and length > _SCHEDULE.growth * horizon

@@ -21,8 +21,8 @@ class StrayingRules:
 
     Attributes:
         lost: for a model that keeps track at no horizon.
-        tracking: for one that does at a short horizon. Two paths on one chaotic attractor are √2
-            apart.
+        tracking: for one that does at a short horizon, or whose data are turbulent. Two paths on
+            one chaotic attractor are √2 apart.
     """
 
     lost: float = 1.2
@@ -63,7 +63,8 @@ def _strays(task: Task, fit: Fit) -> bool:
     # An unstable plant that a controller held in place leaves the data when it is replayed.
     if task.training.layout.inputs and (keeps_track or task.training.is_rough):
         return False
-    limit = _RULES.tracking if keeps_track else _RULES.lost
+    is_out_of_phase = keeps_track or task.search.validator.is_turbulent
+    limit = _RULES.tracking if is_out_of_phase else _RULES.lost
     return fit.score[0] > limit and task.training.validator.error(fit.system) > limit
 
 

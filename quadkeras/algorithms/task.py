@@ -40,6 +40,8 @@ from quadkeras.utils.typing import Array
 Callbacks = Sequence[keras.callbacks.Callback]
 # A step's constrained least squares is solved to this share of the cost.
 _STEP_TOLERANCE = 3e-4
+# The weight of the prior that damps weakly excited modes, as a share of the ridge.
+_DAMPING_PRIOR = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,13 +256,13 @@ class Task:
     def regression(self, ridge: float) -> Regression:
         """Return the regression on the slopes, with the priors of this class at one `ridge`."""
         regression = self.training.regression.with_ridge(ridge)
-        import os
-
-        if not (self.name == "lossless" or os.environ.get("PRIOR")):
+        # Without constraints, it would make a model with no proof the winner more often.
+        is_large = not self.settings.second_order
+        if not (self.name == "lossless" or (is_large and self.constraints.damping == "definite")):
             return regression
         # A mode that decays at this rate is gone within a sample.
         rate = 2 / typical_step(self.training.runs)
-        return regression.with_damping(ridge * float(os.environ.get("MOST", 1e-2)), rate)
+        return regression.with_damping(_DAMPING_PRIOR * ridge, rate)
 
     def scored(self, system: System, redo: Callable[["Task"], Fit], **more: Any) -> Fit:
         """Score a scaled `system`, and return it as a fit. `more` holds the fit's other fields."""

@@ -4,8 +4,6 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
-
 from quadkeras.coordinates import POD
 from quadkeras.data import Trajectories
 from quadkeras.fitting.folds import MOST_STATES
@@ -15,9 +13,6 @@ Posed = TypeVar("Posed")
 
 # Equations are sought for at most so many states.
 _MOST_STATES_OF_EQUATIONS = 6
-# A field keeps at most so many modes, none of them weaker than this share of the first.
-_MOST_MODES = 20
-_WEAKEST_MODE = 1e-4
 # A value of more characters than this is not spelled out in a call.
 _LONGEST_VALUE = 20
 
@@ -56,23 +51,12 @@ def _choices(data: Trajectories, given: Mapping[str, Any]) -> list[Arguments]:
     if is_decided or not isinstance(data, Trajectories):
         return [{}]
     if data.n_states > MOST_STATES:
-        return [{} if "basis" in given else {"basis": POD(_rank(data))}]
+        return [{} if "basis" in given else {"basis": POD("auto")}]
     of_rig = {"hidden": "auto", "terms": "auto"} if data.inputs else {"hidden": "auto"}
     if data.n_states > _MOST_STATES_OF_EQUATIONS:
         return [of_rig]
     of_equations = {"terms": "auto"}
     return [of_rig, of_equations] if data.inputs else [of_equations, of_rig]
-
-
-def _rank(data: Trajectories) -> int:
-    """Return how many modes a field gets."""
-    try:
-        basis = POD(min(_MOST_MODES, data.n_states)).fit(data)
-    except ValueError:  # It has fewer than that.
-        return POD(energy=1 - _WEAKEST_MODE**2).fit(data).n
-    assert basis.singular_values is not None
-    values = basis.singular_values[: basis.n]
-    return int(np.sum(values >= _WEAKEST_MODE * values[0]))
 
 
 def call_of(arguments: Mapping[str, Any]) -> str:
@@ -82,6 +66,6 @@ def call_of(arguments: Mapping[str, Any]) -> str:
         is_short = isinstance(value, str | int) and len(str(value)) <= _LONGEST_VALUE
         text = (json.dumps if isinstance(value, str) else str)(value) if is_short else name
         if isinstance(value, POD) and value.rank and repr(value) == repr(POD(value.rank)):
-            text = f"POD({value.rank})"
+            text = f"POD({value._rank or json.dumps(value.rank)})"
         texts.append(f"{name}={text}")
     return f"Problem({', '.join(texts)})"

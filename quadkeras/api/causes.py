@@ -16,7 +16,8 @@ from quadkeras.api.problem import Problem
 from quadkeras.api.verdict import UNRESOLVED, Verdict
 from quadkeras.data.drives import unvarying
 from quadkeras.fitting import diagnosis
-from quadkeras.layers import CLASSES
+from quadkeras.fitting.failures import surviving
+from quadkeras.layers import CLASSES, Lossless
 from quadkeras.systems.constraints import preferred
 from quadkeras.systems.naming import symbols
 
@@ -50,7 +51,9 @@ def of_fit(
         held_out_misfit: the misfit on the held-out parts, or 0 if there are none.
     """
     misfit = verdict.worst_misfit
-    about_class = [] if outcome.is_form else _class_warnings(problem, outcome)
+    about_class = []
+    if not outcome.is_form:
+        about_class = _class_warnings(problem, outcome) + _lossless_warnings(problem, data, outcome)
     fault = _fault(problem, data, outcome, verdict)
     warnings = list(about_class)
 
@@ -140,7 +143,8 @@ def _unresolved_warning(verdict: Verdict, data: Prepared) -> str:
     return (
         f"A forecast stays valid only for a time of {verdict.valid_time * data.scaling.time:.3g}, "
         f"and the basis misses {verdict.projection_error:.2g} of the motion. Beyond that time, "
-        "`simulate` may die out or stray: draw runs with `ensemble`. A higher rank may help."
+        "`simulate` may die out or stray: draw runs with `ensemble`, or --draw in the command. "
+        "A higher rank may help."
     )
 
 
@@ -233,6 +237,32 @@ def _class_warnings(problem: Problem, outcome: Outcome) -> list[str]:
         f"against {task.error(better_fit):.2g} for {better.name!r}. The proof holds for the model, "
         f'but the model is a poor one. Try stability="{better.name}", or "auto".'
     ]
+
+
+def _lossless_warnings(problem: Problem, data: Prepared, outcome: Outcome) -> list[str]:
+    """Warn if the default class loses clearly to the lossless one, which it does not try."""
+    task = outcome.task
+    fit = outcome.fit
+    is_dense = not (problem.sparse or problem.hidden or data.is_forced)
+    may_lose = problem.stability == "auto" and is_dense and problem._layout.is_quadratic
+    if not (may_lose and task.search.validator.is_turbulent):
+        return []
+    validator = task.search.validator
+    shortest = len(validator.horizons) - 1
+    error = validator.error(fit.system, fit.forecast, shortest)
+    if fit.settled or error <= max(task.settings.tolerance * task.noise, _NEGLIGIBLE_CLASS_ERROR):
+        return []
+    with surviving():
+        lossless = replace(task, search=task.search.afresh(), kind=Lossless)
+        rival = ConvexStart().run(lossless, None)
+        rival_error = validator.error(rival.system, rival.forecast, shortest)
+        if _SHORT_CLASS_FACTOR * rival_error < error and np.isfinite(rival.score[0]):
+            return [
+                f"The lossless class forecasts these data better: its short forecasts err by "
+                f'{rival_error:.2g}, against {error:.2g}. Use stability="bounded", which tries it '
+                "and gives it a proof."
+            ]
+    return []
 
 
 def _keeps_up_with_unconstrained(task: Task, fit: Fit) -> bool:

@@ -10,7 +10,7 @@ from quadkeras.api.preparing import Prepared
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.fitting.runs import Runs, longest
 from quadkeras.fitting.thinning import thinned
-from quadkeras.results.closure import Closure, closed_model, closures_of
+from quadkeras.results.closure import Closure, closures_of
 from quadkeras.results.random_paths import RandomPaths
 from quadkeras.results.scaled import Record, ScaledModel
 
@@ -45,8 +45,8 @@ def best_closure(snapshot: Snapshot, data: Prepared, seed: int) -> Closed | None
     A regression on single steps does not settle the variance of long runs. If no memory gets it
     right, the noise of the nearest is rescaled.
     """
-    model = closed_model(ScaledModel(snapshot, snapshot.observation))
-    # Those of a basis are not whitened, so the model and the fit have the same units.
+    model = ScaledModel(snapshot, snapshot.observation)
+    # Such data are not whitened, so the model and the fit have the same units.
     runs = thinned(data.runs, _MOST_NUMBERS // snapshot.layout.n)
     closures = closures_of(model, runs)
     if not closures:

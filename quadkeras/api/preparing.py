@@ -12,6 +12,7 @@ from quadkeras.fitting import holdout
 from quadkeras.fitting.admm import solve_gram
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.grading import guessed, with_slope_weights
+from quadkeras.fitting.inverse_model import is_randomly_forced
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.rest import are_amounts, own_rest
 from quadkeras.fitting.roughness import is_rough, is_smoothed_noise, seems_rough
@@ -21,6 +22,7 @@ from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.smoothing import penalties_of, with_guesses
 from quadkeras.fitting.thinning import groups, thinned
 from quadkeras.fitting.training import emphasised
+from quadkeras.fitting.turbulence import is_turbulent
 from quadkeras.fitting.validator import Validator
 from quadkeras.systems.signals import with_time
 from quadkeras.utils.typing import Array
@@ -38,11 +40,13 @@ class Preparing:
         fine_step: in scaled time, about 300 samples an oscillation.
         for_statistics: the scaled length of a large model's long forecasts of turbulent data. They
             are costly, and serve only to show their size.
+        few_states: no more than this many get a linear inverse model only if they are a basis's.
     """
 
     unexplained: float = 0.01
     fine_step: float = 0.02
     for_statistics: float = 100.0
+    few_states: int = 6
 
 
 _RULES = Preparing()
@@ -60,6 +64,8 @@ class Prepared:
         kept: the parts of `runs` to fit.
         held: the parts that are held out, to make the choices.
         validator: scores a model by its forecasts of those.
+        is_forced: whether random forcing keeps them in motion, so that they get a linear inverse
+            model. They are then not `rough`, since the samples are the states.
     """
 
     runs: Runs
@@ -69,6 +75,7 @@ class Prepared:
     kept: Runs
     held: Runs
     validator: Validator
+    is_forced: bool = False
 
     @property
     def is_thinned(self) -> bool:
@@ -89,6 +96,7 @@ def prepare(
     keep_all: bool = False,
     holds_out: bool = True,
     hidden: bool = False,
+    may_be_forced: bool = False,
 ) -> Prepared:
     """Smooth, scale and split a problem's data.
 
@@ -98,10 +106,14 @@ def prepare(
         keep_all: whether even very long data are kept whole.
         holds_out: whether parts are held out.
         hidden: whether the model will have hidden states.
+        may_be_forced: whether a linear inverse model may take the place of the algorithm.
     """
     whole = list(in_coordinates(problem))
     runs = whole if keep_all else _stretches(whole)
     rough = _are_rough(runs, _has_common_unit(problem))
+    is_forced = may_be_forced and rough and _is_forced(problem, runs)
+    if is_forced:
+        rough = False
     if rough:
         runs = guessed(runs)
         if problem._is_positive:  # a forecast from below 0 may run away
@@ -111,7 +123,7 @@ def prepare(
             "The states are never all measured near the same time, so no run has a start. "
             "Leave out the states that are mostly missing."
         )
-    scaling = _scaling(problem, runs, prunes, hidden)
+    scaling = _scaling(problem, runs, prunes, hidden or is_forced)
     runs = with_slope_weights([emphasised(scaling.apply(run)) for run in runs])
     kept, held = holdout.split(runs) if holds_out else (runs, [])
     # A run that is held out whole is its own replay.
@@ -123,7 +135,7 @@ def prepare(
         validator = replace(validator, longest=np.inf)
     elif not Settings.of(runs[0].layout).second_order and validator.is_turbulent:
         validator = replace(validator, longest=_RULES.for_statistics)
-    return Prepared(runs, scaling, whole, rough, kept, held, validator)
+    return Prepared(runs, scaling, whole, rough, kept, held, validator, is_forced)
 
 
 def in_coordinates(problem: Problem) -> Iterator[Run]:
@@ -151,6 +163,21 @@ def _drive_of(problem: Problem, k: int) -> Drive | None:
         inputs = with_time(inputs, data.times[k])
     parameters = None if data.parameters is None else data.parameters[k]
     return Drive(problem._layout, inputs, parameters)
+
+
+def _is_forced(problem: Problem, runs: Runs) -> bool:
+    """Say whether the data call for a linear inverse model, and the problem allows one.
+
+    For a few states of the user's own, the likelihood finds both the terms and the disturbances.
+    """
+    layout = problem._layout
+    is_open = problem._stability == problem.noise == "auto" and problem.hidden in (0, "auto")
+    is_dense = layout.is_plain and layout.is_quadratic and not problem.sparse and not problem._plan
+    is_large = _has_common_unit(problem) or layout.n > _RULES.few_states
+    if not (is_open and is_dense and is_large and is_randomly_forced(runs)):
+        return False
+    scaling = _centred(runs)
+    return is_turbulent([scaling.apply(run) for run in runs])
 
 
 def _has_common_unit(problem: Problem) -> bool:

@@ -4,7 +4,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import rshift
 from typing import Any
 
 import numpy as np
@@ -160,6 +161,27 @@ class Problem:
             self.forbid,
             self.sparse,
         )
+
+    @property
+    def _chooses_rank(self) -> bool:
+        """Whether the basis is only the largest that `solve` may choose."""
+        last = None if self.basis is None else self.basis._parts()[-1]
+        return isinstance(last, POD) and last.rank == "auto"
+
+    @property
+    def _fewest_modes(self) -> int:
+        """The least rank of the basis's POD, in which each block of states needs a vector."""
+        assert self.basis is not None
+        last = self.basis._parts()[-1]
+        assert isinstance(last, POD)
+        return len(last._state_block_sizes(self.data.n_states))
+
+    def _with_rank(self, rank: int) -> "Problem":
+        """Return the same problem, with a number in place of its POD's `"auto"`."""
+        assert self.basis is not None
+        *others, last = self.basis._parts()
+        assert isinstance(last, POD)
+        return replace(self, basis=reduce(rshift, [*others, replace(last, rank=rank)]))
 
     @property
     def _is_of_rig(self) -> bool:
@@ -345,7 +367,12 @@ class Problem:
             raise TypeError(f"The basis is {self.basis!r}. Give one such as POD(20), or None.")
         last = self.basis._parts()[-1]
         if isinstance(last, POD):
-            _check_rank(last.rank or 0)
+            _check_rank(last._rank or 0)
+            if last.rank == "auto" and (self.sparse or self.hidden or self._request.degree != 2):
+                raise ValueError(
+                    'POD("auto") chooses the rank of a dense quadratic model without hidden '
+                    "states. Give a rank, such as POD(6)."
+                )
             data, basis = surveying(self.data, partial(_reduced, self.basis))
             _check_rank(basis.n)
         else:
@@ -372,18 +399,18 @@ def _reduced(part: Part, data: Trajectories) -> tuple[Trajectories, Basis]:
 def _check_unreduced(data: Trajectories, n: int, positive: bool = False) -> None:
     samples = sum(map(len, data.times))
     states = f"{n} states (with the lifted ones)" if n > data.n_states else f"{n} states"
-    reduce = "Reduce the states with basis=POD(20), or --rank 20 in the command."
+    advice = "Reduce the states with basis=POD(20), or --rank 20 in the command."
     # A reaction may have more species than samples, and its signs then narrow the fit.
     too_few = min(n, max(3, n // 2)) if positive else n
     if samples <= too_few:
         raise ValueError(
             f"The data have {states} but only {samples} samples, too few for any model. "
-            f"If the array is transposed, put time down the rows (`.T`). Otherwise: {reduce}"
+            f"If the array is transposed, put time down the rows (`.T`). Otherwise: {advice}"
         )
     if n > MAX_STATES:
         raise ValueError(
             f"{states} are too many to fit unreduced: the model would have "
-            f"{n * term_count(n):,} coefficients, and the limit is {MAX_STATES} states. {reduce}"
+            f"{n * term_count(n):,} coefficients, and the limit is {MAX_STATES} states. {advice}"
         )
 
 

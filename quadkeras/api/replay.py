@@ -147,7 +147,9 @@ class Forecasters:
 
     @property
     def may_have_closure(self) -> bool:
-        """Whether the model is one of a turbulent field, with a state for each mode and no more."""
+        """Whether the data are randomly forced, or a turbulent field's without hidden states."""
+        if self.data.is_forced:
+            return True
         observation = self.outcome.fit.observation
         is_direct = observation is None or observation.is_direct
         return self.predictor.basis.reduces and is_direct and self.data.validator.is_turbulent

@@ -18,10 +18,16 @@ from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.api.sparse import sparse_so_far
 from quadkeras.fitting.failures import surviving
+from quadkeras.fitting.inverse_model import inverse_model
 from quadkeras.fitting.regression import Regression
 from quadkeras.fitting.training import TrainingData
-from quadkeras.layers import CLASSES, Trapping
+from quadkeras.layers import CLASSES, GloballyStable, Trapping
 from quadkeras.systems.constraints import preferred
+
+_FORCED = (
+    "Random forcing keeps these data in motion, and neither products nor earlier samples foretell "
+    "them better. So the model is linear, and `simulate` gives the expected course, which decays."
+)
 
 
 def candidates(problem: Problem, task: Task) -> list[Task]:
@@ -65,6 +71,18 @@ def dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool) 
             f"Only the first {best.rank} of the {modes} modes move, since that forecasts better."
         )
     return Outcome(best.task, best.fit, best.fit, errors, notes=notes)
+
+
+def randomly_forced(task: Task) -> Outcome:
+    """Fit the linear inverse model, which is globally stable."""
+
+    def fit_to(more: Task) -> Fit:
+        return more.scored(inverse_model(more.training.runs), fit_to)
+
+    task = replace(task, kind=GloballyStable)
+    fit = fit_to(task)
+    task.report("linear inverse model", fit)
+    return Outcome(task, fit, fit, notes=[_FORCED])
 
 
 def _can_drop_modes(problem: Problem) -> bool:
@@ -138,7 +156,10 @@ def refitted(outcome: Outcome, data: Prepared, is_default: bool) -> Outcome:
     task.search.progress.done("refitting on all the data")
     with surviving():
         on_all = replace(task, training=TrainingData(data.runs, data.scaling, regression))
-        fit = on_all.best(outcome.fit.redo(on_all), outcome.fit)
+        fit = outcome.fit.redo(on_all)
+        if data.is_forced:  # Which of the two forecasts better is chance.
+            return replace(outcome, fit=fit)
+        fit = on_all.best(fit, outcome.fit)
         if is_default:
             fit = refined_by_shooting(on_all, fit)
         return replace(outcome, fit=fit)

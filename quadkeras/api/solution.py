@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from quadkeras.certificates import Certificate
 from quadkeras.data import Trajectories
 from quadkeras.report import write_report
-from quadkeras.results import ensemble, prediction, runs, storage, text
+from quadkeras.results import ensemble, lyapunov, prediction, runs, storage, text
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import checked_past
 from quadkeras.systems.driven import GeneralSystem, System
@@ -167,7 +167,8 @@ class Solution(FittedModel):
         """Draw what will be measured after a record of measurements.
 
         Each draw has its own coefficients, state after `past`, disturbances and sensor noise, and
-        with a basis the part that the basis misses. Their quantiles give a band.
+        with a basis the part that the basis misses. Their quantiles give a band. For turbulent or
+        randomly forced data, a stochastic closure stands for the coefficients and disturbances.
 
         Args:
             past: as for `forecast`.
@@ -276,6 +277,35 @@ class Solution(FittedModel):
                 paths.append(sampled.simulate(x0, times, inputs, parameters))
         low, high = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return low, high
+
+    def lyapunov_exponents(
+        self, count: int | None = None, *, inputs: Any = None, parameters: ArrayLike | None = None
+    ) -> Array:
+        """Estimate the mean rates at which neighbouring runs of the model part, or close in.
+
+        They are measured along a simulation of some 300 oscillations, from a state of the data. A
+        positive one shows chaos. Their error is a few hundredths of the largest for chaos, and
+        about 0.001 of the data's angular frequency otherwise. No noise or closure acts.
+
+        Args:
+            count: how many to give. By default, one for each of the system's coordinates.
+            inputs: for a model that has any, a function of the time from 0 on.
+            parameters: one vector, for a model that has any.
+
+        Returns:
+            The exponents `(count,)` per unit of time, the largest first.
+
+        Raises:
+            SimulationError: when the model diverges.
+        """
+        n = self.system.n
+        count = n if count is None else whole("count", count)
+        if count > n:
+            raise ValueError(
+                f"count is {count}, but the system has only {n} exponents. Give fewer."
+            )
+        with self._predicting(parameters) as predictor:
+            return lyapunov.exponents(self, predictor, count, inputs, parameters)
 
     def plot(self, data: Trajectories | None = None) -> "Figure":
         """Draw a simulation beside a measured run, with the band that should hold 90% of it.

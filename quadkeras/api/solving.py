@@ -12,6 +12,7 @@ from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollO
 from quadkeras.algorithms.deadline import Deadline, OutOfTime
 from quadkeras.algorithms.forms.search import FormSearch
 from quadkeras.algorithms.keras_models import KerasModels
+from quadkeras.algorithms.rank_choice import choose_rank
 from quadkeras.algorithms.task import Search, Task
 from quadkeras.api.assembling import assemble
 from quadkeras.api.automatic import best_solution
@@ -21,7 +22,14 @@ from quadkeras.api.preparing import Prepared, prepare
 from quadkeras.api.problem import Problem
 from quadkeras.api.quadratic_first import as_quadratic, is_wider, quadratic_stands, terms_of
 from quadkeras.api.rigs import Choice, cross_validated, rig_outcome, with_choice
-from quadkeras.api.searching import candidates, dense, refitted, so_far, with_hidden
+from quadkeras.api.searching import (
+    candidates,
+    dense,
+    randomly_forced,
+    refitted,
+    so_far,
+    with_hidden,
+)
 from quadkeras.api.solution import Solution
 from quadkeras.api.sparse import solve_sparse, sparse_with_noise
 from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
@@ -171,7 +179,25 @@ def _solve_automatic(problem: Problem, options: _Options) -> Solution:
 
 
 def _solve_one(problem: Problem, options: _Options) -> Solution:
+    if problem._chooses_rank:
+        return _solve_with_best_rank(problem, options)
     return (_solve if problem._plan is None else _solve_form)(problem, options)
+
+
+def _solve_with_best_rank(problem: Problem, options: _Options) -> Solution:
+    """Choose the rank of `POD("auto")` by quick fits, and solve the problem at that rank."""
+    basis = problem._basis
+    assert basis is not None and basis.singular_values is not None
+    data, task = _begin(problem, options, hidden=False)
+    order = np.argsort(-basis.singular_values, kind="stable")
+    rank = choose_rank(task, order, problem._fewest_modes, data.is_forced)
+    solution = _solve(problem._with_rank(rank), options)
+    solution.model.metadata["notes"].append(
+        f"The rank is {rank}, since more modes, up to {basis.n}, did not clearly forecast better."
+        if rank < basis.n
+        else f"The rank is {rank}, the most that was tried. A higher one may forecast better."
+    )
+    return solution
 
 
 def _solve(problem: Problem, options: _Options) -> Solution:
@@ -185,7 +211,9 @@ def _solve(problem: Problem, options: _Options) -> Solution:
     choice = None
     try:
         with _remembering(problem, options, data), surviving() as failed:
-            if problem.hidden:
+            if data.is_forced:
+                outcome = randomly_forced(task)
+            elif problem.hidden:
                 outcome, contender = with_hidden(problem, task)
                 choice = contender and cross_validated(problem, data, *contender)
                 if choice and choice.winner:
@@ -283,7 +311,9 @@ def _begin(
     """Prepare the data, and return them with a task that has no class yet."""
     chain = options.chain
     holds_out = problem._stability == "auto" or chain._chooses
-    data = prepare(problem, chain._prunes or own_axes, chain._trains_on_all, holds_out, hidden)
+    prunes = chain._prunes or own_axes
+    is_default = options.algorithm is None
+    data = prepare(problem, prunes, chain._trains_on_all, holds_out, hidden, is_default)
     training = TrainingData(data.kept, data.scaling)
     names = problem.data.names
     models = KerasModels(

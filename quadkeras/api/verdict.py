@@ -83,7 +83,7 @@ class Verdict:
             "sensitivity" or "unresolved motion".
         statistics_error: for chaos, how many standard deviations the long-run statistics are off.
             It is 0 if they agree well enough, or if a closure is to see to them.
-        valid_time: for chaos and unresolved motion, how long a forecast stays near the data.
+        valid_time: how long a forecast stays near the data, for chaos or with a closure.
     """
 
     validator: Validator
@@ -127,16 +127,17 @@ class Verdict:
 def _while_valid(
     forecasters: Forecasters, decoding: Decoding, validator: Validator, whole: "_Trial"
 ) -> Verdict | None:
-    """Return the verdict on a field that its missing modes keep in motion, if it foretells any."""
+    """Return the verdict on a model whose closure keeps it in motion, if it foretells anything."""
+    is_forced = forecasters.data.is_forced
     steps = valid_steps(forecasters)
-    if not 1 < steps < validator.horizons[0]:
+    if steps >= validator.horizons[0] or (steps <= 1 and not is_forced):
         return None
     shortened = replace(validator, steps=(validator.horizons[0], steps), count=_MOST_STRETCHES)
     trial = _Trial.of(forecasters.returned, forecasters, decoding, shortened, level=1)
     return replace(
         trial.verdict,
         free_misfit=whole.verdict.misfit,
-        reason=UNRESOLVED,
+        reason="disturbances" if is_forced else UNRESOLVED,
         valid_time=steps * typical_step(forecasters.data.runs),
     )
 

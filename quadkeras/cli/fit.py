@@ -61,7 +61,7 @@ def _add_model_options(parser: ArgumentParser) -> None:
         metavar="CLASS",
         help="auto: the strongest guarantee that fits the data (default); bounded: the same, but "
         "guarded if need be, so that it never blows up; positive: no state goes below 0; or "
-        "global, trapping, conserved, marginal, local or none",
+        "global, trapping, conserved, marginal, local, lossless or none",
     )
     parser.add_argument(
         "--hidden",
@@ -91,7 +91,12 @@ def _add_model_options(parser: ArgumentParser) -> None:
 
 def _add_basis_options(parser: ArgumentParser) -> None:
     basis = parser.add_mutually_exclusive_group()
-    basis.add_argument("--rank", type=int, metavar="R", help="learn in a POD basis of R vectors")
+    basis.add_argument(
+        "--rank",
+        type=_rank,
+        metavar="R|auto",
+        help="learn in a POD basis of R vectors; auto chooses R",
+    )
     basis.add_argument(
         "--energy", type=float, metavar="SHARE", help="or in one that keeps a share, such as 0.9999"
     )
@@ -159,6 +164,7 @@ def _add_training_options(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Result:
     from quadkeras.cli.balancing import balanced  # NumPy would slow `--help`.
+    from quadkeras.fitting.folds import MOST_STATES
     from quadkeras.io.sources import read_vector
 
     checkpoint = _checked_checkpoint(args)
@@ -167,6 +173,9 @@ def run(args: Namespace) -> Result:
     of_terms = term_arguments(args)
     data = _read(args)
 
+    is_decided = basis or args.hidden or args.sparse or any(of_terms.values())
+    if args.auto and not is_decided and data.n_states > MOST_STATES:  # Its fields may need weights.
+        args.rank = "auto"
     is_unweighted_pod = (args.rank or args.energy) and not (args.weights or args.blocks)
     if is_unweighted_pod:
         weights = balanced(data)
@@ -265,6 +274,16 @@ def _hidden(text: str) -> int | str:
     if not text.isdecimal():
         raise ArgumentTypeError(f"{text!r} is neither a whole number from 0 nor auto")
     return int(text)
+
+
+def _rank(text: str) -> int | str:
+    """Parse a POD's rank, or `auto`."""
+    if text == "auto":
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a whole number nor auto") from None
 
 
 def _basis(args: Namespace, weights: "Array | None") -> "Part | None":

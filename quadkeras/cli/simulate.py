@@ -20,6 +20,7 @@ from quadkeras.utils.files import check_file
 if TYPE_CHECKING:
     from quadkeras.data import Trajectories
     from quadkeras.data.grid import Grid
+    from quadkeras.results.ensemble import Ensemble
     from quadkeras.results.predictor import Predictor
     from quadkeras.utils.typing import Array
 
@@ -72,6 +73,13 @@ def configure(parser: ArgumentParser) -> None:
         help="add the columns NAME_low and NAME_high, between which this share of the "
         "measurements should lie, such as 0.9",
     )
+    parser.add_argument(
+        "--draw",
+        type=count,
+        metavar="K",
+        help="write random run number K, with the model's disturbances or its closure, in place of "
+        "the forecast. A field's lies in its basis",
+    )
     add_matching(
         parser,
         f"the step between rows: of the output with --start (default: {_DEFAULT_STEPS} steps in "
@@ -122,6 +130,8 @@ def run(args: Namespace) -> Result:
         solution = qk.load(args.model)
         forecast = _from_start(solution, times, args)
 
+    if args.draw:
+        forecast = _drawn(solution, data, forecast, args)
     if args.output and args.output.suffix.lower() != ".csv":
         return _output_fields(solution, data, forecast, args.output)
     band = _band(solution, data, times, args) if args.band else None
@@ -180,6 +190,37 @@ def _band(
     """Find the edges of `--band`. Without `--past`, the start counts as one measurement."""
     import numpy as np
 
+    draws = int(np.clip(round(_DRAWS_OUTSIDE / (1 - args.band)), *_BAND_DRAWS))
+    if draws * len(times) * solution._basis.n > _MAX_DRAWN_NUMBERS:
+        raise ValueError(
+            f"A band over {len(times):,} rows needs too much memory. Stop earlier with --until, "
+            "or with --start raise --dt."
+        )
+    return _ensemble(solution, data, times, args, draws, seed=0).band(args.band)
+
+
+def _drawn(
+    solution: "qk.Solution", data: "Trajectories | None", forecast: _Forecast, args: Namespace
+) -> _Forecast:
+    """Return the run of `--draw` in place of the `forecast`, whose scores stay."""
+    drawn = _ensemble(solution, data, forecast.times, args, count=1, seed=args.draw)
+    remark = f"The output is random run {args.draw}."
+    if forecast.scores["error"] is not None:
+        remark += " The errors above are the forecast's."
+    return replace(forecast, coordinates=drawn.coordinates[0], remarks=[*forecast.remarks, remark])
+
+
+def _ensemble(
+    solution: "qk.Solution",
+    data: "Trajectories | None",
+    times: list[float],
+    args: Namespace,
+    count: int,
+    seed: int,
+) -> "Ensemble":
+    """Draw runs from the start, or after the rows of `--past`."""
+    import numpy as np
+
     from quadkeras.results import ensemble
     from quadkeras.results.runs import drives_of
 
@@ -189,14 +230,7 @@ def _band(
     else:
         past = np.asarray(data.states[0][: args.past or 1], float)
         drives = drives_of(data, 0)
-    draws = int(np.clip(round(_DRAWS_OUTSIDE / (1 - args.band)), *_BAND_DRAWS))
-    if draws * len(times) * solution._basis.n > _MAX_DRAWN_NUMBERS:
-        raise ValueError(
-            f"A band over {len(times):,} rows needs too much memory. Stop earlier with --until, "
-            "or with --start raise --dt."
-        )
-    drawn = next(ensemble.after(solution, past, np.array(times), draws, seed=0, **drives))
-    return drawn.band(args.band)
+    return next(ensemble.after(solution, past, np.array(times), count, seed, **drives))
 
 
 def _band_names(names: list[str]) -> list[str]:

@@ -26,6 +26,9 @@ _WIDEST = 1500
 _GRAM_NOISE = 1e-7
 # A quadratic decoder draws on this many times the rank of further vectors.
 _FURTHER = 2
+# "auto" starts from this many vectors, or from those that hold this share of the energy.
+_MOST_AUTOMATIC = 30
+_NEARLY_ALL = 1 - 1e-10
 
 
 class _Truncation(NamedTuple):
@@ -57,7 +60,8 @@ class POD(Part):
                [0.8]])
 
     Args:
-        rank: the number of vectors, over all blocks.
+        rank: the number of vectors, over all blocks. With `"auto"`, `solve` chooses it by held-out
+            forecasts, and `fit` alone gives the largest that it would try: up to 30.
         energy: instead of `rank`, the share of the data's sum of squares to keep, such as 0.9999.
         blocks: for stacked variables, the number of equal blocks, or the size of each. Every
             `Lift` adds a block for each block that it draws on.
@@ -71,7 +75,7 @@ class POD(Part):
             coordinates, and so the dynamics and their proof, stay the same.
     """
 
-    rank: int | None = None
+    rank: int | str | None = None
     _: KW_ONLY
     energy: float | None = None
     blocks: int | Sequence[int] = 1
@@ -92,7 +96,21 @@ class POD(Part):
         if self.weights is not None:
             object.__setattr__(self, "weights", _checked_weights(self.weights))
 
+    @property
+    def _rank(self) -> int | None:
+        """The rank, if it is a number."""
+        return None if isinstance(self.rank, str) else self.rank
+
+    def _widest(self, basis: Basis, data: Trajectories) -> Basis:
+        """Return the largest basis that `"auto"` may choose."""
+        try:
+            return replace(self, rank=_MOST_AUTOMATIC)._extend(basis, data)
+        except ValueError:  # The data have fewer modes. Any other fault comes up again.
+            return replace(self, rank=None, energy=_NEARLY_ALL)._extend(basis, data)
+
     def _extend(self, basis: Basis, data: Trajectories) -> Basis:
+        if self.rank == "auto":
+            return self._widest(basis, data)
         columns, n_state_blocks = self._block_columns(basis)
         samples, has_gaps = usable(replace(basis, mass=self._mass(basis)), data.states, columns)
 
@@ -100,7 +118,7 @@ class POD(Part):
             return self._rough_basis(self._centred(guessed), n_state_blocks, rank)
 
         if has_gaps:
-            samples = filled(samples, fit_for_gaps, self.rank or MAX_RANK, self.energy)
+            samples = filled(samples, fit_for_gaps, self._rank or MAX_RANK, self.energy)
         samples = self._centred(samples)
         basis = self._basis_of(samples, n_state_blocks, rough=False)
 
@@ -130,9 +148,9 @@ class POD(Part):
         """
         spectra, truncation = self._decompose(samples, n_state_blocks, rough)
         rank = len(truncation.values)
-        if not rough and rank < (self.rank or 0):
+        if not rough and rank < (self._rank or 0):
             raise ValueError(
-                f"A rank of {self.rank} is above the data's own: {samples.count} usable samples "
+                f"A rank of {self._rank} is above the data's own: {samples.count} usable samples "
                 f"of {samples.basis.n} states have numerical rank {rank}. "
                 f"Choose a rank of at most {rank}."
             )
@@ -162,22 +180,22 @@ class POD(Part):
         """
         truncate = partial(self._truncate, samples.count, n_state_blocks)
         if any_lazy(samples.runs) and max(samples.widths) > _WIDEST:
-            spectra = sketched(samples, lambda found: truncate(found).ranks, self.rank, rough)
+            spectra = sketched(samples, lambda found: truncate(found).ranks, self._rank, rough)
             return spectra, truncate(spectra)
 
         # With so little energy to drop, the Gram matrix's rounding would count.
         keeps_nearly_all = self.energy is not None and 1 - self.energy < GRAM_REACH**2
         if not keeps_nearly_all:
-            spectra = decompose(samples, exact=False, count=self.rank)
+            spectra = decompose(samples, exact=False, count=self._rank)
             truncation = truncate(spectra)
             if self._gram_suffices(truncation.values, rough):
                 return spectra, truncation
-        spectra = decompose(samples, exact=True, count=self.rank)
+        spectra = decompose(samples, exact=True, count=self._rank)
         return spectra, truncate(spectra)
 
     def _gram_suffices(self, values: Array, rough: bool) -> bool:
         """Return whether these singular values, found from a Gram matrix, can be trusted."""
-        if len(values) >= (self.rank or 0) and values.min() >= GRAM_REACH * values.max():
+        if len(values) >= (self._rank or 0) and values.min() >= GRAM_REACH * values.max():
             return True
         return bool(rough and values.min() >= _GRAM_NOISE * values.max())
 
@@ -228,7 +246,7 @@ class POD(Part):
         # The guaranteed values first, and then the others, largest first.
         order = np.lexsort((-pooled, ~guaranteed))
 
-        rank = self.rank
+        rank = self._rank
         if self.energy is not None:
             # `dropped[k]` is the energy that a rank of k leaves out.
             dropped = np.cumsum((pooled[order][::-1] / pooled.max()) ** 2)[::-1]
@@ -274,18 +292,20 @@ class POD(Part):
                 f"blocks={blocks} does not fit {n} states. Give a number that divides {n}, or "
                 f"sizes that add up to {n}. Lifted variables do not count."
             )
-        if self.rank is not None and self.rank < len(sizes):
+        if self._rank is not None and self._rank < len(sizes):
             raise ValueError(
-                f"A rank of {self.rank} leaves one of {len(sizes)} blocks without a vector. "
+                f"A rank of {self._rank} leaves one of {len(sizes)} blocks without a vector. "
                 f"Choose a rank of at least {len(sizes)}."
             )
         return sizes
 
 
-def _check_size(rank: int | None, energy: float | None) -> None:
+def _check_size(rank: int | str | None, energy: float | None) -> None:
     if (rank is None) == (energy is None):
         raise ValueError("Give either a rank, as in POD(20), or POD(energy=0.9999).")
-    if rank is not None:
+    if isinstance(rank, str) and rank != "auto":
+        raise ValueError(f'The rank is {rank!r}. Give a number of vectors, or "auto".')
+    if not (rank is None or isinstance(rank, str)):
         whole("rank", rank)
     if energy is not None and not (isinstance(energy, Real) and 0 < energy <= 1):
         raise ValueError(f"The energy is {energy!r}. Give a share in (0, 1], such as 0.9999.")

@@ -13,7 +13,7 @@ therefore keeps a drawn run bounded. A guard's also keeps it in the proven set, 
 inside the guard.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -132,13 +132,6 @@ def closures_of(model: ScaledModel, runs: Runs) -> list[Closure]:
         Closure(np.array(interval), gains, root, loads.std(axis=0), largest, middle, reach)
         for _, gains, root in regressions
     ]
-
-
-def closed_model(model: ScaledModel) -> ScaledModel:
-    """Return `model` without the disturbances and the load, whose place a closure takes."""
-    observation = model.user_observation
-    closed = replace(observation, drift=np.zeros_like(observation.drift), load=None)
-    return replace(model, user_observation=closed)
 
 
 def _loads_along(model: ScaledModel, run: Run, interval: float) -> Array:

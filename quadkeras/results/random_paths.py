@@ -44,7 +44,7 @@ class RandomPaths:
         interval: the scaled time between the training samples, or None if it is not known.
         rng: the source of all else that is random.
         most_steps: for an interval between two of the times.
-        closure: if there is one, the `model` has no disturbances and no load.
+        closure: if there is one, it takes the place of the model's disturbances and load.
         guarded_draws: the numbers of those that have met the guard so far.
     """
 
@@ -184,9 +184,12 @@ class RandomPaths:
         for row in range(1, len(samples.steps)):
             h = samples.steps[row]
             drives = samples.drives[row]
-            loads = held_loads.over(h, v[:, :n]) if held_loads else model.loads(v)
-            z = stepper(v[:, :n], h, drives, loads)
-            v[:, :n] = model.allowed(z + self._disturbances(z, h, drives[1]))
+            if held_loads is None:
+                z = stepper(v[:, :n], h, drives, model.loads(v))
+                v[:, :n] = model.allowed(z + self._disturbances(z, h, drives[1]))
+            else:
+                z = stepper(v[:, :n], h, drives, held_loads.over(h, v[:, :n]))
+                v[:, :n] = z
             if model.guard is not None:
                 is_guarded = model.guard.V(z) > model.guard.inner
                 self.guarded_draws.update(np.flatnonzero(is_guarded).tolist())

@@ -111,9 +111,9 @@ def describe(solution: FittedModel) -> str:
 def long_run_sentences(solution: FittedModel) -> list[str]:
     """Return sentences on the valid time of a model of chaos, and on any closure."""
     record = solution._measured
+    inside = ", inside the basis" if solution._basis.reduces else ""
     sentences = []
     if "valid_time" in record:
-        inside = ", inside the basis" if solution._basis.reduces else ""
         sentences.append(
             f"Valid time: {record['valid_time']:.3g}, until a typical forecast errs by half the "
             f"motion{inside}."
@@ -126,7 +126,7 @@ def long_run_sentences(solution: FittedModel) -> list[str]:
         promise = _OF_DRAWS.get(solution.certificate.kind, "Nothing is proven of them.")
         sentences.append(
             f"`ensemble` adds a stochastic closure with {memory}. Long drawn runs have "
-            f"{record['variance_ratio']:.2f} times the data's variance inside the basis. {promise}"
+            f"{record['variance_ratio']:.2f} times the data's variance{inside}. {promise}"
         )
     return sentences
 

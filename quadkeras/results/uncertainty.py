@@ -25,7 +25,7 @@ import numpy as np
 from quadkeras.certificates import Certificate, certify
 from quadkeras.export.snapshot import Snapshot
 from quadkeras.fitting.imposing import implying
-from quadkeras.results.closure import Closure, closed_model
+from quadkeras.results.closure import Closure
 from quadkeras.results.form_record import FormDraws, spread_of
 from quadkeras.results.proven_draws import ProvenDraws
 from quadkeras.results.random_paths import RandomPaths
@@ -98,7 +98,7 @@ class Uncertainty:
         """
         observation = self.snapshot.observation
         if self.closure is not None:
-            return closed_model(self.model)
+            return self.model
         if self._slope_errors is None or observation.noise.any() or observation.hidden:
             return self.model
         of_steps = self._slope_errors.drift * self.snapshot.scale**2 / self.snapshot.time_scale
