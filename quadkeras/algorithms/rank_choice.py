@@ -19,6 +19,8 @@ _GAIN = 0.95
 _FINE = 1e-3
 # The search ends after so many ranks in a row that do not.
 _PATIENCE = 3
+# Where the basis misses much of a turbulent field, more modes may raise the error by this factor.
+_NO_HARM = 1.15
 
 
 def choose_rank(task: Task, order: Array, fewest: int, is_forced: bool) -> int:
@@ -47,6 +49,10 @@ def choose_rank(task: Task, order: Array, fewest: int, is_forced: bool) -> int:
     )
     search.run([*(rank for rank in _RANKS if fewest <= rank < most), most])
     rank, error = search.best
+    validator = task.search.validator
+    if validator.is_turbulent and error > validator.lost and not is_forced:
+        # Further modes hardly help such a forecast, but they give drawn runs more of the motion.
+        rank, error = max(found for found in search.results if found[1] <= _NO_HARM * error)
     task.search.progress.done(f"a rank of {rank}: misfit {error:.2e}")
     return rank
 

@@ -192,11 +192,8 @@ def _solve_with_best_rank(problem: Problem, options: _Options) -> Solution:
     order = np.argsort(-basis.singular_values, kind="stable")
     rank = choose_rank(task, order, problem._fewest_modes, data.is_forced)
     solution = _solve(problem._with_rank(rank), options)
-    solution.model.metadata["notes"].append(
-        f"The rank is {rank}, since more modes, up to {basis.n}, did not clearly forecast better."
-        if rank < basis.n
-        else f"The rank is {rank}, the most that was tried. A higher one may forecast better."
-    )
+    note = f"Held-out forecasts chose a rank of {rank}, of up to {basis.n}."
+    solution.model.metadata["notes"].append(note)
     return solution
 
 
