@@ -10,6 +10,7 @@ buck/buck_id.csv, buck_valid.csv    wilsonrljr/sysidentpy-data
 ball_beam/ballbeam.dat              the DaISy collection, in zhenwendai/RGP
 drives/drive.mat                    Wigren and Schoukens, in zhenwendai/RGP
 glass_furnace/glassfurnace.mat      the DaISy collection, in robotsorcerer/FARNN
+enso/XRO_indices_oras5.nc           Zhao and others, from ORAS5, in senclimate/XRO
 odebench/odd_systems.json           d'Ascoli and others, from sdascoli/odeformer
 lynx_hare/hudson_lynx_hare.json     the Hudson's Bay Company's pelts, in stan-dev/posteriordb
 cylinder_wake.dat                   vonKarman_a.dat of dynamicslab/pysindy
@@ -181,6 +182,12 @@ def glass_furnace(folder):
     """Six temperatures under three inputs."""
     table = loadmat(Path(folder, "glass_furnace", "glassfurnace.mat"))["glassfurnace"]
     return _split(table[:, 4:], table[:, 1:4], 1.0, 900, 20)
+
+
+def enso(folder):
+    """Ten monthly climate indices from 1979, with Niño 3.4 first."""
+    with h5py.File(Path(folder, "enso", "XRO_indices_oras5.nc")) as file:
+        return np.column_stack([file[name] for name in file if name not in ("time", "month")])
 
 
 def lynx_hare(folder):

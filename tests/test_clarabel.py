@@ -7,6 +7,7 @@ import pytest
 from quadkeras.certificates.lmi import most_definite
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.cone import cone_multiplier, symmetric_basis
+from quadkeras.fitting.dual import fit_dual
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.regression import Regression
 from quadkeras.systems import terms
@@ -59,9 +60,11 @@ def test_the_cone_multiplier(blocks, spread):
         Constraints(lossless=True, damping="definite"),
         Constraints(lossless=True, damping="zero", equilibrium=True),
         Constraints(damping="semidefinite", equilibrium=True),
+        Constraints(lossless=True),
     ],
 )
-def test_the_convex_fit(constraints):
+@pytest.mark.parametrize("fit", [fit_convex, fit_dual])
+def test_the_convex_fit(constraints, fit):
     rng, frame = np.random.default_rng(1), Frame(np.eye(3), np.zeros(3))
     features, target = terms.monomials(rng.normal(size=(200, 3))), rng.normal(size=(3, 10))
     gram = features.T @ features / 200
@@ -70,11 +73,30 @@ def test_the_convex_fit(constraints):
     rules = [table[:, 0] == 0] * constraints.equilibrium
     if constraints.damping == "zero":
         rules.append(growth == 0)
-    else:
+    elif constraints.damping != "free":
         rules.append(growth << -frame.least_damping(constraints) * np.eye(3))
     if constraints.lossless:  # A cubic form in three states is zero if it is at ten points.
         x = rng.normal(size=(10, 3))
         rules.append(cp.diag(x @ table[:, 4:] @ terms.monomials(x)[:, 4:].T) == 0)
     optimum(cp.Minimize(cp.sum_squares((table - target) @ np.linalg.cholesky(gram))), rules)
-    found = fit_convex(Regression(gram, target @ gram, Layout(3)), constraints, frame)
+    found = fit(Regression(gram, target @ gram, Layout(3)), constraints, frame)
     assert abs(found.coefficients - table.value).max() < 1e-3 < abs(table.value - target).max()
+
+
+def test_the_exact_fit_reaches_the_optimum_where_weak_modes_stall_admm():
+    """The later states are almost products of the first two, as in a flow."""
+    rng, n = np.random.default_rng(2), 6
+    x = rng.normal(size=(300, n)) * np.logspace(0, -3, n)
+    x[:, 2:] += 0.1 * x[:, :1] * x[:, 1:2] * rng.normal(size=n - 2)
+    features = terms.monomials(x)
+    gram = features.T @ features / 300 + 1e-10 * np.eye(28)
+    target = rng.normal(size=(n, 28))
+    regression = Regression(gram, target @ gram, Layout(n), total=np.sum(target @ gram * target))
+
+    table, points = cp.Variable((n, 28)), rng.normal(size=(56, n))
+    gains = cp.sum(cp.multiply(points, terms.monomials(points)[:, 7:] @ table[:, 7:].T), axis=1)
+    loss = cp.sum_squares((table - target) @ np.linalg.cholesky(gram))
+    best = optimum(cp.Minimize(loss), [gains == 0])
+    arguments = regression, Constraints(lossless=True), Frame(np.eye(n), np.zeros(n))
+    assert regression.loss(fit_dual(*arguments)) == pytest.approx(best, rel=1e-4)
+    assert regression.loss(fit_convex(*arguments)) > 1.003 * best

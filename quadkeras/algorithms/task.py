@@ -16,6 +16,7 @@ from quadkeras.algorithms.estimator.steps import Estimator, Solver
 from quadkeras.algorithms.keras_fit import GaussNewton, InUserUnits, ValidationLoss
 from quadkeras.algorithms.keras_models import KerasModels, ModelLink, new_layer
 from quadkeras.data import Trajectories
+from quadkeras.fitting.dual import can_solve
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame
 from quadkeras.fitting.nearest import FIXED, FREE, Freedom, nearest
@@ -256,9 +257,11 @@ class Task:
     def regression(self, ridge: float) -> Regression:
         """Return the regression on the slopes, with the priors of this class at one `ridge`."""
         regression = self.training.regression.with_ridge(ridge)
-        # Without constraints, it would make a model with no proof the winner more often.
+        # The prior on A slows ADMM, so a damped class gets it only in an exact fit. Without
+        # constraints, it would make a model with no proof the winner more often.
         is_large = not self.settings.second_order
-        if not (self.name == "lossless" or (is_large and self.constraints.damping == "definite")):
+        is_exact = is_large and can_solve(regression.layout, self.constraints)
+        if not (self.name == "lossless" or (is_exact and self.constraints.damping == "definite")):
             return regression
         # A mode that decays at this rate is gone within a sample.
         rate = 2 / typical_step(self.training.runs)

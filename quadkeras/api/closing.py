@@ -1,5 +1,6 @@
 """Choosing a turbulent field's closure, by its likelihood and by the variance of its drawn runs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,8 +24,8 @@ _MOST_INTERVALS = 2000
 # Those miss by up to this factor by chance. Beyond the second, the variance is wrong.
 _BY_CHANCE = 1.1
 WRONG_VARIANCE = 1.5
-# The factors on the noise, or their inverses, that are tried while the variance comes nearer.
-_NOISE_FACTORS = (1.1, 1.25, 1.5, 2.0, 3.0)
+# The rates of damping, or of growth, that are tried until the variance has passed the data's.
+_DAMPINGS = (0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 class Closed(NamedTuple):
@@ -43,7 +44,7 @@ def best_closure(snapshot: Snapshot, data: Prepared, seed: int) -> Closed | None
     """Return the likeliest closure that keeps the data's variance, or None if none can be fitted.
 
     A regression on single steps does not settle the variance of long runs. If no memory gets it
-    right, the noise of the nearest is rescaled.
+    right, the nearest gets the damping that does.
     """
     model = ScaledModel(snapshot, snapshot.observation)
     # Such data are not whitened, so the model and the fit have the same units.
@@ -59,13 +60,25 @@ def best_closure(snapshot: Snapshot, data: Prepared, seed: int) -> Closed | None
         drawn, None, score=lambda each: each.miss, is_enough=lambda each: each.miss <= _BY_CHANCE
     )
     search.run(closures)
-    nearest = search.best
-    if nearest.miss > _BY_CHANCE:
-        power = 1 if nearest.variance_ratio < 1 else -1
-        root = nearest.closure.root
-        search.patience = 1
-        search.run(replace(nearest.closure, root=factor**power * root) for factor in _NOISE_FACTORS)
+    if search.best.miss > _BY_CHANCE:
+        search.run(_with_dampings(search.best, search))
     return search.best
+
+
+def _with_dampings(start: Closed, search: CandidateSearch[Closure, Closed]) -> Iterator[Closure]:
+    """Yield ever more damped closures for the `search`, and then one between the last two."""
+    sign = np.sign(np.log(start.variance_ratio))
+    before = start
+    for damping in _DAMPINGS:
+        yield replace(start.closure, damping=np.array(sign * damping))
+        latest = search.results[-1]
+        first, second = np.log([before.variance_ratio, latest.variance_ratio])
+        if first * second < 0:
+            share = first / (first - second)
+            between = (1 - share) * before.closure.damping + share * latest.closure.damping
+            yield replace(start.closure, damping=np.array(between))
+            return
+        before = latest
 
 
 def _variance_ratio(model: ScaledModel, closure: Closure, data: Prepared, seed: int) -> float:

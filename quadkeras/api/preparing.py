@@ -16,7 +16,7 @@ from quadkeras.fitting.inverse_model import is_randomly_forced
 from quadkeras.fitting.regression import Regression, equations
 from quadkeras.fitting.rest import are_amounts, own_rest
 from quadkeras.fitting.roughness import is_rough, is_smoothed_noise, seems_rough
-from quadkeras.fitting.runs import Drive, Run, Runs, complete, typical_step
+from quadkeras.fitting.runs import Drive, Run, Runs, complete, spread, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.smoothing import penalties_of, with_guesses
@@ -41,12 +41,16 @@ class Preparing:
         for_statistics: the scaled length of a large model's long forecasts of turbulent data. They
             are costly, and serve only to show their size.
         few_states: no more than this many get a linear inverse model only if they are a basis's.
+        samples_a_term: so many serve to find where the largest systems rest,
+        tested_runs: and so many runs to tell whether their data are noisy.
     """
 
     unexplained: float = 0.01
     fine_step: float = 0.02
     for_statistics: float = 100.0
     few_states: int = 6
+    samples_a_term: int = 2
+    tested_runs: int = 128
 
 
 _RULES = Preparing()
@@ -212,6 +216,9 @@ def _about_rest(about_origin: Scaling, runs: Runs) -> Scaling:
     if are_amounts(np.concatenate([run.guess for run in runs])):
         return about_origin
     centred = _centred(runs)
+    layout = runs[0].layout
+    if not Settings.of(layout).thorough:  # Its regression would cost as much as the fit's own.
+        runs = thinned(runs, _RULES.samples_a_term * layout.size)
     regression = Regression.of(with_slope_weights([centred.apply(run) for run in runs]))
     is_in_reach = np.array_equal(centred.frame.center, centred.origin)
     rest: Array | None = np.zeros_like(centred.offset)
@@ -241,6 +248,8 @@ def _are_rough(runs: Runs, same_units: bool) -> bool:
     """Say whether the data have gaps, or signs of noise that no clean model explains."""
     if any(np.isnan(run.x).any() for run in runs):
         return True
+    if not Settings.of(runs[0].layout).thorough:  # Each state of each run is tested on its own.
+        runs = [runs[k] for k in spread(len(runs), _RULES.tested_runs)]
     if is_rough(runs, same_units):
         # An input that jumps leaves kinks in clean states.
         return not runs[0].layout.inputs or _unexplained_slopes(runs) is not None

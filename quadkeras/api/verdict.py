@@ -19,6 +19,7 @@ from quadkeras.fitting.chaos import chaos, is_chaotic
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.horizon import ErrorGrowth, Horizon
 from quadkeras.fitting.runs import Runs, longest, some_states, spread, typical_step
+from quadkeras.fitting.settings import Settings
 from quadkeras.fitting.validator import Forecaster, Validator
 from quadkeras.systems.driven import layout_of
 from quadkeras.systems.observation import Observation, deviations
@@ -30,6 +31,7 @@ _TIGHT_RTOL = 1e-9
 # The tolerance may rise to this share of the basis's projection error, which then hides it.
 _RTOL_PER_PROJECTION_ERROR = 1e-4
 # At most so many whole runs or shorter stretches are simulated, and so many samples compared.
+# The largest models get no more runs than stretches.
 _MOST_RUNS = 1024
 _MOST_STRETCHES = 128
 _MOST_SAMPLES = 2000
@@ -180,7 +182,7 @@ def _in_user_units(data: Prepared) -> Validator:
         data.runs,
         scaling.mix * scaling.scale * scaling.reach / scaling.unit,
         longest=np.inf,
-        count=_MOST_RUNS,
+        count=_MOST_RUNS if Settings.of(data.runs[0].layout).thorough else _MOST_STRETCHES,
         samples=_MOST_SAMPLES,
         emphasised=False,
     )

@@ -17,6 +17,9 @@ from quadkeras.utils.typing import Array
 # Features are made a chunk at a time: about this many numbers, which stay in the cache.
 _CHUNK = 2**17
 _LEAST_ROWS = 256
+# Chunks are joined until they have a row for so many terms.
+_TERMS_A_ROW = 8
+_STRIP = 128
 # The share of a ridge on the linear terms, which settles directions that the data never visit.
 _LINEAR_RIDGE = 1e-4
 # Simpson's weights amplify noise when one step is this many times the other.
@@ -57,7 +60,7 @@ class Regression:
             total = count * known.total
             gram = count * known.gram
             moments = count * known.moments
-        for features, slopes in equations(chain([first], runs)):
+        for features, slopes in _joined(equations(chain([first], runs))):
             if len(slopes):
                 # BLAS adds in place, and fills only one triangle of the Gram matrix.
                 gram = dsyrk(1.0, features, 1.0, gram.T, trans=True, overwrite_c=True).T
@@ -103,15 +106,24 @@ class Regression:
         """
         layout = self.layout
         at_middle = layout.to_corners.mean(axis=0)
-        linear = np.eye(layout.n, layout.width, k=1)
-        to_A = np.kron(at_middle, linear)
-        gram = self.gram + weight * to_A.T @ to_A
-        return replace(self, gram=gram, moments=self.moments - weight * rate * to_A)
+        states = np.arange(layout.n)
+        gram = self.gram.copy()
+        by_blocks = gram.reshape((layout.blocks, layout.width) * 2)
+        by_blocks[:, 1 + states, :, 1 + states] += weight * np.outer(at_middle, at_middle)
+        moments = self.moments.copy()
+        moments_by_blocks = moments.reshape(layout.n, layout.blocks, -1)
+        moments_by_blocks[states, :, 1 + states] -= weight * rate * at_middle
+        return replace(self, gram=gram, moments=moments)
 
 
 def mirrored(matrix: Array) -> Array:
     """Return `matrix`, with its lower triangle copied over the upper one in place."""
-    np.copyto(matrix, matrix.T, where=~np.tri(len(matrix), dtype=bool))
+    # A strip at a time, since a whole transpose would miss the cache at every number.
+    for first in range(0, len(matrix), _STRIP):
+        last = first + _STRIP
+        corner = matrix[first:last, first:last]
+        np.copyto(corner, corner.T, where=~np.tri(len(corner), dtype=bool))
+        matrix[first:last, last:] = matrix[last:, first:last].T
     return matrix
 
 
@@ -133,6 +145,28 @@ def equations(runs: Iterable[Run]) -> Iterator[tuple[Array, Array]]:
             for first in range(part.start, max(part.stop - 2, part.start + 1), size):
                 chunk = run[first : min(first + size + 2, part.stop)]
                 yield _weighted(chunk, *quadrature(chunk))
+
+
+def _joined(chunks: Iterable[tuple[Array, Array]]) -> Iterator[tuple[Array, Array]]:
+    """Join the chunks of short runs of many terms, since each costs a pass over the Gram matrix."""
+    waiting: list[tuple[Array, Array]] = []
+    rows = 0
+    for chunk in chunks:
+        waiting.append(chunk)
+        rows += len(chunk[0])
+        if rows >= chunk[0].shape[1] // _TERMS_A_ROW:
+            yield _stacked(waiting)
+            waiting = []
+            rows = 0
+    if waiting:
+        yield _stacked(waiting)
+
+
+def _stacked(chunks: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    if len(chunks) == 1:
+        return chunks[0]
+    features, slopes = zip(*chunks, strict=True)
+    return np.concatenate(features), np.concatenate(slopes)
 
 
 def _weighted(run: Run, features: Array, slopes: Array) -> tuple[Array, Array]:

@@ -118,4 +118,5 @@ class Settings:
             trust_regression=0.2,
             thorough=False,
             window_stages=1,
+            finest=1e-2,
         )

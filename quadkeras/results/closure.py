@@ -5,7 +5,9 @@ carries the model from one sample to the next. It is regressed on the state and 
 
     l[k] = c + K x[k] + M₁ l[k − 1] + M₂ l[k − 2] + normal noise
 
-This follows Kondrashov, Chekroun and Ghil, Physica D 297 (2015). All is in scaled units.
+This follows Kondrashov, Chekroun and Ghil, Physica D 297 (2015). Single steps do not settle the
+variance of long runs, so a slight damping towards the data's mean may be added to each load. All is
+in scaled units.
 
 A drawn load is clipped, and is 0 while the state is far from the data. So each interval either
 begins near the data under a bounded load, or is a free run of the model. Any proof for every start
@@ -51,6 +53,8 @@ class Closure:
         deviations: `(n,)`, those of the data's loads.
         largest: `(n,)`, the size at which a load is clipped.
         middle: `(n,)`, with `reach` the half-widths: the box of states in which loads act.
+        mean: `(n,)`, the data's mean state.
+        damping: the rate at which a state is drawn to that. It may be negative.
     """
 
     interval: Array
@@ -60,6 +64,8 @@ class Closure:
     largest: Array
     middle: Array
     reach: Array
+    mean: Array
+    damping: Array
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Closure":
@@ -99,9 +105,10 @@ class Closure:
         """Draw the next loads `(count, n)` at the states `x`, and return the new `history` too."""
         terms = np.column_stack([np.ones(len(x)), x, history])
         loads = terms @ self.gains + rng.standard_normal(x.shape) @ self.root
+        loads = np.clip(loads, -self.largest, self.largest)
+        history = np.hstack([loads, history])[:, : history.shape[1]]
         is_near = (abs(x - self.middle) <= self.reach).all(axis=1, keepdims=True)
-        loads = np.where(is_near, np.clip(loads, -self.largest, self.largest), 0.0)
-        return loads, np.hstack([loads, history])[:, : history.shape[1]]
+        return np.where(is_near, loads - self.damping * (x - self.mean), 0.0), history
 
 
 def closures_of(model: ScaledModel, runs: Runs) -> list[Closure]:
@@ -125,13 +132,15 @@ def closures_of(model: ScaledModel, runs: Runs) -> list[Closure]:
     regressions.sort(key=lambda regression: regression[0])
 
     states = rows[:, n : 2 * n]
-    middle = (states.max(axis=0) + states.min(axis=0)) / 2
-    reach = _REACH * np.ptp(states, axis=0) / 2
-    largest = _LARGEST * abs(loads).max(axis=0)
-    return [
-        Closure(np.array(interval), gains, root, loads.std(axis=0), largest, middle, reach)
-        for _, gains, root in regressions
-    ]
+    shared = {
+        "deviations": loads.std(axis=0),
+        "largest": _LARGEST * abs(loads).max(axis=0),
+        "middle": (states.max(axis=0) + states.min(axis=0)) / 2,
+        "reach": _REACH * np.ptp(states, axis=0) / 2,
+        "mean": states.mean(axis=0),
+        "damping": np.array(0.0),
+    }
+    return [Closure(np.array(interval), gains, root, **shared) for _, gains, root in regressions]
 
 
 def _loads_along(model: ScaledModel, run: Run, interval: float) -> Array:

@@ -210,3 +210,22 @@ def assign_full_Q_after_pruning():
 def test_bad_input_is_refused(action, message):
     with pytest.raises(ValueError, match=message):
         action()
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(n=st.integers(1, 8), metric=st.sampled_from(METRICS), seed=SEEDS)
+def test_any_lossless_weights_conserve_the_energy_and_leave_the_linear_term_free(n, metric, seed):
+    rng = np.random.default_rng(seed)
+    layer = make("lossless", n, metric, rng)
+    for weight in layer.trainable_weights:
+        weight.assign(10 ** rng.uniform(-4, 4) * rough(weight.shape, rng))
+    system, y = layer.system(), rng.normal(size=n)
+    H = system.H.reshape(n, n, n)
+    gain = y @ system.Q @ (H @ y @ y)
+    assert abs(gain) <= 1e-9 * abs(system.Q).max() * abs(H).max() * np.linalg.norm(y) ** 3
+    assert not system.coefficients[layer.mask.numpy() == 0].any()
+
+    growing = QuadraticSystem(np.eye(n), np.zeros((n, n, n)), np.ones(n))
+    plain = CLASSES["lossless"](n)
+    plain.assign(growing)
+    assert plain.system().coefficients == pytest.approx(growing.coefficients)
