@@ -84,7 +84,7 @@ def _with_dampings(start: Closed, search: CandidateSearch[Closure, Closed]) -> I
 def _variance_ratio(model: ScaledModel, closure: Closure, data: Prepared, seed: int) -> float:
     """Draw long runs from a sample of the data, and compare their variance with the data's."""
     run = longest(data.runs)
-    intervals = int(min(_DURATION / closure.interval, _MOST_INTERVALS))
+    intervals = min(int(_DURATION / closure.interval), _MOST_INTERVALS)
     times = closure.interval * model.snapshot.time_scale * np.arange(intervals)
     parameters = None if run.drive is None else run.drive.parameters
     past = Record(data.scaling.undo(run.guess[:1]), times[:1], None, parameters)

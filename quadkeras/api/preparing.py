@@ -41,8 +41,9 @@ class Preparing:
         for_statistics: the scaled length of a large model's long forecasts of turbulent data. They
             are costly, and serve only to show their size.
         few_states: no more than this many get a linear inverse model only if they are a basis's.
-        samples_a_term: so many serve to find where the largest systems rest,
-        tested_runs: and so many runs to tell whether their data are noisy.
+        samples_a_term: so many serve to find where the largest systems rest, and no fewer than
+            `least_samples` in all.
+        tested_runs: so many tell whether the data of those systems are noisy.
     """
 
     unexplained: float = 0.01
@@ -50,6 +51,7 @@ class Preparing:
     for_statistics: float = 100.0
     few_states: int = 6
     samples_a_term: int = 2
+    least_samples: int = 5000
     tested_runs: int = 128
 
 
@@ -218,7 +220,7 @@ def _about_rest(about_origin: Scaling, runs: Runs) -> Scaling:
     centred = _centred(runs)
     layout = runs[0].layout
     if not Settings.of(layout).thorough:  # Its regression would cost as much as the fit's own.
-        runs = thinned(runs, _RULES.samples_a_term * layout.size)
+        runs = thinned(runs, max(_RULES.samples_a_term * layout.size, _RULES.least_samples))
     regression = Regression.of(with_slope_weights([centred.apply(run) for run in runs]))
     is_in_reach = np.array_equal(centred.frame.center, centred.origin)
     rest: Array | None = np.zeros_like(centred.offset)

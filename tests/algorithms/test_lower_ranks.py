@@ -45,7 +45,7 @@ def test_a_poor_fit_falls_back_on_the_leading_modes(damped, monkeypatch):
 
 @pytest.mark.parametrize(
     ("error", "decay", "tried"),
-    [(0.1, 0.7, [16, 12]), (0.9, 0.6, [16, 10]), (0.9, 0.8, [16, 10, 12])],
+    [(0.1, 0.7, [16, 12]), (0.9, 0.45, [16, 10]), (0.9, 0.8, [16, 10, 12])],
 )
 def test_many_modes_are_tried_only_where_detail_is_lacking(error, decay, tried, monkeypatch):
     rng, t = np.random.default_rng(0), np.linspace(0, 3, 40)

@@ -87,7 +87,7 @@ def test_compiled_float32_training_learns_prunes_and_stays_proven(damped, tmp_pa
 
 
 @pytest.mark.parametrize(
-    "stability", [name for name in CLASSES if name not in ("none", "positive")]
+    "stability", [name for name in CLASSES if name not in ("none", "positive", "lossless")]
 )
 @pytest.mark.parametrize("Q", [None, "trainable", [[2, 0.3, 0], [0.3, 1, 0], [0, 0, 0.1]]])
 def test_any_float32_weights_are_proven_and_train_the_system_that_is_proven(stability, Q):

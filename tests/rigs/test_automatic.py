@@ -132,7 +132,8 @@ def test_a_field_gets_the_modes_that_it_has():
     data = qk.Trajectories(motion @ np.random.default_rng(0).normal(size=(2, 40)), times)
     solution = qk.solve(qk.Problem.auto(data), progress=False)
     assert solution.summary()["rank"] == 2
-    assert 'basis=POD(2), stability="bounded"' in solution.summary()["notes"][-1]
+    assert solution.system.n == 2
+    assert 'basis=POD("auto"), stability="bounded"' in solution.summary()["notes"][-1]
 
 
 def test_keywords_override_and_bad_ones_are_refused(record):
