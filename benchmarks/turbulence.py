@@ -96,19 +96,22 @@ def by_clarabel(regression, constraints, frame):
     """The least loss of a lossless class, in a frame whose `Q` is the identity."""
     inside = regression.inside(frame)
     n, size = inside.moments.shape
-    table = cp.Variable((n, size))
+    # Clarabel fails unless the unknowns are scaled.
+    sizes = np.sqrt(inside.gram.diagonal())
+    scaled = cp.Variable((n, size))
     triad = triads(n).ravel()
     sums = sparse.csr_array((np.ones(triad.size), (triad, np.arange(triad.size))))
-    rules = [sums @ cp.vec(table[:, n + 1 :], order="C") == 0]
-    rules += [table[:, 0] == 0] * constraints.equilibrium
+    weights = sums.multiply(np.tile(1 / sizes[n + 1 :], n))
+    weights = sparse.diags_array(1 / weights.sum(axis=1)) @ weights
+    rules = [weights @ cp.vec(scaled[:, n + 1 :], order="C") == 0]
+    rules += [scaled[:, 0] == 0] * constraints.equilibrium
     if constraints.damping == "definite":
-        A = table[:, 1 : n + 1]
+        A = scaled[:, 1 : n + 1] @ np.diag(1 / sizes[1 : n + 1])
         rules.append((A + A.T) / 2 << -frame.least_damping(constraints) * np.eye(n))
-    root = np.linalg.cholesky(inside.gram)
-    wanted = np.linalg.solve(root, inside.moments.T).T
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(table @ root - wanted)), rules)
-    problem.solve(cp.CLARABEL)
-    return problem.value + inside.total - np.sum(wanted**2)
+    gram = cp.psd_wrap(inside.gram / np.outer(sizes, sizes))
+    squares = sum(cp.quad_form(row, gram) for row in scaled)
+    loss = squares - 2 * cp.sum(cp.multiply(scaled, inside.moments / sizes)) + inside.total
+    return cp.Problem(cp.Minimize(loss), rules).solve(cp.CLARABEL)
 
 
 def optimum(args, targets):

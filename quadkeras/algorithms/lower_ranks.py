@@ -6,6 +6,7 @@ are left out decay on their own, so the proof for the leading modes carries over
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -71,12 +72,21 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
         The fit that forecasts best, with its class and its rank.
     """
     full = task.search.validator
+    replays = replace(full, held=[])
 
+    @cache
     def telling_error(fit: Fit) -> float:
-        if not full.is_turbulent:
+        if full.is_turbulent:  # No rank would follow them for long, and chaos magnifies any error.
+            return full.error(fit.system, fit.forecast, len(full.horizons) - 1)
+        if not (full.held and full.whole):
             return fit.score[0]
-        # No rank would follow them for long, and chaos magnifies even a tiny error.
-        return full.error(fit.system, fit.forecast, len(full.horizons) - 1)
+        # A held-out end on a limit cycle is easy, and would hide a poor way there.
+        return max(fit.score[0], replays.error(fit.system, fit.forecast))
+
+    def improves(new: RankFit, best: RankFit) -> bool:
+        if full.is_turbulent or task.search.level > 0:
+            return task.error(new.fit) < task.error(best.fit)
+        return telling_error(new.fit) < telling_error(best.fit)
 
     def candidates() -> Iterator[tuple[int, Validator]]:
         waiting = _lower_ranks(fit.system.n)
@@ -101,7 +111,7 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
         fit_rank,
         task.search.deadline,
         start=RankFit(task, fit, fit.system.n, lacks_only_detail=fit.score[0] <= full.lost),
-        improves=lambda new, best: task.error(new.fit) < task.error(best.fit),
+        improves=improves,
     )
     search.run(candidates())
     return search.best
