@@ -26,7 +26,7 @@ class RankRules:
     Attributes:
         share: each rank is this share of the last.
         most: Gauss–Newton's limit for a system without inputs.
-        wide: the one larger rank that is tried, from a third more modes than this.
+        wide: the one larger rank that is tried, if there are at least three modes more.
         fine: below this error, no rank is tried.
         cheap: a fit of more modes than this is costly, and adds only detail. So it is tried just
             in the class that leads, and only if the best fit lacks nothing but detail.
@@ -120,7 +120,7 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
 def _lower_ranks(n: int) -> list[int]:
     """Return the ranks to fall back on from `n`, largest first."""
     first = min(int(_RULES.share * n), _RULES.most)
-    ranks = [_RULES.wide] if _RULES.share * n >= _RULES.wide else []
+    ranks = [_RULES.wide] if n > _RULES.wide + 2 else []
     ranks += [first] if first > _RULES.cheap else []
     rank = min(first, _RULES.cheap)
     while rank >= 2:

@@ -114,6 +114,9 @@ def record(
         "singular_values": None if singular_values is None else singular_values.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
     }
+    if data.inputs:
+        samples = [signal(t) for signal, t in zip(data.inputs, data.times, strict=True)]
+        model.metadata["mean_inputs"] = np.concatenate(samples).mean(axis=0).tolist()
     _record_uncertainty(solution, outcome, problem, fitted)
     _record_long_runs(model.metadata, verdict, closed, fitted)
 

@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.signal import StateSpace
 
 from quadkeras.certificates import Certificate
 from quadkeras.data import Trajectories
+from quadkeras.export.casadi_function import casadi_function
 from quadkeras.report import write_report
-from quadkeras.results import ensemble, lyapunov, prediction, runs, storage, text
+from quadkeras.results import analysis, ensemble, lyapunov, prediction, runs, storage, text
+from quadkeras.results.analysis import Equilibrium
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.past import checked_past
 from quadkeras.systems.driven import GeneralSystem, System
@@ -307,6 +310,56 @@ class Solution(FittedModel):
         with self._predicting(parameters) as predictor:
             return lyapunov.exponents(self, predictor, count, inputs, parameters)
 
+    def equilibria(
+        self, *, inputs: ArrayLike | None = None, parameters: ArrayLike | None = None
+    ) -> list[Equilibrium]:
+        """Find states at which the model rests, by Newton's method from about 100 starts.
+
+        Some may be missed. Of a whole line of equilibria, some points are given. Those where a
+        guard acts are left out, and so are a positive model's below 0.
+
+        Args:
+            inputs: one constant for each, if the model has any.
+            parameters: one value each, if the model has any.
+
+        Returns:
+            The equilibria, nearest the data first. Each has your states `.x`, the system's `.z`,
+            its `.eigenvalues`, and whether it is `.stable`.
+        """
+        drives = analysis.constant_drives(self._snapshot, inputs, parameters)
+        self._warn_of_extrapolation(parameters, stacklevel=3)
+        cloud = self._measured.get("cloud")
+        return analysis.equilibria(self._snapshot, drives, np.array(cloud) if cloud else None)
+
+    def linearize(
+        self, z: ArrayLike, *, inputs: ArrayLike | None = None, parameters: ArrayLike | None = None
+    ) -> StateSpace:
+        """Linearise the model about a state, which is usually an equilibrium's `.z`.
+
+        Args:
+            z: `(n,)`, in the system's coordinates.
+            inputs: one value each, if the model has any.
+            parameters: one value each, if the model has any.
+
+        Returns:
+            A `scipy.signal.StateSpace` from changes of the inputs to changes of your states. Its
+            first states are the changes of `z`. Each dead time adds four more, for its Padé
+            approximant, whose phase is right to a degree up to an angular frequency of 4 over it.
+        """
+        drives = analysis.constant_drives(self._snapshot, inputs, parameters)
+        self._warn_of_extrapolation(parameters, stacklevel=3)
+        return analysis.linearized(self._snapshot, z, drives)
+
+    def to_casadi(self) -> Any:
+        """Write the model, with its guard, as a function of CasADi. It needs the extra `casadi`.
+
+        Returns:
+            A `casadi.Function` of `(z, inputs, parameters)`, which gives the `rates` of `z` and
+            your `states`. Pass `[]` for what the model lacks. The inputs are those that act after
+            any dead time, followed by the time if the model depends on it.
+        """
+        return casadi_function(self._snapshot)
+
     def plot(self, data: Trajectories | None = None) -> "Figure":
         """Draw a simulation beside a measured run, with the band that should hold 90% of it.
 
@@ -340,13 +393,13 @@ class Solution(FittedModel):
 
         Args:
             path: the file, or a SavedModel's folder.
-            format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
-                `"hdf5"`, which hold the operators, basis and certificate. By default the one that
-                the suffix names, or without a suffix a SavedModel.
+            format: `"tf_saved_model"`, `"onnx"`, `"litert"`, `"c"` or `"fmu"`, which run; or
+                `"npz"`, `"mat"` or `"hdf5"`, which hold the operators, basis and certificate. By
+                default the one that the suffix names, or without a suffix a SavedModel.
             method: `"bounded"` steps keep, for every `dt`, any proof that is not just local;
                 `"rk4"` steps keep none; `"auto"` is the first if the model has such a proof.
             substeps: a fixed number for each interval. By default they are sized for accuracy.
-            precision: `"float32"` for an ONNX file in that precision. LiteRT has no other, and
+            precision: `"float32"` for ONNX or C in that precision. LiteRT has no other, and
                 everything else is float64.
         """
         self.model.export(path, format, method=method, substeps=substeps, precision=precision)

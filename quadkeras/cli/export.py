@@ -1,4 +1,4 @@
-"""Write a model as a SavedModel, ONNX or LiteRT, or its operators as .npz, .mat or HDF5."""
+"""Write a model as a SavedModel, ONNX, LiteRT, C or an FMU, or its operators alone."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -9,7 +9,13 @@ from quadkeras.export.formats import SAVED_MODEL, SUFFIXES, checked_request
 from quadkeras.utils.arguments import whole
 
 # What each format is called in the result. The others are files of operators.
-_DESCRIPTIONS = {SAVED_MODEL: "SavedModel", "onnx": "ONNX model", "litert": "LiteRT model"}
+_DESCRIPTIONS = {
+    SAVED_MODEL: "SavedModel",
+    "onnx": "ONNX model",
+    "litert": "LiteRT model",
+    "c": "C source, with its header,",
+    "fmu": "FMU",
+}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -19,14 +25,15 @@ def configure(parser: ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="PATH",
-        help="a file that ends in .onnx, .tflite, .npz, .mat, .h5 or .hdf5, or a SavedModel's "
-        "folder. Only an earlier export is replaced (default: MODEL, with the format's suffix)",
+        help="a file that ends in .onnx, .tflite, .c, .fmu, .npz, .mat, .h5 or .hdf5, or a "
+        "SavedModel's folder. "
+        "Only an earlier export is replaced (default: MODEL, with the format's suffix)",
     )
     parser.add_argument("--format", choices=SUFFIXES, help="(default: what the suffix says)")
     parser.add_argument(
         "--precision",
         choices=("float64", "float32"),
-        help="of an ONNX file (default: float64). LiteRT is always float32",
+        help="of ONNX or C (default: float64). LiteRT is always float32",
     )
     parser.add_argument(
         "--method",

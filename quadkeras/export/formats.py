@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from zipfile import BadZipFile, ZipFile
 
 from quadkeras.utils.arguments import whole
 from quadkeras.utils.export_marks import OPERATOR_SUFFIXES, VERSION_KEY
@@ -17,10 +18,21 @@ SUFFIXES = {
     SAVED_MODEL: ("",),
     "onnx": (".onnx",),
     "litert": (".tflite",),
+    "c": (".c",),
+    "fmu": (".fmu",),
     **OPERATOR_SUFFIXES,
 }
 # For the formats that run. The first is the default.
-PRECISIONS = {SAVED_MODEL: ("float64",), "onnx": ("float64", "float32"), "litert": ("float32",)}
+PRECISIONS = {
+    SAVED_MODEL: ("float64",),
+    "onnx": ("float64", "float32"),
+    "litert": ("float32",),
+    "c": ("float64", "float32"),
+    "fmu": ("float64",),
+}
+# Every file of C, and an FMU's description, says this of itself.
+MARK = "Written by quadkeras. An export may replace it."
+FMU_DESCRIPTION = "modelDescription.xml"
 MANIFEST = "assets.extra/quadkeras.json"
 # A dot that starts no suffix, as in `model_v1.2`, `model.v2` or `dt_0.5s`.
 _NUMBERED = re.compile(r".*(\d\.\d[^.]*|\.v?\d+)")
@@ -36,10 +48,19 @@ class Request:
     method: str
     substeps: int | None
 
+    @property
+    def header(self) -> Path:
+        """The file that goes with C source."""
+        return Path(self.path).with_suffix(".h")
+
     def is_ours(self, path: Path) -> bool:
         """Return whether `path` is an earlier export, with nothing added to it since."""
         if self.format == SAVED_MODEL:
             return is_export(path)
+        if self.format == "c":
+            return contains(path, MARK)
+        if self.format == "fmu":
+            return _is_our_fmu(path)
         if self.format in PRECISIONS:
             return contains(path, f'{{"{VERSION_KEY}": ')
         from quadkeras.io.operators.reading import is_operator_export  # NumPy slows `--help`.
@@ -76,9 +97,28 @@ def checked_request(
         check_folder(path, request.is_ours)
     else:
         check_file(path, request.is_ours)
+    if format == "c":
+        _check_header(request)
     if format == "onnx":
         require("onnx", "onnx", "ONNX files")
     return request
+
+
+def _check_header(request: Request) -> None:
+    """Refuse a header that would replace another's file, or that C cannot name."""
+    name = request.header.name
+    can_include = name.isprintable() and not set(name) & set("\"'\\?")
+    if not can_include or request.header == Path(request.path):
+        raise ValueError(f"C cannot include a header named {name!r}. Give a name like model.c.")
+    check_file(request.header, request.is_ours)
+
+
+def _is_our_fmu(path: Path) -> bool:
+    try:
+        with ZipFile(path) as archive, archive.open(FMU_DESCRIPTION) as description:
+            return MARK.encode() in description.read(10_000)
+    except (OSError, KeyError, BadZipFile):
+        return False
 
 
 def _checked_format(path: PathLike, format: str | None) -> str:
@@ -112,13 +152,13 @@ def _checked_precision(format: str, precision: str | None) -> str:
     if precision not in offered:
         raise ValueError(
             f"The format {format} is written in {' or '.join(offered)}, but the precision is "
-            f"{precision!r}. Leave it out, or export to ONNX, which has both."
+            f"{precision!r}. Leave it out, or export to ONNX or C, which have both."
         )
     return precision
 
 
 def _check_folder_name(path: Path) -> None:
-    """Refuse an unknown suffix. Whoever names `model.c` expects C, not a SavedModel's folder."""
+    """Refuse an unknown suffix. Whoever names `model.pb` expects a file, and no folder."""
     if not path.suffix or _NUMBERED.fullmatch(path.name) or is_export(path):
         return
     known = ", ".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes if suffix)

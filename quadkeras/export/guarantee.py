@@ -62,7 +62,7 @@ def guarantee(
     """
     lines = _operator_lines(proof, file_proof, precision)
     if bounded:
-        lines.append(_step_promise(proof, precision))
+        lines.append(step_promise(proof, precision))
     elif proof.kind != "none":
         lines.append("The file's Runge-Kutta steps are not held to a proof.")
     if proof.kind == "guarded":
@@ -84,7 +84,7 @@ def _operator_lines(proof: Certificate, file_proof: Certificate, precision: str)
     return [heading, str(file_proof)]
 
 
-def _step_promise(proof: Certificate, precision: str) -> str:
+def step_promise(proof: Certificate, precision: str) -> str:
     """Say what the steps that keep `proof` do."""
     starts = "any start"
     if proof.kind == "conserved":

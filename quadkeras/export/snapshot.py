@@ -33,6 +33,7 @@ class Snapshot:
         state_names: of the user's states, if they have any.
         guard: in the coordinates and units of `system`.
         positive: whether its class keeps the states' sign.
+        interval: the scaled time between the training samples, if it is known.
     """
 
     system: System
@@ -47,6 +48,7 @@ class Snapshot:
     state_names: tuple[str, ...]
     guard: GuardField | None
     positive: bool
+    interval: float | None = None
 
     @cached_property
     def proof(self) -> Certificate:

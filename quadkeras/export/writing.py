@@ -1,12 +1,16 @@
 """Writing a model in any format, whole or not at all."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
 from quadkeras.certificates import Certificate
+from quadkeras.data.trajectories import counted
+from quadkeras.export.c_code import CCode, prefix_of
 from quadkeras.export.endpoints import Endpoints
+from quadkeras.export.fmu_file import fmu_bytes
 from quadkeras.export.formats import PRECISIONS, SAVED_MODEL, Request
 from quadkeras.export.functions import Functions
 from quadkeras.export.guarantee import guarantee, proof_to_keep, rounded_proof
@@ -20,25 +24,35 @@ from quadkeras.utils.files import atomic_file, atomic_folder
 
 # ONNX and LiteRT files end at 2 GiB, and may hold the basis twice.
 MAX_BASIS_BYTES = 900_000_000
+# A fixed step gets a warning if it errs by this share of the scale.
+_INACCURATE = 1e-3
 
 
 def write(model: Snapshot, request: Request) -> dict[str, Any]:
     """Export `model` as `request` asks, and warn of what the file cannot do.
 
     Returns:
-        For ONNX and LiteRT, the file's metadata. For the other formats, an empty dictionary.
+        For ONNX, LiteRT, C and an FMU, what the file is. For the others, an empty dictionary.
     """
     metadata: dict[str, Any] = {}
     is_runnable = request.format in PRECISIONS
     if request.format == SAVED_MODEL:
         _write_saved_model(model, request)
+    elif request.format in ("c", "fmu"):
+        metadata = _write_code(model, request)
     elif is_runnable:
         metadata = _write_portable(model, request)
     else:
         _write_operators(model, request)
 
     delay = model.observation.delay
-    if is_runnable and delay.any():
+    if request.format == "c" and delay.any():
+        warnings.warn(
+            f"The model's inputs act after the dead times {delay.tolist()}. The C code keeps no "
+            "earlier inputs, so give it those of that long ago.",
+            stacklevel=3,
+        )
+    elif is_runnable and request.format != "fmu" and delay.any():
         which = "The ONNX graph" if request.format == "onnx" else "The export's `step`"
         warnings.warn(
             f"The model's inputs act after the dead times {delay.tolist()}. {which} cannot know "
@@ -65,6 +79,34 @@ def _write_operators(model: Snapshot, request: Request) -> None:
     with atomic_file(request.path, request.is_ours) as temporary:
         fields = operator_fields(model) | model.labels() | formula_texts(model)
         temporary.write_bytes(operator_bytes(fields, request.format))
+
+
+def _write_code(model: Snapshot, request: Request) -> dict[str, Any]:
+    """Write C with its header, or an FMU, and return what holds of its steps."""
+    _check_basis_size(model, tf.float64)
+    step_proof = proof_to_keep(model, request.method)
+    name = prefix_of(Path(request.path).stem)
+    code = CCode(model, name, request.precision, step_proof, request.substeps)
+    with atomic_file(request.path, request.is_ours) as temporary:
+        if request.format == "fmu":
+            temporary.write_bytes(fmu_bytes(code))
+        else:
+            temporary.write_text(code.render("model.c", header=request.header.name), "utf-8")
+            with atomic_file(request.header, request.is_ours) as header:
+                header.write_text(code.render("model.h"), "utf-8")
+    accuracy = (
+        f"A step of {code.step:.6g} takes {counted(code.substeps, 'substep')}, and errs by about "
+        f"{code.step_error:.1e} of the states' scale."
+    )
+    if code.step_error > _INACCURATE:
+        warnings.warn(f"{accuracy} Take shorter steps, or give more substeps.", stacklevel=4)
+    return {
+        **_description(model, request, step_proof),
+        "substeps": code.substeps,
+        "step": code.step,
+        "step_error": code.step_error,
+        "guarantee": f"{code.promise}\n{accuracy}",
+    }
 
 
 def _write_portable(model: Snapshot, request: Request) -> dict[str, Any]:

@@ -293,15 +293,16 @@ class QuadraticModel(Trainer):
 
         Args:
             filepath: the file, or the folder of a SavedModel.
-            format: `"tf_saved_model"`, `"onnx"` or `"litert"`, which run; or `"npz"`, `"mat"` or
-                `"hdf5"`, which hold the operators, basis and certificate. By default the one that
-                the suffix names, or without a suffix a SavedModel. An unknown suffix is refused.
+            format: `"tf_saved_model"`, `"onnx"`, `"litert"`, `"c"` or `"fmu"`, which run; or
+                `"npz"`, `"mat"` or `"hdf5"`, which hold the operators, basis and certificate. By
+                default the one that the suffix names, or without a suffix a SavedModel. An
+                unknown suffix is refused.
             verbose: ignored. Keras's own method has it.
             method: `"bounded"` keeps, for every `dt`, any proof that is not just local;
                 `"rk4"` keeps none; `"auto"` is the first if the model has such a proof.
                 Inputs and parameters must then lie within the proof's ranges.
             substeps: a fixed number for each interval. By default they are sized for accuracy.
-            precision: `"float32"` for an ONNX file in that precision. LiteRT has no other, and
+            precision: `"float32"` for ONNX or C in that precision. LiteRT has no other, and
                 everything else is float64.
         """
         request = checked_request(filepath, format, precision, method, substeps)
@@ -330,6 +331,7 @@ class QuadraticModel(Trainer):
             state_names=self._state_names() or (),
             guard=None if self.guard is None else self.guard.numbers,
             positive=self.operators.constraints.positive,
+            interval=self.metadata.get("interval"),
         )
 
     def _state_names(self) -> tuple[str, ...] | None:

@@ -8,7 +8,17 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 from quadkeras import __version__
 from quadkeras.certificates import positive_wording, wording
 from quadkeras.data.trajectories import counted
-from quadkeras.report import bounds, equations, forecasts, long_runs, maps, markup, region, spectra
+from quadkeras.report import (
+    bounds,
+    equations,
+    forecasts,
+    long_runs,
+    maps,
+    markup,
+    region,
+    responses,
+    spectra,
+)
 from quadkeras.report.figures import drawing
 from quadkeras.report.subject import Subject
 from quadkeras.results import text
@@ -33,6 +43,7 @@ _MODULES = {
     "long_runs": long_runs,
     "maps": maps,
     "region": region,
+    "responses": responses,
     "spectra": spectra,
     "text": text,
     "wording": wording,
