@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 PYTEST := pytest -q -ra -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-long test-oldest lint check-docs reference tutorials check-tutorials saved-models
+.PHONY: demo test test-long test-oldest lint docs check-docs reference tutorials check-tutorials saved-models
 
 demo: $(VENV)/.installed
 	$(BIN)/quadkeras demo
@@ -26,6 +26,9 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
 
 # Runs the examples. ONLY names pages, and shows their output: make check-docs ONLY=docs/data.md
 check-docs: $(VENV)/.has-test

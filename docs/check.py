@@ -18,7 +18,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SECONDS = 900  # for one page
-SHOWN_ONLY = ("", "text", "json", "matlab")
+SHOWN_ONLY = ("", "text", "json", "matlab", "math")
 FENCE = re.compile(
     r"^(?P<skip> *<!-- not run: \S.*-->\n)?(?P<indent> *)```(?P<language>[^\n]*)\n"
     r"(?P<code>(?:.*\n)*?)(?:(?P<end>(?P=indent)```)$|\Z)",

@@ -284,7 +284,14 @@ def _is_unbeatable(task: Task, fit: Fit) -> bool:
     def matches(other_error: float) -> bool:
         return task.avoidable(error) <= settings.tolerance * task.avoidable(other_error)
 
-    if fit.settled and matches(task.error(unconstrained(task).fit)):
+    def matches_unconstrained() -> bool:
+        free_error = task.error(unconstrained(task).fit)
+        # On turbulence a divergent regression says nothing of what the lossless class can reach.
+        if np.isinf(free_error) and task.search.validator.is_turbulent:
+            return False
+        return matches(free_error)
+
+    if fit.settled and matches_unconstrained():
         return True
     if task.search.level == 0 and matches(task.floor):
         return True
@@ -292,4 +299,4 @@ def _is_unbeatable(task: Task, fit: Fit) -> bool:
         return False
     if matches(task.noise):
         return True
-    return error <= settings.trust_regression and matches(task.error(unconstrained(task).fit))
+    return error <= settings.trust_regression and matches_unconstrained()

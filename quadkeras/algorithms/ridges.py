@@ -139,7 +139,7 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
         return RidgeFit(ridge, quick if is_known else _fit_by_admm(task, ridge, frame, freedom))
 
     def is_enough(each: RidgeFit) -> bool:
-        return task.is_done(each.fit) or task.error(each.fit) <= target
+        return task.is_done(each.fit) or task.error(each.fit) <= target or _resolves(task, each.fit)
 
     def improves(new: RidgeFit, best: RidgeFit) -> bool:
         share = task.settings.smaller_ridge if new.ridge < best.ridge else _LARGER_RIDGE
@@ -172,6 +172,21 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
     if not walk.improvements:
         walk.run(while_worthwhile([ridge for ridge in ascending if ridge > first]))
     return walk.best
+
+
+def _resolves(task: Task, fit: Fit) -> bool:
+    """Say whether a fit of turbulence keeps track for a while, and at first all but exactly."""
+    validator = task.search.validator
+    shortest = len(validator.horizons) - 1
+    if not (validator.is_turbulent and np.isfinite(fit.score[0]) and task.search.level < shortest):
+        return False
+    if task.error(fit) > validator.limit(task.search.level):
+        return False
+    cache = task.search.known
+    if (fit, shortest) not in cache:
+        cache[fit, shortest] = validator.error(fit.system, fit.forecast, shortest)
+    least = task.settings.tolerance * validator.floor(shortest)
+    return bool(cache[fit, shortest] <= max(least, task.settings.complete))
 
 
 def _good_quick_fit(

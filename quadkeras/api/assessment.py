@@ -55,7 +55,9 @@ def record(
     if forecasters.may_have_closure and verdict.free_misfit > causes.POOR:
         outcome.task.search.progress.now("fitting the closure")
         with surviving():
-            closed = best_closure(solution._snapshot, fitted, outcome.task.seed)
+            closed = best_closure(
+                solution._snapshot, fitted, errors["projection_error"], outcome.task.seed
+            )
 
     warnings = [
         *causes.of_drives(problem),

@@ -40,6 +40,7 @@ class Preparing:
         fine_step: in scaled time, about 300 samples an oscillation.
         for_statistics: the scaled length of a large model's long forecasts of turbulent data. They
             are costly, and serve only to show their size.
+        forecasts: the most of its forecasts at one horizon.
         few_states: no more than this many get a linear inverse model only if they are a basis's.
         samples_a_term: so many serve to find where the largest systems rest, and no fewer than
             `least_samples` in all.
@@ -49,6 +50,7 @@ class Preparing:
     unexplained: float = 0.01
     fine_step: float = 0.02
     for_statistics: float = 100.0
+    forecasts: int = 32
     few_states: int = 6
     samples_a_term: int = 2
     least_samples: int = 5000
@@ -140,7 +142,7 @@ def prepare(
     if runs[0].slope_weights is not None:  # the unit of time is that of its quick beginning
         validator = replace(validator, longest=np.inf)
     elif not Settings.of(runs[0].layout).second_order and validator.is_turbulent:
-        validator = replace(validator, longest=_RULES.for_statistics)
+        validator = replace(validator, longest=_RULES.for_statistics, count=_RULES.forecasts)
     return Prepared(runs, scaling, whole, rough, kept, held, validator, is_forced)
 
 

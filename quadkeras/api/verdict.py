@@ -15,7 +15,7 @@ from quadkeras.api.decoding import Decoding
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.replay import Forecasters
 from quadkeras.api.valid_time import valid_steps
-from quadkeras.fitting.chaos import chaos, is_chaotic
+from quadkeras.fitting.chaos import chaos
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.horizon import ErrorGrowth, Horizon
 from quadkeras.fitting.runs import Runs, longest, some_states, spread, typical_step
@@ -176,13 +176,16 @@ def _at_shorter_horizon(
 def _in_user_units(data: Prepared) -> Validator:
     """Return the validator of whole runs and held-out parts, in the user's units."""
     scaling = data.scaling
+    settings = Settings.of(data.runs[0].layout)
+    # A large model cannot follow turbulence for long, and simulating all of it is costly.
+    is_cut = data.validator.is_turbulent and not settings.second_order
     return Validator(
         data.runs,
         data.held,
         data.runs,
         scaling.mix * scaling.scale * scaling.reach / scaling.unit,
-        longest=np.inf,
-        count=_MOST_RUNS if Settings.of(data.runs[0].layout).thorough else _MOST_STRETCHES,
+        longest=data.validator.longest if is_cut else np.inf,
+        count=_MOST_RUNS if settings.thorough and not is_cut else _MOST_STRETCHES,
         samples=_MOST_SAMPLES,
         emphasised=False,
     )
@@ -226,6 +229,8 @@ class _Trial:
         parts = training.parts(level)[0]
         negligible = _RTOL_PER_PROJECTION_ERROR * training.floor(level)
         rtol = float(np.clip(negligible, _TIGHT_RTOL, validator.resolution))
+        if forecasters.may_have_closure:  # What the basis misses grows just as fast.
+            rtol = validator.resolution
         paths = forecast(parts, rtol)
 
         observation = forecasters.fitted_noise
@@ -335,6 +340,8 @@ def _longest_good_trial(
 
 def _chaos_statistics_error(forecasters: Forecasters) -> float | None:
     """Return how far the model's long-run statistics are off, or None if there is no chaos."""
+    if forecasters.may_have_closure:  # Its drawn runs are tested, so this costly test is spared.
+        return 0.0
     predictor = forecasters.predictor
     run = longest(forecasters.data.runs)
     scaling = forecasters.data.scaling.padded(predictor.system.n)
@@ -342,8 +349,6 @@ def _chaos_statistics_error(forecasters: Forecasters) -> float | None:
     start = scaling.states(forecasters.replay.starts([run])[0])
     if predictor.readout is not None:  # The estimated states stand in for the data.
         (run,) = forecasters.replay.estimating.along([run], len(run))
-    if forecasters.may_have_closure:
-        return 0.0 if is_chaotic(system, run, start) else None
     return chaos(system, run.delayed(predictor.delay), start)
 
 

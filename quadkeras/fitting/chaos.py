@@ -19,7 +19,6 @@ class ChaosRules:
 
     Attributes:
         duration: the model's own long run is as long as the data, within these bounds.
-        field_duration: that of a field's model.
         step: between the samples of that run.
         segments: it is cut into this many, and the perturbation is renormalised after each.
         perturbation: the distance of the neighbouring trajectory at a segment's start.
@@ -35,7 +34,6 @@ class ChaosRules:
     """
 
     duration: tuple[float, float] = (800.0, 3200.0)
-    field_duration: float = 200.0
     step: float = 0.2
     segments: int = 16
     perturbation: float = 1e-6
@@ -94,11 +92,6 @@ def chaos(system: System, run: Run, start: Array) -> float | None:
     if not np.isfinite(path).all():
         return disagreement
     return _disagreement(run.x, path[:, : run.x.shape[1]], data_length)
-
-
-def is_chaotic(system: System, run: Run, start: Array) -> bool:
-    """Do just the test of `chaos`, on a shorter run, for a field's costly model without inputs."""
-    return _chaotic_path(system, run, _blank_run(run, _RULES.field_duration), start) is not None
 
 
 def _chaotic_path(system: System, data: Run, long_run: Run, start: Array) -> Array | None:

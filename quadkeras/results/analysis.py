@@ -83,7 +83,7 @@ def equilibria(model: Snapshot, drives: Array, samples: Array | None) -> list[Eq
         samples = observation.mean[None]
     unit = deviations(observation)
     noise = np.random.default_rng(0).standard_normal((_STARTS, len(unit)))
-    starts = [samples[spread(len(samples), _STARTS)], [np.zeros_like(unit)]]
+    starts = [samples[spread(len(samples), _STARTS)], np.zeros((1, len(unit)))]
     starts += [observation.mean + size * unit * noise for size in _SPREADS]
     found = from_starts(model, drives, np.concatenate(starts))
     return sorted(found, key=lambda each: np.linalg.norm((each.z - samples) / unit, axis=1).min())

@@ -92,6 +92,11 @@ class RandomPaths:
             np.concatenate([self._within(first, estimates), later], axis=1)
         )
 
+    def from_each(self, starts: Array, first: Record, times: Array) -> Array:
+        """Return scaled readings `(count, T − 1, r)` after exact, scaled `starts` `(count, n)`."""
+        v = np.pad(starts, ((0, 0), (0, len(self.model.slow_noise.time))))
+        return self._onward(v, first, times)
+
     def _within(self, past: Record, estimates: Estimates) -> Array:
         """Draw what the sensors might have read instead of the `past`, `(count, w, r)`."""
         model = self.model

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import os
 import shutil
 import subprocess
 import warnings
@@ -80,7 +81,7 @@ def typical():
 
 @pytest.fixture(scope="session")
 def compiler():
-    if not shutil.which("cc"):
+    if not (shutil.which("cc") or os.environ.get("CI")):
         pytest.skip("There is no C compiler.")
 
     def run(*arguments):

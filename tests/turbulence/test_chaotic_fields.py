@@ -38,6 +38,14 @@ def test_the_default_class_names_the_lossless_one_where_it_loses(solved):
 
 
 @pytest.mark.long
+def test_a_divergent_regression_does_not_end_the_search_before_the_lossless_class():
+    data = qk.examples.kuramoto_sivashinsky(22, seed=7)
+    solution = qk.solve(qk.Problem(data.train, basis=qk.POD(24), stability="bounded"))
+    assert solution.stability == "lossless"
+    assert valid_time(solution, data.test) > 80
+
+
+@pytest.mark.long
 def test_the_largest_exponent_is_that_of_the_equation(solved):
     assert solved(18, "bounded").lyapunov_exponents(1) == pytest.approx([0.048], rel=0.2)
 
