@@ -178,7 +178,7 @@ def test_the_demo_replaces_only_its_own_figures(command):
     assert not demo._is_figure(figure)
 
 
-@pytest.mark.parametrize("name", ["m.c", "m.fmu", "m.7z", "m.tar.gz", "v1.2.pb", "m.F90"])
+@pytest.mark.parametrize("name", ["m.cpp", "m.slx", "m.7z", "m.tar.gz", "v1.2.pb", "m.F90"])
 def test_an_unknown_suffix_is_refused_with_the_formats(command, solution, name):
     with pytest.raises(ValueError, match=rf"suffix \{Path(name).suffix}\. .*\.onnx, \.tflite"):
         solution.export(name)
