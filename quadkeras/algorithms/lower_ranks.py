@@ -77,7 +77,7 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
     @cache
     def telling_error(fit: Fit) -> float:
         if full.is_turbulent:  # No rank would follow them for long, and chaos magnifies any error.
-            return full.error(fit.system, fit.forecast, len(full.horizons) - 1)
+            return full.error(fit.system, fit.forecast, full.shortest_level)
         if not (full.held and full.whole):
             return fit.score[0]
         # A held-out end on a limit cycle is easy, and would hide a poor way there.

@@ -64,7 +64,7 @@ def _error(task: Task, is_forced: bool) -> float:
     quick fit misses of whole runs, so it is the geometric mean of the two.
     """
     validator = task.search.validator
-    shortest = len(validator.horizons) - 1
+    shortest = validator.shortest_level
     if is_forced:
         return validator.error(inverse_model(task.training.runs), None, shortest)
 

@@ -177,7 +177,7 @@ def _walk(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom)
 def _resolves(task: Task, fit: Fit) -> bool:
     """Say whether a fit of turbulence keeps track for a while, and at first all but exactly."""
     validator = task.search.validator
-    shortest = len(validator.horizons) - 1
+    shortest = validator.shortest_level
     if not (validator.is_turbulent and np.isfinite(fit.score[0]) and task.search.level < shortest):
         return False
     if task.error(fit) > validator.limit(task.search.level):

@@ -209,5 +209,5 @@ def _error_to_beat(task: Task, fit: Fit) -> float:
     if task.search.level == 0:
         return error
     validator = task.search.validator
-    shortest = len(validator.horizons) - 1
+    shortest = validator.shortest_level
     return min(error, validator.error(fit.system, fit.forecast, shortest))

@@ -248,7 +248,7 @@ def _lossless_warnings(problem: Problem, data: Prepared, outcome: Outcome) -> li
     if not (may_lose and task.search.validator.is_turbulent):
         return []
     validator = task.search.validator
-    shortest = len(validator.horizons) - 1
+    shortest = validator.shortest_level
     error = validator.error(fit.system, fit.forecast, shortest)
     if fit.settled or error <= max(task.settings.tolerance * task.noise, _NEGLIGIBLE_CLASS_ERROR):
         return []
@@ -272,7 +272,7 @@ def _keeps_up_with_unconstrained(task: Task, fit: Fit) -> bool:
     """
     rival = unconstrained(task)[1]
     validator = task.search.validator
-    short_level = min(_SHORT_LEVEL, len(validator.horizons) - 1)
+    short_level = min(_SHORT_LEVEL, validator.shortest_level)
     short_error = validator.error(fit.system, fit.forecast, short_level)
     rival_short_error = validator.error(rival.system, rival.forecast, short_level)
     if task.error(fit) <= _CLASS_FACTOR * task.error(rival):

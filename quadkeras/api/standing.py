@@ -62,7 +62,7 @@ class Contest:
         return all(of_likeliest <= allowance * of_searched for of_likeliest, of_searched in pairs)
 
     def _simulates_no_worse(self, validator: Validator) -> bool:
-        level = min(self.searched.task.search.level, len(validator.horizons) - 1)
+        level = min(self.searched.task.search.level, validator.shortest_level)
         of_likeliest, of_searched = self._errors(validator, level)
         if of_searched > _USELESS:
             return of_likeliest < np.inf

@@ -88,7 +88,9 @@ def inverse_model(runs: Runs) -> System:
 def _windows(runs: Runs, length: int) -> Array:
     """Return `(windows, length, n)`: all successive samples, in standard units."""
     x = np.concatenate([run.x for run in runs])
-    standard = [(run.x - x.mean(axis=0)) / x.std(axis=0) for run in runs if len(run) >= length]
+    mean = x.mean(axis=0)
+    deviations = x.std(axis=0)
+    standard = [(run.x - mean) / deviations for run in runs if len(run) >= length]
     windows = [sliding_window_view(each, length, axis=0).mT for each in standard]
     return np.concatenate([np.empty((0, length, x.shape[1])), *windows])
 

@@ -125,6 +125,11 @@ class Validator:
         lengths = [len(run) for run in self.runs]
         return max(float(np.average(motions, weights=lengths)), _TINY)
 
+    @property
+    def shortest_level(self) -> int:
+        """The level of the shortest horizon."""
+        return len(self.horizons) - 1
+
     @cached_property
     def is_turbulent(self) -> bool:
         """Whether the runs keep their statistics, but never repeat."""
@@ -154,7 +159,7 @@ class Validator:
         if longest_error <= self.limit() or longest_error == np.inf:
             return (longest_error,)
 
-        last_level = len(self.horizons) - 1 if level is None else level
+        last_level = self.shortest_level if level is None else level
         errors = [longest_error] * (last_level + 1)
         for current in range(last_level, 0, -1):
             errors[current] = penalty * self.error(system, forecast, current)
