@@ -34,7 +34,8 @@ def statistics(runs: list[Array], step: float, stretch: int | None = None) -> di
     affordable = min(sum(map(len, series)) // _LEAST_STRETCHES, max(map(len, series)))
     stretch = stretch or int(np.clip(affordable, 2, _LONGEST_STRETCH))
     joined = np.concatenate(series)
-    long_enough = [each - joined.mean(axis=0) for each in series if len(each) >= stretch]
+    mean = joined.mean(axis=0)
+    long_enough = [each - mean for each in series if len(each) >= stretch]
     spectrum = partial(welch, fs=1 / step, nperseg=stretch, detrend=False, axis=0)
     spectra = [spectrum(each) for each in long_enough]
     power = np.average([each for _, each in spectra], axis=0, weights=list(map(len, long_enough)))
