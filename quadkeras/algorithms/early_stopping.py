@@ -58,6 +58,7 @@ class EarlyStopping(keras.callbacks.Callback):
             lambda more: self.redo(more, fit),
             mask=self.start.mask,
             freedom=self.start.freedom,
+            choices=self.start.choices,
         )
         least_error = task.error(task.best(self.start, *self.fits))
         if task.error(fit) < _GAIN * least_error:

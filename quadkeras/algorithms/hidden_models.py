@@ -74,7 +74,7 @@ class HiddenModel:
 
 def from_linear(task: Task, linear: Linear) -> HiddenModel:
     """Return the model of the task's class that is nearest to a subspace start."""
-    system = _nearest_in_class(task, linear.system(task.training.runs[0]))
+    system = nearest_in_class(task, linear.system(task.training.runs[0]))
     measured, n = linear.C.shape
     observation = Observation(
         feedthrough=linear.D,
@@ -109,7 +109,7 @@ def with_new_state(task: Task, model: HiddenModel, rng: np.random.Generator) -> 
     table = system.coefficients.copy()
     size = _RULES.new_size * np.sqrt(rate * fastest)
     table[-1, driving] = size * rng.normal(size=driving.sum()) / n
-    system = _nearest_in_class(task, system_from(table, layout, Q=system.Q, center=system.center))
+    system = nearest_in_class(task, system_from(table, layout, Q=system.Q, center=system.center))
 
     mean = np.append(observation.mean, 0.0)
     covariance = np.pad(observation.covariance, (0, 1))
@@ -210,7 +210,8 @@ def _fitted_observation(objective: Objective, before: Observation) -> Observatio
     )
 
 
-def _nearest_in_class(task: Task, system: System) -> System:
+def nearest_in_class(task: Task, system: System) -> System:
+    """Return the system of the task's class whose coefficients are nearest, with the same `Q`."""
     frame = replace(Frame.hinted(system), rate=WEAK_RATE)
     table = system.coefficients
     return nearest(np.eye(table.size), table, layout_of(system), task.constraints, frame, FIXED)

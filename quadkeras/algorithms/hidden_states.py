@@ -15,7 +15,7 @@ from quadkeras.algorithms.estimator.steps import Steps
 from quadkeras.algorithms.hidden_models import HiddenModel, from_linear, train, with_new_state
 from quadkeras.algorithms.multiple_shooting import affordable_samples
 from quadkeras.algorithms.search import CandidateSearch
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import Choices, Fit, Task
 from quadkeras.fitting.nearest import FREE
 from quadkeras.fitting.runs import Runs, typical_step
 from quadkeras.fitting.subspace import Linear, linear_start
@@ -297,16 +297,23 @@ def _trained(task: Task, runs: Runs, model: HiddenModel, is_new: bool) -> _Score
 
 
 def _as_fit(task: Task, model: HiddenModel) -> Fit:
-    """Score a model. Its `redo` trains it to its optimum, on all the samples that one step can."""
+    """Score a model. Its `redo` is `retrained`."""
+    return task.scored(
+        model.system,
+        partial(retrained, model=model),
+        freedom=FREE,
+        observation=model.observation,
+        choices=Choices(None if model.is_linear else model.ridge),
+    )
+
+
+def retrained(task: Task, model: HiddenModel) -> Fit:
+    """Train a model to its optimum, on as many of the task's samples as one step can take."""
     observation = model.observation
-
-    def redo(more: Task) -> Fit:
-        samples = affordable_samples(observation.measured, model.system.coefficients.size)
-        runs = thinned(more.training.runs, samples)
-        # A fit learns RK4's error too, so that must be far below what it leaves of the data.
-        accuracy = float(np.clip(observation.noise.min() / 10, 1e-5, 1e-2))
-        start = replace(model, starts=None)
-        final = train(more, runs, start, is_new=False, steps=_RULES.final_steps, accuracy=accuracy)
-        return _as_fit(more, final)
-
-    return task.scored(model.system, redo, freedom=FREE, observation=observation)
+    samples = affordable_samples(observation.measured, model.system.coefficients.size)
+    runs = thinned(task.training.runs, samples)
+    # A fit learns RK4's error too, so that must be far below what it leaves of the data.
+    accuracy = float(np.clip(observation.noise.min() / 10, 1e-5, 1e-2))
+    start = replace(model, starts=None)
+    final = train(task, runs, start, is_new=False, steps=_RULES.final_steps, accuracy=accuracy)
+    return _as_fit(task, final)

@@ -13,7 +13,7 @@ import numpy as np
 
 from quadkeras.algorithms.estimator.kernels import accurate_step
 from quadkeras.coordinates import Basis
-from quadkeras.fitting.embedding import embedded
+from quadkeras.fitting.embedding import embedded, first_states
 from quadkeras.fitting.frame import bounded, is_bounded
 from quadkeras.fitting.projection import project
 from quadkeras.fitting.runs import Runs, some_states, typical_step
@@ -286,7 +286,7 @@ class ModelLink:
             system = transform(system, self.models.scaling.unmix)
         has_more_modes = system.n > self.n
         if has_more_modes:
-            system = _first_states(system, self.n)
+            system = first_states(system, self.n)
         if has_more_modes or self.is_plain:
             gram = self.training.regression.with_ridge(1e-8).gram
             system = project(system, self.constraints, gram)
@@ -319,15 +319,6 @@ def _assign(layer: Operators, system: System) -> None:
             raise
         Q = bounded(system.Q)
         layer.assign(system_from(system.coefficients, layout_of(system), Q=Q, center=system.center))
-
-
-def _first_states(system: System, n: int) -> System:
-    """Return the equations of the first `n` states, with all other states held at 0."""
-    layout = layout_of(system)
-    is_first = (np.arange(system.n) < n).astype(float)
-    drives = np.ones(len(layout.drive_scales))
-    remaining_terms = layout.features(is_first, drives) != 0
-    return system_from(system.coefficients[:n, remaining_terms], replace(layout, n=n))
 
 
 def _is_reusable(model: QuadraticModel) -> bool:

@@ -105,7 +105,7 @@ def search_ranks(task: Task, fit: Fit, classes: Sequence[Task], algorithm: Algor
     def fit_rank(candidate: tuple[int, Validator]) -> RankFit:
         rank, validator = candidate
         tried = classes if rank <= _RULES.cheap else [search.best.task]
-        return _fit_leading_modes(tried, rank, validator, algorithm)
+        return fit_leading_modes(tried, rank, validator, algorithm)
 
     search: CandidateSearch[tuple[int, Validator], RankFit] = CandidateSearch(
         fit_rank,
@@ -129,7 +129,7 @@ def _lower_ranks(n: int) -> list[int]:
     return ranks
 
 
-def _fit_leading_modes(
+def fit_leading_modes(
     classes: Sequence[Task], rank: int, validator: Validator, algorithm: Algorithm
 ) -> RankFit:
     """Choose among the `classes` in the first `rank` modes, whose fits `validator` scores."""
@@ -154,4 +154,5 @@ def _padded_fit(task: Task, reduced_search: Search, reduced_fit: Fit) -> Fit:
 
     decay_rate = 0.0 if task.constraints.damping == "zero" else 1.0
     system = embedded(reduced_fit.system, task.training.layout.n, decay_rate)
-    return task.scored(system, redo, freedom=reduced_fit.freedom)
+    choices = reduced_fit.choices._replace(modes=reduced_fit.system.n)
+    return task.scored(system, redo, freedom=reduced_fit.freedom, choices=choices)

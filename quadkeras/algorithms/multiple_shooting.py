@@ -89,7 +89,7 @@ class MultipleShooting(Algorithm):
         def redo(more: Task) -> Fit:
             return self._redo_wide(more, start) if is_wide else self._shoot(more, fit)
 
-        fit: Fit = task.scored(system, redo, freedom=start.freedom)
+        fit: Fit = task.scored(system, redo, freedom=start.freedom, choices=start.choices)
         return replace(fit, settled=objective.is_white(system, surely=True))
 
     def _redo_wide(self, more: Task, start: Fit) -> Fit:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadkeras.algorithms.search import CandidateSearch
-from quadkeras.algorithms.task import Fit, Task
+from quadkeras.algorithms.task import Choices, Fit, Task
 from quadkeras.fitting.admm import fit_convex
 from quadkeras.fitting.dual import can_solve
 from quadkeras.fitting.failures import surviving
@@ -82,7 +82,7 @@ def exact_fit(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
         regression = task.regression(ridge)
         system = fit_best(regression, task.constraints, frame, freedom)
         redo = partial(exact_fit, ridge=ridge, frame=Frame.hinted(system), freedom=freedom)
-        return task.scored(system, redo, freedom=freedom)
+        return task.scored(system, redo, freedom=freedom, choices=Choices(ridge))
     return _fit_in_frame(task, ridge, frame, freedom)
 
 
@@ -93,14 +93,14 @@ def _fit_in_frame(
     regression = task.regression(ridge)
     system = quick_fit(regression, task.constraints, frame, approximate)
     redo = partial(_fit_in_frame, ridge=ridge, frame=frame, freedom=freedom)
-    return task.scored(system, redo, freedom=freedom)
+    return task.scored(system, redo, freedom=freedom, choices=Choices(ridge))
 
 
 def _fit_by_admm(task: Task, ridge: float, frame: Frame, freedom: Freedom) -> Fit:
     """Do as `_fit_in_frame`, by a few hundred iterations that may end short of the optimum."""
     system = fit_convex(task.training.regression.with_ridge(ridge), task.constraints, frame)
     redo = partial(_fit_by_admm, ridge=ridge, frame=frame, freedom=freedom)
-    return task.scored(system, redo, freedom=freedom)
+    return task.scored(system, redo, freedom=freedom, choices=Choices(ridge))
 
 
 def _scan(task: Task, ridges: Sequence[float], frames: Frames, freedom: Freedom) -> list[RidgeFit]:

@@ -72,6 +72,13 @@ _OUTPUT_CURVE = "linear, with a static curve at the output"
 _BOTH_CURVES = "linear, with static curves at the input and the output"
 _PRODUCTS = "quadratic, with terms that saturate beyond the data"
 _RECTIFIED = "linear, read by a sensor without a sign"
+# The terms that each kind adds to a linear model, in turn.
+_FAMILIES: dict[str, list[Family]] = {
+    _INPUT_CURVE: [families.input_curves],
+    _OUTPUT_CURVE: [families.output_curves],
+    _BOTH_CURVES: [families.input_curves, families.output_curves],
+    _PRODUCTS: [families.products],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +109,8 @@ class RigSearch:
     """The candidates for scaled `runs`, which are those of the `folds`.
 
     Attributes:
+        orders: of the linear models.
+        delay: the inputs' dead times, if they are not to be estimated.
         is_damped: whether the linear models have needed a further leak.
     """
 
@@ -110,6 +119,7 @@ class RigSearch:
     folds: Folds
     scaling: Scaling
     orders: range
+    delay: Array | None = None
     is_damped: bool = field(default=False, init=False)
     _linear_orders: list[Candidate] = field(default_factory=list, init=False)
 
@@ -147,6 +157,21 @@ class RigSearch:
             self._report(best)
         return best
 
+    def of_kind(self, kind: str, n: int) -> Candidate:
+        """Return the candidate of one `kind` with `n` states, and try no other."""
+        if kind == LINEAR:
+            return self.linear
+        if kind == _RECTIFIED:
+            found = self._rectified([n])
+        else:
+            found = [self._linear_of(self.linear.central.units, n)]
+            for family in _FAMILIES[kind]:
+                found = found and self._along_ridges(kind, family, found[0])
+        if not found:
+            raise ArithmeticError(f"no model could be trained that is {kind}")
+        self._report(found[0])
+        return found[0]
+
     def beats_linear(self, validation: CrossValidation) -> bool:
         """Say whether a nonlinear model is clearly better than the linear one, and to be trusted.
 
@@ -177,6 +202,8 @@ class RigSearch:
 
     @cached_property
     def _delay(self) -> Array:
+        if self.delay is not None:
+            return self.delay
         # A low order would take a lag for a dead time.
         r = self.runs[0].x.shape[1]
         with surviving():
@@ -185,13 +212,8 @@ class RigSearch:
 
     def _linear_with(self, leak: float) -> Candidate:
         units = RigUnits.of(self.runs, self.scaling, self._delay, leak)
-
-        def of_order(n: int) -> Candidate:
-            self.search.now(f"cross-validating a linear model of {n} states")
-            return self._validated(LINEAR, [_linear_model(self.runs, units, n)] * FOLDS, 0.0)
-
         orders: CandidateSearch[int, Candidate] = CandidateSearch(
-            of_order,
+            partial(self._linear_of, units),
             self.search.deadline,
             improves=_pays_for_states,
             is_enough=self._is_at_noise,
@@ -201,6 +223,10 @@ class RigSearch:
         best = orders.best
         self._linear_orders = orders.results
         return best
+
+    def _linear_of(self, units: RigUnits, n: int) -> Candidate:
+        self.search.now(f"cross-validating a linear model of {n} states")
+        return self._validated(LINEAR, [_linear_model(self.runs, units, n)] * FOLDS, 0.0)
 
     def _nonlinear(self) -> Iterator[Candidate]:
         """Yield the best candidate of each family, from each of the best small linear models."""
@@ -221,7 +247,7 @@ class RigSearch:
             yield from self._along_ridges(_PRODUCTS, families.products, linear)
         has_one_sensor = self.runs[0].x.shape[1] == 1
         if may_have_readout and has_one_sensor and self._least_linear_error > _RULES.poor:
-            yield from self._rectified()
+            yield from self._rectified([n for n in self.orders if n <= _RULES.nonlinear_states])
 
     def _along_ridges(self, kind: str, family: Family, base: Candidate) -> list[Candidate]:
         """Add a family's terms, and weaken their ridge while that pays. Return the best, if any."""
@@ -242,7 +268,7 @@ class RigSearch:
         path.run(_RULES.ridges)
         return [path.best] if path.results else []
 
-    def _rectified(self) -> list[Candidate]:
+    def _rectified(self, states: Sequence[int]) -> list[Candidate]:
         runs, floor = signed(self.runs)
         units = RigUnits.of(runs, self.scaling, self._delay, _RULES.leaks[0])
 
@@ -255,7 +281,7 @@ class RigSearch:
         orders: CandidateSearch[int, Candidate] = CandidateSearch(
             of_order, self.search.deadline, improves=_gains, patience=2
         )
-        orders.run(n for n in self.orders if n <= _RULES.nonlinear_states)
+        orders.run(states)
         return [orders.best] if orders.results else []
 
     def _validated(self, kind: str, starts: Sequence[RigModel], ridge: float) -> Candidate:

@@ -146,7 +146,7 @@ class RollOut(Algorithm):
         perturbation = min(perturbation, _SCHEDULE.most_perturbation)
         if perturbation < _SCHEDULE.least_perturbation:
             return self._lengthen(task, trial, 0.0)
-        perturbed = _stage(self._lengths(task)[0], perturbation).run(task, trial.last)
+        perturbed = stage_of(self._lengths(task)[0], perturbation).run(task, trial.last)
         if task.error(perturbed.best) < task.error(trial.best):
             return self._perturbed_first(task, trial, perturbed, perturbation)
 
@@ -189,7 +189,7 @@ class RollOut(Algorithm):
                 break
             if _is_finished(task, best_before, best):
                 break
-            stage = _stage(length, perturbation).run(task, stage.last)
+            stage = stage_of(length, perturbation).run(task, stage.last)
             best_before = best
             best = task.best(best, stage.best)
             is_near = task.error(stage.trained) < _SCHEDULE.longer_allowance * task.error(best)
@@ -210,7 +210,10 @@ class RollOut(Algorithm):
         return lengths[: task.settings.window_stages]
 
 
-def _stage(length: int, perturbation: float) -> Stage:
+def stage_of(length: int, perturbation: float) -> Stage:
+    """Return the stage that trains on windows of this `length`."""
+    if length == _SCHEDULE.whole_runs.length:
+        return _SCHEDULE.whole_runs
     if perturbation:
         return Stage(length, perturbation, _SCHEDULE.perturbed_patience)
     return Stage(length)

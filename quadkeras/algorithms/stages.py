@@ -67,7 +67,8 @@ class Stage:
         if self.perturbation:
             name += ", perturbed"
         patience = self.patience if task.settings.second_order else task.settings.checks
-        stopping = EarlyStopping(task, name, start, self._redo, patience)
+        choices = start.choices._replace(window=self.length, perturbation=self.perturbation)
+        stopping = EarlyStopping(task, name, replace(start, choices=choices), self._redo, patience)
         if task.settings.optimizer == "adam" or start.mask is not None:
             self._train_by_adam(task, start, step, stopping)
             misfit = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -45,6 +45,22 @@ _STEP_TOLERANCE = 3e-4
 _DAMPING_PRIOR = 1e-2
 
 
+class Choices(NamedTuple):
+    """What the search has settled for a fit, so that an update need not search again.
+
+    Attributes:
+        ridge: that of its convex start, or of the nonlinear terms if it has hidden states.
+        window: the samples in a window of its last roll-out stage, if it had one.
+        perturbation: of the starts in that stage.
+        modes: how many of a basis's modes move, if not all do.
+    """
+
+    ridge: float | None = None
+    window: int | None = None
+    perturbation: float = 0.0
+    modes: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A model in scaled units, with its score.
@@ -60,6 +76,7 @@ class Fit:
         settled: whether its errors on the fitted runs are surely only noise.
         trial: where short windows left its training, which may be past this best model.
         fitted_states: any that were fitted with it, and that its forecasts may start from.
+        choices: those that have led to it.
     """
 
     system: System
@@ -72,6 +89,7 @@ class Fit:
     settled: bool = False
     trial: "Trained | None" = None
     fitted_states: KnownStates = field(default_factory=dict)
+    choices: Choices = field(default_factory=Choices)
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ def assemble(problem: Problem, data: Prepared, outcome: Outcome) -> Solution:
             plain = solution_of(_plain_layer(task, system, fit.mask))
             has_proof = plain.certificate.kind in (*implying(task.name), solution.certificate.kind)
             # A proof that the user did not ask for is not worth a model worse than the mean.
-            if has_proof or (problem._stability == "auto" and held_error > 1):
+            if has_proof or (problem.stability in ("auto", "bounded") and held_error > 1):
                 solution = plain
             else:
                 outcome.warnings.append(_SPOILED)

@@ -12,6 +12,7 @@ from quadkeras.api.held_out import forecast_errors
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.recipe import recipe_entry
 from quadkeras.api.replay import Forecasters
 from quadkeras.api.solution import Solution
 from quadkeras.api.verdict import Verdict
@@ -115,6 +116,7 @@ def record(
         "cloud": excerpts.cloud(state_runs, farthest),
         "singular_values": None if singular_values is None else singular_values.tolist(),
         "data": {"runs": len(data), "samples": sum(map(len, data.times))},
+        "recipe": recipe_entry(problem, fitted, outcome),
     }
     if data.inputs:
         samples = [signal(t) for signal, t in zip(data.inputs, data.times, strict=True)]

@@ -7,7 +7,7 @@ from quadkeras.algorithms.sparse.terms import Proven
 from quadkeras.api.findings import other_terms
 from quadkeras.api.noise import NO_GUARANTEE
 from quadkeras.api.problem import Problem
-from quadkeras.api.sparse import NOT_TO_BE_TRUSTED, costly_class_warnings
+from quadkeras.api.sparse import NOT_TO_BE_TRUSTED, TERMS_IN_DOUBT, costly_class_warnings
 from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.forms.form import FreeTerm
 from quadkeras.fitting.forms.identifiability import Identified
@@ -95,7 +95,7 @@ def of_rival(search: FormSearch, own: Iterable[FreeTerm], rival: Iterable[FreeTe
 
     instead = without(rival, own)
     return (
-        f"The data cannot tell some terms apart: another model fits as well without "
+        f"{TERMS_IN_DOUBT}: another model fits as well without "
         f"{without(own, rival)}{f', and with {instead}' if instead else ''}. Add runs from other "
         "starts, or require the terms that you know."
     )

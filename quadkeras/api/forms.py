@@ -22,8 +22,8 @@ from quadkeras.fitting.forms.identifiability import Identified, covariance_of, i
 from quadkeras.fitting.forms.least_squares import fitted, units_of, with_fitted_starts
 from quadkeras.fitting.forms.likelihood import FormEstimate
 from quadkeras.fitting.forms.linearised import Linearised
+from quadkeras.fitting.forms.saved import saved_form_entry
 from quadkeras.fitting.forms.scaled import ScaledForm
-from quadkeras.fitting.likelihood.levels import KINDS
 from quadkeras.fitting.likelihood.residuals import Finding, failed_tests
 from quadkeras.fitting.settings import Settings
 from quadkeras.layers import CLASSES
@@ -166,7 +166,7 @@ class FormFit:
                 samples, system, form.observation, form.table.keep
             )
             start = FormEstimate.like(white, form, units_of(Linearised(form.attempt)), held)
-            kinds = KINDS if self.problem.noise == "auto" else ()
+            kinds = self.problem._noise_kinds
             return noise_selection.with_likeliest_noise(self.task.search, start, kinds)
         return None
 
@@ -205,6 +205,7 @@ class FormFit:
         fit = self._fit(form, proven.system)
         undetermined = [place for group in found.groups for place in group]
         record: dict[str, Any] = form_record(form, constants.covariance, undetermined)
+        record["saved_form"] = saved_form_entry(form.attempt)
         outcome = Outcome(task, fit, tested, record=record, is_form=True)
 
         doubt = form_warnings.of_pattern(self.problem, form.attempt, constants.findings)

@@ -14,7 +14,6 @@ from quadkeras.api.problem import Problem
 from quadkeras.api.standing import Contest
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.likelihood.estimation import Estimate
-from quadkeras.fitting.likelihood.levels import KINDS
 from quadkeras.fitting.likelihood.residuals import Finding, failed_tests
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.driven import System, layout_of
@@ -57,7 +56,7 @@ def likeliest_estimate(
     if _is_beyond_the_filter(task, is_white):
         return None
     # Whitening mixes the sensors, which it does only to data that have next to no noise.
-    kinds = KINDS if problem.noise == "auto" and data.scaling.unmix is None else ()
+    kinds = problem._noise_kinds if data.scaling.unmix is None else ()
     with surviving():
         return select_noise(task.search, data.runs, system, observation, keep, kinds)
     return None
@@ -133,9 +132,10 @@ def _refitted(
     if found is None:
         return None
     task, system = found
+    settled = {"freedom": outcome.fit.freedom, "choices": outcome.fit.choices}
 
     def as_fit(system: System) -> Fit:
-        fit: Fit = task.scored(system, lambda _: fit, observation=observation)
+        fit: Fit = task.scored(system, lambda _: fit, observation=observation, **settled)
         return fit
 
     tested = None

@@ -119,7 +119,9 @@ def prepare(
     whole = list(in_coordinates(problem))
     runs = whole if keep_all else _stretches(whole)
     rough = _are_rough(runs, _has_common_unit(problem))
-    is_forced = may_be_forced and rough and _is_forced(problem, runs)
+    is_forced = problem._is_forced
+    if is_forced is None:
+        is_forced = may_be_forced and rough and _is_forced(problem, runs)
     if is_forced:
         rough = False
     if rough:
@@ -133,7 +135,13 @@ def prepare(
         )
     scaling = _scaling(problem, runs, prunes, hidden or is_forced)
     runs = with_slope_weights([emphasised(scaling.apply(run)) for run in runs])
-    kept, held = holdout.split(runs) if holds_out else (runs, [])
+    held: Runs
+    if not holds_out:
+        kept, held = runs, []
+    elif problem._seen_ends is None:
+        kept, held = holdout.split(runs)
+    else:
+        kept, held = holdout.split_unseen(runs, holdout.seen_until(whole, problem._seen_ends))
     # A run that is held out whole is its own replay.
     apart = held and not {run.index for run in kept} & {run.index for run in held}
     replayed = [] if apart else runs

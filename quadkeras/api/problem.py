@@ -23,6 +23,7 @@ from quadkeras.data.streaming.passes import any_lazy
 from quadkeras.data.survey import check_unmasked, loaded, surveying
 from quadkeras.fitting.forms.plan import Plan
 from quadkeras.fitting.forms.term_layouts import higher_terms
+from quadkeras.fitting.likelihood.levels import KINDS
 from quadkeras.fitting.settings import Settings
 from quadkeras.systems.constraints import PREFERENCE, UNFORCED
 from quadkeras.systems.layout import Layout
@@ -192,6 +193,21 @@ class Problem:
     def _stability(self) -> str:
         """The class to fit. A bounded model is chosen as by "auto", and guarded afterwards."""
         return "auto" if self.stability == "bounded" else self.stability
+
+    @property
+    def _noise_kinds(self) -> Sequence[str]:
+        """The kinds of noise that may be added to white noise."""
+        return tuple(KINDS) if self.noise == "auto" else ()
+
+    @property
+    def _seen_ends(self) -> Array | None:
+        """For an update, the ends of the runs that its start has been fitted to: see `run_ends`."""
+        return None
+
+    @property
+    def _is_forced(self) -> bool | None:
+        """Whether the model is a linear inverse one, or None if the data are to decide."""
+        return None
 
     @property
     def _is_positive(self) -> bool:

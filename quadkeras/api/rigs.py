@@ -24,6 +24,7 @@ from quadkeras.fitting.training import TrainingData
 from quadkeras.fitting.validator import Forecaster
 from quadkeras.layers import CLASSES
 from quadkeras.results.excerpts import listed
+from quadkeras.results.fitted import FittedModel
 from quadkeras.results.form_record import form_record
 from quadkeras.results.linear_rival import rival_entry
 from quadkeras.systems.driven import System, layout_of
@@ -92,6 +93,39 @@ def cross_validated(problem: Problem, data: Prepared, task: Task, fit: Fit) -> C
         record = _record(best.kind, best.validation, search, problem, data)
         return Choice(search, best, best.validation, record, data)
     return None
+
+
+def cross_validated_again(
+    problem: Problem, data: Prepared, task: Task, earlier: FittedModel, fit: Fit | None
+) -> Choice | None:
+    """Do as `cross_validated`, but only for the kind and the orders of an `earlier` model.
+
+    Args:
+        problem: what is solved.
+        data: its scaled runs.
+        task: of those.
+        earlier: a model that cross-validation has chosen.
+        fit: its refit, if it is the quadratic search's.
+
+    Returns:
+        None if the data are too few to be split, or if `fit` cannot be repeated for each fold.
+    """
+    entry = earlier.model.metadata["cross_validation"]
+    hidden = entry["linear_states"] - problem._n
+    search = RigSearch.of(task.search, data.runs, data.scaling, hidden)
+    if search is None:
+        return None
+    search.delay = earlier._snapshot.observation.delay
+    if fit is None:
+        winner = search.of_kind(entry["kind"], earlier.system.n)
+        validation: CrossValidation | None = winner.validation
+    else:
+        winner = None
+        validation = _validation_of(task, fit, search)
+    if validation is None:
+        return None
+    record = _record(entry["kind"], validation, search, problem, data)
+    return Choice(search, winner, validation, record, data)
 
 
 def _follows_only_briefly(task: Task, fit: Fit, linear: Forecaster) -> bool:

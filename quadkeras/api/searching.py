@@ -67,10 +67,13 @@ def dense(problem: Problem, algorithm: Algorithm, task: Task, is_default: bool) 
     notes = []
     if best.rank < modes:
         errors[best.task.name] = best.task.error(best.fit)
-        notes.append(
-            f"Only the first {best.rank} of the {modes} modes move, since that forecasts better."
-        )
+        notes.append(leading_modes_note(best.rank, modes))
     return Outcome(best.task, best.fit, best.fit, errors, notes=notes)
+
+
+def leading_modes_note(rank: int, modes: int) -> str:
+    """Word that a model uses only `rank` of its basis's `modes`."""
+    return f"Only the first {rank} of the {modes} modes move, since that forecasts better."
 
 
 def randomly_forced(task: Task) -> Outcome:

@@ -360,6 +360,26 @@ class Solution(FittedModel):
         """
         return casadi_function(self._snapshot)
 
+    def update(self, data: Trajectories, *, seed: int = 0, progress: bool = True) -> "Solution":
+        """Refit the model on more data, without searching for its form again.
+
+        The class, the terms, the hidden states, the rank, the dead times and the kinds of noise
+        stay. The proof, any guard, the errors and the warnings are made anew. This solution is left
+        as it is.
+
+        Args:
+            data: all the runs to fit: the earlier ones too, since a model does not keep its data.
+                Only samples that it has not seen are held out.
+            seed: the same seed gives the same model.
+            progress: whether to show progress on standard error.
+
+        Returns:
+            The new solution.
+        """
+        from quadkeras.api.updating import update  # That makes solutions, so it imports this.
+
+        return update(self, data, whole("seed", seed, least=0), progress)
+
     def plot(self, data: Trajectories | None = None) -> "Figure":
         """Draw a simulation beside a measured run, with the band that should hold 90% of it.
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,14 @@ import numpy as np
 from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
 from quadkeras.algorithms.deadline import Deadline, OutOfTime
 from quadkeras.algorithms.forms.search import FormSearch
-from quadkeras.algorithms.keras_models import KerasModels
 from quadkeras.algorithms.rank_choice import choose_rank
-from quadkeras.algorithms.task import Search, Task
+from quadkeras.algorithms.task import Task
 from quadkeras.api.assembling import assemble
 from quadkeras.api.automatic import best_solution
+from quadkeras.api.beginning import Options, begin
 from quadkeras.api.forms import FormFit
 from quadkeras.api.noise import with_noise
-from quadkeras.api.preparing import Prepared, prepare
+from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.api.quadratic_first import as_quadratic, is_wider, quadratic_stands, terms_of
 from quadkeras.api.rigs import Choice, cross_validated, rig_outcome, with_choice
@@ -36,12 +36,10 @@ from quadkeras.fitting.checkpoint import Checkpoint, check_checkpoint
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.replay import digest, digest_of_run, remembering
 from quadkeras.fitting.settings import Settings
-from quadkeras.fitting.training import TrainingData
-from quadkeras.layers import Unconstrained
 from quadkeras.layers.backend import keras
 from quadkeras.utils.arguments import one_of, positive, whole
 from quadkeras.utils.files import PathLike
-from quadkeras.utils.progress import Progress, showing
+from quadkeras.utils.progress import showing
 from quadkeras.utils.threads import blas_threads
 
 _INTERRUPTED = "The fit was interrupted. This is the best model that it had found so far."
@@ -53,25 +51,6 @@ _FAILED = (
     "The search ended early, since a step of it failed numerically ({}). This is the best model "
     "that it had found. Rescaling states or times that span many orders of magnitude may help."
 )
-
-
-@dataclass(frozen=True)
-class _Options:
-    """The checked arguments of `solve`.
-
-    Attributes:
-        algorithm: the user's, or None.
-        chain: the algorithm that is run, which is the default if the user gave none.
-    """
-
-    algorithm: Algorithm | None
-    chain: Algorithm
-    seed: int
-    progress: Progress
-    checkpoint: PathLike | None
-    callbacks: Sequence[keras.callbacks.Callback]
-    precision: str
-    deadline: Deadline
 
 
 def solve(
@@ -126,9 +105,7 @@ def solve(
     threads = Settings.of(problem._layout).threads
     # A candidate may overflow. The validator sees that, so NumPy need not say it.
     with showing(progress) as shown, blas_threads(threads), np.errstate(all="ignore"):
-        options = _Options(
-            algorithm, chain, seed, shown, checkpoint, callbacks, precision, deadline
-        )
+        options = Options(algorithm, chain, seed, shown, checkpoint, callbacks, precision, deadline)
         with surviving() as failed:
             solution = (_solve_automatic if problem._alternatives else _solve_one)(problem, options)
     if failed:
@@ -165,7 +142,7 @@ def _check(problem: Any, algorithm: Any, callbacks: Any) -> None:
         raise TypeError(f"callbacks is {callbacks!r}. Give a list of Keras callbacks.")
 
 
-def _solve_automatic(problem: Problem, options: _Options) -> Solution:
+def _solve_automatic(problem: Problem, options: Options) -> Solution:
     """Solve one or both of the alternatives of `Problem.auto`, and return the better."""
     arguments, problems = zip(*problem._alternatives, strict=True)
 
@@ -178,17 +155,17 @@ def _solve_automatic(problem: Problem, options: _Options) -> Solution:
     return best_solution(problem._data, arguments, _solve_one(problems[0], options), solve_second)
 
 
-def _solve_one(problem: Problem, options: _Options) -> Solution:
+def _solve_one(problem: Problem, options: Options) -> Solution:
     if problem._chooses_rank:
         return _solve_with_best_rank(problem, options)
     return (_solve if problem._plan is None else _solve_form)(problem, options)
 
 
-def _solve_with_best_rank(problem: Problem, options: _Options) -> Solution:
+def _solve_with_best_rank(problem: Problem, options: Options) -> Solution:
     """Choose the rank of `POD("auto")` by quick fits, and solve the problem at that rank."""
     basis = problem._basis
     assert basis is not None and basis.singular_values is not None
-    data, task = _begin(problem, options, hidden=False)
+    data, task = begin(problem, options, hidden=False)
     order = np.argsort(-basis.singular_values, kind="stable")
     rank = choose_rank(task, order, problem._fewest_modes, data.is_forced)
     solution = _solve(problem._with_rank(rank), options)
@@ -197,9 +174,9 @@ def _solve_with_best_rank(problem: Problem, options: _Options) -> Solution:
     return solution
 
 
-def _solve(problem: Problem, options: _Options) -> Solution:
+def _solve(problem: Problem, options: Options) -> Solution:
     """Search for a model. If that fails or is cut short, return the best one so far."""
-    data, task = _begin(problem, options, hidden=bool(problem.hidden))
+    data, task = begin(problem, options, hidden=bool(problem.hidden))
     if data.is_thinned:
         samples = sum(map(len, data.runs))
         options.progress.done(f"training on {samples:,} samples from all over the data")
@@ -214,10 +191,10 @@ def _solve(problem: Problem, options: _Options) -> Solution:
                 outcome, contender = with_hidden(problem, task)
                 choice = contender and cross_validated(problem, data, *contender)
                 if choice and choice.winner:
-                    return _rig_solution(problem, options, choice)
+                    return rig_solution(problem, options, choice)
                 if outcome is None:  # the measured states are enough, and are scaled differently
                     task.search.models.release()
-                    data, task = _begin(problem, options, hidden=False)
+                    data, task = begin(problem, options, hidden=False)
             if problem.sparse:
                 discovered = solve_sparse(problem, options.algorithm, task, data)
                 outcome = discovered.outcome  # It stands if the next step is interrupted.
@@ -250,17 +227,17 @@ def _solve(problem: Problem, options: _Options) -> Solution:
         task.search.models.release()
 
 
-def _rig_solution(problem: Problem, options: _Options, choice: Choice) -> Solution:
+def rig_solution(problem: Problem, options: Options, choice: Choice) -> Solution:
     """Finish the model that has displaced the quadratic search's."""
-    data, task = _begin(problem, options, hidden=True, own_axes=True)
+    data, task = begin(problem, options, hidden=True, own_axes=True)
     options.deadline.has_model = None
     return assemble(problem, *rig_outcome(problem, choice, data, task))
 
 
-def _solve_form(problem: Problem, options: _Options) -> Solution:
+def _solve_form(problem: Problem, options: Options) -> Solution:
     """Do as `_solve`, for known equations or for terms that the algorithms do not fit."""
     assert problem._plan is not None
-    data, task = _begin(problem, options, hidden=False)
+    data, task = begin(problem, options, hidden=False)
     deadline = options.deadline
     search = FormSearch(
         problem._plan, data.runs, data.scaling, options.seed, options.progress, deadline
@@ -292,7 +269,7 @@ def _solve_form(problem: Problem, options: _Options) -> Solution:
     return assemble(problem, fit.data, outcome)
 
 
-def _quadratic_solution(problem: Problem, options: _Options) -> Solution | None:
+def _quadratic_solution(problem: Problem, options: Options) -> Solution | None:
     """Return what `sparse=True` finds, if the problem has `terms="auto"` and allows that search."""
     quadratic = as_quadratic(problem)
     if quadratic is None:
@@ -300,44 +277,6 @@ def _quadratic_solution(problem: Problem, options: _Options) -> Solution | None:
     with surviving():
         return _solve(quadratic, replace(options, checkpoint=None))
     return None
-
-
-def _begin(
-    problem: Problem, options: _Options, hidden: bool, own_axes: bool = False
-) -> tuple[Prepared, Task]:
-    """Prepare the data, and return them with a task that has no class yet."""
-    chain = options.chain
-    holds_out = problem._stability == "auto" or chain._chooses
-    prunes = chain._prunes or own_axes
-    is_default = options.algorithm is None
-    data = prepare(problem, prunes, chain._trains_on_all, holds_out, hidden, is_default)
-    training = TrainingData(data.kept, data.scaling)
-    names = problem.data.names
-    models = KerasModels(
-        scaling=data.scaling,
-        layout=training.user_layout,
-        basis=problem._basis,
-        names_of=problem._names_of,
-        options={
-            "drive_names": problem._drive_names,
-            "interpolation": problem.data.interpolation,
-            "metadata": {"names": None if names is None else list(names)},
-        },
-        seed=options.seed,
-        is_watched=bool(options.callbacks),
-    )
-    search = Search(
-        validator=data.validator,
-        seed=options.seed,
-        progress=options.progress,
-        deadline=options.deadline,
-        models=models,
-        callbacks=options.callbacks,
-        precision=options.precision,
-    )
-    task = Task(search, training, Unconstrained)
-    options.deadline.has_model = lambda: so_far(problem, task) is not None
-    return data, task
 
 
 def _note_interruption(
@@ -366,9 +305,7 @@ def _time_limit_note(problem: Problem, task: Task, stop: OutOfTime) -> str:
     )
 
 
-def _remembering(
-    problem: Problem, options: _Options, data: Prepared
-) -> AbstractContextManager[Any]:
+def _remembering(problem: Problem, options: Options, data: Prepared) -> AbstractContextManager[Any]:
     """Keep the work in any checkpoint, under a digest of all that the fit depends on."""
     path = options.checkpoint
     if path is None:

@@ -32,6 +32,7 @@ _COSTLY = 3.0
 # Exact zeros allow no shift, and below this share float64 cannot tell a state from its square.
 _LEAST_VARIATION = 1e-4
 NOT_TO_BE_TRUSTED = "The terms and their standard errors are not to be trusted."
+TERMS_IN_DOUBT = "The data cannot tell some terms apart"
 _PATTERNED = (
     "No {} model explains these data: its errors follow a pattern, which noise does not. "
     + NOT_TO_BE_TRUSTED
@@ -189,7 +190,7 @@ def _offset_warnings(problem: Problem, runs: Runs) -> list[str]:
 def _replaceable_warning(problem: Problem, found: Discovery) -> str:
     names = ", ".join(problem._term_name(k) for k in found.replaceable[:6])
     return (
-        f"The data cannot tell some terms apart: other models fit as well without {names}. "
+        f"{TERMS_IN_DOUBT}: other models fit as well without {names}. "
         "Add runs from other starts, or require the terms that you know."
     )
 

@@ -10,12 +10,13 @@ from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import quadkeras as qk
-from quadkeras.cli import certify, demo, export, fit, guard, report, simulate
+from quadkeras.cli import certify, demo, export, fit, guard, report, simulate, update
 from quadkeras.cli.output import hushed, plain_warnings, show
 
 _COMMANDS = {
     "demo": demo,
     "fit": fit,
+    "update": update,
     "simulate": simulate,
     "certify": certify,
     "guard": guard,

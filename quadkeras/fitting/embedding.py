@@ -1,4 +1,4 @@
-"""Extending a system by further states that do not affect it."""
+"""Extending a system by further states that do not affect it, and dropping those again."""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -31,6 +31,16 @@ def embedded(system: System, n: int, rate: float) -> System:
     Q = block_diag(system.Q, system.Q[-1, -1] * np.eye(added))
     center = np.pad(system.center, (0, added))
     return system_from(table, layout, Q=Q, center=center)
+
+
+def first_states(system: System, n: int) -> System:
+    """Return the equations of the first `n` states, with all other states held at 0."""
+    layout = layout_of(system)
+    smaller = layout.with_states(n)
+    table = system.coefficients[:n, _columns_in(layout, smaller)]
+    if system.Q is None or system.center is None:
+        return system_from(table, smaller)
+    return system_from(table, smaller, Q=system.Q[:n, :n], center=system.center[:n])
 
 
 def _columns_in(larger: Layout, smaller: Layout) -> list[int]:

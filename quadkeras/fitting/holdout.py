@@ -1,11 +1,13 @@
 """Splitting the data into parts to fit, and held-out parts by which models are chosen."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from quadkeras.fitting.runs import Run, Runs, complete, travel
+from quadkeras.utils.typing import Array
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,7 @@ class HoldoutRules:
 
     Attributes:
         share: of the runs, or of each run.
+        new_share: the most of an update's new samples.
         min_runs: whole runs are held out only from at least this many.
         dominance: for that, all runs together must be at least this many times the longest.
         min_samples: a run of fewer samples is not split.
@@ -22,6 +25,7 @@ class HoldoutRules:
     """
 
     share: float = 0.2
+    new_share: float = 0.5
     min_runs: int = 4
     dominance: int = 3
     min_samples: int = 10
@@ -30,6 +34,8 @@ class HoldoutRules:
 
 
 _RULES = HoldoutRules()
+# Values that agree to this share are the same, but for rounding in a file.
+_SAME = 1e-6
 
 
 def split(runs: Runs) -> tuple[list[Run], list[Run]]:
@@ -41,11 +47,28 @@ def split(runs: Runs) -> tuple[list[Run], list[Run]]:
     Returns:
         The parts to fit, and the parts to hold out. Of too little data, nothing is held out.
     """
+    return split_unseen(runs, {})
+
+
+def split_unseen(runs: Runs, seen: Mapping[int, float]) -> tuple[list[Run], list[Run]]:
+    """Do as `split`, but hold out only samples that an earlier model has not been fitted to.
+
+    Args:
+        runs: all the data.
+        seen: by a run's index, the time up to which that model has seen it.
+    """
+    firsts = [_last_seen(run, seen) for run in runs]
     lengths = [len(run) for run in runs]
-    if len(runs) >= _RULES.min_runs and max(lengths) <= sum(lengths) / _RULES.dominance:
-        kept, held = _split_between_runs(runs)
+    total = sum(lengths)
+    share = min(_RULES.share * (total / (total - sum(firsts))), _RULES.new_share)
+
+    new_runs = [run for run in runs if run.index not in seen]
+    are_alike = len(runs) >= _RULES.min_runs and max(lengths) <= total / _RULES.dominance
+    if are_alike and len(new_runs) > 1:
+        held = _some_runs(new_runs, share)
+        kept = [run for run in runs if run not in held]
     else:
-        kept, held = _split_within_runs(runs)
+        kept, held = _split_within_runs(runs, firsts, share)
     # A forecast needs a complete sample to start from.
     held = [run for run in held if complete(run.guess[:-1]).any()]
     if not held:
@@ -53,38 +76,71 @@ def split(runs: Runs) -> tuple[list[Run], list[Run]]:
     return kept, held
 
 
-def _split_between_runs(runs: Runs) -> tuple[list[Run], list[Run]]:
-    """Hold out whole runs, evenly spread over the list."""
-    count = max(round(_RULES.share * len(runs)), 1)
+def run_ends(runs: Runs) -> Array:
+    """Return `(runs, 2)`: the time and the squared norm of each unscaled run's last sample.
+
+    They are enough to know a run again, without keeping it.
+    """
+    return np.array([(run.t[-1], run.norms[-1]) for run in runs if run.norms is not None])
+
+
+def seen_until(runs: Runs, ends: Array) -> dict[int, float]:
+    """Return, by index, the time of the last of some `ends` that each unscaled run holds."""
+    times, norms = ends.T
+    seen = {}
+    for run in runs:
+        assert run.norms is not None
+        rows = np.interp(times, run.t, np.arange(len(run))).round().astype(int)
+        is_at_time = abs(run.t[rows] - times) <= _SAME * (run.t[-1] - run.t[0])
+        is_held = is_at_time & np.isclose(run.norms[rows], norms, rtol=_SAME, atol=0.0)
+        if is_held.any():
+            seen[run.index] = float(run.t[rows[is_held].max()])
+    return seen
+
+
+def _last_seen(run: Run, seen: Mapping[int, float]) -> int:
+    """Return the number of the last sample that has been seen, or 0 if none has."""
+    if run.index not in seen:
+        return 0
+    return max(int(run.clock.searchsorted(seen[run.index], side="right")) - 1, 0)
+
+
+def _some_runs(runs: Runs, share: float) -> list[Run]:
+    """Return a `share` of the runs, evenly spread over the list."""
+    count = max(round(share * len(runs)), 1)
     midpoints = (np.arange(count) + 0.5) * len(runs) / count
-    held_indices = set(midpoints.astype(int))
-    kept = [run for k, run in enumerate(runs) if k not in held_indices]
-    held = [run for k, run in enumerate(runs) if k in held_indices]
-    return kept, held
+    return [runs[k] for k in midpoints.astype(int)]
 
 
-def _split_within_runs(runs: Runs) -> tuple[list[Run], list[Run]]:
-    """Cut each run into parts that are fitted and held out in turn. Neighbours share a sample."""
+def _split_within_runs(runs: Runs, firsts: list[int], share: float) -> tuple[list[Run], list[Run]]:
+    """Cut each run into parts that are fitted and held out in turn. Neighbours share a sample.
+
+    Args:
+        runs: all the data.
+        firsts: for each run, the sample before which nothing is held out.
+        share: of the samples from there on.
+    """
     kept = []
     held = []
-    for run in runs:
-        parts = [run[first : last + 1] for first, last in pairwise(_edges(run))]
+    for run, first in zip(runs, firsts, strict=True):
+        edges = [0, *(first + edge for edge in _edges(run[first:], share)[1:])]
+        parts = [run[begin : end + 1] for begin, end in pairwise(edges)]
         kept += parts[::2]
         held += parts[1::2]
     return kept, held
 
 
-def _edges(run: Run) -> list[int]:
+def _edges(run: Run, share: float) -> list[int]:
     """Return the samples at which a run's parts begin and end."""
     last = len(run) - 1
     if len(run) < _RULES.min_samples:
         return [0, last]
-    tail = round((1 - _RULES.share) * last)
+    tail = round((1 - share) * last)
     path = travel(run)
     path_length = path[-1]
     # The end of a run that has come to rest tests nothing, so a moving part is held out too.
-    if path_length - path[tail] < _RULES.share * _RULES.resting_speed * path_length:
-        begin, end = np.searchsorted(path, [share * path_length for share in _RULES.moving_part])
+    if path_length - path[tail] < share * _RULES.resting_speed * path_length:
+        begin, end = np.searchsorted(path, [each * path_length for each in _RULES.moving_part])
         # Two steps must be left to fit on either side of it.
         if 2 <= begin < end <= tail - 2:
             return [0, begin, end, tail, last]

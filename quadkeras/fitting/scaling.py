@@ -9,7 +9,7 @@ from quadkeras.fitting.roughness import is_rough, noise_share
 from quadkeras.fitting.runs import Run, Runs
 from quadkeras.systems.driven import System, system_from
 from quadkeras.systems.layout import Layout
-from quadkeras.systems.observation import Observation, RelativeNoise, SlowNoise
+from quadkeras.systems.observation import Observation, RelativeNoise, SlowNoise, sensor_deviations
 from quadkeras.systems.transform import transform
 from quadkeras.utils.typing import Array
 
@@ -212,6 +212,19 @@ class Scaling:
             load = SlowNoise(deviation, seen.load.time * self.time)
             observation = replace(observation, load=load)
         return observation
+
+    def white_in_units(self, seen: Observation, layout: Layout) -> Observation:
+        """Undo `unscaled`, for states that are not whitened. All sensor noise counts as white."""
+        whole = self.padded(len(seen.mean))
+        inputs = layout.drive_scales[: len(layout.inputs)]
+        return Observation(
+            seen.feedthrough * inputs / self.scale[:, None],
+            seen.delay,
+            whole.states(seen.mean),
+            seen.covariance / np.outer(whole.scale, whole.scale),
+            sensor_deviations(seen) / self.scale,
+            np.zeros(len(seen.mean)),
+        )
 
     def states(self, z: Array) -> Array:
         """Return the scaled form of the system's own states."""

@@ -18,11 +18,10 @@ from keras.callbacks import (
 
 import quadkeras as qk
 from quadkeras.algorithms import Adam, ConvexStart, MultipleShooting, RollOut
-from quadkeras.algorithms.keras_models import _first_states
 from quadkeras.api import solving
 from quadkeras.api.preparing import prepare
 from quadkeras.fitting import settings
-from quadkeras.fitting.embedding import embedded
+from quadkeras.fitting.embedding import embedded, first_states
 from quadkeras.models import QuadraticModel
 from quadkeras.systems.layout import Layout
 
@@ -353,7 +352,7 @@ def test_a_fit_of_fewer_modes_shows_a_model_of_all_of_them(cases, monkeypatch):
 def test_leaving_out_the_further_states_undoes_an_embedding(plant):
     system = plant[0].system
     assert np.array_equal(
-        _first_states(embedded(system, 4, 1.0), 2).coefficients, system.coefficients
+        first_states(embedded(system, 4, 1.0), 2).coefficients, system.coefficients
     )
 
 

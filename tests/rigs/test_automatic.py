@@ -159,3 +159,17 @@ def test_the_command_fits_and_reports(record, tmp_path, capsys):
     assert "without a sign" in page
     # No linear model can follow a reading that has lost its sign.
     assert 70 < float(re.search(r"linear model's misfit: ([\d.]+)", page)[1]) < 110
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_an_update_keeps_the_kind_and_covers_larger_inputs(name, solved, record, misfit):
+    earlier = solved(name)
+    runs = record(name), record(name, seed=3, size=1.5)
+    states = [run.states[0] for run in runs]
+    inputs = [run.inputs[0] for run in runs]
+    later = earlier.update(qk.Trajectories(states, 0.5, inputs=inputs), progress=False)
+    assert later.summary()["cross_validation"]["kind"] == KINDS[name]
+    assert later.system.n == earlier.system.n and later.names == ("y",)
+    assert later.certificate.kind in ("trapping", "guarded")
+    assert later.certificate.input_bound[0] > 1.4
+    assert misfit(later, record(name, seed=1, size=1.3)) < 0.08

@@ -40,3 +40,14 @@ def test_sensor_noise_hidden_states_and_chaos_are_no_random_forcing(indices, fla
     assert not verdict(lfilter([1], [1, -1.2, 0.7], rng.normal(size=(1000, 8)), axis=0))
     assert not verdict(np.array(logistic))
     assert not verdict(flame.train.states[0][:, ::8])
+
+
+def test_an_update_of_a_linear_inverse_model_is_that_of_all_the_data(indices):
+    x, _ = indices
+    first, fresh = (
+        qk.solve(qk.Problem(qk.Trajectories(x[:end], 1.0)), progress=False) for end in (500, None)
+    )
+    later = first.update(qk.Trajectories(x, 1.0), progress=False)
+    np.testing.assert_allclose(later.system.A, fresh.system.A, rtol=1e-6)
+    assert not np.allclose(later.system.A, first.system.A, rtol=0.01)
+    assert later.summary()["variance_ratio"] == pytest.approx(1, abs=0.3)

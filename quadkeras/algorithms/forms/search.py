@@ -14,9 +14,10 @@ from quadkeras.fitting.forms.attempt import Attempt
 from quadkeras.fitting.forms.candidates import Candidate, Library, widening
 from quadkeras.fitting.forms.form import Form, FreeTerm
 from quadkeras.fitting.forms.guessing import guesses, known_states
-from quadkeras.fitting.forms.least_squares import fitted, with_fitted_starts
+from quadkeras.fitting.forms.least_squares import fitted, with_best_starts, with_fitted_starts
 from quadkeras.fitting.forms.plan import Plan
 from quadkeras.fitting.forms.record import Record
+from quadkeras.fitting.forms.saved import SavedForm
 from quadkeras.fitting.forms.weighting import reweighted
 from quadkeras.fitting.runs import Runs, spread
 from quadkeras.fitting.scaling import Scaling
@@ -86,6 +87,28 @@ class FormSearch:
         self.progress.done(f"selected {len(attempt.form.terms)} terms")
         return attempt
 
+    def resumed(self, earlier: SavedForm, mean: Array) -> Attempt:
+        """Fit an `earlier` model's terms, from its constants and in windows of its length.
+
+        Args:
+            earlier: its terms and constants.
+            mean: of its states. A hidden one is first sought there.
+        """
+        form = self.plan.equations.form.with_terms(earlier.terms)
+        record = self._affordable_record(form, self.runs)
+        states = known_states(form, record)
+        states = np.where(np.isnan(states), mean, states)
+        values = dict(zip(form.names, earlier.values, strict=True))
+        length = min(earlier.length, record.longest_run)
+        # The starts of short windows are easily found, and lead to those of longer ones.
+        lengths = [each for each in window_lengths(form, record) if each < length] + [length]
+        attempt = Attempt.along(form, record, values, lengths[0], states)
+        if len(form.sensors) < form.n:
+            attempt = with_best_starts(attempt)
+        for each in lengths:
+            attempt = with_fitted_starts(attempt.in_windows(each))
+        return attempt
+
     def finished(self, attempt: Attempt) -> Attempt:
         """Fit the same terms on all the data, in the longest windows that they can follow."""
         best = self._on(attempt, self.runs)
@@ -104,9 +127,11 @@ class FormSearch:
 
     def _on(self, attempt: Attempt, runs: Runs) -> Attempt:
         """Fit the same terms on as many samples of `runs` as can be afforded."""
-        form = attempt.form
+        return fitted(restarted(attempt, self._affordable_record(attempt.form, runs)))
+
+    def _affordable_record(self, form: Form, runs: Runs) -> Record:
         affordable = _MOST_DERIVATIVES / form.n / (len(form.names) + form.n)
-        return fitted(restarted(attempt, self._record(runs, int(np.clip(affordable, *_SAMPLES)))))
+        return self._record(runs, int(np.clip(affordable, *_SAMPLES)))
 
     def _started(self, form: Form, lengths: list[int]) -> Attempt:
         self._show("trying starts")
