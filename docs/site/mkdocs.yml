@@ -45,6 +45,7 @@ nav:
       - positive.md
   - Every model:
       - fitting.md
+      - updating.md
       - guarantees.md
       - uncertainty.md
       - report.md
