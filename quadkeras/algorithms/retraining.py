@@ -1,10 +1,12 @@
 """Refitting a dense model from its own weights, with the choices that its search has made."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from quadkeras.algorithms.base import Algorithm
+from quadkeras.algorithms.convex import ConvexStart
 from quadkeras.algorithms.multiple_shooting import MultipleShooting
-from quadkeras.algorithms.ridges import RIDGES, search_ridges
+from quadkeras.algorithms.ridges import search_ridges
 from quadkeras.algorithms.rollout import RollOut, stage_of
 from quadkeras.algorithms.task import Choices, Fit, Task
 from quadkeras.fitting.failures import surviving
@@ -12,6 +14,8 @@ from quadkeras.fitting.frame import Frame, is_bounded
 from quadkeras.fitting.nearest import Freedom
 from quadkeras.fitting.projection import project
 from quadkeras.systems.driven import System, layout_of
+
+_CLEARLY_WORSE = 2.0
 
 
 @dataclass(frozen=True)
@@ -40,35 +44,45 @@ class Earlier(Algorithm):
 
 @dataclass(frozen=True)
 class Retrain(Algorithm):
-    """The default algorithm without its searches: one ridge, and one length of window.
+    """The default algorithm with one ridge, one frame and one length of window.
+
+    If that does clearly worse than the earlier fit did, the whole algorithm is run in the class.
 
     Attributes:
-        choices: those of the earlier fit, or None if they are not known.
+        choices: those of the earlier fit. Without them, the whole algorithm is run at once.
         freedom: whether training may move `Q` and the centre.
+        expected: the earlier fit's held-out misfit.
     """
 
     choices: Choices | None
     freedom: Freedom
+    expected: float
 
     def run(self, task: Task, start: Fit | None) -> Fit:
         assert start is not None
-        choices = self.choices or Choices()
         # An earlier model that does best here has still to learn from the held-out parts.
-        fit = replace(
-            start, freedom=self.freedom, choices=choices, redo=lambda more: self._redo(more, start)
-        )
-        with surviving():
-            ridges = RIDGES if choices.ridge is None else [choices.ridge]
-            frames = [Frame.hinted(start.system)]
-            convex = search_ridges(task, ridges, lambda _: frames, self.freedom)
-            task.report(f"convex start (ridge {convex.ridge:g})", convex.fit)
-            fit = task.best(convex.fit, fit)
-        fit = MultipleShooting().run(task, fit)
-        if self.choices is None:
-            return RollOut().run(task, fit)
-        if choices.window is None or task.is_learned(fit):
-            return fit
-        return stage_of(choices.window, choices.perturbation).run(task, fit).best
+        fit = replace(start, freedom=self.freedom, redo=partial(self._redo, start))
+        if self.choices is not None:
+            fit = _repeated(task, replace(fit, choices=self.choices))
+            if task.error(fit) <= _CLEARLY_WORSE * max(self.expected, task.floor, task.noise):
+                return fit
+        return (ConvexStart() >> MultipleShooting() >> RollOut()).run(task, fit)
 
-    def _redo(self, task: Task, start: Fit) -> Fit:
-        return self.run(task, start.redo(task))
+    def _redo(self, start: Fit, more: Task) -> Fit:
+        return self.run(more, start.redo(more))
+
+
+def _repeated(task: Task, start: Fit) -> Fit:
+    """Take the steps that the choices of `start` name, each from the best model so far."""
+    choices = start.choices
+    fit = start
+    if choices.ridge is not None:
+        with surviving():
+            frames = [Frame.hinted(start.system)]
+            convex = search_ridges(task, [choices.ridge], lambda _: frames, start.freedom)
+            task.report(f"convex start (ridge {convex.ridge:g})", convex.fit)
+            fit = task.best(convex.fit, start)
+    fit = MultipleShooting().run(task, fit)
+    if choices.window is None or task.is_learned(fit):
+        return fit
+    return stage_of(choices.window, choices.perturbation).run(task, fit).best

@@ -138,10 +138,10 @@ def prepare(
     held: Runs
     if not holds_out:
         kept, held = runs, []
-    elif problem._seen_ends is None:
+    elif problem._seen_marks is None:
         kept, held = holdout.split(runs)
     else:
-        kept, held = holdout.split_unseen(runs, holdout.seen_until(whole, problem._seen_ends))
+        kept, held = holdout.split_unseen(runs, holdout.seen_until(whole, problem._seen_marks))
     # A run that is held out whole is its own replay.
     apart = held and not {run.index for run in kept} & {run.index for run in held}
     replayed = [] if apart else runs

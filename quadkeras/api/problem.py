@@ -200,8 +200,8 @@ class Problem:
         return tuple(KINDS) if self.noise == "auto" else ()
 
     @property
-    def _seen_ends(self) -> Array | None:
-        """For an update, the ends of the runs that its start has been fitted to: see `run_ends`."""
+    def _seen_marks(self) -> Array | None:
+        """For an update, the `run_marks` of the runs that its start has been fitted to."""
         return None
 
     @property

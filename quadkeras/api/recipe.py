@@ -11,8 +11,8 @@ from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
 from quadkeras.coordinates.kept import pod_options
-from quadkeras.fitting.holdout import run_ends
-from quadkeras.fitting.nearest import FIXED, FREE, Freedom
+from quadkeras.fitting.holdout import run_marks
+from quadkeras.fitting.nearest import FIXED, Freedom
 from quadkeras.results.excerpts import listed
 from quadkeras.results.fitted import FittedModel
 from quadkeras.utils.typing import Array
@@ -47,7 +47,7 @@ class Recipe:
         pod: the options of its POD, if they are known.
         choices: of the search, if they are known.
         freedom: whether training could move its `Q` and centre.
-        ends: those of the runs that it has seen, as `run_ends` gives them, if they are known.
+        marks: those of the runs that it has seen, as `run_marks` gives them, if they are known.
     """
 
     kind: Kind
@@ -55,7 +55,7 @@ class Recipe:
     pod: dict[str, Any] | None = None
     choices: Choices | None = None
     freedom: Freedom = FIXED
-    ends: Array | None = None
+    marks: Array | None = None
 
 
 def recipe_entry(problem: Problem, data: Prepared, outcome: Outcome) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def recipe_entry(problem: Problem, data: Prepared, outcome: Outcome) -> dict[str
         "pod": _plain(pod_options(problem.basis)),
         "choices": _plain(choices._asdict()),
         "freedom": _plain(asdict(outcome.fit.freedom)),
-        "ends": listed(run_ends(data.whole)),
+        "marks": listed(run_marks(data.whole)),
     }
 
 
@@ -87,7 +87,7 @@ def recipe_of(solution: FittedModel) -> Recipe:
         entry["pod"],
         Choices(**entry["choices"]),
         Freedom(**entry["freedom"]),
-        np.array(entry["ends"], float),
+        np.array(entry["marks"], float),
     )
     if "interrupted" in metadata and recipe.kind in ("sparse", "form"):
         raise ValueError(
@@ -132,15 +132,7 @@ def _inferred(solution: FittedModel) -> Recipe:
     arguments["terms"] = max(map(len, layout.extra_terms), default=2)
     if "uncertainty" in model.metadata or not model.operators.mask.numpy().all():
         return Recipe("sparse", arguments)
-    return Recipe("dense", arguments, freedom=FREE if _has_own_frame(solution) else FIXED)
-
-
-def _has_own_frame(solution: FittedModel) -> bool:
-    """Say whether a model's `Q` or centre is not the paper's, so that it must have been learned."""
-    system = solution.system
-    if system.Q is None or system.center is None:
-        return False
-    return bool(system.center.any()) or not np.allclose(system.Q / system.Q[0, 0], np.eye(system.n))
+    return Recipe("dense", arguments)
 
 
 def _plain(value: Any) -> Any:

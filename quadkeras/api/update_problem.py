@@ -57,8 +57,8 @@ class UpdateProblem(Problem):
         return [kind for kind in allowed if kind in found]
 
     @property
-    def _seen_ends(self) -> Array | None:
-        return self.recipe.ends
+    def _seen_marks(self) -> Array | None:
+        return self.recipe.marks
 
     @property
     def _is_forced(self) -> bool:

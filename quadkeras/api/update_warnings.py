@@ -24,7 +24,7 @@ def add_update_warnings(solution: FittedModel, problem: UpdateProblem, data: Pre
     """Add notes and warnings to the metadata of a `solution`, which has updated the `problem`."""
     metadata = solution.model.metadata
     metadata["notes"].append(_UPDATED)
-    if problem.recipe.ends is None and data.held:
+    if problem.recipe.marks is None and data.held:
         metadata["notes"].append(_MAY_FLATTER)
 
     earlier = problem.earlier

@@ -48,7 +48,7 @@ def update(earlier: Solution, data: Trajectories, seed: int, progress: bool) -> 
     recipe = problem.recipe
     threads = Settings.of(problem._layout).threads
     with showing(progress) as shown, blas_threads(threads), np.errstate(all="ignore"):
-        retrain = Retrain(recipe.choices, recipe.freedom)
+        retrain = Retrain(recipe.choices, recipe.freedom, earlier.held_out_misfit or 0.0)
         options = Options(None, retrain, seed, shown, None, (), "float64", Deadline(np.inf))
         prepared, task = begin(problem, options, hidden=recipe.kind in ("hidden", "rig"))
         try:

@@ -28,8 +28,6 @@ _MOST_SUBSTEPS = 256
 # That error is measured at so many states, and against so many times the substeps.
 _TYPICAL_STATES = 32
 _FINER = 4
-# The scaled step of a model that does not know its data's.
-_DEFAULT_STEP = 0.1
 # More outputs than this get no names in the header.
 _MOST_NAMED = 200
 
@@ -106,7 +104,7 @@ class CCode:
     @property
     def step(self) -> float:
         """The time step that the substeps are sized for, in the user's unit."""
-        return (self.model.interval or _DEFAULT_STEP) * self.model.time_scale
+        return self.model.sampling_time
 
     @cached_property
     def substeps(self) -> int:

@@ -33,13 +33,8 @@ def casadi_function(model: Snapshot) -> Any:
         rates = _guarded(casadi, model.guard, z, rates)
     states = _decoded(casadi, model.basis, _evaluated(casadi, formulas.measurements, point))
 
-    delay = model.observation.delay
-    if delay.any():
-        warnings.warn(
-            f"The model's inputs act after the dead times {delay.tolist()}. The function cannot "
-            "know earlier inputs, so give it those of that long ago.",
-            stacklevel=3,
-        )
+    if model.observation.delay.any():
+        warnings.warn(model.dead_time_warning("The function"), stacklevel=3)
     names = ["z", "inputs", "parameters"], ["rates", "states"]
     return casadi.Function("model", [z, inputs, parameters], [rates, states], *names)
 

@@ -17,6 +17,9 @@ from quadkeras.systems.naming import all_names
 from quadkeras.systems.observation import Observation
 from quadkeras.utils.typing import Array
 
+# The scaled time between samples, for a model that does not know its data's.
+_TYPICAL_INTERVAL = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
@@ -65,6 +68,19 @@ class Snapshot:
     def layout(self) -> Layout:
         """The system's states, drives and terms."""
         return layout_of(self.system)
+
+    @property
+    def sampling_time(self) -> float:
+        """The user's time between the training samples, or a typical one if that is not known."""
+        return (self.interval or _TYPICAL_INTERVAL) * self.time_scale
+
+    def dead_time_warning(self, subject: str, argument: str = "its inputs") -> str:
+        """Say that the user must delay the inputs of some `subject`, which keeps no history."""
+        return (
+            f"The model's inputs act after the dead times {self.observation.delay.tolist()}. "
+            f"{subject} keeps no earlier inputs, so delay them yourself, and pass those as "
+            f"{argument}."
+        )
 
     @property
     def table_layout(self) -> Layout:

@@ -45,21 +45,13 @@ def write(model: Snapshot, request: Request) -> dict[str, Any]:
     else:
         _write_operators(model, request)
 
-    delay = model.observation.delay
-    if request.format == "c" and delay.any():
-        warnings.warn(
-            f"The model's inputs act after the dead times {delay.tolist()}. The C code keeps no "
-            "earlier inputs, so give it those of that long ago.",
-            stacklevel=3,
-        )
-    elif is_runnable and request.format != "fmu" and delay.any():
-        which = "The ONNX graph" if request.format == "onnx" else "The export's `step`"
-        warnings.warn(
-            f"The model's inputs act after the dead times {delay.tolist()}. {which} cannot know "
-            "earlier inputs, so give it as `acting_inputs` those of that long ago. Whatever takes "
-            "`inputs` delays them itself.",
-            stacklevel=3,
-        )
+    is_delayed = model.observation.delay.any()
+    if is_delayed and request.format == "c":
+        warnings.warn(model.dead_time_warning("The C code"), stacklevel=3)
+    elif is_delayed and is_runnable and request.format != "fmu":
+        subject = "The ONNX graph" if request.format == "onnx" else "The export's `step`"
+        warning = model.dead_time_warning(subject, "`acting_inputs`")
+        warnings.warn(f"{warning} Whatever takes `inputs` delays them itself.", stacklevel=3)
     if not is_runnable and model.guard is not None:
         warnings.warn(UNGUARDED, stacklevel=3)
     return metadata

@@ -76,25 +76,40 @@ def split_unseen(runs: Runs, seen: Mapping[int, float]) -> tuple[list[Run], list
     return kept, held
 
 
-def run_ends(runs: Runs) -> Array:
-    """Return `(runs, 2)`: the time and the squared norm of each unscaled run's last sample.
+def run_marks(runs: Runs) -> Array:
+    """Return the times and squared norms of each unscaled run's first, middle and last samples.
 
-    They are enough to know a run again, without keeping it.
+    They are enough to know a run again, without keeping it. One sample would not be, since many
+    runs may start or end at the same rest.
+
+    Returns:
+        An array `(runs, 2, 3)`.
     """
-    return np.array([(run.t[-1], run.norms[-1]) for run in runs if run.norms is not None])
+    marks = []
+    for run in runs:
+        assert run.norms is not None
+        rows = [0, len(run) // 2, -1]
+        marks.append([run.t[rows], run.norms[rows]])
+    return np.array(marks)
 
 
-def seen_until(runs: Runs, ends: Array) -> dict[int, float]:
-    """Return, by index, the time of the last of some `ends` that each unscaled run holds."""
-    times, norms = ends.T
+def seen_until(runs: Runs, marks: Array) -> dict[int, float]:
+    """Return, by index, the time up to which each unscaled run is one of those with the `marks`.
+
+    It may have grown since, or have lost its beginning.
+    """
+    times, norms = marks.swapaxes(0, 1)
     seen = {}
     for run in runs:
         assert run.norms is not None
         rows = np.interp(times, run.t, np.arange(len(run))).round().astype(int)
-        is_at_time = abs(run.t[rows] - times) <= _SAME * (run.t[-1] - run.t[0])
-        is_held = is_at_time & np.isclose(run.norms[rows], norms, rtol=_SAME, atol=0.0)
-        if is_held.any():
-            seen[run.index] = float(run.t[rows[is_held].max()])
+        slack = _SAME * (run.t[-1] - run.t[0])
+        is_at_time = abs(run.t[rows] - times) <= slack
+        agrees = is_at_time & np.isclose(run.norms[rows], norms, rtol=_SAME, atol=0.0)
+        is_outside = (times < run.t[0] - slack) | (times > run.t[-1] + slack)
+        is_same = agrees.any(axis=1) & (agrees | is_outside).all(axis=1)
+        if is_same.any():
+            seen[run.index] = float(times[is_same].max())
     return seen
 
 

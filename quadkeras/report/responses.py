@@ -74,7 +74,7 @@ class Responses:
         """Draw the gain and the phase from input `a`, up to the data's Nyquist frequency."""
         snapshot = self.subject.solution._snapshot
         A, B, C, D = analysis.slopes(snapshot, self.rest.z, np.append(self.inputs, self.parameters))
-        highest = np.pi / ((snapshot.interval or 0.1) * snapshot.time_scale)
+        highest = np.pi / snapshot.sampling_time
         lowest = np.clip(abs(self.rest.eigenvalues).min() / 10, 1e-4 * highest, 1e-2 * highest)
         omega = np.geomspace(lowest, highest, _POINTS)
         states = np.linalg.solve(1j * omega[:, None, None] * np.eye(len(A)) - A, B[:, a])

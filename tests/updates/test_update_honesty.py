@@ -39,13 +39,21 @@ def wandering(index, samples):
 )
 def test_only_unseen_samples_are_held_out(before, after):
     runs = [wandering(k, samples) for k, samples in enumerate(after)]
-    ends = holdout.run_ends([run[:samples] for run, samples in zip(runs, before, strict=False)])
-    seen = holdout.seen_until(runs, ends)
+    marks = holdout.run_marks([run[:samples] for run, samples in zip(runs, before, strict=False)])
+    seen = holdout.seen_until(runs, marks)
     assert seen == {k: samples - 1 for k, samples in enumerate(before)}
     kept, held = holdout.split_unseen(runs, seen)
     assert all(part.clock[0] >= seen.get(part.index, 0) for part in held)
     assert sum(len(part) - 1 for part in kept + held) == sum(after) - len(after)
     assert bool(held) == (sum(after) - sum(before) >= 10)
+
+
+def test_a_run_is_known_without_its_beginning_and_not_by_its_rest():
+    run = wandering(0, 100)
+    assert holdout.seen_until([run[40:]], holdout.run_marks([run[:60]])) == {0: 59}
+    t = np.arange(100.0)
+    first, second = (Run(t[:, None], t, norms=(1 + size * np.exp(-t)) ** 2) for size in (1, 2))
+    assert holdout.seen_until([second], holdout.run_marks([first])) == {}
 
 
 def test_the_held_out_forecasts_are_of_new_runs(earlier, damped):

@@ -120,6 +120,14 @@ def test_a_lifting_stays(updated, runs_of):
     assert later.error(data) < 1e-3
 
 
+def test_a_new_pod_of_lifted_states_finds_the_equilibrium_again(updated):
+    data = qk.examples.chafee_infante(diffusion=1e-3).train
+    basis = qk.Shift(1.0) >> qk.Lift(power=2, factor=0.5) >> qk.POD(7)
+    earlier, later = updated(data[:6], data, basis=basis, stability="global")
+    assert later.error(data) < 0.5 * earlier.error(data)
+    assert not later.warnings
+
+
 def test_a_positive_model_stays_positive(updated, runs_of):
     starts = [[0.9, 0.1], [0.7, 0.05], [0.5, 0.3], [0.95, 0.02]]
     data = runs_of(lambda s, i: [-2 * s * i, 2 * s * i - 0.5 * i], starts, TIMES, noise=0.01)
