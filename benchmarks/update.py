@@ -122,7 +122,7 @@ def compared(name, seed, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("families", nargs="*", help=", ".join(FAMILIES))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 103), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 203), metavar=("FROM", "TO"))
     args = parser.parse_args()
 
     results = {}

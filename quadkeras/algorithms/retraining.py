@@ -62,11 +62,15 @@ class Retrain(Algorithm):
         assert start is not None
         # An earlier model that does best here has still to learn from the held-out parts.
         fit = replace(start, freedom=self.freedom, redo=partial(self._redo, start))
-        if self.choices is not None:
-            fit = _repeated(task, replace(fit, choices=self.choices))
-            if task.error(fit) <= _CLEARLY_WORSE * max(self.expected, task.floor, task.noise):
-                return fit
-        return (ConvexStart() >> MultipleShooting() >> RollOut()).run(task, fit)
+        whole = ConvexStart() >> MultipleShooting() >> RollOut()
+        if self.choices is None:
+            return whole.run(task, fit)
+        fit = _repeated(task, replace(fit, choices=self.choices))
+        if task.error(fit) <= _CLEARLY_WORSE * max(self.expected, task.floor, task.noise):
+            return fit
+        # Training from the earlier model may stay in its local minimum.
+        afresh = whole.run(task, None)
+        return fit if task.error(afresh) > _CLEARLY_WORSE * task.error(fit) else afresh
 
     def _redo(self, start: Fit, more: Task) -> Fit:
         return self.run(more, start.redo(more))

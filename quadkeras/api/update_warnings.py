@@ -37,7 +37,8 @@ def add_update_warnings(solution: FittedModel, problem: UpdateProblem, data: Pre
             f"{earlier_samples:,}. An update fits only what it is given, so give the earlier runs "
             "too, unless the system has changed."
         )
-    warnings += _of_misfit(earlier.held_out_misfit, solution.held_out_misfit)
+    if not metadata["prediction"]:  # Misfits over shortened horizons cannot be compared.
+        warnings += _of_misfit(earlier.held_out_misfit, solution.held_out_misfit)
     if any(text.startswith(TERMS_IN_DOUBT) for text in earlier.warnings):
         warnings.append(_STILL_IN_DOUBT)
     if problem.stability == "auto" and solution.stability == "none":

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from quadkeras.algorithms import Algorithm, ConvexStart
 from quadkeras.algorithms.deadline import Deadline
 from quadkeras.algorithms.forms.search import FormSearch
 from quadkeras.algorithms.hidden_models import HiddenModel, nearest_in_class
@@ -74,10 +75,7 @@ def _dense(problem: UpdateProblem, options: Options, data: Prepared, task: Task)
     if modes is None:
         outcome = dense(problem, algorithm, task, is_default=False)
     else:
-        validator = truncated_validator(data.validator, np.arange(modes))
-        best = fit_leading_modes(candidates(problem, task), modes, validator, algorithm)
-        notes = [leading_modes_note(modes, problem._n)]
-        outcome = Outcome(best.task, best.fit, best.fit, notes=notes)
+        outcome = _with_fewer_modes(problem, task, modes, algorithm)
     return assemble(problem, data, _finished(problem, data, outcome))
 
 
@@ -133,6 +131,20 @@ _REFITS: dict[Kind, _Refit] = {
     "rig": _rig,
     "form": _form,
 }
+
+
+def _with_fewer_modes(
+    problem: UpdateProblem, task: Task, modes: int, algorithm: Algorithm
+) -> Outcome:
+    """Refit a model in which only the first `modes` move, unless the data now settle them all."""
+    (task,) = candidates(problem, task)
+    validator = truncated_validator(task.search.validator, np.arange(modes))
+    leading = fit_leading_modes([task], modes, validator, algorithm).fit
+    with surviving():
+        full = ConvexStart().run(task, None)
+        if task.error(full) < task.error(leading):
+            return Outcome(task, full, full)
+    return Outcome(task, leading, leading, notes=[leading_modes_note(modes, problem._n)])
 
 
 def _finished(problem: UpdateProblem, data: Prepared, outcome: Outcome) -> Outcome:

@@ -113,6 +113,14 @@ def test_a_pod_of_the_same_rank_takes_in_new_directions(updated, runs_of, option
     assert later.error(data[4:]) < 0.01 * earlier.error(data[4:])
 
 
+def test_modes_that_few_runs_left_still_are_fitted_again(updated):
+    runs = qk.examples.burgers_dirichlet(10).train
+    data = runs[np.random.default_rng(102).permutation(len(runs))]
+    earlier, later = updated(data[:8], data, basis=qk.POD(14))
+    assert "Only the first 10" in str(earlier) and "Only the first" not in str(later)
+    assert later.error(data) < 0.5 * earlier.error(data)
+
+
 def test_a_lifting_stays(updated, runs_of):
     data = runs_of(lambda x: [-x - x**3], [[1.0], [-0.7], [1.5], [-1.2]], TIMES, names=["x"])
     earlier, later = updated(data[:2], data, basis=qk.Lift(power=2), stability="none")
