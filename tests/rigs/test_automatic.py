@@ -162,6 +162,7 @@ def test_the_command_fits_and_reports(record, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.long
 def test_an_update_keeps_the_kind_and_covers_larger_inputs(name, solved, record, misfit):
     earlier = solved(name)
     runs = record(name), record(name, seed=3, size=1.5)

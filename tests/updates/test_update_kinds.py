@@ -113,6 +113,7 @@ def test_a_pod_of_the_same_rank_takes_in_new_directions(updated, runs_of, option
     assert later.error(data[4:]) < 0.01 * earlier.error(data[4:])
 
 
+@pytest.mark.long
 def test_modes_that_few_runs_left_still_are_fitted_again(updated):
     runs = qk.examples.burgers_dirichlet(10).train
     data = runs[np.random.default_rng(102).permutation(len(runs))]
@@ -128,6 +129,7 @@ def test_a_lifting_stays(updated, runs_of):
     assert later.error(data) < 1e-3
 
 
+@pytest.mark.long
 def test_a_new_pod_of_lifted_states_finds_the_equilibrium_again(updated):
     data = qk.examples.chafee_infante(diffusion=1e-3).train
     basis = qk.Shift(1.0) >> qk.Lift(power=2, factor=0.5) >> qk.POD(7)
@@ -155,6 +157,7 @@ def test_a_guard_is_sized_for_the_new_data(runs_of):
     assert not any(text.startswith("No guarantee") for text in later.warnings)
 
 
+@pytest.mark.long
 def test_a_model_that_adam_has_pruned_keeps_its_zeros(updated, damped):
     data = damped[0]
     algorithm = ConvexStart() >> Adam(steps=20, threshold=0.05)
