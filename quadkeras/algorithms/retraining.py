@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from quadkeras.algorithms.base import Algorithm
-from quadkeras.algorithms.convex import ConvexStart
+from quadkeras.algorithms.default import DEFAULT
 from quadkeras.algorithms.multiple_shooting import MultipleShooting
 from quadkeras.algorithms.ridges import search_ridges
-from quadkeras.algorithms.rollout import RollOut, stage_of
+from quadkeras.algorithms.rollout import stage_of
 from quadkeras.algorithms.task import Choices, Fit, Task
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.frame import Frame, is_bounded
@@ -62,14 +62,13 @@ class Retrain(Algorithm):
         assert start is not None
         # An earlier model that does best here has still to learn from the held-out parts.
         fit = replace(start, freedom=self.freedom, redo=partial(self._redo, start))
-        whole = ConvexStart() >> MultipleShooting() >> RollOut()
         if self.choices is None:
-            return whole.run(task, fit)
+            return DEFAULT.run(task, fit)
         fit = _repeated(task, replace(fit, choices=self.choices))
         if task.error(fit) <= _CLEARLY_WORSE * max(self.expected, task.floor, task.noise):
             return fit
         # Training from the earlier model may stay in its local minimum.
-        afresh = whole.run(task, None)
+        afresh = DEFAULT.run(task, None)
         return fit if task.error(afresh) > _CLEARLY_WORSE * task.error(fit) else afresh
 
     def _redo(self, start: Fit, more: Task) -> Fit:

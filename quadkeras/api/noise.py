@@ -132,10 +132,15 @@ def _refitted(
     if found is None:
         return None
     task, system = found
-    settled = {"freedom": outcome.fit.freedom, "choices": outcome.fit.choices}
 
     def as_fit(system: System) -> Fit:
-        fit: Fit = task.scored(system, lambda _: fit, observation=observation, **settled)
+        fit: Fit = task.scored(
+            system,
+            lambda _: fit,
+            observation=observation,
+            freedom=outcome.fit.freedom,
+            choices=outcome.fit.choices,
+        )
         return fit
 
     tested = None

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from quadkeras.algorithms import Algorithm, ConvexStart, MultipleShooting, RollOut
+from quadkeras.algorithms import Algorithm
 from quadkeras.algorithms.deadline import Deadline, OutOfTime
+from quadkeras.algorithms.default import DEFAULT
 from quadkeras.algorithms.forms.search import FormSearch
 from quadkeras.algorithms.rank_choice import choose_rank
 from quadkeras.algorithms.task import Task
@@ -98,7 +99,7 @@ def solve(
     deadline = Deadline(np.inf if time_limit is None else positive("time_limit", time_limit))
     if checkpoint is not None:
         check_checkpoint(checkpoint)
-    chain = algorithm or ConvexStart() >> MultipleShooting() >> RollOut()
+    chain = algorithm or DEFAULT
     fits_begun: list[Any] = []
     if callbacks:
         callbacks = [*callbacks, keras.callbacks.LambdaCallback(on_train_begin=fits_begun.append)]

@@ -66,7 +66,8 @@ def split_unseen(runs: Runs, seen: Mapping[int, float]) -> tuple[list[Run], list
     are_alike = len(runs) >= _RULES.min_runs and max(lengths) <= total / _RULES.dominance
     if are_alike and len(new_runs) > 1:
         held = _some_runs(new_runs, share)
-        kept = [run for run in runs if run not in held]
+        held_runs = set(held)
+        kept = [run for run in runs if run not in held_runs]
     else:
         kept, held = _split_within_runs(runs, firsts, share)
     # A forecast needs a complete sample to start from.
