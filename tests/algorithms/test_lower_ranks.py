@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import quadkeras as qk
-from quadkeras.algorithms import ConvexStart
+from quadkeras.algorithms import ConvexStart, MultipleShooting, RollOut
 from quadkeras.api import solving
 
 
@@ -22,12 +22,17 @@ class FailingBelowFullRank(PoorAtFullRank):
         return super().run(task, start)
 
 
+def start_default_with(start, monkeypatch):
+    """Only the default algorithm tries fewer modes, so `start` must become a part of it."""
+    monkeypatch.setattr(solving, "DEFAULT", start >> MultipleShooting() >> RollOut())
+
+
 def solved_by(start, runs, monkeypatch):
     rng = np.random.default_rng(0)
     modes = np.linalg.qr(rng.normal(size=(8, 4))).Q.T
     fields = [np.c_[x, 1e-3 * x[:, :1] ** 3] @ modes for x in runs.states]
     problem = qk.Problem(qk.Trajectories(fields, runs.times), stability="global", basis=qk.POD(4))
-    monkeypatch.setattr(solving, "ConvexStart", start)
+    start_default_with(start(), monkeypatch)
     return qk.solve(problem, progress=False)
 
 
@@ -59,7 +64,7 @@ def test_many_modes_are_tried_only_where_detail_is_lacking(error, decay, tried, 
             fit = replace(ConvexStart(1e-8).run(task, None), settled=True)
             return replace(fit, score=(error,)) if ranks[-1] == 16 else fit
 
-    monkeypatch.setattr(solving, "ConvexStart", RatedAtFullRank)
+    start_default_with(RatedAtFullRank(), monkeypatch)
     problem = qk.Problem(qk.Trajectories(runs, t), stability="local", basis=qk.POD(16))
     solution = qk.solve(problem, progress=False)
     assert ranks == tried

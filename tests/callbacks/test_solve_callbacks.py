@@ -335,7 +335,7 @@ def test_a_fit_of_fewer_modes_shows_a_model_of_all_of_them(cases, monkeypatch):
         for weight in watcher.model.trainable_weights:
             weight.assign(weight.numpy() * (1 + 1e-9))
 
-    monkeypatch.setattr(solving, "MultipleShooting", PoorAtFullRank)
+    monkeypatch.setattr(solving, "DEFAULT", ConvexStart() >> PoorAtFullRank() >> RollOut())
     data = cases["noisy"][0].data
     fields = [np.c_[x, 1e-3 * np.sin(x)] for x in data.states]
     problem = qk.Problem(qk.Trajectories(fields, data.times), stability="global", basis=qk.POD(4))
