@@ -1,5 +1,6 @@
 """The quadratic model with hidden states against a rig's other models, and the winner's outcome."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +13,14 @@ from quadkeras.api.noise import with_noise
 from quadkeras.api.outcome import Outcome
 from quadkeras.api.preparing import Prepared
 from quadkeras.api.problem import Problem
+from quadkeras.api.searching import Contender
 from quadkeras.fitting.failures import surviving
 from quadkeras.fitting.folds import CrossValidation
 from quadkeras.fitting.rigs.formulas import RigFormulas
 from quadkeras.fitting.rigs.held_out_noise import is_plausible, with_noise_of
 from quadkeras.fitting.rigs.model import RigModel
 from quadkeras.fitting.rigs.training import covariance_of
-from quadkeras.fitting.runs import Runs, typical_step
+from quadkeras.fitting.runs import Runs, some_states, typical_step
 from quadkeras.fitting.scaling import Scaling
 from quadkeras.fitting.training import TrainingData
 from quadkeras.fitting.validator import Forecaster
@@ -27,7 +29,7 @@ from quadkeras.results.excerpts import listed
 from quadkeras.results.fitted import FittedModel
 from quadkeras.results.form_record import form_record
 from quadkeras.results.linear_rival import rival_entry
-from quadkeras.systems.driven import System, layout_of
+from quadkeras.systems.driven import System, layout_of, midway_field
 from quadkeras.systems.naming import default_names
 from quadkeras.utils.typing import Array
 
@@ -45,8 +47,10 @@ _WORTH_EXTRAPOLATING = 1.25
 # Where no model keeps track of whole blocks, as under chaos, the quadratic one stands if it errs by
 # less than this share of the linear one on shorter forecasts.
 _FAR_BETTER = 0.5
-# On the long ones it may be out of phase, which gives an error of √2, but no worse.
+# On the long ones it may be out of phase, which gives an error of √2, but no worse,
 _OUT_OF_PHASE = 1.7
+# unless it is unstable enough to magnify an error so many times. A drifting integrator is not.
+_UNSTABLE_GROWTH = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,7 @@ class Choice:
         validation: that of the model that is returned.
         record: for the solution's metadata.
         data: as the `search` has them.
+        contender: the model of a fresh quadratic search that stands, if one does.
     """
 
     search: RigSearch
@@ -65,10 +70,13 @@ class Choice:
     validation: CrossValidation
     record: dict[str, Any]
     data: Prepared
+    contender: Contender | None = None
 
 
-def cross_validated(problem: Problem, data: Prepared, task: Task, fit: Fit) -> Choice | None:
-    """Compare the quadratic search's `fit` with linear models, and with any saturating ones.
+def cross_validated(
+    problem: Problem, data: Prepared, contenders: Sequence[Contender]
+) -> Choice | None:
+    """Compare the quadratic search's `contenders`, in turn, with linear and saturating models.
 
     Returns:
         None if the problem is no rig's, or its data are too few to be split.
@@ -76,20 +84,26 @@ def cross_validated(problem: Problem, data: Prepared, task: Task, fit: Fit) -> C
     layout = problem._layout
     is_open = problem.hidden == "auto" or problem.terms == "auto"
     is_rig = layout.inputs and not layout.parameters and problem._basis is None
-    if not (is_open and is_rig and problem._stability in _CLASSES):
+    if not (contenders and is_open and is_rig and problem._stability in _CLASSES):
         return None
+    first, *others = contenders
     hidden = None if problem.hidden == "auto" else int(problem.hidden)
-    search = RigSearch.of(task.search, data.runs, data.scaling, hidden)
+    search = RigSearch.of(first.task.search, data.runs, data.scaling, hidden)
     if search is None:
         return None
     with surviving():
-        if _follows_only_briefly(task, fit, search.linear.central):
+        if _follows_only_briefly(problem, first, search.linear.central):
             return None
         best = search.best() if problem.terms == "auto" else search.linear
-        own = _validation_of(task, fit, search)
-        if own is not None and _stands(fit.system, own, best, search):
-            kind = LINEAR if _is_linear(fit.system) else "quadratic"
-            return Choice(search, None, own, _record(kind, own, search, problem, data), data)
+        # A model that loses on the runs that it was fitted to will lose on the blocks too.
+        promising = [each for each in others if each.fit.score[0] < best.error]
+        for contender in (first, *promising):
+            system = contender.fit.system
+            own = _validation_of(contender.task, contender.fit, search)
+            if own is not None and _stands(system, own, best, search):
+                kind = LINEAR if _is_linear(system) else "quadratic"
+                record = _record(kind, own, search, problem, data)
+                return Choice(search, None, own, record, data, contender)
         record = _record(best.kind, best.validation, search, problem, data)
         return Choice(search, best, best.validation, record, data)
     return None
@@ -128,17 +142,31 @@ def cross_validated_again(
     return Choice(search, winner, validation, record, data)
 
 
-def _follows_only_briefly(task: Task, fit: Fit, linear: Forecaster) -> bool:
-    """Say whether `fit` is far the better on short forecasts, when no long ones are possible."""
+def _follows_only_briefly(problem: Problem, contender: Contender, linear: Forecaster) -> bool:
+    """Say whether a model is far the better on short forecasts, when no long ones are possible."""
+    task, fit, _ = contender
     validator = task.search.validator
     level = task.search.level
-    if level == 0 or fit.score[0] > _OUT_OF_PHASE:
+    if level == 0:
+        return False
+    # The right model of an unstable plant runs away, where a stable one can only mimic the loop.
+    may_run_away = problem.stability != "bounded" and _is_unstable(task, fit)
+    if fit.score[0] > _OUT_OF_PHASE and not may_run_away:
         return False
     parts = validator.parts(level)[0]
     errors = [
         validator.misfit(parts, validator.forecasts(f, parts)) for f in (fit.forecast, linear)
     ]
     return errors[0] < _FAR_BETTER * errors[1]
+
+
+def _is_unstable(task: Task, fit: Fit) -> bool:
+    """Say whether `fit`, linearised amid the data, rules out a forecast of the longest horizon."""
+    runs = task.training.runs
+    middle = some_states(runs).mean(axis=0) if fit.observation is None else fit.observation.mean
+    rate = np.linalg.eigvals(midway_field(fit.system).jacobian(middle)).real.max()
+    horizon = task.search.validator.horizons[0] * typical_step(runs)
+    return bool(rate * horizon > np.log(_UNSTABLE_GROWTH))
 
 
 def _validation_of(task: Task, fit: Fit, search: RigSearch) -> CrossValidation | None:

@@ -94,37 +94,52 @@ def _can_drop_modes(problem: Problem) -> bool:
     return bool(basis is not None and basis.reduces and np.ptp(basis.weights) == 0)
 
 
-class Hidden(NamedTuple):
-    """The result of the search for hidden states.
+class Contender(NamedTuple):
+    """A quadratic model that the search for hidden states has found.
 
     Attributes:
-        outcome: None if the measured states are enough, and the inputs act on them at once.
-        contender: the better fit, with hidden states or without, and its task. None if no other
-            kind of model needs to be tried.
+        has_hidden_form: whether it may have hidden states, a dead time and a feedthrough. If not,
+            it is only a quick fit of the measured states, which stands for the default fit.
     """
 
-    outcome: Outcome | None
-    contender: tuple[Task, Fit] | None = None
+    task: Task
+    fit: Fit
+    has_hidden_form: bool
 
 
-def with_hidden(problem: Problem, task: Task) -> Hidden:
-    """Fit a quadratic model with hidden states."""
+def with_hidden(problem: Problem, task: Task) -> list[Contender]:
+    """Fit quadratic models with hidden states and without, and return them, the better first.
+
+    Hidden states that do clearly worse are left out. There is no contender if the measured states
+    leave nothing to explain.
+    """
     least, most = problem._hidden_range
     if most == 0:
-        return Hidden(None)
+        return []
     plain = None
     plain_task = replace(task, search=task.search.afresh())
     if least == 0:
         plain = _without_hidden(plain_task)
         if plain is not None and _is_complete(plain_task, plain):
-            return Hidden(None)
+            return []
     # Its coordinates are free, and the trapping class is the widest with a proof for every start.
     kind = Trapping if problem._stability == "auto" else CLASSES[problem._stability]
     task = replace(task, kind=kind)
     fit = search_orders(task, least, most)
-    if plain is not None and task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
-        return Hidden(None, (plain_task, plain))
-    return Hidden(Outcome(task, fit, fit), (task, fit))
+    hidden = Contender(task, fit, has_hidden_form=True)
+    if plain is None:
+        return [hidden]
+    measured = Contender(plain_task, plain, has_hidden_form=False)
+    if task.settings.tolerance * plain.score[0] < min(fit.score[0], 1.0):
+        return [measured]
+    return [hidden, measured]
+
+
+def outcome_of(contender: Contender | None) -> Outcome | None:
+    """Return the outcome of a `contender`, or None if the default fit is to take its place."""
+    if contender is None or not contender.has_hidden_form:
+        return None
+    return Outcome(contender.task, contender.fit, contender.fit)
 
 
 def _without_hidden(task: Task) -> Fit | None:

@@ -26,6 +26,7 @@ from quadkeras.api.rigs import Choice, cross_validated, rig_outcome, with_choice
 from quadkeras.api.searching import (
     candidates,
     dense,
+    outcome_of,
     randomly_forced,
     refitted,
     so_far,
@@ -189,10 +190,13 @@ def _solve(problem: Problem, options: Options) -> Solution:
             if data.is_forced:
                 outcome = randomly_forced(task)
             elif problem.hidden:
-                outcome, contender = with_hidden(problem, task)
-                choice = contender and cross_validated(problem, data, *contender)
+                contenders = with_hidden(problem, task)
+                outcome = outcome_of(next(iter(contenders), None))
+                choice = cross_validated(problem, data, contenders)
                 if choice and choice.winner:
                     return rig_solution(problem, options, choice)
+                if choice:
+                    outcome = outcome_of(choice.contender)
                 if outcome is None:  # the measured states are enough, and are scaled differently
                     task.search.models.release()
                     data, task = begin(problem, options, hidden=False)
