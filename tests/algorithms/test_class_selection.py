@@ -25,6 +25,7 @@ def onset(runs_of):
     return [runs_of(rhs, [[0.01, 0, 0]], times, noise) for noise in (0.02, 0)]
 
 
+@pytest.mark.long
 def test_auto_is_not_deceived_by_a_model_that_follows_only_the_limit_cycle(onset):
     solution = solve(onset[0])
     assert solution.certificate.kind == "trapping"

@@ -132,6 +132,7 @@ def test_under_a_true_load_the_forecast_beats_that_without_one(solution, saved, 
     assert np.linalg.norm((with_load - x)[:, 20:]) < 0.4 * np.linalg.norm((without - x)[:, 20:])
 
 
+@pytest.mark.long
 def test_the_draws_of_a_linear_model_are_distributed_as_the_filter_predicts(logged):
     _, noisy, inputs = logged
     model = qk.load(SAMPLE).model
@@ -183,6 +184,7 @@ def test_a_load_leaves_the_proven_set_but_not_a_guards():
     assert np.all(draws["guarded"] == found["guarded"]) and np.max(draws["states"]) < 3.01
 
 
+@pytest.mark.long
 def test_a_load_keeps_a_positive_models_signs():
     model = one_state("positive", 1.0, 1.0, 3.0, 10.0)
     times = np.append(np.linspace(0, 0.5, 20), np.linspace(1, 30, 30))
@@ -224,6 +226,7 @@ def test_the_text_says_that_only_a_guard_covers_a_load(solution):
     assert note not in str(qk.Solution(solution.model.with_guard(guard)))
 
 
+@pytest.mark.long
 def test_a_model_without_an_observation_draws_the_noise_of_its_past():
     model = qk.build_model(2, "global", seed=0)
     x = qk.Solution(model).simulate([1.0, -1], TIMES)

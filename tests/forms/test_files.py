@@ -67,6 +67,7 @@ def test_operator_files_hold_all_terms(saved, suffix, tmp_path):
         assert proof.system.equations() == saved.system.equations()
 
 
+@pytest.mark.long
 def test_a_saved_model_simulates_and_estimates(saved, path, tmp_path):
     saved.export(tmp_path / "m")
     exported = tf.saved_model.load(str(tmp_path / "m"))

@@ -15,6 +15,7 @@ KINDS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", KINDS)
 def test_a_rig_gets_its_kind_of_model_with_a_proof_and_a_band(name, solved, record, misfit):
     solution, new = solved(name), record(name, seed=1, size=0.9)
@@ -31,6 +32,7 @@ def test_a_rig_gets_its_kind_of_model_with_a_proof_and_a_band(name, solved, reco
     assert high - low <= 10 * np.ptp(record(name).states[0])
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The input u reaches")
 def test_an_integrator_gets_usable_bounds_that_leave_its_forecasts_alone(record, misfit):
     def integrated(data):
@@ -80,6 +82,7 @@ def test_it_is_saved_and_exported(name, solved, record, tmp_path):
     assert qk.certify(tmp_path / "model.npz").kind == "trapping"
 
 
+@pytest.mark.long
 def test_hidden_states_alone_stay_linear_or_quadratic(record):
     solution = qk.solve(
         qk.Problem(record("signless"), hidden="auto", bilinear=True), progress=False

@@ -50,6 +50,7 @@ def test_the_largest_exponent_is_that_of_the_equation(solved):
     assert solved(18, "bounded").lyapunov_exponents(1) == pytest.approx([0.048], rel=0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stability", ["bounded", "lossless"])
 def test_with_few_modes_the_closure_keeps_the_variance(stability, solved, flame):
     solution = solved(8, stability)

@@ -54,10 +54,12 @@ def test_fitting_saving_loading_and_exporting_print_nothing(tmp_path):
     assert run(LOAD, tmp_path) == ("", "")
 
 
+@pytest.mark.long
 def test_the_environment_and_standard_error_are_left_as_they_were(tmp_path):
     assert run(WINDOWS, tmp_path) == ("None None\n", "from Python\nfrom native code")
 
 
+@pytest.mark.long
 def test_a_log_level_of_the_users_holds(tmp_path):
     # The second setting makes TensorFlow log as it loads, on any processor.
     out, err = run(LAYERS, tmp_path, TF_CPP_MIN_LOG_LEVEL="0", TF_ENABLE_ONEDNN_OPTS="1")
