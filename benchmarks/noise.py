@@ -33,6 +33,7 @@ import quadkeras as qk
 PARTS = ("right", "wrong", "advice", "time")
 PAST = 100
 FORECASTS = 8
+DIVERGED = 1e9  # where a draw is taken to be once it has diverged
 # Warnings about the proof say nothing of the fit. Every other one counts.
 OF_THE_PROOF = re.compile("proof is only local|proven basin|No guarantee fits|could be proven")
 CAUSES = {
@@ -62,7 +63,8 @@ def forecasts(case, solution):
         try:
             ours = solution.ensemble(past, times, inputs=inputs, seed=seed)[:, PAST:]
         except qk.SimulationError:  # The band is then no use, and holds nothing.
-            ours = np.full((1, *later.shape), 1e9)
+            ours = np.full((1, *later.shape), np.nan)
+        ours = np.nan_to_num(ours, nan=DIVERGED)
         true = case.true_ensemble(first, PAST, rng)
         bands = [np.quantile(draws, [0.05, 0.5, 0.95], axis=0) for draws in (ours, true)]
         low, _, high = bands[0]
