@@ -91,6 +91,10 @@ class Fit:
     fitted_states: KnownStates = field(default_factory=dict)
     choices: Choices = field(default_factory=Choices)
 
+    def error_at(self, level: int) -> float:
+        """Return its error at the horizon `level`, or at the shortest that its score has."""
+        return self.score[min(level, len(self.score) - 1)]
+
 
 @dataclass(frozen=True)
 class Trained:
@@ -296,7 +300,7 @@ class Task:
 
     def error(self, fit: Fit) -> float:
         """Return the error of `fit` at the horizon where fits are ranked now."""
-        return fit.score[min(self.search.level, len(fit.score) - 1)]
+        return fit.error_at(self.search.level)
 
     def avoidable(self, error: float) -> float:
         """Return the part of an `error` by which classes are compared.

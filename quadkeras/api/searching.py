@@ -1,5 +1,6 @@
 """Which searches a dense problem takes, and how their results become an `Outcome`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -140,6 +141,22 @@ def outcome_of(contender: Contender | None) -> Outcome | None:
     if contender is None or not contender.has_hidden_form:
         return None
     return Outcome(contender.task, contender.fit, contender.fit)
+
+
+def is_outdone(outcome: Outcome, contenders: Sequence[Contender]) -> bool:
+    """Say whether the measured states alone forecast better than a finished hidden-state model.
+
+    This is asked last, since the fit of the noise may still mend a model that the search left poor.
+    """
+    if len(contenders) < 2:
+        return False
+    # It then explains the data, and may only need a longer past than the validator gives it.
+    if outcome.findings == []:
+        return False
+    _, measured = contenders
+    # Under chaos, both are out of phase at any longer horizon.
+    level = min(outcome.task.search.level, measured.task.search.level)
+    return measured.fit.error_at(level) < min(outcome.fit.error_at(level), 1.0)
 
 
 def _without_hidden(task: Task) -> Fit | None:

@@ -26,6 +26,7 @@ from quadkeras.api.rigs import Choice, cross_validated, rig_outcome, with_choice
 from quadkeras.api.searching import (
     candidates,
     dense,
+    is_outdone,
     outcome_of,
     randomly_forced,
     refitted,
@@ -176,20 +177,25 @@ def _solve_with_best_rank(problem: Problem, options: Options) -> Solution:
     return solution
 
 
-def _solve(problem: Problem, options: Options) -> Solution:
-    """Search for a model. If that fails or is cut short, return the best one so far."""
-    data, task = begin(problem, options, hidden=bool(problem.hidden))
+def _solve(problem: Problem, options: Options, *, may_hide: bool = True) -> Solution:
+    """Search for a model. If that fails or is cut short, return the best one so far.
+
+    Without `may_hide`, the problem's hidden states are left out.
+    """
+    hides = may_hide and bool(problem.hidden)
+    data, task = begin(problem, options, hidden=hides)
     if data.is_thinned:
         samples = sum(map(len, data.runs))
         options.progress.done(f"training on {samples:,} samples from all over the data")
     is_default = options.algorithm is None
     outcome = None
     choice = None
+    contenders = []
     try:
         with _remembering(problem, options, data), surviving() as failed:
             if data.is_forced:
                 outcome = randomly_forced(task)
-            elif problem.hidden:
+            elif hides:
                 contenders = with_hidden(problem, task)
                 outcome = outcome_of(next(iter(contenders), None))
                 choice = cross_validated(problem, data, contenders)
@@ -208,10 +214,13 @@ def _solve(problem: Problem, options: Options) -> Solution:
                 if outcome is None:
                     outcome = dense(problem, options.chain, task, is_default)
                 outcome = refitted(outcome, data, is_default)
-                classes = [outcome.task] if problem.hidden else candidates(problem, outcome.task)
+                classes = [outcome.task] if hides else candidates(problem, outcome.task)
                 outcome = with_noise(problem, data, outcome, classes, may_refit=is_default)
                 if choice:
                     outcome = with_choice(outcome, choice, data)
+                elif is_outdone(outcome, contenders):
+                    # The checkpoint that is open here goes on serving.
+                    return _solve(problem, replace(options, checkpoint=None), may_hide=False)
         options.deadline.has_model = None
         if outcome is None:
             outcome = so_far(problem, task)
