@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import fft
@@ -88,7 +90,8 @@ def test_drawn_runs_stay_in_a_guards_set_whatever_the_closure(factor, solved, fl
 def test_a_closure_is_off_far_from_the_data_and_clipped_near_them(solved):
     closure = solved(8, "lossless")._uncertainty.closure
     x = closure.middle + np.outer([0.9, 1.1], closure.reach)
-    loads, _ = closure.drawn(x, np.full((2, 8 * closure.memory), 1e9), np.random.default_rng(0))
+    wild = replace(closure, root=1e9 * closure.root)
+    loads, _ = wild.drawn(x, np.zeros((2, 8 * closure.memory)), np.random.default_rng(0))
     assert abs(loads[0] + closure.damping * (x[0] - closure.mean)) == pytest.approx(closure.largest)
     assert not loads[1].any()
 
